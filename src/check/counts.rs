@@ -1,0 +1,200 @@
+//! The checks of each node and name that need the whole walk behind them.
+
+use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::format::{DirectoryLinks, FileType, Record, check_target};
+use crate::text::{count, is_component};
+use crate::volume::{Volume, missing_data};
+
+pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
+    let totals = subtree_totals(survey, volume);
+    let mut flaws = Vec::new();
+    for node in survey.node_indices() {
+        check_blocks(survey, volume, node, &mut flaws)?;
+        check_counts(survey, volume, node, &totals, &mut flaws);
+        flaws.drain(..).for_each(|flaw| survey.report(Subject::Node(node), flaw));
+        if survey[node].record.is_dir() && volume.geometry().dot_entries {
+            check_dots(survey, volume, node);
+        }
+    }
+    check_names(survey, volume);
+    Ok(())
+}
+
+fn check_blocks(
+    survey: &Survey,
+    volume: &Volume,
+    node: NodeIx,
+    flaws: &mut Vec<Flaw>,
+) -> Result<()> {
+    let (record, layout) = (&survey[node].record, &survey[node].layout);
+    flaws.extend(layout.fault.as_ref().map(|fault| fault.flaw.clone()));
+    flaws.extend(missing_data(volume, record, &layout.data).map(|(flaw, _)| flaw));
+    let at = || volume.codec.record_offset(record.address);
+    match record.kind {
+        FileType::Symlink
+            if flaws.is_empty()
+                && !survey.aliases.contains_key(&node)
+                && !survey.losers.contains_key(&node) =>
+        {
+            if let Err(error) = check_target(&volume.stored_target(record, &layout.data)?) {
+                flaws.push(Flaw::new(
+                    Code::BadSymlink,
+                    at(),
+                    "a path",
+                    format!("that {}", error.message()),
+                ));
+            }
+        }
+        // A chained format's one spare block is no surplus.
+        FileType::Directory if !volume.geometry().chained => {
+            let needed = volume.codec.blocks_for(record);
+            if layout.data.len() > needed {
+                flaws.push(Flaw::new(
+                    Code::SurplusBlocks,
+                    at(),
+                    count(needed, "block"),
+                    layout.data.len(),
+                ));
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// For each directory, the bytes of the files whose recorded parent is it or lies beneath it.
+pub(super) fn subtree_totals(survey: &Survey, volume: &Volume) -> Vec<u64> {
+    if !volume.geometry().subtree_sizes {
+        return Vec::new();
+    }
+    let mut totals = vec![0; survey.nodes.len()];
+    for file in survey.nodes.iter().filter(|seen| seen.reachable && !seen.record.is_dir()) {
+        if let Some(&home) =
+            survey.by_address.get(&file.record.parent).filter(|home| survey[**home].record.is_dir())
+        {
+            survey
+                .ancestry(home)
+                .for_each(|directory| totals[directory.0 as usize] += file.record.size);
+        }
+    }
+    totals
+}
+
+/// A node's record with its link count, parent and subtree size as the walk found them.
+pub(super) fn recounted(survey: &Survey, node: NodeIx, totals: &[u64]) -> Record {
+    let mut record = survey[node].record;
+    if !record.is_dir() {
+        return Record { links: survey[node].names, ..record };
+    }
+    record.links =
+        2 + survey.children(node).filter(|child| survey[*child].record.is_dir()).count() as u32;
+    if let Some(&total) = totals.get(node.0 as usize) {
+        record.size = total;
+        record.parent = survey[survey.parent(node).unwrap_or(node)].record.address;
+    }
+    record
+}
+
+fn check_counts(
+    survey: &Survey,
+    volume: &Volume,
+    node: NodeIx,
+    totals: &[u64],
+    flaws: &mut Vec<Flaw>,
+) {
+    let stored = &survey[node].record;
+    if !survey[node].reachable || !stored.is_dir() && stored.links == survey[node].names {
+        return;
+    }
+    let (right, at) = (recounted(survey, node, totals), volume.codec.record_offset(stored.address));
+    let code = if stored.links < right.links { Code::LinkCountLow } else { Code::LinkCountHigh };
+    let code = match volume.geometry().directory_links {
+        _ if !stored.is_dir() => volume.limits().has_hard_links().then_some(code),
+        // Two of the original tools leave `.` out of the count.
+        _ if (right.links - 1..=right.links).contains(&stored.links) => None,
+        DirectoryLinks::Unchecked => None,
+        DirectoryLinks::Advisory => Some(Code::DirectoryLinks),
+        DirectoryLinks::Checked => Some(code),
+    };
+    flaws.extend(code.map(|code| Flaw::new(code, at, count(right.links, "link"), stored.links)));
+    if stored.parent != right.parent {
+        flaws.push(Flaw::new(
+            Code::WrongParent,
+            at,
+            format!("inode {}", right.parent.0),
+            stored.parent.0,
+        ));
+    }
+    if stored.size != right.size {
+        flaws.push(Flaw::new(Code::SubtreeSize, at, count(right.size, "byte"), stored.size));
+    }
+}
+
+/// Each dot entry of a directory: its name, the node it should lead to, and its slot.
+pub(super) fn dots(
+    survey: &Survey,
+    directory: NodeIx,
+) -> [(&'static str, NodeIx, Option<SlotIx>); 2] {
+    [(".", directory), ("..", survey.parent(directory).unwrap_or(directory))].map(|(name, node)| {
+        let is_it = |slot: &SlotIx| {
+            survey[*slot].role == Role::Dot && *survey[*slot].name == *name.as_bytes()
+        };
+        (name, node, survey.slots_of(directory).find(is_it))
+    })
+}
+
+fn check_dots(survey: &mut Survey, volume: &Volume, directory: NodeIx) {
+    if !survey[directory].reachable {
+        return;
+    }
+    for (name, node, slot) in dots(survey, directory) {
+        let right = survey[node].record.address;
+        let (at, found) = match slot.map(|slot| &survey[slot]) {
+            Some(slot) if slot.target == right => continue,
+            Some(slot) => (slot.offset, format!("inode {}", slot.target.0)),
+            None => (
+                volume.codec.record_offset(survey[directory].record.address),
+                "no such entry".into(),
+            ),
+        };
+        let flaw =
+            Flaw::new(Code::BadDots, at, format!("'{name}' naming inode {}", right.0), found);
+        survey.report(Subject::Node(directory), flaw);
+    }
+}
+
+fn check_names(survey: &mut Survey, volume: &Volume) {
+    let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, Role::Names(_));
+    for index in (0..survey.slots.len() as u32).map(SlotIx) {
+        let slot = &survey[index];
+        if is_name(survey, index)
+            && !slot.name.is_empty()
+            && (slot.malformed || !is_component(&slot.name))
+        {
+            let Role::Names(node) = slot.role else { continue };
+            let (kind, in_root) = (survey[node].record.kind, slot.directory == NodeIx::ROOT);
+            let found = match volume.limits().check_name(&slot.name, kind, in_root) {
+                _ if slot.name.contains(&b'/') => "a slash in it".into(),
+                Err(error) if error.kind() != crate::ErrorKind::NameTooLong => {
+                    format!("that {}", error.message())
+                }
+                _ => "an unterminated name that fills its field".into(),
+            };
+            survey.report(
+                Subject::Slot(index),
+                Flaw::new(Code::BadName, slot.offset, "a valid name", found),
+            );
+        }
+    }
+    for (slot, first) in std::mem::take(&mut survey.namesakes) {
+        if is_name(survey, slot) && is_name(survey, first) {
+            let found = format!("a duplicate of the name in slot {}", survey[first].number);
+            survey.report(
+                Subject::Slot(slot),
+                Flaw::new(Code::DuplicateName, survey[slot].offset, "a name of its own", found),
+            );
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! The blocks that the walk reached, against those that the image marks as used.
+
+use super::survey::{Subject, Survey};
+use crate::device::Extent;
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::format::{Block, Leaks, Run, RunSet, describe_run};
+use crate::volume::Volume;
+
+/// Whether these blocks hold only zeros, links aside.
+pub(super) fn holds_nothing(volume: &Volume, run: &Run) -> Result<bool> {
+    let geometry = volume.geometry();
+    let data = run.clone().map(Block).collect();
+    for Extent { offset, len } in geometry.extents(&data, 0..run.len() as u64 * geometry.payload())
+    {
+        if !volume
+            .store
+            .is_blank(Extent { offset, len: len.min(volume.store.len().saturating_sub(offset)) })?
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub(super) fn compare(survey: &mut Survey, volume: &Volume) -> Result<()> {
+    let leaks = volume.geometry().leaks;
+    survey.marks = volume.codec.marks(&volume.store)?;
+    if leaks == Leaks::Impossible {
+        return Ok(());
+    }
+    let mut lost = survey.marks.used.clone();
+    survey.owned.runs().for_each(|run| lost.remove(run));
+    if leaks == Leaks::PermanentIfBlank {
+        for block in lost.clone().runs().flatten().map(|block| block..block + 1) {
+            if volume.store.is_blank(volume.geometry().span(&block))? {
+                lost.remove(block);
+            }
+        }
+    }
+    for run in lost.runs() {
+        let idle = leaks == Leaks::Routine
+            || leaks == Leaks::DamageUnlessBlank && holds_nothing(volume, &run)?;
+        let code = if idle { Code::IdleBlocks } else { Code::Leak };
+        let found = format!("no entry that leads to {}", describe_run(&run));
+        let flaw = Flaw::new(code, volume.codec.mark_offset(Block(run.start)), "an owner", found);
+        survey.report(Subject::Blocks(run), flaw);
+    }
+    survey.lost = lost;
+    report_marked_free(survey, volume);
+    Ok(())
+}
+
+fn report_marked_free(survey: &mut Survey, volume: &Volume) {
+    let unmarked: RunSet =
+        survey.owned.runs().flat_map(|run| survey.marks.free.within(run)).collect();
+    for node in survey.node_indices().filter(|_| !unmarked.is_empty()) {
+        let layout = &survey[node].layout;
+        // In a table the mark is the link, and the broken chain has been reported already.
+        let reported =
+            layout.has_fault(Code::ChainIntoFree) || layout.has_fault(Code::DirectoryBlocks);
+        let Some(run) =
+            layout.owned().find_map(|run| unmarked.within(run).next()).filter(|_| !reported)
+        else {
+            continue;
+        };
+        let at = volume.codec.mark_offset(Block(run.start));
+        let flaw = Flaw::new(
+            Code::MarkedFree,
+            at,
+            format!("{} marked used", describe_run(&run)),
+            "the free mark",
+        );
+        // With a block lost elsewhere, it may well be the pointer that is wrong and not the mark.
+        if !survey.lost.is_empty() && !survey[node].record.is_dir() {
+            survey.suspects.insert(node, flaw.to_string());
+        }
+        survey.report(Subject::Node(node), flaw);
+    }
+}

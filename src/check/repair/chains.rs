@@ -1,0 +1,238 @@
+//! Making each node's blocks agree with its size.
+
+use foldhash::HashMap;
+
+use super::Round;
+use crate::check::survey::{NodeIx, Subject};
+use crate::device::{CHUNK, Extent};
+use crate::error::Result;
+use crate::finding::Code;
+use crate::format::{Block, Layout, Leaks, Record, Runs, Slots};
+use crate::text::count;
+use crate::volume::{Volume, missing_data};
+
+/// Points a node at exactly these blocks. Blocks that it had before are left to a later round,
+/// which frees or saves them: they may be another node's too.
+pub(super) fn repoint(volume: &mut Volume, record: &Record, data: Runs) -> Result<()> {
+    let mut layout = Layout { data, ..Layout::default() };
+    volume.fit_extra(record, &mut layout)?;
+    volume.codec.link(&mut volume.store, record, &layout, 0)?;
+    volume.codec.write_record(&mut volume.store, record, Some(&layout))
+}
+
+/// Takes new blocks for a node, as copies of `sources` or, for None, as zeros.
+pub(super) fn copy_blocks(
+    volume: &mut Volume,
+    record: &Record,
+    data: &mut Runs,
+    sources: &[Option<Block>],
+) -> Result<()> {
+    let have = data.len();
+    volume.take_data(record, data, have + sources.len() as u32)?;
+    let geometry = volume.geometry().clone();
+    for (source, block) in sources.iter().zip(data.slice(have..data.len()).flatten()) {
+        let target = geometry.span(&(block..block + 1));
+        match source {
+            // A directory's new block has been staged as blank, so its copy must be staged too.
+            Some(source) if record.is_dir() => {
+                let bytes = volume.store.bytes(geometry.offset(*source), target.len as usize)?;
+                volume.store.write(target.offset, &bytes)?;
+            }
+            None if record.is_dir() => {}
+            None => volume.store.fill_data(target, 0)?,
+            Some(source) => {
+                for piece in (Extent { offset: geometry.header.into(), len: geometry.payload() })
+                    .chunks(CHUNK)
+                {
+                    let bytes = volume
+                        .store
+                        .bytes(geometry.offset(*source) + piece.offset, piece.len as usize)?;
+                    volume.store.write_data(target.offset + piece.offset, &bytes)?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Gives a node these blocks, and the largest size up to its own that they can hold.
+pub(super) fn shorten(
+    volume: &mut Volume,
+    mut record: Record,
+    mut data: Runs,
+    must_move: bool,
+) -> Result<Record> {
+    let shape = volume.codec.shape(&record);
+    if !record.is_dir() {
+        record.size = record.size.min(u64::from(data.len()) * volume.geometry().payload());
+    } else if shape.slots != Slots::Fixed {
+        record.slots = record.slots.min(shape.capacity(data.len()));
+    }
+    let needed = volume.codec.blocks_for(&record);
+    data.truncate(needed);
+    let moves = must_move || record.is_dir() && shape.slots == Slots::Fixed && data.len() < needed;
+    let old = if moves { std::mem::take(&mut data) } else { Runs::default() };
+    let sources: Vec<_> = (data.len()..needed).map(|position| old.get(position)).collect();
+    copy_blocks(volume, &record, &mut data, &sources)?;
+    repoint(volume, &record, data)?;
+    Ok(record)
+}
+
+/// This comes first, as extending the image would pass zeros off as the missing data.
+pub(super) fn cut_to_image(round: &mut Round) -> Result<()> {
+    let mut cuts = Vec::new();
+    for node in round.nodes_with(&[Code::DataMissing]) {
+        let seen = &round.survey[node];
+        let present = missing_data(&round.volume, &seen.record, &seen.layout.data)
+            .filter(|_| !seen.record.is_dir());
+        cuts.extend(
+            present
+                .map(|(_, size)| (node, Record { size, ..seen.record }, seen.layout.data.clone())),
+        );
+    }
+    for (node, record, data) in cuts {
+        round.volume.transact(|volume| shorten(volume, record, data, false))?;
+        round.note(
+            Subject::Node(node),
+            format_args!("kept the {} that the image has", count(record.size, "byte")),
+        );
+    }
+    Ok(())
+}
+
+pub(super) fn directories(round: &mut Round) -> Result<()> {
+    let broken: Vec<NodeIx> =
+        broken(round).into_iter().filter(|node| round.survey[*node].record.is_dir()).collect();
+    // Without inodes, a directory that moves takes its children's records along.
+    let one_by_one = !round.volume.geometry().has_inodes();
+    mend(round, &broken[..if one_by_one { broken.len().min(1) } else { broken.len() }])
+}
+
+pub(super) fn files(round: &mut Round) -> Result<()> {
+    mend(round, &broken(round))
+}
+
+fn broken(round: &Round) -> Vec<NodeIx> {
+    round.survey.node_indices().filter(|node| round.survey[*node].layout.fault.is_some()).collect()
+}
+
+/// The ways in which a broken chain could be whole: keep so many blocks, then add so many.
+fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
+    let (record, layout) = (&round.survey[node].record, &round.survey[node].layout);
+    let (have, needed) = (layout.data.len(), round.volume.codec.blocks_for(record));
+    // A block that is marked free may have lost its mark, or may never have been this node's.
+    let doubted = layout.has_fault(Code::ChainIntoFree).then(|| have - 1);
+    let is_fixed = record.is_dir() && !round.volume.geometry().has_inodes();
+    let kept = [have]
+        .into_iter()
+        .chain(doubted)
+        .filter(|kept| *kept < needed && !is_fixed && record.size > 0);
+    kept.map(|kept| (kept, needed - kept)).collect()
+}
+
+fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
+    if nodes.is_empty() {
+        return Ok(());
+    }
+    let chains = if round.volume.geometry().chained { round.lost_chains()? } else { Vec::new() };
+    let (mut tails, mut takers) =
+        (HashMap::<u32, Vec<&Runs>>::default(), HashMap::<u32, u32>::default());
+    chains.iter().for_each(|chain| tails.entry(chain.len()).or_default().push(chain));
+    for (_, missing) in broken(round).into_iter().flat_map(|node| completions(round, node)) {
+        *takers.entry(missing).or_default() += 1;
+    }
+    for &node in nodes {
+        let (mut record, layout) = (round.survey[node].record, &round.survey[node].layout);
+        let Some(fault) = &layout.fault else { continue };
+        let mut data = layout.data.clone();
+        let offers = completions(round, node)
+            .into_iter()
+            .filter_map(|(kept, missing)| Some((kept, tails.get(&missing)?)));
+        let mut action = None;
+        if let [(kept, offer)] = offers.collect::<Vec<_>>()[..]
+            && let [tail] = offer[..]
+            && takers.get(&tail.len()) == Some(&1)
+        {
+            data.truncate(kept);
+            tail.runs().for_each(|run| data.push_run(run));
+            action = Some(format!("took back its cut-off tail of {}", count(tail.len(), "block")));
+        } else if record.is_dir() {
+            action = reclaim_for_directory(round, node, &chains, &mut record, &mut data)?;
+        }
+        let stranded = unclaimed_stranded(round, node);
+        let record = round.volume.transact(|volume| {
+            for block in &stranded {
+                match block {
+                    Some(block) => data.push(*block),
+                    None => copy_blocks(volume, &record, &mut data, &[None])?,
+                }
+            }
+            if !stranded.is_empty()
+                && !record.is_dir()
+                && data.len() > volume.codec.blocks_for(&record)
+            {
+                record.size = u64::from(data.len()) * volume.geometry().payload();
+            }
+            shorten(volume, record, data, fault.must_move)
+        })?;
+        let holes = stranded.iter().filter(|block| block.is_none()).count() as u64;
+        let action = action.unwrap_or_else(|| match record.is_dir() {
+            true => "relinked its blocks".into(),
+            false if holes > 0 => format!(
+                "kept {}, with zeros for {}",
+                count(record.size, "byte"),
+                count(holes, "unreadable block")
+            ),
+            false => format!("kept {}", count(record.size, "byte")),
+        });
+        round.note(Subject::Node(node), action);
+    }
+    Ok(())
+}
+
+/// A directory's entries matter more than its size, so it takes what is plainly its own.
+fn reclaim_for_directory(
+    round: &Round,
+    node: NodeIx,
+    chains: &[Runs],
+    record: &mut Record,
+    data: &mut Runs,
+) -> Result<Option<String>> {
+    let next = round.survey[node].layout.fault.as_ref().and_then(|fault| fault.next);
+    if let Some(tail) = chains.iter().find(|chain| next.is_some() && chain.first() == next) {
+        tail.runs().for_each(|run| data.push_run(run));
+        record.slots = round.volume.codec.shape(record).capacity(data.len());
+        return Ok(Some("raised its size to cover its whole chain".into()));
+    }
+    let is_blockless = |node: &NodeIx| {
+        round.survey[*node].record.is_dir() && round.survey[*node].layout.data.is_empty()
+    };
+    if data.is_empty()
+        && broken(round).into_iter().filter(is_blockless).count() == 1
+        && let [(lost, layout)] = &round.lost_directories()?[..]
+    {
+        (record.slots, *data) = (lost.slots, layout.data.clone());
+        return Ok(Some("took back its blocks".into()));
+    }
+    Ok(None)
+}
+
+/// The pointers after a bad one, up to the last that leads to a block which nobody else has.
+fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
+    let (survey, Some(fault)) = (round.survey, &round.survey[node].layout.fault) else {
+        return Vec::new();
+    };
+    let has_marks = round.volume.geometry().leaks != Leaks::Impossible;
+    let is_unclaimed = |Block(block): &Block| {
+        !(survey.owned.contains(*block) || has_marks && survey.marks.free.contains(*block))
+    };
+    let mut blocks: Vec<_> =
+        fault.stranded.iter().map(|block| block.filter(is_unclaimed)).collect();
+    // Only a bad pointer leaves a hole; after a wrong count, the first unusable pointer is the end.
+    let end = match fault.flaw.code == Code::ChainLong || survey[node].record.is_dir() {
+        true => blocks.iter().position(Option::is_none).unwrap_or(blocks.len()),
+        false => blocks.iter().rposition(Option::is_some).map_or(0, |last| last + 1),
+    };
+    blocks.truncate(end);
+    blocks
+}

@@ -1,0 +1,240 @@
+//! Mending directory slots: counts, names, dot entries, and entries that lead nowhere.
+
+use foldhash::HashSet;
+
+use super::Round;
+use super::chains::shorten;
+use crate::check::counts;
+use crate::check::survey::{NodeIx, Role, SlotIx, Subject};
+use crate::error::{Result, fail};
+use crate::finding::Code;
+use crate::format::{Entry, FileType, Layout, Leaks, Limits, Record, Runs, Slots};
+use crate::text::{Name, count, is_component};
+
+/// The allowed name nearest to `wanted` that is not taken.
+pub(super) fn nearest_name(
+    limits: &Limits,
+    wanted: &[u8],
+    (kind, in_root): (FileType, bool),
+    mut is_taken: impl FnMut(&[u8]) -> Result<bool>,
+) -> Result<Name> {
+    let allowed = |name: &[u8]| limits.check_name(name, kind, in_root).is_ok();
+    let plain = |byte: &u8| {
+        if *byte != b'/' && !byte.is_ascii_control() && allowed(&[b'a', *byte, b'a']) {
+            *byte
+        } else {
+            b'_'
+        }
+    };
+    let mut base: Vec<u8> = wanted.iter().map(plain).collect();
+    if base.iter().all(|byte| *byte == b'.') || !allowed(b".a") && base.starts_with(b".") {
+        base.iter_mut().take_while(|byte| **byte == b'.').for_each(|byte| *byte = b'_');
+    }
+    // A short extension is kept whole, and the stem gives way.
+    let dot = base
+        .iter()
+        .rposition(|byte| *byte == b'.')
+        .filter(|dot| *dot > 0 && (2..=4).contains(&(base.len() - dot)));
+    let (stem, extension) = base.split_at(dot.unwrap_or(base.len()));
+    // Large steps keep a directory full of equal names from costing a square of attempts.
+    let mut number = 0u64;
+    for attempt in 0..10_000 {
+        let mark = if number == 0 { String::new() } else { format!("~{number}") };
+        let mut lengths =
+            (1..=stem.len()).rev().map(|len| [&stem[..len], mark.as_bytes(), extension].concat());
+        if let Some(name) = lengths.find(|name| allowed(name))
+            && !is_taken(&name)?
+        {
+            return Ok(Name::new(&name));
+        }
+        number = if attempt < 64 { number + 1 } else { rand::random_range(64..1_000_000) };
+    }
+    fail!(NoSpace, "no free name is left for '{}'", Name::new(wanted))
+}
+
+impl Round<'_> {
+    pub(super) fn drop_slot(&mut self, index: SlotIx, action: &str) -> Result<()> {
+        let slot = &self.survey[index];
+        let address = self.survey[slot.directory].record.address;
+        self.volume.transact(|volume| {
+            let directory = volume.node_at(address);
+            volume.drop_entry(directory, slot.number, &slot.name)
+        })?;
+        self.note(Subject::Slot(index), action);
+        Ok(())
+    }
+
+    fn write_slot(&mut self, index: SlotIx, name: &[u8], target: &Record) -> Result<()> {
+        let (slot, survey) = (&self.survey[index], self.survey);
+        self.volume.transact(|volume| {
+            let shape = volume.codec.shape(&survey[slot.directory].record);
+            volume.codec.write_slot(&mut volume.store, &shape, slot.offset, Some((name, target)))
+        })
+    }
+
+    /// Whether a node that no entry leads to has its blocks intact and to itself.
+    fn is_intact(&self, layout: &Layout) -> bool {
+        let has_marks = self.volume.geometry().leaks != Leaks::Impossible;
+        let marked_free = has_marks
+            && layout.owned().any(|run| self.survey.marks.free.within(run).next().is_some());
+        layout.fault.is_none() && self.is_unowned(layout) && !marked_free
+    }
+
+    fn leads_to_lost_node(&self, entry: &Entry) -> Result<bool> {
+        if !is_component(&entry.name) || entry.malformed {
+            return Ok(false);
+        } else if self.volume.geometry().has_inodes() {
+            let node = self.survey.by_address.get(&entry.target);
+            return Ok(node.is_some_and(|node| {
+                !self.survey[*node].reachable && self.survey[*node].via.is_none()
+            }));
+        }
+        Ok(self.is_intact(
+            &self.volume.codec.layout(&self.volume.store, &self.volume.record_at(entry.target)?)?,
+        ))
+    }
+}
+
+/// Raises a count that is too low: the slots right after it lead to nodes that nothing else reaches.
+pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none() {
+        return Ok(());
+    }
+    // With a dangling entry the count is right, and the wrong entry was removed.
+    let mistaken: HashSet<NodeIx> = round
+        .slots_with(&[Code::DanglingEntry])
+        .into_iter()
+        .map(|slot| survey[slot].directory)
+        .collect();
+    for node in survey.node_indices().filter(|node| {
+        survey[*node].record.is_dir() && survey[*node].reachable && !mistaken.contains(node)
+    }) {
+        let (codec, store, mut record) =
+            (&round.volume.codec, &round.volume.store, survey[node].record);
+        let has_gaps = codec.shape(&record).slots == Slots::Sparse;
+        let mut hidden = Vec::new();
+        let larger = codec.layout(store, &Record { slots: record.slots + 1, ..record })?;
+        let data = if larger.fault.is_none() { &larger.data } else { &survey[node].layout.data };
+        codec.read_slots(store, &record, data, record.slots..u32::MAX, |slot, _, entry| {
+            hidden.push((slot, entry))
+        })?;
+        let before = record.slots;
+        for (slot, entry) in hidden {
+            if entry.map_or(Ok(false), |entry| round.leads_to_lost_node(&entry))? {
+                record.slots = slot + 1;
+            } else if !has_gaps {
+                break;
+            }
+        }
+        if record.slots > before {
+            round
+                .volume
+                .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+            round.note(
+                Subject::Node(node),
+                format_args!("raised its count by {}", count(record.slots - before, "entry")),
+            );
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
+    for slot in round.slots_with(&[Code::DanglingEntry]) {
+        let (codec, store) = (&round.volume.codec, &round.volume.store);
+        if let Some(record) = codec.remains(store, round.survey[slot].target)?
+            && round.is_intact(&codec.layout(store, &record)?)
+        {
+            round
+                .volume
+                .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+            round.note(Subject::Slot(slot), "marked its inode used again, as it is intact");
+        }
+    }
+    Ok(())
+}
+
+/// A directory with nothing but junk may be sitting on somebody's data. It gets new blocks, and
+/// the old ones are then saved like any lost chain.
+pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    let junked = round
+        .slots_with(&[Code::JunkEntry])
+        .into_iter()
+        .filter(|slot| !survey[*slot].name.is_empty());
+    for node in super::sorted(junked.map(|slot| survey[slot].directory).collect()) {
+        let all_void = survey.slots_of(node).all(|slot| survey[slot].role == Role::Void);
+        let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].layout.data.is_empty();
+        if all_void
+            && is_full_of_it
+            && round.volume.geometry().chained
+            && round
+                .attempt(|volume| shorten(volume, survey[node].record, Runs::default(), false))?
+                .is_ok()
+        {
+            round.note(Subject::Node(node), "emptied it, as its blocks hold no entries");
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn drop_void(round: &mut Round) -> Result<()> {
+    use Code::*;
+    for slot in round.slots_with(&[
+        RepeatedEntry,
+        DirtySlot,
+        JunkEntry,
+        DanglingEntry,
+        DirectoryCycle,
+        DirectoryTwice,
+    ]) {
+        round.drop_slot(slot, &format!("cleared slot {}", round.survey[slot].number))?;
+    }
+    Ok(())
+}
+
+pub(super) fn rename(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    let mut slots = round.slots_with(&[Code::BadName, Code::DuplicateName, Code::MissingName]);
+    slots.reverse();
+    for group in slots.chunk_by(|one, other| survey[*one].directory == survey[*other].directory) {
+        let directory = survey[group[0]].directory;
+        let mut taken: HashSet<Name> =
+            survey.slots_of(directory).map(|slot| survey[slot].name.clone()).collect();
+        for &index in group {
+            let (slot, Role::Names(node)) = (&survey[index], survey[index].role) else { continue };
+            let record = &survey[node].record;
+            let wanted = if slot.name.is_empty() {
+                Name::new(format!("noname{}", slot.number).as_bytes())
+            } else {
+                slot.name.clone()
+            };
+            let place = (record.kind, directory == NodeIx::ROOT);
+            let name = nearest_name(round.volume.limits(), &wanted, place, |name| {
+                Ok(taken.contains(name))
+            })?;
+            round.write_slot(index, &name, record)?;
+            round.note(Subject::Slot(index), format_args!("renamed it to '{name}'"));
+            taken.insert(name);
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn dots(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    for node in round.nodes_with(&[Code::BadDots]) {
+        for (name, target, slot) in counts::dots(survey, node) {
+            match slot {
+                Some(slot) => round.write_slot(slot, name.as_bytes(), &survey[target].record)?,
+                None => round.volume.transact(|volume| {
+                    let directory = volume.node_at(survey[node].record.address);
+                    volume.add_entry(directory, name.as_bytes(), survey[target].record).map(drop)
+                })?,
+            }
+        }
+        round.note(Subject::Node(node), "rewrote its dot entries");
+    }
+    Ok(())
+}

@@ -1,0 +1,324 @@
+//! Repair, in rounds: survey the image, apply the first stage that has work, and start again.
+//!
+//! A stage may rely on all earlier ones having nothing left to do. The rounds run on an overlay,
+//! and the image is written only once they have ended well.
+
+mod chains;
+mod entries;
+mod lost;
+mod salvage;
+mod unshare;
+
+use std::sync::Arc;
+
+use super::counts::{recounted, subtree_totals};
+use super::survey::{NodeIx, SlotIx, Subject, Survey};
+use super::{Report, survey};
+use crate::device::{Device, Overlay};
+use crate::error::{Error, ErrorKind, Result};
+use crate::finding::Code;
+use crate::format::{Block, Format, RunSet};
+use crate::text::escape;
+use crate::volume::Volume;
+
+/// Every stage removes a kind of damage, so a repair that goes on longer is going in circles.
+const MOST_ROUNDS: usize = 100;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RepairOptions {
+    pub forced: Option<Format>,
+    /// Free unreachable data that there is no room to save.
+    pub discard: bool,
+    pub dry_run: bool,
+    pub sync: bool,
+}
+
+/// The outcome of [`repair`](crate::repair).
+#[derive(Clone, Debug, Default)]
+pub struct Repair {
+    pub(crate) found: Report,
+    pub(crate) remaining: Report,
+    pub(crate) actions: Vec<String>,
+    pub(crate) obstacle: Option<String>,
+}
+
+impl Repair {
+    /// What was wrong before.
+    pub fn found(&self) -> &Report {
+        &self.found
+    }
+
+    /// What is wrong now.
+    pub fn remaining(&self) -> &Report {
+        &self.remaining
+    }
+
+    /// What was changed, one line each, for people. Empty if the image was left alone.
+    pub fn actions(&self) -> &[String] {
+        &self.actions
+    }
+
+    /// Why something could not be repaired.
+    pub fn obstacle(&self) -> Option<&str> {
+        self.obstacle.as_deref()
+    }
+}
+
+struct Round<'a> {
+    volume: Volume,
+    survey: &'a Survey,
+    discard: bool,
+    /// Routine leaks are worth saving only if the image had real damage too.
+    had_errors: bool,
+    actions: Vec<String>,
+    /// Set when unreachable data has to stay where it is.
+    no_room: Option<Error>,
+}
+
+type Stage = fn(&mut Round) -> Result<()>;
+
+const STAGES: &[Stage] = &[
+    chains::cut_to_image,
+    mend_image,
+    mark_used,
+    unshare::directories,
+    |round| rewrite_records(round, true),
+    chains::directories,
+    entries::uncover_hidden,
+    entries::revive_inodes,
+    entries::reset_overwritten,
+    entries::drop_void,
+    unshare::files,
+    |round| rewrite_records(round, false),
+    entries::rename,
+    salvage::directories,
+    chains::files,
+    unshare::symlinks,
+    salvage::free_idle,
+    unshare::second_names,
+    salvage::inodes,
+    salvage::chains,
+    entries::dots,
+    recount,
+];
+
+pub(crate) fn repair(device: &Arc<dyn Device>, options: RepairOptions) -> Result<Repair> {
+    let original = Volume::open(device.clone(), options.forced)?;
+    let found = survey(&original)?.to_report();
+    let mut repair = Repair { remaining: found.clone(), found, ..Repair::default() };
+    if repair.found.findings.is_empty() {
+        return Ok(repair);
+    }
+    let overlay = Arc::new(Overlay::new(device.clone())?);
+    match rehearse(&overlay, original.format, options, !repair.found.is_clean()) {
+        Ok(rehearsal) => repair = Repair { found: repair.found, ..rehearsal },
+        Err(error) if error.kind() == ErrorKind::Io => return Err(error),
+        Err(error) => repair.obstacle = Some(format!("nothing was changed: {error}")),
+    }
+    if !options.dry_run && !repair.actions.is_empty() {
+        overlay.apply().map_err(|error| {
+            Error::from(error).and("the repair is incomplete: run fsck -r again")
+        })?;
+        if options.sync {
+            device.sync()?;
+        }
+    }
+    Ok(repair)
+}
+
+fn rehearse(
+    overlay: &Arc<Overlay>,
+    format: Format,
+    options: RepairOptions,
+    had_errors: bool,
+) -> Result<Repair> {
+    let unsure = |reason: &str| Error::new(ErrorKind::Damaged, reason);
+    let mut actions = Vec::new();
+    for _ in 0..MOST_ROUNDS {
+        let mut volume = Volume::open(overlay.clone(), Some(format))?;
+        let survey = survey(&volume)?;
+        volume.check_writable()?;
+        if survey.abandoned {
+            return Err(unsure(
+                "the check could not finish, so what is unreachable is unknown; copy out what it reached with cpout -r",
+            ));
+        }
+        volume.keep_out = keep_out(&survey);
+        let mut round = Round {
+            volume,
+            survey: &survey,
+            discard: options.discard,
+            had_errors,
+            actions: Vec::new(),
+            no_room: None,
+        };
+        for stage in STAGES {
+            if round.actions.is_empty() && !survey.problems.is_empty() {
+                stage(&mut round)?;
+            }
+        }
+        if !round.actions.is_empty() {
+            actions.append(&mut round.actions);
+            continue;
+        }
+        let obstacle = match round.no_room {
+            Some(error) => Some(format!(
+                "no room for lost+found ({}); the unreachable data is still there: remove something with rmimg, or free that data with fsck -r --discard",
+                error.message()
+            )),
+            None if survey.problems.is_empty() => None,
+            None => return Err(unsure("no safe repair is known for this damage")),
+        };
+        if Volume::open(overlay.clone(), None).ok().is_none_or(|volume| volume.format != format)
+            && options.forced.is_none()
+        {
+            return Err(unsure("the repaired image would no longer be recognised"));
+        }
+        return Ok(Repair {
+            found: Report::default(),
+            remaining: survey.to_report(),
+            actions,
+            obstacle,
+        });
+    }
+    Err(unsure("the repairs do not settle"))
+}
+
+/// Whatever any pointer leads to, however it is marked.
+fn keep_out(survey: &Survey) -> RunSet {
+    let mut blocks = survey.owned.clone();
+    for fault in survey.nodes.iter().filter_map(|seen| seen.layout.fault.as_ref()) {
+        fault.stranded.iter().flatten().for_each(|Block(block)| blocks.insert(*block..block + 1));
+    }
+    blocks
+}
+
+impl Round<'_> {
+    fn note(&mut self, subject: Subject, action: impl std::fmt::Display) {
+        self.actions.push(match self.survey.path_of(&subject, 256) {
+            Some(path) => format!("{}: {action}", escape(&path)),
+            None => action.to_string(),
+        });
+    }
+
+    fn subjects(&self, codes: &[Code]) -> impl Iterator<Item = &Subject> {
+        self.survey
+            .problems
+            .iter()
+            .filter(|problem| codes.contains(&problem.flaw.code))
+            .map(|problem| &problem.subject)
+    }
+
+    fn nodes_with(&self, codes: &[Code]) -> Vec<NodeIx> {
+        let nodes = self.subjects(codes).filter_map(|subject| {
+            if let Subject::Node(node) = subject { Some(*node) } else { None }
+        });
+        sorted(nodes.collect())
+    }
+
+    /// Later slots first, so that closing a gap never moves a slot that is still to come.
+    fn slots_with(&self, codes: &[Code]) -> Vec<SlotIx> {
+        let slots = self.subjects(codes).filter_map(|subject| {
+            if let Subject::Slot(slot) = subject { Some(*slot) } else { None }
+        });
+        sorted(slots.collect()).into_iter().rev().collect()
+    }
+
+    /// Runs a transaction. If the image has no room for it, that error is the inner one.
+    fn attempt<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<Result<T>> {
+        match self.volume.transact(work) {
+            Err(error) if !matches!(error.kind(), ErrorKind::NoSpace | ErrorKind::TooManyLinks) => {
+                Err(error)
+            }
+            outcome => Ok(outcome),
+        }
+    }
+}
+
+fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
+    items.sort_unstable();
+    items.dedup();
+    items
+}
+
+fn mend_image(round: &mut Round) -> Result<()> {
+    let mut len = round.volume.geometry().min_len;
+    for node in round.nodes_with(&[Code::DataMissing]) {
+        len = round.survey[node]
+            .layout
+            .data
+            .runs()
+            .map(|run| round.volume.geometry().span(&run).end())
+            .fold(len, u64::max);
+    }
+    if len > round.volume.store.len() {
+        round.volume.transact(|volume| {
+            volume.store.grow_to(len);
+            Ok(())
+        })?;
+        round.note(Subject::Image, format_args!("extended the image with zeros to {len} bytes"));
+        return Ok(());
+    }
+    let codes = round
+        .survey
+        .problems
+        .iter()
+        .filter(|problem| problem.subject == Subject::Image)
+        .map(|problem| problem.flaw.code);
+    for code in sorted(codes.collect()) {
+        round.volume.transact(|volume| volume.codec.mend(&mut volume.store))?;
+        round.note(Subject::Image, format_args!("{}: {}", code.info().name, code.info().repair));
+    }
+    Ok(())
+}
+
+fn mark_used(round: &mut Round) -> Result<()> {
+    for node in round.nodes_with(&[Code::MarkedFree]) {
+        let layout = &round.survey[node].layout;
+        round.volume.transact(|volume| {
+            layout.owned().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run))
+        })?;
+        round.note(Subject::Node(node), "marked its blocks used");
+    }
+    Ok(())
+}
+
+fn rewrite_records(round: &mut Round, directories: bool) -> Result<()> {
+    for node in round.nodes_with(&[
+        Code::BadRoot,
+        Code::BadType,
+        Code::BadField,
+        Code::BadSize,
+        Code::BadCount,
+    ]) {
+        let record = &round.survey[node].record;
+        if record.is_dir() == directories {
+            round
+                .volume
+                .transact(|volume| volume.codec.write_record(&mut volume.store, record, None))?;
+            round.note(
+                Subject::Node(node),
+                format_args!("rewrote its record, as a {}", record.kind.word()),
+            );
+        }
+    }
+    Ok(())
+}
+
+fn recount(round: &mut Round) -> Result<()> {
+    let totals = subtree_totals(round.survey, &round.volume);
+    for node in round.nodes_with(&[
+        Code::LinkCountLow,
+        Code::LinkCountHigh,
+        Code::DirectoryLinks,
+        Code::WrongParent,
+        Code::SubtreeSize,
+    ]) {
+        let record = recounted(round.survey, node, &totals);
+        round
+            .volume
+            .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+        round.note(Subject::Node(node), "corrected its counts");
+    }
+    Ok(())
+}

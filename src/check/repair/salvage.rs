@@ -1,0 +1,258 @@
+//! Unreachable data goes to lost+found, or is freed if it holds nothing.
+
+use super::Round;
+use super::chains::repoint;
+use super::entries::nearest_name;
+use super::unshare::move_blocks;
+use crate::check::marks::holds_nothing;
+use crate::check::survey::{NodeIx, Subject};
+use crate::error::{Error, Result};
+use crate::finding::Code;
+use crate::format::{Address, Block, FileType, Layout, Leaks, Record, Run, Runs};
+use crate::text::{Name, count};
+use crate::volume::{NewNode, NodeId, Volume};
+
+/// Where a directory has few slots, its last one leads on to another.
+const OVERFLOW: &[u8] = b"more";
+
+fn subdirectory(volume: &mut Volume, parent: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
+    if !volume.contains(parent, name)? {
+        let attributes = volume.default_attributes(FileType::Directory);
+        return volume.create(parent, name, NewNode::Directory, attributes).map(Some);
+    }
+    let id = volume.lookup(parent, name)?;
+    Ok(volume.record(id)?.is_dir().then_some(id))
+}
+
+/// A directory with a free slot for a node of this kind, and its path.
+fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String)> {
+    let limits = volume.limits();
+    let nests = limits.check_name(OVERFLOW, FileType::Directory, false).is_ok();
+    if kind == FileType::Directory && !nests {
+        return Ok((NodeId::ROOT, String::new()));
+    }
+    let base = if limits.check_name(b"lost+found", FileType::Directory, true).is_ok() {
+        "lost+found"
+    } else {
+        "lost+fnd"
+    };
+    let mut rejected = Vec::new();
+    loop {
+        let is_rejected = |name: &[u8]| Ok(rejected.contains(&Name::new(name)));
+        let name = nearest_name(limits, base.as_bytes(), (FileType::Directory, true), is_rejected)?;
+        let (mut next, mut path) = (subdirectory(volume, NodeId::ROOT, &name)?, format!("/{name}"));
+        while let Some(directory) = next {
+            let free = (limits.dir_entries as usize).saturating_sub(volume.entry_count(directory)?);
+            if free > usize::from(nests) {
+                return Ok((directory, path));
+            }
+            let goes_on = nests && (free > 0 || volume.contains(directory, OVERFLOW)?);
+            next = if goes_on { subdirectory(volume, directory, OVERFLOW)? } else { None };
+            path.push_str("/more");
+        }
+        rejected.push(name);
+    }
+}
+
+/// Gives a node a name in lost+found, and returns the path.
+fn adopt(
+    volume: &mut Volume,
+    mut record: Record,
+    data: Option<Runs>,
+    name: &str,
+) -> Result<String> {
+    let (directory, path) = lost_and_found(volume, record.kind)?;
+    let place = (record.kind, directory == NodeId::ROOT);
+    let name = nearest_name(volume.limits(), name.as_bytes(), place, |name| {
+        volume.contains(directory, name)
+    })?;
+    record.parent = volume.record(directory)?.address;
+    match data {
+        None => volume.codec.write_record(&mut volume.store, &record, None)?,
+        Some(data) if volume.geometry().has_inodes() => {
+            record.address = volume.take_inode()?;
+            repoint(volume, &record, data)?;
+        }
+        Some(data) => {
+            record.first = volume.codec.pointer_to(&data);
+            volume.codec.link(
+                &mut volume.store,
+                &record,
+                &Layout { data, ..Default::default() },
+                0,
+            )?;
+        }
+    }
+    volume.add_entry(directory, name.as_ref(), record)?;
+    Ok(format!("{path}/{name}"))
+}
+
+impl Round<'_> {
+    fn free(&mut self, runs: impl IntoIterator<Item = Run>, inodes: &[Address]) -> Result<()> {
+        self.volume.transact(|volume| {
+            inodes.iter().for_each(|address| volume.release_inode(*address));
+            runs.into_iter().for_each(|run| volume.release_blocks(run));
+            Ok(())
+        })
+    }
+
+    /// Where directories can only live in certain blocks, moves files out of such a place.
+    fn clear_a_site(&mut self) -> Result<bool> {
+        let survey = self.survey;
+        let owners = |site: &[Block]| -> Vec<NodeIx> {
+            let owns = |node: &NodeIx| {
+                survey[*node]
+                    .layout
+                    .owned()
+                    .any(|run| site.iter().any(|block| run.contains(&block.0)))
+            };
+            survey.node_indices().filter(owns).collect()
+        };
+        let is_lost = |site: &[Block]| site.iter().any(|block| survey.lost.contains(block.0));
+        let mut sites: Vec<_> = self
+            .volume
+            .codec
+            .directory_sites()
+            .into_iter()
+            .map(|site| (is_lost(&site), owners(&site), site))
+            .collect();
+        sites.retain(|(_, owners, _)| owners.iter().all(|node| !survey[*node].record.is_dir()));
+        sites.sort_by_key(|(lost, owners, _)| (*lost, owners.len()));
+        // The root and lost+found may each need one. With two clear, the shortage is elsewhere.
+        let Some((lost, owners, site)) =
+            sites.into_iter().take(2).find(|(lost, owners, _)| *lost || !owners.is_empty())
+        else {
+            return Ok(false);
+        };
+        for node in owners {
+            let blocks = (0..).zip(survey[node].layout.data.blocks());
+            let (positions, blocks): (Vec<u32>, Vec<Block>) =
+                blocks.filter(|(_, block)| site.contains(block)).unzip();
+            self.volume.transact(|volume| move_blocks(volume, &survey[node], &positions))?;
+            self.free(blocks.into_iter().map(|block| block.0..block.0 + 1), &[])?;
+            self.note(Subject::Node(node), "moved a block, to make room for lost+found");
+        }
+        if lost {
+            self.free(site.iter().flat_map(|block| survey.lost.within(block.0..block.0 + 1)), &[])?;
+            self.note(Subject::Image, "freed an idle block, to make room for lost+found");
+        }
+        Ok(true)
+    }
+}
+
+pub(super) fn free_idle(round: &mut Round) -> Result<()> {
+    for node in round.nodes_with(&[Code::SurplusBlocks]) {
+        let seen = &round.survey[node];
+        round.volume.transact(|volume| volume.settle(&seen.record, &mut seen.layout.clone()))?;
+        round.note(Subject::Node(node), "freed its surplus blocks");
+    }
+    let debris = round.survey.problems.iter().filter_map(|problem| {
+        if let Subject::Debris(address) = problem.subject { Some(address) } else { None }
+    });
+    for address in debris {
+        round.free([], &[address])?;
+        round.note(Subject::Image, format_args!("freed inode {}, which holds no file", address.0));
+    }
+    let all_idle = round.volume.geometry().leaks == Leaks::Routine && !round.had_errors;
+    let mut idle = Vec::new();
+    for chain in round.lost_chains()? {
+        if all_idle
+            || chain.runs().try_fold(true, |blank, run| {
+                Ok::<_, Error>(blank && holds_nothing(&round.volume, &run)?)
+            })?
+        {
+            idle.extend(chain.runs());
+        }
+    }
+    if !idle.is_empty() {
+        let blocks: u64 = idle.iter().map(|run| run.len() as u64).sum();
+        round.free(idle, &[])?;
+        round.note(
+            Subject::Image,
+            format_args!("freed {} that held nothing", count(blocks, "unreachable block")),
+        );
+    }
+    Ok(())
+}
+
+/// Without inodes, this comes before files take back their tails, which may belong in these trees.
+pub(super) fn directories(round: &mut Round) -> Result<()> {
+    for (record, layout) in round.lost_directories()? {
+        let Some(first) = layout.data.first() else { continue };
+        match round
+            .attempt(|volume| adopt(volume, record, Some(layout.data), &format!("#b{}", first.0)))?
+        {
+            Ok(path) => round.note(
+                Subject::Image,
+                format_args!("saved the unreachable directory at {first} as {path}"),
+            ),
+            Err(no_room) => round.no_room = Some(no_room),
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn inodes(round: &mut Round) -> Result<()> {
+    let (survey, mut saved_any) = (round.survey, false);
+    for node in round.nodes_with(&[Code::Orphan]) {
+        let record = survey[node].record;
+        match round
+            .attempt(|volume| adopt(volume, record, None, &format!("#{}", record.address.0)))?
+        {
+            Ok(path) => {
+                saved_any = true;
+                round.note(Subject::Node(node), format_args!("saved it as {path}"));
+            }
+            Err(_) if saved_any || round.clear_a_site()? => break,
+            Err(_) if round.discard => {
+                // Their blocks turn up as lost chains in the next round, and go the same way.
+                let beneath = survey
+                    .walk(node)
+                    .filter_map(|step| step.node)
+                    .filter(|node| !survey[*node].reachable);
+                let tree = super::sorted(beneath.chain([node]).collect());
+                let inodes: Vec<Address> =
+                    tree.iter().map(|node| survey[*node].record.address).collect();
+                round.free([], &inodes)?;
+                round.note(Subject::Node(node), "discarded it");
+            }
+            Err(no_room) => {
+                round.no_room = Some(no_room);
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn chains(round: &mut Round) -> Result<()> {
+    let may_free = round.discard || round.volume.geometry().leaks == Leaks::Routine;
+    let mut no_room: Option<Error> = None;
+    for data in round.lost_chains()? {
+        let Some(first) = data.first() else { continue };
+        let what = format!("{} from {first}", count(data.len(), "unreachable block"));
+        let (size, attributes) = (
+            u64::from(data.len()) * round.volume.geometry().payload(),
+            round.volume.default_attributes(FileType::File),
+        );
+        let record = Record { size, attributes, ..Record::new(Address::NOWHERE, FileType::File) };
+        if no_room.is_none() {
+            match round.attempt(|volume| {
+                adopt(volume, record, Some(data.clone()), &format!("#b{}", first.0))
+            })? {
+                Ok(path) => {
+                    round.note(Subject::Image, format_args!("saved {what} as {path}"));
+                    continue;
+                }
+                Err(_) if !round.actions.is_empty() || round.clear_a_site()? => break,
+                Err(error) => no_room = Some(error),
+            }
+        }
+        if may_free {
+            round.free(data.runs(), &[])?;
+            round.note(Subject::Image, format_args!("discarded {what}"));
+        }
+    }
+    round.no_room = round.no_room.take().or(no_room);
+    Ok(())
+}

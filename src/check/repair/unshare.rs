@@ -1,0 +1,158 @@
+//! Giving each node blocks of its own, and each name a node of its own.
+
+use super::Round;
+use super::chains::{copy_blocks, repoint, shorten};
+use crate::check::sharing::are_identical;
+use crate::check::survey::{NodeIx, Role, Seen, Subject};
+use crate::device::CHUNK;
+use crate::error::Result;
+use crate::finding::Code;
+use crate::format::{FileType, Record, Runs};
+use crate::text::count;
+use crate::volume::{NewNode, Volume};
+
+/// Moves the blocks at some positions of a file to new places.
+pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<()> {
+    let (mut data, mut moving) = (Runs::default(), positions.iter().peekable());
+    for (position, block) in (0..).zip(seen.layout.data.blocks()) {
+        match moving.next_if_eq(&&position) {
+            Some(_) => copy_blocks(volume, &seen.record, &mut data, &[Some(block)])?,
+            None => data.push(block),
+        }
+    }
+    repoint(volume, &seen.record, data)
+}
+
+fn losers(round: &Round, directories: bool) -> Vec<NodeIx> {
+    let losers = round.nodes_with(&[Code::CrossLink]).into_iter();
+    losers.filter(|node| round.survey[*node].record.is_dir() == directories).collect()
+}
+
+/// Cuts a node off before the first block that another has the better claim to.
+fn give_way(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<Record> {
+    let mut data = seen.layout.data.clone();
+    data.truncate(positions.first().copied().unwrap_or(0));
+    shorten(volume, seen.record, data, false)
+}
+
+/// A copy of another node's bytes would be no use to a directory; what it listed is found again
+/// as unreachable. Files move out first, so that later stages may write to any directory.
+pub(super) fn directories(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    for node in losers(round, true) {
+        if survey.ancestry(node).skip(1).all(|above| !survey.losers.contains_key(&above)) {
+            round
+                .volume
+                .transact(|volume| give_way(volume, &survey[node], &survey.losers[&node]))?;
+            round.note(Subject::Node(node), "let go of the blocks that are not its own");
+        }
+    }
+    let directories = survey.nodes.iter().filter(|seen| seen.record.is_dir());
+    let mut blocks = directories.flat_map(|seen| seen.layout.owned());
+    if round.actions.is_empty() && blocks.any(|run| survey.shared.within(run).next().is_some()) {
+        files(round)?;
+    }
+    Ok(())
+}
+
+pub(super) fn files(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    for node in losers(round, false) {
+        let (seen, positions) = (&survey[node], &survey.losers[&node]);
+        let Err(no_room) = round.attempt(|volume| move_blocks(volume, seen, positions))? else {
+            round.note(
+                Subject::Node(node),
+                format_args!("copied {}", count(positions.len().max(1) as u64, "shared block")),
+            );
+            continue;
+        };
+        if let Some(slot) = seen.via.filter(|_| !round.volume.geometry().has_inodes())
+            && survey.node_indices().any(|other| are_identical(survey, node, other))
+        {
+            round.drop_slot(slot, "removed this second name, as there is no room for a copy")?;
+            // That may have moved another record, so the rest waits for a new survey.
+            break;
+        } else if round.discard {
+            let record = round.volume.transact(|volume| give_way(volume, seen, positions))?;
+            round.note(
+                Subject::Node(node),
+                format_args!("kept {}, as there is no room for a copy", count(record.size, "byte")),
+            );
+        } else {
+            let way_out = format!(
+                "{} needs its own copy of shared blocks; fsck -r --discard shortens it instead",
+                survey.label(node)
+            );
+            return Err(no_room.and(way_out));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn symlinks(round: &mut Round) -> Result<()> {
+    for node in round.nodes_with(&[Code::SymlinkAlias]) {
+        // A target without a name gets one in a later stage.
+        let Some(Some(target)) = round.survey.aliases.get(&node) else { continue };
+        let record = Record { size: target.len() as u64, ..round.survey[node].record };
+        round.volume.transact(|volume| {
+            let (mut data, blocks) = (Runs::default(), volume.codec.blocks_for(&record));
+            copy_blocks(volume, &record, &mut data, &vec![None; blocks as usize])?;
+            volume.write_blocks(&data, 0, target)?;
+            repoint(volume, &record, data)
+        })?;
+        round.note(
+            Subject::Node(node),
+            format_args!("made it a real symlink to {}", crate::text::escape(target)),
+        );
+    }
+    for node in round.nodes_with(&[Code::BadSymlink]) {
+        let record = Record { kind: FileType::File, ..round.survey[node].record };
+        round
+            .volume
+            .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+        round.note(Subject::Node(node), "made it a regular file");
+    }
+    Ok(())
+}
+
+pub(super) fn second_names(round: &mut Round) -> Result<()> {
+    let survey = round.survey;
+    for index in round.slots_with(&[Code::SecondName]) {
+        let slot = &survey[index];
+        let Role::Names(node) = slot.role else { continue };
+        let Seen { record, layout, .. } = &survey[node];
+        let copied = round.volume.transact(|volume| {
+            let directory = volume.node_at(survey[slot.directory].record.address);
+            volume.drop_entry(directory, slot.number, &slot.name)?;
+            if record.kind == FileType::Symlink {
+                let target = volume.stored_target(record, &layout.data)?;
+                return volume
+                    .create(directory, &slot.name, NewNode::Symlink(&target), record.attributes)
+                    .map(drop);
+            }
+            let (_, data) = volume.place(
+                directory,
+                &slot.name,
+                NewNode::File(record.size),
+                record.attributes,
+                false,
+            )?;
+            for start in (0..record.size).step_by(CHUNK) {
+                let mut buffer = vec![0; (record.size - start).min(CHUNK as u64) as usize];
+                volume.read_blocks(&layout.data, start, &mut buffer)?;
+                volume.write_blocks(&data, start, &buffer)?;
+            }
+            Ok(())
+        });
+        match copied {
+            Ok(()) => round.note(
+                Subject::Slot(index),
+                format_args!("made it a copy of {}", survey.label(node)),
+            ),
+            Err(error) if error.kind() == crate::ErrorKind::Io => return Err(error),
+            Err(_) => round
+                .drop_slot(index, "removed this second name, as there is no room for a copy")?,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,278 @@
+//! Blocks and nodes with two claimants: which claim is the likelier one.
+//!
+//! Nothing is lost by a wrong guess, as repair copies shared blocks. The guess decides which file
+//! keeps its place, and which one readers of the damaged image are refused.
+
+use std::cmp::Reverse;
+
+use foldhash::HashMap;
+
+use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use crate::device::is_blank;
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::format::{Block, FileType};
+use crate::volume::Volume;
+
+/// Each judgement climbs the tree, so only this many second names get one.
+const MOST_JUDGED: usize = 256;
+
+/// Evidence that a node is the rightful owner of the blocks it shares, strongest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    reachable: bool,
+    needs_them: bool,
+    sound: bool,
+    holds_entries: bool,
+    ends_cleanly: u8,
+    /// Allocators hand out neighbouring blocks, and a stray pointer jumps.
+    adjacency: u8,
+}
+
+struct Claimant {
+    node: NodeIx,
+    claim: Claim,
+    /// Positions in the content, or None for an extra block.
+    blocks: Vec<(Block, Option<u32>)>,
+}
+
+pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
+    judge_second_names(survey, volume);
+    if survey.shared.is_empty() {
+        return Ok(());
+    }
+    if volume.geometry().chained && volume.limits().symlinks {
+        find_aliases(survey, volume)?;
+    }
+    let mut claimants = Vec::new();
+    for node in survey.node_indices() {
+        claimants.extend(claimant(survey, volume, node)?);
+    }
+    claimants.sort_by_key(|claimant| Reverse(claimant.claim));
+    let mut winners: HashMap<Block, &Claimant> = HashMap::default();
+    for claimant in &claimants {
+        let mut beaten_by = None;
+        for &(block, position) in &claimant.blocks {
+            match winners.get(&block) {
+                None => drop(winners.insert(block, claimant)),
+                Some(winner) => {
+                    beaten_by.get_or_insert((block, *winner));
+                    survey.losers.entry(claimant.node).or_default().extend(position);
+                }
+            }
+        }
+        if let Some((block, winner)) = beaten_by {
+            report_cross_link(survey, volume, block, claimant, winner);
+        }
+    }
+    Ok(())
+}
+
+fn report_cross_link(
+    survey: &mut Survey,
+    volume: &Volume,
+    block: Block,
+    loser: &Claimant,
+    winner: &Claimant,
+) {
+    let flaw = |other| {
+        let found = format!("{block}, which {} also uses", survey.label(other));
+        Flaw::new(Code::CrossLink, volume.geometry().offset(block), "blocks of its own", found)
+    };
+    let (lost, won) = (flaw(winner.node), flaw(loser.node));
+    // An interrupted rename leaves one file under two names, and both are right.
+    if !(are_identical(survey, loser.node, winner.node) && survey.lost.is_empty()) {
+        if loser.claim.needs_them {
+            survey.suspects.insert(loser.node, lost.to_string());
+        }
+        if loser.claim == winner.claim && !survey[winner.node].record.is_dir() {
+            survey.suspects.insert(winner.node, won.to_string());
+        }
+    }
+    survey.report(Subject::Node(loser.node), lost);
+}
+
+pub(super) fn are_identical(survey: &Survey, one: NodeIx, other: NodeIx) -> bool {
+    let facts = |node: NodeIx| {
+        (survey[node].record.kind, survey[node].record.size, &survey[node].layout.data)
+    };
+    one != other && !survey[one].record.is_dir() && facts(one) == facts(other)
+}
+
+fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Claimant>> {
+    let (record, layout) = (&survey[node].record, &survey[node].layout);
+    let (mut blocks, mut position) = (Vec::new(), 0);
+    for run in layout.data.runs() {
+        let shared = survey.shared.within(run.clone()).flatten();
+        blocks.extend(shared.map(|block| (Block(block), Some(position + (block - run.start)))));
+        position += run.end - run.start;
+    }
+    blocks.extend(
+        layout
+            .extra
+            .iter()
+            .filter(|block| survey.shared.contains(block.0))
+            .map(|block| (*block, None)),
+    );
+    let Some(&(first, position)) = blocks.first() else { return Ok(None) };
+
+    let needed = volume.codec.blocks_for(record);
+    let follows = |before: Option<Block>, after: Option<Block>| {
+        before.is_some_and(|before| Some(before.next()) == after)
+    };
+    let adjacency = position.map_or(0, |position| {
+        let after = layout.data.get(position + 1).filter(|block| !survey.shared.contains(block.0));
+        let from_before = position
+            .checked_sub(1)
+            .map_or(1, |before| 2 * u8::from(follows(layout.data.get(before), Some(first))));
+        from_before + 2 * u8::from(follows(Some(first), after))
+    });
+    let has_junk = survey.slots_of(node).any(|slot| match survey[slot].role {
+        Role::Void => !survey.by_address.contains_key(&survey[slot].target),
+        Role::Dot => *survey[slot].name == *b"." && survey[slot].target != record.address,
+        _ => false,
+    });
+    let shares_its_end =
+        needed > 0 && blocks.iter().any(|(_, position)| *position == Some(needed - 1));
+    let claim = Claim {
+        reachable: survey[node].reachable,
+        needs_them: position.is_none_or(|position| position < needed),
+        sound: layout.fault.is_none() && !has_junk,
+        holds_entries: record.slots > 0
+            && (!survey[node].slots.is_empty() || !volume.geometry().has_inodes()),
+        ends_cleanly: if shares_its_end { ends_cleanly(survey, volume, node)? } else { 2 },
+        adjacency,
+    };
+    Ok(Some(Claimant { node, claim, blocks }))
+}
+
+/// 2 if data runs right up to the size and only zeros follow, 1 if only zeros follow, or else 0.
+fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<u8> {
+    let (record, geometry) = (&survey[node].record, volume.geometry());
+    let size = if record.is_dir() { 0 } else { record.size };
+    let ending = size.saturating_sub(1)..size.max(1).next_multiple_of(geometry.payload());
+    let Some(extent) = geometry.extents(&survey[node].layout.data, ending).next() else {
+        return Ok(0);
+    };
+    let bytes = volume.store.bytes(extent.offset, extent.len as usize)?;
+    let (last, slack) = bytes.split_at(size.min(1) as usize);
+    Ok(if is_blank(slack) { 1 + u8::from(!is_blank(last)) } else { 0 })
+}
+
+/// One LARD driver makes a "symlink" by copying its target's first sector and size.
+fn find_aliases(survey: &mut Survey, volume: &Volume) -> Result<()> {
+    let start_of = |survey: &Survey, node: NodeIx| {
+        survey[node].layout.data.first().filter(|first| survey.shared.contains(first.0))
+    };
+    let (links, others): (Vec<_>, Vec<_>) =
+        survey.node_indices().partition(|node| survey[*node].record.kind == FileType::Symlink);
+    let starts: HashMap<_, _> =
+        others.into_iter().rev().filter_map(|node| Some((start_of(survey, node)?, node))).collect();
+    for link in links {
+        let Some(&target) = start_of(survey, link).and_then(|first| starts.get(&first)) else {
+            continue;
+        };
+        let record = survey[link].record;
+        let same_size = record.size == survey[target].record.size;
+        if !same_size && ends_cleanly(survey, volume, link)? > ends_cleanly(survey, volume, target)?
+        {
+            continue;
+        }
+        let found = format!("the first block of {}", survey.label(target));
+        survey.report(
+            Subject::Node(link),
+            Flaw::new(
+                Code::SymlinkAlias,
+                volume.codec.record_offset(record.address),
+                "a path",
+                found,
+            ),
+        );
+        let path =
+            (survey.aliases.len() < MOST_JUDGED * 16).then(|| relative_path(survey, link, target));
+        survey.aliases.insert(link, path.flatten());
+        survey[link].layout = Default::default();
+    }
+    Ok(())
+}
+
+fn relative_path(survey: &Survey, link: NodeIx, target: NodeIx) -> Option<Vec<u8>> {
+    if !survey[link].reachable || !survey[target].reachable {
+        return None;
+    }
+    let mut from: Vec<NodeIx> = survey.ancestry(link).skip(1).collect();
+    // Of a target's hard links, the one beside the symlink is the likeliest to have been meant.
+    let beside =
+        survey.slots_of(*from.first()?).find(|slot| survey[*slot].role == Role::Names(target));
+    if let Some(slot) = beside {
+        return Some(survey[slot].name.to_vec());
+    }
+    let mut to: Vec<NodeIx> = survey.ancestry(target).collect();
+    while !from.is_empty() && from.last() == to.last() {
+        from.pop();
+        to.pop();
+    }
+    let down =
+        to.iter().rev().filter_map(|node| survey[*node].via).map(|slot| &survey[slot].name[..]);
+    let steps: Vec<&[u8]> = from.iter().map(|_| &b".."[..]).chain(down).collect();
+    Some(if steps.is_empty() { b".".to_vec() } else { steps.join(&b'/') })
+}
+
+/// The walk takes the first name that it meets, but the stray one may be that very name.
+fn judge_second_names(survey: &mut Survey, volume: &Volume) {
+    for (second, node) in std::mem::take(&mut survey.second_names).into_iter().take(MOST_JUDGED) {
+        let Some(first) = survey[node].via else { continue };
+        let is_directory = survey[node].record.is_dir();
+        let holder = survey[second].directory;
+        if !survey[holder].reachable || survey.ancestry(holder).any(|above| above == node) {
+            continue;
+        }
+        let first_is_stray = match (
+            is_recorded_parent(survey, volume, node, first),
+            is_recorded_parent(survey, volume, node, second),
+        ) {
+            (first, second) if first != second && is_directory => Some(second),
+            _ => displaced_comes_first(survey, volume, node),
+        };
+        match first_is_stray {
+            Some(true) if is_directory => {
+                (survey[first].role, survey[second].role) = (Role::Void, Role::Names(node));
+                survey[node].via = Some(second);
+                let (offset, found) = (survey[first].offset, survey.label(node));
+                for problem in survey
+                    .problems
+                    .iter_mut()
+                    .filter(|problem| problem.subject == Subject::Slot(second))
+                {
+                    problem.subject = Subject::Slot(first);
+                    (problem.flaw.offset, problem.flaw.found) = (offset, found.clone());
+                }
+            }
+            Some(first_is_stray) if !is_directory => {
+                let reason = "this name leads to another file's inode, while an inode has no name";
+                survey.doubted.insert(if first_is_stray { first } else { second }, reason.into());
+            }
+            _ => {}
+        }
+    }
+}
+
+fn is_recorded_parent(survey: &Survey, volume: &Volume, node: NodeIx, slot: SlotIx) -> bool {
+    let parent = survey[survey[slot].directory].record.address;
+    let is_dot_dot =
+        |slot: &SlotIx| survey[*slot].role == Role::Dot && *survey[*slot].name == *b"..";
+    match survey.slots_of(node).find(is_dot_dot) {
+        Some(dot_dot) => survey[dot_dot].target == parent,
+        None => volume.geometry().subtree_sizes && survey[node].record.parent == parent,
+    }
+}
+
+/// A redirected entry leaves its old target unreachable. Entries, inodes and blocks are all given
+/// out in ascending order, so if that target comes before `node`, so did its entry.
+fn displaced_comes_first(survey: &Survey, volume: &Volume, node: NodeIx) -> Option<bool> {
+    if volume.geometry().has_inodes() {
+        let orphan = survey.nodes.iter().find(|seen| !seen.reachable)?;
+        return Some(orphan.record.address < survey[node].record.address);
+    }
+    Some(Block(survey.lost.runs().next()?.start) < survey[node].layout.data.first()?)
+}

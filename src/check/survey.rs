@@ -1,0 +1,236 @@
+//! Everything that a check learned about an image.
+
+use std::ops::{Index, IndexMut, Range};
+
+use foldhash::HashMap;
+
+use crate::finding::{Code, Flaw};
+use crate::format::{Address, Layout, Marks, Record, Run, RunSet};
+use crate::text::{Name, escape, path_from_leaf};
+
+/// Past this many findings the check stops, which bounds its memory.
+const MOST_PROBLEMS: usize = 100_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeIx(pub(super) u32);
+
+impl NodeIx {
+    pub const ROOT: Self = Self(0);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct SlotIx(pub(super) u32);
+
+pub(crate) struct Seen {
+    pub record: Record,
+    pub layout: Layout,
+    /// The name by which it counts. None for the root, and for the top of an unreachable tree.
+    pub via: Option<SlotIx>,
+    pub names: u32,
+    pub reachable: bool,
+    pub(super) depth: u32,
+    pub(super) slots: Range<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Role {
+    Pending,
+    Names(NodeIx),
+    Dot,
+    /// Leads nowhere; a problem says why, unless the slot is simply free.
+    Void,
+}
+
+/// A directory slot that is not blank.
+pub(crate) struct Slot {
+    pub directory: NodeIx,
+    pub number: u32,
+    pub offset: u64,
+    pub name: Name,
+    pub target: Address,
+    pub role: Role,
+    pub(super) malformed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Subject {
+    Image,
+    Node(NodeIx),
+    Slot(SlotIx),
+    Blocks(Run),
+    /// An inode with no name, too broken to be a node.
+    Debris(Address),
+}
+
+pub(super) struct Problem {
+    pub flaw: Flaw,
+    pub subject: Subject,
+}
+
+#[derive(Default)]
+pub(crate) struct Survey {
+    pub nodes: Vec<Seen>,
+    pub slots: Vec<Slot>,
+    pub by_address: HashMap<Address, NodeIx>,
+    pub marks: Marks,
+    pub owned: RunSet,
+    /// Blocks with more than one owner.
+    pub shared: RunSet,
+    /// Blocks marked used that have no owner.
+    pub lost: RunSet,
+    /// The check gave up, so nothing can be said about what it did not reach.
+    pub abandoned: bool,
+    pub(super) problems: Vec<Problem>,
+    /// Slots that bear the name of an earlier slot, with that slot.
+    pub(super) namesakes: Vec<(SlotIx, SlotIx)>,
+    /// Slots that lead to a node which has all the names it should have.
+    pub(super) second_names: Vec<(SlotIx, NodeIx)>,
+    /// The positions of shared blocks in the content of nodes that have the weaker claim.
+    pub(super) losers: HashMap<NodeIx, Vec<u32>>,
+    pub(super) suspects: HashMap<NodeIx, String>,
+    /// Names that probably lead to another file than they once did.
+    pub(super) doubted: HashMap<SlotIx, String>,
+    /// For symlinks that share blocks with their target, the path of that target if it has one.
+    pub(super) aliases: HashMap<NodeIx, Option<Vec<u8>>>,
+}
+
+impl Index<NodeIx> for Survey {
+    type Output = Seen;
+
+    fn index(&self, node: NodeIx) -> &Seen {
+        &self.nodes[node.0 as usize]
+    }
+}
+
+impl IndexMut<NodeIx> for Survey {
+    fn index_mut(&mut self, node: NodeIx) -> &mut Seen {
+        &mut self.nodes[node.0 as usize]
+    }
+}
+
+impl Index<SlotIx> for Survey {
+    type Output = Slot;
+
+    fn index(&self, slot: SlotIx) -> &Slot {
+        &self.slots[slot.0 as usize]
+    }
+}
+
+impl IndexMut<SlotIx> for Survey {
+    fn index_mut(&mut self, slot: SlotIx) -> &mut Slot {
+        &mut self.slots[slot.0 as usize]
+    }
+}
+
+/// One name met while walking a surveyed tree.
+pub(crate) struct Step<'a> {
+    /// 0 for the entries of the directory that the walk starts in.
+    pub depth: usize,
+    pub slot: &'a Slot,
+    pub node: Option<NodeIx>,
+}
+
+impl Survey {
+    pub(super) fn report(&mut self, subject: Subject, flaw: Flaw) {
+        if self.problems.len() == MOST_PROBLEMS {
+            self.abandon(
+                Subject::Image,
+                Flaw::new(
+                    Code::Overwhelmed,
+                    flaw.offset,
+                    format!("at most {MOST_PROBLEMS} findings"),
+                    "more",
+                ),
+            );
+        } else if self.problems.len() < MOST_PROBLEMS {
+            self.problems.push(Problem { flaw, subject });
+        }
+    }
+
+    pub(super) fn abandon(&mut self, subject: Subject, flaw: Flaw) {
+        self.abandoned = true;
+        self.problems.push(Problem { flaw, subject });
+    }
+
+    pub fn node_indices(&self) -> impl Iterator<Item = NodeIx> + use<> {
+        (0..self.nodes.len() as u32).map(NodeIx)
+    }
+
+    pub(super) fn slots_of(
+        &self,
+        directory: NodeIx,
+    ) -> impl DoubleEndedIterator<Item = SlotIx> + use<> {
+        self[directory].slots.clone().map(SlotIx)
+    }
+
+    pub fn parent(&self, node: NodeIx) -> Option<NodeIx> {
+        self[node].via.map(|slot| self[slot].directory)
+    }
+
+    /// The node itself, then each directory above it.
+    pub(super) fn ancestry(&self, node: NodeIx) -> impl Iterator<Item = NodeIx> + '_ {
+        std::iter::successors(Some(node), |node| self.parent(*node))
+    }
+
+    pub(super) fn children(&self, directory: NodeIx) -> impl Iterator<Item = NodeIx> + '_ {
+        self.slots_of(directory).filter_map(|slot| match self[slot].role {
+            Role::Names(node) => Some(node),
+            _ => None,
+        })
+    }
+
+    /// Every name beneath a directory, depth first in slot order, each directory entered once.
+    pub fn walk(&self, directory: NodeIx) -> impl Iterator<Item = Step<'_>> {
+        let mut stack = vec![self[directory].slots.clone()];
+        std::iter::from_fn(move || {
+            loop {
+                let depth = stack.len().checked_sub(1)?;
+                let Some(index) = stack[depth].next().map(SlotIx) else {
+                    stack.pop();
+                    continue;
+                };
+                let slot = &self[index];
+                let node = match slot.role {
+                    Role::Names(node) => Some(node),
+                    Role::Void if !slot.name.is_empty() => None,
+                    _ => continue,
+                };
+                if let Some(node) =
+                    node.filter(|node| self[*node].via == Some(index) && *node != directory)
+                {
+                    stack.push(self[node].slots.clone());
+                }
+                return Some(Step { depth, slot, node });
+            }
+        })
+    }
+
+    /// A node's path, with `/...` for whatever would make it longer than `most` bytes.
+    pub(super) fn short_path(&self, node: NodeIx, most: usize) -> Vec<u8> {
+        let (mut names, mut len, mut top) = (Vec::new(), 0, node);
+        while let Some(slot) = self[top].via {
+            if len > most {
+                return path_from_leaf(names.into_iter().chain([&b"..."[..]]));
+            }
+            names.push(&self[slot].name[..]);
+            len += self[slot].name.len() + 1;
+            top = self[slot].directory;
+        }
+        match top {
+            NodeIx::ROOT => path_from_leaf(names.into_iter()),
+            _ => {
+                let unnamed = format!("(inode {})", self[top].record.address.0);
+                path_from_leaf(names.into_iter().chain([unnamed.as_bytes()])).split_off(1)
+            }
+        }
+    }
+
+    pub fn path(&self, node: NodeIx) -> Vec<u8> {
+        self.short_path(node, usize::MAX)
+    }
+
+    /// A path for use inside a message.
+    pub fn label(&self, node: NodeIx) -> String {
+        escape(&self.short_path(node, 256)).into_owned()
+    }
+}

@@ -1,0 +1,443 @@
+//! The walk: every directory from the root, then whatever no name reaches.
+
+use foldhash::{HashMap, HashSet};
+
+use super::survey::{NodeIx, Role, Seen, Slot, SlotIx, Subject, Survey};
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::format::{Address, Block, Layout, MAX_DEPTH, Record, Run, RunSet, Slots};
+use crate::text::{is_component, is_dot};
+use crate::volume::Volume;
+
+/// A node as it decodes, before anything is decided about it.
+struct Candidate {
+    record: Record,
+    layout: Layout,
+    flaws: Vec<Flaw>,
+}
+
+struct Walker<'a> {
+    volume: &'a Volume,
+    survey: Survey,
+    /// Blocks claimed since they were last merged into the survey.
+    claims: Vec<Run>,
+    /// Without inodes, a directory is known by its first block.
+    directories: HashMap<Block, NodeIx>,
+    /// The directories that the walk is inside of.
+    open: HashSet<NodeIx>,
+    nameless: Vec<SlotIx>,
+    /// Bytes of blocks that may still be followed. Only cross-links can use this up.
+    budget: u64,
+}
+
+pub(super) fn walk(volume: &Volume) -> Result<Survey> {
+    let (geometry, len) = (volume.geometry(), volume.store.len());
+    let mut walker = Walker {
+        volume,
+        survey: Survey::default(),
+        claims: Vec::new(),
+        directories: HashMap::default(),
+        open: HashSet::default(),
+        nameless: Vec::new(),
+        budget: len.max(geometry.min_len).saturating_mul(4).saturating_add(32 << 20),
+    };
+    if len < geometry.min_len {
+        walker.survey.report(
+            Subject::Image,
+            Flaw::new(Code::CutShort, len, format!("{} bytes", geometry.min_len), len),
+        );
+    }
+    for flaw in volume.codec.audit(&volume.store)? {
+        walker.survey.report(Subject::Image, flaw);
+    }
+    let live = live_inodes(volume)?;
+    // Reserving for what the image claims is safe: each inode is 32 real bytes or more.
+    walker.survey.nodes.reserve(live.count().min(1 << 20) as usize);
+    walker.survey.by_address.reserve(live.count().min(1 << 20) as usize);
+    if let Some(root) = walker.load(geometry.root)? {
+        walker.walk_tree(root, true)?;
+    }
+    if live.count() as usize > walker.survey.nodes.len() {
+        walker.walk_orphans(&live)?;
+    }
+    walker.merge_claims();
+    Ok(walker.survey)
+}
+
+fn live_inodes(volume: &Volume) -> Result<RunSet> {
+    let mut live = RunSet::default();
+    live.insert(volume.geometry().inodes.clone());
+    for class in volume.codec.free_inodes(&volume.store)? {
+        class.runs().for_each(|run| live.remove(run));
+    }
+    Ok(live)
+}
+
+impl Walker<'_> {
+    fn load(&mut self, address: Address) -> Result<Option<Candidate>> {
+        let Volume { codec, store, .. } = self.volume;
+        let mut flaws = Vec::new();
+        let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
+        let layout = codec.layout(store, &record)?;
+        let blocks = u64::from(layout.data.len())
+            + layout.fault.as_ref().map_or(0, |fault| fault.stranded.len() as u64);
+        match self.budget.checked_sub(blocks * u64::from(codec.geometry().block_size)) {
+            Some(left) => self.budget = left,
+            None if self.survey.abandoned => {}
+            None => {
+                let flaw = Flaw::new(
+                    Code::Overwhelmed,
+                    codec.record_offset(address),
+                    "each block used once",
+                    "cross-links several times the image's size",
+                );
+                self.survey.abandon(Subject::Image, flaw);
+            }
+        }
+        Ok(Some(Candidate { record, layout, flaws }))
+    }
+
+    fn merge_claims(&mut self) {
+        let Survey { owned, shared, .. } = &mut self.survey;
+        self.claims.sort_unstable_by_key(|run| run.start);
+        self.claims.dedup_by(|next, run| {
+            let touches = next.start == run.end;
+            if touches {
+                run.end = next.end;
+            }
+            touches
+        });
+        for run in self.claims.drain(..) {
+            owned.within(run.clone()).for_each(|overlap| shared.insert(overlap));
+            owned.insert(run);
+        }
+    }
+
+    fn admit(
+        &mut self,
+        Candidate { record, layout, flaws }: Candidate,
+        via: Option<SlotIx>,
+        reachable: bool,
+    ) -> NodeIx {
+        let node = NodeIx(self.survey.nodes.len() as u32);
+        for run in layout.owned() {
+            match self.claims.last_mut() {
+                Some(last) if last.end == run.start => last.end = run.end,
+                _ => self.claims.push(run),
+            }
+        }
+        if let (true, false, Some(first)) =
+            (record.is_dir(), self.volume.geometry().has_inodes(), layout.data.first())
+        {
+            self.directories.insert(first, node);
+        }
+        let depth = via.map_or(0, |slot| self.survey[self.survey[slot].directory].depth + 1);
+        self.survey.by_address.insert(record.address, node);
+        self.survey.nodes.push(Seen {
+            record,
+            layout,
+            via,
+            names: via.is_some().into(),
+            reachable,
+            depth,
+            slots: 0..0,
+        });
+        if let Some(slot) = via {
+            self.survey[slot].role = Role::Names(node);
+        }
+        flaws.into_iter().for_each(|flaw| self.survey.report(Subject::Node(node), flaw));
+        node
+    }
+
+    /// Walks from a node that has no name, then gives the nameless slots their chance.
+    fn walk_tree(&mut self, top: Candidate, reachable: bool) -> Result<NodeIx> {
+        let top = self.admit(top, None, reachable);
+        self.descend(top)?;
+        while !self.survey.abandoned
+            && let Some(slot) = self.nameless.pop()
+        {
+            if let Some(node) = self.follow_nameless(slot)? {
+                self.descend(node)?;
+            }
+        }
+        Ok(top)
+    }
+
+    fn descend(&mut self, top: NodeIx) -> Result<()> {
+        let mut stack = Vec::new();
+        let mut entered = Some(top);
+        while !self.survey.abandoned {
+            if let Some(node) = entered.take().filter(|node| self.survey[*node].record.is_dir()) {
+                if self.survey[node].depth > MAX_DEPTH {
+                    let at = self.volume.codec.record_offset(self.survey[node].record.address);
+                    self.survey.abandon(
+                        Subject::Node(node),
+                        Flaw::new(Code::TooDeep, at, format!("at most {MAX_DEPTH} levels"), "more"),
+                    );
+                    break;
+                }
+                self.read_directory(node)?;
+                self.open.insert(node);
+                stack.push((node, self.survey.slots_of(node)));
+            }
+            let Some((node, slots)) = stack.last_mut() else { break };
+            match slots.next() {
+                Some(slot) if self.survey[slot].role == Role::Pending => {
+                    entered = self.follow(slot)?
+                }
+                Some(_) => {}
+                None => {
+                    self.open.remove(node);
+                    stack.pop();
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn read_directory(&mut self, directory: NodeIx) -> Result<()> {
+        let Survey { nodes, slots, .. } = &mut self.survey;
+        let (seen, start) = (&mut nodes[directory.0 as usize], slots.len());
+        let (record, data) = (&seen.record, &seen.layout.data);
+        self.volume.codec.read_slots(
+            &self.volume.store,
+            record,
+            data,
+            0..record.slots,
+            |number, offset, entry| {
+                slots.extend(entry.map(|entry| {
+                    let (name, target, malformed) = (entry.name, entry.target, entry.malformed);
+                    Slot { directory, number, offset, name, target, role: Role::Pending, malformed }
+                }));
+            },
+        )?;
+        seen.slots = start as u32..slots.len() as u32;
+        if self.volume.geometry().dot_entries {
+            self.find_dots(directory);
+        }
+        self.void_repeats(directory)
+    }
+
+    /// Of several entries with a dot name, the one with the right target is the dot entry.
+    fn find_dots(&mut self, directory: NodeIx) {
+        let survey = &mut self.survey;
+        let parent = survey.parent(directory).unwrap_or(directory);
+        for (name, node) in [(&b"."[..], directory), (b"..", parent)] {
+            let named = || survey.slots_of(directory).filter(|slot| *survey[*slot].name == *name);
+            let right = named().find(|slot| survey[*slot].target == survey[node].record.address);
+            if let Some(slot) = right.or_else(|| named().next()) {
+                survey[slot].role = Role::Dot;
+            }
+        }
+    }
+
+    /// Sets aside entries that repeat an earlier one in both name and target.
+    fn void_repeats(&mut self, directory: NodeIx) -> Result<()> {
+        let survey = &self.survey;
+        let mut first_named = HashMap::default();
+        first_named.reserve(survey[directory].slots.len());
+        let mut repeats = Vec::new();
+        for slot in survey.slots_of(directory).filter(|slot| survey[*slot].role == Role::Pending) {
+            let first = *first_named.entry(&survey[slot].name[..]).or_insert(slot);
+            if first != slot && !survey[slot].name.is_empty() {
+                repeats.push((slot, first));
+            }
+        }
+        for (slot, first) in repeats {
+            if self.is_same_node(self.survey[slot].target, self.survey[first].target)? {
+                let found = format!("a copy of slot {}", self.survey[first].number);
+                self.void(slot, Code::RepeatedEntry, "one entry for each name", found);
+            } else {
+                self.survey.namesakes.push((slot, first));
+            }
+        }
+        Ok(())
+    }
+
+    fn is_same_node(&self, one: Address, other: Address) -> Result<bool> {
+        if self.volume.geometry().has_inodes() {
+            return Ok(one == other);
+        }
+        let (one, other) = (self.volume.record_at(one)?, self.volume.record_at(other)?);
+        let same = (one.kind, one.size, one.first) == (other.kind, other.size, other.first);
+        Ok(same && self.volume.codec.blocks_for(&one) > 0)
+    }
+
+    fn void(&mut self, slot: SlotIx, code: Code, expected: impl ToString, found: impl ToString) {
+        self.survey[slot].role = Role::Void;
+        self.survey.report(
+            Subject::Slot(slot),
+            Flaw::new(code, self.survey[slot].offset, expected, found),
+        );
+    }
+
+    fn is_in_table(&self, address: Address) -> bool {
+        let geometry = self.volume.geometry();
+        !geometry.has_inodes() || geometry.inodes.contains(&address.0)
+    }
+
+    /// Returns the node that a slot names, if this is the first time that it is reached.
+    fn follow(&mut self, slot: SlotIx) -> Result<Option<NodeIx>> {
+        let Slot { target, directory, .. } = self.survey[slot];
+        if self.survey[slot].name.is_empty() {
+            self.nameless.push(slot);
+            return Ok(None);
+        } else if !self.is_in_table(target) {
+            let inodes = &self.volume.geometry().inodes;
+            self.void(
+                slot,
+                Code::JunkEntry,
+                format!("an inode from {} to {}", inodes.start, inodes.end - 1),
+                target.0,
+            );
+            return Ok(None);
+        } else if let Some(&node) = self.survey.by_address.get(&target) {
+            self.reach_again(slot, node);
+            return Ok(None);
+        }
+        let Some(candidate) = self.load(target)? else {
+            self.void(
+                slot,
+                Code::DanglingEntry,
+                "an inode in use",
+                format!("inode {}, which is free", target.0),
+            );
+            return Ok(None);
+        };
+        if !self.volume.geometry().has_inodes() {
+            // One fault is a damaged entry. Two are other bytes that happen to lie in a slot.
+            let Slot { name, malformed, .. } = &self.survey[slot];
+            let odd_name =
+                *malformed || !is_component(name) || name.iter().any(u8::is_ascii_control);
+            let faults = [odd_name, !candidate.flaws.is_empty(), candidate.layout.fault.is_some()];
+            if faults.into_iter().filter(|fault| *fault).count() > 1 {
+                self.void(
+                    slot,
+                    Code::JunkEntry,
+                    "a name, a size and a chain",
+                    "at most one of them sound",
+                );
+                return Ok(None);
+            }
+            let first = candidate.layout.data.first().filter(|_| candidate.record.is_dir());
+            if let Some(&node) = first.and_then(|first| self.directories.get(&first)) {
+                self.survey.by_address.insert(target, node);
+                self.reach_again(slot, node);
+                return Ok(None);
+            }
+        }
+        Ok(Some(self.admit(candidate, Some(slot), self.survey[directory].reachable)))
+    }
+
+    fn reach_again(&mut self, slot: SlotIx, node: NodeIx) {
+        if self.survey[node].record.is_dir() {
+            let code =
+                if self.open.contains(&node) { Code::DirectoryCycle } else { Code::DirectoryTwice };
+            self.survey.second_names.push((slot, node));
+            return self.void(slot, code, "a directory of its own", self.survey.label(node));
+        }
+        self.survey[slot].role = Role::Names(node);
+        self.survey[node].names += 1;
+        self.survey.second_names.extend(
+            (self.survey[node].names > self.survey[node].record.links).then_some((slot, node)),
+        );
+        if self.volume.geometry().has_inodes() && !self.volume.limits().has_hard_links() {
+            let flaw = Flaw::new(
+                Code::SecondName,
+                self.survey[slot].offset,
+                "an inode of its own",
+                self.survey.label(node),
+            );
+            self.survey.report(Subject::Slot(slot), flaw);
+        }
+    }
+
+    /// A slot without a name still counts if it is the only way to something sound.
+    fn follow_nameless(&mut self, slot: SlotIx) -> Result<Option<NodeIx>> {
+        let Slot { target, directory, offset, .. } = self.survey[slot];
+        self.merge_claims();
+        let is_new = self.is_in_table(target) && !self.survey.by_address.contains_key(&target);
+        let candidate = if is_new { self.load(target)? } else { None };
+        let is_sound = |candidate: &Candidate| {
+            let is_taken = |run| self.survey.owned.within(run).next().is_some();
+            candidate.flaws.is_empty()
+                && candidate.layout.fault.is_none()
+                && !candidate.layout.owned().any(is_taken)
+        };
+        if let Some(candidate) = candidate.filter(is_sound) {
+            let found =
+                format!("none, on a {} that is otherwise sound", candidate.record.kind.word());
+            self.survey
+                .report(Subject::Slot(slot), Flaw::new(Code::MissingName, offset, "a name", found));
+            return Ok(Some(self.admit(candidate, Some(slot), self.survey[directory].reachable)));
+        }
+        match self.volume.codec.shape(&self.survey[directory].record).slots {
+            Slots::Sparse => self.survey[slot].role = Role::Void,
+            Slots::Packed => self.void(
+                slot,
+                Code::JunkEntry,
+                "a name",
+                "none, in a slot that the count includes",
+            ),
+            Slots::Fixed => {
+                let record = self.volume.record_at(target)?;
+                let found = format!(
+                    "slot {} with first block {:#06x} and size {}",
+                    self.survey[slot].number, record.first, record.size
+                );
+                self.void(slot, Code::DirtySlot, "the unused mark and size 0", found);
+            }
+        }
+        Ok(None)
+    }
+
+    fn walk_orphans(&mut self, live: &RunSet) -> Result<()> {
+        let Volume { codec, store, .. } = self.volume;
+        let unseen = live
+            .runs()
+            .flatten()
+            .map(Address)
+            .filter(|address| !self.survey.by_address.contains_key(address));
+        let mut orphans: Vec<Address> = unseen.collect();
+        // An orphan that another lists is walked last, so each lost tree is reported once, by its top.
+        let mut listed = HashSet::default();
+        for &address in &orphans {
+            if !self.survey.abandoned
+                && self.volume.record_at(address).is_ok_and(|record| record.is_dir())
+                && let Some(Candidate { record, layout, .. }) = self.load(address)?
+            {
+                codec.read_slots(
+                    store,
+                    &record,
+                    &layout.data,
+                    0..record.slots,
+                    |_, _, entry| {
+                        listed.extend(
+                            entry.filter(|entry| !is_dot(&entry.name)).map(|entry| entry.target),
+                        );
+                    },
+                )?;
+            }
+        }
+        orphans.sort_by_cached_key(|address| {
+            let is_file = !self.volume.record_at(*address).is_ok_and(|record| record.is_dir());
+            (listed.contains(address), is_file)
+        });
+        for address in orphans {
+            if self.survey.abandoned || self.survey.by_address.contains_key(&address) {
+                continue;
+            }
+            let Some(mut candidate) = self.load(address)? else { continue };
+            let Record { kind, size, .. } = candidate.record;
+            let found = format!("none for inode {}, a {} of size {size}", address.0, kind.word());
+            let orphan = Flaw::new(Code::Orphan, codec.record_offset(address), "a name", found);
+            if !candidate.flaws.is_empty() && (size == 0 || candidate.layout.fault.is_some()) {
+                self.survey.report(Subject::Debris(address), candidate.flaws.swap_remove(0));
+            } else {
+                let top = self.walk_tree(candidate, false)?;
+                self.survey.report(Subject::Node(top), orphan);
+            }
+        }
+        Ok(())
+    }
+}

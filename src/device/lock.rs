@@ -1,0 +1,56 @@
+//! One writer at a time.
+//!
+//! Every writer holds an exclusive `flock`. A mount also holds a POSIX lock, which excludes
+//! nobody: it only tells a waiting writer that the wait will not be short.
+
+use std::fs::{File, TryLockError};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::process::{Flock, FlockType, fcntl_getlk};
+
+use super::Access;
+use crate::error::{Result, fail};
+
+const PATIENCE_WITH_A_MOUNT: Duration = Duration::from_secs(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) fn acquire(file: &File, access: Access) -> Result<()> {
+    let mut last_seen_unmounted = Instant::now();
+    let mut pause = Duration::from_micros(500);
+    loop {
+        match file.try_lock() {
+            Ok(()) => break,
+            Err(TryLockError::WouldBlock) => {}
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+        if !is_mounted(file) {
+            last_seen_unmounted = Instant::now();
+        } else if last_seen_unmounted.elapsed() > PATIENCE_WITH_A_MOUNT {
+            fail!(
+                Busy,
+                "the image is mounted and still locked after {} s; unmount it, or write through the mount",
+                PATIENCE_WITH_A_MOUNT.as_secs()
+            );
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(LONGEST_PAUSE);
+    }
+    if access == Access::Mount {
+        // Without the mark, writers wait for the unmount, which is still safe.
+        let _ = fcntl_lock(file, FlockOperation::NonBlockingLockShared);
+    }
+    Ok(())
+}
+
+fn is_mounted(file: &File) -> bool {
+    matches!(fcntl_getlk(file, &Flock::from(FlockType::WriteLock)), Ok(Some(_)))
+}
+
+/// Whether another process may be changing the image. `file` must hold no lock itself.
+pub(crate) fn has_writer(file: &File) -> bool {
+    match file.try_lock_shared() {
+        Ok(()) => file.unlock().is_err(),
+        Err(error) => matches!(error, TryLockError::WouldBlock),
+    }
+}

@@ -1,0 +1,173 @@
+//! Block chains: following one safely, and the table that SFS and LARD keep them in.
+
+use foldhash::HashSet;
+
+use super::{Block, Field, Geometry, Holds, Layout, Marks, Region, Run, Runs};
+use crate::device::{CHUNK, Extent, Store};
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::text::count;
+
+/// What a chain pointer says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Link {
+    To(Block),
+    End,
+    /// The block that this link belongs to is marked unused.
+    Free,
+    OutOfRange(i64),
+}
+
+/// A link and the offset at which it is stored.
+pub(super) type Located = (Link, u64);
+
+/// Follows a chain for `needed` blocks, then expects its end.
+///
+/// `is_spare(last, next)` says whether one more block is in order.
+pub(super) fn follow(
+    geometry: &Geometry,
+    (mut link, mut at): Located,
+    needed: u32,
+    next: impl Fn(Block) -> Result<Located>,
+    is_spare: impl Fn(Option<Block>, Block) -> Result<bool>,
+) -> Result<Layout> {
+    let mut layout = Layout::default();
+    // A chain that only moves forwards cannot loop, so most chains never need this set.
+    let mut seen: Option<HashSet<Block>> = None;
+    let (mut have, mut last) = (0, None);
+    let flaw = loop {
+        let block = match link {
+            Link::To(block) => block,
+            Link::End if have >= needed => return Ok(layout),
+            Link::End => break Flaw::new(Code::ChainShort, at, count(needed, "block"), have),
+            Link::Free => {
+                break Flaw::new(
+                    Code::ChainIntoFree,
+                    at,
+                    "the next block or the end mark",
+                    "the unused mark",
+                );
+            }
+            Link::OutOfRange(value) => {
+                break Flaw::new(Code::BadPointer, at, geometry.describe_blocks(), value);
+            }
+        };
+        if seen.is_none() && Some(block) <= last {
+            seen = Some(layout.data.blocks().collect());
+        }
+        if seen.as_mut().is_some_and(|seen| !seen.insert(block)) {
+            break Flaw::new(
+                Code::ChainLoop,
+                at,
+                "a new block or the end mark",
+                format!("{block} again"),
+            );
+        }
+        if have >= needed && !(have == needed && is_spare(last, block)?) {
+            let expected = format!("the end mark after {}", count(needed, "block"));
+            layout.set_fault(Flaw::new(Code::ChainLong, at, expected, block)).next = Some(block);
+            return Ok(layout);
+        }
+        layout.data.push(block);
+        (have, last) = (have + 1, Some(block));
+        (link, at) = next(block)?;
+    };
+    layout.set_fault(flaw);
+    Ok(layout)
+}
+
+/// A table with one entry for each block. All ones means unused, and one less means the end.
+pub(super) struct Table {
+    pub start: u64,
+    pub entry: Field,
+    pub blocks: u32,
+}
+
+impl Table {
+    pub fn free_mark(&self) -> u64 {
+        u64::MAX >> (64 - 8 * self.entry.len)
+    }
+
+    pub fn end_mark(&self) -> u64 {
+        self.free_mark() - 1
+    }
+
+    pub fn offset(&self, block: Block) -> u64 {
+        self.start + u64::from(block.0) * self.entry.len as u64
+    }
+
+    pub fn extent(&self, run: &Run) -> Extent {
+        Extent { offset: self.offset(Block(run.start)), len: (run.len() * self.entry.len) as u64 }
+    }
+
+    pub fn region(&self, name: &'static str) -> Region {
+        Region { name, extent: self.extent(&(0..self.blocks)), holds: Holds::Links(self.entry) }
+    }
+
+    pub fn decode(&self, value: u64) -> Link {
+        match value {
+            _ if value < u64::from(self.blocks) => Link::To(Block(value as u32)),
+            _ if value == self.end_mark() => Link::End,
+            _ if value == self.free_mark() => Link::Free,
+            _ => Link::OutOfRange(value as i64),
+        }
+    }
+
+    /// The first pointer of a chain of these blocks.
+    pub fn head(&self, runs: &Runs) -> u64 {
+        runs.first().map_or(self.end_mark(), |block| block.0.into())
+    }
+
+    pub fn next(&self, store: &Store, block: Block) -> Result<Located> {
+        let at = self.offset(block);
+        Ok((self.decode(self.entry.read(store, at)?), at))
+    }
+
+    pub fn marks(&self, store: &Store) -> Result<Marks> {
+        let mut marks = Marks::default();
+        let (mut start, mut block, mut in_use) = (0, 0, false);
+        let width = self.entry.len;
+        store.scan(self.extent(&(0..self.blocks)), |bytes| {
+            let is_free = |bytes: &[u8]| bytes.iter().fold(0xff, |all, byte| all & byte) == 0xff;
+            for group in bytes.chunks(256) {
+                // Most of a large table is unused: step over that a group at a time.
+                let step = if is_free(group) { group.len() } else { width };
+                for entries in group.chunks(step) {
+                    if is_free(entries) == in_use {
+                        marks.add(start..block, in_use);
+                        (start, in_use) = (block, !in_use);
+                    }
+                    block += (entries.len() / width) as u32;
+                }
+            }
+        })?;
+        marks.add(start..block, in_use);
+        Ok(marks)
+    }
+
+    /// Chains `runs`, of which the first `kept` are chained already.
+    ///
+    /// It works backwards, so nothing points at a block before that block is marked.
+    pub fn link(&self, store: &mut Store, runs: &Runs, kept: u32) -> Result<()> {
+        let mut after = self.end_mark();
+        let mut bytes = Vec::new();
+        let unchained = runs.slice(kept..runs.len()).rev();
+        for run in unchained.chain(runs.slice(kept.saturating_sub(1)..kept)) {
+            for start in run.clone().step_by(CHUNK / self.entry.len).rev() {
+                let end = run.end.min(start + (CHUNK / self.entry.len) as u32);
+                bytes.resize((end - start) as usize * self.entry.len, 0);
+                for (entry, next) in bytes.chunks_mut(self.entry.len).zip(start + 1..) {
+                    self.entry.set(entry, if next == end { after } else { next.into() });
+                }
+                store.write(self.offset(Block(start)), &bytes)?;
+                after = start.into();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn release(&self, store: &mut Store, run: &Run) -> Result<()> {
+        let mut pieces = self.extent(run).chunks(CHUNK);
+        pieces.try_for_each(|piece| store.write(piece.offset, &vec![0xff; piece.len as usize]))
+    }
+}

@@ -1,0 +1,202 @@
+//! Descriptions of on-disk fields. The codecs read and write through them and
+//! `lsimg --explain` prints them, so the two cannot disagree.
+
+use byteorder::{BigEndian, ByteOrder, LittleEndian};
+
+use crate::device::{Extent, Store};
+use crate::error::Result;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shown {
+    Decimal,
+    Signed,
+    Hex,
+    Octal,
+    Time,
+    Text,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Field {
+    pub name: &'static str,
+    pub offset: usize,
+    pub len: usize,
+    /// How many such fields follow one another.
+    pub repeats: usize,
+    pub shown: Shown,
+    big_endian: bool,
+}
+
+impl Field {
+    pub const fn le(name: &'static str, offset: usize, len: usize) -> Self {
+        Self { name, offset, len, repeats: 1, shown: Shown::Decimal, big_endian: false }
+    }
+
+    pub const fn be(name: &'static str, offset: usize, len: usize) -> Self {
+        Self { big_endian: true, ..Self::le(name, offset, len) }
+    }
+
+    pub const fn text(name: &'static str, offset: usize, len: usize) -> Self {
+        Self::le(name, offset, len).shown(Shown::Text)
+    }
+
+    pub const fn shown(self, shown: Shown) -> Self {
+        Self { shown, ..self }
+    }
+
+    pub const fn times(self, repeats: usize) -> Self {
+        Self { repeats, ..self }
+    }
+
+    pub const fn nth(self, index: usize) -> Self {
+        Self { offset: self.offset + index * self.len, repeats: 1, ..self }
+    }
+
+    /// The field's place in the image, given its structure's.
+    pub const fn at(self, base: u64) -> u64 {
+        base + self.offset as u64
+    }
+
+    #[inline]
+    pub fn bytes(self, structure: &[u8]) -> &[u8] {
+        &structure[self.offset..self.offset + self.len]
+    }
+
+    #[inline]
+    pub fn get(self, structure: &[u8]) -> u64 {
+        match self.big_endian {
+            true => BigEndian::read_uint(self.bytes(structure), self.len),
+            false => LittleEndian::read_uint(self.bytes(structure), self.len),
+        }
+    }
+
+    #[inline]
+    pub fn get32(self, structure: &[u8]) -> u32 {
+        self.get(structure) as u32
+    }
+
+    pub fn signed(self, value: u64) -> i64 {
+        let unused_bits = 64 - 8 * self.len;
+        (value << unused_bits) as i64 >> unused_bits
+    }
+
+    /// Stores the low bytes of `value`.
+    #[inline]
+    pub fn set(self, structure: &mut [u8], value: impl Into<u64>) {
+        let value = value.into() & u64::MAX >> (64 - 8 * self.len);
+        let bytes = &mut structure[self.offset..self.offset + self.len];
+        match self.big_endian {
+            true => BigEndian::write_uint(bytes, value, self.len),
+            false => LittleEndian::write_uint(bytes, value, self.len),
+        }
+    }
+
+    /// The bytes before the first NUL, or all of them.
+    #[inline]
+    pub fn get_text(self, structure: &[u8]) -> &[u8] {
+        let bytes = self.bytes(structure);
+        &bytes[..bytes.iter().position(|&byte| byte == 0).unwrap_or(self.len)]
+    }
+
+    pub fn set_text(self, structure: &mut [u8], text: &[u8]) {
+        let bytes = &mut structure[self.offset..self.offset + self.len];
+        bytes.fill(0);
+        bytes.iter_mut().zip(text).for_each(|(byte, new)| *byte = *new);
+    }
+
+    pub fn read(self, store: &Store, base: u64) -> Result<u64> {
+        Ok(Self { offset: 0, ..self }.get(&store.array::<8>(self.at(base))?))
+    }
+
+    pub fn write(self, store: &mut Store, base: u64, value: impl Into<u64>) -> Result<()> {
+        let mut bytes = [0; 8];
+        Self { offset: 0, ..self }.set(&mut bytes, value);
+        store.write(self.at(base), &bytes[..self.len])
+    }
+}
+
+/// A record of fixed length. Bytes that no field covers are padding.
+#[derive(Debug)]
+pub(crate) struct Structure {
+    pub name: &'static str,
+    pub len: usize,
+    pub fields: &'static [Field],
+}
+
+/// Where a bitmap or byte map keeps the mark of each block or inode.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Bitmap {
+    /// The byte that holds the mark of `first`.
+    pub origin: u64,
+    pub first: u32,
+    /// 8 for a bitmap, 1 for a byte map.
+    pub per_byte: u32,
+    pub backwards: bool,
+}
+
+impl Bitmap {
+    pub const fn bits(origin: u64, first: u32) -> Self {
+        Self { origin, first, per_byte: 8, backwards: false }
+    }
+
+    /// The byte and the mask of an item's mark.
+    pub fn locate(self, item: u32) -> (u64, u8) {
+        let index = item.saturating_sub(self.first);
+        let distance = u64::from(index / self.per_byte);
+        let byte = if self.backwards { self.origin - distance } else { self.origin + distance };
+        (byte, if self.per_byte == 1 { 0xff } else { 1 << (index % 8) })
+    }
+
+    pub fn first_item_at(self, offset: u64) -> u32 {
+        self.first + offset.abs_diff(self.origin) as u32 * self.per_byte
+    }
+
+    pub fn get(self, store: &Store, item: u32) -> Result<bool> {
+        let (byte, mask) = self.locate(item);
+        Ok(store.array::<1>(byte)?[0] & mask != 0)
+    }
+
+    /// The marks of the items from `first` up to `end`.
+    pub fn flags(self, store: &Store, end: u32) -> Result<impl Iterator<Item = bool> + use<>> {
+        let last = self.locate(end - 1).0;
+        let low = last.min(self.origin);
+        let bytes = store.bytes(low, last.abs_diff(self.origin) as usize + 1)?;
+        let marks = (self.first..end).map(move |item| self.locate(item));
+        Ok(marks.map(move |(byte, mask)| bytes[(byte - low) as usize] & mask != 0))
+    }
+
+    pub fn set(self, store: &mut Store, item: u32, used: bool) -> Result<()> {
+        let (byte, mask) = self.locate(item);
+        let mark = if self.per_byte == 1 { 1 } else { mask };
+        store.update(byte, |[byte]| *byte = *byte & !mask | if used { mark } else { 0 })
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Holds {
+    One(&'static Structure),
+    /// Structures of one kind; the first is number 0.
+    Inodes(&'static Structure),
+    /// The slots of a root that lies outside the blocks.
+    RootSlots,
+    /// One field for each block, naming the next.
+    Links(Field),
+    BlockMarks(Bitmap),
+    InodeMarks(Bitmap),
+    Blocks,
+    Nothing,
+}
+
+/// A part of an image. Where regions overlap, the one listed first counts.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Region {
+    pub name: &'static str,
+    pub extent: Extent,
+    pub holds: Holds,
+}
+
+impl Region {
+    pub fn new(name: &'static str, bytes: std::ops::Range<u64>, holds: Holds) -> Self {
+        Self { name, extent: Extent { offset: bytes.start, len: bytes.end - bytes.start }, holds }
+    }
+}

@@ -1,0 +1,461 @@
+//! fisopfs: two bitmaps, an inode table with direct pointers, and directory pointers that are
+//! scaled by 256. See `docs/formats/fisopfs.md`.
+
+mod revision;
+
+use revision::{ENTRIES, FINAL, GID, LINKS, NUMBER, PARENT, Revision, UID};
+
+use super::{
+    Address, Attributes, Bitmap, Block, Codec, DirectoryLinks, Entry, Family, Field, FileType,
+    Geometry, Holds, Layout, Leaks, Limits, Marks, Owner, Record, Region, Run, RunSet, Runs, Shape,
+    Slots, Space, Structure,
+};
+use crate::device::Store;
+use crate::error::{Result, fail};
+use crate::finding::{Code, Flaw};
+use crate::text::{Name, count};
+
+const IMAGE_LEN: u64 = 41_918_464;
+const BLOCK_SIZE: u32 = 4096;
+const INODE_MAP: Bitmap = Bitmap::bits(0, 0);
+const DATA_MAP: Bitmap = Bitmap::bits(4096, 0);
+const MAP_BITS: u32 = 8 * BLOCK_SIZE;
+const INODE_LEN: usize = 256;
+const ROOT: Address = Address(1);
+
+const TARGET: Field = Field::le("inode", 0, 4);
+const NAME: Field = Field::text("name", 4, 252);
+const SLOT: Structure = Structure { name: "entry", len: 256, fields: &[TARGET, NAME] };
+const SLOTS_PER_BLOCK: u32 = 16;
+
+/// A directory's pointer p means block 256p, and takes block p out of use as well.
+const DIRECTORY_SCALE: u32 = 256;
+/// Higher pointers lie outside the image.
+const DIRECTORY_SITES: u32 = 40;
+
+pub(super) static FAMILY: Family = Family {
+    limits: &FINAL.limits,
+    has_magic: false,
+    open: revision::open,
+    create: revision::create,
+};
+
+struct Fisopfs {
+    geometry: Geometry,
+    revision: &'static Revision,
+    /// False only for an early image whose directory pointers are plain block numbers.
+    scaled: bool,
+}
+
+fn inode_offset(address: Address) -> u64 {
+    8192 + u64::from(address.0) * INODE_LEN as u64
+}
+
+impl Fisopfs {
+    fn new(revision: &'static Revision, scaled: bool) -> Self {
+        let origin = inode_offset(Address(revision.inodes));
+        let geometry = Geometry {
+            variant: Some(format!(
+                "{}{}",
+                revision.name,
+                if scaled { "" } else { ", plain directory pointers" }
+            )),
+            inodes: ROOT.0..revision.inodes,
+            root: ROOT,
+            leaks: Leaks::Routine,
+            directory_links: if revision.limits.has_hard_links() {
+                DirectoryLinks::Advisory
+            } else {
+                DirectoryLinks::Unchecked
+            },
+            subtree_sizes: true,
+            ..Geometry::new(
+                origin,
+                BLOCK_SIZE,
+                0..((IMAGE_LEN - origin) / u64::from(BLOCK_SIZE)) as u32,
+            )
+        };
+        Self { geometry, revision, scaled }
+    }
+
+    fn scale(&self, record: &Record) -> u32 {
+        if self.scaled && record.is_dir() { DIRECTORY_SCALE } else { 1 }
+    }
+
+    /// Blocks kept for directories: their bits say nothing, and we never clear them.
+    fn is_site(&self, block: u32) -> bool {
+        self.scaled && block != 0 && block.is_multiple_of(DIRECTORY_SCALE)
+    }
+
+    fn decode(&self, store: &Store, address: Address, flaws: &mut Vec<Flaw>) -> Result<Record> {
+        let (fields, limits, at) = (&self.revision.fields, self.limits(), inode_offset(address));
+        let inode = store.array::<INODE_LEN>(at)?;
+        let (mode, entries) = (fields.mode.get32(&inode), ENTRIES.get32(&inode));
+        let stored_kind = FileType::of_posix_mode(mode);
+        // Only a directory counts entries, so that count outweighs the mode.
+        let lists_entries = (1..=fields.count.get32(&inode) * SLOTS_PER_BLOCK).contains(&entries);
+        let guess =
+            if address == ROOT || lists_entries { FileType::Directory } else { FileType::File };
+        let kind = stored_kind.filter(|_| address != ROOT).unwrap_or(guess);
+        if stored_kind != Some(kind) {
+            let code = if address == ROOT { Code::BadRoot } else { Code::BadType };
+            flaws.push(Flaw::new(
+                code,
+                fields.mode.at(at),
+                format!("the mode of a {}", kind.word()),
+                format!("0{mode:o}"),
+            ));
+        }
+        if NUMBER.get32(&inode) != address.0 {
+            flaws.push(Flaw::new(
+                Code::BadField,
+                at,
+                format!("own number {}", address.0),
+                NUMBER.get(&inode),
+            ));
+        }
+        let [atime, mtime, ctime] =
+            [fields.atime, fields.mtime, fields.ctime].map(|field| field.get(&inode) as i64);
+        let owner = if limits.owners {
+            Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) }
+        } else {
+            Owner::default()
+        };
+        let mut record = Record {
+            size: fields.size.get(&inode),
+            links: if limits.has_hard_links() { LINKS.get32(&inode) } else { 1 },
+            first: fields.pointer.get(&inode),
+            parent: Address(PARENT.get32(&inode)),
+            attributes: Attributes { mode: mode as u16 & 0o7777, owner, atime, mtime, ctime },
+            ..Record::new(address, kind)
+        };
+        if record.is_dir() {
+            record.slots = entries.min(self.shape(&record).most);
+            if entries > record.slots {
+                flaws.push(Flaw::new(
+                    Code::BadCount,
+                    ENTRIES.at(at),
+                    format!("at most {}", record.slots),
+                    entries,
+                ));
+            }
+        } else if record.size > limits.max_file {
+            flaws.push(Flaw::new(
+                Code::BadSize,
+                fields.size.at(at),
+                format!("at most {}", limits.max_file),
+                record.size,
+            ));
+            record.size = limits.max_file;
+        }
+        Ok(record)
+    }
+
+    /// The blocks at multiples of 256 that files own, which no bitmap can tell.
+    fn sites_under_files(&self, store: &Store) -> Result<RunSet> {
+        let mut taken = RunSet::default();
+        for address in self.geometry.inodes.clone().map(Address) {
+            if let Some(file) =
+                self.record(store, address, &mut Vec::new())?.filter(|record| !record.is_dir())
+            {
+                self.layout(store, &file)?.data.runs().for_each(|run| taken.insert(run));
+            }
+        }
+        Ok(taken)
+    }
+
+    /// The bits that must be clear, or for inode 0 set, and are not.
+    fn stray_bits(&self, store: &Store) -> Result<Vec<(Bitmap, u32)>> {
+        let mut strays = Vec::new();
+        for (map, end) in
+            [(INODE_MAP, self.geometry.inodes.end), (DATA_MAP, self.geometry.blocks.end)]
+        {
+            let flags = (0..).zip(map.flags(store, MAP_BITS)?).skip(end as usize);
+            strays.extend(flags.filter(|(_, set)| *set).map(|(item, _)| (map, item)));
+        }
+        if !INODE_MAP.get(store, 0)? {
+            strays.push((INODE_MAP, 0));
+        }
+        Ok(strays)
+    }
+}
+
+impl Codec for Fisopfs {
+    fn limits(&self) -> &'static Limits {
+        &self.revision.limits
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+        let (table, data) = (inode_offset(Address(0)), self.geometry.origin);
+        Ok(vec![
+            Region::new("inode bitmap", 0..DATA_MAP.origin, Holds::InodeMarks(INODE_MAP)),
+            Region::new("data bitmap", DATA_MAP.origin..table, Holds::BlockMarks(DATA_MAP)),
+            Region::new("inode table", table..data, Holds::Inodes(&self.revision.inode)),
+            Region::new("data area", data..IMAGE_LEN, Holds::Blocks),
+        ])
+    }
+
+    fn record(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
+        match INODE_MAP.get(store, address.0)? {
+            true => {}
+            false if address == ROOT => {
+                flaws.push(Flaw::new(Code::BadRoot, 0, "the bit of inode 1 set", "it clear"))
+            }
+            false => return Ok(None),
+        }
+        self.decode(store, address, flaws).map(Some)
+    }
+
+    fn write_record(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        layout: Option<&Layout>,
+    ) -> Result<()> {
+        let (fields, limits) = (&self.revision.fields, self.limits());
+        let Attributes { mode, owner, atime, mtime, ctime } = record.attributes;
+        store.update::<INODE_LEN>(inode_offset(record.address), |inode| {
+            if let Some(layout) = layout {
+                inode.fill(0);
+                fields.count.set(inode, layout.data.len());
+                for (index, block) in layout.data.blocks().take(fields.pointer.repeats).enumerate()
+                {
+                    fields.pointer.nth(index).set(inode, block.0 / self.scale(record));
+                }
+            }
+            NUMBER.set(inode, record.address.0);
+            fields.mode.set(inode, record.kind.posix_bits() | u32::from(mode));
+            fields.size.set(inode, record.size);
+            for (field, time) in
+                [(fields.atime, atime), (fields.mtime, mtime), (fields.ctime, ctime)]
+            {
+                field.set(inode, time as u64);
+            }
+            ENTRIES.set(inode, record.slots);
+            PARENT.set(inode, record.parent.0);
+            if limits.owners {
+                LINKS.set(inode, record.links);
+                UID.set(inode, owner.uid);
+                GID.set(inode, owner.gid);
+            }
+        })?;
+        INODE_MAP.set(store, record.address.0, true)
+    }
+
+    fn record_offset(&self, address: Address) -> u64 {
+        inode_offset(address)
+    }
+
+    fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
+        let mut marks = Marks::from_flags(0, INODE_MAP.flags(store, self.revision.inodes)?);
+        marks.exempt(0..ROOT.0 + 1);
+        Ok(vec![marks.free])
+    }
+
+    fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize> {
+        INODE_MAP.set(store, address.0, false)?;
+        Ok(0)
+    }
+
+    fn remains(&self, store: &Store, address: Address) -> Result<Option<Record>> {
+        let mut flaws = Vec::new();
+        let record = self.decode(store, address, &mut flaws)?;
+        Ok(flaws.is_empty().then_some(record))
+    }
+
+    fn shape(&self, _: &Record) -> Shape {
+        Shape::new(
+            &SLOT,
+            Slots::Packed,
+            self.revision.fields.pointer.repeats as u32 * SLOTS_PER_BLOCK,
+            SLOTS_PER_BLOCK,
+        )
+    }
+
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
+        Some(Entry {
+            name: Name::new(NAME.get_text(slot)),
+            target: Address(TARGET.get32(slot)),
+            malformed: false,
+        })
+    }
+
+    fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {
+        TARGET.set(slot, record.address.0);
+        NAME.set_text(slot, name);
+    }
+
+    fn blocks_for(&self, record: &Record) -> u32 {
+        if record.is_dir() {
+            record.slots.div_ceil(SLOTS_PER_BLOCK)
+        } else {
+            self.geometry.blocks_for_bytes(record.size)
+        }
+    }
+
+    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+        let (fields, at) = (&self.revision.fields, inode_offset(record.address));
+        let inode = store.array::<INODE_LEN>(at)?;
+        let (stored, needed) =
+            (fields.count.get(&inode) as usize, self.blocks_for(record) as usize);
+        let scale = u64::from(self.scale(record));
+        let pointers = (0..stored.max(needed).min(fields.pointer.repeats))
+            .map(|index| fields.pointer.nth(index));
+        let blocks: Vec<_> =
+            pointers.map(|field| self.geometry.block(field.get(&inode) * scale)).collect();
+
+        let count_is_right = stored == needed
+            || record.is_dir() && (needed..=fields.pointer.repeats).contains(&stored);
+        let counted = if count_is_right { stored } else { stored.min(needed) };
+        let mut layout = Layout {
+            data: blocks[..counted].iter().map_while(|block| *block).collect(),
+            ..Layout::default()
+        };
+        if scale > 1 {
+            layout.extra = layout
+                .data
+                .blocks()
+                .filter(|block| block.0 != 0)
+                .map(|block| Block(block.0 / DIRECTORY_SCALE))
+                .collect();
+        }
+        let trusted = layout.data.len() as usize;
+        let flaw = if trusted < counted {
+            let (field, last) =
+                (fields.pointer.nth(trusted), u64::from(self.geometry.blocks.end - 1) / scale);
+            Flaw::new(
+                Code::BadPointer,
+                field.at(at),
+                format!("a pointer from 0 to {last}"),
+                field.get(&inode),
+            )
+        } else if !count_is_right {
+            let code = if stored < needed { Code::ChainShort } else { Code::ChainLong };
+            Flaw::new(code, fields.count.at(at), count(needed as u64, "pointer"), stored)
+        } else {
+            return Ok(layout);
+        };
+        layout.set_fault(flaw).stranded = blocks[trusted..].to_vec();
+        Ok(layout)
+    }
+
+    fn marks(&self, store: &Store) -> Result<Marks> {
+        let mut marks = Marks::from_flags(0, DATA_MAP.flags(store, self.geometry.blocks.end)?);
+        for site in (1..DIRECTORY_SITES)
+            .map(|site| site * DIRECTORY_SCALE)
+            .filter(|site| self.is_site(*site))
+        {
+            marks.exempt(site..site + 1);
+        }
+        Ok(marks)
+    }
+
+    fn mark_offset(&self, block: Block) -> u64 {
+        DATA_MAP.locate(block.0).0
+    }
+
+    fn take(
+        &self,
+        store: &Store,
+        space: &mut Space,
+        record: &Record,
+        data: &mut Runs,
+        count: u32,
+    ) -> Result<()> {
+        if self.scale(record) == 1 {
+            return space.take(count, DIRECTORY_SITES..self.geometry.blocks.end, data);
+        }
+        let under_files = self.sites_under_files(store)?;
+        for _ in 0..count {
+            // The driver's removals work only if the root's first pointer is 0.
+            let lowest = u32::from(record.address != ROOT || !data.is_empty());
+            let mut free = space.blocks.within(lowest..DIRECTORY_SITES).flatten();
+            let Some(site) = free.find(|site| !under_files.contains(site * DIRECTORY_SCALE)) else {
+                fail!(
+                    NoSpace,
+                    "no space left for directories: fisopfs has room for {DIRECTORY_SITES} directory blocks of {SLOTS_PER_BLOCK} entries each, and none is free"
+                );
+            };
+            drop(free);
+            space.blocks.remove(site..site + 1);
+            data.push(Block(site * DIRECTORY_SCALE));
+        }
+        Ok(())
+    }
+
+    fn fit_extra(&self, _: &mut Space, record: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
+        let sites = layout.data.blocks().filter(|block| self.scale(record) > 1 && block.0 != 0);
+        let mut surplus = std::mem::replace(
+            &mut layout.extra,
+            sites.map(|block| Block(block.0 / DIRECTORY_SCALE)).collect(),
+        );
+        surplus.retain(|block| !layout.extra.contains(block));
+        Ok(surplus)
+    }
+
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, _: u32) -> Result<()> {
+        layout.owned().try_for_each(|run| self.mark_used(store, &run))
+    }
+
+    fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()> {
+        run.clone().try_for_each(|block| DATA_MAP.set(store, block, true))
+    }
+
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        for block in run.clone().filter(|block| !self.is_site(*block)) {
+            DATA_MAP.set(store, block, false)?;
+            free.insert(block..block + 1);
+        }
+        Ok(())
+    }
+
+    fn directory_sites(&self) -> Vec<Vec<Block>> {
+        let sites = (1..DIRECTORY_SITES).filter(|_| self.scaled);
+        sites.map(|site| vec![Block(site), Block(site * DIRECTORY_SCALE)]).collect()
+    }
+
+    fn special_block(
+        &self,
+        block: Block,
+        owned: bool,
+    ) -> Option<(String, Option<&'static Structure>)> {
+        match owned {
+            true => Some((
+                format!("idle: its bit stands for directory block {}", block.0 * DIRECTORY_SCALE),
+                None,
+            )),
+            false => self.is_site(block.0).then(|| {
+                (format!("kept for directory pointer {}", block.0 / DIRECTORY_SCALE), None)
+            }),
+        }
+    }
+
+    fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
+        let strays = self.stray_bits(store)?;
+        let flaw = |(map, item): &(Bitmap, u32)| {
+            let expected = "the bit of inode 0 set, and those past each table clear";
+            Flaw::new(
+                Code::StrayBits,
+                map.locate(*item).0,
+                expected,
+                count(strays.len() as u64, "wrong bit"),
+            )
+        };
+        Ok(strays.first().map(flaw).into_iter().collect())
+    }
+
+    fn mend(&self, store: &mut Store) -> Result<()> {
+        self.stray_bits(store)?
+            .into_iter()
+            .try_for_each(|(map, item)| map.set(store, item, item == 0))
+    }
+}

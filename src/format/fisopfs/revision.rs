@@ -1,0 +1,166 @@
+//! The two inode layouts of fisopfs, as data, and telling which one an image has.
+
+use super::{
+    BLOCK_SIZE, DATA_MAP, DIRECTORY_SCALE, DIRECTORY_SITES, Fisopfs, IMAGE_LEN, INODE_LEN,
+    INODE_MAP, NAME, ROOT, TARGET, inode_offset,
+};
+use crate::device::Store;
+use crate::error::{Result, fail};
+use crate::format::detect::Opened;
+use crate::format::{Address, Codec, Field, FileType, Limits, Record, Request, Shown, Structure};
+
+pub const NUMBER: Field = Field::le("own number", 0, 4);
+pub const ENTRIES: Field = Field::le("entry count", 248, 4);
+pub const PARENT: Field = Field::le("parent", 252, 4);
+pub const LINKS: Field = Field::le("link count", 4, 4);
+pub const UID: Field = Field::le("uid", 240, 4);
+pub const GID: Field = Field::le("gid", 244, 4);
+
+/// The fields that the early layout has eight bytes sooner, or four for the mode.
+pub struct Movable {
+    pub mode: Field,
+    pub size: Field,
+    pub count: Field,
+    pub ctime: Field,
+    pub mtime: Field,
+    pub atime: Field,
+    pub pointer: Field,
+}
+
+const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
+    Movable {
+        mode: Field::le("mode", mode, 4).shown(Shown::Octal),
+        size: Field::le("size", size, 8),
+        count: Field::le("pointers in use", size + 8, 1),
+        ctime: Field::le("ctime", size + 16, 8).shown(Shown::Time),
+        mtime: Field::le("mtime", size + 24, 8).shown(Shown::Time),
+        atime: Field::le("atime", size + 32, 8).shown(Shown::Time),
+        pointer: Field::le("pointer", size + 40, 4).times(pointers),
+    }
+}
+
+pub struct Revision {
+    pub name: &'static str,
+    pub inodes: u32,
+    pub fields: Movable,
+    pub inode: Structure,
+    pub limits: Limits,
+}
+
+const fn limits(pointers: usize) -> Limits {
+    Limits {
+        root_entries: 16 * DIRECTORY_SITES,
+        dir_entries: 16 * DIRECTORY_SITES,
+        symlinks: true,
+        modes: true,
+        times: Some(i64::MIN..=i64::MAX),
+        root_mode: 0o777,
+        ..Limits::plain("fisopfs", 251, pointers as u64 * BLOCK_SIZE as u64)
+    }
+}
+
+const F: Movable = movable(8, 16, 46);
+pub static FINAL: Revision = Revision {
+    name: "final layout",
+    inodes: 208,
+    fields: F,
+    inode: Structure {
+        name: "inode",
+        len: INODE_LEN,
+        fields: &[
+            NUMBER, LINKS, F.mode, F.size, F.count, F.ctime, F.mtime, F.atime, F.pointer, UID, GID,
+            ENTRIES, PARENT,
+        ],
+    },
+    limits: Limits { max_links: u32::MAX, owners: true, ..limits(F.pointer.repeats) },
+};
+
+const E: Movable = movable(4, 8, 50);
+static EARLY: Revision = Revision {
+    name: "early layout",
+    inodes: 192,
+    fields: E,
+    inode: Structure {
+        name: "inode",
+        len: INODE_LEN,
+        fields: &[
+            NUMBER, E.mode, E.size, E.count, E.ctime, E.mtime, E.atime, E.pointer, ENTRIES, PARENT,
+        ],
+    },
+    limits: limits(E.pointer.repeats),
+};
+
+pub fn open(store: &Store, forced: bool) -> Opened {
+    let root = store.array::<INODE_LEN>(inode_offset(ROOT))?;
+    let is_directory =
+        |field: Field| FileType::of_posix_mode(field.get32(&root)) == Some(FileType::Directory);
+    let count_is_final =
+        Field::le("padded count", F.count.offset, 8).get(&root) <= F.pointer.repeats as u64;
+    let is_early = is_directory(E.mode) && !(is_directory(F.mode) && count_is_final);
+    let signs = [
+        store.array::<1>(0)?[0] & 3 == 3,
+        NUMBER.get32(&root) == ROOT.0,
+        PARENT.get32(&root) == ROOT.0,
+        is_early || is_directory(F.mode),
+    ];
+    // At the exact length, one sign may be missing: that is damage for fsck to report.
+    let needed = match store.len() {
+        _ if forced => 1,
+        IMAGE_LEN => signs.len() - 1,
+        len if len < IMAGE_LEN => signs.len(),
+        _ => return Ok(None),
+    };
+    if signs.into_iter().filter(|sign| *sign).count() < needed {
+        return Ok(None);
+    }
+    let scaled = Fisopfs::new(if is_early { &EARLY } else { &FINAL }, true);
+    if store.len() < scaled.geometry.origin {
+        fail!(
+            CutShort,
+            "the fisopfs image is cut short: it needs {IMAGE_LEN} bytes and the file has {}",
+            store.len()
+        );
+    }
+    if is_early {
+        let plain = Fisopfs::new(&EARLY, false);
+        if plain.readable_directories(store)? > scaled.readable_directories(store)? {
+            return Ok(Some(Box::new(plain)));
+        }
+    }
+    Ok(Some(Box::new(scaled)))
+}
+
+impl Fisopfs {
+    /// How many directory blocks start with a sensible entry under this way of addressing them.
+    fn readable_directories(&self, store: &Store) -> Result<usize> {
+        let mut readable = 0;
+        for address in self.geometry.inodes.clone().map(Address) {
+            let Some(record) = self.record(store, address, &mut Vec::new())?.filter(Record::is_dir)
+            else {
+                continue;
+            };
+            for block in
+                self.layout(store, &record)?.data.blocks().take(self.blocks_for(&record) as usize)
+            {
+                let slot = store.array::<8>(self.geometry.offset(block))?;
+                readable += usize::from(
+                    self.geometry.inodes.contains(&TARGET.get32(&slot)) && slot[NAME.offset] != 0,
+                );
+            }
+        }
+        Ok(readable)
+    }
+}
+
+pub fn create(store: &mut Store, request: &Request) -> Result<()> {
+    request.require_block_size("fisopfs", BLOCK_SIZE)?;
+    request.require_size("fisopfs", IMAGE_LEN)?;
+    request.require_inodes("fisopfs", FINAL.inodes)?;
+    store.grow_to(IMAGE_LEN);
+    INODE_MAP.set(store, 0, true)?;
+    // With these bits set, the original driver puts no file data where directories go.
+    (1..DIRECTORY_SITES).try_for_each(|site| DATA_MAP.set(store, site * DIRECTORY_SCALE, true))?;
+    let root =
+        Record { links: 2, attributes: request.root, ..Record::new(ROOT, FileType::Directory) };
+    Fisopfs::new(&FINAL, true).write_record(store, &root, None)
+}

@@ -1,0 +1,337 @@
+//! LARD: Unix inodes over sector chains, big endian. See `docs/formats/lard.md`.
+
+mod superblock;
+
+use superblock::{MAGIC_TEXT, SECTORS, Superblock};
+
+use super::chain::{Table, follow};
+use super::detect::Opened;
+use super::{
+    Address, Attributes, Block, Codec, DirectoryLinks, Entry, Family, Field, FileType, Geometry,
+    Holds, Layout, Limits, Link, Marks, Owner, Record, Region, Request, Run, RunSet, Shape, Shown,
+    Slots, Structure,
+};
+use crate::device::{Extent, Store};
+use crate::error::Result;
+use crate::finding::{Code, Flaw};
+use crate::text::Name;
+
+const MODE: Field = Field::be("type and mode", 0, 2).shown(Shown::Octal);
+const LINKS: Field = Field::be("link count", 2, 2);
+const UID: Field = Field::be("uid", 4, 4);
+const GID: Field = Field::be("gid", 8, 4);
+const CTIME: Field = Field::be("ctime", 12, 4).shown(Shown::Time);
+const MTIME: Field = Field::be("mtime", 16, 4).shown(Shown::Time);
+const ATIME: Field = Field::be("atime", 20, 4).shown(Shown::Time);
+const SIZE: Field = Field::be("size", 24, 4);
+const FIRST: Field = Field::be("first sector", 28, 4).shown(Shown::Signed);
+const INODE_LEN: usize = 32;
+const INODE: Structure = Structure {
+    name: "inode",
+    len: INODE_LEN,
+    fields: &[MODE, LINKS, UID, GID, CTIME, MTIME, ATIME, SIZE, FIRST],
+};
+
+const TARGET: Field = Field::be("inode", 0, 4);
+const NAME: Field = Field::text("name", 4, 28);
+const SLOT_LEN: usize = 32;
+const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[TARGET, NAME] };
+
+const NEXT: Field = Field::be("next sector", 0, 4).shown(Shown::Signed);
+const ROOT: Address = Address(0);
+const MOST_SLOTS: u32 = u32::MAX / SLOT_LEN as u32;
+
+static LIMITS: Limits = Limits {
+    root_entries: MOST_SLOTS - 2,
+    dir_entries: MOST_SLOTS - 2,
+    max_links: u16::MAX as u32,
+    symlinks: true,
+    modes: true,
+    owners: true,
+    times: Some(0..=u32::MAX as i64),
+    ..Limits::plain("lard", NAME.len, u32::MAX as u64)
+};
+
+pub(super) static FAMILY: Family = Family { limits: &LIMITS, has_magic: true, open, create };
+
+fn type_number(kind: FileType) -> u32 {
+    match kind {
+        FileType::File => 1,
+        FileType::Directory => 2,
+        FileType::Symlink => 3,
+    }
+}
+
+struct Lard {
+    superblock: Superblock,
+    geometry: Geometry,
+    table: Table,
+}
+
+fn open(store: &Store, forced: bool) -> Opened {
+    match store.array(0)? == *MAGIC_TEXT {
+        true => Ok(Some(Box::new(Lard::new(Superblock::read(store)?)))),
+        false if forced => {
+            Ok(Superblock::read(store).ok().map(|block| Box::new(Lard::new(block)) as _))
+        }
+        false => Ok(None),
+    }
+}
+
+fn create(store: &mut Store, request: &Request) -> Result<()> {
+    let lard = Lard::new(Superblock::plan(request)?);
+    store.grow_to(lard.geometry.min_len);
+    store.fill_data(lard.table.extent(&lard.geometry.blocks), 0xff)?;
+    lard.superblock.write(store)?;
+    let root = Record {
+        slots: 2,
+        links: 2,
+        attributes: request.root,
+        ..Record::new(ROOT, FileType::Directory)
+    };
+    let layout = Layout { data: [Block(0)].into_iter().collect(), ..Layout::default() };
+    store.update::<{ 2 * SLOT_LEN }>(lard.geometry.origin, |slots| {
+        lard.encode_entry(slots, b".", &root);
+        lard.encode_entry(&mut slots[SLOT_LEN..], b"..", &root);
+    })?;
+    lard.link(store, &root, &layout, 0)?;
+    lard.write_record(store, &root, Some(&layout))
+}
+
+impl Lard {
+    fn new(superblock: Superblock) -> Self {
+        let (sector, pool) = (superblock.sector_size, superblock.pool() as u32);
+        let geometry = Geometry {
+            inodes: 0..superblock.inodes() as u32,
+            chained: true,
+            dot_entries: true,
+            directory_links: DirectoryLinks::Checked,
+            dense_inodes: true,
+            ..Geometry::new(superblock.dpool * sector, sector as u32, 0..pool)
+        };
+        Self {
+            superblock,
+            geometry,
+            table: Table { start: superblock.imap * sector, entry: NEXT, blocks: pool },
+        }
+    }
+
+    fn inode_table(&self) -> Extent {
+        Extent {
+            offset: self.record_offset(ROOT),
+            len: self.superblock.inodes() * INODE_LEN as u64,
+        }
+    }
+
+    /// A directory gives itself away by a `.` entry that names it.
+    fn guess_kind(&self, store: &Store, address: Address, first: u64) -> Result<FileType> {
+        let Some(block) = self.geometry.block(first) else { return Ok(FileType::File) };
+        let sector = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
+        let is_dot = |slot: &[u8]| NAME.get_text(slot) == b"." && TARGET.get32(slot) == address.0;
+        Ok(if sector.chunks(SLOT_LEN).any(is_dot) { FileType::Directory } else { FileType::File })
+    }
+}
+
+impl Codec for Lard {
+    fn limits(&self) -> &'static Limits {
+        &LIMITS
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+        let Geometry { origin, min_len, .. } = self.geometry;
+        Ok(vec![
+            Region::new(
+                "superblock",
+                0..self.inode_table().offset,
+                Holds::One(&superblock::STRUCTURE),
+            ),
+            Region { name: "i-list", extent: self.inode_table(), holds: Holds::Inodes(&INODE) },
+            self.table.region("i-map"),
+            Region::new(
+                "i-map padding",
+                self.table.offset(Block(self.table.blocks))..origin,
+                Holds::Nothing,
+            ),
+            Region::new("d-pool", origin..min_len, Holds::Blocks),
+        ])
+    }
+
+    fn record(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
+        let at = self.record_offset(address);
+        let inode = store.array::<INODE_LEN>(at)?;
+        let (number, first) = (MODE.get32(&inode) >> 12, FIRST.get(&inode));
+        let kind = match number {
+            2 => FileType::Directory,
+            _ if address == ROOT => {
+                flaws.push(Flaw::new(Code::BadRoot, at, "type 2", format!("type {number}")));
+                FileType::Directory
+            }
+            0 => return Ok(None),
+            1 => FileType::File,
+            3 => FileType::Symlink,
+            _ => {
+                flaws.push(Flaw::new(
+                    Code::BadType,
+                    at,
+                    "type 1, 2 or 3",
+                    format!("type {number}"),
+                ));
+                self.guess_kind(store, address, first)?
+            }
+        };
+        let [atime, mtime, ctime] = [ATIME, MTIME, CTIME].map(|field| field.get(&inode) as i64);
+        let owner = Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) };
+        let attributes =
+            Attributes { mode: MODE.get(&inode) as u16 & 0o7777, owner, atime, mtime, ctime };
+        let (size, links) = (SIZE.get(&inode), LINKS.get32(&inode));
+        let mut record = Record { size, links, first, attributes, ..Record::new(address, kind) };
+        if record.is_dir() {
+            if !size.is_multiple_of(SLOT_LEN as u64) {
+                flaws.push(Flaw::new(Code::BadSize, SIZE.at(at), "a multiple of 32", size));
+            }
+            record.slots = (size.div_ceil(SLOT_LEN as u64) as u32).min(MOST_SLOTS);
+        }
+        Ok(Some(record))
+    }
+
+    fn write_record(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        layout: Option<&Layout>,
+    ) -> Result<()> {
+        let Attributes { mode, owner, atime, mtime, ctime } = record.attributes;
+        store.update::<INODE_LEN>(self.record_offset(record.address), |inode| {
+            MODE.set(inode, type_number(record.kind) << 12 | u32::from(mode));
+            LINKS.set(inode, record.links.min(LIMITS.max_links));
+            UID.set(inode, owner.uid);
+            GID.set(inode, owner.gid);
+            for (field, time) in [(ATIME, atime), (MTIME, mtime), (CTIME, ctime)] {
+                field.set(inode, LIMITS.clamp_time(time) as u64);
+            }
+            SIZE.set(
+                inode,
+                if record.is_dir() {
+                    u64::from(record.slots) * SLOT_LEN as u64
+                } else {
+                    record.size
+                },
+            );
+            if let Some(layout) = layout {
+                FIRST.set(inode, self.table.head(&layout.data));
+            }
+        })
+    }
+
+    fn record_offset(&self, address: Address) -> u64 {
+        self.superblock.ilist * self.superblock.sector_size
+            + u64::from(address.0) * INODE_LEN as u64
+    }
+
+    fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
+        let mut free = RunSet::default();
+        let (mut start, mut number) = (1, 0);
+        store.scan(self.inode_table(), |inodes| {
+            for inode in inodes.chunks(INODE_LEN) {
+                if MODE.get(inode) >> 12 != 0 {
+                    free.insert(start..number);
+                    start = number + 1;
+                }
+                number += 1;
+            }
+        })?;
+        free.insert(start..number);
+        Ok(vec![free])
+    }
+
+    fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize> {
+        store.write(self.record_offset(address), &[0; INODE_LEN])?;
+        Ok(0)
+    }
+
+    fn shape(&self, _: &Record) -> Shape {
+        Shape::new(&SLOT, Slots::Sparse, MOST_SLOTS, self.geometry.block_size / SLOT_LEN as u32)
+    }
+
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
+        let (name, target) = (NAME.get_text(slot), Address(TARGET.get32(slot)));
+        (!name.is_empty() || target != ROOT).then(|| Entry {
+            name: Name::new(name),
+            target,
+            malformed: false,
+        })
+    }
+
+    fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {
+        TARGET.set(slot, record.address.0);
+        NAME.set_text(slot, name);
+    }
+
+    /// Even an empty file gets a sector: the original follows the pointer regardless.
+    fn blocks_for(&self, record: &Record) -> u32 {
+        let bytes =
+            if record.is_dir() { u64::from(record.slots) * SLOT_LEN as u64 } else { record.size };
+        self.geometry.blocks_for_bytes(bytes).max(1)
+    }
+
+    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+        let link = match self.table.decode(record.first) {
+            Link::End | Link::Free if record.size == 0 => return Ok(Layout::default()),
+            Link::Free => Link::End,
+            link => link,
+        };
+        let start = (link, FIRST.at(self.record_offset(record.address)));
+        let next = |block| self.table.next(store, block);
+        follow(&self.geometry, start, self.blocks_for(record), next, |_, spare| {
+            Ok(record.size > 0 && next(spare)?.0 == Link::End)
+        })
+    }
+
+    fn marks(&self, store: &Store) -> Result<Marks> {
+        self.table.marks(store)
+    }
+
+    fn mark_offset(&self, block: Block) -> u64 {
+        self.table.offset(block)
+    }
+
+    fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        Ok(self.table.next(store, block)?.0)
+    }
+
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+        self.table.link(store, &layout.data, kept)
+    }
+
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        free.insert(run.clone());
+        self.table.release(store, run)
+    }
+
+    fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
+        let mut flaws = Vec::new();
+        let magic = store.array::<8>(0)?;
+        if magic != *MAGIC_TEXT {
+            flaws.push(Flaw::new(Code::BadSuperblock, 0, Name::new(MAGIC_TEXT), Name::new(&magic)));
+        }
+        let stored = SECTORS.read(store, 0)?;
+        if stored != self.superblock.sectors {
+            let expected = format!("{} sectors, as in the file", self.superblock.sectors);
+            flaws.push(Flaw::new(Code::BadSuperblock, SECTORS.at(0), expected, stored));
+        }
+        Ok(flaws)
+    }
+
+    fn mend(&self, store: &mut Store) -> Result<()> {
+        self.superblock.write(store)
+    }
+}

@@ -1,0 +1,223 @@
+//! The LARD superblock: reading one, and choosing one for a new image.
+
+use crate::device::Store;
+use crate::error::{Result, fail};
+use crate::format::{Field, Request, Structure};
+use crate::text::{byte_size, count};
+
+pub const MAGIC_TEXT: &[u8; 8] = b"LARDFS\n\0";
+const MAGIC: Field = Field::text("magic", 0, 8);
+const SECTOR_SIZE: Field = Field::be("sector size", 8, 4);
+pub const SECTORS: Field = Field::be("image size in sectors", 12, 4);
+const ILIST: Field = Field::be("first sector of the i-list", 16, 4);
+const IMAP: Field = Field::be("first sector of the i-map", 20, 4);
+const DPOOL: Field = Field::be("first sector of the d-pool", 24, 4);
+const LEN: usize = 28;
+pub const STRUCTURE: Structure = Structure {
+    name: "superblock",
+    len: LEN,
+    fields: &[MAGIC, SECTOR_SIZE, SECTORS, ILIST, IMAP, DPOOL],
+};
+
+const MAX_POOL: u64 = i32::MAX as u64;
+const USUAL_SIZE: u64 = 360 << 10;
+const INODE_LEN: u64 = super::INODE_LEN as u64;
+
+/// Positions and lengths are in sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    pub sector_size: u64,
+    pub sectors: u64,
+    pub ilist: u64,
+    pub imap: u64,
+    pub dpool: u64,
+}
+
+impl Superblock {
+    pub fn pool(&self) -> u64 {
+        self.sectors.saturating_sub(self.dpool)
+    }
+
+    pub fn inodes(&self) -> u64 {
+        ((self.imap - self.ilist) * self.sector_size / INODE_LEN).min(u64::from(u32::MAX - 1))
+    }
+
+    fn map_sectors_needed(&self) -> u64 {
+        (self.pool() * 4).div_ceil(self.sector_size)
+    }
+
+    fn map_covers_pool(&self) -> bool {
+        (1..=MAX_POOL).contains(&self.pool()) && self.map_sectors_needed() <= self.dpool - self.imap
+    }
+
+    /// Where the stored image size cannot be right and the file's length can, the latter counts.
+    pub fn read(store: &Store) -> Result<Self> {
+        if store.len() < LEN as u64 {
+            fail!(CutShort, "the lard image is cut short inside its superblock");
+        }
+        let bytes = store.array::<LEN>(0)?;
+        let [sector_size, sectors, ilist, imap, dpool] =
+            [SECTOR_SIZE, SECTORS, ILIST, IMAP, DPOOL].map(|field| field.get(&bytes));
+        let stored = Self { sector_size, sectors, ilist, imap, dpool };
+        if !sector_size.is_power_of_two() || !(32..=1 << 20).contains(&sector_size) {
+            fail!(
+                Damaged,
+                "the lard superblock is damaged: the sector size must be a power of two from 32 to 1048576, and is {sector_size}"
+            );
+        }
+        if !(0 < ilist && ilist < imap && imap < dpool) {
+            fail!(
+                Damaged,
+                "the lard superblock is damaged: the i-list, i-map and d-pool must follow it in that order, and start at sectors {ilist}, {imap} and {dpool}"
+            );
+        }
+        if dpool * sector_size > store.len() {
+            fail!(
+                CutShort,
+                "the lard image is cut short: its tables take {} and the file has {}",
+                byte_size(dpool * sector_size),
+                store.len()
+            );
+        }
+        let measured = Self { sectors: store.len() / sector_size, ..stored };
+        let map_was_made_for = |block: &Self| block.map_sectors_needed() == dpool - imap;
+        let understated =
+            measured.sectors > sectors && map_was_made_for(&measured) && !map_was_made_for(&stored);
+        match (stored.map_covers_pool(), measured.map_covers_pool()) {
+            (true, true) if understated => Ok(measured),
+            (true, _) => Ok(stored),
+            (false, true) => Ok(measured),
+            (false, false) => fail!(
+                Damaged,
+                "the lard superblock is damaged: it claims {sectors} sectors, which do not suit its i-map of {}",
+                count(dpool - imap, "sector")
+            ),
+        }
+    }
+
+    pub fn write(&self, store: &mut Store) -> Result<()> {
+        store.update::<LEN>(0, |bytes| {
+            MAGIC.set_text(bytes, MAGIC_TEXT);
+            SECTOR_SIZE.set(bytes, self.sector_size);
+            SECTORS.set(bytes, self.sectors);
+            ILIST.set(bytes, self.ilist);
+            IMAP.set(bytes, self.imap);
+            DPOOL.set(bytes, self.dpool);
+        })
+    }
+
+    /// The original's split: nine tenths for data, and what the i-map leaves for inodes.
+    fn classic(sector_size: u64, sectors: u64) -> Option<Self> {
+        let pool = sectors * 9 / 10;
+        let dpool = sectors - pool;
+        let imap = dpool.checked_sub((pool * 4).div_ceil(sector_size)).filter(|imap| *imap > 1)?;
+        Some(Self { sector_size, sectors, ilist: 1, imap, dpool })
+    }
+
+    /// Room for `inodes`, and the rest for data.
+    fn with_inodes(sector_size: u64, sectors: u64, inodes: u64) -> Self {
+        let imap = 1 + (inodes * INODE_LEN).div_ceil(sector_size);
+        let map = sectors.saturating_sub(imap).div_ceil(sector_size / 4 + 1).max(1);
+        Self { sector_size, sectors, ilist: 1, imap, dpool: imap + map }
+    }
+
+    pub fn plan(request: &Request) -> Result<Self> {
+        let sector_size = u64::from(request.block_size.unwrap_or(512));
+        if !sector_size.is_power_of_two() || !(512..=65536).contains(&sector_size) {
+            fail!(
+                InvalidInput,
+                "a lard sector size is a power of two from 512 to 65536, not {sector_size}"
+            );
+        }
+        let directories = request
+            .directories
+            .iter()
+            .map(|entries| (u64::from(*entries) + 2) * super::SLOT_LEN as u64);
+        let sizes = request.files.iter().copied().chain(directories);
+        let data = sizes.map(|size| size.div_ceil(sector_size).max(1)).sum::<u64>().max(1);
+        let nodes = request.nodes();
+        let asked = request.inodes.map(u64::from);
+        let fits = |block: &Self| block.pool() >= data && block.inodes() >= nodes;
+        let roomy = |sectors: u64| {
+            (nodes + nodes / 4).max((sectors * sector_size / 16384).clamp(1024, 1 << 20))
+        };
+
+        let sectors = request.size.unwrap_or(USUAL_SIZE) / sector_size;
+        let classic =
+            Self::classic(sector_size, sectors).filter(|_| sectors * sector_size <= 4 << 20);
+        let with_inodes = |inodes| Self::with_inodes(sector_size, sectors, inodes);
+        let chosen = match (request.size, asked) {
+            (Some(_), Some(inodes)) => with_inodes(inodes.max(1)),
+            (Some(_), None) => {
+                let candidates = [roomy(sectors), nodes + nodes / 4].map(with_inodes);
+                classic.into_iter().chain(candidates).find(fits).unwrap_or(with_inodes(nodes))
+            }
+            (None, _) => {
+                let pool = data + data / 4 + 16;
+                let usual = asked.map(|inodes| with_inodes(inodes.max(1))).or(classic);
+                let has_headroom = |block: &Self| {
+                    block.pool() >= pool && (asked.is_some() || block.inodes() >= nodes + nodes / 4)
+                };
+                usual.filter(has_headroom).unwrap_or_else(|| {
+                    let imap = with_inodes(asked.unwrap_or(roomy(pool)).max(1)).imap;
+                    let dpool = imap + (pool * 4).div_ceil(sector_size);
+                    Self { sector_size, sectors: dpool + pool, ilist: 1, imap, dpool }
+                })
+            }
+        };
+        if chosen.pool() == 0 {
+            let least = byte_size((chosen.dpool + data + data * 4 / sector_size) * sector_size);
+            fail!(
+                NoSpace,
+                "this lard image needs at least {least} and --size gives it {}",
+                sectors * sector_size
+            );
+        } else if chosen.pool() > MAX_POOL || chosen.sectors > u32::MAX.into() {
+            fail!(
+                InvalidInput,
+                "a lard image has at most {MAX_POOL} data sectors and this one needs {}; raise --block-size",
+                chosen.pool()
+            );
+        }
+        Ok(chosen)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_is_the_originals_geometry() {
+        let plan = Superblock::plan(&Request::default()).unwrap();
+        assert_eq!(
+            plan,
+            Superblock { sector_size: 512, sectors: 720, ilist: 1, imap: 66, dpool: 72 }
+        );
+    }
+
+    #[test]
+    fn a_default_size_always_fits_its_content() {
+        for block_size in [512, 4096, 65536] {
+            for (files, size) in
+                [(1, 331_000), (1039, 0), (1040, 1), (50_000, 513), (3, 4_000_000_000)]
+            {
+                let files = vec![size; files];
+                let directories = vec![files.len() as u32];
+                let request = Request {
+                    block_size: Some(block_size),
+                    files,
+                    directories,
+                    ..Request::default()
+                };
+                let plan = Superblock::plan(&request).unwrap();
+                let data = request.files.len() as u64 * size.div_ceil(block_size.into()).max(1);
+                assert!(
+                    plan.map_covers_pool()
+                        && plan.pool() > data
+                        && plan.inodes() >= request.nodes()
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! What a format can hold.
+
+use std::ops::RangeInclusive;
+
+use super::FileType;
+use crate::error::{Result, fail};
+use crate::text::{byte_size, escape, is_component};
+
+/// How deep directories may nest. A path of `PATH_MAX` bytes reaches half of this.
+pub(crate) const MAX_DEPTH: u32 = 4096;
+
+/// The longest symlink target that Linux accepts.
+pub(crate) const MAX_TARGET: u64 = 4095;
+
+/// The same for every image of a format.
+#[derive(Debug)]
+pub(crate) struct Limits {
+    pub name: &'static str,
+    pub max_name: usize,
+    pub max_file: u64,
+    pub root_entries: u32,
+    pub dir_entries: u32,
+    /// 1 where there are no hard links.
+    pub max_links: u32,
+    pub symlinks: bool,
+    pub modes: bool,
+    pub owners: bool,
+    /// The times that can be stored, if any.
+    pub times: Option<RangeInclusive<i64>>,
+    /// Whether a write may start past the end of a file.
+    pub writes_past_end: bool,
+    /// Looking up a longer name fails as too long, not as missing.
+    pub max_lookup: usize,
+    /// The modes of a new root, and of files where none are stored.
+    pub root_mode: u16,
+    pub file_mode: u16,
+    /// Rules beyond length, for a name in the root or in another directory.
+    pub name_rule: fn(name: &[u8], kind: FileType, in_root: bool) -> Result<()>,
+}
+
+impl Limits {
+    /// No modes, owners, times or links, and no limit that a format has to state.
+    pub const fn plain(name: &'static str, max_name: usize, max_file: u64) -> Self {
+        Self {
+            name,
+            max_name,
+            max_file,
+            root_entries: u32::MAX,
+            dir_entries: u32::MAX,
+            max_links: 1,
+            symlinks: false,
+            modes: false,
+            owners: false,
+            times: None,
+            writes_past_end: true,
+            max_lookup: max_name,
+            root_mode: 0o755,
+            file_mode: 0o644,
+            name_rule: |_, _, _| Ok(()),
+        }
+    }
+
+    pub fn has_hard_links(&self) -> bool {
+        self.max_links > 1
+    }
+
+    pub fn check_name_length(&self, name: &[u8]) -> Result<()> {
+        if name.len() > self.max_name {
+            let Self { name: format, max_name, .. } = self;
+            fail!(
+                NameTooLong,
+                "name too long: {format} allows {max_name} bytes and this one has {}",
+                name.len()
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether a node of this kind may be given this name.
+    pub fn check_name(&self, name: &[u8], kind: FileType, in_root: bool) -> Result<()> {
+        if !is_component(name) {
+            fail!(InvalidInput, "'{}' is not a valid name", escape(name));
+        }
+        if kind == FileType::Symlink && !self.symlinks {
+            fail!(NotPermitted, "{} cannot store a symlink", self.name);
+        }
+        (self.name_rule)(name, kind, in_root)?;
+        self.check_name_length(name)
+    }
+
+    pub fn check_size(&self, size: u64) -> Result<()> {
+        if size > self.max_file {
+            let (format, most) = (self.name, byte_size(self.max_file));
+            fail!(FileTooLarge, "file too large: {format} allows {most} and this one needs {size}");
+        }
+        Ok(())
+    }
+
+    pub fn entries(&self, in_root: bool) -> u32 {
+        if in_root { self.root_entries } else { self.dir_entries }
+    }
+
+    pub fn check_entries(&self, needed: u64, in_root: bool) -> Result<()> {
+        let most = self.entries(in_root);
+        if needed > u64::from(most) {
+            let (format, which) = (self.name, if in_root { "root directory" } else { "directory" });
+            let article = if format.starts_with('s') { "an" } else { "a" };
+            fail!(
+                NoSpace,
+                "{article} {format} {which} holds {most} entries and this one needs {needed}"
+            );
+        }
+        Ok(())
+    }
+
+    pub fn clamp_time(&self, time: i64) -> i64 {
+        self.times.as_ref().map_or(time, |range| time.clamp(*range.start(), *range.end()))
+    }
+}
+
+pub(crate) fn check_depth(depth: u32) -> Result<()> {
+    if depth > MAX_DEPTH {
+        fail!(NameTooLong, "directories nest deeper than the limit of {MAX_DEPTH} levels");
+    }
+    Ok(())
+}
+
+pub(crate) fn check_target(target: &[u8]) -> Result<()> {
+    if target.len() as u64 > MAX_TARGET {
+        fail!(
+            NameTooLong,
+            "a symlink target has at most {MAX_TARGET} bytes and this one has {}",
+            target.len()
+        );
+    } else if target.is_empty() || target.contains(&0) {
+        fail!(InvalidInput, "a symlink target cannot be empty or hold a NUL byte");
+    }
+    Ok(())
+}

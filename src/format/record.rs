@@ -1,0 +1,187 @@
+//! Nodes, their blocks and directory slots, in the terms that all formats share.
+
+use super::{Block, Field, Runs, Structure};
+use crate::finding::{Code, Flaw};
+use crate::text::Name;
+
+/// What a node is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum FileType {
+    /// A regular file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+}
+
+impl FileType {
+    pub(crate) fn word(self) -> &'static str {
+        match self {
+            Self::File => "file",
+            Self::Directory => "directory",
+            Self::Symlink => "symlink",
+        }
+    }
+
+    pub(crate) fn posix_bits(self) -> u32 {
+        match self {
+            Self::File => 0o100000,
+            Self::Directory => 0o040000,
+            Self::Symlink => 0o120000,
+        }
+    }
+
+    pub(crate) fn of_posix_mode(mode: u32) -> Option<Self> {
+        let kinds = [Self::File, Self::Directory, Self::Symlink];
+        kinds.into_iter().find(|kind| mode & !0o7777 == kind.posix_bits())
+    }
+}
+
+/// Where a record is stored: its inode number or, without inodes, the offset of its slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Address(pub u32);
+
+impl Address {
+    /// For a record that is not stored yet.
+    pub const NOWHERE: Self = Self(u32::MAX);
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Owner {
+    pub uid: u32,
+    pub gid: u32,
+}
+
+impl Owner {
+    pub fn of_process() -> Self {
+        Self { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() }
+    }
+}
+
+/// Mode, owner and times. A format keeps those that its limits name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Attributes {
+    /// The twelve permission bits.
+    pub mode: u16,
+    pub owner: Owner,
+    pub atime: i64,
+    pub mtime: i64,
+    pub ctime: i64,
+}
+
+impl Attributes {
+    pub fn new(mode: u16, owner: Owner, now: i64) -> Self {
+        Self { mode, owner, atime: now, mtime: now, ctime: now }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Record {
+    pub address: Address,
+    pub kind: FileType,
+    /// Bytes of content. For a directory, whatever the format keeps there.
+    pub size: u64,
+    /// How many of a directory's slots count, free ones among them.
+    pub slots: u32,
+    pub links: u32,
+    /// The first block pointer, as stored.
+    pub first: u64,
+    pub parent: Address,
+    pub attributes: Attributes,
+}
+
+impl Record {
+    pub fn new(address: Address, kind: FileType) -> Self {
+        let attributes = Attributes::default();
+        Self { address, kind, size: 0, slots: 0, links: 1, first: 0, parent: address, attributes }
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+}
+
+/// The blocks that a node owns.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Layout {
+    /// Blocks for content, as far as they can be trusted. A spare one may follow the content.
+    pub data: Runs,
+    /// Blocks that hold no content, such as pointer blocks.
+    pub extra: Vec<Block>,
+    pub fault: Option<Box<Fault>>,
+}
+
+/// Why a layout is not what its record promises.
+#[derive(Clone, Debug)]
+pub(crate) struct Fault {
+    pub flaw: Flaw,
+    /// The block that a chain goes on to, past its size.
+    pub next: Option<Block>,
+    /// The pointers that follow the trusted ones; None for each that is out of range.
+    pub stranded: Vec<Option<Block>>,
+    /// The blocks are readable but cannot stay where they are.
+    pub must_move: bool,
+}
+
+impl Layout {
+    pub fn set_fault(&mut self, flaw: Flaw) -> &mut Fault {
+        let fault = Fault { flaw, next: None, stranded: Vec::new(), must_move: false };
+        self.fault.insert(Box::new(fault))
+    }
+
+    pub fn has_fault(&self, code: Code) -> bool {
+        self.fault.as_ref().is_some_and(|fault| fault.flaw.code == code)
+    }
+
+    pub fn owned(&self) -> impl Iterator<Item = super::Run> + '_ {
+        self.data.runs().chain(self.extra.iter().map(|block| block.0..block.0 + 1))
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Slots {
+    /// Always the same number, used and free in any mix.
+    Fixed,
+    /// As many as the size says, used and free in any mix.
+    Sparse,
+    /// As many as the count says, all used.
+    Packed,
+}
+
+/// How a directory holds its entries.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub slot: &'static Structure,
+    pub slots: Slots,
+    pub most: u32,
+    pub per_block: u32,
+    /// A field that comes before the slots of each block.
+    pub header: Option<Field>,
+    /// Where the slots are, if not in blocks.
+    pub inline_at: Option<u64>,
+}
+
+impl Shape {
+    pub const fn new(slot: &'static Structure, slots: Slots, most: u32, per_block: u32) -> Self {
+        Self { slot, slots, most, per_block, header: None, inline_at: None }
+    }
+
+    /// How many slots this many blocks hold.
+    pub fn capacity(&self, blocks: u32) -> u32 {
+        match self.inline_at {
+            Some(_) => self.most,
+            None => blocks.saturating_mul(self.per_block).min(self.most),
+        }
+    }
+}
+
+/// A directory slot that is not blank. Its name may still be empty.
+#[derive(Clone, Debug)]
+pub(crate) struct Entry {
+    pub name: Name,
+    pub target: Address,
+    /// The format's own checker would reject the way the name is stored.
+    pub malformed: bool,
+}

@@ -1,0 +1,376 @@
+//! SFS: a FAT-like table, with each record in its directory slot. See `docs/formats/sfs.md`.
+
+use super::chain::{Table, follow};
+use super::detect::Opened;
+use super::{
+    Address, Block, Codec, Entry, Family, Field, FileType, Geometry, Holds, Layout, Limits, Link,
+    Marks, Record, Region, Request, Run, RunSet, Runs, Shape, Shown, Slots, Space, Structure,
+};
+use crate::device::Store;
+use crate::error::{Result, fail};
+use crate::finding::{Code, Flaw};
+use crate::text::{Name, byte_size};
+
+const MAGIC_TEXT: &[u8; 16] = b"**VUOS SFS IMG**";
+const MAGIC: Field = Field::text("magic", 0, 16);
+const HEADER: Structure = Structure { name: "header", len: 16, fields: &[MAGIC] };
+
+const NAME: Field = Field::text("name", 0, 58);
+const FIRST: Field = Field::le("first block", 58, 2);
+const SIZE: Field = Field::le("size and flags", 60, 4).shown(Shown::Hex);
+const SLOT_LEN: usize = 64;
+const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[NAME, FIRST, SIZE] };
+
+const DIRECTORY_FLAG: u64 = 1 << 31;
+const UNKNOWN_FLAGS: u64 = 7 << 28;
+const SIZE_BITS: u64 = (1 << 28) - 1;
+
+const ROOT: Address = Address(0);
+const ROOT_START: u64 = 16;
+const TABLE: Table = Table { start: 4112, entry: Field::le("next block", 0, 2), blocks: 16384 };
+const DATA_START: u64 = 36880;
+const BLOCK_SIZE: u32 = 512;
+const DIRECTORY_BLOCKS: u32 = 2;
+
+static LIMITS: Limits =
+    Limits { root_entries: 64, dir_entries: 16, name_rule, ..Limits::plain("sfs", 57, 8 << 20) };
+
+pub(super) static FAMILY: Family = Family { limits: &LIMITS, has_magic: true, open, create };
+
+fn is_printable(name: &[u8]) -> bool {
+    name.iter().all(|byte| (0x20..=0x7e).contains(byte))
+}
+
+fn name_rule(name: &[u8], _: FileType, _: bool) -> Result<()> {
+    LIMITS.check_name_length(name)?;
+    if !is_printable(name) {
+        fail!(InvalidInput, "an sfs name holds only printable ASCII, bytes 0x20 to 0x7e");
+    }
+    Ok(())
+}
+
+struct Sfs(Geometry);
+
+fn open(store: &Store, forced: bool) -> Opened {
+    if !forced && store.array(0)? != *MAGIC_TEXT {
+        return Ok(None);
+    }
+    if store.len() < DATA_START {
+        fail!(
+            CutShort,
+            "the sfs image is cut short: its tables take {DATA_START} bytes and the file has {}",
+            store.len()
+        );
+    }
+    if is_older_revision(store)? {
+        if store.array(0)? != *MAGIC_TEXT {
+            return Ok(None);
+        }
+        fail!(
+            Unsupported,
+            "this is the older revision of sfs, which marks unused blocks with 0 and is not supported; use that year's course tools"
+        );
+    }
+    let geometry = Geometry {
+        min_len: DATA_START,
+        grows: true,
+        chained: true,
+        zero_slack: true,
+        ..Geometry::new(DATA_START, BLOCK_SIZE, 0..TABLE.blocks)
+    };
+    let sfs = Sfs(geometry);
+    // A forced type must not let a repair loose on just any file.
+    if store.array(0)? != *MAGIC_TEXT && !sfs.holds_slots(store, ROOT_START)? {
+        return Ok(None);
+    }
+    Ok(Some(Box::new(sfs)))
+}
+
+fn is_older_revision(store: &Store) -> Result<bool> {
+    let root = store.bytes(ROOT_START, (TABLE.start - ROOT_START) as usize)?;
+    let free_slots =
+        || root.chunks(SLOT_LEN).filter(|slot| slot[0] == 0).map(|slot| FIRST.get(slot));
+    if free_slots().any(|first| first == TABLE.free_mark()) {
+        return Ok(false);
+    }
+    let table = store.bytes(TABLE.start, (DATA_START - TABLE.start) as usize)?;
+    let entries_of =
+        |value| table.chunks(2).filter(|entry| TABLE.entry.get(entry) == value).count();
+    // In the current revision only one entry can point at block 0.
+    Ok(entries_of(0) > entries_of(TABLE.free_mark()).max(64))
+}
+
+fn create(store: &mut Store, request: &Request) -> Result<()> {
+    request.require_block_size("sfs", BLOCK_SIZE)?;
+    request.require_inodes("sfs", 0)?;
+    let full = DATA_START + LIMITS.max_file;
+    if request.size.is_some_and(|size| !(DATA_START..=full).contains(&size)) {
+        fail!(
+            InvalidInput,
+            "an sfs image has from {DATA_START} to {}; leave out --size, or try -t lard",
+            byte_size(full)
+        );
+    }
+    store.write(0, MAGIC_TEXT)?;
+    for offset in (ROOT_START..TABLE.start).step_by(SLOT_LEN) {
+        FIRST.write(store, offset, TABLE.free_mark())?;
+    }
+    store.grow_to(request.size.unwrap_or(DATA_START));
+    TABLE.release(store, &(0..TABLE.blocks))
+}
+
+fn encode_record(slot: &mut [u8], record: &Record) {
+    FIRST.set(slot, record.first);
+    SIZE.set(slot, if record.is_dir() { DIRECTORY_FLAG } else { record.size });
+}
+
+fn is_blank(slot: &[u8]) -> bool {
+    slot[0] == 0 && FIRST.get(slot) == TABLE.free_mark() && SIZE.get(slot) == 0
+}
+
+impl Sfs {
+    /// Whether most of a block's worth of bytes at `offset` look like directory slots.
+    fn holds_slots(&self, store: &Store, offset: u64) -> Result<bool> {
+        let plausible = |slot: &&[u8]| {
+            let name = NAME.get_text(slot);
+            let named = (1..NAME.len).contains(&name.len()) && is_printable(name);
+            let sized = SIZE.get(slot) == DIRECTORY_FLAG || SIZE.get(slot) <= LIMITS.max_file;
+            let empty = SIZE.get(slot) == 0;
+            is_blank(slot) || named && sized && empty == (FIRST.get(slot) == TABLE.end_mark())
+        };
+        let block = store.array::<{ BLOCK_SIZE as usize }>(offset)?;
+        Ok(block.chunks(SLOT_LEN).filter(plausible).count() > 4)
+    }
+
+    fn block_holds_slots(&self, store: &Store, block: Block) -> Result<bool> {
+        Ok(block.0 < TABLE.blocks && self.holds_slots(store, self.0.offset(block))?)
+    }
+
+    /// Drivers read a directory as 1,024 bytes at its first block, whatever the table says.
+    fn directory_layout(&self, store: &Store, first: Block) -> Result<Layout> {
+        let mut layout = Layout::default();
+        layout.data.push(first);
+        let (link, at) = TABLE.next(store, first)?;
+        let (second, at) = match link {
+            Link::To(second) if second == first.next() => match TABLE.next(store, second)? {
+                (Link::End, _) => {
+                    layout.data.push(second);
+                    return Ok(layout);
+                }
+                (_, at) => (Some(second), at),
+            },
+            Link::To(other)
+                if other != first
+                    && TABLE.next(store, other)?.0 == Link::End
+                    && !self.block_holds_slots(store, first.next())?
+                    && self.block_holds_slots(store, other)? =>
+            {
+                (Some(other), at)
+            }
+            _ => (self.block_holds_slots(store, first.next())?.then(|| first.next()), at),
+        };
+        second.into_iter().for_each(|block| layout.data.push(block));
+        let expected = format!("the chain {}, {}, end", first.0, first.0 + 1);
+        let found = format!("the table entry {:#06x}", TABLE.entry.read(store, at)?);
+        layout.set_fault(Flaw::new(Code::DirectoryBlocks, at, expected, found)).must_move =
+            second != Some(first.next());
+        Ok(layout)
+    }
+}
+
+impl Codec for Sfs {
+    fn limits(&self) -> &'static Limits {
+        &LIMITS
+    }
+
+    fn geometry(&self) -> &Geometry {
+        &self.0
+    }
+
+    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+        Ok(vec![
+            Region::new("header", 0..ROOT_START, Holds::One(&HEADER)),
+            Region::new("root directory", ROOT_START..TABLE.start, Holds::RootSlots),
+            TABLE.region("block table"),
+            Region::new("data area", DATA_START..DATA_START + LIMITS.max_file, Holds::Blocks),
+        ])
+    }
+
+    fn record(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
+        let mut record = Record::new(address, FileType::Directory);
+        if address == ROOT {
+            return Ok(Some(Record {
+                slots: LIMITS.root_entries,
+                first: TABLE.end_mark(),
+                ..record
+            }));
+        }
+        let slot = store.array::<SLOT_LEN>(address.0.into())?;
+        let (field, at) = (SIZE.get(&slot), SIZE.at(address.0.into()));
+        record.first = FIRST.get(&slot);
+        record.size = field & SIZE_BITS;
+        if field & UNKNOWN_FLAGS != 0 {
+            flaws.push(Flaw::new(
+                Code::BadField,
+                at,
+                "no unknown flag (bits 28-30) in the size",
+                format!("{field:#010x}"),
+            ));
+        }
+        let mut is_directory = field & DIRECTORY_FLAG != 0;
+        if is_directory && record.size != 0 {
+            flaws.push(Flaw::new(
+                Code::BadSize,
+                at,
+                "size 0 beside the directory flag",
+                record.size,
+            ));
+            is_directory = self.block_holds_slots(store, Block(record.first as u32))?;
+        }
+        if is_directory {
+            return Ok(Some(Record { size: 0, slots: LIMITS.dir_entries, ..record }));
+        }
+        // A size past the limit needs no flaw of its own: no chain can be that long.
+        Ok(Some(Record { kind: FileType::File, ..record }))
+    }
+
+    fn write_record(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        layout: Option<&Layout>,
+    ) -> Result<()> {
+        if record.address == ROOT {
+            return Ok(());
+        }
+        let first = layout.map_or(record.first, |layout| TABLE.head(&layout.data));
+        store.update::<SLOT_LEN>(record.address.0.into(), |slot| {
+            encode_record(slot, &Record { first, ..*record })
+        })
+    }
+
+    fn record_offset(&self, address: Address) -> u64 {
+        ROOT_START.max(address.0.into())
+    }
+
+    fn pointer_to(&self, data: &Runs) -> u64 {
+        TABLE.head(data)
+    }
+
+    fn shape(&self, directory: &Record) -> Shape {
+        let shape =
+            Shape::new(&SLOT, Slots::Fixed, LIMITS.dir_entries, BLOCK_SIZE / SLOT_LEN as u32);
+        match directory.address {
+            ROOT => Shape { most: LIMITS.root_entries, inline_at: Some(ROOT_START), ..shape },
+            _ => shape,
+        }
+    }
+
+    fn entry(&self, _: &Record, offset: u64, slot: &[u8]) -> Option<Entry> {
+        let name = NAME.get_text(slot);
+        let malformed = name.len() == NAME.len || !is_printable(name);
+        (!is_blank(slot)).then(|| Entry {
+            name: Name::new(name),
+            target: Address(offset as u32),
+            malformed,
+        })
+    }
+
+    fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {
+        NAME.set_text(slot, name);
+        encode_record(slot, record);
+    }
+
+    fn encode_blank(&self, slot: &mut [u8]) {
+        FIRST.set(slot, TABLE.free_mark());
+    }
+
+    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
+        let record = Record::new(Address::NOWHERE, FileType::Directory);
+        let record = Record { first: block.0.into(), slots: LIMITS.dir_entries, ..record };
+        Ok(self.block_holds_slots(store, block)?.then_some(record))
+    }
+
+    fn blocks_for(&self, record: &Record) -> u32 {
+        match record.kind {
+            _ if record.address == ROOT => 0,
+            FileType::Directory => DIRECTORY_BLOCKS,
+            _ => self.0.blocks_for_bytes(record.size),
+        }
+    }
+
+    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+        let link = match TABLE.decode(record.first) {
+            Link::To(first) if record.is_dir() => return self.directory_layout(store, first),
+            Link::Free => Link::OutOfRange(record.first as i64),
+            link => link,
+        };
+        let start = (link, FIRST.at(record.address.0.into()));
+        follow(
+            &self.0,
+            start,
+            self.blocks_for(record),
+            |block| TABLE.next(store, block),
+            |_, _| Ok(false),
+        )
+    }
+
+    fn marks(&self, store: &Store) -> Result<Marks> {
+        TABLE.marks(store)
+    }
+
+    fn mark_offset(&self, block: Block) -> u64 {
+        TABLE.offset(block)
+    }
+
+    fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        Ok(TABLE.next(store, block)?.0)
+    }
+
+    fn take(
+        &self,
+        _: &Store,
+        space: &mut Space,
+        record: &Record,
+        data: &mut Runs,
+        count: u32,
+    ) -> Result<()> {
+        if !record.is_dir() {
+            return space.take(count, 0..TABLE.blocks, data);
+        }
+        let first = space.take_consecutive(count, 0..TABLE.blocks)?;
+        data.push_run(first.0..first.0 + count);
+        Ok(())
+    }
+
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+        TABLE.link(store, &layout.data, kept)
+    }
+
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        free.insert(run.clone());
+        TABLE.release(store, run)
+    }
+
+    fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
+        let magic = store.array::<16>(0)?;
+        let flaw = || {
+            Flaw::new(
+                Code::BadSuperblock,
+                0,
+                Name::new(MAGIC_TEXT),
+                format!("'{}'", Name::new(&magic)),
+            )
+        };
+        Ok((magic != *MAGIC_TEXT).then(flaw).into_iter().collect())
+    }
+
+    fn mend(&self, store: &mut Store) -> Result<()> {
+        store.write(0, MAGIC_TEXT)
+    }
+}

@@ -1,0 +1,277 @@
+//! The public face of the library: an image, used by path in the manner of [`std::fs`].
+
+mod file;
+mod metadata;
+mod open;
+
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::{ffi::OsString, fmt, io::Read};
+
+pub use file::File;
+pub use metadata::{DirEntry, Metadata};
+pub(crate) use open::{OpenOptions, Opened, create_volume, judge_if_small, open_volume};
+
+use crate::check::{self, Repair, RepairOptions, Report};
+use crate::device::{Access, Device, open_image};
+use crate::error::{AtHost, Result};
+use crate::format::{Attributes, FileType, Format, Owner, Request};
+use crate::volume::{Changes, NewNode, NodeId, Volume};
+
+/// An open disk image.
+///
+/// Paths start at the image's root, with or without a leading `/`, and symlinks resolve inside
+/// the image. Each changing call is complete in the image file when it returns, or has changed
+/// nothing. Clones share one image and may be used from several threads.
+#[derive(Clone)]
+pub struct Image(Arc<Mutex<Volume>>);
+
+fn bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_bytes()
+}
+
+impl Image {
+    fn new(volume: Volume) -> Self {
+        Self(Arc::new(Mutex::new(volume)))
+    }
+
+    /// Opens an image for reading, and detects its format. It takes no lock.
+    ///
+    /// A damaged image opens too: calls that meet the damage fail with
+    /// [`ErrorKind::Damaged`](crate::ErrorKind::Damaged), and the rest work.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let mut volume = open_volume(path.as_ref(), OpenOptions::new(Access::Read))?.volume;
+        judge_if_small(&mut volume)?;
+        Ok(Self::new(volume))
+    }
+
+    /// Opens an image for reading and writing, waiting for any other writer.
+    ///
+    /// It is checked first, and refused if it has damage that writing could make worse.
+    pub fn open_writable(path: impl AsRef<Path>) -> Result<Self> {
+        Ok(Self::new(open_volume(path.as_ref(), OpenOptions::new(Access::Write))?.volume))
+    }
+
+    /// Makes an empty image of the format's usual size, in a file that must not exist yet.
+    pub fn create(path: impl AsRef<Path>, format: Format) -> Result<Self> {
+        Self::create_with(path.as_ref(), format, None)
+    }
+
+    /// Like [`Image::create`], with a size in bytes, for the formats that have a choice.
+    pub fn create_sized(path: impl AsRef<Path>, format: Format, size: u64) -> Result<Self> {
+        Self::create_with(path.as_ref(), format, Some(size))
+    }
+
+    fn create_with(path: &Path, format: Format, size: Option<u64>) -> Result<Self> {
+        let file = std::fs::File::create_new(path).at_host(path)?;
+        let root =
+            Attributes::new(format.limits().root_mode, Owner::of_process(), crate::clock::now());
+        if let Err(error) =
+            create_volume(Arc::new(file), format, &Request { size, root, ..Request::default() })
+        {
+            let _ = std::fs::remove_file(path);
+            return Err(error.at_host(path));
+        }
+        Self::open_writable(path)
+    }
+
+    fn with_volume<T>(&self, work: impl FnOnce(&mut Volume) -> T) -> T {
+        work(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn query<T>(
+        &self,
+        path: &Path,
+        work: impl FnOnce(&mut Volume, &[u8]) -> Result<T>,
+    ) -> Result<T> {
+        self.with_volume(|volume| work(volume, bytes(path))).map_err(|error| error.at(bytes(path)))
+    }
+
+    fn change<T>(
+        &self,
+        path: &Path,
+        work: impl FnOnce(&mut Volume, &[u8]) -> Result<T>,
+    ) -> Result<T> {
+        self.query(path, |volume, path| volume.transact(|volume| work(volume, path)))
+    }
+
+    /// The image's format.
+    pub fn format(&self) -> Format {
+        self.with_volume(|volume| volume.format)
+    }
+
+    /// Checks the whole image, and changes nothing.
+    pub fn check(&self) -> Result<Report> {
+        self.with_volume(|volume| Ok(check::survey(volume)?.to_report()))
+    }
+
+    /// Waits until all changes have reached the disk.
+    pub fn sync(&self) -> Result<()> {
+        self.with_volume(|volume| volume.sync())
+    }
+
+    /// Describes what a path names, following symlinks.
+    pub fn metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
+        self.query(path.as_ref(), |volume, path| {
+            volume.resolve(path, true).and_then(|id| Metadata::of(volume, id))
+        })
+    }
+
+    /// Describes what a path names, without following a symlink at its end.
+    pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
+        self.query(path.as_ref(), |volume, path| {
+            volume.resolve(path, false).and_then(|id| Metadata::of(volume, id))
+        })
+    }
+
+    /// Lists a directory in the order of its slots, without `.` and `..`.
+    ///
+    /// A damaged entry is an error of its own, and does not hide the others.
+    pub fn read_dir(&self, path: impl AsRef<Path>) -> Result<Vec<Result<DirEntry>>> {
+        self.query(path.as_ref(), |volume, path| {
+            let directory = volume.resolve(path, true)?;
+            let names = volume.names(directory)?;
+            Ok(names.iter().map(|name| DirEntry::of(volume, directory, path, name)).collect())
+        })
+    }
+
+    /// The target of a symlink.
+    pub fn read_link(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
+        let target = self.query(path.as_ref(), |volume, path| {
+            volume.resolve(path, false).and_then(|id| volume.read_link(id))
+        })?;
+        Ok(OsString::from_vec(target).into())
+    }
+
+    /// Opens an existing file, which can be written if the image can.
+    pub fn open_file(&self, path: impl AsRef<Path>) -> Result<File> {
+        self.query(path.as_ref(), |volume, path| {
+            volume.resolve(path, true).and_then(|id| File::open(self, volume, id))
+        })
+    }
+
+    /// Opens a file for writing, emptying it or making it as needed.
+    pub fn create_file(&self, path: impl AsRef<Path>) -> Result<File> {
+        self.query(path.as_ref(), |volume, path| {
+            let id = volume.transact(|volume| match volume.try_resolve(path, true)? {
+                Some(id) => volume.truncate(id, 0).map(|()| id),
+                None => create(volume, path, NewNode::File(0)),
+            })?;
+            File::open(self, volume, id)
+        })
+    }
+
+    /// The whole content of a file.
+    pub fn read(&self, path: impl AsRef<Path>) -> Result<Vec<u8>> {
+        let mut content = Vec::new();
+        self.open_file(&path)?.read_to_end(&mut content).at_host(path.as_ref())?;
+        Ok(content)
+    }
+
+    /// Gives a name a new file with this content. If that does not fit, an old file stays as it was.
+    ///
+    /// Unlike [`std::fs::write`], this replaces the name: other hard links keep the old content.
+    pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
+        self.change(path.as_ref(), |volume, path| {
+            let (parent, name) = volume.resolve_parent(path)?;
+            volume.put(parent, name, content.as_ref())
+        })
+    }
+
+    /// Makes a directory.
+    pub fn create_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.change(path.as_ref(), |volume, path| {
+            create(volume, path, NewNode::Directory).map(drop)
+        })
+    }
+
+    /// Makes a directory and any that are missing above it.
+    pub fn create_dir_all(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.change(path.as_ref(), |volume, path| {
+            volume
+                .create_directories(path, volume.default_attributes(FileType::Directory))
+                .map(drop)
+        })
+    }
+
+    /// Makes `link` a symlink to `target`.
+    pub fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
+        self.change(link.as_ref(), |volume, link| {
+            create(volume, link, NewNode::Symlink(bytes(target.as_ref()))).map(drop)
+        })
+    }
+
+    /// Makes `link` another name for `original`.
+    pub fn hard_link(&self, original: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
+        self.change(link.as_ref(), |volume, link| {
+            let original = bytes(original.as_ref());
+            let id = volume.resolve(original, false).map_err(|error| error.at(original))?;
+            let (parent, name) = volume.resolve_parent(link)?;
+            volume.link(id, parent, name, false)
+        })
+    }
+
+    /// Renames a file or directory, replacing what `to` names.
+    pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
+        self.change(from.as_ref(), |volume, from| {
+            let to = bytes(to.as_ref());
+            let (from, to) = (
+                volume.resolve_parent(from)?,
+                volume.resolve_parent(to).map_err(|error| error.at(to))?,
+            );
+            volume.rename(from, to, true)
+        })
+    }
+
+    /// Removes a file or a symlink. An open [`File`] stays usable.
+    pub fn remove_file(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.change(path.as_ref(), |volume, path| {
+            volume.resolve_parent(path).and_then(|(parent, name)| volume.unlink(parent, name))
+        })
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: impl AsRef<Path>) -> Result<()> {
+        self.change(path.as_ref(), |volume, path| {
+            volume.resolve_parent(path).and_then(|(parent, name)| volume.rmdir(parent, name))
+        })
+    }
+
+    /// Sets the twelve permission bits, where the format stores them.
+    pub fn set_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
+        let changes = Changes { mode: Some((mode & 0o7777) as u16), ..Changes::default() };
+        self.change(path.as_ref(), |volume, path| {
+            volume.resolve(path, true).and_then(|id| volume.set_attributes(id, changes))
+        })
+    }
+}
+
+fn create(volume: &mut Volume, path: &[u8], new: NewNode) -> Result<NodeId> {
+    let (parent, name) = volume.resolve_parent(path)?;
+    volume.create(parent, name, new, volume.default_attributes(new.kind()))
+}
+
+impl fmt::Debug for Image {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Image").field("format", &self.format()).finish_non_exhaustive()
+    }
+}
+
+/// Repairs an image in place, as `fsck -r` does. A clean image is not written to.
+///
+/// ```
+/// # let scratch = tempfile::tempdir()?;
+/// # let path = scratch.path().join("disk.img");
+/// # chalkfs::Image::create(&path, "sfs".parse()?)?;
+/// let repair = chalkfs::repair(&path)?;
+/// assert!(repair.remaining().is_clean());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub fn repair(path: impl AsRef<Path>) -> Result<Repair> {
+    let path = path.as_ref();
+    let device: Arc<dyn Device> =
+        Arc::new(open_image(path, Access::Write).map_err(|error| error.at_host(path))?);
+    check::repair(&device, RepairOptions { sync: true, ..RepairOptions::default() })
+        .map_err(|error| error.at_host(path))
+}

@@ -1,0 +1,68 @@
+//! From a host path to a volume that is safe to use.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::check;
+use crate::device::{Access, Device, FileId, Store, open_image};
+use crate::error::Result;
+use crate::format::{Format, Request};
+use crate::volume::Volume;
+
+/// Up to this size, checking a whole image costs about as little as opening it.
+const SMALL_IMAGE: u64 = 64 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OpenOptions {
+    pub access: Access,
+    pub forced: Option<Format>,
+    /// Whether a writer checks the image first.
+    pub check: bool,
+}
+
+impl OpenOptions {
+    pub fn new(access: Access) -> Self {
+        Self { access, forced: None, check: true }
+    }
+}
+
+pub(crate) struct Opened {
+    pub volume: Volume,
+    pub file: FileId,
+}
+
+pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
+    let open = || {
+        let file = open_image(path, options.access)?;
+        let id = FileId::of(&file.metadata()?);
+        let mut volume = Volume::open(Arc::new(file), options.forced)?;
+        if options.access == Access::Read {
+            volume.refuse_writes("the image is open for reading only");
+            volume.judge = Some(check::judge);
+        } else {
+            if options.check {
+                check::survey(&volume)?.require_safe_to_write()?;
+            }
+            volume.check_writable()?;
+        }
+        Ok(Opened { volume, file: id })
+    };
+    open().map_err(|error: crate::Error| error.at_host(path))
+}
+
+/// A cross-link shows only in a whole check. In a large image one file is read without it.
+pub(crate) fn judge_if_small(volume: &mut Volume) -> Result<()> {
+    if volume.store.len() <= SMALL_IMAGE { volume.ensure_verdicts() } else { Ok(()) }
+}
+
+/// Writes an empty filesystem to an empty device that nobody else can see yet.
+pub(crate) fn create_volume(
+    device: Arc<dyn Device>,
+    format: Format,
+    request: &Request,
+) -> Result<Volume> {
+    let mut store = Store::fresh(device)?;
+    format.create(&mut store, request)?;
+    store.commit()?;
+    Volume::over(store, Some(format))
+}

@@ -1,0 +1,92 @@
+//! Giving a node blocks and taking them away.
+
+use super::Volume;
+use crate::error::Result;
+use crate::format::{Address, Block, Layout, Record, Runs};
+
+impl Volume {
+    pub fn take_inode(&mut self) -> Result<Address> {
+        let (inodes, may_scatter) = (self.geometry().inodes.end, !self.geometry().dense_inodes);
+        self.allocator()?.2.take_inode(inodes, may_scatter).map(Address)
+    }
+
+    /// Chooses content blocks until there are `wanted`. Nothing in the image points at them yet.
+    pub fn take_data(&mut self, record: &Record, data: &mut Runs, wanted: u32) -> Result<()> {
+        let have = data.len();
+        if wanted <= have {
+            return Ok(());
+        }
+        let (codec, store, space) = self.allocator()?;
+        codec.take(store, space, record, data, wanted - have)?;
+        let shape = codec.shape(record);
+        for run in data.slice(have..wanted) {
+            store.grow_to(codec.geometry().span(&run).end());
+            if record.is_dir() {
+                run.map(Block).try_for_each(|block| codec.blank_block(store, &shape, block))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes or lets go of pointer blocks and the like, to suit the content blocks.
+    pub fn fit_extra(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
+        let (codec, _, space) = self.allocator()?;
+        for block in codec.fit_extra(space, record, layout)? {
+            self.release_blocks(block.0..block.0 + 1);
+        }
+        if let Some(last) = layout.extra.iter().max() {
+            self.store.grow_to(self.geometry().offset(last.next()));
+        }
+        Ok(())
+    }
+
+    /// First half of a change of size: owns enough blocks, which the stored size does not cover yet.
+    pub(super) fn grow(&mut self, record: &mut Record, layout: &mut Layout) -> Result<()> {
+        let (have, wanted) = (layout.data.len(), self.codec.blocks_for(record));
+        if wanted > have {
+            self.take_data(record, &mut layout.data, wanted)?;
+            self.fit_extra(record, layout)?;
+        }
+        if !self.geometry().has_inodes() && record.address != self.geometry().root {
+            record.first = self.codec.pointer_to(&layout.data);
+        }
+        // Even with no new block: an empty file's last link may be junk, and a longer one's may not.
+        if wanted > have || wanted == have && !record.is_dir() {
+            self.codec.link(&mut self.store, record, layout, have)?;
+        }
+        Ok(())
+    }
+
+    /// Second half: stores the record, and then lets go of the blocks past its size.
+    pub fn settle(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
+        let (have, wanted) = (layout.data.len(), self.codec.blocks_for(record));
+        if wanted >= have {
+            return self.codec.write_record(&mut self.store, record, Some(layout));
+        }
+        layout.data.slice(wanted..have).for_each(|run| self.release_blocks(run));
+        layout.data.truncate(wanted);
+        self.fit_extra(record, layout)?;
+        self.codec.write_record(&mut self.store, record, Some(layout))?;
+        self.codec.link(&mut self.store, record, layout, wanted)
+    }
+
+    /// Changes the size of `directory` and all above it, where a format keeps such totals.
+    pub(super) fn add_to_ancestors(&mut self, mut directory: Address, change: i64) -> Result<()> {
+        if !self.geometry().subtree_sizes || change == 0 {
+            return Ok(());
+        }
+        // A stale parent field may name anything, so the climb is bounded and may end early.
+        for _ in self.geometry().inodes.clone() {
+            let Some(mut record) = self.record_at(directory).ok().filter(Record::is_dir) else {
+                break;
+            };
+            record.size = record.size.saturating_add_signed(change);
+            self.codec.write_record(&mut self.store, &record, None)?;
+            if directory == self.geometry().root {
+                break;
+            }
+            directory = record.parent;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,215 @@
+//! Reading, writing and resizing the bytes of a file.
+
+use std::fs::File;
+use std::ops::Range;
+
+use super::nodes::{Place, damaged};
+use super::{NodeId, Volume};
+use crate::device::{CHUNK, Device, Extent};
+use crate::error::{Error, Result, fail};
+use crate::finding::{Code, Flaw};
+use crate::format::{FileType, Layout, MAX_TARGET, Record, Runs, check_target};
+
+/// The first of a node's bytes that the image file lacks, as a finding and as a position.
+pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Option<(Flaw, u64)> {
+    let (geometry, len) = (volume.geometry(), volume.store.len());
+    if data.runs().all(|run| geometry.span(&run).end() <= len) {
+        return None;
+    }
+    let size = if record.is_dir() {
+        u64::from(volume.codec.blocks_for(record)) * geometry.payload()
+    } else {
+        record.size
+    };
+    let mut position = 0;
+    for extent in geometry.extents(data, 0..size) {
+        if extent.end() > len {
+            let expected = format!("an image of at least {} bytes", extent.end());
+            let flaw = Flaw::new(Code::DataMissing, extent.offset.max(len), expected, len);
+            return Some((flaw, position + len.saturating_sub(extent.offset)));
+        }
+        position += extent.len;
+    }
+    None
+}
+
+/// Whether a fault in a layout may have made the content short or wrong.
+pub(crate) fn doubts_content(volume: &Volume, record: &Record, layout: &Layout) -> bool {
+    let all_there = layout.data.len() >= volume.geometry().blocks_for_bytes(record.size);
+    !all_there || layout.has_fault(Code::ChainLong) || layout.has_fault(Code::ChainIntoFree)
+}
+
+impl Volume {
+    fn readable_layout(&self, record: &Record) -> Result<Layout> {
+        if let Some(reason) =
+            self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
+        {
+            return Err(damaged(reason));
+        }
+        let layout = self.codec.layout(&self.store, record)?;
+        if let Some(fault) = &layout.fault
+            && self.verdicts.as_ref().is_none_or(|verdicts| verdicts.partial)
+            && doubts_content(self, record, &layout)
+        {
+            return Err(damaged(&fault.flaw));
+        }
+        missing_data(self, record, &layout.data).map_or(Ok(layout), |(flaw, _)| Err(damaged(flaw)))
+    }
+
+    /// Lends out a file's record and layout. The chain is walked once and then kept.
+    pub(super) fn with_content<T>(
+        &mut self,
+        id: NodeId,
+        work: impl FnOnce(&mut Self, Record, &mut Layout) -> Result<T>,
+    ) -> Result<T> {
+        let record = self.stored_record(id)?;
+        if record.is_dir() {
+            fail!(IsADirectory);
+        }
+        let cached = self.nodes.get(id)?.layout.take();
+        let mut layout = cached.map_or_else(|| self.readable_layout(&record), Ok)?;
+        let outcome = work(self, record, &mut layout);
+        self.nodes.get(id)?.layout = Some(layout);
+        outcome
+    }
+
+    /// The blocks of a file whose content can be trusted.
+    pub fn data_blocks(&mut self, id: NodeId) -> Result<Runs> {
+        self.with_content(id, |_, _, layout| Ok(layout.data.clone()))
+    }
+
+    /// Returns fewer bytes than asked for only at the end of the file.
+    pub fn read(&mut self, id: NodeId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        if let Place::Removed(removed) = &self.nodes.get(id)?.place
+            && let Some(content) = &removed.content
+        {
+            return Ok(content.read_at(offset, buffer)?);
+        }
+        self.with_content(id, |volume, record, layout| {
+            let len = record.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
+            volume.read_blocks(&layout.data, offset, &mut buffer[..len])?;
+            Ok(len)
+        })
+    }
+
+    pub fn read_blocks(&self, data: &Runs, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.geometry().read(&**self.store.device(), data, offset, buffer)
+    }
+
+    pub fn write_blocks(&mut self, data: &Runs, offset: u64, mut bytes: &[u8]) -> Result<()> {
+        for extent in self.geometry().extents(data, offset..offset + bytes.len() as u64) {
+            let (piece, rest) = bytes.split_at(extent.len as usize);
+            self.store.write_data(extent.offset, piece)?;
+            bytes = rest;
+        }
+        Ok(())
+    }
+
+    pub fn read_link(&mut self, id: NodeId) -> Result<Vec<u8>> {
+        let record = self.record(id)?;
+        if record.kind != FileType::Symlink {
+            fail!(InvalidInput, "not a symlink");
+        }
+        self.ensure_verdicts()?;
+        if let Some(target) =
+            self.verdicts.as_ref().and_then(|verdicts| verdicts.targets.get(&record.address))
+        {
+            return Ok(target.clone());
+        }
+        let data = self.data_blocks(id)?;
+        let target = self.stored_target(&record, &data)?;
+        check_target(&target).map_err(|error| damaged(error.message()))?;
+        Ok(target)
+    }
+
+    /// A symlink's content, cut just past the longest valid length. It may still be staged.
+    pub fn stored_target(&self, record: &Record, data: &Runs) -> Result<Vec<u8>> {
+        let mut target = Vec::new();
+        for extent in self.geometry().extents(data, 0..record.size.min(MAX_TARGET + 1)) {
+            target.extend(self.store.bytes(extent.offset, extent.len as usize)?);
+        }
+        Ok(target)
+    }
+
+    /// Writes all of `bytes` or, if a limit is in the way, none.
+    pub fn write(&mut self, id: NodeId, offset: u64, bytes: &[u8]) -> Result<()> {
+        let size = self.record(id)?.size;
+        if offset > size && !self.limits().writes_past_end {
+            fail!(
+                FileTooLarge,
+                "{} files have no holes: this write starts at {offset}, past the end at {size}",
+                self.format
+            );
+        }
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.change_content(id, size.max(offset.saturating_add(bytes.len() as u64)), offset, bytes)
+    }
+
+    pub fn truncate(&mut self, id: NodeId, size: u64) -> Result<()> {
+        self.change_content(id, size, size, &[])
+    }
+
+    /// Gives a file a size and writes `bytes` at `offset`, with zeros from its old end to there.
+    fn change_content(&mut self, id: NodeId, size: u64, offset: u64, bytes: &[u8]) -> Result<()> {
+        self.limits().check_size(size)?;
+        let now = self.now();
+        if let Place::Removed(removed) = &mut self.nodes.get(id)?.place
+            && let Some(content) = &removed.content
+        {
+            content.write_at(offset, bytes)?;
+            content.set_len(size)?;
+            removed.record.size = size;
+            (removed.record.attributes.mtime, removed.record.attributes.ctime) = (now, now);
+            return Ok(());
+        }
+        self.with_content(id, |volume, mut record, layout| {
+            if let Some(fault) = &layout.fault {
+                return Err(damaged(&fault.flaw));
+            }
+            let (old_size, old_blocks) = (record.size, layout.data.len());
+            record.size = size;
+            (record.attributes.mtime, record.attributes.ctime) = (now, now);
+            volume.grow(&mut record, layout)?;
+            volume.zero(&layout.data, old_size..offset)?;
+            if layout.data.len() > old_blocks {
+                volume.zero_slack(&layout.data, size)?;
+            }
+            volume.write_blocks(&layout.data, offset, bytes)?;
+            volume.settle(&record, layout)?;
+            if size < old_size && volume.geometry().zero_slack {
+                // These bytes are visible until the new size is, so they are staged after it.
+                for extent in volume.geometry().extents(&layout.data, size..old_size) {
+                    volume.store.write(extent.offset, &vec![0; extent.len as usize])?;
+                }
+            }
+            volume.add_to_ancestors(record.parent, size as i64 - old_size as i64)
+        })
+    }
+
+    fn zero(&mut self, data: &Runs, bytes: Range<u64>) -> Result<()> {
+        self.geometry().extents(data, bytes).try_for_each(|extent| self.store.fill_data(extent, 0))
+    }
+
+    pub(super) fn zero_slack(&mut self, data: &Runs, size: u64) -> Result<()> {
+        if self.geometry().zero_slack {
+            self.zero(data, size..u64::from(data.len()) * self.geometry().payload())?;
+        }
+        Ok(())
+    }
+
+    /// Copies an open file out of the image, which is about to forget it.
+    pub(super) fn copy_to_host(&mut self, id: NodeId, size: u64) -> Result<File> {
+        let explain = |error| {
+            Error::from(error).and("a removed file that is still open needs room in TMPDIR")
+        };
+        let file = tempfile::tempfile().map_err(explain)?;
+        let mut buffer = vec![0; size.min(CHUNK as u64) as usize];
+        for piece in (Extent { offset: 0, len: size }).chunks(CHUNK) {
+            let len = self.read(id, piece.offset, &mut buffer)?;
+            file.write_at(piece.offset, &buffer[..len]).map_err(explain)?;
+        }
+        Ok(file)
+    }
+}

@@ -1,0 +1,311 @@
+//! The slots of one directory: its name index, and adding and removing entries.
+
+use std::collections::BTreeSet;
+use std::collections::hash_map;
+
+use foldhash::HashMap;
+
+use super::nodes::{Place, damaged};
+use super::{NodeId, Volume};
+use crate::error::{Result, fail};
+use crate::format::{Address, Layout, Record, Shape, Slots};
+use crate::text::{Name, is_component};
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Placed {
+    pub slot: u32,
+    pub target: Address,
+}
+
+/// Built on first use, so that a lookup or an insertion costs O(1) from then on.
+#[derive(Default)]
+pub(super) struct Index {
+    pub entries: HashMap<Name, Placed>,
+    free: BTreeSet<u32>,
+    /// Counted on first use, which means reading every child.
+    subdirectories: Option<u32>,
+    pub dot_dot: Option<u32>,
+}
+
+/// A directory while it is being worked on.
+pub(super) struct Directory {
+    pub record: Record,
+    pub shape: Shape,
+    pub layout: Layout,
+    pub index: Box<Index>,
+    pub is_root: bool,
+}
+
+impl Volume {
+    pub(super) fn with_directory<T>(
+        &mut self,
+        id: NodeId,
+        work: impl FnOnce(&mut Self, &mut Directory) -> Result<T>,
+    ) -> Result<T> {
+        let record = self.stored_record(id)?;
+        if !record.is_dir() {
+            fail!(NotADirectory);
+        }
+        let node = self.nodes.get(id)?;
+        let (layout, index) = match (node.layout.take(), node.index.take()) {
+            (Some(layout), Some(index)) => (layout, index),
+            _ => self.load_directory(&record)?,
+        };
+        let shape = self.codec.shape(&record);
+        let mut directory = Directory { record, shape, layout, index, is_root: id == NodeId::ROOT };
+        let outcome = work(self, &mut directory);
+        let node = self.nodes.get(id)?;
+        (node.layout, node.index) = (Some(directory.layout), Some(directory.index));
+        outcome
+    }
+
+    fn load_directory(&self, record: &Record) -> Result<(Layout, Box<Index>)> {
+        if let Some(reason) =
+            self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
+        {
+            return Err(damaged(reason));
+        }
+        let layout = self.codec.layout(&self.store, record)?;
+        let packed = self.codec.shape(record).slots == Slots::Packed;
+        let mut index = Box::<Index>::default();
+        self.codec.read_slots(
+            &self.store,
+            record,
+            &layout.data,
+            0..record.slots,
+            |slot, offset, entry| {
+                match entry.filter(|entry| !entry.name.is_empty()) {
+                    None if packed => {}
+                    None => drop(index.free.insert(slot)),
+                    Some(entry) if *entry.name == *b".." => {
+                        index.dot_dot = index.dot_dot.or(Some(slot))
+                    }
+                    Some(entry) if !is_component(&entry.name) => {}
+                    Some(entry) => {
+                        let placed = Placed { slot, target: entry.target };
+                        match index.entries.entry(entry.name) {
+                            hash_map::Entry::Vacant(absent) => drop(absent.insert(placed)),
+                            // Of two equal names the first counts, unless a check chose the other.
+                            hash_map::Entry::Occupied(mut first) => {
+                                if self.verdicts.is_some() && self.rejection(offset).is_none() {
+                                    first.insert(placed);
+                                }
+                            }
+                        }
+                    }
+                }
+            },
+        )?;
+        Ok((layout, index))
+    }
+
+    fn rejection(&self, slot_offset: u64) -> Option<&String> {
+        self.verdicts.as_ref()?.rejected.get(&slot_offset)
+    }
+
+    pub(super) fn offset_of(&self, directory: &Directory, slot: u32) -> Result<u64> {
+        let offset = self.codec.slot_offset(&directory.shape, &directory.layout.data, slot);
+        offset.ok_or_else(|| damaged("the directory has fewer blocks than its entries need"))
+    }
+
+    /// Looks a name up, with no regard to its length.
+    pub(super) fn find(&mut self, id: NodeId, name: &[u8]) -> Result<Option<(Placed, Record)>> {
+        self.with_directory(id, |volume, directory| {
+            let Some(&placed) = directory.index.entries.get(name) else {
+                let whole =
+                    directory.shape.capacity(directory.layout.data.len()) >= directory.record.slots;
+                return match &directory.layout.fault {
+                    Some(fault) if !whole => Err(damaged(&fault.flaw)),
+                    _ => Ok(None),
+                };
+            };
+            if let Some(reason) = volume.rejection(volume.offset_of(directory, placed.slot)?) {
+                return Err(damaged(reason));
+            }
+            Ok(Some((placed, volume.record_at(placed.target)?)))
+        })
+    }
+
+    pub(super) fn find_existing(&mut self, id: NodeId, name: &[u8]) -> Result<(Placed, Record)> {
+        match self.find(id, name)? {
+            Some(found) => Ok(found),
+            None if name.len() > self.limits().max_lookup => {
+                self.limits().check_name_length(name)?;
+                fail!(NameTooLong)
+            }
+            None => fail!(NotFound),
+        }
+    }
+
+    pub fn lookup(&mut self, directory: NodeId, name: &[u8]) -> Result<NodeId> {
+        let (placed, record) = self.find_existing(directory, name)?;
+        let id = self.nodes.intern(placed.target, directory);
+        if record.is_dir() && self.parent(id)? != directory {
+            // A known parent that differs means a second name, unless that id has been forgotten.
+            let known = self.parent(id)?;
+            if id == NodeId::ROOT || self.nodes.get(known).is_ok() {
+                return Err(damaged("the directory is also reached by another name"));
+            }
+            self.nodes.get(id)?.parent = directory;
+        } else if id == NodeId::ROOT {
+            return Err(damaged("the entry names the root"));
+        }
+        Ok(id)
+    }
+
+    /// The names in a directory, in the order of their slots.
+    pub fn names(&mut self, id: NodeId) -> Result<Vec<Name>> {
+        self.with_directory(id, |_, directory| {
+            if let (Some(fault), true) = (&directory.layout.fault, directory.layout.data.is_empty())
+            {
+                return Err(damaged(&fault.flaw));
+            }
+            let mut entries: Vec<_> = directory.index.entries.iter().collect();
+            entries.sort_unstable_by_key(|(_, placed)| placed.slot);
+            Ok(entries.into_iter().map(|(name, _)| name.clone()).collect())
+        })
+    }
+
+    pub fn entry_count(&mut self, id: NodeId) -> Result<usize> {
+        self.with_directory(id, |_, directory| Ok(directory.index.entries.len()))
+    }
+
+    pub fn contains(&mut self, id: NodeId, name: &[u8]) -> Result<bool> {
+        self.with_directory(id, |_, directory| Ok(directory.index.entries.contains_key(name)))
+    }
+
+    pub(super) fn subdirectories(&self, directory: &mut Directory) -> u32 {
+        let Index { entries, subdirectories, .. } = &mut *directory.index;
+        *subdirectories.get_or_insert_with(|| {
+            let is_directory =
+                |placed: &&Placed| self.record_at(placed.target).is_ok_and(|child| child.is_dir());
+            entries.values().filter(is_directory).count() as u32
+        })
+    }
+
+    /// Notes that subdirectories are about to come or go. Call it before changing any slot.
+    pub(super) fn count_subdirectory(&self, directory: &mut Directory, change: i32) -> Result<()> {
+        let count = self.subdirectories(directory).saturating_add_signed(change);
+        let most = self.limits().max_links;
+        if self.limits().has_hard_links() && change > 0 && count > most - 2 {
+            fail!(
+                TooManyLinks,
+                "a {} directory holds at most {} subdirectories",
+                self.format,
+                most - 2
+            );
+        }
+        directory.index.subdirectories = Some(count);
+        directory.record.links = count + 2;
+        Ok(())
+    }
+
+    pub(super) fn check_room(&self, directory: &Directory) -> Result<()> {
+        if let Some(fault) = &directory.layout.fault {
+            return Err(damaged(&fault.flaw));
+        }
+        if directory.index.free.is_empty() {
+            let dots = if self.geometry().dot_entries { 2 } else { 0 };
+            let entries = directory.record.slots.saturating_sub(dots);
+            self.limits().check_entries(u64::from(entries) + 1, directory.is_root)?;
+        }
+        Ok(())
+    }
+
+    /// Picks a slot, growing the directory if need be. It counts once the directory is saved.
+    pub(super) fn reserve_slot(&mut self, directory: &mut Directory) -> Result<u32> {
+        self.check_room(directory)?;
+        let (_, _, space) = self.allocator()?;
+        let free = &mut directory.index.free;
+        let chosen = match &mut space.dice {
+            Some(dice) => free.iter().nth(dice.below(free.len().min(64) as u32) as usize),
+            None => free.first(),
+        };
+        if let Some(&slot) = chosen {
+            free.remove(&slot);
+            return Ok(slot);
+        }
+        directory.record.slots += 1;
+        self.grow(&mut directory.record, &mut directory.layout)?;
+        Ok(directory.record.slots - 1)
+    }
+
+    /// Writes an entry into a reserved or occupied slot, then saves the directory.
+    pub(super) fn fill_slot(
+        &mut self,
+        directory: &mut Directory,
+        slot: u32,
+        name: &[u8],
+        child: &Record,
+    ) -> Result<()> {
+        let offset = self.offset_of(directory, slot)?;
+        self.codec.write_slot(&mut self.store, &directory.shape, offset, Some((name, child)))?;
+        if is_component(name) {
+            directory.index.entries.insert(Name::new(name), Placed { slot, target: child.address });
+        }
+        self.save(directory)
+    }
+
+    /// Empties a slot and saves the directory. The caller takes the name out of the index.
+    pub(super) fn vacate_slot(&mut self, directory: &mut Directory, slot: u32) -> Result<()> {
+        let (shape, offset) = (directory.shape, self.offset_of(directory, slot)?);
+        if shape.slots != Slots::Packed {
+            self.codec.write_slot(&mut self.store, &shape, offset, None)?;
+            let (free, slots) = (&mut directory.index.free, &mut directory.record.slots);
+            free.insert(slot);
+            while shape.slots == Slots::Sparse && *slots > 0 && free.remove(&(*slots - 1)) {
+                *slots -= 1;
+            }
+            return self.save(directory);
+        }
+        // The last entry is copied into the gap before the count drops, so it is never unlisted.
+        let last = directory.record.slots.saturating_sub(1);
+        let last_offset = self.offset_of(directory, last)?;
+        if slot != last {
+            let bytes = self.store.bytes(last_offset, shape.slot.len)?;
+            self.store.write(offset, &bytes)?;
+            if let Some(entry) = self.codec.entry(&directory.record, offset, &bytes)
+                && let Some(placed) = directory.index.entries.get_mut(&entry.name)
+                && placed.slot == last
+            {
+                let from = std::mem::replace(placed, Placed { slot, target: entry.target }).target;
+                self.nodes.relocate(from, Place::Stored(entry.target));
+            }
+        }
+        directory.record.slots = last;
+        self.save(directory)?;
+        self.codec.write_slot(&mut self.store, &shape, last_offset, None)
+    }
+
+    fn save(&mut self, directory: &mut Directory) -> Result<()> {
+        if let Some(fault) = &directory.layout.fault {
+            return Err(damaged(&fault.flaw));
+        }
+        let (now, attributes) = (self.now(), &mut directory.record.attributes);
+        (attributes.mtime, attributes.ctime) = (now, now);
+        self.settle(&directory.record, &mut directory.layout)
+    }
+
+    /// For repair: adds an entry for an existing node, with no rule applied and no count changed.
+    pub fn add_entry(&mut self, id: NodeId, name: &[u8], mut child: Record) -> Result<Record> {
+        self.with_directory(id, |volume, directory| {
+            let slot = volume.reserve_slot(directory)?;
+            if !volume.geometry().has_inodes() {
+                child.address = Address(volume.offset_of(directory, slot)? as u32);
+            }
+            directory.index.subdirectories = None;
+            volume.fill_slot(directory, slot, name, &child)?;
+            Ok(child)
+        })
+    }
+
+    /// For repair: empties a slot and leaves what it named alone.
+    pub fn drop_entry(&mut self, id: NodeId, slot: u32, name: &[u8]) -> Result<()> {
+        self.with_directory(id, |volume, directory| {
+            if directory.index.entries.get(name).is_some_and(|placed| placed.slot == slot) {
+                directory.index.entries.remove(name);
+            }
+            volume.vacate_slot(directory, slot)
+        })
+    }
+}

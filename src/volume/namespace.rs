@@ -1,0 +1,307 @@
+//! Making and removing names: create, link, unlink and rmdir.
+
+use super::directory::Directory;
+use super::nodes::{Place, Removed};
+use super::{NodeId, Volume};
+use crate::error::{Result, fail};
+use crate::format::{
+    Address, Attributes, FileType, Layout, Record, Runs, check_depth, check_target,
+};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum NewNode<'a> {
+    /// Owns blocks for this size, whose bytes the caller has to fill before the commit.
+    File(u64),
+    Directory,
+    Symlink(&'a [u8]),
+}
+
+impl NewNode<'_> {
+    pub fn kind(self) -> FileType {
+        self.kind_and_size().0
+    }
+
+    fn kind_and_size(self) -> (FileType, u64) {
+        match self {
+            Self::File(size) => (FileType::File, size),
+            Self::Directory => (FileType::Directory, 0),
+            Self::Symlink(target) => (FileType::Symlink, target.len() as u64),
+        }
+    }
+}
+
+impl Volume {
+    /// Makes an empty file, a directory or a symlink under a name that is not taken.
+    pub fn create(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        new: NewNode,
+        attributes: Attributes,
+    ) -> Result<NodeId> {
+        let (address, data) = self.place(parent, name, new, attributes, false)?;
+        if let NewNode::File(_) = new {
+            self.zero_slack(&data, 0)?;
+        }
+        Ok(self.nodes.intern(address, parent))
+    }
+
+    /// Gives a name a new file with this content.
+    pub fn put(&mut self, parent: NodeId, name: &[u8], content: &[u8]) -> Result<()> {
+        let (size, attributes) = (content.len() as u64, self.default_attributes(FileType::File));
+        let (_, data) = self.place(parent, name, NewNode::File(size), attributes, true)?;
+        self.write_blocks(&data, 0, content)?;
+        self.zero_slack(&data, size)
+    }
+
+    /// Makes a node and returns its address and blocks. With `replace`, it takes the name from a
+    /// file or symlink in one write, so that the name always has the old node or the new one.
+    pub fn place(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        new: NewNode,
+        attributes: Attributes,
+        replace: bool,
+    ) -> Result<(Address, Runs)> {
+        let (kind, size) = new.kind_and_size();
+        let old = self.check_new_name(parent, name, kind, replace)?;
+        self.limits().check_size(size)?;
+        match new {
+            NewNode::Directory => check_depth(self.depth(parent)? + 1)?,
+            NewNode::Symlink(target) => check_target(target)?,
+            NewNode::File(_) => {}
+        }
+        if old.is_none() {
+            self.with_directory(parent, |volume, directory| volume.check_room(directory))?;
+        }
+        self.take_name_from(parent, old.map(|(_, record)| record), |volume| {
+            let (record, data) = volume.with_directory(parent, |volume, directory| {
+                if kind == FileType::Directory {
+                    volume.count_subdirectory(directory, 1)?;
+                }
+                let slot =
+                    old.map_or_else(|| volume.reserve_slot(directory), |(slot, _)| Ok(slot))?;
+                let (record, layout) = volume.build(directory, slot, new, attributes)?;
+                volume.fill_slot(directory, slot, name, &record)?;
+                Ok((record, layout.data))
+            })?;
+            volume.add_to_ancestors(record.parent, size as i64)?;
+            Ok((record.address, data))
+        })
+    }
+
+    /// Applies the rules for a new name. Returns the slot and record of what it replaces.
+    fn check_new_name(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        kind: FileType,
+        replace: bool,
+    ) -> Result<Option<(u32, Record)>> {
+        let old = self.find(parent, name)?;
+        match old {
+            Some(_) if !replace || kind == FileType::Directory => fail!(AlreadyExists),
+            Some((_, record)) if record.is_dir() => fail!(IsADirectory),
+            _ => self.limits().check_name(name, kind, parent == NodeId::ROOT)?,
+        }
+        Ok(old.map(|(placed, record)| (placed.slot, record)))
+    }
+
+    /// Stages all of a new node but the entry that leads to it.
+    fn build(
+        &mut self,
+        parent: &Directory,
+        slot: u32,
+        new: NewNode,
+        attributes: Attributes,
+    ) -> Result<(Record, Layout)> {
+        let (kind, size) = new.kind_and_size();
+        let (has_inodes, has_dots) = (self.geometry().has_inodes(), self.geometry().dot_entries);
+        let address = if has_inodes {
+            self.take_inode()?
+        } else {
+            Address(self.offset_of(parent, slot)? as u32)
+        };
+        let mut record = Record {
+            size,
+            attributes,
+            parent: parent.record.address,
+            ..Record::new(address, kind)
+        };
+        if record.is_dir() {
+            (record.links, record.slots) = (2, if has_dots { 2 } else { 0 });
+        }
+        let mut layout = Layout::default();
+        self.grow(&mut record, &mut layout)?;
+        if let NewNode::Symlink(mut target) = new {
+            for extent in self.geometry().extents(&layout.data, 0..size) {
+                let (piece, rest) = target.split_at(extent.len as usize);
+                self.store.write(extent.offset, piece)?;
+                target = rest;
+            }
+        }
+        let shape = self.codec.shape(&record);
+        for (slot, entry) in (0..record.slots).zip([(&b"."[..], &record), (b"..", &parent.record)])
+        {
+            if let Some(offset) = self.codec.slot_offset(&shape, &layout.data, slot) {
+                self.codec.write_slot(&mut self.store, &shape, offset, Some(entry))?;
+            }
+        }
+        if has_inodes {
+            self.codec.write_record(&mut self.store, &record, Some(&layout))?;
+        }
+        Ok((record, layout))
+    }
+
+    pub fn link(&mut self, id: NodeId, parent: NodeId, name: &[u8], replace: bool) -> Result<()> {
+        let mut record = self.stored_record(id)?;
+        let old = self.check_new_name(parent, name, record.kind, replace)?;
+        let most = self.limits().max_links;
+        if !self.limits().has_hard_links() {
+            fail!(NotPermitted, "{} cannot store a hard link", self.format);
+        } else if record.is_dir() {
+            fail!(NotPermitted, "a directory cannot have a hard link");
+        } else if old.is_some_and(|(_, old)| old.address == record.address) {
+            return Ok(());
+        } else if record.links >= most {
+            fail!(TooManyLinks, "too many links: {} allows a file {most}", self.format);
+        }
+        self.take_name_from(parent, old.map(|(_, record)| record), |volume| {
+            volume.with_directory(parent, |volume, directory| {
+                let slot =
+                    old.map_or_else(|| volume.reserve_slot(directory), |(slot, _)| Ok(slot))?;
+                (record.links, record.attributes.ctime) = (record.links + 1, volume.now());
+                volume.codec.write_record(&mut volume.store, &record, None)?;
+                volume.fill_slot(directory, slot, name, &record)
+            })
+        })
+    }
+
+    pub fn unlink(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
+        self.remove(parent, name, false)
+    }
+
+    pub fn rmdir(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
+        self.remove(parent, name, true)
+    }
+
+    fn remove(&mut self, parent: NodeId, name: &[u8], is_directory: bool) -> Result<()> {
+        let (placed, record) = self.find_existing(parent, name)?;
+        self.check_removable(parent, name, &record, is_directory)?;
+        self.take_name_from(parent, Some(record), |volume| {
+            volume.with_directory(parent, |volume, directory| {
+                if is_directory {
+                    volume.count_subdirectory(directory, -1)?;
+                }
+                directory.index.entries.remove(name);
+                volume.vacate_slot(directory, placed.slot)
+            })
+        })
+    }
+
+    pub(super) fn check_removable(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        record: &Record,
+        as_directory: bool,
+    ) -> Result<()> {
+        match (record.is_dir(), as_directory) {
+            (true, false) => fail!(IsADirectory),
+            (false, true) => fail!(NotADirectory),
+            (false, false) => Ok(()),
+            (true, true) => {
+                let id = self.lookup(parent, name)?;
+                if self.entry_count(id)? == 0 {
+                    return Ok(());
+                }
+                fail!(DirectoryNotEmpty)
+            }
+        }
+    }
+
+    /// Runs `change`, which overwrites or clears an entry of `old`, and accounts for the lost name.
+    pub(super) fn take_name_from<T>(
+        &mut self,
+        parent: NodeId,
+        old: Option<Record>,
+        change: impl FnOnce(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let Some(mut old) = old else { return change(self) };
+        old.attributes.ctime = self.now();
+        if old.is_dir() || old.links <= 1 || !self.limits().has_hard_links() {
+            // Without inodes the slot is the address, so the id must leave before another arrives.
+            self.retire(parent, old)?;
+            let value = change(self)?;
+            self.add_to_ancestors(old.parent, (old.size as i64).saturating_neg())?;
+            return Ok(value);
+        }
+        let value = change(self)?;
+        old.links -= 1;
+        self.codec.write_record(&mut self.store, &old, None)?;
+        if self.geometry().subtree_sizes
+            && self.record(parent)?.address == old.parent
+            && let Some(home) = self.directory_listing(old.address)?
+        {
+            self.rehome(old, home)?;
+        }
+        Ok(value)
+    }
+
+    /// Frees a node at the commit, and keeps it usable if it is open.
+    fn retire(&mut self, parent: NodeId, record: Record) -> Result<()> {
+        let id = self.nodes.intern(record.address, parent);
+        let content = match self.nodes.get(id)?.opens {
+            0 => None,
+            _ => Some(self.copy_to_host(id, record.size)?),
+        };
+        let cached = self.nodes.get(id)?.layout.take();
+        let layout = cached.map_or_else(|| self.codec.layout(&self.store, &record), Ok)?;
+        self.nodes.relocate(
+            record.address,
+            Place::Removed(Box::new(Removed { record: Record { links: 0, ..record }, content })),
+        );
+        if self.geometry().has_inodes() {
+            self.release_inode(record.address);
+        }
+        // A broken chain may run through another file, so its blocks are left for fsck.
+        if layout.fault.is_none() {
+            layout.owned().for_each(|run| self.release_blocks(run));
+        }
+        Ok(())
+    }
+
+    /// Some directory with an entry for `target`. It reads them all, which only small formats ask for.
+    fn directory_listing(&self, target: Address) -> Result<Option<Address>> {
+        for address in self.geometry().inodes.clone().map(Address) {
+            let Some(directory) = self.record_at(address).ok().filter(Record::is_dir) else {
+                continue;
+            };
+            let (data, mut listed) = (self.codec.layout(&self.store, &directory)?.data, false);
+            self.codec.read_slots(
+                &self.store,
+                &directory,
+                &data,
+                0..directory.slots,
+                |_, _, entry| {
+                    listed |= entry.is_some_and(|entry| entry.target == target);
+                },
+            )?;
+            if listed {
+                return Ok(Some(address));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Records a new parent, and moves the node's size from the old ancestors to the new.
+    pub(super) fn rehome(&mut self, record: Record, parent: Address) -> Result<()> {
+        self.codec.write_record(&mut self.store, &Record { parent, ..record }, None)?;
+        if parent != record.parent {
+            self.add_to_ancestors(record.parent, (record.size as i64).saturating_neg())?;
+            self.add_to_ancestors(parent, record.size as i64)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,217 @@
+//! Node ids that outlive a rename and an unlink, even where the format has no inodes.
+
+use std::fs::File;
+
+use foldhash::HashMap;
+
+use super::Volume;
+use super::directory::Index;
+use crate::error::{Error, ErrorKind, Result, fail};
+use crate::format::{Address, Layout, Record};
+
+/// Never reused while a volume is open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct NodeId(pub u64);
+
+impl NodeId {
+    pub const ROOT: Self = Self(1);
+}
+
+/// A node that has left the image. If it was open, its content lives on in a temporary host
+/// file: so the image is clean at once, and a kill leaks nothing.
+pub(super) struct Removed {
+    pub record: Record,
+    pub content: Option<File>,
+}
+
+pub(super) enum Place {
+    Stored(Address),
+    Removed(Box<Removed>),
+}
+
+pub(super) struct Node {
+    pub place: Place,
+    /// Meaningful for directories only.
+    pub parent: NodeId,
+    pub opens: u32,
+    /// How often the kernel was told this id and has not forgotten it.
+    pub lookups: u64,
+    pub layout: Option<Layout>,
+    pub index: Option<Box<Index>>,
+}
+
+pub(super) struct Nodes {
+    by_id: HashMap<NodeId, Node>,
+    by_address: HashMap<Address, NodeId>,
+    last: u64,
+    /// Ids above this were made in the current transaction.
+    last_before: u64,
+    /// Where older nodes were, and under which parent, before the transaction moved them.
+    undo: Vec<(NodeId, Address, NodeId)>,
+}
+
+impl Nodes {
+    pub fn new(root: Address) -> Self {
+        let mut nodes = Self {
+            by_id: HashMap::default(),
+            by_address: HashMap::default(),
+            last: 0,
+            last_before: 0,
+            undo: Vec::new(),
+        };
+        nodes.intern(root, NodeId::ROOT);
+        nodes
+    }
+
+    pub fn get(&mut self, id: NodeId) -> Result<&mut Node> {
+        self.by_id.get_mut(&id).ok_or_else(|| ErrorKind::NotFound.into())
+    }
+
+    pub fn intern(&mut self, address: Address, parent: NodeId) -> NodeId {
+        *self.by_address.entry(address).or_insert_with(|| {
+            self.last += 1;
+            let node = Node {
+                place: Place::Stored(address),
+                parent,
+                opens: 0,
+                lookups: 0,
+                layout: None,
+                index: None,
+            };
+            self.by_id.insert(NodeId(self.last), node);
+            NodeId(self.last)
+        })
+    }
+
+    /// Moves whichever node is at `from`, if any has an id.
+    pub fn relocate(&mut self, from: Address, to: Place) {
+        let Some(id) = self.by_address.remove(&from) else { return };
+        let Some(node) = self.by_id.get_mut(&id) else { return };
+        self.undo.push((id, from, node.parent));
+        match to {
+            Place::Stored(address) => drop(self.by_address.insert(address, id)),
+            Place::Removed(_) => (node.layout, node.index) = (None, None),
+        }
+        node.place = to;
+    }
+
+    pub fn begin(&mut self) {
+        self.last_before = self.last;
+    }
+
+    pub fn have_moved(&self) -> bool {
+        !self.undo.is_empty()
+    }
+
+    pub fn rollback(&mut self) {
+        for (id, address, parent) in self.undo.drain(..).rev() {
+            if let Some(node) = self.by_id.get_mut(&id) {
+                (node.place, node.parent) = (Place::Stored(address), parent);
+            }
+        }
+        self.by_id.retain(|id, _| id.0 <= self.last_before);
+        let stored = self.by_id.iter().filter_map(|(id, node)| match node.place {
+            Place::Stored(address) => Some((address, *id)),
+            Place::Removed(_) => None,
+        });
+        self.by_address = stored.collect();
+        self.drop_caches();
+    }
+
+    pub fn finish(&mut self) {
+        for (id, ..) in std::mem::take(&mut self.undo) {
+            if self.by_id.get(&id).is_some_and(|node| matches!(node.place, Place::Removed(_))) {
+                self.drop_if_unused(id);
+            }
+        }
+    }
+
+    pub fn drop_caches(&mut self) {
+        self.by_id.values_mut().for_each(|node| (node.layout, node.index) = (None, None));
+    }
+
+    fn drop_if_unused(&mut self, id: NodeId) {
+        let unused = id != NodeId::ROOT
+            && self.by_id.get(&id).is_some_and(|node| node.opens == 0 && node.lookups == 0);
+        if unused && let Some(Node { place: Place::Stored(address), .. }) = self.by_id.remove(&id) {
+            self.by_address.remove(&address);
+        }
+    }
+}
+
+pub(super) fn damaged(reason: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Damaged, format!("damaged: {reason}; see fsck"))
+}
+
+impl Volume {
+    /// The id of a record that is known to exist.
+    pub fn node_at(&mut self, address: Address) -> NodeId {
+        self.nodes.intern(address, NodeId::ROOT)
+    }
+
+    pub fn record_at(&self, address: Address) -> Result<Record> {
+        let geometry = self.geometry();
+        if geometry.has_inodes() && !geometry.inodes.contains(&address.0) {
+            return Err(damaged(format_args!(
+                "the entry names inode {}, which does not exist",
+                address.0
+            )));
+        }
+        let record = self.codec.record(&self.store, address, &mut Vec::new())?;
+        record.ok_or_else(|| {
+            damaged(format_args!("the entry names inode {}, which is free", address.0))
+        })
+    }
+
+    pub fn record(&mut self, id: NodeId) -> Result<Record> {
+        match self.nodes.get(id)?.place {
+            Place::Stored(address) => self.record_at(address),
+            Place::Removed(ref removed) => Ok(removed.record),
+        }
+    }
+
+    /// The record of a node that is still in the image.
+    pub(super) fn stored_record(&mut self, id: NodeId) -> Result<Record> {
+        match self.nodes.get(id)?.place {
+            Place::Stored(address) => self.record_at(address),
+            Place::Removed(_) => fail!(NotFound),
+        }
+    }
+
+    pub fn parent(&mut self, directory: NodeId) -> Result<NodeId> {
+        Ok(self.nodes.get(directory)?.parent)
+    }
+
+    /// Keeps a file usable until [`Self::close`], even if it is removed.
+    pub fn open_node(&mut self, id: NodeId) -> Result<()> {
+        if !matches!(self.nodes.get(id)?.place, Place::Removed(ref removed) if removed.content.is_some())
+        {
+            self.with_content(id, |_, _, _| Ok(()))?;
+        }
+        self.nodes.get(id)?.opens += 1;
+        Ok(())
+    }
+
+    pub fn close(&mut self, id: NodeId) {
+        let Ok(node) = self.nodes.get(id) else { return };
+        node.opens = node.opens.saturating_sub(1);
+        if let (0, Place::Removed(removed)) = (node.opens, &mut node.place) {
+            removed.content = None;
+            self.nodes.drop_if_unused(id);
+        }
+    }
+
+    /// Keeps an id valid until it is forgotten as often as it was held.
+    pub fn hold(&mut self, id: NodeId) {
+        if let Ok(node) = self.nodes.get(id) {
+            node.lookups += 1;
+        }
+    }
+
+    pub fn forget(&mut self, id: NodeId, times: u64) {
+        if let Ok(node) = self.nodes.get(id) {
+            node.lookups = node.lookups.saturating_sub(times);
+            self.nodes.drop_if_unused(id);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! From a path to a node. Symlinks resolve inside the image: `/` is the image's root.
+
+use super::{NewNode, NodeId, Volume};
+use crate::error::{ErrorKind, Result, fail};
+use crate::format::{Attributes, FileType};
+use crate::text::{Name, components};
+
+/// As many as Linux follows.
+const MOST_SYMLINKS: u32 = 40;
+
+impl Volume {
+    /// `follow` says whether a symlink at the very end is followed too.
+    pub fn resolve(&mut self, path: &[u8], follow: bool) -> Result<NodeId> {
+        let wants_directory = path.ends_with(b"/") || path.ends_with(b"/.");
+        let mut pending: Vec<Name> = components(path).rev().map(Name::new).collect();
+        let (mut current, mut followed) = (NodeId::ROOT, 0);
+        while let Some(name) = pending.pop() {
+            if *name == *b".." {
+                self.require_directory(current)?;
+                current = self.parent(current)?;
+                continue;
+            }
+            let next = self.lookup(current, &name)?;
+            let is_last = pending.is_empty() && !wants_directory;
+            if self.record(next)?.kind != FileType::Symlink || is_last && !follow {
+                current = next;
+                continue;
+            }
+            followed += 1;
+            if followed > MOST_SYMLINKS {
+                fail!(SymlinkLoop);
+            }
+            let target = self.read_link(next)?;
+            pending.extend(components(&target).rev().map(Name::new));
+            if target.starts_with(b"/") {
+                current = NodeId::ROOT;
+            }
+        }
+        if wants_directory {
+            self.require_directory(current)?;
+        }
+        Ok(current)
+    }
+
+    /// Like [`Self::resolve`], with None for a path that names nothing.
+    pub fn try_resolve(&mut self, path: &[u8], follow: bool) -> Result<Option<NodeId>> {
+        match self.resolve(path, follow) {
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NameTooLong) => {
+                Ok(None)
+            }
+            found => found.map(Some),
+        }
+    }
+
+    pub fn require_directory(&mut self, id: NodeId) -> Result<()> {
+        if self.record(id)?.is_dir() { Ok(()) } else { fail!(NotADirectory) }
+    }
+
+    /// The directory that holds a path's last name, and that name.
+    pub fn resolve_parent<'a>(&mut self, path: &'a [u8]) -> Result<(NodeId, &'a [u8])> {
+        let trimmed =
+            &path[..path.iter().rposition(|byte| *byte != b'/').map_or(0, |last| last + 1)];
+        let (parent, name) = trimmed
+            .split_at(trimmed.iter().rposition(|byte| *byte == b'/').map_or(0, |slash| slash + 1));
+        if name.is_empty() || crate::text::is_dot(name) {
+            fail!(InvalidInput, "the path must end in a name, not in the root, '.' or '..'");
+        }
+        Ok((self.resolve(parent, true)?, name))
+    }
+
+    /// Makes the directories of a path that are missing.
+    pub fn create_directories(&mut self, path: &[u8], attributes: Attributes) -> Result<NodeId> {
+        let (mut current, mut so_far) = (NodeId::ROOT, Vec::new());
+        for name in components(path) {
+            so_far.extend([b"/", name].concat());
+            current = match self.find(current, name)? {
+                Some((_, record)) if record.is_dir() => self.lookup(current, name)?,
+                None if name != b".." => {
+                    self.create(current, name, NewNode::Directory, attributes)?
+                }
+                _ => self.resolve(&so_far, true)?,
+            };
+        }
+        self.require_directory(current)?;
+        Ok(current)
+    }
+
+    /// Removes a name and, for a directory, all beneath it.
+    pub fn remove_tree(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
+        let mut pending = vec![(parent, Name::new(name), false)];
+        while let Some((parent, name, emptied)) = pending.pop() {
+            if emptied {
+                self.rmdir(parent, &name)?;
+            } else if self.find_existing(parent, &name)?.1.is_dir() {
+                let directory = self.lookup(parent, &name)?;
+                pending.push((parent, name, true));
+                // Last slot first, so that no entry has to move to close a gap.
+                pending.extend(
+                    self.names(directory)?.into_iter().map(|name| (directory, name, false)),
+                );
+            } else {
+                self.unlink(parent, &name)?;
+            }
+        }
+        Ok(())
+    }
+}
