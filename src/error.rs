@@ -93,6 +93,11 @@ impl Error {
         self.at(path.as_os_str().as_bytes())
     }
 
+    pub(crate) fn reworded(mut self, message: String) -> Self {
+        self.0.message = message;
+        self
+    }
+
     /// Appends a clause, usually the way out.
     pub(crate) fn and(mut self, clause: impl fmt::Display) -> Self {
         self.0.message = format!("{}; {clause}", self.0.message);

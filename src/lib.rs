@@ -31,13 +31,26 @@
 #![cfg_attr(not(feature = "mount"), allow(dead_code, unused_imports))]
 
 mod check;
+// Public only so that this package's own programs can reach it.
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub mod cli;
 mod clock;
 mod device;
 mod error;
 mod finding;
 mod format;
 mod image;
+#[cfg(feature = "cli")]
+mod inspect;
+#[cfg(feature = "mount")]
+mod mount;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod testing;
 mod text;
+#[cfg(feature = "cli")]
+mod transfer;
 mod volume;
 
 pub use check::{Repair, Report};

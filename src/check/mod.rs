@@ -5,6 +5,7 @@
 
 mod counts;
 mod marks;
+mod reading;
 mod repair;
 mod report;
 mod sharing;
@@ -14,7 +15,7 @@ mod walk;
 pub use repair::Repair;
 pub(crate) use repair::{RepairOptions, repair};
 pub use report::Report;
-pub(crate) use survey::{NodeIx, Step, Survey};
+pub(crate) use survey::{NodeIx, Seen, Step, Survey};
 
 use crate::error::Result;
 use crate::volume::{Verdicts, Volume};
@@ -31,4 +32,11 @@ pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
 
 pub(crate) fn judge(volume: &Volume) -> Result<Verdicts> {
     Ok(survey(volume)?.verdicts(volume))
+}
+
+/// A survey whose verdicts also guard all later reads of the volume.
+pub(crate) fn survey_for_reading(volume: &mut Volume) -> Result<Survey> {
+    let survey = survey(volume)?;
+    volume.verdicts = Some(survey.verdicts(volume));
+    Ok(survey)
 }

@@ -16,6 +16,10 @@ pub(crate) struct NodeIx(pub(super) u32);
 
 impl NodeIx {
     pub const ROOT: Self = Self(0);
+
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -126,6 +130,7 @@ impl IndexMut<SlotIx> for Survey {
 pub(crate) struct Step<'a> {
     /// 0 for the entries of the directory that the walk starts in.
     pub depth: usize,
+    pub is_last: bool,
     pub slot: &'a Slot,
     pub node: Option<NodeIx>,
 }
@@ -179,28 +184,39 @@ impl Survey {
         })
     }
 
-    /// Every name beneath a directory, depth first in slot order, each directory entered once.
+    pub fn slot_numbered(&self, directory: NodeIx, number: u32) -> Option<&Slot> {
+        self.slots_of(directory).map(|slot| &self[slot]).find(|slot| slot.number == number)
+    }
+
+    /// The names in a directory, in slot order.
+    pub fn entries(&self, directory: NodeIx) -> impl Iterator<Item = Step<'_>> {
+        let step = |slot: SlotIx| match &self[slot] {
+            slot @ Slot { role: Role::Names(node), .. } => Some((slot, Some(*node))),
+            slot => (slot.role == Role::Void && !slot.name.is_empty()).then_some((slot, None)),
+        };
+        let mut steps = self.slots_of(directory).filter_map(step).peekable();
+        std::iter::from_fn(move || {
+            let (slot, node) = steps.next()?;
+            Some(Step { depth: 0, is_last: steps.peek().is_none(), slot, node })
+        })
+    }
+
+    /// Every name beneath a directory, depth first. A directory has only one slot that names it.
     pub fn walk(&self, directory: NodeIx) -> impl Iterator<Item = Step<'_>> {
-        let mut stack = vec![self[directory].slots.clone()];
+        let mut stack = vec![self.entries(directory)];
         std::iter::from_fn(move || {
             loop {
                 let depth = stack.len().checked_sub(1)?;
-                let Some(index) = stack[depth].next().map(SlotIx) else {
+                let Some(step) = stack[depth].next() else {
                     stack.pop();
                     continue;
                 };
-                let slot = &self[index];
-                let node = match slot.role {
-                    Role::Names(node) => Some(node),
-                    Role::Void if !slot.name.is_empty() => None,
-                    _ => continue,
-                };
-                if let Some(node) =
-                    node.filter(|node| self[*node].via == Some(index) && *node != directory)
-                {
-                    stack.push(self[node].slots.clone());
-                }
-                return Some(Step { depth, slot, node });
+                stack.extend(
+                    step.node
+                        .filter(|node| self[*node].record.is_dir())
+                        .map(|node| self.entries(node)),
+                );
+                return Some(Step { depth, ..step });
             }
         })
     }

@@ -82,6 +82,9 @@ pub(super) struct Family {
 pub struct Format(usize);
 
 impl Format {
+    /// What mkfs makes unless told otherwise.
+    pub(crate) const USUAL: Self = Self(0);
+
     /// Every format.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..FAMILIES.len()).map(Self)

@@ -27,6 +27,8 @@ pub(crate) struct Limits {
     pub owners: bool,
     /// The times that can be stored, if any.
     pub times: Option<RangeInclusive<i64>>,
+    /// Whether the maker of an image chooses its size.
+    pub scales: bool,
     /// Whether a write may start past the end of a file.
     pub writes_past_end: bool,
     /// Looking up a longer name fails as too long, not as missing.
@@ -52,6 +54,7 @@ impl Limits {
             modes: false,
             owners: false,
             times: None,
+            scales: false,
             writes_past_end: true,
             max_lookup: max_name,
             root_mode: 0o755,

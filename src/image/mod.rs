@@ -11,10 +11,12 @@ use std::{ffi::OsString, fmt, io::Read};
 
 pub use file::File;
 pub use metadata::{DirEntry, Metadata};
-pub(crate) use open::{OpenOptions, Opened, create_volume, judge_if_small, open_volume};
+pub(crate) use open::{
+    OpenOptions, Opened, create_volume, judge_if_small, open_volume, repair_file,
+};
 
 use crate::check::{self, Repair, RepairOptions, Report};
-use crate::device::{Access, Device, open_image};
+use crate::device::Access;
 use crate::error::{AtHost, Result};
 use crate::format::{Attributes, FileType, Format, Owner, Request};
 use crate::volume::{Changes, NewNode, NodeId, Volume};
@@ -269,9 +271,5 @@ impl fmt::Debug for Image {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn repair(path: impl AsRef<Path>) -> Result<Repair> {
-    let path = path.as_ref();
-    let device: Arc<dyn Device> =
-        Arc::new(open_image(path, Access::Write).map_err(|error| error.at_host(path))?);
-    check::repair(&device, RepairOptions { sync: true, ..RepairOptions::default() })
-        .map_err(|error| error.at_host(path))
+    repair_file(path.as_ref(), RepairOptions { sync: true, ..RepairOptions::default() })
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::check;
+use crate::check::{self, Repair, RepairOptions};
 use crate::device::{Access, Device, FileId, Store, open_image};
 use crate::error::Result;
 use crate::format::{Format, Request};
@@ -65,4 +65,10 @@ pub(crate) fn create_volume(
     format.create(&mut store, request)?;
     store.commit()?;
     Volume::over(store, Some(format))
+}
+
+pub(crate) fn repair_file(path: &Path, options: RepairOptions) -> Result<Repair> {
+    let access = if options.dry_run { Access::Read } else { Access::Write };
+    let repair = |file| check::repair(&(Arc::new(file) as Arc<dyn Device>), options);
+    open_image(path, access).and_then(repair).map_err(|error| error.at_host(path))
 }

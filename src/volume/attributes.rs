@@ -43,9 +43,7 @@ impl Volume {
             let counted =
                 self.with_directory(id, |volume, directory| Ok(volume.subdirectories(directory)));
             record.links = 2 + counted.unwrap_or(0);
-        } else if let Some(target) =
-            self.verdicts.as_ref().and_then(|verdicts| verdicts.targets.get(&record.address))
-        {
+        } else if let Some(target) = self.alias(record.address) {
             record.size = target.len() as u64;
         }
         Ok(record)

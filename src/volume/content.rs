@@ -8,7 +8,7 @@ use super::{NodeId, Volume};
 use crate::device::{CHUNK, Device, Extent};
 use crate::error::{Error, Result, fail};
 use crate::finding::{Code, Flaw};
-use crate::format::{FileType, Layout, MAX_TARGET, Record, Runs, check_target};
+use crate::format::{Address, FileType, Layout, MAX_TARGET, Record, Runs, check_target};
 
 /// The first of a node's bytes that the image file lacks, as a finding and as a position.
 pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Option<(Flaw, u64)> {
@@ -111,13 +111,23 @@ impl Volume {
             fail!(InvalidInput, "not a symlink");
         }
         self.ensure_verdicts()?;
-        if let Some(target) =
-            self.verdicts.as_ref().and_then(|verdicts| verdicts.targets.get(&record.address))
-        {
-            return Ok(target.clone());
-        }
-        let data = self.data_blocks(id)?;
-        let target = self.stored_target(&record, &data)?;
+        let data = if self.alias(record.address).is_some() {
+            Runs::default()
+        } else {
+            self.data_blocks(id)?
+        };
+        self.target_of(&record, &data)
+    }
+
+    pub(super) fn alias(&self, symlink: Address) -> Option<&Vec<u8>> {
+        self.verdicts.as_ref()?.targets.get(&symlink)
+    }
+
+    pub fn target_of(&self, symlink: &Record, data: &Runs) -> Result<Vec<u8>> {
+        let target = self
+            .alias(symlink.address)
+            .cloned()
+            .map_or_else(|| self.stored_target(symlink, data), Ok)?;
         check_target(&target).map_err(|error| damaged(error.message()))?;
         Ok(target)
     }

@@ -19,8 +19,8 @@ pub(crate) use attributes::Changes;
 pub(crate) use content::{doubts_content, missing_data};
 use foldhash::{HashMap, HashSet};
 pub(crate) use namespace::NewNode;
-pub(crate) use nodes::NodeId;
 use nodes::Nodes;
+pub(crate) use nodes::{NodeId, damaged};
 
 use crate::device::{Device, Store};
 use crate::error::{Error, ErrorKind, Result};
@@ -83,9 +83,7 @@ impl Volume {
 
     pub fn over(store: Store, forced: Option<Format>) -> Result<Self> {
         let (format, codec) = format::open(&store, forced)?;
-        let refusal = codec.geometry().read_only.map(|reason| {
-            Error::new(ErrorKind::ReadOnly, format!("the image is read-only: {reason}"))
-        });
+
         Ok(Self {
             nodes: Nodes::new(codec.geometry().root),
             store,
@@ -95,7 +93,7 @@ impl Volume {
             judge: None,
             fixed_time: None,
             keep_out: RunSet::default(),
-            refusal,
+            refusal: None,
             space: None,
             space_touched: false,
             releases: Vec::new(),
@@ -115,7 +113,18 @@ impl Volume {
     }
 
     pub fn check_writable(&self) -> Result<()> {
+        self.check_known()?;
         self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    /// Fails for an image that can be read, but that we do not understand well enough to write.
+    pub fn check_known(&self) -> Result<()> {
+        match self.geometry().read_only {
+            Some(reason) => {
+                Err(Error::new(ErrorKind::ReadOnly, format!("the image is read-only: {reason}")))
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn ensure_verdicts(&mut self) -> Result<()> {

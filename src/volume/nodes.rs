@@ -139,7 +139,7 @@ impl Nodes {
     }
 }
 
-pub(super) fn damaged(reason: impl std::fmt::Display) -> Error {
+pub(crate) fn damaged(reason: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::Damaged, format!("damaged: {reason}; see fsck"))
 }
 

@@ -43,6 +43,15 @@ pub struct Repair {
 }
 
 impl Repair {
+    pub(crate) fn unattempted(found: Report, obstacle: Option<&str>) -> Self {
+        Self {
+            remaining: found.clone(),
+            found,
+            actions: Vec::new(),
+            obstacle: obstacle.map(String::from),
+        }
+    }
+
     /// What was wrong before.
     pub fn found(&self) -> &Report {
         &self.found
@@ -105,7 +114,7 @@ const STAGES: &[Stage] = &[
 pub(crate) fn repair(device: &Arc<dyn Device>, options: RepairOptions) -> Result<Repair> {
     let original = Volume::open(device.clone(), options.forced)?;
     let found = survey(&original)?.to_report();
-    let mut repair = Repair { remaining: found.clone(), found, ..Repair::default() };
+    let mut repair = Repair::unattempted(found, None);
     if repair.found.findings.is_empty() {
         return Ok(repair);
     }

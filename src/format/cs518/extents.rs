@@ -176,7 +176,7 @@ impl Cs518 {
 
     fn has_superblock(&self, store: &Store) -> Result<bool> {
         Ok(MAGIC.read(store, 0)? == MAGIC_NUMBER
-            && INODE_COUNT.read(store, 0)? == self.inodes().into())
+            && INODE_COUNT.read(store, 0)? == u64::from(self.inodes()))
     }
 
     pub(super) fn audit_extents(&self, store: &Store) -> Result<Vec<Flaw>> {

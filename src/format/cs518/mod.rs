@@ -26,6 +26,7 @@ static LIMITS: Limits = Limits {
     root_entries: MOST_BLOCKS * SLOTS_PER_BLOCK,
     dir_entries: MOST_BLOCKS * SLOTS_PER_BLOCK,
     modes: true,
+    scales: true,
     times: Some(0..=u32::MAX as i64),
     ..Limits::plain("cs518", 31, MOST_BLOCKS as u64 * BLOCK_LEN as u64)
 };

@@ -48,6 +48,7 @@ static LIMITS: Limits = Limits {
     symlinks: true,
     modes: true,
     owners: true,
+    scales: true,
     times: Some(0..=u32::MAX as i64),
     ..Limits::plain("lard", NAME.len, u32::MAX as u64)
 };

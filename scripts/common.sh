@@ -1,0 +1,71 @@
+# Sourced by the other scripts: the release build, scratch space, and mounts that always end.
+# shellcheck shell=bash
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target=${CARGO_TARGET_DIR:-$root/target}
+# Three of the programs share their names with the system's, so this is never put on PATH.
+bin=$target/release
+
+die() {
+    printf '%s: %s\n' "${0##*/}" "$*" >&2
+    exit 1
+}
+
+build() {
+    command -v cargo >/dev/null || die "cargo is missing; install Rust from https://rustup.rs"
+    cargo build --release --locked --quiet --manifest-path "$root/Cargo.toml"
+}
+
+# need COMMAND:PACKAGE... installs the Debian packages whose commands are missing.
+need() {
+    local pair missing=() sudo=()
+    for pair in "$@"; do
+        [[ -e ${pair%%:*} ]] || PATH=$PATH:/usr/sbin:/sbin command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]})) || return 0
+    command -v apt-get >/dev/null || die "please install: ${missing[*]}"
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# need_crate NAME VERSION installs a program from its crate into $tools.
+tools=$target/tools/bin
+need_crate() {
+    cargo install --quiet --locked --root "$target/tools" --target-dir "$target/tools/build" --version "$2" "$1" 2>&1 |
+        grep -v 'to your PATH' >&2 || true
+    [[ -x $tools/$1 ]] || die "could not install $1 $2"
+}
+
+unmount() {
+    if ((EUID == 0)); then umount "$@"; else fusermount3 -u "${@/#--lazy/-z}"; fi
+}
+
+# make_scratch [PARENT] makes $scratch. On exit, all that is mounted in it is unmounted and it goes.
+scratches=()
+make_scratch() {
+    scratch=$(mktemp -d "${1:-${TMPDIR:-/tmp}}/chalkfs.XXXXXX")
+    scratch=$(realpath "$scratch")
+    scratches+=("$scratch")
+    trap clean_up EXIT
+    trap 'exit 130' INT TERM
+}
+
+clean_up() {
+    local folder point
+    cd /
+    for folder in "${scratches[@]}"; do
+        while read -r _ point _; do
+            if [[ $point == "$folder"/* ]]; then unmount --lazy "$point" || true; fi
+        done < <(cat /proc/self/mounts)
+        chmod -R u+rwX "$folder" 2>/dev/null || true
+        rm -rf "$folder"
+    done
+}
+
+# Succeeds where FUSE works. Its absence is an error in CI, and a reason to skip elsewhere.
+has_fuse() {
+    [[ -r /dev/fuse && -w /dev/fuse ]] && { ((EUID == 0)) || command -v fusermount3 >/dev/null; } && return 0
+    [[ ${CI:-} != true ]] || die "FUSE is missing, and CI must not skip the mount tests"
+    return 1
+}

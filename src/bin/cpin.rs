@@ -1,0 +1,5 @@
+//! The `cpin` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::cpin()
+}

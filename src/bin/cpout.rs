@@ -1,0 +1,5 @@
+//! The `cpout` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::cpout()
+}

@@ -1,0 +1,5 @@
+//! The `fsck` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::fsck()
+}

@@ -1,0 +1,5 @@
+//! The `lsimg` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::lsimg()
+}

@@ -1,0 +1,5 @@
+//! The `mkfs` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::mkfs()
+}

@@ -1,0 +1,5 @@
+//! The `mount` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::mount()
+}

@@ -1,0 +1,5 @@
+//! The `rmimg` program.
+
+fn main() -> std::process::ExitCode {
+    chalkfs::cli::rmimg()
+}

@@ -1,0 +1,157 @@
+//! What a survey means for readers of a damaged image: what to deliver, and what to refuse.
+
+use super::survey::{NodeIx, Problem, Step, Subject, Survey};
+use crate::error::{Error, ErrorKind, Result};
+use crate::finding::{Code, Finding};
+use crate::format::Address;
+use crate::text::{count, is_component, join};
+use crate::volume::{Verdicts, Volume, damaged, doubts_content, missing_data};
+
+impl Survey {
+    pub fn node_of(&self, address: Address) -> Result<NodeIx> {
+        self.by_address
+            .get(&address)
+            .copied()
+            .ok_or_else(|| damaged("the check gave up before it got here"))
+    }
+
+    /// The path of a step. A very long one is shortened, as it is meant for a message.
+    pub fn step_path(&self, step: &Step) -> Vec<u8> {
+        join(&self.short_path(step.slot.directory, 4096), &step.slot.name)
+    }
+
+    /// The node that a reader may follow a step to, or None for a mere repeat of another step.
+    pub fn judge_step(&self, volume: &Volume, step: &Step) -> Result<Option<NodeIx>> {
+        let Some(verdicts) = &volume.verdicts else { return Ok(step.node) };
+        if verdicts.repeats.contains(&step.slot.offset) {
+            return Ok(None);
+        }
+        let withheld = || verdicts.withheld.get(&self[step.node?].record.address);
+        match verdicts.rejected.get(&step.slot.offset).or_else(withheld) {
+            Some(reason) => Err(damaged(reason)),
+            // A check that gave up has not looked at every name.
+            None if !is_component(&step.slot.name) => Err(damaged(Code::BadName.info().meaning)),
+            None => Ok(step.node),
+        }
+    }
+
+    /// What every reader of this image should be told.
+    pub fn caveats(&self, volume: &Volume) -> impl Iterator<Item = Error> {
+        let message = || {
+            format!(
+                "the image is damaged ({}); run fsck for the list",
+                count(self.errors() as u64, "error")
+            )
+        };
+        let damage = (self.errors() > 0).then(|| Error::new(ErrorKind::Damaged, message()));
+        volume.check_known().err().into_iter().chain(damage)
+    }
+
+    /// What readers cannot be given, and has no name to refuse it by.
+    pub fn unnamed_losses(&self) -> impl Iterator<Item = Finding> + '_ {
+        self.findings_where(|code, name| {
+            matches!(code, Code::Orphan | Code::Overwhelmed)
+                || code == Code::JunkEntry && name.is_some_and(<[u8]>::is_empty)
+        })
+    }
+
+    /// What a mount cannot show under any path.
+    pub fn unlistable(&self) -> impl Iterator<Item = Finding> + '_ {
+        self.findings_where(|code, name| {
+            matches!(code, Code::Orphan | Code::DuplicateName)
+                || code != Code::DirtySlot && name.is_some_and(|name| !is_component(name))
+        })
+    }
+
+    fn findings_where(
+        &self,
+        wanted: fn(Code, Option<&[u8]>) -> bool,
+    ) -> impl Iterator<Item = Finding> + '_ {
+        let name = |problem: &Problem| {
+            if let Subject::Slot(slot) = problem.subject {
+                Some(&self[slot].name[..])
+            } else {
+                None
+            }
+        };
+        let problems =
+            self.problems.iter().filter(move |problem| wanted(problem.flaw.code, name(problem)));
+        problems.map(|problem| Finding {
+            flaw: problem.flaw.clone(),
+            path: self.path_of(&problem.subject, 256),
+        })
+    }
+
+    /// Why a directory's entries may not all be there.
+    pub fn incomplete(&self, volume: &Volume, directory: NodeIx) -> Option<String> {
+        let (record, layout) = (&self[directory].record, &self[directory].layout);
+        let lacks_slots = volume.codec.shape(record).capacity(layout.data.len()) < record.slots;
+        let fault = layout
+            .fault
+            .as_ref()
+            .filter(|_| lacks_slots || layout.has_fault(Code::ChainLong) || layout.data.is_empty());
+        fault
+            .map(|fault| fault.flaw.to_string())
+            .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
+    }
+
+    fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
+        let (record, layout) = (&self[node].record, &self[node].layout);
+        if let Some(reason) = self.suspects.get(&node) {
+            return Some(reason.clone());
+        } else if record.is_dir() {
+            return None;
+        } else if let Some(target) = self.aliases.get(&node) {
+            return target.is_none().then(|| Code::SymlinkAlias.info().meaning.into());
+        }
+        // A chain that runs on into another file has a bad last link, not a size that is too small.
+        let runs_into_other =
+            layout.fault.as_ref().and_then(|fault| fault.next).is_some_and(|next| {
+                self.owned.contains(next.0) || self.marks.free.contains(next.0)
+            });
+        let fault = layout
+            .fault
+            .as_ref()
+            .filter(|_| doubts_content(volume, record, layout) && !runs_into_other);
+        fault
+            .map(|fault| fault.flaw.to_string())
+            .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
+    }
+
+    pub fn verdicts(&self, volume: &Volume) -> Verdicts {
+        let mut verdicts = Verdicts::default();
+        if self.problems.is_empty() {
+            return verdicts;
+        }
+        for node in self.node_indices() {
+            let address = self[node].record.address;
+            verdicts
+                .withheld
+                .extend(self.doubt_about(volume, node).map(|reason| (address, reason)));
+            verdicts
+                .targets
+                .extend(self.aliases.get(&node).cloned().flatten().map(|target| (address, target)));
+        }
+        for Problem { flaw, subject } in &self.problems {
+            match (subject, flaw.code) {
+                (Subject::Node(node), Code::BadSymlink | Code::TooDeep) => {
+                    verdicts.withheld.insert(self[*node].record.address, flaw.to_string());
+                }
+                (Subject::Slot(_), Code::SecondName) => {}
+                (Subject::Slot(slot), Code::BadName) if is_component(&self[*slot].name) => {}
+                (Subject::Slot(slot), code) => {
+                    verdicts.rejected.insert(self[*slot].offset, flaw.to_string());
+                    verdicts
+                        .repeats
+                        .extend((code == Code::RepeatedEntry).then_some(self[*slot].offset));
+                }
+                _ => {}
+            }
+        }
+        verdicts
+            .rejected
+            .extend(self.doubted.iter().map(|(slot, reason)| (self[*slot].offset, reason.clone())));
+        verdicts.partial = self.abandoned;
+        verdicts
+    }
+}

@@ -1,0 +1,74 @@
+//! JSON that keeps every name, and cannot drive a terminal.
+
+use std::fmt::Write;
+
+use serde_json::{Value, json};
+
+use crate::finding::Finding;
+use crate::text::{escape, hex, is_unprintable};
+
+/// Sets `key` to the bytes as text. If they are not UTF-8, the text is escaped and `KEY_hex` has them.
+pub(super) fn set_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[key] = text.into(),
+        Err(_) => {
+            object[key] = escape(bytes).into();
+            object[format!("{key}_hex")] = hex(bytes).into();
+        }
+    }
+}
+
+pub(super) fn with_path(path: &[u8], rest: Value) -> Value {
+    let mut object = json!({});
+    set_bytes(&mut object, "path", path);
+    if let (Value::Object(object), Value::Object(rest)) = (&mut object, rest) {
+        object.extend(rest);
+    }
+    object
+}
+
+/// One line of JSON. serde_json leaves DEL, the C1 controls and bidi overrides raw, so we don't.
+pub(super) fn line(value: &Value) -> String {
+    let mut out = String::new();
+    for c in value.to_string().chars() {
+        let _ = if is_unprintable(c) {
+            write!(out, "\\u{:04x}", u32::from(c))
+        } else {
+            out.write_char(c)
+        };
+    }
+    out
+}
+
+pub(super) fn finding(finding: &Finding) -> Value {
+    let info = finding.flaw.code.info();
+    let mut object = json!({
+        "code": finding.code(),
+        "severity": finding.severity().to_string(),
+        "path": null,
+        "offset": finding.offset(),
+        "expected": finding.expected(),
+        "found": finding.found(),
+        "message": info.meaning,
+        "repair": info.repair,
+    });
+    finding.path.iter().for_each(|path| set_bytes(&mut object, "path", path));
+    object
+}
+
+/// An array that is written as it grows, one element a line.
+#[derive(Default)]
+pub(super) struct Array {
+    started: bool,
+}
+
+impl Array {
+    pub fn push(&mut self, out: &mut dyn std::io::Write, value: &Value) -> std::io::Result<()> {
+        let before = if std::mem::replace(&mut self.started, true) { ",\n" } else { "[\n" };
+        write!(out, "{before}{}", line(value))
+    }
+
+    pub fn finish(self, out: &mut dyn std::io::Write) -> std::io::Result<()> {
+        writeln!(out, "{}]", if self.started { "\n" } else { "[" })
+    }
+}

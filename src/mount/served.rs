@@ -1,0 +1,183 @@
+//! What a mount adds to a volume: attributes as the kernel wants them, and open directories.
+
+use foldhash::HashMap;
+use fuser::{FileAttr, FopenFlags, INodeNo, OpenAccMode, OpenFlags};
+
+use super::Options;
+use crate::clock::system_time;
+use crate::error::{ErrorKind, Result};
+use crate::format::{Attributes, FileType, Owner};
+use crate::text::Name;
+use crate::volume::{Changes, NewNode, NodeId, Volume};
+
+const SET_UID: u16 = 0o4000;
+const SET_GID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+pub(super) struct Served {
+    pub volume: Volume,
+    options: Options,
+    /// Shown where the format stores no owner or no times.
+    mounter: Attributes,
+    /// The names that each open directory had when its listing began. Positions in such a copy
+    /// stay right however the slots move, and a name that has gone since is skipped.
+    listings: HashMap<u64, Vec<Name>>,
+    last_handle: u64,
+    pub buffer: Vec<u8>,
+}
+
+pub(super) fn kernel_type(kind: FileType) -> fuser::FileType {
+    match kind {
+        FileType::File => fuser::FileType::RegularFile,
+        FileType::Directory => fuser::FileType::Directory,
+        FileType::Symlink => fuser::FileType::Symlink,
+    }
+}
+
+impl Served {
+    pub fn new(volume: Volume, options: Options) -> Self {
+        let mounter = Attributes::new(0, Owner::of_process(), volume.now());
+        Self {
+            volume,
+            options,
+            mounter,
+            listings: HashMap::default(),
+            last_handle: 0,
+            buffer: Vec::new(),
+        }
+    }
+
+    /// A change is in the image file before its reply is sent.
+    pub fn change<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        let value = self.volume.transact(work)?;
+        if self.options.sync {
+            self.volume.sync()?;
+        }
+        Ok(value)
+    }
+
+    pub fn attributes(&mut self, id: NodeId) -> Result<FileAttr> {
+        let (record, limits) = (self.volume.stat(id)?, self.volume.limits());
+        let owner = if limits.owners { record.attributes.owner } else { self.mounter.owner };
+        let times = if limits.times.is_some() { record.attributes } else { self.mounter };
+        let bytes_owned = u64::from(self.volume.codec.blocks_for(&record))
+            * u64::from(self.volume.geometry().block_size);
+        Ok(FileAttr {
+            ino: INodeNo(id.0),
+            size: record.size.min(i64::MAX as u64),
+            blocks: bytes_owned / 512,
+            atime: system_time(times.atime),
+            mtime: system_time(times.mtime),
+            ctime: system_time(times.ctime),
+            crtime: system_time(times.ctime),
+            kind: kernel_type(record.kind),
+            perm: record.attributes.mode,
+            nlink: record.links,
+            uid: self.options.uid.unwrap_or(owner.uid),
+            gid: self.options.gid.unwrap_or(owner.gid),
+            rdev: 0,
+            blksize: 4096,
+            flags: 0,
+        })
+    }
+
+    /// Attributes for a reply that the kernel counts, and will later tell us to forget.
+    pub fn entry(&mut self, id: NodeId) -> Result<FileAttr> {
+        let attributes = self.attributes(id)?;
+        self.volume.hold(id);
+        Ok(attributes)
+    }
+
+    pub fn create(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        new: NewNode,
+        mode: u32,
+        owner: fuser::Owner,
+    ) -> Result<FileAttr> {
+        let mut attributes = Attributes::new(
+            (mode & 0o7777) as u16,
+            Owner { uid: owner.uid, gid: owner.gid },
+            self.volume.now(),
+        );
+        let above = self.volume.record(parent)?.attributes;
+        if above.mode & SET_GID != 0 {
+            attributes.owner.gid = above.owner.gid;
+            attributes.mode |= if new.kind() == FileType::Directory { SET_GID } else { 0 };
+        }
+        let id = self.change(|volume| volume.create(parent, name, new, attributes))?;
+        self.entry(id)
+    }
+
+    pub fn open(&mut self, id: NodeId, flags: OpenFlags) -> Result<FopenFlags> {
+        let has_special_bits = self.volume.record(id)?.attributes.mode & (SET_UID | SET_GID) != 0;
+        self.volume.open_node(id)?;
+        // A handle that cannot be read or mapped gains nothing from the page cache, and skipping it
+        // saves a copy. Only a cached write has the kernel drop the setuid bit for us, though.
+        let direct = flags.acc_mode() == OpenAccMode::O_WRONLY && !has_special_bits;
+        let caching = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        Ok(if direct { caching | FopenFlags::FOPEN_DIRECT_IO } else { caching })
+    }
+
+    pub fn write(
+        &mut self,
+        id: NodeId,
+        offset: u64,
+        data: &[u8],
+        drop_special_bits: bool,
+    ) -> Result<()> {
+        self.change(|volume| {
+            volume.write(id, offset, data)?;
+            let mode = if drop_special_bits { volume.record(id)?.attributes.mode } else { 0 };
+            let dropped =
+                mode & if mode & GROUP_EXECUTE != 0 { SET_UID | SET_GID } else { SET_UID };
+            if dropped != 0 {
+                volume.set_attributes(
+                    id,
+                    Changes { mode: Some(mode & !dropped), ..Changes::default() },
+                )?;
+            }
+            Ok(())
+        })
+    }
+
+    pub fn open_directory(&mut self) -> u64 {
+        self.last_handle += 1;
+        self.last_handle
+    }
+
+    pub fn close_directory(&mut self, handle: u64) {
+        self.listings.remove(&handle);
+    }
+
+    /// Offers entries from `offset` on until `add(name, node, next offset)` says that it is full.
+    /// A damaged entry is listed too, without a node, so that using it gives an error by name.
+    pub fn list(
+        &mut self,
+        (directory, handle): (NodeId, u64),
+        offset: u64,
+        mut add: impl FnMut(&mut Self, &[u8], Option<NodeId>, u64) -> bool,
+    ) -> Result<()> {
+        let names = match self.listings.remove(&handle).filter(|_| offset > 0) {
+            Some(names) => names,
+            None => [Name::new(b"."), Name::new(b"..")]
+                .into_iter()
+                .chain(self.volume.names(directory)?)
+                .collect(),
+        };
+        for (position, name) in names.iter().enumerate().skip(offset as usize) {
+            let node = match position {
+                0 => Ok(directory),
+                1 => self.volume.parent(directory),
+                _ => self.volume.lookup(directory, name),
+            };
+            let is_gone = node.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound);
+            if !is_gone && add(self, name, node.ok(), position as u64 + 1) {
+                break;
+            }
+        }
+        self.listings.insert(handle, names);
+        Ok(())
+    }
+}

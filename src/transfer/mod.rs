@@ -1,0 +1,75 @@
+//! Moving whole trees between the host, tar streams and images.
+//!
+//! Every source first becomes a [`Tree`], which holds names and attributes but no content. Only
+//! once all of it is known to fit does any content move.
+
+mod build;
+mod copy;
+mod copy_in;
+mod copy_out;
+mod cursor;
+mod extract;
+mod fit;
+mod from_host;
+mod from_image;
+mod from_tar;
+mod graft;
+mod import;
+mod spool;
+mod to_tar;
+mod tree;
+
+use std::fmt;
+
+pub(crate) use build::{Build, Spec, build};
+pub(crate) use copy_in::{copy_in, remove};
+pub(crate) use copy_out::{CopyOut, copy_out};
+#[cfg(test)]
+pub(crate) use import::import_files;
+
+use crate::error::Error;
+use crate::format::Owner;
+
+/// Is told how a transfer is going.
+pub(crate) trait Observer: Sync {
+    fn start(&self, _total_bytes: u64) {}
+
+    fn advance(&self, _bytes: u64) {}
+
+    /// The path is made only if it is wanted.
+    fn finished(&self, _path: &dyn Fn() -> Vec<u8>) {}
+
+    fn warn(&self, _warning: &Error) {}
+
+    /// One item could not be copied, and the transfer goes on without it.
+    fn fail(&self, _error: &Error) {}
+}
+
+/// How content is taken into an image.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Intake {
+    pub dereference: bool,
+    pub skip_unsupported: bool,
+    pub owner: Option<Owner>,
+    /// Stands in for the clock, and caps the times of files.
+    pub epoch: Option<i64>,
+    pub sync: bool,
+}
+
+/// All the reasons why nothing was written.
+#[derive(Debug)]
+pub(crate) struct Refusal(pub Vec<Error>);
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self(vec![error])
+    }
+}
+
+impl fmt::Display for Refusal {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(&self.0.iter().map(Error::to_string).collect::<Vec<_>>().join("\n"))
+    }
+}
+
+impl std::error::Error for Refusal {}
