@@ -45,7 +45,7 @@ mod image;
 mod inspect;
 #[cfg(feature = "mount")]
 mod mount;
-#[cfg(any(test, fuzzing))]
+#[cfg(all(feature = "cli", any(test, fuzzing)))]
 #[doc(hidden)]
 pub mod testing;
 mod text;

@@ -3,8 +3,8 @@
 use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{DirectoryLinks, FileType, Record, check_target};
-use crate::text::{count, is_component};
+use crate::format::{DirectoryLinks, FileType, MAX_TARGET, Record, check_target};
+use crate::text::{count, is_component, is_dot};
 use crate::volume::{Volume, missing_data};
 
 pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
@@ -18,7 +18,7 @@ pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
             check_dots(survey, volume, node);
         }
     }
-    check_names(survey, volume);
+    check_names(survey);
     Ok(())
 }
 
@@ -38,12 +38,12 @@ fn check_blocks(
                 && !survey.aliases.contains_key(&node)
                 && !survey.losers.contains_key(&node) =>
         {
-            if let Err(error) = check_target(&volume.stored_target(record, &layout.data)?) {
+            if check_target(&volume.stored_target(record, &layout.data)?).is_err() {
                 flaws.push(Flaw::new(
                     Code::BadSymlink,
                     at(),
-                    "a path",
-                    format!("that {}", error.message()),
+                    format!("1 to {MAX_TARGET} bytes without a NUL"),
+                    format!("{} that are not that", count(record.size, "byte")),
                 ));
             }
         }
@@ -165,7 +165,7 @@ fn check_dots(survey: &mut Survey, volume: &Volume, directory: NodeIx) {
     }
 }
 
-fn check_names(survey: &mut Survey, volume: &Volume) {
+fn check_names(survey: &mut Survey) {
     let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, Role::Names(_));
     for index in (0..survey.slots.len() as u32).map(SlotIx) {
         let slot = &survey[index];
@@ -173,15 +173,14 @@ fn check_names(survey: &mut Survey, volume: &Volume) {
             && !slot.name.is_empty()
             && (slot.malformed || !is_component(&slot.name))
         {
-            let Role::Names(node) = slot.role else { continue };
-            let (kind, in_root) = (survey[node].record.kind, slot.directory == NodeIx::ROOT);
-            let found = match volume.limits().check_name(&slot.name, kind, in_root) {
-                _ if slot.name.contains(&b'/') => "a slash in it".into(),
-                Err(error) if error.kind() != crate::ErrorKind::NameTooLong => {
-                    format!("that {}", error.message())
-                }
-                _ => "an unterminated name that fills its field".into(),
-            };
+            let found =
+                match slot.name.iter().find(|byte| **byte == b'/' || !(b' '..=b'~').contains(byte))
+                {
+                    Some(b'/') => "a slash in it".into(),
+                    Some(byte) => format!("the byte {byte:#04x} in it"),
+                    None if is_dot(&slot.name) => "a dot entry's name".into(),
+                    None => "an unterminated name that fills its field".into(),
+                };
             survey.report(
                 Subject::Slot(index),
                 Flaw::new(Code::BadName, slot.offset, "a valid name", found),

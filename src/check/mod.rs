@@ -8,6 +8,7 @@ mod marks;
 mod reading;
 mod repair;
 mod report;
+mod second_names;
 mod sharing;
 mod survey;
 mod walk;
@@ -25,6 +26,7 @@ pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
     if !survey.abandoned {
         marks::compare(&mut survey, volume)?;
         sharing::settle(&mut survey, volume)?;
+        second_names::judge(&mut survey, volume);
         counts::verify(&mut survey, volume)?;
     }
     Ok(survey)

@@ -1,6 +1,6 @@
 //! What a survey means for readers of a damaged image: what to deliver, and what to refuse.
 
-use super::survey::{NodeIx, Problem, Step, Subject, Survey};
+use super::survey::{NodeIx, Problem, Slot, Step, Subject, Survey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding};
 use crate::format::Address;
@@ -15,6 +15,11 @@ impl Survey {
             .ok_or_else(|| damaged("the check gave up before it got here"))
     }
 
+    /// Cross-linked directories share slots, so a slot's offset would not tell them apart.
+    fn key(&self, slot: &Slot) -> (Address, u32) {
+        (self[slot.directory].record.address, slot.number)
+    }
+
     /// The path of a step. A very long one is shortened, as it is meant for a message.
     pub fn step_path(&self, step: &Step) -> Vec<u8> {
         join(&self.short_path(step.slot.directory, 4096), &step.slot.name)
@@ -23,11 +28,11 @@ impl Survey {
     /// The node that a reader may follow a step to, or None for a mere repeat of another step.
     pub fn judge_step(&self, volume: &Volume, step: &Step) -> Result<Option<NodeIx>> {
         let Some(verdicts) = &volume.verdicts else { return Ok(step.node) };
-        if verdicts.repeats.contains(&step.slot.offset) {
+        if verdicts.repeats.contains(&self.key(step.slot)) {
             return Ok(None);
         }
         let withheld = || verdicts.withheld.get(&self[step.node?].record.address);
-        match verdicts.rejected.get(&step.slot.offset).or_else(withheld) {
+        match verdicts.rejected.get(&self.key(step.slot)).or_else(withheld) {
             Some(reason) => Err(damaged(reason)),
             // A check that gave up has not looked at every name.
             None if !is_component(&step.slot.name) => Err(damaged(Code::BadName.info().meaning)),
@@ -140,17 +145,17 @@ impl Survey {
                 (Subject::Slot(_), Code::SecondName) => {}
                 (Subject::Slot(slot), Code::BadName) if is_component(&self[*slot].name) => {}
                 (Subject::Slot(slot), code) => {
-                    verdicts.rejected.insert(self[*slot].offset, flaw.to_string());
+                    verdicts.rejected.insert(self.key(&self[*slot]), flaw.to_string());
                     verdicts
                         .repeats
-                        .extend((code == Code::RepeatedEntry).then_some(self[*slot].offset));
+                        .extend((code == Code::RepeatedEntry).then_some(self.key(&self[*slot])));
                 }
                 _ => {}
             }
         }
-        verdicts
-            .rejected
-            .extend(self.doubted.iter().map(|(slot, reason)| (self[*slot].offset, reason.clone())));
+        verdicts.rejected.extend(
+            self.doubted.iter().map(|(slot, reason)| (self.key(&self[*slot]), reason.clone())),
+        );
         verdicts.partial = self.abandoned;
         verdicts
     }

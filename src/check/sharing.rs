@@ -1,4 +1,4 @@
-//! Blocks and nodes with two claimants: which claim is the likelier one.
+//! Blocks with two claimants: which claim is the likelier one.
 //!
 //! Nothing is lost by a wrong guess, as repair copies shared blocks. The guess decides which file
 //! keeps its place, and which one readers of the damaged image are refused.
@@ -7,15 +7,17 @@ use std::cmp::Reverse;
 
 use foldhash::HashMap;
 
-use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use super::survey::{NodeIx, Role, Subject, Survey};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{Block, FileType};
 use crate::volume::Volume;
 
-/// Each judgement climbs the tree, so only this many second names get one.
-const MOST_JUDGED: usize = 256;
+/// Each path is found by climbing the tree, so only this many are worked out in one check.
+const MOST_ALIASES: usize = 4096;
+
+const NO_SIGN: u8 = 2;
 
 /// Evidence that a node is the rightful owner of the blocks it shares, strongest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -37,7 +39,6 @@ struct Claimant {
 }
 
 pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
-    judge_second_names(survey, volume);
     if survey.shared.is_empty() {
         return Ok(());
     }
@@ -129,6 +130,9 @@ fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Cla
     });
     let has_junk = survey.slots_of(node).any(|slot| match survey[slot].role {
         Role::Void => !survey.by_address.contains_key(&survey[slot].target),
+        Role::Names(child) if volume.geometry().subtree_sizes => {
+            survey[child].record.links <= 1 && survey[child].record.parent != record.address
+        }
         Role::Dot => *survey[slot].name == *b"." && survey[slot].target != record.address,
         _ => false,
     });
@@ -140,13 +144,18 @@ fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Cla
         sound: layout.fault.is_none() && !has_junk,
         holds_entries: record.slots > 0
             && (!survey[node].slots.is_empty() || !volume.geometry().has_inodes()),
-        ends_cleanly: if shares_its_end { ends_cleanly(survey, volume, node)? } else { 2 },
+        ends_cleanly: if shares_its_end && !record.is_dir() {
+            ends_cleanly(survey, volume, node)?
+        } else {
+            NO_SIGN
+        },
         adjacency,
     };
     Ok(Some(Claimant { node, claim, blocks }))
 }
 
-/// 2 if data runs right up to the size and only zeros follow, 1 if only zeros follow, or else 0.
+/// How well the last block suits the size: 0 if data follows the end, 1 if data stops before it,
+/// 3 if it stops just there, and [`NO_SIGN`] if the block is too full to tell.
 fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<u8> {
     let (record, geometry) = (&survey[node].record, volume.geometry());
     let size = if record.is_dir() { 0 } else { record.size };
@@ -156,7 +165,12 @@ fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<u8> {
     };
     let bytes = volume.store.bytes(extent.offset, extent.len as usize)?;
     let (last, slack) = bytes.split_at(size.min(1) as usize);
-    Ok(if is_blank(slack) { 1 + u8::from(!is_blank(last)) } else { 0 })
+    Ok(match (is_blank(slack), size > 0 && is_blank(last)) {
+        (false, _) => 0,
+        (true, true) => 1,
+        (true, false) if slack.len() < 8 => NO_SIGN,
+        (true, false) => 3,
+    })
 }
 
 /// One LARD driver makes a "symlink" by copying its target's first sector and size.
@@ -189,7 +203,7 @@ fn find_aliases(survey: &mut Survey, volume: &Volume) -> Result<()> {
             ),
         );
         let path =
-            (survey.aliases.len() < MOST_JUDGED * 16).then(|| relative_path(survey, link, target));
+            (survey.aliases.len() < MOST_ALIASES).then(|| relative_path(survey, link, target));
         survey.aliases.insert(link, path.flatten());
         survey[link].layout = Default::default();
     }
@@ -216,63 +230,4 @@ fn relative_path(survey: &Survey, link: NodeIx, target: NodeIx) -> Option<Vec<u8
         to.iter().rev().filter_map(|node| survey[*node].via).map(|slot| &survey[slot].name[..]);
     let steps: Vec<&[u8]> = from.iter().map(|_| &b".."[..]).chain(down).collect();
     Some(if steps.is_empty() { b".".to_vec() } else { steps.join(&b'/') })
-}
-
-/// The walk takes the first name that it meets, but the stray one may be that very name.
-fn judge_second_names(survey: &mut Survey, volume: &Volume) {
-    for (second, node) in std::mem::take(&mut survey.second_names).into_iter().take(MOST_JUDGED) {
-        let Some(first) = survey[node].via else { continue };
-        let is_directory = survey[node].record.is_dir();
-        let holder = survey[second].directory;
-        if !survey[holder].reachable || survey.ancestry(holder).any(|above| above == node) {
-            continue;
-        }
-        let first_is_stray = match (
-            is_recorded_parent(survey, volume, node, first),
-            is_recorded_parent(survey, volume, node, second),
-        ) {
-            (first, second) if first != second && is_directory => Some(second),
-            _ => displaced_comes_first(survey, volume, node),
-        };
-        match first_is_stray {
-            Some(true) if is_directory => {
-                (survey[first].role, survey[second].role) = (Role::Void, Role::Names(node));
-                survey[node].via = Some(second);
-                let (offset, found) = (survey[first].offset, survey.label(node));
-                for problem in survey
-                    .problems
-                    .iter_mut()
-                    .filter(|problem| problem.subject == Subject::Slot(second))
-                {
-                    problem.subject = Subject::Slot(first);
-                    (problem.flaw.offset, problem.flaw.found) = (offset, found.clone());
-                }
-            }
-            Some(first_is_stray) if !is_directory => {
-                let reason = "this name leads to another file's inode, while an inode has no name";
-                survey.doubted.insert(if first_is_stray { first } else { second }, reason.into());
-            }
-            _ => {}
-        }
-    }
-}
-
-fn is_recorded_parent(survey: &Survey, volume: &Volume, node: NodeIx, slot: SlotIx) -> bool {
-    let parent = survey[survey[slot].directory].record.address;
-    let is_dot_dot =
-        |slot: &SlotIx| survey[*slot].role == Role::Dot && *survey[*slot].name == *b"..";
-    match survey.slots_of(node).find(is_dot_dot) {
-        Some(dot_dot) => survey[dot_dot].target == parent,
-        None => volume.geometry().subtree_sizes && survey[node].record.parent == parent,
-    }
-}
-
-/// A redirected entry leaves its old target unreachable. Entries, inodes and blocks are all given
-/// out in ascending order, so if that target comes before `node`, so did its entry.
-fn displaced_comes_first(survey: &Survey, volume: &Volume, node: NodeIx) -> Option<bool> {
-    if volume.geometry().has_inodes() {
-        let orphan = survey.nodes.iter().find(|seen| !seen.reachable)?;
-        return Some(orphan.record.address < survey[node].record.address);
-    }
-    Some(Block(survey.lost.runs().next()?.start) < survey[node].layout.data.first()?)
 }

@@ -84,7 +84,7 @@ pub(crate) fn is_blank(bytes: &[u8]) -> bool {
     bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }
 
-const PAGE: usize = 4096;
+pub(crate) const PAGE: usize = 4096;
 
 /// Splits a byte range at page borders: page number, range in the page, range in the buffer.
 fn page_pieces(

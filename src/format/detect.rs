@@ -85,6 +85,9 @@ impl Format {
     /// What mkfs makes unless told otherwise.
     pub(crate) const USUAL: Self = Self(0);
 
+    #[cfg(test)]
+    pub(crate) const COUNT: usize = FAMILIES.len();
+
     /// Every format.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..FAMILIES.len()).map(Self)

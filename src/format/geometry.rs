@@ -52,6 +52,8 @@ pub(crate) struct Geometry {
     pub leaks: Leaks,
     /// Each block names the next, so an unreachable chain is still a file.
     pub chained: bool,
+    /// A chain may end in one block more than it needs.
+    pub spares: bool,
     /// Bytes past a file's end must be zero.
     pub zero_slack: bool,
     pub dot_entries: bool,
@@ -77,6 +79,7 @@ impl Geometry {
             read_only: None,
             leaks: Leaks::Damage,
             chained: false,
+            spares: false,
             zero_slack: false,
             dot_entries: false,
             directory_links: DirectoryLinks::Unchecked,

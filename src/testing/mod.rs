@@ -1,1 +1,47 @@
-//! Support for tests.
+//! Tests that need the inside of the library, and the checks that they share with the fuzzers.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a failed check is meant to panic")]
+
+pub mod exercise;
+
+#[cfg(test)]
+mod crash;
+#[cfg(test)]
+mod damage;
+#[cfg(test)]
+mod findings;
+#[cfg(test)]
+mod foreign;
+#[cfg(test)]
+mod hostile;
+#[cfg(test)]
+mod model;
+#[cfg(test)]
+mod mutation;
+mod sample;
+
+/// Multiplies the number of seeded cases, for a longer run than the default.
+#[cfg(test)]
+fn effort() -> u64 {
+    std::env::var("CHALKFS_EFFORT").map_or(1, |text| text.parse().unwrap())
+}
+
+/// One test for each format, all running `$body`.
+#[cfg(test)]
+macro_rules! for_each_format {
+    ($body:ident) => {
+        mod $body {
+            $crate::testing::for_each_format!($body: sfs lard cs1550 cs518 fisopfs);
+        }
+    };
+    ($body:ident: $($name:ident)+) => {
+        $(#[test]
+        fn $name() {
+            super::$body(stringify!($name).parse().unwrap());
+        })+
+
+        const _: () = assert!([$(stringify!($name)),+].len() == $crate::format::Format::COUNT);
+    };
+}
+#[cfg(test)]
+use for_each_format;

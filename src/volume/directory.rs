@@ -73,7 +73,7 @@ impl Volume {
             record,
             &layout.data,
             0..record.slots,
-            |slot, offset, entry| {
+            |slot, _, entry| {
                 match entry.filter(|entry| !entry.name.is_empty()) {
                     None if packed => {}
                     None => drop(index.free.insert(slot)),
@@ -87,7 +87,8 @@ impl Volume {
                             hash_map::Entry::Vacant(absent) => drop(absent.insert(placed)),
                             // Of two equal names the first counts, unless a check chose the other.
                             hash_map::Entry::Occupied(mut first) => {
-                                if self.verdicts.is_some() && self.rejection(offset).is_none() {
+                                if self.verdicts.is_some() && self.rejection(record, slot).is_none()
+                                {
                                     first.insert(placed);
                                 }
                             }
@@ -99,8 +100,8 @@ impl Volume {
         Ok((layout, index))
     }
 
-    fn rejection(&self, slot_offset: u64) -> Option<&String> {
-        self.verdicts.as_ref()?.rejected.get(&slot_offset)
+    fn rejection(&self, directory: &Record, slot: u32) -> Option<&String> {
+        self.verdicts.as_ref()?.rejected.get(&(directory.address, slot))
     }
 
     pub(super) fn offset_of(&self, directory: &Directory, slot: u32) -> Result<u64> {
@@ -119,7 +120,7 @@ impl Volume {
                     _ => Ok(None),
                 };
             };
-            if let Some(reason) = volume.rejection(volume.offset_of(directory, placed.slot)?) {
+            if let Some(reason) = volume.rejection(&directory.record, placed.slot) {
                 return Err(damaged(reason));
             }
             Ok(Some((placed, volume.record_at(placed.target)?)))
@@ -183,7 +184,8 @@ impl Volume {
         })
     }
 
-    /// Notes that subdirectories are about to come or go. Call it before changing any slot.
+    /// Notes that subdirectories are about to come or go. Call it before changing any slot, and
+    /// after all that can fail without a rollback.
     pub(super) fn count_subdirectory(&self, directory: &mut Directory, change: i32) -> Result<()> {
         let count = self.subdirectories(directory).saturating_add_signed(change);
         let most = self.limits().max_links;

@@ -31,10 +31,10 @@ use crate::format::{self, Address, Codec, Dice, Format, Geometry, Limits, Run, R
 pub(crate) struct Verdicts {
     /// Files whose bytes cannot be trusted, with the reason.
     pub withheld: HashMap<Address, String>,
-    /// Slots, by offset, that must not be followed.
-    pub rejected: HashMap<u64, String>,
+    /// Slots, by directory and number, that must not be followed.
+    pub rejected: HashMap<(Address, u32), String>,
     /// The rejected slots that only repeat another, so that nothing is lost with them.
-    pub repeats: HashSet<u64>,
+    pub repeats: HashSet<(Address, u32)>,
     /// The check gave up, so a file that is not withheld may still be broken.
     pub partial: bool,
     /// What symlinks that share their target's blocks were meant to say.

@@ -77,11 +77,11 @@ impl Volume {
         }
         self.take_name_from(parent, old.map(|(_, record)| record), |volume| {
             let (record, data) = volume.with_directory(parent, |volume, directory| {
+                let slot =
+                    old.map_or_else(|| volume.reserve_slot(directory), |(slot, _)| Ok(slot))?;
                 if kind == FileType::Directory {
                     volume.count_subdirectory(directory, 1)?;
                 }
-                let slot =
-                    old.map_or_else(|| volume.reserve_slot(directory), |(slot, _)| Ok(slot))?;
                 let (record, layout) = volume.build(directory, slot, new, attributes)?;
                 volume.fill_slot(directory, slot, name, &record)?;
                 Ok((record, layout.data))

@@ -30,14 +30,14 @@ impl Volume {
         let (has_inodes, is_directory) = (self.geometry().has_inodes(), record.is_dir());
         self.take_name_from(to.0, old.map(|(_, old)| old), |volume| {
             let parent = volume.with_directory(to.0, |volume, directory| {
-                if is_directory && old.is_none() && !in_place {
-                    volume.count_subdirectory(directory, 1)?;
-                }
                 let slot = match old {
                     Some((placed, _)) => placed.slot,
                     None if in_place => source.slot,
                     None => volume.reserve_slot(directory)?,
                 };
+                if is_directory && old.is_none() && !in_place {
+                    volume.count_subdirectory(directory, 1)?;
+                }
                 let from = record.address;
                 if !has_inodes {
                     record.address = Address(volume.offset_of(directory, slot)? as u32);

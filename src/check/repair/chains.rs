@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use super::Round;
+use crate::check::marks::holds_nothing;
 use crate::check::survey::{NodeIx, Subject};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
@@ -137,25 +138,36 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     let chains = if round.volume.geometry().chained { round.lost_chains()? } else { Vec::new() };
     let (mut tails, mut takers) =
         (HashMap::<u32, Vec<&Runs>>::default(), HashMap::<u32, u32>::default());
-    chains.iter().for_each(|chain| tails.entry(chain.len()).or_default().push(chain));
+    for chain in &chains {
+        tails.entry(chain.len()).or_default().push(chain);
+        if let Some(Block(last)) =
+            chain.last().filter(|_| round.volume.geometry().spares && chain.len() > 1)
+            && holds_nothing(&round.volume, &(last..last + 1))?
+        {
+            tails.entry(chain.len() - 1).or_default().push(chain);
+        }
+    }
     for (_, missing) in broken(round).into_iter().flat_map(|node| completions(round, node)) {
         *takers.entry(missing).or_default() += 1;
     }
+    let mut given = Vec::new();
     for &node in nodes {
         let (mut record, layout) = (round.survey[node].record, &round.survey[node].layout);
         let Some(fault) = &layout.fault else { continue };
         let mut data = layout.data.clone();
         let offers = completions(round, node)
             .into_iter()
-            .filter_map(|(kept, missing)| Some((kept, tails.get(&missing)?)));
+            .filter_map(|(kept, missing)| Some((kept, missing, tails.get(&missing)?)));
         let mut action = None;
-        if let [(kept, offer)] = offers.collect::<Vec<_>>()[..]
+        if let [(kept, missing, offer)] = offers.collect::<Vec<_>>()[..]
             && let [tail] = offer[..]
-            && takers.get(&tail.len()) == Some(&1)
+            && takers.get(&missing) == Some(&1)
+            && !given.contains(&tail.first())
         {
+            given.push(tail.first());
             data.truncate(kept);
             tail.runs().for_each(|run| data.push_run(run));
-            action = Some(format!("took back its cut-off tail of {}", count(tail.len(), "block")));
+            action = Some(format!("took back its cut-off tail of {}", count(missing, "block")));
         } else if record.is_dir() {
             action = reclaim_for_directory(round, node, &chains, &mut record, &mut data)?;
         }

@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use super::Round;
 use super::chains::shorten;
 use crate::check::counts;
-use crate::check::survey::{NodeIx, Role, SlotIx, Subject};
+use crate::check::survey::{NodeIx, Role, Seen, SlotIx, Subject};
 use crate::error::{Result, fail};
 use crate::finding::Code;
 use crate::format::{Entry, FileType, Layout, Leaks, Limits, Record, Runs, Slots};
@@ -64,7 +64,7 @@ impl Round<'_> {
         Ok(())
     }
 
-    fn write_slot(&mut self, index: SlotIx, name: &[u8], target: &Record) -> Result<()> {
+    pub(super) fn write_slot(&mut self, index: SlotIx, name: &[u8], target: &Record) -> Result<()> {
         let (slot, survey) = (&self.survey[index], self.survey);
         self.volume.transact(|volume| {
             let shape = volume.codec.shape(&survey[slot.directory].record);
@@ -84,10 +84,12 @@ impl Round<'_> {
         if !is_component(&entry.name) || entry.malformed {
             return Ok(false);
         } else if self.volume.geometry().has_inodes() {
+            let lacks_a_name = |seen: &Seen| {
+                !seen.reachable && seen.via.is_none()
+                    || !seen.record.is_dir() && seen.names < seen.record.links
+            };
             let node = self.survey.by_address.get(&entry.target);
-            return Ok(node.is_some_and(|node| {
-                !self.survey[*node].reachable && self.survey[*node].via.is_none()
-            }));
+            return Ok(node.is_some_and(|node| lacks_a_name(&self.survey[*node])));
         }
         Ok(self.is_intact(
             &self.volume.codec.layout(&self.volume.store, &self.volume.record_at(entry.target)?)?,
@@ -140,7 +142,14 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
+/// An inode that is free, named and intact has only lost its mark. Beside an orphan, though, it
+/// was deleted on purpose and the wrong entry was removed.
 pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
+    if round.subjects(&[Code::Orphan]).next().is_some()
+        && round.volume.geometry().leaks != Leaks::Impossible
+    {
+        return Ok(());
+    }
     for slot in round.slots_with(&[Code::DanglingEntry]) {
         let (codec, store) = (&round.volume.codec, &round.volume.store);
         if let Some(record) = codec.remains(store, round.survey[slot].target)?

@@ -4,12 +4,11 @@ use super::Round;
 use super::chains::{copy_blocks, repoint, shorten};
 use crate::check::sharing::are_identical;
 use crate::check::survey::{NodeIx, Role, Seen, Subject};
-use crate::device::CHUNK;
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{FileType, Record, Runs};
 use crate::text::count;
-use crate::volume::{NewNode, Volume};
+use crate::volume::Volume;
 
 /// Moves the blocks at some positions of a file to new places.
 pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<()> {
@@ -118,38 +117,29 @@ pub(super) fn symlinks(round: &mut Round) -> Result<()> {
 pub(super) fn second_names(round: &mut Round) -> Result<()> {
     let survey = round.survey;
     for index in round.slots_with(&[Code::SecondName]) {
-        let slot = &survey[index];
-        let Role::Names(node) = slot.role else { continue };
-        let Seen { record, layout, .. } = &survey[node];
-        let copied = round.volume.transact(|volume| {
-            let directory = volume.node_at(survey[slot.directory].record.address);
-            volume.drop_entry(directory, slot.number, &slot.name)?;
-            if record.kind == FileType::Symlink {
-                let target = volume.stored_target(record, &layout.data)?;
-                return volume
-                    .create(directory, &slot.name, NewNode::Symlink(&target), record.attributes)
-                    .map(drop);
-            }
-            let (_, data) = volume.place(
-                directory,
-                &slot.name,
-                NewNode::File(record.size),
-                record.attributes,
-                false,
+        let Role::Names(node) = survey[index].role else { continue };
+        let parent = survey[survey[index].directory].record.address;
+        let copied = round.attempt(|volume| {
+            let (copy, mut data) = (
+                Record { address: volume.take_inode()?, parent, ..survey[node].record },
+                Runs::default(),
+            );
+            copy_blocks(
+                volume,
+                &copy,
+                &mut data,
+                &survey[node].layout.data.blocks().map(Some).collect::<Vec<_>>(),
             )?;
-            for start in (0..record.size).step_by(CHUNK) {
-                let mut buffer = vec![0; (record.size - start).min(CHUNK as u64) as usize];
-                volume.read_blocks(&layout.data, start, &mut buffer)?;
-                volume.write_blocks(&data, start, &buffer)?;
-            }
-            Ok(())
-        });
+            repoint(volume, &copy, data).map(|()| copy)
+        })?;
         match copied {
-            Ok(()) => round.note(
-                Subject::Slot(index),
-                format_args!("made it a copy of {}", survey.label(node)),
-            ),
-            Err(error) if error.kind() == crate::ErrorKind::Io => return Err(error),
+            Ok(copy) => {
+                round.write_slot(index, &survey[index].name, &copy)?;
+                round.note(
+                    Subject::Slot(index),
+                    format_args!("made it a copy of {}", survey.label(node)),
+                );
+            }
             Err(_) => round
                 .drop_slot(index, "removed this second name, as there is no room for a copy")?,
         }

@@ -4,7 +4,7 @@ mod dialect;
 mod recognise;
 
 use dialect::{Dialect, Ledger};
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::chain::{Located, follow};
 use super::{
@@ -100,6 +100,8 @@ struct Cs1550 {
     dialect: Option<&'static Dialect>,
     /// Last block to spare block. Only the whole tree shows that a block is no other file's.
     spares: HashMap<Block, Block>,
+    /// The blocks that the tree needed when the image was opened.
+    needed: HashSet<Block>,
 }
 
 impl Cs1550 {
@@ -119,11 +121,11 @@ impl Cs1550 {
                 Some(Ledger::Counter(_)) => Leaks::PermanentIfBlank,
                 None => Leaks::Impossible,
             },
-            chained: true,
+            chained: true, spares: dialect.is_some_and(|dialect| dialect.spares),
             zero_slack: true,
             ..Geometry::new(0, BLOCK_SIZE as u32, blocks)
         };
-        Self { geometry, unit, dialect, spares: HashMap::default() }
+        Self { geometry, unit, dialect, spares: HashMap::default(), needed: HashSet::default() }
     }
 
     fn decode(&self, pointer: u64) -> Link {
@@ -330,7 +332,12 @@ impl Codec for Cs1550 {
             |block| if record.is_dir() { Ok((Link::End, 0)) } else { self.link_of(store, block) };
         let needed = self.blocks_for(record);
         let mut layout = follow(&self.geometry, start, needed, next, |last, spare| {
-            Ok(last.and_then(|last| self.spares.get(&last)) == Some(&spare)
+            let Some(last) = last else { return Ok(false) };
+            // A file that the tree does not reach has its spare too, when repair comes to look at it.
+            let is_unreached = self.geometry.spares
+                && !self.needed.contains(&last)
+                && !self.needed.contains(&spare);
+            Ok((is_unreached || self.spares.get(&last) == Some(&spare))
                 && self.is_spare(store, spare)?)
         })?;
         // The size ends a file: an empty one, or any in a byte-offset dialect, may end in junk.

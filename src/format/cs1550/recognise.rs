@@ -214,7 +214,8 @@ fn blocks_start_plausibly(store: &Store) -> Result<bool> {
             bytes.chunks(BLOCK_SIZE as usize).map(|block| COUNT.signed(COUNT.get(block)));
         plausible &= words.all(|word| (-1..i64::from(BLOCKS)).contains(&word));
     })?;
-    Ok(plausible && is_blank(&store.bytes(1024 + 56, 2)?))
+    // An ext filesystem starts with zeros too, and has its magic number here.
+    Ok(plausible && store.array(1080)? != *b"\x53\xef")
 }
 
 pub fn open(store: &Store, forced: bool) -> Opened {
@@ -275,6 +276,7 @@ pub fn open(store: &Store, forced: bool) -> Opened {
             codec.spares.retain(|last, spare| used.contains(spare.0) || !empty.contains(last));
         }
     }
+    codec.needed = walk.needed.clone();
     refuse_relatives(store, &walk, &codec)?;
     Ok(Some(Box::new(codec)))
 }

@@ -105,6 +105,7 @@ impl Lard {
         let geometry = Geometry {
             inodes: 0..superblock.inodes() as u32,
             chained: true,
+            spares: true,
             dot_entries: true,
             directory_links: DirectoryLinks::Checked,
             dense_inodes: true,

@@ -1,0 +1,143 @@
+//! A node with one name too many: which name is the stray one.
+//!
+//! The walk keeps the first name that it meets, but that may be the very one that was damaged.
+
+use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use crate::volume::Volume;
+
+/// Each judgement may read every slot, so only this many are made in one check.
+const MOST_JUDGED: usize = 64;
+
+/// Outweighs any distance between two keys.
+const OUT_OF_ORDER: i64 = 1 << 35;
+
+/// What a redirected entry used to lead to, now unreachable.
+#[derive(Clone, Copy)]
+struct Displaced {
+    key: u32,
+    node: Option<NodeIx>,
+}
+
+pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
+    let displaced = match survey.node_indices().find(|node| !survey[*node].reachable) {
+        Some(node) => Some(Displaced { key: key(survey, volume, node), node: Some(node) }),
+        None if volume.geometry().has_inodes() => None,
+        None => survey.lost.runs().next().map(|run| Displaced { key: run.start, node: None }),
+    };
+    for (second, node) in std::mem::take(&mut survey.second_names).into_iter().take(MOST_JUDGED) {
+        let (Some(first), holder) = (survey[node].via, survey[second].directory) else { continue };
+        if !survey[holder].reachable || survey.ancestry(holder).any(|above| above == node) {
+            continue;
+        }
+        let likelihood = |slot: &SlotIx| strayness(survey, volume, *slot, node, displaced);
+        if survey[node].record.is_dir() {
+            if likelihood(&first) > likelihood(&second) {
+                swap(survey, node, first, second);
+            }
+        } else if displaced.is_some() {
+            let names = (0..survey.slots.len() as u32)
+                .map(SlotIx)
+                .filter(|slot| survey[*slot].role == Role::Names(node));
+            let mut names: Vec<_> = names.map(|slot| (likelihood(&slot), slot)).collect();
+            names.sort_unstable();
+            let Some(&((in_suspect, _, at_home, worst), _)) = names.last() else { continue };
+            // Where no name stands out, all are refused: one of them would give the wrong bytes.
+            names.retain(|((_, _, home, misfit), _)| {
+                *home == at_home && worst - misfit < OUT_OF_ORDER / 2
+            });
+            // Directories that share a block share their slots, and refusing the directory is enough.
+            let reason =
+                "an inode has one name too many, probably this one, while another has none";
+            survey.doubted.extend(
+                names.into_iter().filter(|_| !in_suspect).map(|(_, slot)| (slot, reason.into())),
+            );
+        }
+    }
+}
+
+fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
+    (survey[stray].role, survey[right].role) = (Role::Void, Role::Names(node));
+    survey[node].via = Some(right);
+    let (offset, found) = (survey[stray].offset, survey.label(node));
+    for problem in
+        survey.problems.iter_mut().filter(|problem| problem.subject == Subject::Slot(right))
+    {
+        problem.subject = Subject::Slot(stray);
+        (problem.flaw.offset, problem.flaw.found) = (offset, found.clone());
+    }
+}
+
+/// The number that rises as nodes are made: the inode, or else the first block.
+fn key(survey: &Survey, volume: &Volume, node: NodeIx) -> u32 {
+    match volume.geometry().has_inodes() {
+        true => survey[node].record.address.0,
+        false => survey[node].layout.data.first().map_or(0, |block| block.0),
+    }
+}
+
+/// Evidence that a slot is the stray name of `node`, strongest first.
+fn strayness(
+    survey: &Survey,
+    volume: &Volume,
+    slot: SlotIx,
+    node: NodeIx,
+    displaced: Option<Displaced>,
+) -> (bool, bool, bool, i64) {
+    let holder = survey[slot].directory;
+    let is_home_of = |node: NodeIx| records_parent(survey, volume, node, holder);
+    (
+        survey.suspects.contains_key(&holder),
+        survey[node].record.is_dir() && !is_home_of(node),
+        displaced.and_then(|displaced| displaced.node).is_some_and(is_home_of),
+        displaced.map_or(0, |displaced| {
+            let (own, at) = (key(survey, volume, node), (slot, node));
+            let is_hard_linked = !survey[node].record.is_dir() && survey[node].record.links > 1;
+            let as_it_is =
+                if is_hard_linked { 0 } else { misfit(survey, volume, at, own, displaced.key) };
+            as_it_is - misfit(survey, volume, at, displaced.key, own)
+        }),
+    )
+}
+
+fn records_parent(survey: &Survey, volume: &Volume, node: NodeIx, directory: NodeIx) -> bool {
+    let parent = survey[directory].record.address;
+    let is_dot_dot =
+        |slot: &SlotIx| survey[*slot].role == Role::Dot && *survey[*slot].name == *b"..";
+    match survey.slots_of(node).find(is_dot_dot) {
+        Some(dot_dot) => survey[dot_dot].target == parent,
+        None => volume.geometry().subtree_sizes && survey[node].record.parent == parent,
+    }
+}
+
+/// How badly a key suits a slot, if the other name of `node` had the key `other`. Slots fill in
+/// order, so their keys mostly rise in small steps.
+fn misfit(
+    survey: &Survey,
+    volume: &Volume,
+    (slot, node): (SlotIx, NodeIx),
+    candidate: u32,
+    other: u32,
+) -> i64 {
+    let holder = survey[slot].directory;
+    let key_of = |neighbour: u32| {
+        let neighbour = Some(&survey[SlotIx(neighbour)]).filter(|slot| slot.role != Role::Dot)?;
+        let named = *survey.by_address.get(&neighbour.target)?;
+        // A hard link was made later than its inode, so it says nothing about order.
+        if named == node {
+            Some(other)
+        } else {
+            Some(key(survey, volume, named)).filter(|key| *key > 0 && survey[named].names == 1)
+        }
+    };
+    let slots = &survey[holder].slots;
+    let before =
+        (slots.start..slot.0).rev().take(4).find_map(key_of).unwrap_or(key(survey, volume, holder));
+    let after = (slot.0 + 1..slots.end).take(4).find_map(key_of);
+    let steps = [
+        Some(i64::from(candidate) - i64::from(before)),
+        after.map(|after| i64::from(after) - i64::from(candidate)),
+    ];
+    let steps = || steps.into_iter().flatten();
+    steps().filter(|step| *step < 0).count() as i64 * OUT_OF_ORDER
+        + steps().map(i64::abs).min().unwrap_or(0)
+}

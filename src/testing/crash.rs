@@ -1,0 +1,265 @@
+//! Stopping at every write of every kind of operation, by a kill and by a failing disk.
+
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::sample::{self, Contents, Disk, lacking, make, noise, put};
+use super::{damage, effort, for_each_format};
+use crate::device::{Device, Faulty};
+use crate::error::Result;
+use crate::format::{Dice, Format};
+use crate::transfer::import_files;
+use crate::volume::{Changes, NewNode, Volume};
+
+/// Runs `work` once for each write and each way of failing there, and hands over what is left.
+/// Returns the number of cuts.
+fn at_every_write(
+    start: &Disk,
+    work: impl Fn(Arc<dyn Device>) -> Result<()>,
+    verify: impl Fn(&Disk, &str),
+) -> usize {
+    let mut cuts = 0;
+    for write in 0.. {
+        for errno in [None, Some(Errno::IO), Some(Errno::NOSPC)] {
+            let disk = start.snapshot();
+            let device = Faulty::new(disk.clone(), write, errno);
+            let outcome = work(device.clone());
+            if !device.has_failed() {
+                return cuts;
+            }
+            assert!(outcome.is_err(), "a failed write was not reported");
+            verify(&disk, &format!("write {write}, {errno:?}"));
+            cuts += 1;
+        }
+    }
+    cuts
+}
+
+fn repaired(disk: &Disk, cut: &str) -> Contents {
+    let repair = sample::repair(disk.clone()).unwrap();
+    assert_eq!(sample::check(disk).findings(), [], "{cut}: {repair:#?}");
+    sample::contents(disk)
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Operation {
+    Create(&'static str),
+    Mkdir(&'static str),
+    Symlink(&'static str),
+    Link(&'static str, &'static str),
+    Replace(&'static str),
+    Append(&'static str, usize),
+    Truncate(&'static str, u64),
+    Chmod(&'static str),
+    Remove(&'static str),
+    Rename(&'static str, &'static str),
+    CopyIn,
+}
+
+impl Operation {
+    fn run(self, volume: &mut Volume) -> Result<()> {
+        if let Self::CopyIn = self {
+            let files = [
+                ("one.txt", noise(30, 3000)),
+                ("new1", noise(31, 10)),
+                ("new2", noise(32, 9000)),
+                ("tiny.c", vec![]),
+            ];
+            return import_files(volume, b"/a", &files);
+        }
+        volume.transact(|volume| {
+            let mut node = |path: &str| volume.resolve(path.as_bytes(), false);
+            match self {
+                Self::Create(path) => make(volume, path, NewNode::File(0)),
+                Self::Mkdir(path) => make(volume, path, NewNode::Directory),
+                Self::Symlink(path) => make(volume, path, NewNode::Symlink(b"target")),
+                Self::Replace(path) => put(volume, path, &noise(33, 5000)),
+                Self::Append(path, len) => node(path).and_then(|id| {
+                    volume.record(id).and_then(|old| volume.write(id, old.size, &noise(34, len)))
+                }),
+                Self::Truncate(path, size) => node(path).and_then(|id| volume.truncate(id, size)),
+                Self::Chmod(path) => node(path).and_then(|id| {
+                    volume.set_attributes(id, Changes { mode: Some(0o600), ..Changes::default() })
+                }),
+                Self::Link(from, to) => node(from).and_then(|id| {
+                    volume
+                        .resolve_parent(to.as_bytes())
+                        .and_then(|to| volume.link(id, to.0, to.1, false))
+                }),
+                Self::Remove(path) => volume
+                    .resolve_parent(path.as_bytes())
+                    .and_then(|(parent, name)| volume.remove_tree(parent, name)),
+                Self::Rename(from, to) => {
+                    let (from, to) = (
+                        volume.resolve_parent(from.as_bytes())?,
+                        volume.resolve_parent(to.as_bytes())?,
+                    );
+                    volume.rename(from, to, true)
+                }
+                Self::CopyIn => Ok(()),
+            }
+        })
+    }
+}
+
+const OPERATIONS: &[Operation] = {
+    use Operation::*;
+    &[
+        Create("/vacant/new"),
+        Create("/a/new"),
+        Mkdir("/new"),
+        Mkdir("/b/deep/new"),
+        Symlink("/c/soft"),
+        Link("/b/exact", "/c/again"),
+        Replace("/a/one.txt"),
+        Replace("/a/two.txt"),
+        Replace("/c/new"),
+        CopyIn,
+        Chmod("/a/tiny.c"),
+        Append("/a/empty", 10),
+        Append("/a/one.txt", 3),
+        Append("/b/exact", 9000),
+        Append("/top", 70_000),
+        Truncate("/b/large.bin", 0),
+        Truncate("/b/large.bin", 600),
+        Truncate("/a/tiny.c", 9000),
+        Truncate("/top", 74_000),
+        Truncate("/top", 5),
+        Remove("/a/one.txt"),
+        Remove("/a/two.txt"),
+        Remove("/c/last"),
+        Remove("/top"),
+        Remove("/vacant"),
+        Remove("/a"),
+        Remove("/b"),
+        Rename("/a/one.txt", "/a/uno.txt"),
+        Rename("/a/one.txt", "/vacant/one.txt"),
+        Rename("/a/one.txt", "/a/tiny.c"),
+        Rename("/a/one.txt", "/b/exact"),
+        Rename("/a/empty", "/c/empty"),
+        Rename("/c/last", "/a/two.txt"),
+        Rename("/a", "/z"),
+        Rename("/a", "/vacant"),
+        Rename("/b/deep", "/a/deep"),
+        Rename("/a", "/b/deep/a"),
+    ]
+};
+
+fn survives_a_cut_operation(format: Format) {
+    let (mut cuts, mut operations) = (0, 0);
+    for (start, operation) in [sample::sample(format), crowded(format)]
+        .iter()
+        .flat_map(|start| OPERATIONS.iter().map(move |operation| (start, operation)))
+    {
+        let finished = start.snapshot();
+        if operation.run(&mut sample::open(finished.clone())).is_err() {
+            continue;
+        }
+        let (old, new) = (sample::contents(start), sample::contents(&finished));
+        let untouched: Contents = old
+            .clone()
+            .into_iter()
+            .filter(|(path, content)| new.get(path) == Some(content))
+            .collect();
+        // An empty directory that is being replaced may be gone: it holds nothing.
+        let is_replaced =
+            |path: &[u8]| matches!(operation, Operation::Rename(_, to) if to.as_bytes() == path);
+        let needed: Contents =
+            untouched.clone().into_iter().filter(|(path, _)| !is_replaced(path)).collect();
+        let verify = |disk: &Disk, cut: &str| {
+            let cut = &format!("{operation:?}, {cut}");
+            assert_eq!(lacking(&needed, &sample::contents(disk)), [""; 0], "before repair: {cut}");
+            let found = repaired(disk, cut);
+            assert_eq!(lacking(&needed, &found), [""; 0], "{cut}");
+            for (path, content) in old.iter().filter(|(path, _)| !untouched.contains_key(*path)) {
+                let is_whole = match (operation, new.get(path)) {
+                    (_, Some(replacement)) => {
+                        [Some(content), Some(replacement)].contains(&found.get(path))
+                    }
+                    (Operation::Rename(from, to), None) => {
+                        let moved = [to.as_bytes(), &path[from.len()..]].concat();
+                        [path, &moved].into_iter().any(|path| found.get(path) == Some(content))
+                    }
+                    (_, None) => found.get(path).is_none_or(|found| found == content),
+                };
+                assert!(is_whole, "{}: {cut}", crate::text::escape(path));
+            }
+        };
+        cuts += at_every_write(start, |device| operation.run(&mut sample::open(device)), verify);
+        operations += 1;
+    }
+    println!("{format}: {cuts} cuts in {operations} operations");
+    assert!(operations >= 50 && cuts > 10 * operations);
+}
+
+/// The sample with `/a` ending at a block's edge, where the next entry needs a new block.
+fn crowded(format: Format) -> Disk {
+    let disk = sample::sample(format);
+    let mut volume = sample::open(disk.clone());
+    let directory = volume.resolve(b"/a", false).unwrap();
+    for number in 0..12 {
+        let record = volume.record(directory).unwrap();
+        if !record.slots.is_multiple_of(volume.codec.shape(&record).per_block)
+            && number < volume.limits().dir_entries - 8
+        {
+            volume
+                .transact(|volume| {
+                    put(volume, &format!("/a/pad{number}"), &noise(40 + u64::from(number), 9))
+                })
+                .unwrap();
+        }
+    }
+    disk
+}
+
+for_each_format!(survives_a_cut_operation);
+
+fn survives_a_cut_repair(format: Format) {
+    let (sound, mut dice, mut cuts) = (sample::sample(format), Dice::new(7), 0);
+    let sites = damage::sites(&sound);
+    let random = (0..25 * effort()).map(|_| {
+        let disk = sound.snapshot();
+        (0..3).for_each(|_| drop(damage::inflict(&disk, &sites, &mut dice)));
+        disk
+    });
+    for (case, damaged) in random.chain(super::findings::damaged_images(format)).enumerate() {
+        let finished = damaged.snapshot();
+        if !sample::repair(finished.clone())
+            .is_ok_and(|repair| repair.remaining().findings().is_empty())
+        {
+            continue;
+        }
+        let kept = sample::contents(&finished);
+        let healthy: Contents = sample::contents(&damaged)
+            .into_iter()
+            .filter(|(path, content)| kept.get(path) == Some(content))
+            .collect();
+        let verify = |disk: &Disk, cut: &str| {
+            let cut = &format!("case {case}, {cut}, {:#?}", sample::check(&damaged));
+            assert_eq!(lacking(&healthy, &repaired(disk, cut)), [""; 0], "{cut}");
+        };
+        cuts += at_every_write(&damaged, |device| sample::repair(device).map(drop), verify);
+    }
+    println!("{format}: {cuts} cuts in repairs");
+    assert!(cuts > 200);
+}
+
+for_each_format!(survives_a_cut_repair);
+
+#[test]
+fn the_first_writes_to_a_blank_cs1550_image_can_be_cut() {
+    let blank = sample::empty("cs1550".parse().unwrap(), Default::default());
+    let work = |device| {
+        let mut volume = sample::open(device);
+        import_files(&mut volume, b"/a", &[("only", noise(1, 900))])?;
+        [
+            Operation::Append("/a/only", 2000),
+            Operation::Truncate("/a/only", 10),
+            Operation::Remove("/a"),
+        ]
+        .iter()
+        .try_for_each(|operation| operation.run(&mut volume))
+    };
+    assert!(at_every_write(&blank, work, |disk, cut| drop(repaired(disk, cut))) > 50);
+}

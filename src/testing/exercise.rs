@@ -1,0 +1,134 @@
+//! What must hold for any bytes at all. The mutation tests and the fuzz targets both call this.
+
+use std::sync::OnceLock;
+
+use super::sample::{self, Disk};
+use crate::check::NodeIx;
+use crate::device::{Device, PAGE, is_blank};
+use crate::format::Format;
+use crate::volume::{NewNode, NodeId, Volume};
+
+/// An image made from a fuzzer's input.
+pub struct Subject(pub(super) Disk);
+
+impl Subject {
+    /// The first byte picks a sample image, or none. For a sample, the rest is a list of edits to
+    /// its metadata, so that nearly every input gets past detection. Otherwise it is the image.
+    pub fn from_input(input: &[u8]) -> Self {
+        static SAMPLES: OnceLock<Vec<(Disk, Vec<u64>)>> = OnceLock::new();
+        let samples = SAMPLES.get_or_init(|| {
+            Format::all()
+                .map(sample::sample)
+                .map(|disk| (disk.clone(), metadata_pages(&disk)))
+                .collect()
+        });
+        let (choice, rest) = input.split_first().unwrap_or((&0, &[]));
+        let Some((sample, pages)) = samples.get(usize::from(*choice) % (samples.len() + 1)) else {
+            let disk = Disk::default();
+            disk.write_at(0, rest).unwrap();
+            return Self(disk);
+        };
+        let disk = sample.snapshot();
+        for edit in rest.chunks_exact(8).take(64) {
+            let in_page = u64::from(u16::from_le_bytes([edit[1], edit[2]])) % PAGE as u64;
+            let offset = pages[usize::from(edit[0]) % pages.len()] + in_page;
+            match edit[3] {
+                255 => disk.set_len(offset.min(disk.len().unwrap())).unwrap(),
+                width if offset + 4 <= disk.len().unwrap() => {
+                    disk.write_at(offset, &edit[4..5 + usize::from(width % 4)]).unwrap()
+                }
+                _ => {}
+            }
+        }
+        Self(disk)
+    }
+
+    /// Detection gives the same answer twice, and forcing any format is safe.
+    pub fn detect(&self) {
+        let format = |forced| Volume::open(self.0.clone(), forced).map(|volume| volume.format).ok();
+        let detected = format(None);
+        for forced in Format::all() {
+            let opened = format(Some(forced));
+            assert!(detected != Some(forced) || opened == detected);
+        }
+    }
+
+    /// Every finding can be shown and explained.
+    pub fn check(&self) {
+        let Ok(image) = sample::inspect(&self.0) else { return };
+        for finding in image.survey.to_report().findings().iter().take(20) {
+            assert!(!finding.to_string().chars().any(char::is_control));
+            assert!(!image.explain(finding.offset()).unwrap().is_empty());
+        }
+        image.map(Some(NodeIx::ROOT)).unwrap().cells(500);
+        image.write_block_table(&mut std::io::sink()).unwrap();
+    }
+
+    /// Reading by path agrees with the survey, and even writing without a check does not panic.
+    pub fn walk(&self) {
+        let Ok(mut image) = sample::inspect(&self.0) else { return };
+        let contents = sample::contents(&self.0);
+        for (path, (kind, bytes)) in contents.iter().take(40) {
+            let volume = &mut image.volume;
+            if let (crate::FileType::File, Ok(id)) = (kind, volume.resolve(path, false)) {
+                let mut buffer = vec![0; bytes.len() + 1];
+                let read = volume.read(id, 0, &mut buffer).map(|len| &buffer[..len]);
+                assert!(read.is_err() || read.is_ok_and(|read| read == bytes));
+            }
+            let _ = image.stat(path);
+        }
+        let mut volume = sample::open(self.0.snapshot());
+        for path in contents.keys().take(20) {
+            let _ = volume.transact(|volume| {
+                volume.resolve(path, true).and_then(|id| volume.write(id, 0, &[7; 1500]))
+            });
+            let _ = volume.transact(|volume| {
+                volume
+                    .resolve_parent(path)
+                    .and_then(|from| volume.rename(from, (from.0, b"moved"), true))
+            });
+        }
+        let _ = volume.transact(|volume| sample::make(volume, "/new", NewNode::Directory));
+        for name in volume.names(NodeId::ROOT).unwrap_or_default().iter().take(8) {
+            let _ = volume.transact(|volume| volume.remove_tree(NodeId::ROOT, name));
+        }
+    }
+
+    /// A repair tells the truth about its result, changes nothing if it gives up, and keeps every
+    /// file that could be read before. Returns whether the image is now clean.
+    pub fn repair(&self) -> bool {
+        let (before, disk) = (&self.0, self.0.snapshot());
+        let Ok(repair) = sample::repair(disk.clone()) else {
+            assert!(disk.same_as(before));
+            return false;
+        };
+        assert!(!repair.actions().is_empty() || disk.same_as(before));
+        assert_eq!(sample::check(&disk).findings(), repair.remaining().findings());
+        let after = sample::contents(&disk);
+        for (path, (kind, bytes)) in sample::contents(before) {
+            let is_kept = || after.values().any(|(_, kept)| kept.starts_with(&bytes));
+            assert!(
+                kind != crate::FileType::File || is_kept(),
+                "{} is lost: {repair:#?}",
+                crate::text::escape(&path)
+            );
+        }
+        repair.remaining().is_clean()
+    }
+}
+
+/// The pages that hold anything but zeros and file content.
+fn metadata_pages(disk: &Disk) -> Vec<u64> {
+    let runs = sample::inspect(disk).unwrap().map(None).unwrap().runs();
+    let is_metadata = |page: &u64| {
+        let mut bytes = [0; PAGE];
+        disk.read_at(*page, &mut bytes).unwrap();
+        let is_content = runs.iter().any(|(run, used)| {
+            *used == crate::inspect::Use::File
+                && run.offset <= *page
+                && page + PAGE as u64 <= run.end()
+        });
+        !is_blank(&bytes) && !is_content && bytes.iter().any(|byte| *byte != 0xff)
+    };
+    (0..disk.len().unwrap()).step_by(PAGE).filter(is_metadata).collect()
+}

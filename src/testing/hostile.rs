@@ -1,0 +1,124 @@
+//! Images built to exhaust a reader.
+
+use super::exercise::Subject;
+use super::sample::{self, Disk};
+use crate::device::Device;
+use crate::error::ErrorKind;
+use crate::format::{MAX_DEPTH, Request};
+use crate::volume::{NewNode, NodeId, Volume};
+
+/// A LARD image whose inode n has sector n, to be filled in by hand.
+struct Lard {
+    disk: Disk,
+    imap: u64,
+    dpool: u64,
+}
+
+impl Lard {
+    fn new(inodes: u32) -> Self {
+        let request = Request {
+            size: Some(u64::from(inodes) * 560 + 8192),
+            inodes: Some(inodes),
+            ..Request::default()
+        };
+        let disk = sample::empty("lard".parse().unwrap(), request);
+        let volume = sample::open(disk.clone());
+        Self {
+            imap: volume.codec.mark_offset(crate::format::Block(0)),
+            dpool: volume.geometry().origin,
+            disk,
+        }
+    }
+
+    fn inode(&self, number: u32, mode: u32, size: u32, first: u32) {
+        let inode = [mode << 16 | 2, 0, 0, 0, 0, 0, size, first].map(u32::to_be_bytes).concat();
+        self.disk.write_at(512 + u64::from(number) * 32, &inode).unwrap();
+    }
+
+    fn link(&self, sector: u32, next: i32) {
+        self.disk.write_at(self.imap + u64::from(sector) * 4, &next.to_be_bytes()).unwrap();
+    }
+
+    fn directory(&self, number: u32, children: &[u32]) {
+        let entries = [(&b"."[..], number), (b"..", number.saturating_sub(1))]
+            .into_iter()
+            .chain(b"abcdefghijklmn".chunks(1).zip(children.iter().copied()));
+        let bytes: Vec<u8> = entries
+            .flat_map(|(name, target)| {
+                [&target.to_be_bytes(), name, &[0; 28][name.len()..]].concat()
+            })
+            .collect();
+        self.disk.write_at(self.dpool + u64::from(number) * 512, &bytes).unwrap();
+        self.inode(number, 0o20755, bytes.len() as u32, number);
+        self.link(number, -2);
+    }
+
+    fn codes(&self) -> Vec<&'static str> {
+        sample::check(&self.disk).findings().iter().map(|finding| finding.code()).collect()
+    }
+}
+
+#[test]
+fn nesting_past_the_limit_is_refused_and_left_alone() {
+    let image = Lard::new(100_001);
+    (0..100_000).for_each(|number| image.directory(number, &[number + 1]));
+    assert_eq!(image.codes(), ["too-deep"]);
+    assert!(!Subject(image.disk).repair());
+}
+
+#[test]
+fn a_volume_makes_nothing_deeper_than_the_limit() {
+    let disk = Lard::new(MAX_DEPTH + 100).disk;
+    let mut volume = sample::open(disk.clone());
+    let mkdir = |volume: &mut Volume, parent, name: &[u8]| {
+        volume
+            .transact(|volume| volume.create(parent, name, NewNode::Directory, Default::default()))
+    };
+    let deepest =
+        (0..MAX_DEPTH).fold(NodeId::ROOT, |parent, _| mkdir(&mut volume, parent, b"d").unwrap());
+    assert_eq!(mkdir(&mut volume, deepest, b"d").unwrap_err().kind(), ErrorKind::NameTooLong);
+    let other = mkdir(&mut volume, NodeId::ROOT, b"other").unwrap();
+    let moved = volume.transact(|volume| volume.rename((NodeId::ROOT, b"d"), (other, b"d"), false));
+    assert_eq!(moved.unwrap_err().kind(), ErrorKind::NameTooLong);
+    assert_eq!(sample::check(&disk).findings(), []);
+}
+
+#[test]
+fn a_directory_reached_many_times_is_walked_once() {
+    let image = Lard::new(100);
+    (0..60).for_each(|number| image.directory(number, &[number + 1; 14]));
+    image.directory(60, &[0, 60]);
+    assert_eq!(sample::contents(&image.disk).len(), 60);
+    assert!(Subject(image.disk).repair());
+}
+
+#[test]
+fn files_that_all_share_one_long_chain_end_the_check() {
+    let image = Lard::new(20_000);
+    (1..20_000).for_each(|sector| {
+        image.link(sector, if sector == 19_999 { -2 } else { sector as i32 + 1 })
+    });
+    (1..20_000).for_each(|number| image.inode(number, 0o10644, 19_999 * 512, 1));
+    assert!(image.codes().contains(&"too-much-damage"));
+    assert!(!Subject(image.disk).repair());
+}
+
+#[test]
+fn an_impossible_superblock_is_an_error_that_says_so() {
+    let cases: [(u64, u32, ErrorKind); 5] = [
+        (8, 0, ErrorKind::Damaged),
+        (8, 513, ErrorKind::Damaged),
+        (8, 1 << 20, ErrorKind::CutShort),
+        (16, 70, ErrorKind::Damaged),
+        (24, u32::MAX, ErrorKind::CutShort),
+    ];
+    for (offset, value, kind) in cases {
+        let disk = sample::sample("lard".parse().unwrap());
+        disk.write_at(offset, &value.to_be_bytes()).unwrap();
+        assert_eq!(
+            Volume::open(disk, None).err().map(|error| error.kind()),
+            Some(kind),
+            "{value} at {offset}"
+        );
+    }
+}

@@ -1,0 +1,84 @@
+//! Seeded damage to the sample images.
+
+use super::exercise::Subject;
+use super::sample::{self, Contents, lacking};
+use super::{damage, effort, for_each_format};
+use crate::format::{Dice, Format};
+
+fn exercise(subject: &Subject) -> bool {
+    subject.detect();
+    subject.check();
+    subject.walk();
+    subject.repair()
+}
+
+/// One wrong field is always repaired, and costs no other file its path or its bytes.
+fn one_wrong_field_harms_only_its_own_node(format: Format) {
+    let (sound, mut dice) = (sample::sample(format), Dice::new(11));
+    let (sites, original, mut failures) =
+        (damage::sites(&sound), sample::contents(&sound), Vec::new());
+    for _ in 0..400 * effort() {
+        let disk = sound.snapshot();
+        let (site, what) = damage::inflict(&disk, &sites, &mut dice);
+        let is_touched = |path: &[u8]| {
+            site.paths.iter().any(|touched| {
+                path.strip_prefix(&touched[..])
+                    .is_some_and(|rest| rest.is_empty() || rest[0] == b'/')
+            })
+        };
+        let others: Contents =
+            original.clone().into_iter().filter(|(path, _)| !is_touched(path)).collect();
+        if !exercise(&Subject(disk.clone())) {
+            failures.push(format!(
+                "{what}: not repaired: {:?}",
+                sample::repair(disk).map(|repair| repair.obstacle)
+            ));
+            continue;
+        }
+        let withheld = lacking(&others, &sample::contents(&disk));
+        sample::repair(disk.clone()).unwrap();
+        let lost = lacking(&others, &sample::contents(&disk));
+        // A byte of marks covers several files, and two names of one inode may both be doubted.
+        let withheld =
+            if ["marks", "inode"].contains(&site.field.name) { Vec::new() } else { withheld };
+        // Nothing can tell which of two equal names is the right one.
+        if !(lost.is_empty() && withheld.is_empty()) && site.field.name != "name" {
+            failures.push(format!("{what}: withheld {withheld:?}, lost {lost:?}"));
+        }
+    }
+    failures.sort();
+    failures.dedup();
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+for_each_format!(one_wrong_field_harms_only_its_own_node);
+
+fn many_wrong_fields_are_survived(format: Format) {
+    let (sound, mut dice) = (sample::sample(format), Dice::new(12));
+    let (sites, cases) = (damage::sites(&sound), 250 * effort());
+    let mut repaired = 0;
+    for case in 0..cases {
+        let disk = sound.snapshot();
+        let changes: Vec<String> =
+            (0..2 + case % 12).map(|_| damage::inflict(&disk, &sites, &mut dice).1).collect();
+        println!("case {case}: {changes:?}");
+        match exercise(&Subject(disk.clone())) {
+            true => repaired += 1,
+            false => {
+                println!("not repaired: {:?}", sample::repair(disk).map(|repair| repair.obstacle))
+            }
+        }
+    }
+    assert!(repaired * 10 >= cases * 9, "only {repaired} of {cases} were repaired");
+}
+
+for_each_format!(many_wrong_fields_are_survived);
+
+#[test]
+fn random_bytes_are_survived() {
+    let repaired = (0..1500 * effort()).filter(|seed| {
+        println!("seed {seed}");
+        exercise(&Subject::from_input(&sample::noise(*seed, 9 + *seed as usize % 300)))
+    });
+    assert!(repaired.count() as u64 > 700 * effort());
+}

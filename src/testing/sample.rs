@@ -1,0 +1,130 @@
+//! Images in memory, and what a reader gets from them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::check::{self, NodeIx, Repair, RepairOptions, Report};
+use crate::device::{Device, Memory};
+use crate::error::Result;
+use crate::format::{Attributes, Dice, FileType, Format, Owner, Request};
+use crate::image::create_volume;
+use crate::inspect::Inspector;
+use crate::volume::{NewNode, Volume};
+
+pub(super) type Disk = Arc<Memory>;
+
+/// Path to type and content. Entries that a reader is refused are left out.
+pub(super) type Contents = BTreeMap<Vec<u8>, (FileType, Vec<u8>)>;
+
+pub(super) fn empty(format: Format, request: Request) -> Disk {
+    let (disk, root) =
+        (Disk::default(), Attributes::new(format.limits().root_mode, Owner::default(), 1));
+    create_volume(disk.clone(), format, &Request { root, ..request }).unwrap();
+    disk
+}
+
+pub(super) fn open(device: Arc<dyn Device>) -> Volume {
+    let mut volume = Volume::open(device, None).unwrap();
+    volume.fixed_time = Some(1_000_000);
+    volume
+}
+
+/// Bytes that differ for each seed and are never zero.
+pub(super) fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut dice = Dice::new(seed);
+    (0..len).map(|_| 1 + dice.below(255) as u8).collect()
+}
+
+/// Paths that every format can hold, with sizes in half blocks.
+const FILES: [(&str, usize); 8] = [
+    ("/a/one.txt", 5),
+    ("/a/two.txt", 7),
+    ("/a/empty", 0),
+    ("/a/tiny.c", 1),
+    ("/b/exact", 4),
+    ("/b/large.bin", 15),
+    ("/b/same.bin", 5),
+    ("/c/last", 3),
+];
+
+pub(super) fn put(volume: &mut Volume, path: &str, content: &[u8]) -> Result<()> {
+    let (parent, name) = volume.resolve_parent(path.as_bytes())?;
+    volume.put(parent, name, content)
+}
+
+pub(super) fn make(volume: &mut Volume, path: &str, new: NewNode) -> Result<()> {
+    let (parent, name) = volume.resolve_parent(path.as_bytes())?;
+    volume.create(parent, name, new, volume.default_attributes(new.kind())).map(drop)
+}
+
+pub(super) fn nests(format: Format) -> bool {
+    format.limits().check_name(b"d", FileType::Directory, false).is_ok()
+}
+
+/// A small tree with a little of everything that the format can hold.
+pub(super) fn sample(format: Format) -> Disk {
+    let disk = empty(
+        format,
+        Request { inodes: (format.name() == "cs518").then_some(28), ..Request::default() },
+    );
+    let built = open(disk.clone()).transact(|volume| {
+        let half_block = volume.geometry().payload() as usize / 2;
+        ["/a", "/b", "/c", "/vacant"]
+            .into_iter()
+            .try_for_each(|path| make(volume, path, NewNode::Directory))?;
+        for (seed, (path, halves)) in (1..).zip(FILES) {
+            put(volume, path, &noise(seed, halves * half_block + halves % 2 * seed as usize))?;
+        }
+        if nests(format) {
+            make(volume, "/b/deep", NewNode::Directory)?;
+            put(volume, "/b/deep/leaf", &noise(20, 700))?;
+            put(volume, "/top", &noise(21, 80_000))?;
+        }
+        if volume.limits().symlinks {
+            make(volume, "/a/soft", NewNode::Symlink(b"../b/exact"))?;
+            let (original, directory) =
+                (volume.resolve(b"/a/two.txt", false)?, volume.resolve(b"/c", false)?);
+            volume.link(original, directory, b"hard", false)?;
+        }
+        Ok(())
+    });
+    built.unwrap();
+    disk
+}
+
+pub(super) fn inspect(disk: &Disk) -> Result<Inspector> {
+    Inspector::new(Volume::open(disk.clone(), None)?)
+}
+
+pub(super) fn check(disk: &Disk) -> Report {
+    check::survey(&open(disk.clone())).unwrap().to_report()
+}
+
+pub(super) fn repair(device: Arc<dyn Device>) -> Result<Repair> {
+    check::repair(&device, RepairOptions { sync: true, ..RepairOptions::default() })
+}
+
+pub(super) fn contents(disk: &Disk) -> Contents {
+    let (image, mut contents, mut refused_from) =
+        (inspect(disk).unwrap(), Contents::new(), usize::MAX);
+    let listed = image.list(NodeIx::ROOT, |row| {
+        if row.depth > refused_from {
+            return Ok(());
+        }
+        refused_from = if row.damage.is_some() { row.depth } else { usize::MAX };
+        let Some(node) = row.node.filter(|_| row.damage.is_none()) else { return Ok(()) };
+        let (kind, mut bytes) = (image.survey[node].record.kind, Vec::new());
+        if kind == FileType::Directory || image.write_content(node, &mut bytes).is_ok() {
+            contents.insert(row.path.to_vec(), (kind, bytes));
+        }
+        Ok(())
+    });
+    listed.unwrap();
+    contents
+}
+
+/// The paths of `wanted` that `found` lacks or has with other content.
+pub(super) fn lacking(wanted: &Contents, found: &Contents) -> Vec<String> {
+    let lacked = wanted.iter().filter(|(path, content)| found.get(*path) != Some(content));
+    lacked.map(|(path, _)| crate::text::escape(path).into_owned()).collect()
+}
