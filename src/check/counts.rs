@@ -1,6 +1,6 @@
 //! The checks of each node and name that need the whole walk behind them.
 
-use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use super::survey::{NodeIx, Role, Seen, SlotIx, Subject, Survey};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{DirectoryLinks, FileType, MAX_TARGET, Record, check_target};
@@ -10,7 +10,16 @@ use crate::volume::{Volume, missing_data};
 pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let totals = subtree_totals(survey, volume);
     let mut flaws = Vec::new();
+    let is_whole = volume.store.len() >= volume.geometry().span(&volume.geometry().blocks).end();
     for node in survey.node_indices() {
+        let Seen { record, layout, names, .. } = &survey[node];
+        if is_whole
+            && record.kind == FileType::File
+            && layout.fault.is_none()
+            && record.links == *names
+        {
+            continue;
+        }
         check_blocks(survey, volume, node, &mut flaws)?;
         check_counts(survey, volume, node, &totals, &mut flaws);
         flaws.drain(..).for_each(|flaw| survey.report(Subject::Node(node), flaw));

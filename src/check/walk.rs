@@ -51,9 +51,10 @@ pub(super) fn walk(volume: &Volume) -> Result<Survey> {
         walker.survey.report(Subject::Image, flaw);
     }
     let live = live_inodes(volume)?;
-    // Reserving for what the image claims is safe: each inode is 32 real bytes or more.
-    walker.survey.nodes.reserve(live.count().min(1 << 20) as usize);
-    walker.survey.by_address.reserve(live.count().min(1 << 20) as usize);
+    let expected = live.count().min(1 << 20) as usize;
+    walker.survey.nodes.reserve(expected);
+    walker.survey.slots.reserve(expected + expected / 8);
+    walker.survey.by_address.reserve(expected);
     if let Some(root) = walker.load(geometry.root)? {
         walker.walk_tree(root, true)?;
     }

@@ -106,21 +106,25 @@ impl Store {
         Ok(bytes)
     }
 
+    /// Reads metadata that is wanted only once, such as a directory's slots, without caching it.
+    pub fn read_once(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let read = self.device.read_at(offset, buffer)?;
+        buffer[read..].fill(0);
+        for (number, in_page, in_buffer) in page_pieces(offset, buffer.len()) {
+            if self.dirty.contains(&number) {
+                self.with_page(number, |page| buffer[in_buffer].copy_from_slice(&page[in_page]))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Streams a table without caching it. Every piece but the last is a multiple of 4 KiB.
     pub fn scan(&self, extent: Extent, mut visit: impl FnMut(&[u8])) -> Result<()> {
         const STEP: usize = 64 * 1024;
         let mut buffer = vec![0; extent.len.min(STEP as u64) as usize];
         for piece in extent.chunks(STEP) {
             let buffer = &mut buffer[..piece.len as usize];
-            let read = self.device.read_at(piece.offset, buffer)?;
-            buffer[read..].fill(0);
-            for (number, in_page, in_buffer) in page_pieces(piece.offset, buffer.len()) {
-                if self.dirty.contains(&number) {
-                    self.with_page(number, |page| {
-                        buffer[in_buffer].copy_from_slice(&page[in_page])
-                    })?;
-                }
-            }
+            self.read_once(piece.offset, buffer)?;
             visit(buffer);
         }
         Ok(())

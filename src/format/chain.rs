@@ -23,12 +23,13 @@ pub(super) type Located = (Link, u64);
 
 /// Follows a chain for `needed` blocks, then expects its end.
 ///
-/// `is_spare(last, next)` says whether one more block is in order.
+/// `next(block, most)` gives how many blocks, up to `most`, simply follow one another from `block`
+/// on, and the link of the last of them. `is_spare(last, next)` allows one block more.
 pub(super) fn follow(
     geometry: &Geometry,
     (mut link, mut at): Located,
     needed: u32,
-    next: impl Fn(Block) -> Result<Located>,
+    next: impl Fn(Block, u32) -> Result<(u32, Located)>,
     is_spare: impl Fn(Option<Block>, Block) -> Result<bool>,
 ) -> Result<Layout> {
     let mut layout = Layout::default();
@@ -68,9 +69,11 @@ pub(super) fn follow(
             layout.set_fault(Flaw::new(Code::ChainLong, at, expected, block)).next = Some(block);
             return Ok(layout);
         }
-        layout.data.push(block);
-        (have, last) = (have + 1, Some(block));
-        (link, at) = next(block)?;
+        let step;
+        (step, (link, at)) =
+            next(block, if seen.is_some() { 1 } else { needed.saturating_sub(have).max(1) })?;
+        layout.data.push_run(block.0..block.0 + step);
+        (have, last) = (have + step, Some(Block(block.0 + step - 1)));
     };
     layout.set_fault(flaw);
     Ok(layout)
@@ -118,9 +121,21 @@ impl Table {
         runs.first().map_or(self.end_mark(), |block| block.0.into())
     }
 
+    #[inline]
     pub fn next(&self, store: &Store, block: Block) -> Result<Located> {
         let at = self.offset(block);
         Ok((self.decode(self.entry.read(store, at)?), at))
+    }
+
+    /// For [`follow`]. Most chains are consecutive, so this reads many entries at a time.
+    pub fn stride(&self, store: &Store, block: Block, most: u32) -> Result<(u32, Located)> {
+        let window = store.array::<64>(self.offset(block))?;
+        let most = most.min((window.len() / self.entry.len) as u32).min(self.blocks - block.0);
+        let value = |index: u32| self.entry.nth(index as usize).get(&window);
+        let last = (0..most - 1)
+            .find(|index| value(*index) != u64::from(block.0 + index + 1))
+            .unwrap_or(most - 1);
+        Ok((last + 1, (self.decode(value(last)), self.offset(Block(block.0 + last)))))
     }
 
     pub fn marks(&self, store: &Store) -> Result<Marks> {

@@ -57,20 +57,23 @@ impl Field {
         base + self.offset as u64
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bytes(self, structure: &[u8]) -> &[u8] {
         &structure[self.offset..self.offset + self.len]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(self, structure: &[u8]) -> u64 {
-        match self.big_endian {
-            true => BigEndian::read_uint(self.bytes(structure), self.len),
-            false => LittleEndian::read_uint(self.bytes(structure), self.len),
+        let bytes = self.bytes(structure);
+        // A table's entry is not a constant where it is read, and a fixed width is much faster.
+        match (self.big_endian, self.len) {
+            (true, 4) => BigEndian::read_u32(bytes).into(),
+            (true, len) => BigEndian::read_uint(bytes, len),
+            (false, len) => LittleEndian::read_uint(bytes, len),
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get32(self, structure: &[u8]) -> u32 {
         self.get(structure) as u32
     }
@@ -81,7 +84,7 @@ impl Field {
     }
 
     /// Stores the low bytes of `value`.
-    #[inline]
+    #[inline(always)]
     pub fn set(self, structure: &mut [u8], value: impl Into<u64>) {
         let value = value.into() & u64::MAX >> (64 - 8 * self.len);
         let bytes = &mut structure[self.offset..self.offset + self.len];
@@ -92,7 +95,7 @@ impl Field {
     }
 
     /// The bytes before the first NUL, or all of them.
-    #[inline]
+    #[inline(always)]
     pub fn get_text(self, structure: &[u8]) -> &[u8] {
         let bytes = self.bytes(structure);
         &bytes[..bytes.iter().position(|&byte| byte == 0).unwrap_or(self.len)]
@@ -104,6 +107,7 @@ impl Field {
         bytes.iter_mut().zip(text).for_each(|(byte, new)| *byte = *new);
     }
 
+    #[inline(always)]
     pub fn read(self, store: &Store, base: u64) -> Result<u64> {
         Ok(Self { offset: 0, ..self }.get(&store.array::<8>(self.at(base))?))
     }

@@ -27,7 +27,7 @@ pub(crate) use record::{Address, Attributes, Entry, Layout, Owner, Record, Shape
 pub(crate) use runs::{Block, Run, RunSet, Runs, describe_run};
 pub(crate) use space::{Dice, Marks, Space};
 
-use crate::device::Store;
+use crate::device::{PAGE, Store};
 use crate::error::Result;
 use crate::finding::Flaw;
 
@@ -223,7 +223,12 @@ impl dyn Codec + '_ {
         {
             let in_block = (shape.per_block - slot % shape.per_block).min(end - slot);
             bytes.resize(in_block as usize * shape.slot.len, 0);
-            store.read(offset, &mut bytes)?;
+            // Small blocks share a page with their neighbours, so for them the cache saves calls.
+            if self.geometry().block_size as usize >= PAGE {
+                store.read_once(offset, &mut bytes)?
+            } else {
+                store.read(offset, &mut bytes)?
+            }
             for bytes in bytes.chunks(shape.slot.len) {
                 visit(slot, offset, self.entry(directory, offset, bytes));
                 (slot, offset) = (slot + 1, offset + bytes.len() as u64);

@@ -8,25 +8,23 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use std::{fmt, io};
 
 use fuser::{
-    AccessFlags, BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen,
-    ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
+    ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 
+use super::replies::{GENERATION, Reply, TTL};
 use super::served::{Served, kernel_type};
+use super::tuning::Linger;
 use crate::clock;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
 use crate::text::{Name, is_dot};
 use crate::volume::{Changes, NewNode, NodeId};
 
-/// Every change passes through the kernel, so what it has cached stays true.
-const TTL: Duration = Duration::from_secs(3600);
-/// Node ids are never reused.
-const GENERATION: Generation = Generation(0);
-
-/// As a lookup's answer, this has the kernel remember that the name does not exist.
+/// As a lookup's answer, this has the kernel remember that the name does not exist. With a log it
+/// is not used, so that every miss shows as one.
 const ABSENT: FileAttr = FileAttr {
     ino: INodeNo(0),
     size: 0,
@@ -45,11 +43,10 @@ const ABSENT: FileAttr = FileAttr {
     flags: 0,
 };
 
-type Outcome<T> = std::result::Result<T, Errno>;
-
 pub(super) struct Calls {
-    served: Arc<Mutex<Served>>,
-    log: Option<fn(&str)>,
+    pub served: Arc<Mutex<Served>>,
+    pub linger: Arc<Linger>,
+    pub log: Option<fn(&str)>,
 }
 
 /// A directory and a name in it, for the log.
@@ -65,52 +62,29 @@ fn node(ino: INodeNo) -> NodeId {
     NodeId(ino.0)
 }
 
-fn send_entry(reply: ReplyEntry, outcome: Outcome<FileAttr>) {
-    match outcome {
-        Ok(attributes) => reply.entry(&TTL, &attributes, GENERATION),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-fn send_attributes(reply: ReplyAttr, outcome: Outcome<FileAttr>) {
-    match outcome {
-        Ok(attributes) => reply.attr(&TTL, &attributes),
-        Err(errno) => reply.error(errno),
-    }
-}
-
-/// For the replies that have an `ok`.
-macro_rules! send_ok {
-    ($reply:expr, $outcome:expr) => {
-        match $outcome {
-            Ok(()) => $reply.ok(),
-            Err(errno) => $reply.error(errno),
-        }
-    };
+fn host_error(errno: rustix::io::Errno) -> Error {
+    io::Error::from(errno).into()
 }
 
 impl Calls {
-    pub fn new(served: Arc<Mutex<Served>>, log: Option<fn(&str)>) -> Self {
-        Self { served, log }
-    }
-
-    fn run<T>(
+    fn serve<R: Reply>(
         &self,
         call: fmt::Arguments,
-        work: impl FnOnce(&mut Served) -> Result<T>,
-    ) -> Outcome<T> {
-        let outcome = self
-            .served
-            .lock()
-            .map_err(|_| ErrorKind::Io.into())
-            .and_then(|mut served| work(&mut served));
+        mut reply: R,
+        work: impl for<'a> FnOnce(&'a mut Served, &mut R) -> Result<R::Value<'a>>,
+    ) {
+        // A reply that is dropped answers EIO.
+        let Ok(mut served) = self.served.lock() else { return };
+        let outcome = work(&mut served, &mut reply);
         if let Some(log) = self.log {
             log(&format!(
                 "{call}: {}",
                 outcome.as_ref().map_or_else(Error::to_string, |_| "ok".into())
             ));
         }
-        outcome.map_err(|error| Errno::from_i32(error.errno().raw_os_error()))
+        reply.send(outcome.map_err(|error| Errno::from_i32(error.errno().raw_os_error())));
+        drop(served);
+        self.linger.wait_for_next_call();
     }
 }
 
@@ -131,27 +105,28 @@ impl Filesystem for Calls {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let found = self.run(format_args!("lookup {}", At(parent, name)), |served| {
-            served.volume.lookup(node(parent), name.as_bytes()).and_then(|id| served.entry(id))
+        self.serve(format_args!("lookup {}", At(parent, name)), reply, |served, _| {
+            match served.volume.lookup(node(parent), name.as_bytes()) {
+                Err(error) if error.kind() == ErrorKind::NotFound && self.log.is_none() => {
+                    Ok(ABSENT)
+                }
+                found => served.entry(found?),
+            }
         });
-        send_entry(
-            reply,
-            found.or_else(|errno| if errno == Errno::ENOENT { Ok(ABSENT) } else { Err(errno) }),
-        );
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
-        let _ = self.run(format_args!("forget #{}", ino.0), |served| {
-            served.volume.forget(node(ino), times);
-            Ok(())
-        });
+        self.log.into_iter().for_each(|log| log(&format!("forget #{}", ino.0)));
+        self.served
+            .lock()
+            .into_iter()
+            .for_each(|mut served| served.volume.forget(node(ino), times));
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        send_attributes(
-            reply,
-            self.run(format_args!("getattr #{}", ino.0), |served| served.attributes(node(ino))),
-        );
+        self.serve(format_args!("getattr #{}", ino.0), reply, |served, _| {
+            served.attributes(node(ino))
+        });
     }
 
     fn setattr(
@@ -187,43 +162,35 @@ impl Filesystem for Calls {
             atime: atime.map(seconds),
             mtime: mtime.map(seconds),
         };
-        let outcome =
-            self.run(format_args!("setattr #{} size {size:?} {changes:?}", ino.0), |served| {
+        self.serve(
+            format_args!("setattr #{} size {size:?} {changes:?}", ino.0),
+            reply,
+            |served, _| {
                 served.change(|volume| {
                     size.map_or(Ok(()), |size| volume.truncate(node(ino), size))?;
                     volume.set_attributes(node(ino), changes)
                 })?;
                 served.attributes(node(ino))
-            });
-        send_attributes(reply, outcome);
+            },
+        );
     }
 
     /// Only asked where the kernel does not check modes itself, so only execution can be refused.
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let outcome =
-            self.run(format_args!("access #{}", ino.0), |served| served.attributes(node(ino)));
-        let refused = |attributes: &FileAttr| {
-            mask.contains(AccessFlags::X_OK)
-                && attributes.kind == fuser::FileType::RegularFile
-                && attributes.perm & 0o111 == 0
-        };
-        send_ok!(
-            reply,
-            outcome.and_then(|attributes| if refused(&attributes) {
-                Err(Errno::EACCES)
-            } else {
-                Ok(())
-            })
-        );
+        self.serve(format_args!("access #{}", ino.0), reply, |served, _| {
+            let record = served.volume.stat(node(ino))?;
+            let refused = mask.contains(AccessFlags::X_OK)
+                && !record.is_dir()
+                && record.attributes.mode & 0o111 == 0;
+            if refused { Err(host_error(rustix::io::Errno::ACCESS)) } else { Ok(()) }
+        });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self
-            .run(format_args!("readlink #{}", ino.0), |served| served.volume.read_link(node(ino)))
-        {
-            Ok(target) => reply.data(&target),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(format_args!("readlink #{}", ino.0), reply, |served, _| {
+            served.buffer = served.volume.read_link(node(ino))?;
+            Ok(&served.buffer)
+        });
     }
 
     fn mknod(
@@ -237,13 +204,12 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let outcome = self.run(format_args!("mknod {}", At(parent, name)), |served| {
+        self.serve(format_args!("mknod {}", At(parent, name)), reply, |served, _| {
             if FileType::of_posix_mode(mode) != Some(FileType::File) {
                 fail!(NotPermitted, "no format stores a device node, a FIFO or a socket");
             }
             served.create(node(parent), name.as_bytes(), NewNode::File(0), mode, owner)
         });
-        send_entry(reply, outcome);
     }
 
     fn mkdir(
@@ -256,10 +222,9 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let make = |served: &mut Served| {
+        self.serve(format_args!("mkdir {}", At(parent, name)), reply, |served, _| {
             served.create(node(parent), name.as_bytes(), NewNode::Directory, mode, owner)
-        };
-        send_entry(reply, self.run(format_args!("mkdir {}", At(parent, name)), make));
+        });
     }
 
     fn symlink(
@@ -272,9 +237,9 @@ impl Filesystem for Calls {
         reply: ReplyEntry,
     ) {
         let new = NewNode::Symlink(target.as_os_str().as_bytes());
-        let make =
-            |served: &mut Served| served.create(node(parent), name.as_bytes(), new, 0o777, owner);
-        send_entry(reply, self.run(format_args!("symlink {}", At(parent, name)), make));
+        self.serve(format_args!("symlink {}", At(parent, name)), reply, |served, _| {
+            served.create(node(parent), name.as_bytes(), new, 0o777, owner)
+        });
     }
 
     fn create(
@@ -289,39 +254,30 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let outcome = self.run(format_args!("create {}", At(parent, name)), |served| {
+        self.serve(format_args!("create {}", At(parent, name)), reply, |served, _| {
             let attributes =
                 served.create(node(parent), name.as_bytes(), NewNode::File(0), mode, owner)?;
             Ok((attributes, served.open(node(attributes.ino), OpenFlags(flags))?))
         });
-        match outcome {
-            Ok((attributes, flags)) => {
-                reply.created(&TTL, &attributes, GENERATION, FileHandle(0), flags)
-            }
-            Err(errno) => reply.error(errno),
-        }
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let outcome = self.run(format_args!("link #{} as {}", ino.0, At(parent, name)), |served| {
+        self.serve(format_args!("link #{} as {}", ino.0, At(parent, name)), reply, |served, _| {
             served.change(|volume| volume.link(node(ino), node(parent), name.as_bytes(), false))?;
             served.entry(node(ino))
         });
-        send_entry(reply, outcome);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let unlink = |served: &mut Served| {
+        self.serve(format_args!("unlink {}", At(parent, name)), reply, |served, _| {
             served.change(|volume| volume.unlink(node(parent), name.as_bytes()))
-        };
-        send_ok!(reply, self.run(format_args!("unlink {}", At(parent, name)), unlink));
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let rmdir = |served: &mut Served| {
+        self.serve(format_args!("rmdir {}", At(parent, name)), reply, |served, _| {
             served.change(|volume| volume.rmdir(node(parent), name.as_bytes()))
-        };
-        send_ok!(reply, self.run(format_args!("rmdir {}", At(parent, name)), rmdir));
+        });
     }
 
     fn rename(
@@ -335,9 +291,10 @@ impl Filesystem for Calls {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let outcome = self.run(
+        self.serve(
             format_args!("rename {} to {}", At(parent, name), At(new_parent, new_name)),
-            |served| {
+            reply,
+            |served, _| {
                 if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
                     fail!(InvalidInput, "of the rename flags only NOREPLACE is supported");
                 }
@@ -346,14 +303,12 @@ impl Filesystem for Calls {
                 served.change(|volume| volume.rename(from, to, flags.is_empty()))
             },
         );
-        send_ok!(reply, outcome);
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.run(format_args!("open #{}", ino.0), |served| served.open(node(ino), flags)) {
-            Ok(flags) => reply.opened(FileHandle(0), flags),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(format_args!("open #{}", ino.0), reply, |served, _| {
+            Ok((0, served.open(node(ino), flags)?))
+        });
     }
 
     fn read(
@@ -367,19 +322,15 @@ impl Filesystem for Calls {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut reply = Some(reply);
-        let outcome = self.run(
+        self.serve(
             format_args!("read #{} {size} bytes at {offset}", ino.0),
-            |Served { volume, buffer, .. }| {
+            reply,
+            |Served { volume, buffer, .. }, _| {
                 buffer.resize(buffer.len().max(size as usize), 0);
                 let len = volume.read(node(ino), offset, &mut buffer[..size as usize])?;
-                reply.take().into_iter().for_each(|reply| reply.data(&buffer[..len]));
-                Ok(())
+                Ok(&buffer[..len])
             },
         );
-        if let (Err(errno), Some(reply)) = (outcome, reply) {
-            reply.error(errno);
-        }
     }
 
     fn write(
@@ -394,18 +345,19 @@ impl Filesystem for Calls {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write = |served: &mut Served| {
-            served.write(
-                node(ino),
-                offset,
-                data,
-                flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-            )
-        };
-        match self.run(format_args!("write #{} {} bytes at {offset}", ino.0, data.len()), write) {
-            Ok(()) => reply.written(data.len() as u32),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(
+            format_args!("write #{} {} bytes at {offset}", ino.0, data.len()),
+            reply,
+            |served, _| {
+                served.write(
+                    node(ino),
+                    offset,
+                    data,
+                    flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+                )?;
+                Ok(data.len())
+            },
+        );
     }
 
     /// No format has holes, so allocating is the same as growing.
@@ -419,20 +371,22 @@ impl Filesystem for Calls {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        if mode != 0 {
-            return reply.error(Errno::EOPNOTSUPP);
-        }
-        let outcome =
-            self.run(format_args!("fallocate #{} {length} bytes at {offset}", ino.0), |served| {
+        self.serve(
+            format_args!("fallocate #{} {length} bytes at {offset}", ino.0),
+            reply,
+            |served, _| {
+                if mode != 0 {
+                    return Err(host_error(rustix::io::Errno::OPNOTSUPP));
+                }
                 let size = served.volume.record(node(ino))?.size.max(offset.saturating_add(length));
                 served.change(|volume| volume.truncate(node(ino), size))
-            });
-        send_ok!(reply, outcome);
+            },
+        );
     }
 
     /// Each write was committed before its reply, so nothing is left to do.
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        send_ok!(reply, self.run(format_args!("flush #{}", ino.0), |_| Ok(())));
+        self.serve(format_args!("flush #{}", ino.0), reply, |_, _| Ok(()));
     }
 
     fn release(
@@ -445,15 +399,14 @@ impl Filesystem for Calls {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let outcome = self.run(format_args!("release #{}", ino.0), |served| {
+        self.serve(format_args!("release #{}", ino.0), reply, |served, _| {
             served.volume.close(node(ino));
             Ok(())
         });
-        send_ok!(reply, outcome);
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        send_ok!(reply, self.run(format_args!("fsync #{}", ino.0), |served| served.volume.sync()));
+        self.serve(format_args!("fsync #{}", ino.0), reply, |served, _| served.volume.sync());
     }
 
     fn fsyncdir(
@@ -468,10 +421,9 @@ impl Filesystem for Calls {
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        match self.run(format_args!("opendir #{}", ino.0), |served| Ok(served.open_directory())) {
-            Ok(handle) => reply.opened(FileHandle(handle), FopenFlags::empty()),
-            Err(errno) => reply.error(errno),
-        }
+        self.serve(format_args!("opendir #{}", ino.0), reply, |served, _| {
+            Ok((served.open_directory(), FopenFlags::empty()))
+        });
     }
 
     fn readdir(
@@ -480,9 +432,9 @@ impl Filesystem for Calls {
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        let outcome = self.run(format_args!("readdir #{} at {offset}", ino.0), |served| {
+        self.serve(format_args!("readdir #{} at {offset}", ino.0), reply, |served, reply| {
             served.list((node(ino), handle.0), offset, |served, name, id, next| {
                 let kind = id
                     .and_then(|id| served.volume.record(id).ok())
@@ -496,7 +448,6 @@ impl Filesystem for Calls {
                 )
             })
         });
-        send_ok!(reply, outcome);
     }
 
     fn readdirplus(
@@ -505,9 +456,9 @@ impl Filesystem for Calls {
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let outcome = self.run(format_args!("readdirplus #{} at {offset}", ino.0), |served| {
+        self.serve(format_args!("readdirplus #{} at {offset}", ino.0), reply, |served, reply| {
             served.list((node(ino), handle.0), offset, |served, name, id, next| {
                 let Some(attributes) = id.and_then(|id| served.attributes(id).ok()) else {
                     return false;
@@ -526,7 +477,6 @@ impl Filesystem for Calls {
                 is_full
             })
         });
-        send_ok!(reply, outcome);
     }
 
     fn releasedir(
@@ -537,31 +487,15 @@ impl Filesystem for Calls {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        let outcome = self.run(format_args!("releasedir #{}", ino.0), |served| {
+        self.serve(format_args!("releasedir #{}", ino.0), reply, |served, _| {
             served.close_directory(handle.0);
             Ok(())
         });
-        send_ok!(reply, outcome);
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let figures = |Served { volume, .. }: &mut Served| {
+        self.serve(format_args!("statfs"), reply, |Served { volume, .. }, _| {
             Ok((volume.usage()?, volume.geometry().block_size, volume.limits().max_name as u32))
-        };
-        match self.run(format_args!("statfs"), figures) {
-            Ok((usage, block, name)) => {
-                reply.statfs(
-                    usage.blocks,
-                    usage.free_blocks,
-                    usage.free_blocks,
-                    usage.inodes,
-                    usage.free_inodes,
-                    block,
-                    name,
-                    block,
-                );
-            }
-            Err(errno) => reply.error(errno),
-        }
+        });
     }
 }

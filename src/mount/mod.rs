@@ -2,9 +2,12 @@
 
 mod calls;
 mod options;
+mod replies;
 mod served;
+mod tuning;
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
@@ -100,7 +103,9 @@ pub(crate) fn mount(
         config.mount_options.push(MountOption::DefaultPermissions);
     }
     let served = Arc::new(Mutex::new(Served::new(volume, options)));
-    let session = Session::new(Calls::new(served.clone(), behaviour.log), mountpoint, &config).map_err(|error| {
+    let linger = Arc::<tuning::Linger>::default();
+    let calls = Calls { served: served.clone(), linger: linger.clone(), log: behaviour.log };
+    let session = Session::new(calls, mountpoint, &config).map_err(|error| {
         let advice = match (rustix::process::geteuid().is_root(), config.acl) {
             (true, _) => "in a container, mounting needs --cap-add SYS_ADMIN",
             (false, SessionACL::Owner) => "without root, mounting needs fusermount3 (package fuse3) and a mount point that you own",
@@ -108,6 +113,8 @@ pub(crate) fn mount(
         };
         Error::new(ErrorKind::Io, format!("cannot mount: {}; {advice}", escape(error.to_string().trim().as_bytes()))).at_host(mountpoint)
     })?;
+    linger.watch(session.as_fd().try_clone_to_owned()?);
+    tuning::widen_read_ahead(mountpoint);
     Ok(Mounted { session, served, signals, sync_at_exit: behaviour.sync_at_exit })
 }
 

@@ -328,8 +328,9 @@ impl Codec for Cs1550 {
     fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
         let pointer = if record.is_dir() { START } else { FIRST };
         let start = (self.decode(record.first), pointer.at(record.address.0.into()));
-        let next =
-            |block| if record.is_dir() { Ok((Link::End, 0)) } else { self.link_of(store, block) };
+        let next = |block, _| {
+            Ok((1, if record.is_dir() { (Link::End, 0) } else { self.link_of(store, block)? }))
+        };
         let needed = self.blocks_for(record);
         let mut layout = follow(&self.geometry, start, needed, next, |last, spare| {
             let Some(last) = last else { return Ok(false) };

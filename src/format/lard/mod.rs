@@ -190,7 +190,8 @@ impl Codec for Lard {
                 self.guess_kind(store, address, first)?
             }
         };
-        let [atime, mtime, ctime] = [ATIME, MTIME, CTIME].map(|field| field.get(&inode) as i64);
+        let [atime, mtime, ctime] =
+            [ATIME.get(&inode), MTIME.get(&inode), CTIME.get(&inode)].map(|time| time as i64);
         let owner = Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) };
         let attributes =
             Attributes { mode: MODE.get(&inode) as u16 & 0o7777, owner, atime, mtime, ctime };
@@ -292,9 +293,9 @@ impl Codec for Lard {
             link => link,
         };
         let start = (link, FIRST.at(self.record_offset(record.address)));
-        let next = |block| self.table.next(store, block);
+        let next = |block, most| self.table.stride(store, block, most);
         follow(&self.geometry, start, self.blocks_for(record), next, |_, spare| {
-            Ok(record.size > 0 && next(spare)?.0 == Link::End)
+            Ok(record.size > 0 && self.next(store, spare)? == Link::End)
         })
     }
 

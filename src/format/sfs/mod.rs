@@ -315,7 +315,7 @@ impl Codec for Sfs {
             &self.0,
             start,
             self.blocks_for(record),
-            |block| TABLE.next(store, block),
+            |block, most| TABLE.stride(store, block, most),
             |_, _| Ok(false),
         )
     }
