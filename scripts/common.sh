@@ -4,6 +4,7 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
 # Three of the programs share their names with the system's, so this is never put on PATH.
+# shellcheck disable=SC2034 # the scripts that source this one use it
 bin=$target/release
 
 die() {
@@ -41,10 +42,10 @@ unmount() {
     if ((EUID == 0)); then umount "$@"; else fusermount3 -u "${@/#--lazy/-z}"; fi
 }
 
-# make_scratch [PARENT] makes $scratch. On exit, all that is mounted in it is unmounted and it goes.
+# make_scratch PARENT makes $scratch. On exit, all that is mounted in it is unmounted and it goes.
 scratches=()
 make_scratch() {
-    scratch=$(mktemp -d "${1:-${TMPDIR:-/tmp}}/chalkfs.XXXXXX")
+    scratch=$(mktemp -d "$1/chalkfs.XXXXXX")
     scratch=$(realpath "$scratch")
     scratches+=("$scratch")
     trap clean_up EXIT

@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use rustix::io::Errno;
 
-use crate::text::escape;
+use crate::text::{abridge, escape};
 
 /// The result of any chalkfs call.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -85,7 +85,7 @@ impl Error {
 
     /// Names the path concerned. The innermost caller knows best, so the first one wins.
     pub(crate) fn at(mut self, path: impl AsRef<[u8]>) -> Self {
-        self.0.place.get_or_insert_with(|| escape(path.as_ref()).into_owned());
+        self.0.place.get_or_insert_with(|| escape(&abridge(path.as_ref())).into_owned());
         self
     }
 

@@ -67,6 +67,16 @@ pub(crate) fn path_from_leaf<'a>(names: impl Iterator<Item = &'a [u8]>) -> Vec<u
     join(b"", &names.join(&b'/'))
 }
 
+/// A path for a message: one longer than any host path keeps only its end. A damaged image can
+/// have thousands of faults at the bottom of a very deep tree.
+pub(crate) fn abridge(path: &[u8]) -> Cow<'_, [u8]> {
+    if path.len() > 4096 {
+        [b"/...", &path[path.len() - 256..]].concat().into()
+    } else {
+        path.into()
+    }
+}
+
 /// Characters that drive a terminal, break a line or reorder the text around them.
 pub(crate) fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')

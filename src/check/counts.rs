@@ -41,20 +41,21 @@ fn check_blocks(
     flaws.extend(layout.fault.as_ref().map(|fault| fault.flaw.clone()));
     flaws.extend(missing_data(volume, record, &layout.data).map(|(flaw, _)| flaw));
     let at = || volume.codec.record_offset(record.address);
+    let holds_own_target = flaws.is_empty()
+        && !survey.aliases.contains_key(&node)
+        && !survey.losers.contains_key(&node);
     match record.kind {
         FileType::Symlink
-            if flaws.is_empty()
-                && !survey.aliases.contains_key(&node)
-                && !survey.losers.contains_key(&node) =>
+            if holds_own_target
+                && check_target(&volume.stored_target(record, &layout.data)?).is_err() =>
         {
-            if check_target(&volume.stored_target(record, &layout.data)?).is_err() {
-                flaws.push(Flaw::new(
-                    Code::BadSymlink,
-                    at(),
-                    format!("1 to {MAX_TARGET} bytes without a NUL"),
-                    format!("{} that are not that", count(record.size, "byte")),
-                ));
-            }
+            let found = format!("{}, or a NUL among them", count(record.size, "byte"));
+            flaws.push(Flaw::new(
+                Code::BadSymlink,
+                at(),
+                format!("1 to {MAX_TARGET} bytes without a NUL"),
+                found,
+            ));
         }
         // A chained format's one spare block is no surplus.
         FileType::Directory if !volume.geometry().chained => {

@@ -3,6 +3,7 @@
 //! A [`Survey`] reads all metadata once and keeps what it found. Reports, listings, copies out
 //! of an image and repairs are all made from it.
 
+mod budget;
 mod counts;
 mod marks;
 mod reading;

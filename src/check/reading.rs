@@ -22,7 +22,7 @@ impl Survey {
 
     /// The path of a step. A very long one is shortened, as it is meant for a message.
     pub fn step_path(&self, step: &Step) -> Vec<u8> {
-        join(&self.short_path(step.slot.directory, 4096), &step.slot.name)
+        join(&self.short_path(step.slot.directory, self.longest_path()), &step.slot.name)
     }
 
     /// The node that a reader may follow a step to, or None for a mere repeat of another step.
@@ -106,6 +106,10 @@ impl Survey {
             return Some(reason.clone());
         } else if record.is_dir() {
             return None;
+        } else if self.abandoned
+            && layout.owned().any(|run| self.shared.within(run).next().is_some())
+        {
+            return Some(Code::CrossLink.info().meaning.into());
         } else if let Some(target) = self.aliases.get(&node) {
             return target.is_none().then(|| Code::SymlinkAlias.info().meaning.into());
         }

@@ -34,9 +34,13 @@ impl Survey {
         }
     }
 
+    /// Thousands of findings in a very deep tree would be mostly paths.
+    pub(super) fn longest_path(&self) -> usize {
+        if self.problems.len() > 1000 { 256 } else { 4096 }
+    }
+
     pub fn to_report(&self) -> Report {
-        // Thousands of findings in a very deep tree would be mostly paths.
-        let most = if self.problems.len() > 1000 { 256 } else { 4096 };
+        let most = self.longest_path();
         let finding = |problem: &Problem| Finding {
             flaw: problem.flaw.clone(),
             path: self.path_of(&problem.subject, most),

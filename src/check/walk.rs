@@ -2,6 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 
+use super::budget::Budget;
 use super::survey::{NodeIx, Role, Seen, Slot, SlotIx, Subject, Survey};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -26,8 +27,9 @@ struct Walker<'a> {
     /// The directories that the walk is inside of.
     open: HashSet<NodeIx>,
     nameless: Vec<SlotIx>,
-    /// Bytes of blocks that may still be followed. Only cross-links can use this up.
-    budget: u64,
+    budget: Budget,
+    /// Some directory was not entered, so what seems unreachable may not be.
+    met_depth_limit: bool,
 }
 
 pub(super) fn walk(volume: &Volume) -> Result<Survey> {
@@ -39,7 +41,8 @@ pub(super) fn walk(volume: &Volume) -> Result<Survey> {
         directories: HashMap::default(),
         open: HashSet::default(),
         nameless: Vec::new(),
-        budget: len.max(geometry.min_len).saturating_mul(4).saturating_add(32 << 20),
+        budget: Budget::new(geometry, len),
+        met_depth_limit: false,
     };
     if len < geometry.min_len {
         walker.survey.report(
@@ -58,10 +61,11 @@ pub(super) fn walk(volume: &Volume) -> Result<Survey> {
     if let Some(root) = walker.load(geometry.root)? {
         walker.walk_tree(root, true)?;
     }
-    if live.count() as usize > walker.survey.nodes.len() {
+    if live.count() as usize > walker.survey.nodes.len() && !walker.met_depth_limit {
         walker.walk_orphans(&live)?;
     }
     walker.merge_claims();
+    walker.survey.abandoned |= walker.met_depth_limit;
     Ok(walker.survey)
 }
 
@@ -80,20 +84,13 @@ impl Walker<'_> {
         let mut flaws = Vec::new();
         let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
         let layout = codec.layout(store, &record)?;
-        let blocks = u64::from(layout.data.len())
-            + layout.fault.as_ref().map_or(0, |fault| fault.stranded.len() as u64);
-        match self.budget.checked_sub(blocks * u64::from(codec.geometry().block_size)) {
-            Some(left) => self.budget = left,
-            None if self.survey.abandoned => {}
-            None => {
-                let flaw = Flaw::new(
-                    Code::Overwhelmed,
-                    codec.record_offset(address),
-                    "each block used once",
-                    "cross-links several times the image's size",
-                );
-                self.survey.abandon(Subject::Image, flaw);
-            }
+        if !self.budget.spend(codec.geometry(), &record, &layout) && !self.survey.abandoned {
+            let (at, found) =
+                (codec.record_offset(address), "cross-links several times the image's size");
+            self.survey.abandon(
+                Subject::Image,
+                Flaw::new(Code::Overwhelmed, at, "each block used once", found),
+            );
         }
         Ok(Some(Candidate { record, layout, flaws }))
     }
@@ -171,11 +168,12 @@ impl Walker<'_> {
             if let Some(node) = entered.take().filter(|node| self.survey[*node].record.is_dir()) {
                 if self.survey[node].depth > MAX_DEPTH {
                     let at = self.volume.codec.record_offset(self.survey[node].record.address);
-                    self.survey.abandon(
+                    self.survey.report(
                         Subject::Node(node),
                         Flaw::new(Code::TooDeep, at, format!("at most {MAX_DEPTH} levels"), "more"),
                     );
-                    break;
+                    self.met_depth_limit = true;
+                    continue;
                 }
                 self.read_directory(node)?;
                 self.open.insert(node);

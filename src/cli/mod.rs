@@ -101,15 +101,20 @@ fn launch<P: Program>() -> ExitCode {
     }))
 }
 
-/// Prints the man page or a shell's completions, for `scripts/install`.
+/// Prints the man page, a shell's completions or the formats' names, for `scripts/install`.
 fn generate(mut command: clap::Command, what: &str) -> anyhow::Result<()> {
     let (name, mut text) = (command.get_name().to_owned(), Vec::new());
     match what.parse::<clap_complete::Shell>() {
         Ok(shell) => clap_complete::generate(shell, &mut command, name, &mut text),
+        Err(_) if what == "formats" => {
+            Format::all().try_for_each(|format| writeln!(text, "{format}"))?
+        }
         Err(_) if what == "man" => {
             clap_mangen::Man::new(command).source("chalkfs").render(&mut text)?
         }
-        Err(_) => return Err(Usage("--generate takes man, bash, zsh or fish".into()).into()),
+        Err(_) => {
+            return Err(Usage("--generate takes man, bash, zsh, fish or formats".into()).into());
+        }
     }
     Ok(io::stdout().write_all(&text)?)
 }

@@ -206,7 +206,7 @@ impl dyn Codec + '_ {
         Some(block + header + u64::from(slot % shape.per_block) * len)
     }
 
-    /// Visits the given slots, as far as the blocks reach, with their numbers and offsets.
+    /// Visits the given slots, as far as blocks and image reach, with their numbers and offsets.
     pub fn read_slots(
         &self,
         store: &Store,
@@ -222,6 +222,10 @@ impl dyn Codec + '_ {
             && let Some(mut offset) = self.slot_offset(&shape, data, slot)
         {
             let in_block = (shape.per_block - slot % shape.per_block).min(end - slot);
+            if offset >= store.len() {
+                slot += in_block;
+                continue;
+            }
             bytes.resize(in_block as usize * shape.slot.len, 0);
             // Small blocks share a page with their neighbours, so for them the cache saves calls.
             if self.geometry().block_size as usize >= PAGE {

@@ -7,7 +7,7 @@ use crate::check::NodeIx;
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::format::{FileType, Record};
-use crate::text::{Name, count, escape, join};
+use crate::text::{Name, abridge, count, escape};
 use crate::volume::damaged;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,10 +46,17 @@ pub(crate) fn diff(
     while let Some((parent_len, name, found)) = pending.pop() {
         path.truncate(parent_len);
         if let Some(name) = &name {
-            path = join(&path, name);
+            path.extend((!path.ends_with(b"/")).then_some(b'/'));
+            path.extend_from_slice(name);
         }
-        let mut note =
-            |change, detail: String| report(Difference { path: path.clone(), change, detail });
+        let mut note = |change, detail: String| {
+            let path = if matches!(change, Change::Unreadable(_)) {
+                abridge(&path).into()
+            } else {
+                path.clone()
+            };
+            report(Difference { path, change, detail })
+        };
         for (side, error) in found
             .iter()
             .enumerate()

@@ -9,6 +9,7 @@ use crate::check::{NodeIx, Seen};
 use crate::device::{CHUNK, Extent};
 use crate::error::{Error, Result};
 use crate::format::FileType;
+use crate::text::abridge;
 use crate::volume::damaged;
 
 pub(crate) struct Row<'a> {
@@ -47,6 +48,7 @@ impl Inspector {
             ends.push(path.len());
             let damage = survey.judge_step(&self.volume, &step).err();
             if step.node.is_some() || damage.is_some() {
+                let path = if step.node.is_some() { path[..].into() } else { abridge(&path) };
                 visit(Row {
                     path: &path,
                     name: &step.slot.name,

@@ -44,8 +44,10 @@ impl Inspector {
     }
 
     pub fn node(&mut self, path: &[u8]) -> Result<NodeIx> {
+        let found =
+            self.find(path).and_then(|step| step.map_or(Some(NodeIx::ROOT), |step| step.node));
         if let Some(node) =
-            self.find(path).and_then(|step| step.map_or(Some(NodeIx::ROOT), |step| step.node))
+            found.filter(|node| self.survey[*node].record.is_dir() || !path.ends_with(b"/"))
         {
             return Ok(node);
         }

@@ -46,7 +46,9 @@ fn cs1550_tree(first: u64, unit: u64) -> Disk {
 }
 
 /// Letter, first block, pointer unit, end value, and the free-space record's offset and bytes.
-const DIALECTS: [(char, u64, u64, i64, u64, &[u8]); 8] = [
+type Dialect = (char, u64, u64, i64, u64, &'static [u8]);
+
+const DIALECTS: [Dialect; 8] = [
     ('A', 1, 1, 0, 5241344, &[0b111]),
     ('B', 1, 1, 0, 5242879, &[0b1110]),
     ('C', 1, 512, 0, 5232640, &[0, 1, 1, 1]),
@@ -129,7 +131,7 @@ fn unknown_bookkeeping_is_readable_with_a_warning() {
 fn cs1550_relatives_are_refused_by_name() {
     let text = b"some text of a file, ".repeat(30);
     let number = |value: i64| value.to_le_bytes();
-    let relatives: [(&str, Vec<(u64, Vec<u8>)>); 6] = [
+    let relatives = [
         ("contiguous allocation", vec![(1024, text[..600].to_vec())]),
         (
             "allocation table",

@@ -62,7 +62,13 @@ impl Lard {
 fn nesting_past_the_limit_is_refused_and_left_alone() {
     let image = Lard::new(100_001);
     (0..100_000).for_each(|number| image.directory(number, &[number + 1]));
+    image.directory(0, &[1, 100_000]);
+    image.inode(100_000, 0o10644, 0, u32::MAX);
     assert_eq!(image.codes(), ["too-deep"]);
+    assert!(
+        sample::contents(&image.disk).contains_key(&b"/b"[..]),
+        "the deep tree hid a healthy file"
+    );
     assert!(!Subject(image.disk).repair());
 }
 
@@ -108,7 +114,7 @@ fn an_impossible_superblock_is_an_error_that_says_so() {
     let cases: [(u64, u32, ErrorKind); 5] = [
         (8, 0, ErrorKind::Damaged),
         (8, 513, ErrorKind::Damaged),
-        (8, 1 << 20, ErrorKind::CutShort),
+        (8, 1 << 16, ErrorKind::CutShort),
         (16, 70, ErrorKind::Damaged),
         (24, u32::MAX, ErrorKind::CutShort),
     ];

@@ -82,3 +82,16 @@ fn random_bytes_are_survived() {
     });
     assert!(repaired.count() as u64 > 700 * effort());
 }
+
+fn every_byte_is_explained(format: Format) {
+    let image = sample::inspect(&sample::sample(format)).unwrap();
+    let len = image.volume.store.len();
+    for offset in
+        (0..len).step_by((len as usize / 20_000) | 1).chain(0..9000).chain(len - 2000..len)
+    {
+        let said = image.explain(offset).unwrap().join(", ");
+        assert!(said.contains("value ") && !said.contains("outside"), "{offset:#x}: {said}");
+    }
+}
+
+for_each_format!(every_byte_is_explained);

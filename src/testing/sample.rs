@@ -124,6 +124,7 @@ pub(super) fn contents(disk: &Disk) -> Contents {
 }
 
 /// The paths of `wanted` that `found` lacks or has with other content.
+#[cfg(test)]
 pub(super) fn lacking(wanted: &Contents, found: &Contents) -> Vec<String> {
     let lacked = wanted.iter().filter(|(path, content)| found.get(*path) != Some(content));
     lacked.map(|(path, _)| crate::text::escape(path).into_owned()).collect()

@@ -24,6 +24,8 @@ use crate::volume::Volume;
 const BATCH: usize = 2 * CHUNK;
 /// From this length on, the kernel copies an extent itself.
 pub(super) const LARGE: u64 = CHUNK as u64;
+/// How much the kernel copies between two looks for a hole.
+const KERNEL_STEP: u64 = 1 << 20;
 
 pub(super) struct Job {
     pub item: ItemId,
@@ -59,22 +61,20 @@ pub(super) fn kernel_copy(
     skip_holes: bool,
     progress: &dyn Fn(u64),
 ) -> u64 {
-    let (mut position, mut data_end) =
-        (extent.offset, if skip_holes { extent.offset } else { extent.end() });
+    let mut position = extent.offset;
     while position < extent.end() {
         let before = position;
-        if position >= data_end {
+        // Asking where a hole starts would scan all the data up to it, again for every file.
+        if skip_holes {
             let next_data = match seek(from, SeekFrom::Data(position)) {
                 // There is only a hole from here to the end of the file.
                 Err(Errno::NXIO) => seek(from, SeekFrom::End(0)),
                 found => found,
             };
             position = next_data.unwrap_or(position).clamp(position, extent.end());
-            data_end =
-                seek(from, SeekFrom::Hole(position)).unwrap_or(extent.end()).min(extent.end());
         }
         let (mut target, len) =
-            (at + (position - extent.offset), data_end.saturating_sub(position).min(32 << 20));
+            (at + (position - extent.offset), (extent.end() - position).min(KERNEL_STEP));
         // On any failure the caller goes on by reading and writing, which tells whose fault it is.
         let copied = rustix::fs::copy_file_range(
             from,

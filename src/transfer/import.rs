@@ -156,19 +156,25 @@ impl Import<'_> {
         let payload = volume.geometry().payload();
         let shortage = if blocks > before.free_blocks {
             let (needed, free) = (count(blocks, "block"), before.free_blocks);
-            format!(
-                "no space: the content needs {needed}, {}, and the image has {free} free, {}",
-                byte_size(blocks * payload),
-                byte_size(free * payload)
+            Error::new(
+                ErrorKind::NoSpace,
+                format!(
+                    "no space: the content needs {needed}, {}, and the image has {free} free, {}",
+                    byte_size(blocks * payload),
+                    byte_size(free * payload)
+                ),
             )
         } else if before.inodes > 0 && records.len() as u64 > before.free_inodes {
-            format!(
-                "no space: the content needs {} and the image has {} free",
-                count(records.len() as u64, "inode"),
-                before.free_inodes
+            Error::new(
+                ErrorKind::NoSpace,
+                format!(
+                    "no space: the content needs {} and the image has {} free",
+                    count(records.len() as u64, "inode"),
+                    before.free_inodes
+                ),
             )
         } else {
-            error.message().into()
+            error
         };
         let way_out = match self.target.is_new {
             true if volume.limits().scales => "raise --size or --inodes, or leave them out",
@@ -178,7 +184,7 @@ impl Import<'_> {
             }
             false => "remove something with rmimg",
         };
-        error.reworded(shortage).and(way_out)
+        shortage.and(way_out)
     }
 }
 

@@ -15,7 +15,7 @@ use super::counts::{recounted, subtree_totals};
 use super::survey::{NodeIx, SlotIx, Subject, Survey};
 use super::{Report, survey};
 use crate::device::{Device, Overlay};
-use crate::error::{Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
 use crate::format::{Block, Format, RunSet};
 use crate::text::escape;
@@ -23,6 +23,9 @@ use crate::volume::Volume;
 
 /// Every stage removes a kind of damage, so a repair that goes on longer is going in circles.
 const MOST_ROUNDS: usize = 100;
+
+/// An image that is cut short is extended to at most this many times its length.
+const MOST_GROWTH: u64 = 256;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct RepairOptions {
@@ -260,7 +263,12 @@ fn mend_image(round: &mut Round) -> Result<()> {
             .map(|run| round.volume.geometry().span(&run).end())
             .fold(len, u64::max);
     }
-    if len > round.volume.store.len() {
+    if len > round.volume.store.len().saturating_mul(MOST_GROWTH).max(64 << 20) {
+        fail!(
+            Damaged,
+            "the image claims {len} bytes, so many more than it has that the claim may be the damage"
+        );
+    } else if len > round.volume.store.len() {
         round.volume.transact(|volume| {
             volume.store.grow_to(len);
             Ok(())

@@ -59,10 +59,10 @@ impl Superblock {
         let [sector_size, sectors, ilist, imap, dpool] =
             [SECTOR_SIZE, SECTORS, ILIST, IMAP, DPOOL].map(|field| field.get(&bytes));
         let stored = Self { sector_size, sectors, ilist, imap, dpool };
-        if !sector_size.is_power_of_two() || !(32..=1 << 20).contains(&sector_size) {
+        if !sector_size.is_power_of_two() || !(32..=65536).contains(&sector_size) {
             fail!(
                 Damaged,
-                "the lard superblock is damaged: the sector size must be a power of two from 32 to 1048576, and is {sector_size}"
+                "the lard superblock is damaged: the sector size must be a power of two from 32 to 65536, and is {sector_size}"
             );
         }
         if !(0 < ilist && ilist < imap && imap < dpool) {

@@ -1,0 +1,41 @@
+//! A bound on the work of one walk. A sound image has each block once, so only cross-links can
+//! use it up; without it, many nodes on one long chain would cost the square of the image's size.
+
+use crate::format::{Geometry, Layout, Record};
+
+pub(super) struct Budget {
+    blocks: u64,
+    directory_bytes: u64,
+    image_len: u64,
+}
+
+impl Budget {
+    pub fn new(geometry: &Geometry, image_len: u64) -> Self {
+        // A chained format's table is all there even when the image is cut short.
+        let blocks = if geometry.chained {
+            geometry.blocks.len() as u64
+        } else {
+            image_len / u64::from(geometry.block_size)
+        };
+        Self {
+            blocks: 4 * blocks + (1 << 16),
+            directory_bytes: image_len.saturating_mul(3).saturating_add(16 << 20),
+            image_len,
+        }
+    }
+
+    /// False once the budget is spent.
+    pub fn spend(&mut self, geometry: &Geometry, record: &Record, layout: &Layout) -> bool {
+        let blocks = u64::from(layout.data.len())
+            + layout.fault.as_ref().map_or(0, |fault| fault.stranded.len() as u64);
+        let present = |run| {
+            let span = geometry.span(&run);
+            span.end().min(self.image_len).saturating_sub(span.offset)
+        };
+        let bytes = if record.is_dir() { layout.data.runs().map(present).sum() } else { 0 };
+        let is_affordable = blocks <= self.blocks && bytes <= self.directory_bytes;
+        self.blocks = self.blocks.saturating_sub(blocks);
+        self.directory_bytes = self.directory_bytes.saturating_sub(bytes);
+        is_affordable
+    }
+}

@@ -1,0 +1,128 @@
+//! cpin, cpout and rmimg.
+
+use crate::shell::{Shell, each_format};
+
+#[test]
+fn destinations_follow_the_rules_of_cp() {
+    let sh = Shell::new();
+    let listed = sh.ok("mkdir -p d/sub; echo f >f; echo g >d/sub/g; $MKFS -q -t lard img
+                        $CPIN img f /new/parents/name; $CPIN img f slash/; $CPIN img f d/sub/g /several; $CPIN img d/sub/g /slash
+                        $CPIN -r img d /renamed; $CPIN -r img d/ /slash; $CPIN -r img d/. /; echo in | $CPIN img - /stdin
+                        $LSIMG img | grep ^f | cut -f8 | sort | xargs");
+    assert_eq!(
+        listed,
+        "/new/parents/name /renamed/sub/g /several/f /several/g /slash/d/sub/g /slash/f /slash/g /stdin /sub/g\n"
+    );
+    let listed = sh.ok("mkdir out; $CPOUT img stdin out/named; $CPOUT img /several/f /several/g out; $CPOUT -r img /sub out
+                        $CPOUT -r img /sub out/other; $CPOUT -r img /renamed/sub/. out/contents; find out -type f | sort | xargs");
+    assert_eq!(listed, "out/contents/g out/f out/g out/named out/other/g out/sub/g\n");
+    assert_eq!(sh.ok("$CPOUT img /stdin /slash/f /several/f -"), "in\nf\nf\n");
+    sh.refuses("$CPIN img d /", "use -r");
+    sh.refuses("$CPIN img f missing /", "missing: No such file");
+    sh.refuses("$CPIN img f d/sub/g /stdin", "Not a directory");
+    sh.fails("$CPOUT img /sub x", "use -r");
+}
+
+#[test]
+fn a_tree_goes_in_comes_out_and_is_removed_without_a_trace() {
+    for sh in each_format() {
+        sh.ok("$MKFS -t $FORMAT img; free() { $LSIMG --info img | grep -E '^(free|inodes)'; }; free >empty
+               $CPIN -r img src/. /; noise 700 >src/docs/big.bin; $CPIN -r img src/docs /; $FSCK --strict img
+               $CPOUT -r img / out; diff -r src out
+               $RMIMG img docs/a.txt; $RMIMG -rf img /docs/ /vacant /never; $FSCK --strict img; free | diff - empty");
+        sh.refuses("$RMIMG img /never", "No such file");
+        sh.refuses("$RMIMG -r img /", "root cannot be removed");
+    }
+}
+
+#[test]
+fn a_replacement_that_does_not_fit_keeps_the_old_file() {
+    let sh = Shell::new();
+    sh.ok("noise 5M >old; noise 4M >new; $MKFS img /other:old /f:<(echo small)");
+    sh.refuses("$CPIN img new /f", "no space");
+    sh.ok("$MKFS img /d/{1..16}");
+    sh.refuses("$CPIN img new /d/17", "holds 16 entries");
+    sh.ok("$CPIN img new /d/16; $CPOUT img /d/16 - | cmp - new");
+}
+
+#[test]
+fn cs1550_gives_the_assignments_reasons() {
+    let sh = Shell::new();
+    sh.ok("head -c 5M /dev/zero >img; $FSCK --strict img; noise 5158440 >max; $CPIN img max /d/12345678.abc; $FSCK --strict img");
+    for (path, words) in [
+        ("/f", "two levels"),
+        ("/d/e/f", "two levels"),
+        ("/d/123456789", "too long"),
+        ("/d/a.html", "too long"),
+        ("/d/.a", "both sides"),
+        ("/d/f", "no space"),
+    ] {
+        sh.refuses(&format!("echo | $CPIN img - {path}"), words);
+    }
+}
+
+#[test]
+fn parallel_writers_all_succeed() {
+    let sh = Shell::new();
+    let count = sh
+        .ok("$MKFS -q -t lard img; for n in $(seq 24); do echo $n | $CPIN img - /d/$n & done; wait
+                       $CPOUT img /d/1 - | $CPIN img - /d/copy; $FSCK img; $LSIMG img /d | wc -l");
+    assert_eq!(count, "25\n");
+}
+
+#[test]
+fn extraction_never_leaves_its_destination() {
+    let sh = Shell::new();
+    sh.ok("mkdir outside out; echo safe >outside/file; echo x >x; chmod 6755 x; $MKFS -t lard img /dir/file:x /file:x /hard:x /ok:x
+           ln -s ../outside out/dir; ln -s ../outside/file out/file; ln outside/file out/hard");
+    sh.fails("$CPOUT -r img / out", "never followed");
+    assert_eq!(sh.ok("cat outside/* out/file out/hard; stat -c %a out/ok; $CPOUT -p img /ok kept; stat -c %a kept"), "safe\nx\nx\n755\n6755\n");
+    sh.ok("$MKFS img /aa-escape:x /ok:x; poke img 16 ../");
+    sh.fails("$CPOUT -r img / out", "/../escape");
+    sh.ok("test ! -e escape");
+}
+
+#[test]
+fn an_image_is_never_copied_into_or_over_itself() {
+    let sh = Shell::new();
+    sh.ok("echo x >x; $MKFS -t lard img /img:x; ln img alias");
+    for script in [
+        "$CPOUT img /img alias",
+        "$CPOUT -r img / .",
+        "$CPOUT img /img - >>img",
+        "$CPIN img alias /a",
+        "$CPIN img - /a <img",
+        "$MKFS img /a:img",
+    ] {
+        sh.refuses(script, "the image itself");
+    }
+    assert_eq!(
+        sh.ok("rm before; $MKFS -q -t lard img -d . 2>/dev/null; $LSIMG img | cut -f8"),
+        "/x\n"
+    );
+}
+
+#[test]
+fn a_damaged_image_gives_up_its_healthy_files_and_takes_no_more() {
+    let sh = Shell::new();
+    sh.ok("noise 1500 >keep; noise 1400 >victim; $MKFS img /keep:keep /victim:victim; poke img 0x1016 '\\1\\0'");
+    sh.fails("$CPOUT -r img / out", "/victim: damaged");
+    assert_eq!(sh.exits(1, "cmp keep out/keep; ls out; $CPOUT img /victim -").0, "keep\n");
+    sh.refuses("$CPIN img keep /more", "fsck -r");
+    sh.ok("$CPIN --no-check img keep /more");
+}
+
+#[test]
+fn a_tree_deeper_than_any_path_is_extracted_with_few_descriptors() {
+    let sh = Shell::new();
+    let depth = sh.ok("$MKFS -q -t lard img \"$(printf '/d%.0s' $(seq 3000))/leaf\"; ulimit -n 200; $CPOUT -r img / out
+                       find out -name leaf -printf '%d\\n'; rm -rf out");
+    assert_eq!(depth, "3001\n");
+}
+
+#[test]
+fn a_closed_pipe_ends_quietly() {
+    let sh = Shell::new();
+    let (_, errors) = sh.exits(0, "$MKFS -q img /f:<(noise 4M); for run in \"$CPOUT img /f -\" \"$CPOUT --tar img\" \"$FSCK -c img\"; do $run | head -c 1 >/dev/null; done");
+    assert_eq!(errors, "");
+}
