@@ -9,7 +9,7 @@ use super::console::Console;
 use super::shared::{Typed, Writing, note_system_use};
 use super::{Invocation, Program, Usage, daemon, namesake_note};
 use crate::check;
-use crate::device::Access;
+use crate::device::{Access, deter_writers};
 use crate::error::{ErrorKind, Result};
 use crate::image::{OpenOptions, open_volume};
 use crate::mount::{self, Behaviour, Options};
@@ -94,14 +94,16 @@ impl Program for Arguments {
             self.open(&image, Some(true), console)?;
             console.say("not mounted: after the paths, -f means 'fake', as in mount(8); put it first for the foreground");
             return Ok(0);
-        } else if !in_foreground && !daemon::is_background_copy() {
+        }
+        mount::check_device()?;
+        if !in_foreground && !daemon::is_background_copy() {
             return Ok(daemon::start()?);
         }
 
         let volume = self
             .open(&image, options.read_only, console)
             .map_err(|error| note_system_use(error, &console.program, &image))?;
-        mount::check_host(&self.mountpoint)?;
+
         let log: fn(&str) = |line| drop(writeln!(std::io::stderr(), "{line}"));
         let behaviour =
             Behaviour { log: verbose.then_some(log), sync_at_exit: !self.writing.no_sync };
@@ -148,6 +150,7 @@ impl Arguments {
 
     fn open_for_reading(&self, image: &Path, console: &Console) -> Result<Volume> {
         let mut volume = open_volume(image, self.typed.reading())?.volume;
+        volume.store.device().as_file().into_iter().for_each(deter_writers);
         let survey =
             check::survey_for_reading(&mut volume).map_err(|error| error.at_host(image))?;
         survey.caveats(&volume).for_each(|caveat| console.warn(&caveat.at_host(image)));

@@ -29,7 +29,7 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<()> {
         } else if last_seen_unmounted.elapsed() > PATIENCE_WITH_A_MOUNT {
             fail!(
                 Busy,
-                "the image is mounted and still locked after {} s; unmount it, or write through the mount",
+                "the image is mounted and still locked after {} s; unmount it first",
                 PATIENCE_WITH_A_MOUNT.as_secs()
             );
         }
@@ -37,10 +37,22 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<()> {
         pause = (pause * 2).min(LONGEST_PAUSE);
     }
     if access == Access::Mount {
-        // Without the mark, writers wait for the unmount, which is still safe.
-        let _ = fcntl_lock(file, FlockOperation::NonBlockingLockShared);
+        mark_mounted(file);
     }
     Ok(())
+}
+
+/// For a read-only mount, whose caches a writer would make stale. A reader never waits, so if a
+/// writer is there already, this does nothing.
+pub(crate) fn deter_writers(file: &File) {
+    if file.try_lock_shared().is_ok() {
+        mark_mounted(file);
+    }
+}
+
+/// If this fails, writers wait for the unmount, which is still safe.
+fn mark_mounted(file: &File) {
+    let _ = fcntl_lock(file, FlockOperation::NonBlockingLockShared);
 }
 
 fn is_mounted(file: &File) -> bool {

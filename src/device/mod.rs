@@ -17,7 +17,7 @@ use std::io;
 pub(crate) use faulty::Faulty;
 pub(crate) use file::{Access, FileId, open_image};
 pub(crate) use fresh::FreshFile;
-pub(crate) use lock::has_writer;
+pub(crate) use lock::{deter_writers, has_writer};
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::Memory;
 pub(crate) use overlay::Overlay;

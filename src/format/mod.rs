@@ -83,8 +83,13 @@ pub(crate) trait Codec: Send + Sync {
         Ok(0)
     }
 
-    /// The record of a free inode, if freeing left it intact.
-    fn remains(&self, _store: &Store, _address: Address) -> Result<Option<Record>> {
+    /// Decodes a free inode as if it were in use, where freeing leaves the record behind.
+    fn remains(
+        &self,
+        _store: &Store,
+        _address: Address,
+        _flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
         Ok(None)
     }
 

@@ -1,6 +1,6 @@
 //! Nodes, their blocks and directory slots, in the terms that all formats share.
 
-use super::{Block, Field, Runs, Structure};
+use super::{Block, Field, Limits, Runs, Structure};
 use crate::finding::{Code, Flaw};
 use crate::text::Name;
 
@@ -72,6 +72,25 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
+    /// The fields are those of atime, mtime and ctime.
+    #[inline(always)]
+    pub(super) fn decode(
+        mode: u16,
+        owner: Owner,
+        [atime, mtime, ctime]: [Field; 3],
+        inode: &[u8],
+    ) -> Self {
+        let (atime, mtime, ctime) =
+            (atime.get(inode) as i64, mtime.get(inode) as i64, ctime.get(inode) as i64);
+        Self { mode: mode & 0o7777, owner, atime, mtime, ctime }
+    }
+
+    pub(super) fn encode_times(&self, limits: &Limits, times: [Field; 3], inode: &mut [u8]) {
+        for (field, time) in times.into_iter().zip([self.atime, self.mtime, self.ctime]) {
+            field.set(inode, limits.clamp_time(time) as u64);
+        }
+    }
+
     pub fn new(mode: u16, owner: Owner, now: i64) -> Self {
         Self { mode, owner, atime: now, mtime: now, ctime: now }
     }

@@ -42,8 +42,7 @@ pub(crate) struct Mounted {
     sync_at_exit: bool,
 }
 
-/// Fails, with what to do about it, where a mount is sure to fail.
-pub(crate) fn check_host(mountpoint: &Path) -> Result<()> {
+fn check_mountpoint(mountpoint: &Path) -> Result<()> {
     let problem = match mountpoint.metadata() {
         Ok(metadata) if metadata.is_dir() => None,
         Ok(_) => Some(Error::new(ErrorKind::NotADirectory, "the mount point is not a directory")),
@@ -59,7 +58,11 @@ pub(crate) fn check_host(mountpoint: &Path) -> Result<()> {
             _ => error.into(),
         }),
     };
-    problem.map_or(Ok(()), |error| Err(error.at_host(mountpoint)))?;
+    problem.map_or(Ok(()), |error| Err(error.at_host(mountpoint)))
+}
+
+/// Fails, with what to do about it, on a machine that cannot mount.
+pub(crate) fn check_device() -> Result<()> {
     std::fs::File::options().read(true).write(true).open(FUSE_DEVICE).map(drop).map_err(|error| {
         let advice = match error.kind() {
             io::ErrorKind::PermissionDenied => "FUSE needs read and write access to it: ask for chmod 666 /dev/fuse, or run as root",
@@ -77,6 +80,7 @@ pub(crate) fn mount(
     options: Options,
     behaviour: Behaviour,
 ) -> Result<Mounted> {
+    check_mountpoint(mountpoint)?;
     let signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let source = image.canonicalize().at_host(image)?;
     let source = options

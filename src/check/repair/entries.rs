@@ -152,7 +152,9 @@ pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
     }
     for slot in round.slots_with(&[Code::DanglingEntry]) {
         let (codec, store) = (&round.volume.codec, &round.volume.store);
-        if let Some(record) = codec.remains(store, round.survey[slot].target)?
+        let mut flaws = Vec::new();
+        if let Some(record) = codec.remains(store, round.survey[slot].target, &mut flaws)?
+            && flaws.is_empty()
             && round.is_intact(&codec.layout(store, &record)?)
         {
             round

@@ -36,6 +36,7 @@ pub const LINKS: Field = Field::le("link count", 20, 4);
 pub const ATIME: Field = Field::le("atime", 32, 4).shown(Shown::Time);
 pub const MTIME: Field = Field::le("mtime", 36, 4).shown(Shown::Time);
 pub const CTIME: Field = Field::le("ctime", 40, 4).shown(Shown::Time);
+pub const TIMES: [Field; 3] = [ATIME, MTIME, CTIME];
 pub const DIRECT: Field = Field::le("direct pointer", 44, 4).times(16);
 pub const INDIRECT: Field = Field::le("indirect pointer", 108, 4);
 pub const DOUBLE: Field = Field::le("double-indirect pointer", 112, 4).times(2);

@@ -121,10 +121,9 @@ impl Cs518 {
         if size > most {
             flaws.push(Flaw::new(Code::BadSize, SIZE.at(at), format!("at most {most}"), size));
         }
-        let [atime, mtime, ctime] = [ATIME, MTIME, CTIME].map(|field| field.get(&inode) as i64);
         let mode =
             if overlaid && mode & 0o777 == 0 { LIMITS.root_mode } else { mode as u16 & 0o7777 };
-        let attributes = Attributes { mode, atime, mtime, ctime, ..Attributes::default() };
+        let attributes = Attributes::decode(mode, Default::default(), TIMES, &inode);
         let first = if overlaid { 0 } else { self.extent_start(address).into() };
         let mut record =
             Record { size: size.min(most), first, attributes, ..Record::new(address, kind) };
@@ -195,7 +194,7 @@ impl Codec for Cs518 {
         record: &Record,
         layout: Option<&Layout>,
     ) -> Result<()> {
-        let Attributes { mode, atime, mtime, ctime, .. } = record.attributes;
+        let Attributes { mode, .. } = record.attributes;
         let size =
             if record.is_dir() { u64::from(record.slots) * SLOT_LEN as u64 } else { record.size };
         store.update(inode_offset(record.address), |inode| {
@@ -206,9 +205,7 @@ impl Codec for Cs518 {
             SIZE.set(inode, size);
             BLOCK_COUNT.set(inode, self.geometry.blocks_for_bytes(size).max(1));
             LINKS.set(inode, 1 + u32::from(record.is_dir()));
-            for (field, time) in [(ATIME, atime), (MTIME, mtime), (CTIME, ctime)] {
-                field.set(inode, LIMITS.clamp_time(time) as u64);
-            }
+            record.attributes.encode_times(&LIMITS, TIMES, inode);
             if let Some(layout) = layout {
                 pool::set_top_pointers(inode, layout);
             }
@@ -236,10 +233,13 @@ impl Codec for Cs518 {
         Ok(inode_class(address))
     }
 
-    fn remains(&self, store: &Store, address: Address) -> Result<Option<Record>> {
-        let mut flaws = Vec::new();
-        let record = self.decode(store, address, &mut flaws)?;
-        Ok(flaws.is_empty().then_some(record))
+    fn remains(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
+        self.decode(store, address, flaws).map(Some)
     }
 
     fn shape(&self, directory: &Record) -> Shape {

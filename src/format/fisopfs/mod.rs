@@ -114,8 +114,6 @@ impl Fisopfs {
                 NUMBER.get(&inode),
             ));
         }
-        let [atime, mtime, ctime] =
-            [fields.atime, fields.mtime, fields.ctime].map(|field| field.get(&inode) as i64);
         let owner = if limits.owners {
             Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) }
         } else {
@@ -126,7 +124,7 @@ impl Fisopfs {
             links: if limits.has_hard_links() { LINKS.get32(&inode) } else { 1 },
             first: fields.pointer.get(&inode),
             parent: Address(PARENT.get32(&inode)),
-            attributes: Attributes { mode: mode as u16 & 0o7777, owner, atime, mtime, ctime },
+            attributes: Attributes::decode(mode as u16, owner, fields.times, &inode),
             ..Record::new(address, kind)
         };
         if record.is_dir() {
@@ -222,7 +220,7 @@ impl Codec for Fisopfs {
         layout: Option<&Layout>,
     ) -> Result<()> {
         let (fields, limits) = (&self.revision.fields, self.limits());
-        let Attributes { mode, owner, atime, mtime, ctime } = record.attributes;
+        let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(inode_offset(record.address), |inode| {
             if let Some(layout) = layout {
                 inode.fill(0);
@@ -235,11 +233,7 @@ impl Codec for Fisopfs {
             NUMBER.set(inode, record.address.0);
             fields.mode.set(inode, record.kind.posix_bits() | u32::from(mode));
             fields.size.set(inode, record.size);
-            for (field, time) in
-                [(fields.atime, atime), (fields.mtime, mtime), (fields.ctime, ctime)]
-            {
-                field.set(inode, time as u64);
-            }
+            record.attributes.encode_times(limits, fields.times, inode);
             ENTRIES.set(inode, record.slots);
             PARENT.set(inode, record.parent.0);
             if limits.owners {
@@ -266,10 +260,13 @@ impl Codec for Fisopfs {
         Ok(0)
     }
 
-    fn remains(&self, store: &Store, address: Address) -> Result<Option<Record>> {
-        let mut flaws = Vec::new();
-        let record = self.decode(store, address, &mut flaws)?;
-        Ok(flaws.is_empty().then_some(record))
+    fn remains(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>> {
+        self.decode(store, address, flaws).map(Some)
     }
 
     fn shape(&self, _: &Record) -> Shape {

@@ -21,9 +21,7 @@ pub struct Movable {
     pub mode: Field,
     pub size: Field,
     pub count: Field,
-    pub ctime: Field,
-    pub mtime: Field,
-    pub atime: Field,
+    pub times: [Field; 3],
     pub pointer: Field,
 }
 
@@ -32,9 +30,11 @@ const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
         mode: Field::le("mode", mode, 4).shown(Shown::Octal),
         size: Field::le("size", size, 8),
         count: Field::le("pointers in use", size + 8, 1),
-        ctime: Field::le("ctime", size + 16, 8).shown(Shown::Time),
-        mtime: Field::le("mtime", size + 24, 8).shown(Shown::Time),
-        atime: Field::le("atime", size + 32, 8).shown(Shown::Time),
+        times: [
+            Field::le("atime", size + 32, 8).shown(Shown::Time),
+            Field::le("mtime", size + 24, 8).shown(Shown::Time),
+            Field::le("ctime", size + 16, 8).shown(Shown::Time),
+        ],
         pointer: Field::le("pointer", size + 40, 4).times(pointers),
     }
 }
@@ -68,8 +68,8 @@ pub static FINAL: Revision = Revision {
         name: "inode",
         len: INODE_LEN,
         fields: &[
-            NUMBER, LINKS, F.mode, F.size, F.count, F.ctime, F.mtime, F.atime, F.pointer, UID, GID,
-            ENTRIES, PARENT,
+            NUMBER, LINKS, F.mode, F.size, F.count, F.times[2], F.times[1], F.times[0], F.pointer,
+            UID, GID, ENTRIES, PARENT,
         ],
     },
     limits: Limits { max_links: u32::MAX, owners: true, ..limits(F.pointer.repeats) },
@@ -84,7 +84,8 @@ static EARLY: Revision = Revision {
         name: "inode",
         len: INODE_LEN,
         fields: &[
-            NUMBER, E.mode, E.size, E.count, E.ctime, E.mtime, E.atime, E.pointer, ENTRIES, PARENT,
+            NUMBER, E.mode, E.size, E.count, E.times[2], E.times[1], E.times[0], E.pointer,
+            ENTRIES, PARENT,
         ],
     },
     limits: limits(E.pointer.repeats),

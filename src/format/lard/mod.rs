@@ -23,6 +23,7 @@ const GID: Field = Field::be("gid", 8, 4);
 const CTIME: Field = Field::be("ctime", 12, 4).shown(Shown::Time);
 const MTIME: Field = Field::be("mtime", 16, 4).shown(Shown::Time);
 const ATIME: Field = Field::be("atime", 20, 4).shown(Shown::Time);
+const TIMES: [Field; 3] = [ATIME, MTIME, CTIME];
 const SIZE: Field = Field::be("size", 24, 4);
 const FIRST: Field = Field::be("first sector", 28, 4).shown(Shown::Signed);
 const INODE_LEN: usize = 32;
@@ -190,11 +191,8 @@ impl Codec for Lard {
                 self.guess_kind(store, address, first)?
             }
         };
-        let [atime, mtime, ctime] =
-            [ATIME.get(&inode), MTIME.get(&inode), CTIME.get(&inode)].map(|time| time as i64);
         let owner = Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) };
-        let attributes =
-            Attributes { mode: MODE.get(&inode) as u16 & 0o7777, owner, atime, mtime, ctime };
+        let attributes = Attributes::decode(MODE.get(&inode) as u16, owner, TIMES, &inode);
         let (size, links) = (SIZE.get(&inode), LINKS.get32(&inode));
         let mut record = Record { size, links, first, attributes, ..Record::new(address, kind) };
         if record.is_dir() {
@@ -212,15 +210,13 @@ impl Codec for Lard {
         record: &Record,
         layout: Option<&Layout>,
     ) -> Result<()> {
-        let Attributes { mode, owner, atime, mtime, ctime } = record.attributes;
+        let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(self.record_offset(record.address), |inode| {
             MODE.set(inode, type_number(record.kind) << 12 | u32::from(mode));
             LINKS.set(inode, record.links.min(LIMITS.max_links));
             UID.set(inode, owner.uid);
             GID.set(inode, owner.gid);
-            for (field, time) in [(ATIME, atime), (MTIME, mtime), (CTIME, ctime)] {
-                field.set(inode, LIMITS.clamp_time(time) as u64);
-            }
+            record.attributes.encode_times(&LIMITS, TIMES, inode);
             SIZE.set(
                 inode,
                 if record.is_dir() {
