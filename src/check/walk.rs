@@ -78,6 +78,16 @@ fn live_inodes(volume: &Volume) -> Result<RunSet> {
     Ok(live)
 }
 
+/// Without inodes: one fault is a damaged entry, and two are other bytes that lie in a slot.
+fn is_junk(slot: &Slot, Candidate { layout, flaws, .. }: &Candidate) -> bool {
+    if slot.malformed || !is_component(&slot.name) || slot.name.iter().any(u8::is_ascii_control) {
+        return !flaws.is_empty() || layout.fault.is_some();
+    }
+    // A wrong size makes the chain wrong too, so only a bad start counts as a second fault.
+    let starts_badly = layout.data.len() <= u32::from(layout.has_fault(Code::ChainIntoFree));
+    !flaws.is_empty() && layout.fault.is_some() && starts_badly
+}
+
 impl Walker<'_> {
     fn load(&mut self, address: Address) -> Result<Option<Candidate>> {
         let Volume { codec, store, .. } = self.volume;
@@ -304,12 +314,7 @@ impl Walker<'_> {
             return Ok(None);
         };
         if !self.volume.geometry().has_inodes() {
-            // One fault is a damaged entry. Two are other bytes that happen to lie in a slot.
-            let Slot { name, malformed, .. } = &self.survey[slot];
-            let odd_name =
-                *malformed || !is_component(name) || name.iter().any(u8::is_ascii_control);
-            let faults = [odd_name, !candidate.flaws.is_empty(), candidate.layout.fault.is_some()];
-            if faults.into_iter().filter(|fault| *fault).count() > 1 {
+            if is_junk(&self.survey[slot], &candidate) {
                 self.void(
                     slot,
                     Code::JunkEntry,

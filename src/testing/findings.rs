@@ -104,6 +104,7 @@ const RECIPES: &[(&str, Code, fn(&Victim), Kept)] = &[
     ("fisopfs", Code::BadField, |v| v.set(ONE, "own number", 99), Everything),
     ("sfs", Code::BadSize, |v| v.set("/a", "size", 0x8000_0400), Everything),
     ("sfs", Code::BadSize, |v| v.set(ONE, "size", v.get(ONE, "size") | 1 << 31), Everything),
+    ("cs1550", Code::BadSize, |v| v.set("/b/exact", "size", u64::MAX), Everything),
     ("cs1550", Code::BadCount, |v| v.poke(0, &[0]), Everything),
     ("cs1550", Code::BadCount, |v| v.set("/b", "count", 99), Everything),
     ("cs1550", Code::Leak, |v| v.set("/a", "count", 1), Everything),

@@ -274,3 +274,14 @@ fn one_format_is_never_taken_for_another() {
         }
     }
 }
+
+#[test]
+fn one_bad_pointer_does_not_change_the_unit() {
+    let disk = dialect_image('C');
+    let written =
+        sample::open(disk.clone()).transact(|volume| make(volume, "/e", NewNode::Directory));
+    written.unwrap();
+    poke(&disk, 30, &[1]);
+    assert!(!sample::check(&disk).is_clean());
+    assert_eq!(sample::contents(&disk)[&b"/d/f.txt"[..]].1, noise(1, 600));
+}

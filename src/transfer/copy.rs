@@ -157,7 +157,7 @@ impl Worker<'_> {
     fn flush(&mut self) -> Result<()> {
         let bytes = &self.buffer[..std::mem::take(&mut self.batch.len) as usize];
         if !(bytes.is_empty() || self.is_fresh && is_blank(bytes)) {
-            let writing = |error| Error::from(error).at("writing the image");
+            let writing = |error| Error::from(error).at("the host could not write the image file");
             self.device.write_at(self.batch.offset, bytes).map_err(writing)?;
         }
         Ok(())

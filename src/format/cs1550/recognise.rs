@@ -4,7 +4,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::dialect::{DIALECTS, Dialect};
 use super::{
-    BLOCK_SIZE, BLOCKS, COUNT, Cs1550, DIRECTORY_SLOT, IMAGE_LEN, LIMITS, LINK, ROOT, START, STEM,
+    BLOCK_SIZE, BLOCKS, COUNT, Cs1550, DIRECTORY_SLOT, IMAGE_LEN, LIMITS, LINK, ROOT, SIZE, START,
+    STEM,
 };
 use crate::device::{Extent, Store, is_blank};
 use crate::error::{Result, fail};
@@ -135,8 +136,9 @@ fn is_damaged_ledger(
 fn refuse_relatives(store: &Store, walk: &Walk, codec: &Cs1550) -> Result<()> {
     let mut failed = None;
     for (record, layout) in walk.files.iter().filter(|(record, _)| record.size > 0) {
-        // Relatives share our directory blocks, so a bad first pointer is damage and no sign of one.
-        let Some(first) = layout.data.first() else { continue };
+        // Relatives share our directory blocks, so a bad pointer or size there is no sign of one.
+        let is_oversized = SIZE.read(store, record.address.0.into())? > LIMITS.max_file;
+        let Some(first) = layout.data.first().filter(|_| !is_oversized) else { continue };
         if codec.layout(store, record)?.fault.is_none() || is_half_resized(store, codec, layout)? {
             return Ok(());
         }
@@ -234,17 +236,13 @@ pub fn open(store: &Store, forced: bool) -> Opened {
         return Ok(None);
     }
 
-    let in_bytes = pointers
-        .iter()
-        .take(if counted { count as usize } else { 1 })
-        .all(|pointer| pointer.is_multiple_of(BLOCK_SIZE));
     let mut found = Vec::new();
-    for unit in [BLOCK_SIZE, 1].into_iter().filter(|unit| *unit == 1 || in_bytes) {
+    for unit in [BLOCK_SIZE, 1] {
         let codec = Cs1550::new(unit, None);
         let walk = Walk::new(store, &codec)?;
         found.push((find_dialect(store, unit, &walk, &codec)?, unit, walk));
     }
-    // Without a ledger to decide, the unit is the one under which more of the tree makes sense.
+    // The unit is the one under which more of the tree makes sense, which one bad pointer cannot sway.
     let best =
         found.into_iter().max_by_key(|(dialect, _, walk)| (walk.needed.len(), dialect.is_some()));
     let Some((mut dialect, unit, walk)) = best else { return Ok(None) };
