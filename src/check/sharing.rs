@@ -128,20 +128,12 @@ fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Cla
             .map_or(1, |before| 2 * u8::from(follows(layout.data.get(before), Some(first))));
         from_before + 2 * u8::from(follows(Some(first), after))
     });
-    let has_junk = survey.slots_of(node).any(|slot| match survey[slot].role {
-        Role::Void => !survey.by_address.contains_key(&survey[slot].target),
-        Role::Names(child) if volume.geometry().subtree_sizes => {
-            survey[child].record.links <= 1 && survey[child].record.parent != record.address
-        }
-        Role::Dot => *survey[slot].name == *b"." && survey[slot].target != record.address,
-        _ => false,
-    });
     let shares_its_end =
         needed > 0 && blocks.iter().any(|(_, position)| *position == Some(needed - 1));
     let claim = Claim {
         reachable: survey[node].reachable,
         needs_them: position.is_none_or(|position| position < needed),
-        sound: layout.fault.is_none() && !has_junk,
+        sound: layout.fault.is_none() && !has_foreign_slots(survey, volume, node),
         holds_entries: record.slots > 0
             && (!survey[node].slots.is_empty() || !volume.geometry().has_inodes()),
         ends_cleanly: if shares_its_end && !record.is_dir() {
@@ -152,6 +144,23 @@ fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Cla
         adjacency,
     };
     Ok(Some(Claimant { node, claim, blocks }))
+}
+
+/// Whether a directory's slots are mostly junk, or another directory's.
+fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> bool {
+    let address = survey[directory].record.address;
+    let mut foreign = 0;
+    for slot in survey.slots_of(directory).map(|slot| &survey[slot]) {
+        foreign += usize::from(match slot.role {
+            Role::Dot if *slot.name == *b"." && slot.target != address => return true,
+            Role::Void => !survey.by_address.contains_key(&slot.target),
+            Role::Names(child) if volume.geometry().subtree_sizes => {
+                survey[child].record.links <= 1 && survey[child].record.parent != address
+            }
+            _ => false,
+        });
+    }
+    2 * foreign > survey[directory].slots.len()
 }
 
 /// How well the last block suits the size: 0 if data follows the end, 1 if data stops before it,

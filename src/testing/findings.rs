@@ -347,3 +347,13 @@ fn lost_and_found_outgrows_a_small_directory() {
         );
     }
 }
+
+#[test]
+fn a_directory_with_one_junk_slot_keeps_its_block_against_its_own_file() {
+    let victim = Victim(sample::sample("sfs".parse().unwrap()));
+    let original = sample::contents(&victim.0);
+    victim.poke(victim.offset("/a", 1), &noise(9, 64));
+    victim.link(ONE, 0, victim.block("/a", 0).0 as u16);
+    assert!(sample::repair(victim.0.clone()).unwrap().remaining().is_clean());
+    assert_eq!(sample::lacking(&original, &sample::contents(&victim.0)), [ONE]);
+}
