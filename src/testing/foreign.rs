@@ -2,6 +2,7 @@
 //! Each is laid out here byte by byte, so these tests do not lean on our own encoders.
 
 use super::sample::{self, Disk, make, noise, put};
+use crate::check::{self, RepairOptions};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind};
 use crate::format::Format;
@@ -249,6 +250,15 @@ fn other_data_is_never_taken_for_an_image() {
                 poke(&disk, offset, &pattern[..pattern.len().min((len - offset) as usize)]);
             }
             assert_eq!(refusal(&disk).kind(), ErrorKind::NotAnImage, "{len} bytes from {start}");
+            // Naming a format, as fsck.FORMAT does, must not let a repair loose on the data.
+            for forced in Format::all() {
+                let (copy, options) = (
+                    disk.snapshot(),
+                    RepairOptions { forced: Some(forced), ..RepairOptions::default() },
+                );
+                let _ = check::repair(&(copy.clone() as _), options);
+                assert!(copy.same_as(&disk), "{forced} repaired {len} bytes from {start}");
+            }
         }
     }
 }

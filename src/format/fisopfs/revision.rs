@@ -106,7 +106,7 @@ pub fn open(store: &Store, forced: bool) -> Opened {
     ];
     // At the exact length, one sign may be missing: that is damage for fsck to report.
     let needed = match store.len() {
-        _ if forced => 1,
+        _ if forced => 2,
         IMAGE_LEN => signs.len() - 1,
         len if len < IMAGE_LEN => signs.len(),
         _ => return Ok(None),
