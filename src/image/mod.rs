@@ -171,12 +171,13 @@ impl Image {
         Ok(content)
     }
 
-    /// Gives a name a new file with this content. If that does not fit, an old file stays as it was.
-    ///
-    /// Unlike [`std::fs::write`], this replaces the name: other hard links keep the old content.
+    /// Gives a file this content, in one step. If that does not fit beside an old file, the old file
+    /// stays as it was. The file gets the default mode, and an open [`File`] may keep the old content.
     pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
         self.change(path.as_ref(), |volume, path| {
-            let (parent, name) = volume.resolve_parent(path)?;
+            let exists = volume.try_resolve(path, true)?.is_some();
+            let path = if exists { volume.follow_last(path.to_vec())? } else { path.to_vec() };
+            let (parent, name) = volume.resolve_parent(&path)?;
             volume.put(parent, name, content.as_ref())
         })
     }

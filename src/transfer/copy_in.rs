@@ -10,6 +10,7 @@ use super::tree::{ItemId, Tree};
 use super::{Intake, Observer, Refusal};
 use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result, fail};
+use crate::format::FileType;
 use crate::image::{OpenOptions, open_volume};
 use crate::text::{Name, components, is_dot, join};
 use crate::volume::{NodeId, Volume};
@@ -57,6 +58,9 @@ pub(crate) fn copy_in(
         })?;
     match tops[..] {
         [only] if only != ItemId::ROOT && !is_directory => {
+            if existing.is_some() && tree[only].content.kind() == FileType::File {
+                path = volume.follow_last(path)?;
+            }
             let names: Vec<&[u8]> = components(&path).collect();
             let Some((name, parents)) = names.split_last() else {
                 return Err(Error::from(ErrorKind::IsADirectory).into());

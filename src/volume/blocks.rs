@@ -2,7 +2,7 @@
 
 use super::Volume;
 use crate::error::Result;
-use crate::format::{Address, Block, Layout, Record, Runs};
+use crate::format::{Address, Attributes, Block, Layout, Record, Runs};
 
 impl Volume {
     pub fn take_inode(&mut self) -> Result<Address> {
@@ -68,6 +68,29 @@ impl Volume {
         self.fit_extra(record, layout)?;
         self.codec.write_record(&mut self.store, record, Some(layout))?;
         self.codec.link(&mut self.store, record, layout, wanted)
+    }
+
+    /// Points a file at new blocks in one write. The caller fills them before the commit.
+    pub(super) fn swap_content(
+        &mut self,
+        old: Record,
+        size: u64,
+        attributes: Attributes,
+    ) -> Result<Runs> {
+        let old_layout = self.codec.layout(&self.store, &old)?;
+        let (mut record, mut layout) = (Record { size, attributes, ..old }, Layout::default());
+        self.grow(&mut record, &mut layout)?;
+        self.settle(&record, &mut layout)?;
+        self.release_layout(&old_layout);
+        let id = self.node_at(old.address);
+        self.nodes.get(id)?.layout = None;
+        self.add_to_ancestors(old.parent, size as i64 - old.size as i64)?;
+        Ok(layout.data)
+    }
+
+    /// A broken chain may run through another file, so its blocks are left for fsck.
+    pub(super) fn release_layout(&mut self, layout: &Layout) {
+        layout.owned().filter(|_| layout.fault.is_none()).for_each(|run| self.release_blocks(run));
     }
 
     /// Changes the size of `directory` and all above it, where a format keeps such totals.

@@ -56,6 +56,7 @@ impl Volume {
 
     /// Makes a node and returns its address and blocks. With `replace`, it takes the name from a
     /// file or symlink in one write, so that the name always has the old node or the new one.
+    /// A file with other names keeps its inode, so that they all get the new content.
     pub fn place(
         &mut self,
         parent: NodeId,
@@ -70,7 +71,13 @@ impl Volume {
         match new {
             NewNode::Directory => check_depth(self.depth(parent)? + 1)?,
             NewNode::Symlink(target) => check_target(target)?,
-            NewNode::File(_) => {}
+            NewNode::File(_) => {
+                if let Some((_, old)) = old.filter(|(_, old)| old.kind == kind && old.links > 1) {
+                    return self
+                        .swap_content(old, size, attributes)
+                        .map(|data| (old.address, data));
+                }
+            }
         }
         if old.is_none() {
             self.with_directory(parent, |volume, directory| volume.check_room(directory))?;
@@ -265,10 +272,7 @@ impl Volume {
         if self.geometry().has_inodes() {
             self.release_inode(record.address);
         }
-        // A broken chain may run through another file, so its blocks are left for fsck.
-        if layout.fault.is_none() {
-            layout.owned().for_each(|run| self.release_blocks(run));
-        }
+        self.release_layout(&layout);
         Ok(())
     }
 

@@ -68,6 +68,22 @@ impl Volume {
         Ok((self.resolve(parent, true)?, name))
     }
 
+    /// A path to the same node whose last name is no symlink.
+    pub fn follow_last(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
+        for _ in 0..=MOST_SYMLINKS {
+            let id = self.resolve(&path, false)?;
+            if self.record(id)?.kind != FileType::Symlink {
+                return Ok(path);
+            }
+            let target = self.read_link(id)?;
+            let directory =
+                path.iter().rposition(|byte| *byte == b'/').filter(|_| !target.starts_with(b"/"));
+            path.truncate(directory.map_or(0, |slash| slash + 1));
+            path.extend(target);
+        }
+        fail!(SymlinkLoop)
+    }
+
     /// Makes the directories of a path that are missing.
     pub fn create_directories(&mut self, path: &[u8], attributes: Attributes) -> Result<NodeId> {
         let (mut current, mut so_far) = (NodeId::ROOT, Vec::new());

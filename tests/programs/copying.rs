@@ -126,3 +126,17 @@ fn a_closed_pipe_ends_quietly() {
     let (_, errors) = sh.exits(0, "$MKFS -q img /f:<(noise 4M); for run in \"$CPOUT img /f -\" \"$CPOUT --tar img\" \"$FSCK -c img\"; do $run | head -c 1 >/dev/null; done");
     assert_eq!(errors, "");
 }
+
+#[test]
+fn a_file_is_replaced_through_its_links_as_cp_does() {
+    for format in ["lard", "fisopfs"] {
+        let sh = Shell::new();
+        let shown = sh.ok(&format!(
+            "mkdir -p src/d; noise 9000 >src/d/f; ln src/d/f src/hard; ln -s ../hard src/d/soft; $MKFS -q -t {format} img -d src
+             echo one | $CPIN img - /d/f; $CPOUT img /hard -; echo two | $CPIN img - /d/soft; $CPOUT img /d/f -
+             $FSCK --strict img; $LSIMG img /d/soft | cut -f1; $CPIN -r img src/. /; $FSCK --strict img
+             $CPOUT -r img / out; diff -r --no-dereference src out; stat -c %h out/hard"
+        ));
+        assert_eq!(shown, "one\ntwo\nl\n2\n");
+    }
+}
