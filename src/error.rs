@@ -104,6 +104,10 @@ impl Error {
         self
     }
 
+    pub(crate) fn is_closed_pipe(&self) -> bool {
+        self.errno() == Errno::PIPE
+    }
+
     pub(crate) fn errno(&self) -> Errno {
         use ErrorKind as K;
         match self.0.kind {

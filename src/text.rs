@@ -60,6 +60,11 @@ pub(crate) fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     [directory.strip_suffix(b"/").unwrap_or(directory), b"/", name].concat()
 }
 
+/// A path that the user gave, with or without its leading slash.
+pub(crate) fn absolute(path: &[u8]) -> Vec<u8> {
+    join(b"", path.strip_prefix(b"/").unwrap_or(path))
+}
+
 /// An absolute path from its names, innermost first.
 pub(crate) fn path_from_leaf<'a>(names: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
     let mut names: Vec<&[u8]> = names.collect();

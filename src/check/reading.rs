@@ -81,10 +81,7 @@ impl Survey {
         };
         let problems =
             self.problems.iter().filter(move |problem| wanted(problem.flaw.code, name(problem)));
-        problems.map(|problem| Finding {
-            flaw: problem.flaw.clone(),
-            path: self.path_of(&problem.subject, 256),
-        })
+        problems.map(|problem| self.finding(problem, 256))
     }
 
     /// Why a directory's entries may not all be there.

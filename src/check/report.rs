@@ -41,11 +41,13 @@ impl Survey {
 
     pub fn to_report(&self) -> Report {
         let most = self.longest_path();
-        let finding = |problem: &Problem| Finding {
-            flaw: problem.flaw.clone(),
-            path: self.path_of(&problem.subject, most),
-        };
-        Report { findings: self.problems.iter().map(finding).collect() }
+        Report {
+            findings: self.problems.iter().map(|problem| self.finding(problem, most)).collect(),
+        }
+    }
+
+    pub(super) fn finding(&self, problem: &Problem, longest_path: usize) -> Finding {
+        Finding { flaw: problem.flaw.clone(), path: self.path_of(&problem.subject, longest_path) }
     }
 
     pub fn errors(&self) -> usize {

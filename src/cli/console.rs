@@ -32,9 +32,7 @@ pub(super) fn stdout() -> BufWriter<StdoutLock<'static>> {
 
 pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-        || error
-            .downcast_ref::<Error>()
-            .is_some_and(|error| error.errno() == rustix::io::Errno::PIPE)
+        || error.downcast_ref::<Error>().is_some_and(Error::is_closed_pipe)
 }
 
 pub(super) fn wants_colour() -> bool {

@@ -19,7 +19,7 @@ pub(crate) struct FreshFile {
     temporary_name: Option<TempPath>,
 }
 
-fn directory_of(path: &Path) -> &Path {
+pub(crate) fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 

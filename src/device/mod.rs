@@ -16,7 +16,7 @@ use std::io;
 #[cfg(test)]
 pub(crate) use faulty::Faulty;
 pub(crate) use file::{Access, FileId, open_image};
-pub(crate) use fresh::FreshFile;
+pub(crate) use fresh::{FreshFile, directory_of};
 pub(crate) use lock::{deter_writers, has_writer};
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::Memory;

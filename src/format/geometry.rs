@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Address, Block, Run, Runs};
-use crate::device::{Device, Extent};
+use crate::device::{CHUNK, Device, Extent};
 use crate::error::{Result, fail};
 
 /// What it means when blocks are marked used and nothing reaches them.
@@ -143,6 +143,23 @@ impl Geometry {
             position += len;
             Extent { offset: origin + u64::from(start) * stride + skip, len }
         })
+    }
+
+    /// Hands the first `size` bytes of a file to `sink`, a piece at a time through `buffer`.
+    pub fn stream(
+        &self,
+        device: &dyn Device,
+        runs: &Runs,
+        size: u64,
+        buffer: &mut Vec<u8>,
+        mut sink: impl FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        for piece in (Extent { offset: 0, len: size }).chunks(CHUNK) {
+            buffer.resize(piece.len as usize, 0);
+            self.read(device, runs, piece.offset, buffer)?;
+            sink(buffer)?;
+        }
+        Ok(())
     }
 
     /// Fills `buffer` with a file's content from `offset` on.

@@ -6,8 +6,7 @@ use rayon::prelude::*;
 
 use super::Inspector;
 use crate::check::{NodeIx, Seen};
-use crate::device::{CHUNK, Extent};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::FileType;
 use crate::text::abridge;
 use crate::volume::damaged;
@@ -80,16 +79,10 @@ impl Inspector {
         } else if let Some(doubt) = self.doubt(node) {
             return Err(doubt);
         }
-        let mut buffer = vec![0; seen.record.size.min(CHUNK as u64) as usize];
-        for piece in (Extent { offset: 0, len: seen.record.size }).chunks(CHUNK) {
-            self.volume.read_blocks(
-                &seen.layout.data,
-                piece.offset,
-                &mut buffer[..piece.len as usize],
-            )?;
-            out.write_all(&buffer[..piece.len as usize])?;
-        }
-        Ok(())
+        let (device, size) = (&**self.volume.store.device(), seen.record.size);
+        self.volume.geometry().stream(device, &seen.layout.data, size, &mut Vec::new(), |bytes| {
+            Ok(out.write_all(bytes)?)
+        })
     }
 
     /// The MD5 of each node's content, by node. None for a directory or a damaged file.
@@ -109,14 +102,15 @@ impl Inspector {
                 return Ok(Some(md5::compute(target)));
             }
             let mut context = md5::Context::new();
-            for piece in (Extent { offset: 0, len: seen.record.size }).chunks(CHUNK) {
-                buffer.resize(piece.len as usize, 0);
-                match geometry.read(device, &seen.layout.data, piece.offset, buffer) {
-                    Err(error) if error.kind() == crate::ErrorKind::Damaged => return Ok(None),
-                    read => read.map(|()| context.consume(&buffer))?,
-                }
+            let streamed =
+                geometry.stream(device, &seen.layout.data, seen.record.size, buffer, |bytes| {
+                    context.consume(bytes);
+                    Ok(())
+                });
+            match streamed {
+                Err(error) if error.kind() == ErrorKind::Damaged => Ok(None),
+                streamed => streamed.map(|()| Some(context.finalize())),
             }
-            Ok(Some(context.finalize()))
         };
         work.par_iter().map_init(Vec::new, digest).collect()
     }

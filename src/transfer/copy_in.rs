@@ -12,7 +12,7 @@ use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
 use crate::image::{OpenOptions, open_volume};
-use crate::text::{Name, components, is_dot, join};
+use crate::text::{Name, absolute, components, is_dot, join};
 use crate::volume::{NodeId, Volume};
 
 /// The name that a source has in a destination directory. None means its contents, as for `DIR/.`.
@@ -50,7 +50,7 @@ pub(crate) fn copy_in(
     }
 
     let mut volume = open_volume(image, options)?.volume;
-    let mut path = join(b"", destination.strip_prefix(b"/").unwrap_or(destination));
+    let mut path = absolute(destination);
     let existing = volume.try_resolve(&path, true).map_err(|error| error.at(&path))?;
     let is_directory = existing
         .map_or(Ok(base_name(&path).is_none() || path.ends_with(b"/")), |id| {

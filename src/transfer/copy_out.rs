@@ -14,7 +14,7 @@ use super::extract::{Extraction, refuse_image};
 use super::to_tar::write_tar;
 use super::tree::{Content, ItemId, Tree};
 use crate::check::{self, Survey};
-use crate::device::{CHUNK, FileId};
+use crate::device::{CHUNK, FileId, directory_of};
 use crate::error::{AtHost, Result, fail};
 use crate::image::{Opened, judge_if_small};
 use crate::text::Name;
@@ -80,10 +80,7 @@ pub(crate) fn copy_out(
             if !is_directory && (!names_directory || tree[only].content.is_dir()) =>
         {
             tree[only].name = Name::new(name.as_bytes());
-            destination
-                .parent()
-                .filter(|parent| !parent.as_os_str().is_empty())
-                .unwrap_or(Path::new("."))
+            directory_of(destination)
         }
         _ if !is_directory && tops == [ItemId::ROOT] => {
             std::fs::create_dir(destination).at_host(destination).map(|()| destination)?

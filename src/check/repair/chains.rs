@@ -1,6 +1,6 @@
 //! Making each node's blocks agree with its size.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::Round;
 use crate::check::marks::holds_nothing;
@@ -150,7 +150,7 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     for (_, missing) in broken(round).into_iter().flat_map(|node| completions(round, node)) {
         *takers.entry(missing).or_default() += 1;
     }
-    let mut given = Vec::new();
+    let mut given = HashSet::default();
     for &node in nodes {
         let (mut record, layout) = (round.survey[node].record, &round.survey[node].layout);
         let Some(fault) = &layout.fault else { continue };
@@ -162,9 +162,8 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         if let [(kept, missing, offer)] = offers.collect::<Vec<_>>()[..]
             && let [tail] = offer[..]
             && takers.get(&missing) == Some(&1)
-            && !given.contains(&tail.first())
+            && given.insert(tail.first())
         {
-            given.push(tail.first());
             data.truncate(kept);
             tail.runs().for_each(|run| data.push_run(run));
             action = Some(format!("took back its cut-off tail of {}", count(missing, "block")));

@@ -84,8 +84,8 @@ impl Program for Arguments {
                 .map_err(|error| note_system_use(error.at_host(path), &console.program, path));
             status |= outcome.as_ref().map_or(COULD_NOT_RUN, |(_, repair)| self.status(repair));
             // A closed pipe must not hide the verdict.
-            if let Err(error) = self.print(console, path, &outcome).map_err(anyhow::Error::from)
-                && !console::is_closed_pipe(&error)
+            if let Err(error) = self.print(console, path, &outcome)
+                && !error.is_closed_pipe()
             {
                 console.say(error);
                 status |= COULD_NOT_RUN;
@@ -117,7 +117,9 @@ impl Arguments {
             sync: !self.no_sync,
         };
         let repair = repair_file(path, options)?;
-        Ok((examine(path, self.format)?.image, repair))
+        // Only a listing or a summary needs the image as it is after the repair.
+        let shows_image = self.listing.is_wanted() || self.verbose;
+        Ok((if shows_image { examine(path, self.format)?.image } else { image }, repair))
     }
 
     fn counts(&self, report: &Report) -> bool {

@@ -19,7 +19,7 @@ use crate::device::{Access, FileId};
 use crate::error::{AtHost, ErrorKind, Result, fail};
 use crate::image::{OpenOptions, open_volume};
 use crate::inspect::{Change, Difference, Inspector, diff};
-use crate::text::escape;
+use crate::text::{absolute, escape};
 use crate::transfer::Observer;
 
 const AFTER_HELP: &str = "\
@@ -157,7 +157,7 @@ impl Arguments {
         };
         let names = files.map(|file| escape(file.as_os_str().as_bytes()));
         let (mut differs, mut array) = (false, json::Array::default());
-        let top = crate::text::join(b"", path.strip_prefix(b"/").unwrap_or(path));
+        let top = absolute(path);
         let written = diff(
             images.each_ref(),
             (&top, tops),
@@ -188,9 +188,7 @@ impl Arguments {
             Ok(self.json.then(|| array.finish(out)).transpose().and_then(|_| out.flush())?)
         });
         // A closed pipe must not turn "they differ" into success.
-        written.or_else(|error| {
-            if error.errno() == rustix::io::Errno::PIPE { Ok(()) } else { Err(error) }
-        })?;
+        written.or_else(|error| if error.is_closed_pipe() { Ok(()) } else { Err(error) })?;
         Ok(differs)
     }
 }

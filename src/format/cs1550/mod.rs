@@ -35,6 +35,9 @@ const FIRST: Field = Field::le("first block (nStartBlock)", 21, 8).shown(Shown::
 const FILE_SLOT: Structure =
     Structure { name: "slot", len: 29, fields: &[STEM, EXTENSION, SIZE, FIRST] };
 
+const UNKNOWN_BOOKKEEPING: &str =
+    "its free-space bookkeeping is unknown; copy it to a new image with mkfs -t cs1550 NEW -d OLD";
+
 static LIMITS: Limits = Limits {
     root_entries: 29,
     dir_entries: 17,
@@ -111,20 +114,24 @@ impl Cs1550 {
             Some(home) => home.end..BLOCKS,
             None => 1..BLOCKS,
         };
-        let geometry = Geometry {
-            variant: Some(dialect.map_or("unknown dialect".into(), |dialect| format!("dialect {}", dialect.letter))),
-            header: LINK.len as u32,
-            min_len: IMAGE_LEN,
-            read_only: dialect.is_none().then_some("its free-space bookkeeping is unknown; copy it to a new image with mkfs -t cs1550 NEW -d OLD"),
-            leaks: match dialect.map(|dialect| dialect.ledger) {
-                Some(Ledger::Map(_)) => Leaks::DamageUnlessBlank,
-                Some(Ledger::Counter(_)) => Leaks::PermanentIfBlank,
-                None => Leaks::Impossible,
-            },
-            chained: true, spares: dialect.is_some_and(|dialect| dialect.spares),
-            zero_slack: true,
-            ..Geometry::new(0, BLOCK_SIZE as u32, blocks)
-        };
+        let geometry =
+            Geometry {
+                variant: Some(dialect.map_or("unknown dialect".into(), |dialect| {
+                    format!("dialect {}", dialect.letter)
+                })),
+                header: LINK.len as u32,
+                min_len: IMAGE_LEN,
+                read_only: dialect.is_none().then_some(UNKNOWN_BOOKKEEPING),
+                leaks: match dialect.map(|dialect| dialect.ledger) {
+                    Some(Ledger::Map(_)) => Leaks::DamageUnlessBlank,
+                    Some(Ledger::Counter(_)) => Leaks::PermanentIfBlank,
+                    None => Leaks::Impossible,
+                },
+                chained: true,
+                spares: dialect.is_some_and(|dialect| dialect.spares),
+                zero_slack: true,
+                ..Geometry::new(0, BLOCK_SIZE as u32, blocks)
+            };
         Self { geometry, unit, dialect, spares: HashMap::default(), needed: HashSet::default() }
     }
 

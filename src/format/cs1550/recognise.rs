@@ -133,9 +133,9 @@ fn is_damaged_ledger(
 }
 
 /// Refuses an image in which no file with content reads as one of ours.
-fn refuse_relatives(store: &Store, walk: &Walk, codec: &Cs1550) -> Result<()> {
+fn refuse_relatives(store: &Store, files: &[(Record, Layout)], codec: &Cs1550) -> Result<()> {
     let mut failed = None;
-    for (record, layout) in walk.files.iter().filter(|(record, _)| record.size > 0) {
+    for (record, layout) in files.iter().filter(|(record, _)| record.size > 0) {
         // Relatives share our directory blocks, so a bad pointer or size there is no sign of one.
         let is_oversized = SIZE.read(store, record.address.0.into())? > LIMITS.max_file;
         let Some(first) = layout.data.first().filter(|_| !is_oversized) else { continue };
@@ -274,8 +274,8 @@ pub fn open(store: &Store, forced: bool) -> Opened {
             codec.spares.retain(|last, spare| used.contains(spare.0) || !empty.contains(last));
         }
     }
-    codec.needed = walk.needed.clone();
-    refuse_relatives(store, &walk, &codec)?;
+    codec.needed = walk.needed;
+    refuse_relatives(store, &walk.files, &codec)?;
     Ok(Some(Box::new(codec)))
 }
 
