@@ -98,6 +98,12 @@ impl Error {
         self
     }
 
+    /// Puts first what the failure means, and keeps the host's wording as its cause.
+    pub(crate) fn because(mut self, meaning: &str) -> Self {
+        self.0.message = format!("{meaning} ({})", self.0.message);
+        self
+    }
+
     /// Appends a clause, usually the way out.
     pub(crate) fn and(mut self, clause: impl fmt::Display) -> Self {
         self.0.message = format!("{}; {clause}", self.0.message);
@@ -106,6 +112,10 @@ impl Error {
 
     pub(crate) fn is_closed_pipe(&self) -> bool {
         self.errno() == Errno::PIPE
+    }
+
+    pub(crate) fn is_refused_by_host(&self) -> bool {
+        self.0.host_errno.is_some_and(|errno| crate::host::is_refusal(&errno.into()))
     }
 
     pub(crate) fn errno(&self) -> Errno {

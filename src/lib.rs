@@ -27,8 +27,9 @@
 //! The default features, `cli` and `mount`, only build the programs. A library user can turn
 //! them off, and with them clap and fuser.
 
+#![forbid(unsafe_code)]
 // Some of the core serves only the programs.
-#![cfg_attr(not(feature = "mount"), allow(dead_code, unused_imports))]
+#![cfg_attr(not(all(feature = "mount", target_os = "linux")), allow(dead_code, unused_imports))]
 
 mod check;
 // Public only so that this package's own programs can reach it.
@@ -40,10 +41,11 @@ mod device;
 mod error;
 mod finding;
 mod format;
+mod host;
 mod image;
 #[cfg(feature = "cli")]
 mod inspect;
-#[cfg(feature = "mount")]
+#[cfg(all(feature = "mount", target_os = "linux"))]
 mod mount;
 #[cfg(all(feature = "cli", any(test, fuzzing)))]
 #[doc(hidden)]

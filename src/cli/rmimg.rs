@@ -8,8 +8,7 @@ use clap::Parser;
 
 use super::shared::{Typed, Writing, source_date_epoch};
 use super::{Invocation, Program};
-use crate::image::open_volume;
-use crate::transfer::remove;
+use crate::transfer::{open_for_writing, remove};
 
 /// Remove files from an image
 #[derive(Parser, Debug)]
@@ -38,7 +37,8 @@ pub(super) struct Arguments {
 impl Program for Arguments {
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         console.set_volume(false, self.verbose);
-        let mut volume = open_volume(&self.image, self.writing.options(self.typed.format))?.volume;
+        let mut volume =
+            open_for_writing(&self.image, self.writing.options(self.typed.format), console)?;
         volume.fixed_time = source_date_epoch()?;
         let paths: Vec<&[u8]> = self.paths.iter().map(|path| path.as_bytes()).collect();
         remove(&mut volume, &paths, (self.recursive, self.force), console);

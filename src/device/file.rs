@@ -1,14 +1,16 @@
 //! A host file or block device as a [`Device`].
 
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
-use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom};
+use rustix::fs::{Mode, OFlags, SeekFrom};
+use rustix::io::{Errno, retry_on_intr};
 
-use super::{CHUNK, Device, Extent, lock};
-use crate::error::{AtHost, Result, fail};
+use super::{Device, lock};
+use crate::error::{AtHost, Error, Result, fail};
+use crate::host::FileId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -18,49 +20,37 @@ pub(crate) enum Access {
     Mount,
 }
 
-/// What makes two host paths the same file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct FileId(pub u64, pub u64);
-
-impl FileId {
-    pub fn of(metadata: &Metadata) -> Self {
-        Self(metadata.dev(), metadata.ino())
-    }
-
-    pub fn at(path: &Path) -> Option<Self> {
-        path.metadata().ok().as_ref().map(Self::of)
-    }
+pub(crate) struct ImageFile {
+    pub file: File,
+    pub id: FileId,
+    /// What the host cannot do for this file.
+    pub warnings: Vec<Error>,
 }
 
 /// Opens an image and, unless only reading, waits for its lock.
-pub(crate) fn open_image(path: &Path, access: Access) -> Result<File> {
+pub(crate) fn open_image(path: &Path, access: Access) -> Result<ImageFile> {
     let mode = if access == Access::Read { OFlags::RDONLY } else { OFlags::RDWR };
     loop {
         // Without NONBLOCK, opening a FIFO would hang.
         let flags = mode | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let file = File::from(rustix::fs::open(path, flags, Mode::empty()).at_host(path)?);
+        let opened = retry_on_intr(|| rustix::fs::open(path, flags, Mode::empty()));
+        let file = File::from(opened.at_host(path)?);
         let metadata = file.metadata()?;
         if metadata.is_dir() {
             fail!(NotAnImage, "is a directory, not an image");
         } else if !metadata.is_file() && !metadata.file_type().is_block_device() {
             fail!(NotAnImage, "not an image: it is neither a regular file nor a block device");
         }
+        let id = FileId::of(&metadata);
         if access == Access::Read {
-            return Ok(file);
+            return Ok(ImageFile { file, id, warnings: Vec::new() });
         }
-        lock::acquire(&file, access)?;
+        let unlocked = lock::acquire(&file, access)?.map(|warning| warning.at_host(path));
         // The previous holder may have been a mkfs that renamed a new image into place.
-        if FileId::at(path) == Some(FileId::of(&metadata)) {
-            return Ok(file);
+        if unlocked.is_some() || FileId::at(path) == Some(id) {
+            return Ok(ImageFile { file, id, warnings: unlocked.into_iter().collect() });
         }
     }
-}
-
-/// Zeroes a large extent by making it a hole. False if the caller has to write zeros.
-pub(super) fn punch_hole(file: &File, extent: Extent) -> bool {
-    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    extent.len >= CHUNK as u64
-        && rustix::fs::fallocate(file, flags, extent.offset, extent.len).is_ok()
 }
 
 impl Device for File {
@@ -87,11 +77,14 @@ impl Device for File {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        Self::set_len(self, len)
+        Self::set_len(self, len).map_err(|error| match self.metadata() {
+            Ok(metadata) if metadata.file_type().is_block_device() => Errno::NOSPC.into(),
+            _ => error,
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        crate::host::synced(self.sync_data())
     }
 
     fn as_file(&self) -> Option<&File> {

@@ -2,15 +2,17 @@
 
 use std::fs::{File, Permissions};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 use tempfile::{Builder, TempPath};
 
+use crate::host::{self, directory_of};
+
 const PREFIX: &str = ".chalkfs-";
+/// As many as Linux follows.
+const MOST_SYMLINKS: usize = 40;
 
 pub(crate) struct FreshFile {
     pub file: Arc<File>,
@@ -19,63 +21,59 @@ pub(crate) struct FreshFile {
     temporary_name: Option<TempPath>,
 }
 
-pub(crate) fn directory_of(path: &Path) -> &Path {
-    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
-}
-
-fn descriptor_path(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+/// What a symlink names, whether or not that exists.
+fn follow(path: &Path) -> PathBuf {
+    let target = |link: &PathBuf| Some(directory_of(link).join(link.read_link().ok()?));
+    let chain = std::iter::successors(Some(path.to_owned()), target);
+    chain.take(MOST_SYMLINKS + 1).last().unwrap_or_default()
 }
 
 impl FreshFile {
     pub fn beside(destination: &Path) -> io::Result<Self> {
-        // Replace the file that a symlink names, not the symlink.
-        let destination = destination.canonicalize().unwrap_or_else(|_| destination.to_owned());
+        let destination = follow(destination);
         let directory = directory_of(&destination);
-        let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-        let nameless = rustix::fs::open(directory, flags, Mode::from(0o666)).map(File::from);
-        let (file, temporary_name) = match nameless {
-            Ok(file) if descriptor_path(&file).exists() => (file, None),
-            Err(errno @ (rustix::io::Errno::NOENT | rustix::io::Errno::ACCESS)) => {
-                return Err(errno.into());
-            }
-            _ => {
-                let permissions = Permissions::from_mode(0o666);
-                let named = Builder::new()
-                    .prefix(PREFIX)
-                    .permissions(permissions)
-                    .tempfile_in(directory)?;
-                let (file, name) = named.into_parts();
+        // Starting with the old mode keeps it, as a rule, on a host that refuses chmod.
+        let mode = destination.metadata().map_or(0o666, |old| old.mode() & 0o777);
+        let (file, temporary_name) = match host::nameable_file(directory, host::mode(mode as u16)) {
+            Some(file) => (file, None),
+            None => {
+                let create = |name: &Path| {
+                    let mut options = File::options();
+                    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
+                    options.read(true).write(true).create_new(true).open(name)
+                };
+                let (file, name) =
+                    Builder::new().prefix(PREFIX).make_in(directory, create)?.into_parts();
                 (file, Some(name))
             }
         };
         Ok(Self { file: Arc::new(file), destination, temporary_name })
     }
 
-    /// Gives the file its name, with the owner and mode of the file it replaces.
-    pub fn publish(self, sync: bool) -> io::Result<()> {
-        if let Ok(old) = self.destination.metadata() {
-            // Only root may give a file away; anyone else keeps it.
-            let _ = fchown(&*self.file, Some(old.uid()), Some(old.gid()));
-            self.file.set_permissions(old.permissions())?;
+    /// Takes the owner, group, mode and ACL of the file that this one replaces, as far as the host
+    /// allows. Returns whether it has the mode and the ACL.
+    pub fn inherit(&self, old_file: &File) -> io::Result<bool> {
+        let old = old_file.metadata()?;
+        // Only root may give a file away, but its owner may choose among their own groups.
+        if fchown(&*self.file, Some(old.uid()), Some(old.gid())).is_err() {
+            let _ = fchown(&*self.file, None, Some(old.gid()));
         }
+        let has_acl = host::copy_extended_attributes(old_file, &self.file);
+        let _ = self.file.set_permissions(Permissions::from_mode(old.mode() & 0o7777));
+        Ok(has_acl && self.file.metadata()?.mode() == old.mode())
+    }
+
+    /// Gives the file its name.
+    pub fn publish(self, sync: bool) -> io::Result<()> {
         if sync {
-            self.file.sync_all()?;
+            host::synced(self.file.sync_all())?;
         }
         let directory = directory_of(&self.destination);
-        let link = |name: &Path| -> io::Result<()> {
-            Ok(rustix::fs::linkat(
-                CWD,
-                descriptor_path(&self.file),
-                CWD,
-                name,
-                AtFlags::SYMLINK_FOLLOW,
-            )?)
-        };
+        let link = |name: &Path| host::give_name(&self.file, name);
         match self.temporary_name {
             Some(name) => name.persist(&self.destination)?,
             None => match link(&self.destination) {
-                // linkat cannot replace, so the file has a second name for one system call.
+                // A link cannot replace, so the file has a second name for one system call.
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                     Builder::new()
                         .prefix(PREFIX)
@@ -85,9 +83,6 @@ impl FreshFile {
                 linked => linked?,
             },
         }
-        if sync && let Ok(directory) = File::open(directory) {
-            directory.sync_all()?;
-        }
-        Ok(())
+        if sync { host::sync_directory(directory) } else { Ok(()) }
     }
 }

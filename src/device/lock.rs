@@ -1,27 +1,40 @@
 //! One writer at a time.
 //!
-//! Every writer holds an exclusive `flock`. A mount also holds a POSIX lock, which excludes
+//! Every writer holds an exclusive `flock`. A mount also holds a shared POSIX lock, which excludes
 //! nobody: it only tells a waiting writer that the wait will not be short.
 
 use std::fs::{File, TryLockError};
+use std::io;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::Errno;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use super::Access;
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
+use crate::host;
 
 const PATIENCE_WITH_A_MOUNT: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
-pub(super) fn acquire(file: &File, access: Access) -> Result<()> {
+fn means_no_locks(error: &io::Error) -> bool {
+    host::is_unsupported(error) || Errno::from_io_error(error) == Some(Errno::NOLCK)
+}
+
+/// Waits for the lock. On a host that has none, returns a warning to that effect.
+pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
     let mut last_seen_unmounted = Instant::now();
     let mut pause = Duration::from_micros(500);
     loop {
         match file.try_lock() {
             Ok(()) => break,
             Err(TryLockError::WouldBlock) => {}
+            Err(TryLockError::Error(error)) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(TryLockError::Error(error)) if means_no_locks(&error) => {
+                let warning = Error::from(error).because("the host cannot lock this file");
+                return Ok(Some(warning.and("nothing keeps a second writer out")));
+            }
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
         if !is_mounted(file) {
@@ -39,7 +52,7 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<()> {
     if access == Access::Mount {
         mark_mounted(file);
     }
-    Ok(())
+    Ok(None)
 }
 
 /// For a read-only mount, whose caches a writer would make stale. A reader never waits, so if a
@@ -56,13 +69,27 @@ fn mark_mounted(file: &File) {
 }
 
 fn is_mounted(file: &File) -> bool {
-    matches!(fcntl_getlk(file, &Flock::from(FlockType::WriteLock)), Ok(Some(_)))
+    match fcntl_getlk(file, &Flock::from(FlockType::WriteLock)) {
+        Ok(Some(lock)) if lock.typ == FlockType::ReadLock => true,
+        // On NFS every writer's flock is an exclusive POSIX lock, and leaves no room for the mark.
+        Ok(Some(_)) => host::path_of(file).is_some_and(|path| {
+            let source = mount_source(&path);
+            host::fuse_mounts().iter().any(|mount| mount.source == source.as_bytes())
+        }),
+        _ => false,
+    }
+}
+
+/// How the mount table shows an image, given its full path.
+pub(crate) fn mount_source(image: &std::path::Path) -> String {
+    crate::text::escape(image.as_os_str().as_encoded_bytes()).replace([',', '\\'], "_")
 }
 
 /// Whether another process may be changing the image. `file` must hold no lock itself.
 pub(crate) fn has_writer(file: &File) -> bool {
     match file.try_lock_shared() {
         Ok(()) => file.unlock().is_err(),
-        Err(error) => matches!(error, TryLockError::WouldBlock),
+        // That is so, too, where there are no locks to tell by.
+        Err(_) => true,
     }
 }

@@ -4,6 +4,7 @@
 mod faulty;
 mod file;
 mod fresh;
+mod kept;
 mod lock;
 #[cfg(any(test, fuzzing))]
 mod memory;
@@ -15,9 +16,10 @@ use std::io;
 
 #[cfg(test)]
 pub(crate) use faulty::Faulty;
-pub(crate) use file::{Access, FileId, open_image};
-pub(crate) use fresh::{FreshFile, directory_of};
-pub(crate) use lock::{deter_writers, has_writer};
+pub(crate) use file::{Access, open_image};
+pub(crate) use fresh::FreshFile;
+pub(crate) use kept::Kept;
+pub(crate) use lock::{deter_writers, has_writer, mount_source};
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::Memory;
 pub(crate) use overlay::Overlay;
@@ -70,7 +72,9 @@ pub(crate) trait Device: Send + Sync {
     }
 
     fn fill(&self, extent: Extent, byte: u8) -> io::Result<()> {
-        if byte == 0 && self.as_file().is_some_and(|file| file::punch_hole(file, extent)) {
+        let is_worth_a_hole = byte == 0 && extent.len >= CHUNK as u64;
+        let punch = |file| crate::host::punch_hole(file, extent.offset, extent.len);
+        if is_worth_a_hole && self.as_file().is_some_and(punch) {
             return Ok(());
         }
         let bytes = vec![byte; extent.len.min(CHUNK as u64) as usize];

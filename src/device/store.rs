@@ -5,11 +5,13 @@
 //! safe simply by writing in a safe order. File data goes straight to the device.
 
 use std::cell::RefCell;
+use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
+use super::kept::{Keeper, Kept};
 use super::{CHUNK, Device, Extent, PAGE, WriteLog, is_blank, page_pieces};
 use crate::error::Result;
 
@@ -25,6 +27,7 @@ pub(crate) struct Store {
     len: u64,
     device_len: u64,
     committed_len: u64,
+    pub keeper: Keeper,
 }
 
 impl Store {
@@ -38,6 +41,7 @@ impl Store {
             len,
             device_len: len,
             committed_len: len,
+            keeper: Keeper::default(),
         })
     }
 
@@ -178,6 +182,7 @@ impl Store {
     pub fn write_data(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.grow_to(offset + bytes.len() as u64);
         self.apply_growth()?;
+        self.keeper.make_way(&*self.device, &[Extent { offset, len: bytes.len() as u64 }]);
         self.device.write_at(offset, bytes)?;
         for (number, in_page, in_buffer) in page_pieces(offset, bytes.len()) {
             if let Some(page) = self.pages.get_mut().get_mut(&number) {
@@ -191,6 +196,7 @@ impl Store {
     pub fn fill_data(&mut self, extent: Extent, byte: u8) -> Result<()> {
         self.grow_to(extent.end());
         self.apply_growth()?;
+        self.keeper.make_way(&*self.device, &[extent]);
         self.device.fill(extent, byte)?;
         for (number, in_page, _) in page_pieces(extent.offset, extent.len as usize) {
             if let Some(page) = self.pages.get_mut().get_mut(&number) {
@@ -198,6 +204,16 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Keeps the device's present bytes readable, whatever is written over them.
+    pub fn keep(&mut self, extents: Vec<Extent>) -> Arc<Kept> {
+        self.keeper.keep(&*self.device, extents)
+    }
+
+    /// Kept bytes, in a temporary file of their own.
+    pub fn kept_file<'a>(&self, kept: &'a Kept) -> Result<&'a File> {
+        self.keeper.file(&*self.device, kept)
     }
 
     pub fn apply_growth(&mut self) -> io::Result<()> {
@@ -218,6 +234,7 @@ impl Store {
         self.committed_len = self.len;
         match &mut self.log {
             Some(log) => {
+                self.keeper.make_way(&*self.device, &log.writes);
                 log.replay(&*self.device)?;
                 log.clear();
             }

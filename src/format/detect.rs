@@ -102,6 +102,12 @@ impl Format {
         FAMILIES[self.0].limits
     }
 
+    /// What to write after an image on a larger device. Without a magic number, an image with
+    /// nothing in it may be all zeros, and only its length tells it from a blank disk.
+    pub(crate) fn end_mark(self) -> Option<String> {
+        (!FAMILIES[self.0].has_magic).then(|| format!("the {self} image ends here\n"))
+    }
+
     pub(crate) fn create(self, store: &mut Store, request: &Request) -> Result<()> {
         (FAMILIES[self.0].create)(store, request)
     }

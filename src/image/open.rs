@@ -4,9 +4,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::check::{self, Repair, RepairOptions};
-use crate::device::{Access, Device, FileId, Store, open_image};
-use crate::error::Result;
+use crate::device::{Access, Device, Store, open_image};
+use crate::error::{Error, Result};
 use crate::format::{Format, Request};
+use crate::host::FileId;
 use crate::volume::Volume;
 
 /// Up to this size, checking a whole image costs about as little as opening it.
@@ -29,13 +30,13 @@ impl OpenOptions {
 pub(crate) struct Opened {
     pub volume: Volume,
     pub file: FileId,
+    pub warnings: Vec<Error>,
 }
 
 pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
     let open = || {
-        let file = open_image(path, options.access)?;
-        let id = FileId::of(&file.metadata()?);
-        let mut volume = Volume::open(Arc::new(file), options.forced)?;
+        let image = open_image(path, options.access)?;
+        let mut volume = Volume::open(Arc::new(image.file), options.forced)?;
         if options.access == Access::Read {
             volume.refuse_writes("the image is open for reading only");
             volume.judge = Some(check::judge);
@@ -45,7 +46,7 @@ pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
             }
             volume.check_writable()?;
         }
-        Ok(Opened { volume, file: id })
+        Ok(Opened { volume, file: image.id, warnings: image.warnings })
     };
     open().map_err(|error: crate::Error| error.at_host(path))
 }
@@ -69,6 +70,11 @@ pub(crate) fn create_volume(
 
 pub(crate) fn repair_file(path: &Path, options: RepairOptions) -> Result<Repair> {
     let access = if options.dry_run { Access::Read } else { Access::Write };
-    let repair = |file| check::repair(&(Arc::new(file) as Arc<dyn Device>), options);
-    open_image(path, access).and_then(repair).map_err(|error| error.at_host(path))
+    let repair = || {
+        let image = open_image(path, access)?;
+        let mut repair = check::repair(&(Arc::new(image.file) as Arc<dyn Device>), options)?;
+        repair.warnings = image.warnings;
+        Ok(repair)
+    };
+    repair().map_err(|error: Error| error.at_host(path))
 }

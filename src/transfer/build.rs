@@ -5,20 +5,21 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::Mutex;
 
+use super::destination::Destination;
 use super::fit::{self, Target};
 use super::from_host::Host;
 use super::from_tar::read_tar;
 use super::graft::graft_archive;
 use super::import::Import;
 use super::tree::{Content, ItemId, Meta, Tree};
-use super::{Intake, Observer, Refusal};
+use super::{Intake, Observer, Refusal, open_for_writing};
 use crate::check::{self, NodeIx};
-use crate::device::{Access, CHUNK, Device, Extent, FileId, FreshFile, Store, open_image};
-use crate::error::{AtHost, Error, ErrorKind, Result, fail};
-use crate::format::{self, Attributes, Format, Limits, Owner, Request};
+use crate::device::Access;
+use crate::error::{AtHost, Error, ErrorKind, Result};
+use crate::format::{Attributes, Format, Limits, Owner, Request};
+use crate::host::FileId;
 use crate::image::{OpenOptions, create_volume, open_volume};
 use crate::text::{Name, components};
 
@@ -137,7 +138,7 @@ pub(crate) fn build(
     };
     match build.append {
         Some(options) => {
-            let mut volume = open_volume(&build.image, options)?.volume;
+            let mut volume = open_for_writing(&build.image, options, observer)?;
             import.run(&mut volume).map_err(|error| error.at_host(&build.image))?;
             Ok(volume.format)
         }
@@ -250,50 +251,15 @@ fn read_archive(
     Ok(tree.and_then(|tree| tree.ok_or_else(neither)).map_err(|error| error.at_host(source))?)
 }
 
-/// Locks the file that is about to be replaced, and makes sure that it is ours to replace.
-fn claim_destination(path: &Path, force: bool) -> Result<Option<Arc<File>>> {
-    if !path.try_exists()? {
-        return Ok(None);
-    }
-    let old = Arc::new(open_image(path, Access::Write)?);
-    if force {
-        return Ok(Some(old));
-    }
-    if !old.metadata()?.is_file() {
-        fail!(
-            NotPermitted,
-            "is a block device; use --force to overwrite it (this is chalkfs: you may want the system's mkfs)"
-        );
-    }
-    let store = Store::new(old.clone())?;
-    match format::open(&store, None) {
-        Err(error)
-            if matches!(error.kind(), ErrorKind::NotAnImage | ErrorKind::Unsupported)
-                && !store.is_blank(Extent { offset: 0, len: store.len() })? =>
-        {
-            let why = if error.kind() == ErrorKind::Unsupported {
-                error.message()
-            } else {
-                "it is neither an image nor all zeros"
-            };
-            fail!(AlreadyExists, "will not overwrite this file without --force: {why}")
-        }
-        _ => Ok(Some(old)),
-    }
-}
-
 fn make(build: &Build, import: &Import) -> Result<()> {
     let Intake { owner, epoch, sync, .. } = build.intake;
-    let old = claim_destination(&build.image, build.force)?;
-    let block_device =
-        old.as_ref().filter(|old| old.metadata().is_ok_and(|metadata| !metadata.is_file()));
-    let device_len = block_device.map(|device| Device::len(&**device)).transpose()?;
+    let destination = Destination::claim(&build.image, build.force, import.observer)?;
     let root = Attributes::new(
         import.target.limits.root_mode,
         owner.unwrap_or_else(Owner::of_process),
         epoch.unwrap_or_else(crate::clock::now),
     );
-    let size = build.size.or(device_len.filter(|_| import.target.limits.scales));
+    let size = build.size.or(destination.device_len()?.filter(|_| import.target.limits.scales));
     let request = Request {
         size,
         block_size: build.block_size,
@@ -301,29 +267,7 @@ fn make(build: &Build, import: &Import) -> Result<()> {
         root,
         ..fit::measure(import.tree, import.target.limits)
     };
-    let fill = |file: Arc<File>| import.run(&mut create_volume(file, build.format, &request)?);
-    if let Some(device) = block_device {
-        let scratch = Arc::new(tempfile::tempfile()?);
-        fill(scratch.clone())?;
-        return write_to_device(&scratch, device, sync);
-    }
-    let fresh = FreshFile::beside(&build.image)?;
-    fill(fresh.file.clone())?;
-    Ok(fresh.publish(sync)?)
-}
-
-fn write_to_device(image: &File, device: &File, sync: bool) -> Result<()> {
-    let (needed, room) = (Device::len(image)?, Device::len(device)?);
-    if needed > room {
-        fail!(NoSpace, "the image needs {needed} bytes and the device has {room}");
-    }
-    let mut buffer = vec![0; CHUNK];
-    for piece in (Extent { offset: 0, len: needed }).chunks(CHUNK) {
-        image.read_exactly(piece.offset, &mut buffer[..piece.len as usize])?;
-        device.write_at(piece.offset, &buffer[..piece.len as usize])?;
-    }
-    if sync {
-        device.sync()?;
-    }
-    Ok(())
+    destination.install(build.format, sync, |file| {
+        import.run(&mut create_volume(file, build.format, &request)?)
+    })
 }

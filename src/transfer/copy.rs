@@ -5,19 +5,19 @@ use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use rustix::fs::{CWD, Mode, OFlags, SeekFrom, openat, seek};
-use rustix::io::Errno;
+use rustix::fs::{CWD, Mode, OFlags, openat};
+use rustix::io::{pread, retry_on_intr};
 
 use super::Observer;
 use super::tree::{Content, ItemId, Source, Tree};
 use crate::device::{CHUNK, Device, Extent, is_blank};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Geometry, Runs};
+use crate::host;
 use crate::volume::Volume;
 
 /// Neighbouring small files are gathered into writes of this size, which stays in the CPU's cache.
@@ -66,25 +66,15 @@ pub(super) fn kernel_copy(
         let before = position;
         // Asking where a hole starts would scan all the data up to it, again for every file.
         if skip_holes {
-            let next_data = match seek(from, SeekFrom::Data(position)) {
-                // There is only a hole from here to the end of the file.
-                Err(Errno::NXIO) => seek(from, SeekFrom::End(0)),
-                found => found,
-            };
-            position = next_data.unwrap_or(position).clamp(position, extent.end());
+            position = host::next_data(from, position).min(extent.end());
         }
-        let (mut target, len) =
-            (at + (position - extent.offset), (extent.end() - position).min(KERNEL_STEP));
+        let target = at + (position - extent.offset);
+        let len = (extent.end() - position).min(KERNEL_STEP);
         // On any failure the caller goes on by reading and writing, which tells whose fault it is.
-        let copied = rustix::fs::copy_file_range(
-            from,
-            Some(&mut position),
-            to,
-            Some(&mut target),
-            len as usize,
-        );
+        let copied = host::copy_range(from, position, to, target, len);
+        position += copied;
         progress(position - before);
-        if !copied.is_ok_and(|copied| copied > 0) {
+        if copied == 0 {
             break;
         }
     }
@@ -140,7 +130,7 @@ fn changed_size(size: u64) -> Error {
 
 /// Reads until at least `least` bytes are there or the file ends. Returns how many there are.
 fn read_at_least(file: &File, offset: u64, buffer: &mut [u8], least: usize) -> io::Result<usize> {
-    let first = FileExt::read_at(file, buffer, offset)?;
+    let first = retry_on_intr(|| pread(file, &mut *buffer, offset))?;
     if first >= least {
         Ok(first)
     } else {
@@ -177,19 +167,16 @@ impl Worker<'_> {
     fn open(&mut self, directory: &Arc<Path>, name: &OsStr) -> io::Result<File> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK;
         if directory.as_os_str().is_empty() {
-            return Ok(openat(CWD, name, flags, Mode::empty())?.into());
+            return Ok(retry_on_intr(|| openat(CWD, name, flags, Mode::empty()))?.into());
         }
         let handle = match self.directory.take().filter(|(open, _)| Arc::ptr_eq(open, directory)) {
             Some((_, handle)) => handle,
-            None => openat(CWD, &**directory, flags | OFlags::DIRECTORY, Mode::empty())?,
+            None => retry_on_intr(|| {
+                openat(CWD, &**directory, flags | OFlags::DIRECTORY, Mode::empty())
+            })?,
         };
-        Ok(openat(
-            &self.directory.insert((directory.clone(), handle)).1,
-            name,
-            flags,
-            Mode::empty(),
-        )?
-        .into())
+        let (_, handle) = &*self.directory.insert((directory.clone(), handle));
+        Ok(retry_on_intr(|| openat(handle, name, flags, Mode::empty()))?.into())
     }
 
     fn copy_file(&mut self, job: &Job) -> Result<()> {

@@ -7,7 +7,7 @@ use super::fit::{self, Target};
 use super::from_host::Host;
 use super::import::Import;
 use super::tree::{ItemId, Tree};
-use super::{Intake, Observer, Refusal};
+use super::{Intake, Observer, Refusal, open_for_writing};
 use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
@@ -49,7 +49,7 @@ pub(crate) fn copy_in(
         return Err(Refusal(errors));
     }
 
-    let mut volume = open_volume(image, options)?.volume;
+    let mut volume = open_for_writing(image, options, observer)?;
     let mut path = absolute(destination);
     let existing = volume.try_resolve(&path, true).map_err(|error| error.at(&path))?;
     let is_directory = existing

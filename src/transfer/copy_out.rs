@@ -10,12 +10,13 @@ use rustix::fs::{Mode, OFlags};
 
 use super::Observer;
 use super::copy_in::base_name;
-use super::extract::{Extraction, refuse_image};
+use super::extract::Extraction;
 use super::to_tar::write_tar;
 use super::tree::{Content, ItemId, Tree};
 use crate::check::{self, Survey};
-use crate::device::{CHUNK, FileId, directory_of};
+use crate::device::CHUNK;
 use crate::error::{AtHost, Result, fail};
+use crate::host::{FileId, SEARCH_ONLY, directory_of, open_output, refuse_image};
 use crate::image::{Opened, judge_if_small};
 use crate::text::Name;
 use crate::volume::Volume;
@@ -35,7 +36,7 @@ pub(crate) fn copy_out(
     how: CopyOut,
     observer: &dyn Observer,
 ) -> Result<()> {
-    let Opened { mut volume, file } = image;
+    let Opened { mut volume, file, .. } = image;
     let to_stdout = destination == Path::new("-");
     let keeps_trees = how.tar || how.recursive && !to_stdout;
     let survey = if keeps_trees {
@@ -70,7 +71,7 @@ pub(crate) fn copy_out(
     let only = Some(tops[0]).filter(|top| paths.len() == 1 && *top != ItemId::ROOT);
     let is_plain_file = |id: &ItemId| matches!(tree[*id].content, Content::File(..));
     if how.tar || to_stdout || !names_directory && only.as_ref().is_some_and(is_plain_file) {
-        let extraction = Extraction { tree: &tree, image: file, preserve: how.preserve, observer };
+        let extraction = Extraction::new(&tree, file, how.preserve, observer);
         return write_one_output(&extraction, &tops, destination, how.tar)
             .map_err(|error| error.at_host(destination));
     }
@@ -89,12 +90,11 @@ pub(crate) fn copy_out(
     };
     let handle = rustix::fs::open(
         directory,
-        OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+        SEARCH_ONLY | OFlags::DIRECTORY | OFlags::CLOEXEC,
         Mode::empty(),
     )
     .at_host(directory)?;
-    Extraction { tree: &tree, image: file, preserve: how.preserve, observer }
-        .run(handle.as_fd(), directory);
+    Extraction::new(&tree, file, how.preserve, observer).run(handle.as_fd(), directory);
     Ok(())
 }
 
@@ -129,13 +129,9 @@ fn write_one_output(
     let to_stdout = destination == Path::new("-");
     let mut out = match to_stdout {
         true => File::from(io::stdout().as_fd().try_clone_to_owned()?),
-        false => File::options().write(true).create(true).truncate(false).open(destination)?,
+        false => open_output(destination, extraction.image)?,
     };
-    let metadata = out.metadata()?;
-    refuse_image(FileId::of(&metadata), extraction.image)?;
-    if metadata.is_file() && !to_stdout {
-        out.set_len(0)?;
-    }
+    refuse_image(FileId::of(&out.metadata()?), extraction.image)?;
     if as_tar {
         if to_stdout && io::IsTerminal::is_terminal(&out) {
             fail!(
@@ -151,7 +147,7 @@ fn write_one_output(
             extraction
                 .write_content(*only, &out, &mut vec![0; CHUNK])
                 .inspect_err(|_| drop(std::fs::remove_file(destination)))?;
-            extraction.apply(out.as_fd(), &extraction.tree[*only].meta, None)
+            extraction.stamps.apply(out.as_fd(), &extraction.tree[*only].meta, None)
         }
         _ => files.iter().try_for_each(|id| extraction.stream(*id, &mut out)),
     }

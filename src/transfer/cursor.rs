@@ -43,7 +43,7 @@ impl<'a> Cursor<'a> {
         let missing: Vec<ItemId> = tree.ancestry(directory).take_while(|id| !is_open(id)).collect();
         self.stack.truncate(tree[directory].depth as usize - missing.len());
         for id in missing.into_iter().rev() {
-            let handle = open_directory(self.top(), &tree[id].name, OFlags::PATH)?;
+            let handle = open_directory(self.top(), &tree[id].name, crate::host::SEARCH_ONLY)?;
             self.stack.push((id, Some(handle)));
             if let Some(far) =
                 self.stack.len().checked_sub(STRIDE / 2).filter(|far| far % STRIDE != 0)

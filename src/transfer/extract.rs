@@ -1,7 +1,7 @@
 //! Writing a tree into a host directory.
 //!
-//! Everything is made relative to an open handle and is created anew, so no symlink is followed
-//! and no old file is written through, whether it was there before or came from the image.
+//! Everything is made relative to an open handle, so no symlink is followed, whether it was there
+//! before or came from the image. No hard link is written through.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -13,51 +13,31 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use foldhash::HashMap;
 use rayon::prelude::*;
-use rustix::fs::{self as host, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, UTIME_OMIT, Uid};
+use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::Observer;
 use super::copy::{LARGE, groups, kernel_copy};
 use super::cursor::{Cursor, open_directory};
-use super::tree::{Content, ItemId, Meta, Source, Tree};
-use crate::device::{CHUNK, Device, Extent, FileId};
+use super::stamps::Stamps;
+use super::tree::{Content, ItemId, Source, Tree};
+use crate::device::{CHUNK, Device, Extent, is_blank};
 use crate::error::{Error, Result, fail};
+use crate::host::{self, FileId, SEARCH_ONLY, refuse_image};
 
 pub(super) struct Extraction<'a> {
     pub tree: &'a Tree,
     /// The image that is being read, which must not be overwritten.
     pub image: FileId,
-    /// Also set owners, and the setuid and setgid bits.
-    pub preserve: bool,
+    pub stamps: Stamps<'a>,
     pub observer: &'a dyn Observer,
 }
 
-fn times(mtime: i64) -> Timestamps {
-    Timestamps {
-        last_access: Timespec { tv_sec: 0, tv_nsec: UTIME_OMIT },
-        last_modification: Timespec { tv_sec: mtime, tv_nsec: 0 },
+impl<'a> Extraction<'a> {
+    pub fn new(tree: &'a Tree, image: FileId, preserve: bool, observer: &'a dyn Observer) -> Self {
+        Self { tree, image, stamps: Stamps::new(preserve, observer), observer }
     }
-}
 
-/// As with cp -p, failing to give a file away is no error.
-fn give_away(
-    meta: &Meta,
-    chown: impl FnOnce(Option<Uid>, Option<Gid>) -> rustix::io::Result<()>,
-) -> bool {
-    let owner = meta.owner.filter(|owner| owner.uid != u32::MAX && owner.gid != u32::MAX);
-    owner.map_or(meta.owner.is_none(), |owner| {
-        chown(Some(Uid::from_raw(owner.uid)), Some(Gid::from_raw(owner.gid))).is_ok()
-    })
-}
-
-pub(super) fn refuse_image(file: FileId, image: FileId) -> Result<()> {
-    if file == image {
-        fail!(InvalidInput, "is the image itself, which will not be overwritten");
-    }
-    Ok(())
-}
-
-impl Extraction<'_> {
     /// `shown` is the destination's path, for messages. Failures go to the observer.
     pub fn run(&self, destination: BorrowedFd, shown: &Path) {
         let tree = self.tree;
@@ -94,7 +74,7 @@ impl Extraction<'_> {
             }
         }
         self.observer.start(firsts.iter().map(|id| tree[*id].content.size()).sum());
-        let umask = rustix::process::umask(Mode::from(0o022));
+        let umask = rustix::process::umask(host::mode(0o022));
         rustix::process::umask(umask);
         let groups: Vec<&[ItemId]> =
             groups(&firsts, 4 << 20, |id| tree[*id].content.size()).collect();
@@ -119,7 +99,7 @@ impl Extraction<'_> {
                     .filter(|_| !has_failed(original));
                 let link = |from| {
                     self.create(parent, id, |name| {
-                        host::linkat(
+                        fs::linkat(
                             from,
                             OsStr::from_bytes(&tree[original].name),
                             parent,
@@ -139,7 +119,7 @@ impl Extraction<'_> {
         // Last and deepest first, as a mode may forbid writing and each new entry changes a time.
         for id in made.into_iter().rev().filter(|id| tree[*id].meta.mode.is_some()) {
             attempt(&mut cursor, id, &mut |parent| {
-                self.apply(
+                self.stamps.apply(
                     open_directory(parent, &tree[id].name, OFlags::RDONLY)?.as_fd(),
                     &tree[id].meta,
                     None,
@@ -151,9 +131,9 @@ impl Extraction<'_> {
     /// Returns whether the directory is new.
     fn make_directory(&self, parent: BorrowedFd, id: ItemId) -> Result<bool> {
         let item = &self.tree[id];
-        let mode = Mode::from(if item.meta.mode.is_some() { 0o700 } else { 0o777 });
-        match host::mkdirat(parent, OsStr::from_bytes(&item.name), mode) {
-            Err(Errno::EXIST) if open_directory(parent, &item.name, OFlags::PATH).is_ok() => {
+        let mode = host::mode(item.meta.mode.map_or(0o777, |mode| mode & 0o777 | 0o700));
+        match fs::mkdirat(parent, OsStr::from_bytes(&item.name), mode) {
+            Err(Errno::EXIST) if open_directory(parent, &item.name, SEARCH_ONLY).is_ok() => {
                 Ok(false)
             }
             Err(Errno::EXIST) => fail!(
@@ -174,17 +154,9 @@ impl Extraction<'_> {
         let name = OsStr::from_bytes(&self.tree[id].name);
         let made = match make(name) {
             Err(Errno::EXIST) => {
-                let old = File::from(
-                    host::openat(
-                        parent,
-                        name,
-                        OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC,
-                        Mode::empty(),
-                    )
-                    .map_err(io::Error::from)?,
-                );
-                refuse_image(FileId::of(&old.metadata()?), self.image)?;
-                host::unlinkat(parent, name, AtFlags::empty()).and_then(|()| make(name))
+                let old = fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW);
+                refuse_image(FileId::of_stat(&old.map_err(io::Error::from)?), self.image)?;
+                fs::unlinkat(parent, name, AtFlags::empty()).and_then(|()| make(name))
             }
             made => made,
         };
@@ -200,44 +172,25 @@ impl Extraction<'_> {
     ) -> Result<()> {
         let (item, name) = (&self.tree[id], OsStr::from_bytes(&self.tree[id].name));
         if let Content::Symlink(target) = &item.content {
-            self.create(parent, id, |name| {
-                host::symlinkat(OsStr::from_bytes(target), parent, name)
-            })?;
-            if self.preserve {
-                give_away(&item.meta, |uid, gid| {
-                    host::chownat(parent, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)
-                });
-            }
-            let dated = item.meta.mtime.map(|mtime| {
-                host::utimensat(parent, name, &times(mtime), AtFlags::SYMLINK_NOFOLLOW)
-            });
-            return Ok(dated.unwrap_or(Ok(())).map_err(io::Error::from)?);
+            self.create(parent, id, |name| fs::symlinkat(OsStr::from_bytes(target), parent, name))?;
+            return self.stamps.apply_to_symlink(parent, name, &item.meta);
         }
-        let mode = Mode::from(item.meta.mode.map_or(0o666, |mode| u32::from(mode) & 0o777));
+        let mode = host::mode(item.meta.mode.map_or(0o666, |mode| mode & 0o777));
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let file =
-            File::from(self.create(parent, id, |name| host::openat(parent, name, flags, mode))?);
+        let (file, current) =
+            match self.create(parent, id, |name| fs::openat(parent, name, flags, mode)) {
+                Ok(new) => (File::from(new), Some(mode - umask)),
+                Err(error) if error.is_refused_by_host() => {
+                    (empty_in_place(parent, name).ok_or(error)?, None)
+                }
+                Err(error) => return Err(error),
+            };
         if let Err(error) = self.write_content(id, &file, buffer) {
             // Part of a file must not pass for the file.
-            let _ = host::unlinkat(parent, name, AtFlags::empty());
+            let _ = fs::unlinkat(parent, name, AtFlags::empty());
             return Err(error);
         }
-        self.apply(file.as_fd(), &item.meta, Some(mode - umask))
-    }
-
-    /// Sets owner, mode and time. `current` is the mode that the file is known to have.
-    pub fn apply(&self, handle: BorrowedFd, meta: &Meta, current: Option<Mode>) -> Result<()> {
-        let is_owners = self.preserve && give_away(meta, |uid, gid| host::fchown(handle, uid, gid));
-        let mode = meta
-            .mode
-            .map(|mode| Mode::from(u32::from(mode) & if is_owners { 0o7777 } else { 0o1777 }));
-        if let Some(mode) = mode.filter(|mode| Some(*mode) != current) {
-            host::fchmod(handle, mode).map_err(io::Error::from)?;
-        }
-        if let Some(mtime) = meta.mtime {
-            host::futimens(handle, &times(mtime)).map_err(io::Error::from)?;
-        }
-        Ok(())
+        self.stamps.apply(file.as_fd(), &item.meta, current)
     }
 
     /// Fills an empty regular file, leaving holes where the image has them.
@@ -253,14 +206,18 @@ impl Extraction<'_> {
             for piece in (Extent { offset: *position, len: end - *position }).chunks(buffer.len()) {
                 let buffer = &mut buffer[..piece.len as usize];
                 geometry.read(&**device, data, piece.offset, buffer)?;
-                file.write_at(piece.offset, buffer)?;
+                if *size < LARGE || !is_blank(buffer) {
+                    file.write_at(piece.offset, buffer)?;
+                }
                 progress(piece.len);
             }
             *position = end;
             Ok(())
         };
-        if let (Some(image), true) = (device.as_file(), *size >= LARGE) {
+        if *size >= LARGE {
             file.set_len(*size)?;
+        }
+        if let Some(image) = device.as_file().filter(|_| *size >= LARGE) {
             let mut start = 0;
             for extent in geometry.extents(data, 0..*size) {
                 if extent.len >= LARGE {
@@ -285,4 +242,17 @@ impl Extraction<'_> {
             }
         }
     }
+}
+
+/// For a file that can be written but not replaced. It must be regular, and have no other name.
+fn empty_in_place(parent: BorrowedFd, name: &OsStr) -> Option<File> {
+    let is_lone_file =
+        |stat: fs::Stat| fs::FileType::from_raw_mode(stat.st_mode).is_file() && stat.st_nlink == 1;
+    // Even opening a device or a FIFO can have an effect.
+    if !fs::statat(parent, name, AtFlags::SYMLINK_NOFOLLOW).is_ok_and(is_lone_file) {
+        return None;
+    }
+    let flags = OFlags::WRONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+    let file = File::from(fs::openat(parent, name, flags, Mode::empty()).ok()?);
+    (fs::fstat(&file).is_ok_and(is_lone_file) && file.set_len(0).is_ok()).then_some(file)
 }

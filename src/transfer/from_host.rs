@@ -16,9 +16,9 @@ use rustix::io::Errno;
 use super::Observer;
 use super::graft::{Child, Lister, graft};
 use super::tree::{Content, ItemId, Meta, Source, Tree};
-use crate::device::FileId;
 use crate::error::{AtHost, Error, ErrorKind, Result, fail};
 use crate::format::Owner;
+use crate::host::FileId;
 use crate::text::{Name, is_dot};
 
 pub(super) const DANGLING: Content = Content::Special("a symlink that leads nowhere, with -L,");
@@ -30,11 +30,6 @@ pub(super) struct Host<'a> {
     /// The longest stream worth reading.
     pub max_file: u64,
     pub observer: &'a dyn Observer,
-}
-
-#[allow(clippy::useless_conversion, reason = "the field types differ between platforms")]
-fn identity(stat: &Stat) -> FileId {
-    FileId(stat.st_dev.into(), stat.st_ino.into())
 }
 
 /// `name` is relative to `handle`, which is open on `directory`.
@@ -63,9 +58,10 @@ fn describe(
         mode: Some(stat.st_mode as u16 & 0o7777),
         owner: Some(Owner { uid: stat.st_uid, gid: stat.st_gid }),
         mtime: Some(stat.st_mtime.into()),
-        identity: (stat.st_nlink > 1 && !content.is_dir()).then(|| identity(stat)),
+        identity: (stat.st_nlink > 1 && !content.is_dir()).then(|| FileId::of_stat(stat)),
     };
-    let directory = content.is_dir().then(|| (directory.join(host_name).into(), identity(stat)));
+    let directory =
+        content.is_dir().then(|| (directory.join(host_name).into(), FileId::of_stat(stat)));
     Ok(Child { name, meta, content, directory })
 }
 
@@ -93,7 +89,7 @@ impl Lister for Host<'_> {
                     content: DANGLING,
                     directory: None,
                 }),
-                Ok(stat) if Some(identity(&stat)) == self.image => {
+                Ok(stat) if Some(FileId::of_stat(&stat)) == self.image => {
                     self.observer.warn(
                         &Error::new(ErrorKind::InvalidInput, "left out: it is the image itself")
                             .at_host(&path()),
@@ -127,7 +123,7 @@ impl Host<'_> {
         let flags = if follow { AtFlags::empty() } else { AtFlags::SYMLINK_NOFOLLOW };
         let stat = if is_stdin { fstat(std::io::stdin()) } else { statat(CWD, path, flags) }
             .at_host(path)?;
-        if Some(identity(&stat)) == self.image {
+        if Some(FileId::of_stat(&stat)) == self.image {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
                 "is the image itself, which cannot be copied into itself",

@@ -5,9 +5,10 @@ use std::io::{self, Read};
 use super::Observer;
 use super::tree::{Content, ItemId, Meta, Source, Tree};
 use crate::check::{NodeIx, Survey};
-use crate::device::{Device, FileId};
+use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{FileType, Geometry, Record, Runs};
+use crate::host::FileId;
 use crate::text::Name;
 use crate::volume::{Volume, damaged};
 

@@ -7,9 +7,10 @@ use flate2::bufread::MultiGzDecoder;
 use tar::{Entry, EntryType};
 
 use super::tree::{Content, ItemId, Meta, Source, Tree};
-use crate::device::{CHUNK, FileId, is_blank};
+use crate::device::{CHUNK, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::Owner;
+use crate::host::FileId;
 use crate::text::{Name, components};
 
 /// The tar crate reads a long name or a pax header whole, so their size is limited here.

@@ -4,9 +4,9 @@ use foldhash::HashMap;
 use rayon::prelude::*;
 
 use super::tree::{Content, ItemId, Meta, Tree};
-use crate::device::FileId;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::check_depth;
+use crate::host::FileId;
 use crate::text::{Name, components};
 
 /// Followed symlinks can multiply a tree without end.

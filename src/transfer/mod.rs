@@ -8,6 +8,7 @@ mod copy;
 mod copy_in;
 mod copy_out;
 mod cursor;
+mod destination;
 mod extract;
 mod fit;
 mod from_host;
@@ -16,6 +17,7 @@ mod from_tar;
 mod graft;
 mod import;
 mod spool;
+mod stamps;
 mod to_tar;
 mod tree;
 
@@ -29,6 +31,8 @@ pub(crate) use import::import_files;
 
 use crate::error::Error;
 use crate::format::Owner;
+use crate::image::{OpenOptions, open_volume};
+use crate::volume::Volume;
 
 /// Is told how a transfer is going.
 pub(crate) trait Observer: Sync {
@@ -43,6 +47,16 @@ pub(crate) trait Observer: Sync {
 
     /// One item could not be copied, and the transfer goes on without it.
     fn fail(&self, _error: &Error) {}
+}
+
+pub(crate) fn open_for_writing(
+    image: &std::path::Path,
+    options: OpenOptions,
+    observer: &dyn Observer,
+) -> crate::Result<Volume> {
+    let opened = open_volume(image, options)?;
+    opened.warnings.iter().for_each(|warning| observer.warn(warning));
+    Ok(opened.volume)
 }
 
 /// How content is taken into an image.

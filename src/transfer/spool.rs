@@ -20,7 +20,7 @@ impl Spool {
         let no_room = |error| Error::from(error).and("input from a stream needs room in TMPDIR");
         let file = match self.file.take() {
             Some(file) => self.file.insert(file),
-            None => self.file.insert(tempfile::tempfile().map_err(no_room)?),
+            None => self.file.insert(crate::host::scratch_file().map_err(no_room)?),
         };
         let (start, mut stream) = (self.len, stream.take(most.saturating_add(1)));
         loop {

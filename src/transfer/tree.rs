@@ -7,9 +7,10 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::spool::Spool;
-use crate::device::{Device, FileId};
+use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{FileType, Geometry, Owner, Runs, check_depth};
+use crate::host::FileId;
 use crate::text::{Name, path_from_leaf};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -1,12 +1,12 @@
 //! Reading, writing and resizing the bytes of a file.
 
-use std::fs::File;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::nodes::{Place, damaged};
 use super::{NodeId, Volume};
-use crate::device::{CHUNK, Device, Extent};
-use crate::error::{Error, Result, fail};
+use crate::device::{Device, Kept};
+use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
 use crate::format::{Address, FileType, Layout, MAX_TARGET, Record, Runs, check_target};
 
@@ -80,10 +80,8 @@ impl Volume {
 
     /// Returns fewer bytes than asked for only at the end of the file.
     pub fn read(&mut self, id: NodeId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
-        if let Place::Removed(removed) = &self.nodes.get(id)?.place
-            && let Some(content) = &removed.content
-        {
-            return Ok(content.read_at(offset, buffer)?);
+        if let Some(kept) = self.removed_content(id)? {
+            return Ok(self.store.kept_file(&kept)?.read_at(offset, buffer)?);
         }
         self.with_content(id, |volume, record, layout| {
             let len = record.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
@@ -109,6 +107,11 @@ impl Volume {
         let record = self.record(id)?;
         if record.kind != FileType::Symlink {
             fail!(InvalidInput, "not a symlink");
+        }
+        if self.removed_content(id)?.is_some() {
+            let mut target = vec![0; record.size.min(MAX_TARGET) as usize];
+            self.read(id, 0, &mut target)?;
+            return Ok(target);
         }
         self.ensure_verdicts()?;
         let data = if self.alias(record.address).is_some() {
@@ -166,8 +169,9 @@ impl Volume {
         self.limits().check_size(size)?;
         let now = self.now();
         if let Place::Removed(removed) = &mut self.nodes.get(id)?.place
-            && let Some(content) = &removed.content
+            && let Some(kept) = &removed.content
         {
+            let content = self.store.kept_file(kept)?;
             content.write_at(offset, bytes)?;
             content.set_len(size)?;
             removed.record.size = size;
@@ -209,17 +213,23 @@ impl Volume {
         Ok(())
     }
 
-    /// Copies an open file out of the image, which is about to forget it.
-    pub(super) fn copy_to_host(&mut self, id: NodeId, size: u64) -> Result<File> {
-        let explain = |error| {
-            Error::from(error).and("a removed file that is still open needs room in TMPDIR")
-        };
-        let file = tempfile::tempfile().map_err(explain)?;
-        let mut buffer = vec![0; size.min(CHUNK as u64) as usize];
-        for piece in (Extent { offset: 0, len: size }).chunks(CHUNK) {
-            let len = self.read(id, piece.offset, &mut buffer)?;
-            file.write_at(piece.offset, &buffer[..len]).map_err(explain)?;
+    /// Keeps the content of a node that the image is about to forget, if anyone can still reach it.
+    pub(super) fn keep_content(&mut self, id: NodeId) -> Result<Option<Arc<Kept>>> {
+        let node = self.nodes.get(id)?;
+        let is_open = node.opens > 0;
+        if !node.is_in_use() {
+            return Ok(None);
         }
-        Ok(file)
+        let extents = self.with_content(id, |volume, record, layout| {
+            Ok(volume.geometry().extents(&layout.data, 0..record.size).collect())
+        });
+        if !is_open {
+            // A directory has no content, and a damaged file would not open anyway.
+            return Ok(extents.ok().map(|extents| self.store.keep(extents)));
+        }
+        // An open file moves now, while a lack of room can still stop its removal.
+        let kept = self.store.keep(extents?);
+        self.store.kept_file(&kept)?;
+        Ok(Some(kept))
     }
 }

@@ -142,12 +142,7 @@ impl Volume {
         let (placed, record) = self.find_existing(directory, name)?;
         let id = self.nodes.intern(placed.target, directory);
         if record.is_dir() && self.parent(id)? != directory {
-            // A known parent that differs means a second name, unless that id has been forgotten.
-            let known = self.parent(id)?;
-            if id == NodeId::ROOT || self.nodes.get(known).is_ok() {
-                return Err(damaged("the directory is also reached by another name"));
-            }
-            self.nodes.get(id)?.parent = directory;
+            return Err(damaged("the directory is also reached by another name"));
         } else if id == NodeId::ROOT {
             return Err(damaged("the entry names the root"));
         }

@@ -256,13 +256,10 @@ impl Volume {
         Ok(value)
     }
 
-    /// Frees a node at the commit, and keeps it usable if it is open.
+    /// Frees a node at the commit, and keeps it usable while it is in use.
     fn retire(&mut self, parent: NodeId, record: Record) -> Result<()> {
         let id = self.nodes.intern(record.address, parent);
-        let content = match self.nodes.get(id)?.opens {
-            0 => None,
-            _ => Some(self.copy_to_host(id, record.size)?),
-        };
+        let content = self.keep_content(id)?;
         let cached = self.nodes.get(id)?.layout.take();
         let layout = cached.map_or_else(|| self.codec.layout(&self.store, &record), Ok)?;
         self.nodes.relocate(

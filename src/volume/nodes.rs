@@ -1,15 +1,16 @@
 //! Node ids that outlive a rename and an unlink, even where the format has no inodes.
 
-use std::fs::File;
+use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use super::Volume;
 use super::directory::Index;
+use crate::device::Kept;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{Address, Layout, Record};
 
-/// Never reused while a volume is open.
+/// A node has one id for as long as the volume is open, and no other node ever has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct NodeId(pub u64);
 
@@ -17,11 +18,11 @@ impl NodeId {
     pub const ROOT: Self = Self(1);
 }
 
-/// A node that has left the image. If it was open, its content lives on in a temporary host
-/// file: so the image is clean at once, and a kill leaks nothing.
+/// A node that has left the image, so that the image is clean at once and a kill leaks nothing.
 pub(super) struct Removed {
     pub record: Record,
-    pub content: Option<File>,
+    /// Kept while the node is open, or the kernel knows its id and so may yet open it.
+    pub content: Option<Arc<Kept>>,
 }
 
 pub(super) enum Place {
@@ -38,6 +39,12 @@ pub(super) struct Node {
     pub lookups: u64,
     pub layout: Option<Layout>,
     pub index: Option<Box<Index>>,
+}
+
+impl Node {
+    pub fn is_in_use(&self) -> bool {
+        self.opens > 0 || self.lookups > 0
+    }
 }
 
 pub(super) struct Nodes {
@@ -120,9 +127,7 @@ impl Nodes {
 
     pub fn finish(&mut self) {
         for (id, ..) in std::mem::take(&mut self.undo) {
-            if self.by_id.get(&id).is_some_and(|node| matches!(node.place, Place::Removed(_))) {
-                self.drop_if_unused(id);
-            }
+            self.drop_if_gone(id);
         }
     }
 
@@ -130,11 +135,10 @@ impl Nodes {
         self.by_id.values_mut().for_each(|node| (node.layout, node.index) = (None, None));
     }
 
-    fn drop_if_unused(&mut self, id: NodeId) {
-        let unused = id != NodeId::ROOT
-            && self.by_id.get(&id).is_some_and(|node| node.opens == 0 && node.lookups == 0);
-        if unused && let Some(Node { place: Place::Stored(address), .. }) = self.by_id.remove(&id) {
-            self.by_address.remove(&address);
+    fn drop_if_gone(&mut self, id: NodeId) {
+        let is_gone = |node: &Node| matches!(node.place, Place::Removed(_)) && !node.is_in_use();
+        if self.by_id.get(&id).is_some_and(is_gone) {
+            self.by_id.remove(&id);
         }
     }
 }
@@ -184,9 +188,13 @@ impl Volume {
 
     /// Keeps a file usable until [`Self::close`], even if it is removed.
     pub fn open_node(&mut self, id: NodeId) -> Result<()> {
-        if !matches!(self.nodes.get(id)?.place, Place::Removed(ref removed) if removed.content.is_some())
-        {
-            self.with_content(id, |_, _, _| Ok(()))?;
+        match self.removed_content(id)? {
+            // ESTALE has the kernel look the name up again.
+            Some(kept) if self.store.kept_file(&kept).is_err() => {
+                return Err(std::io::Error::from(rustix::io::Errno::STALE).into());
+            }
+            Some(_) => {}
+            None => self.with_content(id, |_, _, _| Ok(()))?,
         }
         self.nodes.get(id)?.opens += 1;
         Ok(())
@@ -195,13 +203,10 @@ impl Volume {
     pub fn close(&mut self, id: NodeId) {
         let Ok(node) = self.nodes.get(id) else { return };
         node.opens = node.opens.saturating_sub(1);
-        if let (0, Place::Removed(removed)) = (node.opens, &mut node.place) {
-            removed.content = None;
-            self.nodes.drop_if_unused(id);
-        }
+        self.nodes.drop_if_gone(id);
     }
 
-    /// Keeps an id valid until it is forgotten as often as it was held.
+    /// Keeps a node usable, even if it is removed, until it is forgotten as often as it was held.
     pub fn hold(&mut self, id: NodeId) {
         if let Ok(node) = self.nodes.get(id) {
             node.lookups += 1;
@@ -209,9 +214,19 @@ impl Volume {
     }
 
     pub fn forget(&mut self, id: NodeId, times: u64) {
-        if let Ok(node) = self.nodes.get(id) {
-            node.lookups = node.lookups.saturating_sub(times);
-            self.nodes.drop_if_unused(id);
+        let Ok(node) = self.nodes.get(id) else { return };
+        node.lookups = node.lookups.saturating_sub(times);
+        if !node.is_in_use() {
+            node.layout = None;
+            node.index = None;
         }
+        self.nodes.drop_if_gone(id);
+    }
+
+    pub(super) fn removed_content(&mut self, id: NodeId) -> Result<Option<Arc<Kept>>> {
+        Ok(match &self.nodes.get(id)?.place {
+            Place::Removed(removed) => removed.content.clone(),
+            Place::Stored(_) => None,
+        })
     }
 }

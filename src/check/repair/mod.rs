@@ -43,6 +43,8 @@ pub struct Repair {
     pub(crate) remaining: Report,
     pub(crate) actions: Vec<String>,
     pub(crate) obstacle: Option<String>,
+    /// What the host could not do for the image file.
+    pub(crate) warnings: Vec<Error>,
 }
 
 impl Repair {
@@ -52,6 +54,7 @@ impl Repair {
             found,
             actions: Vec::new(),
             obstacle: obstacle.map(String::from),
+            warnings: Vec::new(),
         }
     }
 
@@ -187,6 +190,7 @@ fn rehearse(
             return Err(unsure("the repaired image would no longer be recognised"));
         }
         return Ok(Repair {
+            warnings: Vec::new(),
             found: Report::default(),
             remaining: survey.to_report(),
             actions,

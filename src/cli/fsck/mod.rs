@@ -18,6 +18,7 @@ use crate::format::Format;
 use crate::image::repair_file;
 use crate::inspect::{Examined, Inspector, examine};
 use crate::text::{count, escape};
+use crate::transfer::Observer;
 
 const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
@@ -148,6 +149,7 @@ impl Arguments {
                 return Ok(());
             }
         };
+        repair.warnings.iter().for_each(|warning| console.warn(warning));
         let listed = image.as_ref().filter(|_| self.listing.is_wanted()).map_or(Ok(()), |image| {
             if self.images.len() > 1 {
                 writeln!(out, "{name}:")?;

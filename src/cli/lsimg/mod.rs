@@ -15,8 +15,9 @@ use serde_json::json;
 use super::console::{self, Console};
 use super::shared::Typed;
 use super::{Invocation, Program, json};
-use crate::device::{Access, FileId};
-use crate::error::{AtHost, ErrorKind, Result, fail};
+use crate::device::Access;
+use crate::error::{AtHost, ErrorKind, Result};
+use crate::host::{FileId, open_output};
 use crate::image::{OpenOptions, open_volume};
 use crate::inspect::{Change, Difference, Inspector, diff};
 use crate::text::{absolute, escape};
@@ -129,10 +130,11 @@ impl Arguments {
         };
         match self.svg.as_deref() {
             Some(file) if file == Path::new("-") => Ok(out.write_all(picture.svg().as_bytes())?),
-            Some(file) if FileId::at(file) == FileId::at(&self.image) => {
-                fail!(InvalidInput, "--svg names the image itself, which will not be overwritten")
+            Some(file) => {
+                let image = FileId::of(&self.image.metadata()?);
+                let mut out = open_output(file, image).map_err(|error| error.at_host(file))?;
+                out.write_all(picture.svg().as_bytes()).at_host(file)
             }
-            Some(file) => std::fs::write(file, picture.svg()).at_host(file),
             None if self.json => Ok(writeln!(out, "{}", json::line(&picture.json()))?),
             None => Ok(out.write_all(
                 picture.text(console::terminal_width(), console::wants_colour()).as_bytes(),

@@ -220,6 +220,19 @@ fn blocks_start_plausibly(store: &Store) -> Result<bool> {
     Ok(plausible && store.array(1080)? != *b"\x53\xef")
 }
 
+/// Whether a file that is too long starts with an image. It takes a root that counts its entries
+/// or, for an empty root, something other than zeros just where the image would end.
+fn is_padded(store: &Store, count: u64, counted: bool) -> Result<bool> {
+    let after = Extent { offset: IMAGE_LEN, len: BLOCK_SIZE };
+    let root = Extent { offset: 0, len: BLOCK_SIZE };
+    Ok(store.len() > IMAGE_LEN
+        && (counted
+            || count == 0
+                && store.is_blank(root)?
+                && !store.is_blank(after)?
+                && blocks_start_plausibly(store)?))
+}
+
 pub fn open(store: &Store, forced: bool) -> Opened {
     let count = COUNT.read(store, 0)?;
     let pointers = plausible_root_slots(store)?;
@@ -230,7 +243,7 @@ pub fn open(store: &Store, forced: bool) -> Opened {
             "the cs1550 image is cut short: it needs {IMAGE_LEN} bytes and the file has {}",
             store.len()
         );
-    } else if store.len() != IMAGE_LEN && !forced
+    } else if store.len() != IMAGE_LEN && !forced && !is_padded(store, count, counted)?
         || count > LIMITS.root_entries.into() && pointers.is_empty()
     {
         return Ok(None);

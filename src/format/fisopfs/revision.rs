@@ -108,8 +108,7 @@ pub fn open(store: &Store, forced: bool) -> Opened {
     let needed = match store.len() {
         _ if forced => 2,
         IMAGE_LEN => signs.len() - 1,
-        len if len < IMAGE_LEN => signs.len(),
-        _ => return Ok(None),
+        _ => signs.len(),
     };
     if signs.into_iter().filter(|sign| *sign).count() < needed {
         return Ok(None);
