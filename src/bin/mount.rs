@@ -1,5 +1,14 @@
-//! The `mount` program.
+//! Mounts an image over FUSE.
 
-fn main() -> std::process::ExitCode {
+use std::process::ExitCode;
+
+#[cfg(target_os = "linux")]
+fn main() -> ExitCode {
     chalkfs::cli::mount()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn main() -> ExitCode {
+    eprintln!("mount: chalkfs mounts images only on Linux; cpin and cpout work here");
+    ExitCode::FAILURE
 }

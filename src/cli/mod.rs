@@ -5,13 +5,13 @@
 mod console;
 mod cpin;
 mod cpout;
-#[cfg(feature = "mount")]
+#[cfg(all(feature = "mount", target_os = "linux"))]
 mod daemon;
 mod fsck;
 mod json;
 mod lsimg;
 mod mkfs;
-#[cfg(feature = "mount")]
+#[cfg(all(feature = "mount", target_os = "linux"))]
 mod mount;
 mod rmimg;
 mod shared;
@@ -65,8 +65,10 @@ fn launch<P: Program>() -> ExitCode {
     let command = P::command().version(env!("CARGO_PKG_VERSION")).args_override_self(true);
     let base = command.get_name().to_owned();
     let called = arguments.first().and_then(|path| Path::new(path).file_name()?.to_str());
+    let suffix = called.and_then(|name| name.strip_prefix(&base)?.strip_prefix('.'));
+    // For a remount, mount(8) calls the helper that is named after the type in the mount table.
     let format =
-        called.and_then(|name| name.strip_prefix(&base)?.strip_prefix('.')?.parse::<Format>().ok());
+        suffix.and_then(|suffix| suffix.trim_start_matches("fuse.").parse::<Format>().ok());
     let name = format.map_or(base.clone(), |format| format!("{base}.{format}"));
     let command = command.name(&name).bin_name(&name);
     let invocation = Invocation { console: Console::new(name), format };
@@ -136,6 +138,6 @@ programs!(
     cpin,
     cpout,
     rmimg,
-    #[cfg(feature = "mount")]
+    #[cfg(all(feature = "mount", target_os = "linux"))]
     mount
 );

@@ -10,10 +10,10 @@ use super::shared::{Typed, Writing, note_system_use};
 use super::{Invocation, Program, Usage, daemon, namesake_note};
 use crate::check;
 use crate::device::{Access, deter_writers};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::image::{OpenOptions, open_volume};
 use crate::mount::{self, Behaviour, Options};
-use crate::transfer::Observer;
+use crate::transfer::{Observer, open_for_writing};
 use crate::volume::Volume;
 
 const AFTER_HELP: &str = "\
@@ -34,7 +34,7 @@ pub(super) struct Arguments {
     /// The image, as the SFS course's drivers take it
     #[arg(short, long, value_name = "IMAGE")]
     img: Option<PathBuf>,
-    /// ro, rw, allow_other, allow_root, uid=N, gid=N, sync, noexec, suid, auto_unmount, fsname=NAME
+    /// ro, rw, allow_other, allow_root, uid=N, gid=N, sync, noexec, suid, nosymfollow, auto_unmount, nofail, remount, fsname=NAME
     #[arg(short, long, value_name = "OPTION,...", value_delimiter = ',')]
     options: Vec<String>,
     /// The same as -o ro, which a damaged image needs
@@ -95,6 +95,15 @@ impl Program for Arguments {
             console.say("not mounted: after the paths, -f means 'fake', as in mount(8); put it first for the foreground");
             return Ok(0);
         }
+        if options.remount {
+            mount::remount(&self.mountpoint, &options)?;
+            return Ok(0);
+        }
+        if options.no_fail && image.try_exists().is_ok_and(|exists| !exists) {
+            let message = "not mounted: there is no such image, and nofail is set";
+            console.warn(&Error::new(ErrorKind::NotFound, message).at_host(&image));
+            return Ok(0);
+        }
         mount::check_device()?;
         if !in_foreground && !daemon::is_background_copy() {
             return Ok(daemon::start()?);
@@ -121,11 +130,10 @@ impl Arguments {
     fn open(&self, image: &Path, read_only: Option<bool>, console: &Console) -> Result<Volume> {
         use rustix::io::Errno;
         if read_only != Some(true) {
-            match open_volume(
-                image,
-                OpenOptions { access: Access::Mount, ..self.writing.options(self.typed.format) },
-            ) {
-                Ok(opened) => return Ok(opened.volume),
+            let options =
+                OpenOptions { access: Access::Mount, ..self.writing.options(self.typed.format) };
+            match open_for_writing(image, options, console) {
+                Ok(volume) => return Ok(volume),
                 Err(error)
                     if read_only.is_none()
                         && matches!(error.errno(), Errno::ROFS | Errno::ACCESS | Errno::PERM) =>

@@ -4,44 +4,24 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime};
 use std::{fmt, io};
 
 use fuser::{
-    AccessFlags, BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, INodeNo,
-    InitFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs,
-    ReplyWrite, Request, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite,
+    Request, TimeOrNow, WriteFlags,
 };
 
-use super::replies::{GENERATION, Reply, TTL};
+use super::linger::Linger;
+use super::replies::{GENERATION, Reply};
 use super::served::{Served, kernel_type};
-use super::tuning::Linger;
 use crate::clock;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
 use crate::text::{Name, is_dot};
 use crate::volume::{Changes, NewNode, NodeId};
-
-/// As a lookup's answer, this has the kernel remember that the name does not exist. With a log it
-/// is not used, so that every miss shows as one.
-const ABSENT: FileAttr = FileAttr {
-    ino: INodeNo(0),
-    size: 0,
-    blocks: 0,
-    atime: UNIX_EPOCH,
-    mtime: UNIX_EPOCH,
-    ctime: UNIX_EPOCH,
-    crtime: UNIX_EPOCH,
-    kind: fuser::FileType::RegularFile,
-    perm: 0,
-    nlink: 0,
-    uid: 0,
-    gid: 0,
-    rdev: 0,
-    blksize: 0,
-    flags: 0,
-};
 
 pub(super) struct Calls {
     pub served: Arc<Mutex<Served>>,
@@ -107,8 +87,9 @@ impl Filesystem for Calls {
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve(format_args!("lookup {}", At(parent, name)), reply, |served, _| {
             match served.volume.lookup(node(parent), name.as_bytes()) {
+                // With a log, every miss should show as one.
                 Err(error) if error.kind() == ErrorKind::NotFound && self.log.is_none() => {
-                    Ok(ABSENT)
+                    Ok(served.absent())
                 }
                 found => served.entry(found?),
             }
@@ -125,7 +106,7 @@ impl Filesystem for Calls {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve(format_args!("getattr #{}", ino.0), reply, |served, _| {
-            served.attributes(node(ino))
+            served.describe(node(ino))
         });
     }
 
@@ -170,7 +151,7 @@ impl Filesystem for Calls {
                     size.map_or(Ok(()), |size| volume.truncate(node(ino), size))?;
                     volume.set_attributes(node(ino), changes)
                 })?;
-                served.attributes(node(ino))
+                served.describe(node(ino))
             },
         );
     }
@@ -249,15 +230,15 @@ impl Filesystem for Calls {
         name: &OsStr,
         mode: u32,
         _: u32,
-        flags: i32,
+        _: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         self.serve(format_args!("create {}", At(parent, name)), reply, |served, _| {
-            let attributes =
+            let file =
                 served.create(node(parent), name.as_bytes(), NewNode::File(0), mode, owner)?;
-            Ok((attributes, served.open(node(attributes.ino), OpenFlags(flags))?))
+            Ok((file, served.open(node(file.attributes.ino))?))
         });
     }
 
@@ -305,9 +286,9 @@ impl Filesystem for Calls {
         );
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, _: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         self.serve(format_args!("open #{}", ino.0), reply, |served, _| {
-            Ok((0, served.open(node(ino), flags)?))
+            Ok((0, served.open(node(ino))?))
         });
     }
 
@@ -384,9 +365,9 @@ impl Filesystem for Calls {
         );
     }
 
-    /// Each write was committed before its reply, so nothing is left to do.
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(format_args!("flush #{}", ino.0), reply, |_, _| Ok(()));
+    /// Each write was committed before its reply. ENOSYS tells the kernel to stop asking.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
     }
 
     fn release(
@@ -460,14 +441,15 @@ impl Filesystem for Calls {
     ) {
         self.serve(format_args!("readdirplus #{} at {offset}", ino.0), reply, |served, reply| {
             served.list((node(ino), handle.0), offset, |served, name, id, next| {
-                let Some(attributes) = id.and_then(|id| served.attributes(id).ok()) else {
+                let Some(described) = id.and_then(|id| served.describe(id).ok()) else {
                     return false;
                 };
+                let attributes = described.attributes;
                 let is_full = reply.add(
                     attributes.ino,
                     next,
                     OsStr::from_bytes(name),
-                    &TTL,
+                    &described.ttl(),
                     &attributes,
                     GENERATION,
                 );

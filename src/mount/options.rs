@@ -1,6 +1,6 @@
 //! The options of `-o`.
 
-use fuser::{MountOption, SessionACL};
+use fuser::SessionACL;
 
 use crate::error::{Result, fail};
 use crate::text::escape;
@@ -16,7 +16,6 @@ const HARMLESS: &[&str] = &[
     "nouser",
     "owner",
     "group",
-    "nofail",
     "_netdev",
     "loop",
     "atime",
@@ -25,7 +24,15 @@ const HARMLESS: &[&str] = &[
     "norelatime",
     "strictatime",
     "nodiratime",
+    "diratime",
+    "nostrictatime",
     "lazytime",
+    "nolazytime",
+    "iversion",
+    "noiversion",
+    "nomand",
+    "silent",
+    "loud",
     "async",
     "nonempty",
     "big_writes",
@@ -35,6 +42,9 @@ const HARMLESS: &[&str] = &[
 pub(crate) struct Options {
     /// None leaves it to the image.
     pub read_only: Option<bool>,
+    /// A missing image is no failure.
+    pub no_fail: bool,
+    pub remount: bool,
     /// Shown in place of every stored owner.
     pub(super) uid: Option<u32>,
     pub(super) gid: Option<u32>,
@@ -43,7 +53,10 @@ pub(crate) struct Options {
     /// Every change reaches the disk before its reply.
     pub(super) sync: bool,
     pub(super) source_name: Option<String>,
-    pub(super) passed_on: Vec<MountOption>,
+    pub(super) auto_unmount: bool,
+    pub(super) suid: bool,
+    pub(super) no_exec: bool,
+    pub(super) no_symfollow: bool,
 }
 
 impl Options {
@@ -66,15 +79,18 @@ impl Options {
                 ("default_permissions", _) => parsed.check_permissions = true,
                 ("sync" | "dirsync", _) => parsed.sync = true,
                 ("fsname", name) => parsed.source_name = Some(name.into()),
-                ("auto_unmount", _) => {
-                    parsed.pass_on(MountOption::AutoUnmount, &MountOption::AutoUnmount)
+                ("auto_unmount", _) => parsed.auto_unmount = true,
+                ("nofail", _) => parsed.no_fail = true,
+                ("remount", _) => parsed.remount = true,
+                (name @ ("suid" | "nosuid"), _) => parsed.suid = name == "suid",
+                (name @ ("exec" | "noexec"), _) => parsed.no_exec = name == "noexec",
+                (name @ ("symfollow" | "nosymfollow"), _) => {
+                    parsed.no_symfollow = name == "nosymfollow"
                 }
-                ("suid", _) => parsed.pass_on(MountOption::Suid, &MountOption::NoSuid),
-                ("nosuid", _) => parsed.pass_on(MountOption::NoSuid, &MountOption::Suid),
-                ("exec", _) => parsed.pass_on(MountOption::Exec, &MountOption::NoExec),
-                ("noexec", _) => parsed.pass_on(MountOption::NoExec, &MountOption::Exec),
                 // No format stores a device node, and the subtype is ours to name.
                 ("dev" | "nodev" | "subtype" | "comment", _) => {}
+                // For a remount, mount(8) repeats these from the mount table.
+                ("user_id" | "group_id", _) => {}
                 (name, _)
                     if sloppy
                         || HARMLESS.contains(&name)
@@ -87,10 +103,5 @@ impl Options {
             }
         }
         Ok(parsed)
-    }
-
-    fn pass_on(&mut self, option: MountOption, opposite: &MountOption) {
-        self.passed_on.retain(|earlier| *earlier != option && earlier != opposite);
-        self.passed_on.push(option);
     }
 }

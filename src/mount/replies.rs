@@ -9,8 +9,21 @@ use fuser::{
 
 use crate::volume::Usage;
 
-/// Every change passes through the kernel, so what it has cached stays true.
-pub(super) const TTL: Duration = Duration::from_secs(3600);
+/// A node's attributes, and for how long the kernel may keep them and the name that led there.
+#[derive(Clone, Copy)]
+pub(super) struct Described {
+    pub attributes: FileAttr,
+    pub attributes_ttl: Duration,
+    pub name_ttl: Duration,
+}
+
+impl Described {
+    /// For the replies that have room for only one time.
+    pub fn ttl(&self) -> Duration {
+        self.attributes_ttl.min(self.name_ttl)
+    }
+}
+
 /// Node ids are never reused.
 pub(super) const GENERATION: Generation = Generation(0);
 
@@ -41,11 +54,13 @@ replies! {
     ReplyDirectoryPlus: () => |reply, ()| reply.ok();
     ReplyData: &'a [u8] => |reply, bytes| reply.data(bytes);
     ReplyWrite: usize => |reply, len| reply.written(len as u32);
-    ReplyAttr: FileAttr => |reply, attributes| reply.attr(&TTL, &attributes);
-    ReplyEntry: FileAttr => |reply, attributes| reply.entry(&TTL, &attributes, GENERATION);
+    ReplyAttr: Described => |reply, node| reply.attr(&node.attributes_ttl, &node.attributes);
+    ReplyEntry: Described => |reply, node| {
+        reply.entry_with_ttls(&node.attributes_ttl, &node.name_ttl, &node.attributes, GENERATION)
+    };
     ReplyOpen: (u64, FopenFlags) => |reply, (handle, flags)| reply.opened(FileHandle(handle), flags);
-    ReplyCreate: (FileAttr, FopenFlags) => |reply, (attributes, flags)| {
-        reply.created(&TTL, &attributes, GENERATION, FileHandle(0), flags)
+    ReplyCreate: (Described, FopenFlags) => |reply, (node, flags)| {
+        reply.created(&node.ttl(), &node.attributes, GENERATION, FileHandle(0), flags)
     };
     ReplyStatfs: (Usage, u32, u32) => |reply, (Usage { blocks, free_blocks, inodes, free_inodes }, block_size, max_name)| {
         reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block_size, max_name, block_size)

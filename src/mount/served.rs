@@ -1,9 +1,12 @@
 //! What a mount adds to a volume: attributes as the kernel wants them, and open directories.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use foldhash::HashMap;
-use fuser::{FileAttr, FopenFlags, INodeNo, OpenAccMode, OpenFlags};
+use fuser::{FileAttr, FopenFlags, INodeNo, SessionACL};
 
 use super::Options;
+use super::replies::Described;
 use crate::clock::system_time;
 use crate::error::{ErrorKind, Result};
 use crate::format::{Attributes, FileType, Owner};
@@ -13,6 +16,27 @@ use crate::volume::{Changes, NewNode, NodeId, Volume};
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
+
+/// For what only a call can change. The kernel then knows to ask again.
+const LONG_TTL: Duration = Duration::from_secs(3600);
+
+const ABSENT: FileAttr = FileAttr {
+    ino: INodeNo(0),
+    size: 0,
+    blocks: 0,
+    atime: UNIX_EPOCH,
+    mtime: UNIX_EPOCH,
+    ctime: UNIX_EPOCH,
+    crtime: UNIX_EPOCH,
+    kind: fuser::FileType::RegularFile,
+    perm: 0,
+    nlink: 0,
+    uid: 0,
+    gid: 0,
+    rdev: 0,
+    blksize: 0,
+    flags: 0,
+};
 
 pub(super) struct Served {
     pub volume: Volume,
@@ -56,13 +80,23 @@ impl Served {
         Ok(value)
     }
 
-    pub fn attributes(&mut self, id: NodeId) -> Result<FileAttr> {
+    fn ttl(&self) -> Duration {
+        // The kernel does not know allow_root, and would show its cache to the users that we refuse.
+        if self.options.acl == SessionACL::RootAndOwner { Duration::ZERO } else { LONG_TTL }
+    }
+
+    /// As a lookup's answer, this has the kernel remember that the name does not exist.
+    pub fn absent(&self) -> Described {
+        Described { attributes: ABSENT, attributes_ttl: Duration::ZERO, name_ttl: self.ttl() }
+    }
+
+    pub fn describe(&mut self, id: NodeId) -> Result<Described> {
         let (record, limits) = (self.volume.stat(id)?, self.volume.limits());
         let owner = if limits.owners { record.attributes.owner } else { self.mounter.owner };
         let times = if limits.times.is_some() { record.attributes } else { self.mounter };
         let bytes_owned = u64::from(self.volume.codec.blocks_for(&record))
             * u64::from(self.volume.geometry().block_size);
-        Ok(FileAttr {
+        let attributes = FileAttr {
             ino: INodeNo(id.0),
             size: record.size.min(i64::MAX as u64),
             blocks: bytes_owned / 512,
@@ -78,14 +112,18 @@ impl Served {
             rdev: 0,
             blksize: 4096,
             flags: 0,
-        })
+        };
+        // Such a size changes with calls that the kernel takes to be about other nodes.
+        let follows_others = record.is_dir() && self.volume.geometry().subtree_sizes;
+        let attributes_ttl = if follows_others { Duration::ZERO } else { self.ttl() };
+        Ok(Described { attributes, attributes_ttl, name_ttl: self.ttl() })
     }
 
     /// Attributes for a reply that the kernel counts, and will later tell us to forget.
-    pub fn entry(&mut self, id: NodeId) -> Result<FileAttr> {
-        let attributes = self.attributes(id)?;
+    pub fn entry(&mut self, id: NodeId) -> Result<Described> {
+        let described = self.describe(id)?;
         self.volume.hold(id);
-        Ok(attributes)
+        Ok(described)
     }
 
     pub fn create(
@@ -95,7 +133,7 @@ impl Served {
         new: NewNode,
         mode: u32,
         owner: fuser::Owner,
-    ) -> Result<FileAttr> {
+    ) -> Result<Described> {
         let mut attributes = Attributes::new(
             (mode & 0o7777) as u16,
             Owner { uid: owner.uid, gid: owner.gid },
@@ -110,14 +148,10 @@ impl Served {
         self.entry(id)
     }
 
-    pub fn open(&mut self, id: NodeId, flags: OpenFlags) -> Result<FopenFlags> {
-        let has_special_bits = self.volume.record(id)?.attributes.mode & (SET_UID | SET_GID) != 0;
+    /// No handle is direct: the protocol does not keep a direct one in step with the page cache.
+    pub fn open(&mut self, id: NodeId) -> Result<FopenFlags> {
         self.volume.open_node(id)?;
-        // A handle that cannot be read or mapped gains nothing from the page cache, and skipping it
-        // saves a copy. Only a cached write has the kernel drop the setuid bit for us, though.
-        let direct = flags.acc_mode() == OpenAccMode::O_WRONLY && !has_special_bits;
-        let caching = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
-        Ok(if direct { caching | FopenFlags::FOPEN_DIRECT_IO } else { caching })
+        Ok(FopenFlags::FOPEN_KEEP_CACHE)
     }
 
     pub fn write(

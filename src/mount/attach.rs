@@ -1,0 +1,228 @@
+//! Putting a mount into the host's tree, and taking that same mount out again.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+
+use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
+use rustix::io::Errno;
+use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::process::{getegid, geteuid};
+
+use super::Options;
+use super::calls::Calls;
+use crate::error::{Error, ErrorKind, Result, fail};
+use crate::format::Format;
+use crate::host;
+use crate::text::escape;
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+
+/// For `auto_unmount`. A line on its input means an orderly end. Without one we were killed, and
+/// the mount is cleared if it is dead. fusermount3 has its own, but that needs `allow_other`.
+const JANITOR: &str =
+    r#"read -r _ || (exec <"$1") || fusermount3 -u -z -- "$1" || exec /bin/umount -l -- "$1""#;
+
+fn open_device() -> io::Result<File> {
+    File::options().read(true).write(true).open(FUSE_DEVICE)
+}
+
+/// Fails, with what to do about it, on a machine that cannot mount.
+pub(crate) fn check_device() -> Result<()> {
+    open_device().map(drop).map_err(|error| {
+        let advice = match error.kind() {
+            io::ErrorKind::PermissionDenied => "FUSE needs read and write access to it: ask for chmod 666 /dev/fuse, or run as root",
+            _ => "FUSE is not available: run modprobe fuse, or start the container with --device /dev/fuse --cap-add SYS_ADMIN",
+        };
+        Error::from(error).and(advice).and("cpin and cpout work without FUSE").at(FUSE_DEVICE)
+    })
+}
+
+/// The path without `.`, `..` or symlinks, so that following it never passes through the mount.
+fn resolve(mountpoint: &Path) -> Result<PathBuf> {
+    match mountpoint.metadata() {
+        Ok(metadata) if metadata.is_dir() => Ok(mountpoint.canonicalize()?),
+        Ok(_) => fail!(NotADirectory, "the mount point is not a directory"),
+        Err(error) => match Errno::from_io_error(&error) {
+            Some(Errno::NOENT) => {
+                fail!(NotFound, "the mount point does not exist; make it with mkdir")
+            }
+            Some(Errno::NOTCONN) => {
+                fail!(Busy, "a dead mount is in the way; clear it with fusermount3 -u or umount")
+            }
+            _ => Err(error.into()),
+        },
+    }
+}
+
+/// The device number of what is mounted on top at a resolved path.
+fn device_at(point: &Path) -> Option<(u32, u32)> {
+    // Asking for no field, and for no fresh one, sends the mount no call.
+    let found = statx(CWD, point, AtFlags::STATX_DONT_SYNC, StatxFlags::empty()).ok()?;
+    Some((found.stx_dev_major, found.stx_dev_minor))
+}
+
+fn kernel_flags(options: &Options, is_writable: bool) -> MountFlags {
+    let mut flags = MountFlags::NODEV | MountFlags::NOATIME;
+    flags.set(MountFlags::RDONLY, !is_writable);
+    flags.set(MountFlags::NOSUID, !options.suid);
+    flags.set(MountFlags::NOEXEC, options.no_exec);
+    flags.set(MountFlags::NOSYMFOLLOW, options.no_symfollow);
+    flags
+}
+
+/// Changes the kernel's flags for one of our mounts. Its server goes on as it was.
+pub(crate) fn remount(mountpoint: &Path, options: &Options) -> Result<()> {
+    let change = || {
+        let point = resolve(mountpoint)?;
+        let top = host::fuse_mounts().into_iter().rfind(|mount| mount.point == point);
+        let is_ours = |subtype: &[u8]| Format::all().any(|ours| ours.name().as_bytes() == subtype);
+        if !top.is_some_and(|mount| is_ours(&mount.subtype)) {
+            fail!(InvalidInput, "no image is mounted here, so there is nothing to remount");
+        }
+        let flags = kernel_flags(options, options.read_only != Some(true));
+        rustix::mount::mount_remount(&point, flags, "").map_err(|errno| {
+            Error::from(io::Error::from(errno))
+                .because("cannot remount")
+                .and("that needs root and, for ro, no file open for writing")
+        })
+    };
+    change().map_err(|error| error.at_host(mountpoint))
+}
+
+pub(super) struct Request<'a> {
+    pub source: String,
+    pub format: Format,
+    pub is_writable: bool,
+    pub checks_permissions: bool,
+    pub options: &'a Options,
+}
+
+pub(super) struct Attachment {
+    point: PathBuf,
+    device: Option<(u32, u32)>,
+    /// Set where fusermount3 made the mount.
+    helper: Option<SessionUnmounter>,
+    janitor: Option<Child>,
+}
+
+impl Request<'_> {
+    pub fn attach(&self, calls: Calls, mountpoint: &Path) -> Result<(Session<Calls>, Attachment)> {
+        let point = resolve(mountpoint)?;
+        // It starts first, as finding a program may mean looking beneath the mount point.
+        let janitor = self.options.auto_unmount.then(|| start_janitor(&point)).transpose()?;
+        let mut attachment = Attachment { point, device: None, helper: None, janitor };
+        let session = match self.mount_directly(&attachment.point) {
+            Ok(device) => {
+                attachment.device = device_at(&attachment.point);
+                Session::from_fd(calls, device.into(), self.options.acl, Config::default())
+            }
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
+                Session::new(calls, &attachment.point, &self.helper_config()).map(|mut session| {
+                    attachment.device = device_at(&attachment.point);
+                    attachment.helper = Some(session.unmount_callable());
+                    session
+                })
+            }
+            Err(error) => Err(error),
+        };
+        Ok((session.map_err(|error| self.explain(&error))?, attachment))
+    }
+
+    /// fuser would do this too, but without the subtype and without every flag.
+    fn mount_directly(&self, point: &Path) -> io::Result<File> {
+        let device = open_device()?;
+        let mut data = format!(
+            "fd={},rootmode=40000,user_id={},group_id={}",
+            device.as_raw_fd(),
+            geteuid().as_raw(),
+            getegid().as_raw()
+        );
+        if self.checks_permissions {
+            data.push_str(",default_permissions");
+        }
+        if self.options.acl != SessionACL::Owner {
+            data.push_str(",allow_other");
+        }
+        let kind = format!("fuse.{}", self.format);
+        let flags = kernel_flags(self.options, self.is_writable);
+        rustix::mount::mount(&self.source, point, kind, flags, CString::new(data)?.as_c_str())?;
+        Ok(device)
+    }
+
+    fn helper_config(&self) -> Config {
+        let options = [
+            (true, MountOption::FSName(self.source.clone())),
+            (true, MountOption::Subtype(self.format.name().into())),
+            (true, MountOption::NoAtime),
+            (!self.is_writable, MountOption::RO),
+            (self.checks_permissions, MountOption::DefaultPermissions),
+            (self.options.suid, MountOption::Suid),
+            (self.options.no_exec, MountOption::NoExec),
+            (self.options.no_symfollow, MountOption::CUSTOM("nosymfollow".into())),
+        ];
+        let mut config = Config::default();
+        config.acl = self.options.acl;
+        config.mount_options =
+            options.into_iter().filter(|(wanted, _)| *wanted).map(|(_, option)| option).collect();
+        config
+    }
+
+    fn explain(&self, error: &io::Error) -> Error {
+        let advice = match (geteuid().is_root(), self.options.acl) {
+            (true, _) => "in a container, mounting needs --cap-add SYS_ADMIN",
+            (false, SessionACL::Owner) => {
+                "without root, mounting needs fusermount3 (package fuse3) and a mount point that you own"
+            }
+            (false, _) => {
+                "without root, this needs fusermount3 (package fuse3) and user_allow_other in /etc/fuse.conf"
+            }
+        };
+        let cause = error.to_string();
+        Error::new(ErrorKind::Io, format!("cannot mount: {}", escape(cause.trim().as_bytes())))
+            .and(advice)
+    }
+}
+
+fn start_janitor(point: &Path) -> Result<Child> {
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", JANITOR, "auto_unmount"]).arg(point).current_dir("/");
+    command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+    // In a group of its own, it survives a signal that is sent to ours.
+    let started = command.process_group(0).spawn();
+    started.map_err(|error| Error::from(error).because("auto_unmount cannot start /bin/sh"))
+}
+
+impl Attachment {
+    /// Unmounts lazily, unless the path now leads to another mount than ours.
+    pub fn detach(&mut self) -> io::Result<()> {
+        let ours = self.device.take();
+        if ours.is_none() || device_at(&self.point) != ours {
+            return Ok(());
+        }
+        match &mut self.helper {
+            Some(helper) => helper.unmount(),
+            None => Ok(rustix::mount::unmount(&self.point, UnmountFlags::DETACH)?),
+        }
+    }
+
+    /// For a mount that the kernel has ended. Its device number may be another's by now.
+    pub fn disown(&mut self) {
+        self.device = None;
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        let _ = self.detach();
+        if let Some(mut janitor) = self.janitor.take() {
+            let _ = janitor.stdin.take().map(|mut input| input.write_all(b"\n"));
+            let _ = janitor.wait();
+        }
+    }
+}
