@@ -4,8 +4,9 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
 # Three of the programs share their names with the system's, so this is never put on PATH.
+# CHALKFS_PROGRAMS names a folder with another build to use.
 # shellcheck disable=SC2034 # the scripts that source this one use it
-bin=$target/release
+bin=${CHALKFS_PROGRAMS:-$target/release}
 
 die() {
     printf '%s: %s\n' "${0##*/}" "$*" >&2
@@ -13,21 +14,25 @@ die() {
 }
 
 build() {
+    [[ -z ${CHALKFS_PROGRAMS:-} ]] || return 0
     command -v cargo >/dev/null || die "cargo is missing; install Rust from https://rustup.rs"
     cargo build --release --locked --quiet --manifest-path "$root/Cargo.toml"
 }
 
+with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
+
+update_package_lists() { with_root apt-get update -qq; }
+
 # need COMMAND:PACKAGE... installs the Debian packages whose commands are missing.
 need() {
-    local pair missing=() sudo=()
+    local pair missing=()
     for pair in "$@"; do
         [[ -e ${pair%%:*} ]] || PATH=$PATH:/usr/sbin:/sbin command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
     done
     ((${#missing[@]})) || return 0
     command -v apt-get >/dev/null || die "please install: ${missing[*]}"
-    ((EUID == 0)) || sudo=(sudo)
-    "${sudo[@]}" apt-get update -qq
-    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    update_package_lists
+    with_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
 # need_crate NAME VERSION installs a program from its crate into $tools.
@@ -58,7 +63,7 @@ clean_up() {
     for folder in "${scratches[@]}"; do
         while read -r _ point _; do
             if [[ $point == "$folder"/* ]]; then unmount --lazy "$point" || true; fi
-        done < <(cat /proc/self/mounts)
+        done < <(tac /proc/self/mounts)
         chmod -R u+rwX "$folder" 2>/dev/null || true
         rm -rf "$folder"
     done

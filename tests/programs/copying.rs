@@ -140,3 +140,30 @@ fn a_file_is_replaced_through_its_links_as_cp_does() {
         assert_eq!(shown, "one\ntwo\nl\n2\n");
     }
 }
+
+#[test]
+fn a_named_destination_is_not_written_through_its_hard_links() {
+    let sh = Shell::new();
+    sh.ok("echo new | $MKFS img /a:-; ln -s named soft");
+    for write in [
+        "$CPOUT img /a named",
+        "$CPOUT img /a soft",
+        "$CPOUT --tar img /a named",
+        "$LSIMG img --map --svg named",
+    ] {
+        sh.ok("rm -f named other; echo old >named; chmod 600 named; ln named other");
+        sh.ok(write);
+        assert_eq!(sh.ok("cat other; stat -c '%h %a' named"), "old\n1 600\n", "{write}");
+    }
+}
+
+#[test]
+fn a_writer_whose_flock_is_a_posix_lock_is_not_taken_for_a_mount() {
+    let sh = Shell::new();
+    sh.ok("$MKFS img");
+    // Together these two are what NFS makes of one flock.
+    let held = std::fs::File::options().write(true).open(sh.path("img")).unwrap();
+    held.lock().unwrap();
+    rustix::fs::fcntl_lock(&held, rustix::fs::FlockOperation::LockExclusive).unwrap();
+    sh.exits(124, "echo | timeout 11 $CPIN img - /f");
+}

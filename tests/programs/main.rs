@@ -4,8 +4,10 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod copying;
+mod handles;
 mod inspecting;
 mod kills;
 mod making;
 mod mounting;
+mod races;
 mod shell;

@@ -170,3 +170,11 @@ fn a_suffix_chooses_the_format_and_util_linux_arguments_are_taken() {
     assert!(sh.exits(16, "$FSCK -A").1.contains("the system's fsck"));
     assert!(sh.exits(2, "$MOUNT -t proc proc mnt").1.contains("the system's mount"));
 }
+
+#[test]
+fn a_dangling_symlink_is_followed_and_kept() {
+    let sh = Shell::new();
+    sh.ok("mkdir images; ln -s real images/hop; ln -s images/hop link");
+    sh.ok("$MKFS link /d/");
+    sh.ok("test -L link; test -L images/hop; $FSCK images/real");
+}

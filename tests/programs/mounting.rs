@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Seek, Write};
+use std::os::fd::AsRawFd;
 
-use rustix::fs::{CWD, RenameFlags, renameat_with};
+use rustix::fs::{CWD, Mode, OFlags, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use crate::shell::{Shell, each_format, skip_without_fuse};
@@ -142,8 +143,14 @@ fn a_signal_ends_the_mount_and_frees_the_image() {
         let (_, log) = sh.exits(
             0,
             &format!(
-                "unmount mnt; set -m; $MOUNT -v img mnt & await mountpoint -q mnt; touch mnt/d/f
-             kill -{signal} $!; wait $!; test ! -e mnt/d; $RMIMG img /d/f"
+                "unmount mnt
+                 env --default-signal=HUP,TERM $MOUNT -v img mnt &
+                 await mountpoint -q mnt
+                 touch mnt/d/f
+                 kill -{signal} $!
+                 await test ! -e mnt/d
+                 wait $!
+                 $RMIMG img /d/f"
             ),
         );
         assert!(log.contains("create #2 'f': ok"), "{log}");
@@ -163,5 +170,135 @@ fn a_damaged_image_mounts_only_for_reading() {
         sh.fails("$MOUNT -o ro img missing", "does not exist");
         assert_eq!(sh.ok("$MOUNT -o ro img mnt; cmp keep mnt/keep; ls mnt"), "keep\nvictim\n");
         sh.fails("cat mnt/victim", "Input/output error");
+    }
+}
+
+#[test]
+fn a_replaced_file_can_be_opened_for_as_long_as_the_kernel_knows_it() {
+    for sh in each_mount() {
+        let free = || sh.ok("stat -f -c '%f %d' mnt");
+        sh.ok("cp src/docs/a.txt mnt/d/f");
+        let with_small_file = free();
+        sh.ok("cp src/docs/big.bin mnt/d/f");
+        // This is where an open stands between its lookup and its call: the mount has seen no open.
+        let known = rustix::fs::open(sh.path("mnt/d/f"), OFlags::PATH, Mode::empty()).unwrap();
+        sh.ok("cp src/docs/a.txt mnt/d/t; mv mnt/d/t mnt/d/f; $FSCK --strict img");
+        assert_eq!(free(), with_small_file);
+        sh.ok("noise 100000 >mnt/d/reuses");
+
+        let mut old = File::open(format!("/proc/self/fd/{}", known.as_raw_fd())).unwrap();
+        rustix::fs::fadvise(&old, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        let mut content = Vec::new();
+        old.read_to_end(&mut content).unwrap();
+        assert!(content == fs::read(sh.path("src/docs/big.bin")).unwrap(), "{}", sh.format());
+    }
+}
+
+#[test]
+fn a_replaced_symlink_keeps_its_target() {
+    for sh in each_mount().filter(|sh| sh.stores("symlinks")) {
+        sh.ok("ln -s first mnt/d/l");
+        let flags = OFlags::PATH | OFlags::NOFOLLOW;
+        let known = rustix::fs::open(sh.path("mnt/d/l"), flags, Mode::empty()).unwrap();
+        sh.ok("ln -s second mnt/d/t; mv -T mnt/d/t mnt/d/l; ln -s third mnt/d/t");
+        assert_eq!(rustix::fs::readlinkat(&known, "", Vec::new()).unwrap().as_bytes(), b"first");
+    }
+}
+
+#[test]
+fn sizes_that_total_a_subtree_are_never_stale() {
+    for sh in each_mount().filter(|sh| sh.format() == "fisopfs") {
+        let sizes = |step: &str| sh.ok(&format!("cd mnt; {step}; stat -c %s . d d/e | xargs"));
+        assert_eq!(sizes("mkdir d/e; ls -lR >/dev/null"), "0 0 0\n");
+        assert_eq!(sizes("noise 5000 >d/e/f"), "5000 5000 5000\n");
+        assert_eq!(sizes("truncate -s 70 d/e/f"), "70 70 70\n");
+        assert_eq!(sizes("mv d/e/f f"), "70 0 0\n");
+        assert_eq!(sizes("mv f d/e/f"), "70 70 70\n");
+        assert_eq!(sizes("rm d/e/f"), "0 0 0\n");
+    }
+}
+
+#[test]
+fn an_open_file_can_be_removed_wherever_tmpdir_points() {
+    for sh in each_mount().take(1) {
+        sh.ok("mkdir relative");
+        for tmpdir in ["$PWD/mnt", "$PWD/mnt/d", "relative", "/missing"] {
+            let shown = sh.ok(&format!(
+                "unmount mnt
+                 TMPDIR={tmpdir} $MOUNT img mnt
+                 echo kept >mnt/d/f
+                 exec 3<mnt/d/f
+                 timeout 20 rm mnt/d/f
+                 cat <&3"
+            ));
+            assert_eq!(shown, "kept\n");
+        }
+    }
+}
+
+#[test]
+fn any_spelling_of_the_mount_point_works_and_the_type_names_the_format() {
+    for (sh, spelling) in each_mount().zip([".", "../mnt/.", "./", "../link", "../mnt/../mnt"]) {
+        let kind = sh.ok(&format!(
+            "unmount mnt
+             ln -s mnt link
+             (cd mnt; timeout -s KILL 20 $MOUNT ../img {spelling})
+             test -d mnt/d
+             findmnt -no FSTYPE mnt"
+        ));
+        assert_eq!(kind, format!("fuse.{}\n", sh.format()));
+    }
+}
+
+#[test]
+fn auto_unmount_clears_the_mount_of_a_killed_server() {
+    for sh in each_mount().take(1) {
+        sh.ok("unmount mnt
+               is_gone() { ! grep -q \" $PWD/mnt \" /proc/self/mounts; }
+               $MOUNT -f -o auto_unmount img mnt &
+               await test -d mnt/d
+               kill -KILL $!
+               await is_gone");
+    }
+}
+
+#[test]
+fn an_ignored_signal_stays_ignored() {
+    for sh in each_mount().take(1) {
+        sh.ok("unmount mnt
+               (trap '' HUP; exec $MOUNT -f img mnt) &
+               await test -d mnt/d
+               kill -HUP $!
+               sleep 0.5
+               touch mnt/d/f
+               kill -TERM $!
+               wait $!
+               test ! -e mnt/d");
+    }
+}
+
+#[test]
+fn a_signal_leaves_a_later_mount_at_the_same_path_alone() {
+    for sh in each_mount().take(1) {
+        sh.ok("unmount mnt
+               $MKFS other /other/
+               $MOUNT -f img mnt &
+               await test -d mnt/d
+               exec 3<mnt/d
+               unmount mnt lazy
+               $MOUNT other mnt 3<&-
+               kill -TERM $!
+               wait $!
+               test -d mnt/other");
+    }
+}
+
+#[test]
+fn nofail_excuses_only_a_missing_image() {
+    for sh in each_mount().take(1) {
+        sh.ok("unmount mnt; echo text >junk");
+        assert!(sh.exits(0, "$MOUNT -o nofail missing mnt").1.contains("not mounted"));
+        sh.fails("$MOUNT missing mnt", "No such file");
+        sh.fails("$MOUNT -o nofail junk mnt", "not an image");
     }
 }

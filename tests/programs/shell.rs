@@ -16,6 +16,14 @@ const PROGRAMS: [(&str, &str); 7] = [
     ("MOUNT", env!("CARGO_BIN_EXE_mount")),
 ];
 
+/// `CHALKFS_PROGRAMS` names a folder with another build to test.
+fn program(built: &str) -> PathBuf {
+    match std::env::var_os("CHALKFS_PROGRAMS") {
+        Some(folder) => Path::new(&folder).join(Path::new(built).file_name().unwrap()),
+        None => built.into(),
+    }
+}
+
 const PRELUDE: &str = r#"
 set -eo pipefail
 umask 022
@@ -70,7 +78,7 @@ impl Shell {
             .current_dir(self.folder.path())
             .stdin(Stdio::null());
         command
-            .envs(PROGRAMS)
+            .envs(PROGRAMS.map(|(variable, built)| (variable, program(built))))
             .env("FORMAT", &self.format)
             .env("LC_ALL", "C")
             .env_remove("SOURCE_DATE_EPOCH");
