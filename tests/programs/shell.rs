@@ -27,6 +27,8 @@ fn program(built: &str) -> PathBuf {
 const PRELUDE: &str = r#"
 set -eo pipefail
 umask 022
+# A job that outlived a failed script would keep its output open, and the test waiting.
+trap '[ $? = 0 ] || kill -KILL $(jobs -p) 2>/dev/null || :' EXIT
 unmount() { if [ "$EUID" = 0 ]; then umount ${2:+-l} "$1"; else fusermount3 -u ${2:+-z} "$1"; fi; }
 poke() { printf "$3" | dd of="$1" bs=1 seek=$(($2)) conv=notrunc status=none; }
 noise() { head -c "$1" /dev/urandom; }
