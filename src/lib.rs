@@ -25,11 +25,14 @@
 //! Every image is untrusted: damage gives an [`Error`] or a [`Finding`], never a panic or a hang.
 //!
 //! The default features, `cli` and `mount`, only build the programs. A library user can turn
-//! them off, and with them clap and fuser.
+//! them off, and with them clap and fuser. `compression` reads xz, zstd, bzip2 and zip.
 
 #![forbid(unsafe_code)]
 // Some of the core serves only the programs.
-#![cfg_attr(not(all(feature = "mount", target_os = "linux")), allow(dead_code, unused_imports))]
+#![cfg_attr(
+    not(all(feature = "mount", feature = "compression", target_os = "linux")),
+    allow(dead_code, unused_imports)
+)]
 
 mod check;
 // Public only so that this package's own programs can reach it.
@@ -53,6 +56,7 @@ pub mod testing;
 mod text;
 #[cfg(feature = "cli")]
 mod transfer;
+mod unpack;
 mod volume;
 
 pub use check::{Repair, Report};

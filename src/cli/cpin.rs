@@ -43,7 +43,7 @@ pub(super) struct Arguments {
     /// Show no progress bar
     #[arg(short, long)]
     quiet: bool,
-    /// Name every path that was copied
+    /// Name every path that was copied, and every error
     #[arg(short, long)]
     verbose: bool,
 }
@@ -61,7 +61,8 @@ impl Program for Arguments {
             self.destination.as_bytes(),
             intake,
             console,
-        )?;
+        )
+        .map_err(|refusal| if self.verbose { refusal } else { refusal.summarised() })?;
         Ok(0)
     }
 }

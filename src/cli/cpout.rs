@@ -24,9 +24,9 @@ Examples:
 #[derive(Parser, Debug)]
 #[command(name = "cpout", after_help = AFTER_HELP, override_usage = "cpout [OPTIONS] <IMAGE> <PATH>... <DEST>")]
 pub(super) struct Arguments {
-    /// The image to read
+    /// The image to read. It may be compressed, a pipe, or '-' for standard input
     image: PathBuf,
-    /// Paths in the image, then DEST: a host path, or '-' for standard output
+    /// Paths in the image, with wildcards if quoted, then DEST: a host path, or '-' for standard output
     #[arg(value_name = "PATH")]
     paths: Vec<OsString>,
     /// Copy directories, and keep symlinks as symlinks
@@ -43,11 +43,14 @@ pub(super) struct Arguments {
     /// Show no progress bar
     #[arg(short, long)]
     quiet: bool,
+    /// Name every path that was copied
+    #[arg(short, long)]
+    verbose: bool,
 }
 
 impl Program for Arguments {
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
-        console.set_volume(self.quiet, false);
+        console.set_volume(self.quiet, self.verbose);
         let words: Vec<&[u8]> = self.paths.iter().map(|path| path.as_bytes()).collect();
         let (paths, destination) =
             match (&words[..], &self.paths[..]) {
@@ -61,13 +64,21 @@ impl Program for Arguments {
                 .into()),
             };
         let how = CopyOut { recursive: self.recursive, preserve: self.preserve, tar: self.tar };
-        copy_out(
-            open_volume(&self.image, self.typed.reading())?,
-            paths,
-            destination,
-            how,
-            console,
-        )?;
+        let mut image = open_volume(&self.image, self.typed.reading())?;
+        let (paths, destination) = match &words[..] {
+            [word] if self.tar && names_a_host_tar(word, &mut image.volume) => {
+                (&[&b"/"[..]][..], Path::new(&self.paths[0]))
+            }
+            _ => (paths, destination),
+        };
+        copy_out(image, paths, destination, how, console)?;
         Ok(console.exit_code())
     }
+}
+
+/// In `cpout --tar img out.tar`, the one word is DEST if the image has no such path.
+fn names_a_host_tar(word: &[u8], volume: &mut crate::volume::Volume) -> bool {
+    word.ends_with(b".tar")
+        && volume.expand(word) == [word]
+        && volume.try_resolve(word, false).is_ok_and(|found| found.is_none())
 }

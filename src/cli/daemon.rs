@@ -20,7 +20,7 @@ pub(super) fn start() -> io::Result<u8> {
     let mut arguments = std::env::args_os();
     let mut command = Command::new(std::env::current_exe()?);
     command.arg0(arguments.next().unwrap_or_default()).args(arguments);
-    let mut child = command.env(MARK, "1").stdin(Stdio::null()).stdout(Stdio::piped()).spawn()?;
+    let mut child = command.env(MARK, "1").stdout(Stdio::piped()).spawn()?;
     if child.stdout.take().is_some_and(|mut pipe| pipe.read_exact(&mut [0]).is_ok()) {
         return Ok(0);
     }
@@ -34,12 +34,13 @@ pub(super) fn start() -> io::Result<u8> {
 pub(super) fn report_ready(keep_log: bool) -> io::Result<()> {
     rustix::process::setsid()?;
     std::env::set_current_dir("/")?;
-    let null = File::options().write(true).open("/dev/null")?;
+    let null = File::options().read(true).write(true).open("/dev/null")?;
     let log = File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()?.file_type();
     // Whoever reads a pipe waits for its end, so a log goes on only to a file or a terminal.
     if !keep_log || log.is_fifo() || log.is_socket() {
         rustix::stdio::dup2_stderr(&null)?;
     }
+    rustix::stdio::dup2_stdin(&null)?;
     let mut pipe = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     rustix::stdio::dup2_stdout(&null)?;
     pipe.write_all(b"\n")

@@ -10,8 +10,8 @@ use super::shared::{Taking, Writing, format_parser, parse_size, parse_small_size
 use super::{Invocation, Program, console};
 use crate::error::Error;
 use crate::format::Format;
-use crate::text::escape;
-use crate::transfer::{Build, Refusal, Spec, build};
+use crate::text::{byte_size, escape};
+use crate::transfer::{Build, Built, Refusal, Spec, build};
 
 const AFTER_HELP: &str = "\
 Each SPEC is one of:
@@ -36,9 +36,9 @@ pub(super) struct Arguments {
     #[arg(value_name = "SPEC")]
     specs: Vec<OsString>,
     /// The format [default: sfs, or the suffix in a name such as mkfs.lard]
-    #[arg(short = 't', long = "type", value_name = "FORMAT", value_parser = format_parser())]
+    #[arg(short = 't', long = "type", value_name = "FORMAT", ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
-    /// Fill it from a directory, a tar file ('-' for standard input) or another image
+    /// Fill it from a directory, a tar, a zip or another image; it may be compressed, a pipe, or '-'
     #[arg(short = 'd', long, value_name = "SOURCE")]
     from: Option<PathBuf>,
     /// The image's size, such as 360K, 5MiB or 1g [default: the usual one, or what the content needs]
@@ -69,7 +69,7 @@ pub(super) struct Arguments {
     /// Print only errors and warnings
     #[arg(short, long, overrides_with = "verbose")]
     quiet: bool,
-    /// Also name every path, and the seed, on standard error
+    /// Also name every path, every error, the seed and the space left, on standard error
     #[arg(short, long)]
     verbose: bool,
 }
@@ -120,12 +120,29 @@ impl Program for Arguments {
         if let (true, Some(seed)) = (self.verbose, request.seed) {
             console.say(format_args!("seed {seed}"));
         }
-        let format = build(&request, console)?;
+        let built = build(&request, console)
+            .map_err(|refusal| if self.verbose { refusal } else { refusal.summarised() })?;
         console.end_progress();
+        if self.verbose {
+            console.say(space_left(&built));
+        }
         if !self.quiet {
-            announce(&request, format)?;
+            announce(&request, built.format)?;
         }
         Ok(0)
+    }
+}
+
+fn space_left(Built { usage, free_bytes, .. }: &Built) -> String {
+    let blocks = format!(
+        "space left: {}, in {} of {} blocks",
+        byte_size(*free_bytes),
+        usage.free_blocks,
+        usage.blocks
+    );
+    match usage.inodes {
+        0 => blocks,
+        inodes => format!("{blocks}; {} of {inodes} inodes are free", usage.free_inodes),
     }
 }
 

@@ -11,7 +11,7 @@ use super::{Invocation, Program, Usage, daemon, namesake_note};
 use crate::check;
 use crate::device::{Access, deter_writers};
 use crate::error::{Error, ErrorKind, Result};
-use crate::image::{OpenOptions, open_volume};
+use crate::image::{OpenOptions, Opened, is_only_readable, open_volume};
 use crate::mount::{self, Behaviour, Options};
 use crate::transfer::{Observer, open_for_writing};
 use crate::volume::Volume;
@@ -26,7 +26,7 @@ End it with 'fusermount3 -u MOUNTPOINT', with umount, or with INT or TERM.";
 #[derive(Parser, Debug)]
 #[command(name = "mount", after_help = AFTER_HELP, allow_missing_positional = true, override_usage = "mount [OPTIONS] <IMAGE> <MOUNTPOINT>")]
 pub(super) struct Arguments {
-    /// The image to mount
+    /// The image to mount. With -o ro it may be compressed, a pipe, or '-' for standard input
     #[arg(required_unless_present = "img", conflicts_with = "img")]
     image: Option<PathBuf>,
     /// The directory to mount it on
@@ -99,7 +99,10 @@ impl Program for Arguments {
             mount::remount(&self.mountpoint, &options)?;
             return Ok(0);
         }
-        if options.no_fail && image.try_exists().is_ok_and(|exists| !exists) {
+        if options.no_fail
+            && image != Path::new("-")
+            && image.try_exists().is_ok_and(|exists| !exists)
+        {
             let message = "not mounted: there is no such image, and nofail is set";
             console.warn(&Error::new(ErrorKind::NotFound, message).at_host(&image));
             return Ok(0);
@@ -150,6 +153,9 @@ impl Arguments {
                 {
                     return Err(error.and("to read it as it is, mount with -o ro"));
                 }
+                Err(error) if is_only_readable(image) => {
+                    return Err(error.and("to read it as it is, mount with -o ro"));
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -157,7 +163,8 @@ impl Arguments {
     }
 
     fn open_for_reading(&self, image: &Path, console: &Console) -> Result<Volume> {
-        let mut volume = open_volume(image, self.typed.reading())?.volume;
+        let Opened { mut volume, warnings, .. } = open_volume(image, self.typed.reading())?;
+        warnings.iter().for_each(|warning| console.warn(warning));
         volume.store.device().as_file().into_iter().for_each(deter_writers);
         let survey =
             check::survey_for_reading(&mut volume).map_err(|error| error.at_host(image))?;

@@ -16,13 +16,13 @@ use crate::transfer::{open_for_writing, remove};
 pub(super) struct Arguments {
     /// The image to write
     image: PathBuf,
-    /// Paths in the image
+    /// Paths in the image, with wildcards if quoted
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<OsString>,
     /// Remove directories, with all that is in them
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
-    /// Say nothing about a path that does not exist
+    /// Say nothing about a path that does not exist, and take no wildcards
     #[arg(short, long)]
     force: bool,
     #[command(flatten)]

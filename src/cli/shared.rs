@@ -22,7 +22,7 @@ pub(super) fn format_parser() -> impl TypedValueParser<Value = Format> {
 #[derive(Args, Debug)]
 pub(super) struct Typed {
     /// Take the image to be of this format, in place of detecting it
-    #[arg(short = 't', long = "type", value_name = "FORMAT", value_parser = format_parser())]
+    #[arg(short = 't', long = "type", value_name = "FORMAT", ignore_case = true, value_parser = format_parser())]
     pub format: Option<Format>,
 }
 

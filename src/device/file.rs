@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
@@ -14,22 +15,35 @@ use crate::host::FileId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
+    /// Takes a packed or piped image too.
     Read,
+    /// Reading on behalf of a writer, so only a plain image will do.
+    Peek,
     Write,
     /// Writing for so long that other writers should not wait.
     Mount,
 }
 
+impl Access {
+    pub fn only_reads(self) -> bool {
+        matches!(self, Self::Read | Self::Peek)
+    }
+}
+
 pub(crate) struct ImageFile {
-    pub file: File,
+    pub file: Arc<File>,
     pub id: FileId,
-    /// What the host cannot do for this file.
+    /// What the user should know about the way that it was opened.
     pub warnings: Vec<Error>,
 }
 
 /// Opens an image and, unless only reading, waits for its lock.
 pub(crate) fn open_image(path: &Path, access: Access) -> Result<ImageFile> {
-    let mode = if access == Access::Read { OFlags::RDONLY } else { OFlags::RDWR };
+    const NEEDS_A_FILE: &str = "to change an image, save it to a file and name that";
+    if path == Path::new("-") && !path.exists() {
+        fail!(NotAnImage, "standard input can only be read; {NEEDS_A_FILE}");
+    }
+    let mode = if access.only_reads() { OFlags::RDONLY } else { OFlags::RDWR };
     loop {
         // Without NONBLOCK, opening a FIFO would hang.
         let flags = mode | OFlags::CLOEXEC | OFlags::NONBLOCK;
@@ -38,17 +52,23 @@ pub(crate) fn open_image(path: &Path, access: Access) -> Result<ImageFile> {
         let metadata = file.metadata()?;
         if metadata.is_dir() {
             fail!(NotAnImage, "is a directory, not an image");
+        } else if metadata.file_type().is_fifo() {
+            fail!(NotAnImage, "a pipe can only be read; {NEEDS_A_FILE}");
         } else if !metadata.is_file() && !metadata.file_type().is_block_device() {
             fail!(NotAnImage, "not an image: it is neither a regular file nor a block device");
         }
         let id = FileId::of(&metadata);
-        if access == Access::Read {
-            return Ok(ImageFile { file, id, warnings: Vec::new() });
+        if access.only_reads() {
+            return Ok(ImageFile { file: Arc::new(file), id, warnings: Vec::new() });
         }
         let unlocked = lock::acquire(&file, access)?.map(|warning| warning.at_host(path));
         // The previous holder may have been a mkfs that renamed a new image into place.
         if unlocked.is_some() || FileId::at(path) == Some(id) {
-            return Ok(ImageFile { file, id, warnings: unlocked.into_iter().collect() });
+            return Ok(ImageFile {
+                file: Arc::new(file),
+                id,
+                warnings: unlocked.into_iter().collect(),
+            });
         }
     }
 }

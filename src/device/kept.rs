@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::sync::{Arc, OnceLock, Weak};
 
-use super::{CHUNK, Device, Extent, is_blank};
+use super::{CHUNK, Device, Extent};
 use crate::error::{Error, Result};
 use crate::host::Scratch;
 
@@ -74,9 +74,7 @@ impl Keeper {
         for piece in extents.iter().flat_map(|extent| extent.chunks(CHUNK)) {
             buffer.resize(piece.len as usize, 0);
             device.read_exactly(piece.offset, &mut buffer)?;
-            if !is_blank(&buffer) {
-                file.write_at(len, &buffer)?;
-            }
+            file.write_sparsely(len, &buffer)?;
             len += piece.len;
         }
         file.set_len(len)?;

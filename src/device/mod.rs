@@ -16,7 +16,7 @@ use std::io;
 
 #[cfg(test)]
 pub(crate) use faulty::Faulty;
-pub(crate) use file::{Access, open_image};
+pub(crate) use file::{Access, ImageFile, open_image};
 pub(crate) use fresh::FreshFile;
 pub(crate) use kept::Kept;
 pub(crate) use lock::{deter_writers, has_writer, mount_source};
@@ -69,6 +69,20 @@ pub(crate) trait Device: Send + Sync {
             return Err(io::Error::other("the image file is cut short before this data"));
         }
         Ok(())
+    }
+
+    /// Writes to a place that reads as zeros already, and leaves each blank page a hole.
+    fn write_sparsely(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut unwritten = 0..0;
+        for (_, _, piece) in page_pieces(offset, bytes.len()) {
+            if is_blank(&bytes[piece.clone()]) {
+                self.write_at(offset + unwritten.start as u64, &bytes[unwritten])?;
+                unwritten = piece.end..piece.end;
+            } else {
+                unwritten.end = piece.end;
+            }
+        }
+        self.write_at(offset + unwritten.start as u64, &bytes[unwritten])
     }
 
     fn fill(&self, extent: Extent, byte: u8) -> io::Result<()> {

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::foreign::refuse_foreign;
 use super::{Attributes, Codec, FAMILIES, Limits};
 use crate::device::{Extent, Store};
 use crate::error::{Error, Result, fail};
@@ -117,7 +118,7 @@ impl FromStr for Format {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self> {
-        match Self::all().find(|format| format.name() == name) {
+        match Self::all().find(|format| format.name().eq_ignore_ascii_case(name)) {
             Some(format) => Ok(format),
             None => fail!(
                 InvalidInput,
@@ -145,39 +146,6 @@ fn names() -> String {
     Format::all().map(Format::name).collect::<Vec<_>>().join(", ")
 }
 
-const UNPACK: &str = "unpack it first";
-const SYSTEM_TOOLS: &str = "this is chalkfs: you may want the system's program of the same name";
-
-/// Signatures of what people give us by mistake: offset, bytes, name and the way out.
-const FOREIGN: &[(u64, &[u8], &str, &str)] = &[
-    (0, b"\x1f\x8b\x08", "a gzip file", "unpack it with gunzip first"),
-    (0, b"PK\x03\x04", "a zip archive", UNPACK),
-    (0, b"PK\x05\x06", "a zip archive", UNPACK),
-    (0, b"\xfd7zXZ\0", "an xz file", UNPACK),
-    (0, b"\x28\xb5\x2f\xfd", "a zstd file", UNPACK),
-    (0, b"BZh", "a bzip2 file", UNPACK),
-    (257, b"ustar", "a tar archive", "make an image from it with mkfs -d"),
-    (0, b"XFSB", "an XFS filesystem", SYSTEM_TOOLS),
-    (0, b"hsqs", "a squashfs filesystem", SYSTEM_TOOLS),
-    (3, b"NTFS    ", "an NTFS filesystem", SYSTEM_TOOLS),
-    (3, b"EXFAT   ", "an exFAT filesystem", SYSTEM_TOOLS),
-    (54, b"FAT12   ", "a FAT filesystem", SYSTEM_TOOLS),
-    (54, b"FAT16   ", "a FAT filesystem", SYSTEM_TOOLS),
-    (82, b"FAT32   ", "a FAT filesystem", SYSTEM_TOOLS),
-    (1080, b"\x53\xef", "an ext2, ext3 or ext4 filesystem", SYSTEM_TOOLS),
-    (32769, b"CD001", "an ISO 9660 filesystem", SYSTEM_TOOLS),
-    (65600, b"_BHRfS_M", "a btrfs filesystem", SYSTEM_TOOLS),
-];
-
-fn refuse_foreign(store: &Store) -> Result<()> {
-    for (offset, signature, what, way_out) in FOREIGN {
-        if store.bytes(*offset, signature.len())? == *signature {
-            fail!(Unsupported, "this is {what}, which is not supported; {way_out}");
-        }
-    }
-    Ok(())
-}
-
 pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box<dyn Codec>)> {
     for format in Format::all().filter(|format| forced.is_none_or(|forced| forced == *format)) {
         let family = FAMILIES[format.0];
@@ -202,6 +170,13 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
         None if store.is_blank(start)? => {
             fail!(NotAnImage, "not an image: the file starts with only zeros; make one with mkfs")
         }
+        None if is_text(&store.bytes(0, store.len().min(1024) as usize)?) => {
+            fail!(NotAnImage, "not an image: it is text, and matches none of {}", names())
+        }
         None => fail!(NotAnImage, "not an image: it matches none of {}", names()),
     }
+}
+
+fn is_text(start: &[u8]) -> bool {
+    start.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
 }

@@ -3,6 +3,7 @@
 mod chain;
 mod detect;
 mod field;
+mod foreign;
 mod geometry;
 mod limits;
 mod record;

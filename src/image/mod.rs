@@ -1,19 +1,24 @@
 //! The public face of the library: an image, used by path in the manner of [`std::fs`].
 
+mod converted;
 mod file;
 mod metadata;
 mod open;
+mod source;
 
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{ffi::OsString, fmt, io::Read};
 
+pub(crate) use converted::look_for_conversion;
 pub use file::File;
 pub use metadata::{DirEntry, Metadata};
 pub(crate) use open::{
-    OpenOptions, Opened, create_volume, judge_if_small, open_volume, repair_file,
+    OpenOptions, Opened, create_volume, judge_if_small, load_volume, open_file, open_volume,
+    repair_file, repair_image,
 };
+pub(crate) use source::{is_foreign, is_only_readable, open_input, save_image, save_zip};
 
 use crate::check::{self, Repair, RepairOptions, Report};
 use crate::device::Access;
@@ -39,6 +44,9 @@ impl Image {
     }
 
     /// Opens an image for reading, and detects its format. It takes no lock.
+    ///
+    /// An image that is compressed, alone in a zip, or in a pipe is first unpacked into a temporary
+    /// file. `-` is standard input, unless a file has that name.
     ///
     /// A damaged image opens too: calls that meet the damage fail with
     /// [`ErrorKind::Damaged`](crate::ErrorKind::Damaged), and the rest work.

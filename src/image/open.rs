@@ -3,8 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use super::converted::{has_odd_length, look_for_conversion};
+use super::source;
 use crate::check::{self, Repair, RepairOptions};
-use crate::device::{Access, Device, Store, open_image};
+use crate::device::{Access, Device, ImageFile, Store, open_image};
 use crate::error::{Error, Result};
 use crate::format::{Format, Request};
 use crate::host::FileId;
@@ -33,22 +35,35 @@ pub(crate) struct Opened {
     pub warnings: Vec<Error>,
 }
 
-pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
-    let open = || {
-        let image = open_image(path, options.access)?;
-        let mut volume = Volume::open(Arc::new(image.file), options.forced)?;
-        if options.access == Access::Read {
-            volume.refuse_writes("the image is open for reading only");
-            volume.judge = Some(check::judge);
-        } else {
-            if options.check {
-                check::survey(&volume)?.require_safe_to_write()?;
-            }
-            volume.check_writable()?;
-        }
-        Ok(Opened { volume, file: image.id, warnings: image.warnings })
+pub(crate) fn open_file(path: &Path, options: OpenOptions) -> Result<ImageFile> {
+    let opened = match options.access {
+        Access::Read => source::open_for_reading(path, options.forced),
+        access => open_image(path, access),
     };
-    open().map_err(|error: crate::Error| error.at_host(path))
+    opened.map_err(|error| error.at_host(path))
+}
+
+pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
+    load_volume(&open_file(path, options)?, options).map_err(|error| error.at_host(path))
+}
+
+pub(crate) fn load_volume(image: &ImageFile, options: OpenOptions) -> Result<Opened> {
+    let volume = Volume::open(image.file.clone(), options.forced);
+    let mut warnings = image.warnings.clone();
+    if volume.as_ref().map_or(true, has_odd_length) {
+        warnings.extend(look_for_conversion(&image.file, options.forced)?);
+    }
+    let mut volume = volume?;
+    if options.access.only_reads() {
+        volume.refuse_writes("the image is open for reading only");
+        volume.judge = Some(check::judge);
+    } else {
+        if options.check {
+            check::survey(&volume)?.require_safe_to_write()?;
+        }
+        volume.check_writable()?;
+    }
+    Ok(Opened { volume, file: image.id, warnings })
 }
 
 /// A cross-link shows only in a whole check. In a large image one file is read without it.
@@ -69,12 +84,15 @@ pub(crate) fn create_volume(
 }
 
 pub(crate) fn repair_file(path: &Path, options: RepairOptions) -> Result<Repair> {
-    let access = if options.dry_run { Access::Read } else { Access::Write };
-    let repair = || {
-        let image = open_image(path, access)?;
-        let mut repair = check::repair(&(Arc::new(image.file) as Arc<dyn Device>), options)?;
-        repair.warnings = image.warnings;
-        Ok(repair)
-    };
-    repair().map_err(|error: Error| error.at_host(path))
+    let repair = open_image(path, Access::Write).and_then(|image| repair_image(&image, options));
+    repair.map_err(|error| error.at_host(path))
+}
+
+pub(crate) fn repair_image(image: &ImageFile, options: RepairOptions) -> Result<Repair> {
+    look_for_conversion(&image.file, options.forced)?;
+    let mut repair = check::repair(&(image.file.clone() as Arc<dyn Device>), options)?;
+    if !options.dry_run {
+        repair.warnings.clone_from(&image.warnings);
+    }
+    Ok(repair)
 }

@@ -25,7 +25,7 @@ use served::Served;
 use signal_hook::iterator::Signals;
 
 use crate::device::mount_source;
-use crate::error::{AtHost, Result, fail};
+use crate::error::{Result, fail};
 use crate::volume::Volume;
 
 /// After a signal, how long programs that still have files open are served.
@@ -67,7 +67,7 @@ pub(crate) fn mount(
     let request = Request {
         source: match &options.source_name {
             Some(name) => name.clone(),
-            None => mount_source(&image.canonicalize().at_host(image)?),
+            None => mount_source(&image.canonicalize().unwrap_or(image.into())),
         },
         format: volume.format,
         is_writable: volume.check_writable().is_ok(),

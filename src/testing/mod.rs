@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a failed check is meant to panic")]
 
+pub mod archive;
 pub mod exercise;
 
 #[cfg(test)]

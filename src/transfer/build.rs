@@ -1,33 +1,32 @@
 //! What mkfs does: gather the content, plan an image for it, and put that image in place.
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::Arc;
 
 use super::destination::Destination;
 use super::fit::{self, Target};
 use super::from_host::Host;
-use super::from_tar::read_tar;
+use super::from_packed::read_packed;
 use super::graft::graft_archive;
 use super::import::Import;
 use super::tree::{Content, ItemId, Meta, Tree};
-use super::{Intake, Observer, Refusal, open_for_writing};
-use crate::check::{self, NodeIx};
+use super::{Intake, Observer, Refusal, open_for_writing, slips};
 use crate::device::Access;
-use crate::error::{AtHost, Error, ErrorKind, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Attributes, Format, Limits, Owner, Request};
-use crate::host::FileId;
+use crate::host::{FileId, scratch_file};
 use crate::image::{OpenOptions, create_volume, open_volume};
 use crate::text::{Name, components};
+use crate::volume::{Usage, Volume};
 
 /// One thing to put in an image: `/dir/`, `/file`, `/file:HOST` or `/dir/:HOST`.
 #[derive(Clone, Debug)]
 pub(crate) struct Spec {
     pub path: Vec<u8>,
     pub host: Option<PathBuf>,
+    has_colon: bool,
 }
 
 impl Spec {
@@ -45,7 +44,7 @@ impl Spec {
         } else if path.split(|byte| *byte == b'/').any(crate::text::is_dot) {
             return invalid("'.' and '..' are not valid names in an image");
         }
-        Ok(Self { path, host })
+        Ok(Self { has_colon: path.len() < text.len(), path, host })
     }
 
     pub fn is_directory(&self) -> bool {
@@ -53,6 +52,9 @@ impl Spec {
     }
 
     fn add_to(&self, tree: &mut Tree, host: &Host) -> Result<()> {
+        if !self.has_colon {
+            slips::in_bare_spec(&self.path).iter().for_each(|slip| host.observer.warn(slip));
+        }
         let mut names: Vec<&[u8]> = components(&self.path).collect();
         let source = self
             .host
@@ -110,14 +112,29 @@ pub(crate) struct Build {
     pub intake: Intake,
 }
 
-/// Returns the format of the image.
-pub(crate) fn build(
-    build: &Build,
-    observer: &dyn Observer,
-) -> std::result::Result<Format, Refusal> {
+/// The image as it is afterwards.
+pub(crate) struct Built {
+    pub format: Format,
+    pub usage: Usage,
+    /// The bytes that the free blocks can hold.
+    pub free_bytes: u64,
+}
+
+impl Built {
+    fn of(volume: &mut Volume) -> Result<Self> {
+        let usage = volume.usage()?;
+        Ok(Self {
+            format: volume.format,
+            usage,
+            free_bytes: usage.free_blocks * volume.geometry().payload(),
+        })
+    }
+}
+
+pub(crate) fn build(build: &Build, observer: &dyn Observer) -> std::result::Result<Built, Refusal> {
     let limits = match build.append {
         Some(options) => {
-            open_volume(&build.image, OpenOptions { access: Access::Read, ..options })?
+            open_volume(&build.image, OpenOptions { access: Access::Peek, ..options })?
                 .volume
                 .limits()
         }
@@ -126,7 +143,9 @@ pub(crate) fn build(
     // Input is read before the lock is taken: it may come from a reader of this very image.
     let mut tree = gather(build, limits, observer)?;
     let target = Target { limits, path: b"/", is_root: true, is_new: build.append.is_none() };
-    fit::check(&mut tree, target, build.intake.skip_unsupported, observer)?;
+    if build.intake.skip_unsupported {
+        target.skip_misfits(&mut tree, observer);
+    }
     let import = Import {
         tree: &tree,
         target,
@@ -136,17 +155,36 @@ pub(crate) fn build(
         max_len: build.size,
         observer,
     };
-    match build.append {
+    target.require_fit(&tree, || other_format(build, &import))?;
+    let built = match build.append {
         Some(options) => {
             let mut volume = open_for_writing(&build.image, options, observer)?;
-            import.run(&mut volume).map_err(|error| error.at_host(&build.image))?;
-            Ok(volume.format)
+            import.run(&mut volume).and_then(|()| Built::of(&mut volume))
         }
-        None => {
-            make(build, &import).map_err(|error| error.at_host(&build.image))?;
-            Ok(build.format)
+        None => make(build, &import),
+    };
+    let advise = |error: Error| {
+        let is_shortage = error.kind() == ErrorKind::NoSpace && !limits.scales;
+        match is_shortage.then(|| other_format(build, &import)).flatten() {
+            Some(format) => error.and(format_args!("try -t {format}")),
+            None => error,
         }
-    }
+    };
+    Ok(built.map_err(|error| advise(error).at_host(&build.image))?)
+}
+
+/// Another format in which the same command would work, going by a rehearsal.
+fn other_format(build: &Build, import: &Import) -> Option<Format> {
+    let holds_all = |format: &Format| {
+        let target = Target { limits: format.limits(), ..import.target };
+        let import = Import { target, ..*import };
+        let volume = || {
+            create_volume(Arc::new(scratch_file()?), *format, &request(build, &import, build.size))
+        };
+        target.misfits(import.tree).all(|misfit| misfit.is_special(import.tree))
+            && volume().is_ok_and(|mut volume| import.rehearse(&mut volume))
+    };
+    Format::all().filter(|format| import.target.is_new && *format != build.format).find(holds_all)
 }
 
 fn gather(
@@ -174,9 +212,11 @@ fn gather(
             .at_host(source)
             .into());
         }
-        Some(source) => {
-            graft_archive(&mut tree, read_archive(source, limits, observer)?, host.dereference)?
-        }
+        Some(source) => graft_archive(
+            &mut tree,
+            read_packed(source, limits, build.size, observer)?,
+            host.dereference,
+        )?,
         None => {}
     }
     let mut errors: Vec<Error> =
@@ -197,77 +237,32 @@ fn gather(
     if errors.is_empty() { Ok(tree) } else { Err(Refusal(errors)) }
 }
 
-/// Collects what a source image cannot deliver.
-struct Losses(Mutex<Vec<Error>>);
-
-impl Observer for Losses {
-    fn fail(&self, error: &Error) {
-        self.0.lock().into_iter().for_each(|mut errors| errors.push(error.clone()));
-    }
-}
-
-/// Reads an image or a tar.
-fn read_archive(
-    source: &Path,
-    limits: &Limits,
-    observer: &dyn Observer,
-) -> std::result::Result<Tree, Refusal> {
-    let is_stdin = source == Path::new("-");
-    let is_file = !is_stdin
-        && source
-            .metadata()
-            .at_host(source)
-            .map(|metadata| metadata.is_file() || metadata.file_type().is_block_device())?;
-    let not_an_image = match is_file.then(|| open_volume(source, OpenOptions::new(Access::Read))) {
-        Some(Ok(opened)) => {
-            let mut volume = opened.volume;
-            let survey = check::survey_for_reading(&mut volume)?;
-            let (mut tree, losses) = (Tree::reading_from(&volume), Losses(Mutex::default()));
-            tree.add_surveyed(ItemId::ROOT, &volume, &survey, NodeIx::ROOT, &losses);
-            survey.caveats(&volume).for_each(|caveat| observer.warn(&caveat.at_host(source)));
-            let losses = losses.0.into_inner().unwrap_or_default();
-            return if losses.is_empty() { Ok(tree) } else { Err(Refusal(losses)) };
-        }
-        Some(Err(error))
-            if !matches!(error.kind(), ErrorKind::NotAnImage | ErrorKind::Unsupported) =>
-        {
-            return Err(error.into());
-        }
-        Some(Err(error)) => Some(error),
-        None => None,
-    };
-    let tree = match is_stdin {
-        true => read_tar(std::io::stdin().lock(), limits.max_file),
-        false => read_tar(File::open(source).at_host(source)?, limits.max_file),
-    };
-    let neither = || match not_an_image {
-        Some(error) if error.kind() == ErrorKind::Unsupported => error,
-        Some(_) => Error::new(
-            ErrorKind::InvalidInput,
-            "is not a directory, a tar file or an image; to copy one file, write /NAME:HOSTFILE",
-        ),
-        None => Error::new(ErrorKind::InvalidInput, "is not a tar stream, plain or gzipped"),
-    };
-    Ok(tree.and_then(|tree| tree.ok_or_else(neither)).map_err(|error| error.at_host(source))?)
-}
-
-fn make(build: &Build, import: &Import) -> Result<()> {
-    let Intake { owner, epoch, sync, .. } = build.intake;
-    let destination = Destination::claim(&build.image, build.force, import.observer)?;
+fn request(build: &Build, import: &Import, size: Option<u64>) -> Request {
     let root = Attributes::new(
         import.target.limits.root_mode,
-        owner.unwrap_or_else(Owner::of_process),
-        epoch.unwrap_or_else(crate::clock::now),
+        build.intake.owner.unwrap_or_else(Owner::of_process),
+        build.intake.epoch.unwrap_or_else(crate::clock::now),
     );
-    let size = build.size.or(destination.device_len()?.filter(|_| import.target.limits.scales));
-    let request = Request {
+    Request {
         size,
         block_size: build.block_size,
         inodes: build.inodes,
         root,
         ..fit::measure(import.tree, import.target.limits)
-    };
-    destination.install(build.format, sync, |file| {
-        import.run(&mut create_volume(file, build.format, &request)?)
-    })
+    }
+}
+
+fn make(build: &Build, import: &Import) -> Result<Built> {
+    let destination = Destination::claim(&build.image, build.format, build.force, import.observer)?;
+    slips::in_new_image_name(&build.image).iter().for_each(|slip| import.observer.warn(slip));
+    let size = build.size.or(destination.device_len()?.filter(|_| import.target.limits.scales));
+    let request = request(build, import, size);
+    let mut built = None;
+    destination.install(build.format, build.intake.sync, |file| {
+        let mut volume = create_volume(file, build.format, &request)?;
+        import.run(&mut volume)?;
+        built = Some(Built::of(&mut volume)?);
+        Ok(())
+    })?;
+    Ok(built.ok_or(ErrorKind::Io)?)
 }

@@ -191,12 +191,9 @@ impl Worker<'_> {
                     .and_then(|file| self.copy_host_file(job, *size, &file));
                 copied.map_err(|error| error.at_host(&directory.join(name)))
             }
-            Source::Spool(start) => {
-                self.fill(job, *size, None, |position, buffer, len| match &tree.spool.file {
-                    Some(file) => Ok(file.read_exactly(start + position, &mut buffer[..len])?),
-                    None => Ok(()),
-                })
-            }
+            Source::Spool(start) => self.fill(job, *size, None, |position, buffer, len| {
+                tree.spool.read(start + position, &mut buffer[..len])
+            }),
             Source::Image(data) => {
                 self.fill(job, *size, None, |position, buffer, len| match &tree.image {
                     Some((device, geometry)) => {

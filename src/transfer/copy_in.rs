@@ -3,11 +3,11 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::fit::{self, Target};
+use super::fit::Target;
 use super::from_host::Host;
 use super::import::Import;
 use super::tree::{ItemId, Tree};
-use super::{Intake, Observer, Refusal, open_for_writing};
+use super::{Intake, Observer, Refusal, open_for_writing, slips};
 use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
@@ -28,7 +28,7 @@ pub(crate) fn copy_in(
     observer: &dyn Observer,
 ) -> std::result::Result<(), Refusal> {
     // Input is read before the lock is taken: it may come from a reader of this very image.
-    let peek = open_volume(image, OpenOptions { access: Access::Read, ..options })?;
+    let peek = open_volume(image, OpenOptions { access: Access::Peek, ..options })?;
     let host = Host {
         dereference: intake.dereference,
         image: Some(peek.file),
@@ -36,6 +36,7 @@ pub(crate) fn copy_in(
         observer,
     };
     drop(peek);
+    slips::in_destination(image, destination).iter().for_each(|slip| observer.warn(slip));
     let mut tree = Tree::new();
     let mut tops = Vec::new();
     let mut errors = Vec::new();
@@ -80,7 +81,10 @@ pub(crate) fn copy_in(
     }
     let is_root = volume.try_resolve(&path, true)? == Some(NodeId::ROOT);
     let target = Target { limits: volume.limits(), path: &path, is_root, is_new: false };
-    fit::check(&mut tree, target, intake.skip_unsupported, observer)?;
+    if intake.skip_unsupported {
+        target.skip_misfits(&mut tree, observer);
+    }
+    target.require_fit(&tree, || None)?;
     let import =
         Import { tree: &tree, target, intake, replace: true, seed: None, max_len: None, observer };
     Ok(import.run(&mut volume).map_err(|error| error.at_host(image))?)
@@ -109,7 +113,21 @@ pub(crate) fn remove(
     (recursive, force): (bool, bool),
     observer: &dyn Observer,
 ) {
+    let mut expanded = Vec::new();
     for path in paths {
+        let matches = volume.expand(path);
+        // With -f, a script may count on a name that is not there being no pattern.
+        if force
+            && matches != [*path]
+            && volume.try_resolve(path, false).is_ok_and(|found| found.is_none())
+        {
+            let message = "nothing has this very name, and wildcards work only without -f";
+            observer.warn(&Error::new(ErrorKind::NotFound, message).at(path));
+        } else {
+            expanded.extend(matches);
+        }
+    }
+    for path in &expanded {
         let removed = volume.transact(|volume| {
             if components(path).next().is_none() && !path.is_empty() {
                 fail!(NotPermitted, "the root cannot be removed; make an empty image with mkfs");

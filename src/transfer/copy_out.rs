@@ -15,7 +15,7 @@ use super::to_tar::write_tar;
 use super::tree::{Content, ItemId, Tree};
 use crate::check::{self, Survey};
 use crate::device::CHUNK;
-use crate::error::{AtHost, Result, fail};
+use crate::error::{AtHost, ErrorKind, Result, fail};
 use crate::host::{FileId, SEARCH_ONLY, directory_of, open_output, refuse_image};
 use crate::image::{Opened, judge_if_small};
 use crate::text::Name;
@@ -36,7 +36,7 @@ pub(crate) fn copy_out(
     how: CopyOut,
     observer: &dyn Observer,
 ) -> Result<()> {
-    let Opened { mut volume, file, .. } = image;
+    let Opened { mut volume, file, warnings } = image;
     let to_stdout = destination == Path::new("-");
     let keeps_trees = how.tar || how.recursive && !to_stdout;
     let survey = if keeps_trees {
@@ -48,8 +48,11 @@ pub(crate) fn copy_out(
         Some(survey) => survey.caveats(&volume).for_each(|caveat| observer.warn(&caveat)),
         None => volume.check_known().err().iter().for_each(|caveat| observer.warn(caveat)),
     }
+    warnings.iter().for_each(|warning| observer.warn(warning));
+    let paths: Vec<Vec<u8>> = paths.iter().flat_map(|path| volume.expand(path)).collect();
     let mut tree = Tree::reading_from(&volume);
     let mut tops = Vec::new();
+    let mut sources = Vec::new();
     for (number, path) in paths.iter().enumerate() {
         // On standard output files only follow one another, so equal names are no clash.
         let name = if to_stdout && !how.tar {
@@ -58,7 +61,14 @@ pub(crate) fn copy_out(
             base_name(path).map(<[u8]>::to_vec)
         };
         match add_path(&mut tree, &mut volume, survey.as_ref(), (path, name.as_deref()), observer) {
-            Ok(top) => tops.push(top),
+            Ok(top) => {
+                tops.push(top);
+                sources.push(path);
+            }
+            Err(error) if error.kind() == ErrorKind::IsADirectory && to_stdout => {
+                let message = "is a directory, and standard output takes only files; use --tar, or name a host directory";
+                observer.fail(&error.reworded(message.into()).at(path));
+            }
             Err(error) => observer.fail(&error.at(path)),
         }
     }
@@ -72,8 +82,10 @@ pub(crate) fn copy_out(
     let is_plain_file = |id: &ItemId| matches!(tree[*id].content, Content::File(..));
     if how.tar || to_stdout || !names_directory && only.as_ref().is_some_and(is_plain_file) {
         let extraction = Extraction::new(&tree, file, how.preserve, observer);
-        return write_one_output(&extraction, &tops, destination, how.tar)
-            .map_err(|error| error.at_host(destination));
+        write_one_output(&extraction, &tops, destination, how.tar)
+            .map_err(|error| error.at_host(destination))?;
+        sources.iter().filter(|_| !how.tar).for_each(|path| observer.finished(&|| path.to_vec()));
+        return Ok(());
     }
 
     let directory = match (only, destination.file_name()) {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::Observer;
-use crate::device::{Access, CHUNK, Device, Extent, FreshFile, Store, is_blank, open_image};
+use crate::device::{Access, CHUNK, Device, Extent, FreshFile, Store, open_image};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{self, Format};
 use crate::host::{self, scratch_file};
@@ -15,7 +15,7 @@ enum Occupant {
     File(Arc<File>),
     /// One handle holds our lock, and the other keeps the kernel from mounting it.
     Device {
-        _locked: File,
+        _locked: Arc<File>,
         claimed: File,
     },
 }
@@ -28,18 +28,27 @@ pub(super) struct Destination<'a> {
 
 impl<'a> Destination<'a> {
     /// Locks what is about to be replaced. Without `force`, that must be an image or all zeros.
-    pub fn claim(path: &'a Path, force: bool, observer: &'a dyn Observer) -> Result<Self> {
+    pub fn claim(
+        path: &'a Path,
+        format: Format,
+        force: bool,
+        observer: &'a dyn Observer,
+    ) -> Result<Self> {
         if !path.try_exists()? {
             return Ok(Self { path, occupant: Occupant::Nothing, observer });
         }
         let old = open_image(path, Access::Write)?;
         old.warnings.iter().for_each(|warning| observer.warn(warning));
         let occupant = if old.file.metadata()?.is_file() {
-            let file = Arc::new(old.file);
-            if !force {
-                require_expendable(&file)?;
+            if !force
+                && let Some(other) = require_expendable(&old.file)?.filter(|old| *old != format)
+            {
+                let message = format!(
+                    "the old image is {other} and the new one is {format}; to keep the format, give -t {other}"
+                );
+                observer.warn(&Error::new(ErrorKind::AlreadyExists, message).at_host(path));
             }
-            Occupant::File(file)
+            Occupant::File(old.file)
         } else if force {
             Occupant::Device { _locked: old.file, claimed: host::claim_device(path)? }
         } else {
@@ -64,13 +73,8 @@ impl<'a> Destination<'a> {
         &self,
         format: Format,
         sync: bool,
-        fill: impl Fn(Arc<File>) -> Result<()>,
+        mut fill: impl FnMut(Arc<File>) -> Result<()>,
     ) -> Result<()> {
-        let build_elsewhere = || -> Result<Arc<File>> {
-            let scratch = Arc::new(scratch_file()?);
-            fill(scratch.clone())?;
-            Ok(scratch)
-        };
         let old = match &self.occupant {
             Occupant::Nothing => {
                 let fresh = FreshFile::beside(self.path)?;
@@ -78,13 +82,13 @@ impl<'a> Destination<'a> {
                 return Ok(fresh.publish(sync)?);
             }
             Occupant::Device { claimed, .. } => {
-                return write_to_device(&*build_elsewhere()?, claimed, format, sync);
+                return write_to_device(&*build_elsewhere(fill)?, claimed, format, sync);
             }
             Occupant::File(old) => old,
         };
         let fresh = match FreshFile::beside(self.path) {
             Err(error) if host::is_refusal(&error) => {
-                return self.overwrite(old, &*build_elsewhere()?, error.into(), sync);
+                return self.overwrite(old, &*build_elsewhere(fill)?, error.into(), sync);
             }
             fresh => fresh?,
         };
@@ -110,10 +114,7 @@ impl<'a> Destination<'a> {
         self.observer.warn(&warning.and("overwriting it in place").at_host(self.path));
         old.set_len(0)?;
         old.set_len(Device::len(image)?)?;
-        for_each_piece(image, |offset, bytes| match is_blank(bytes) {
-            true => Ok(()),
-            false => old.write_at(offset, bytes),
-        })?;
+        for_each_piece(image, |offset, bytes| old.write_sparsely(offset, bytes))?;
         if sync {
             old.sync()?;
         }
@@ -121,19 +122,28 @@ impl<'a> Destination<'a> {
     }
 }
 
-fn require_expendable(old: &Arc<File>) -> Result<()> {
+fn build_elsewhere(mut fill: impl FnMut(Arc<File>) -> Result<()>) -> Result<Arc<File>> {
+    let scratch = Arc::new(scratch_file()?);
+    fill(scratch.clone())?;
+    Ok(scratch)
+}
+
+/// Returns the format of an image that is more than zeros.
+fn require_expendable(old: &Arc<File>) -> Result<Option<Format>> {
     let store = Store::new(old.clone())?;
+    let is_blank = || store.is_blank(Extent { offset: 0, len: store.len() });
     let why = match format::open(&store, None) {
         Err(error) if error.kind() == ErrorKind::Unsupported => error.message().to_owned(),
         Err(error) if error.kind() == ErrorKind::NotAnImage => {
             "it is neither an image nor all zeros".to_owned()
         }
-        _ => return Ok(()),
+        Err(_) => return Ok(None),
+        Ok((format, _)) => return Ok((!is_blank()?).then_some(format)),
     };
-    if !store.is_blank(Extent { offset: 0, len: store.len() })? {
+    if !is_blank()? {
         fail!(AlreadyExists, "will not overwrite this file without --force: {why}");
     }
-    Ok(())
+    Ok(None)
 }
 
 fn for_each_piece(image: &File, write: impl Fn(u64, &[u8]) -> std::io::Result<()>) -> Result<()> {

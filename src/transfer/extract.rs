@@ -126,6 +126,10 @@ impl<'a> Extraction<'a> {
                 )
             });
         }
+        for id in tree.ids().filter(|id| !has_failed(*id)) {
+            let path = || shown.join(OsStr::from_bytes(&tree.path(id)[1..]));
+            self.observer.finished(&|| path().into_os_string().into_encoded_bytes());
+        }
     }
 
     /// Returns whether the directory is new.

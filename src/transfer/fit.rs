@@ -1,10 +1,10 @@
 //! Whether a format can hold a tree, decided before anything is written.
 
 use super::tree::{Content, ItemId, Tree};
-use super::{Observer, Refusal};
-use crate::error::{Error, Result, fail};
+use super::{Intake, Observer, Refusal};
+use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{FileType, Format, Limits, Request, check_target};
-use crate::text::join;
+use crate::text::{count, join};
 
 /// Where in the image the tree is going.
 #[derive(Clone, Copy)]
@@ -12,8 +12,16 @@ pub(super) struct Target<'a> {
     pub limits: &'static Limits,
     pub path: &'a [u8],
     pub is_root: bool,
-    /// Whether the user could still choose another format.
+    /// Whether the image is still to be made.
     pub is_new: bool,
+}
+
+/// Something that the format cannot hold.
+pub(super) struct Misfit {
+    item: ItemId,
+    error: Error,
+    /// Leaving the item out would do. That is not so for a directory with too many entries.
+    is_skippable: bool,
 }
 
 impl Target<'_> {
@@ -26,83 +34,94 @@ impl Target<'_> {
         if let Content::Special(what) = item.content {
             fail!(NotPermitted, "{what} cannot be stored");
         }
-        self.limits.check_name(
-            &item.name,
-            item.content.kind(),
-            self.is_root && item.parent == ItemId::ROOT,
-        )?;
+        let in_root = self.is_root && item.parent == ItemId::ROOT;
+        self.limits.check_name(&item.name, item.content.kind(), in_root)?;
         if let Content::Symlink(target) = &item.content {
             check_target(target)?;
         }
         self.limits.check_size(item.content.size())
     }
 
-    fn check_entries(&self, tree: &Tree, id: ItemId) -> Result<()> {
-        self.limits.check_entries(tree[id].entries.into(), self.is_root && id == ItemId::ROOT)
-    }
-
-    /// A format that could hold every item.
-    fn alternative(&self, tree: &Tree) -> Option<Format> {
-        Format::all().filter(|_| self.is_new).find(|format| {
-            let other = Target { limits: format.limits(), ..*self };
-            let fits = |id| {
-                matches!(tree[id].content, Content::Special(_))
-                    || other.check_item(tree, id).is_ok()
-            };
-            let all = || tree.ids().chain([ItemId::ROOT]);
-            other.limits.name != self.limits.name
-                && tree.ids().all(fits)
-                && all().all(|id| other.check_entries(tree, id).is_ok())
-        })
-    }
-}
-
-/// Lists everything that the format cannot hold or, if told to, takes it out of the tree.
-pub(super) fn check(
-    tree: &mut Tree,
-    target: Target,
-    skip: bool,
-    observer: &dyn Observer,
-) -> std::result::Result<(), Refusal> {
-    let mut misfits: Vec<(ItemId, Error, bool)> = Vec::new();
-    for id in tree.all_ids() {
-        let parent = tree[id].parent;
-        tree[id].skipped = tree[parent].skipped;
-        if let (false, Err(error)) = (tree[id].skipped, target.check_item(tree, id)) {
-            if skip {
-                observer.warn(&error.and("skipped").at(target.path_of(tree, id)));
+    /// Takes what the format cannot hold out of the tree, with a warning for each.
+    pub fn skip_misfits(&self, tree: &mut Tree, observer: &dyn Observer) {
+        for id in tree.all_ids() {
+            let parent = tree[id].parent;
+            if tree[parent].skipped {
+                tree[id].skipped = true;
+            } else if let Err(error) = self.check_item(tree, id) {
+                observer.warn(&error.and("skipped").at(self.path_of(tree, id)));
                 tree[id].skipped = true;
                 tree[parent].entries -= 1;
-            } else {
-                misfits.push((id, error, true));
             }
         }
     }
-    let overfull = [ItemId::ROOT]
-        .into_iter()
-        .chain(tree.ids())
-        .filter_map(|id| Some((id, target.check_entries(tree, id).err()?, false)));
-    misfits.extend(overfull);
-    if misfits.is_empty() {
-        return Ok(());
+
+    pub fn misfits<'a>(&'a self, tree: &'a Tree) -> impl Iterator<Item = Misfit> + 'a {
+        let unstorable = tree.ids().filter_map(|item| {
+            Some(Misfit { item, error: self.check_item(tree, item).err()?, is_skippable: true })
+        });
+        let overfull = [ItemId::ROOT].into_iter().chain(tree.ids()).filter_map(|item| {
+            let is_root = self.is_root && item == ItemId::ROOT;
+            let error = self.limits.check_entries(tree[item].entries.into(), is_root).err()?;
+            Some(Misfit { item, error, is_skippable: false })
+        });
+        unstorable.chain(overfull)
     }
-    let other_format = target.alternative(tree).map(|format| format!("-t {format}"));
-    let explain = |(id, error, skippable): (ItemId, Error, bool)| {
-        let content = &tree[id].content;
-        let ways = [
-            other_format.as_deref().filter(|_| !matches!(content, Content::Special(_))),
-            (content.kind() == FileType::Symlink && !target.limits.symlinks).then_some("-L"),
-            skippable.then_some("--skip-unsupported"),
-        ];
-        let ways: Vec<&str> = ways.into_iter().flatten().collect();
-        let error = if ways.is_empty() {
-            error
-        } else {
-            error.and(format_args!("try {}", ways.join(" or ")))
+
+    /// Fails with every misfit and its ways out. `other_format` finds one that holds it all.
+    pub fn require_fit(
+        &self,
+        tree: &Tree,
+        other_format: impl FnOnce() -> Option<Format>,
+    ) -> std::result::Result<(), Refusal> {
+        let misfits: Vec<Misfit> = self.misfits(tree).collect();
+        if misfits.is_empty() {
+            return Ok(());
+        }
+        let other_format = other_format().map(|format| format!("-t {format}"));
+        let explain = |misfit: Misfit| {
+            let content = &tree[misfit.item].content;
+            let mut ways = Vec::new();
+            if !misfit.is_special(tree) {
+                ways.extend(other_format.as_deref());
+            }
+            if content.kind() == FileType::Symlink && !self.limits.symlinks {
+                ways.push("-L");
+            }
+            if misfit.is_skippable {
+                ways.push("--skip-unsupported");
+            }
+            let error = misfit.error.at(self.path_of(tree, misfit.item));
+            if ways.is_empty() {
+                error
+            } else {
+                error.and(format_args!("try {}", ways.join(" or ")))
+            }
         };
-        error.at(target.path_of(tree, id))
-    };
-    Err(Refusal(misfits.into_iter().map(explain).collect()))
+        Err(Refusal(misfits.into_iter().map(explain).collect()))
+    }
+
+    /// A warning, if the format stores times and some of the tree's are out of its range.
+    pub fn clamped_times(&self, tree: &Tree, intake: &Intake) -> Option<Error> {
+        let is_clamped = |id: &ItemId| {
+            let time = tree[*id].meta.mtime.map(|time| time.min(intake.epoch.unwrap_or(i64::MAX)));
+            time.is_some_and(|time| self.limits.clamp_time(time) != time)
+        };
+        let first = tree.ids().find(is_clamped)?;
+        let message = format!(
+            "{} cannot store its time, so it gets the nearest one ({} in all)",
+            self.limits.name,
+            count(tree.ids().filter(is_clamped).count() as u64, "path")
+        );
+        Some(Error::new(ErrorKind::InvalidInput, message).at(self.path_of(tree, first)))
+    }
+}
+
+impl Misfit {
+    /// Whether no format at all could hold it.
+    pub fn is_special(&self, tree: &Tree) -> bool {
+        matches!(tree[self.item].content, Content::Special(_))
+    }
 }
 
 /// The sizes that a format plans a new image from.

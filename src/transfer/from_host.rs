@@ -133,6 +133,10 @@ impl Host<'_> {
         let name = Name::new(path.as_os_str().as_bytes());
         let mut child = describe(CWD, &Path::new("").into(), name, &stat).at_host(path)?;
         if is_stdin || streams && matches!(child.content, Content::Special(_)) {
+            if is_stdin && std::io::IsTerminal::is_terminal(&std::io::stdin()) {
+                let message = "reading the file's content from the terminal; end it with Ctrl-D";
+                self.observer.warn(&Error::new(ErrorKind::InvalidInput, message));
+            }
             let content = match is_stdin {
                 true => tree.spool.add(std::io::stdin().lock(), self.max_file),
                 false => tree.spool.add(File::open(path).at_host(path)?, self.max_file),

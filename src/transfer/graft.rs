@@ -12,6 +12,16 @@ use crate::text::{Name, components};
 /// Followed symlinks can multiply a tree without end.
 const MOST_ITEMS: usize = 4_000_000;
 
+pub(super) fn check_item_count(tree: &Tree) -> Result<()> {
+    if tree.len() > MOST_ITEMS {
+        fail!(
+            NoSpace,
+            "the source has more than the limit of {MOST_ITEMS} entries for one command"
+        );
+    }
+    Ok(())
+}
+
 pub(super) struct Child<D> {
     pub name: Name,
     pub meta: Meta,
@@ -65,12 +75,7 @@ pub(super) fn graft<L: Lister>(
                     identities.insert(id, identity);
                     next.push((id, directory));
                 }
-                if tree.len() > MOST_ITEMS {
-                    fail!(
-                        NoSpace,
-                        "the source has more than the limit of {MOST_ITEMS} entries for one command"
-                    );
-                }
+                check_item_count(tree)?;
             }
         }
         level = next;

@@ -27,6 +27,10 @@ impl Import<'_> {
     /// Copies the tree into the target directory, which is made if need be: all of it, or nothing.
     pub fn run(&self, volume: &mut Volume) -> Result<()> {
         volume.fixed_time = Some(self.intake.epoch.unwrap_or_else(|| volume.now()));
+        self.target
+            .clamped_times(self.tree, &self.intake)
+            .iter()
+            .for_each(|warning| self.observer.warn(warning));
         if let Some(seed) = self.seed {
             volume.scatter(seed)?;
         }
@@ -35,13 +39,7 @@ impl Import<'_> {
         volume.transact(|volume| {
             jobs =
                 self.stage(volume).map_err(|error| self.explain_shortage(error, volume, before))?;
-            if let Some(most) = self.max_len.filter(|most| volume.store.len() > *most) {
-                fail!(
-                    NoSpace,
-                    "the content needs an image of {} and --size allows {most}",
-                    byte_size(volume.store.len())
-                );
-            }
+            self.check_length(volume)?;
             if !is_fresh {
                 volume.store.apply_growth()?;
                 copy(self.tree, &jobs, volume, self.observer)?;
@@ -61,6 +59,22 @@ impl Import<'_> {
             .ids()
             .for_each(|id| self.observer.finished(&|| self.target.path_of(self.tree, id)));
         Ok(())
+    }
+
+    /// Whether [`Self::run`] would find room. It leaves the volume without its content.
+    pub fn rehearse(&self, volume: &mut Volume) -> bool {
+        self.stage(volume).and_then(|_| self.check_length(volume)).is_ok()
+    }
+
+    fn check_length(&self, volume: &Volume) -> Result<()> {
+        match self.max_len {
+            Some(most) if volume.store.len() > most => fail!(
+                NoSpace,
+                "the content needs an image of {} and --size allows {most}",
+                byte_size(volume.store.len())
+            ),
+            _ => Ok(()),
+        }
     }
 
     fn order(&self) -> Vec<ItemId> {
@@ -178,7 +192,7 @@ impl Import<'_> {
         };
         let way_out = match self.target.is_new {
             true if volume.limits().scales => "raise --size or --inodes, or leave them out",
-            true => "try -t lard",
+            true => return shortage,
             false if self.replace => {
                 "remove something with rmimg (a file that is replaced keeps its space until the new one is whole)"
             }

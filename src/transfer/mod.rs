@@ -11,11 +11,13 @@ mod cursor;
 mod destination;
 mod extract;
 mod fit;
+mod from_archive;
 mod from_host;
 mod from_image;
-mod from_tar;
+mod from_packed;
 mod graft;
 mod import;
+mod slips;
 mod spool;
 mod stamps;
 mod to_tar;
@@ -23,7 +25,7 @@ mod tree;
 
 use std::fmt;
 
-pub(crate) use build::{Build, Spec, build};
+pub(crate) use build::{Build, Built, Spec, build};
 pub(crate) use copy_in::{copy_in, remove};
 pub(crate) use copy_out::{CopyOut, copy_out};
 #[cfg(test)]
@@ -77,6 +79,35 @@ pub(crate) struct Refusal(pub Vec<Error>);
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         Self(vec![error])
+    }
+}
+
+impl Refusal {
+    /// Up to this many reasons are all shown.
+    const MOST_SHOWN: usize = 10;
+
+    /// Keeps the first reason of each kind, with a count of the others.
+    pub fn summarised(self) -> Self {
+        if self.0.len() <= Self::MOST_SHOWN {
+            return self;
+        }
+        let mut kinds: Vec<(Error, u64)> = Vec::new();
+        let mut places = foldhash::HashMap::default();
+        for error in self.0 {
+            let wording: String = error.message().chars().filter(|c| !c.is_ascii_digit()).collect();
+            match places.get(&wording) {
+                Some(&place) => kinds[place as usize].1 += 1,
+                None => {
+                    places.insert(wording, kinds.len() as u32);
+                    kinds.push((error, 0));
+                }
+            }
+        }
+        let with_count = |(first, others): (Error, u64)| match others {
+            0 => first,
+            _ => first.and(format_args!("{others} more like this, which -v lists")),
+        };
+        Self(kinds.into_iter().map(with_count).collect())
     }
 }
 

@@ -1,42 +1,53 @@
-//! A temporary file for content that can be read only once, such as a pipe or a tar stream.
+//! A temporary file for content that can be read only once, such as a pipe or an archive's member.
 
 use std::fs::File;
 use std::io::Read;
 
 use super::tree::{Content, Source};
-use crate::device::{CHUNK, Device, is_blank};
-use crate::error::{Error, Result};
+use crate::device::{Device, Extent};
+use crate::error::Result;
+use crate::unpack::{copy_sparsely, new_spool_file};
 
+/// Its file may end early, and what is past that end is zeros.
 #[derive(Default)]
 pub(super) struct Spool {
-    pub file: Option<File>,
+    file: Option<File>,
     len: u64,
-    buffer: Vec<u8>,
 }
 
 impl Spool {
     /// Stores a stream. It stops one byte past `most`, which is enough to refuse the file.
-    pub fn add(&mut self, stream: impl Read, most: u64) -> Result<Content> {
-        let no_room = |error| Error::from(error).and("input from a stream needs room in TMPDIR");
-        let file = match self.file.take() {
-            Some(file) => self.file.insert(file),
-            None => self.file.insert(crate::host::scratch_file().map_err(no_room)?),
-        };
-        let (start, mut stream) = (self.len, stream.take(most.saturating_add(1)));
-        loop {
-            self.buffer.clear();
-            let read = stream.by_ref().take(CHUNK as u64).read_to_end(&mut self.buffer)?;
-            let end = self.len + read as u64;
-            let stored = if is_blank(&self.buffer) {
-                file.set_len(end)
-            } else {
-                file.write_at(self.len, &self.buffer)
-            };
-            stored.map_err(no_room)?;
-            self.len = end;
-            if read < CHUNK {
-                return Ok(Content::File(end - start, Source::Spool(start)));
-            }
+    pub fn add(&mut self, mut stream: impl Read, most: u64) -> Result<Content> {
+        let start = self.len;
+        let len = self.fill(&mut stream, Extent { offset: start, len: most.saturating_add(1) })?;
+        self.len += len;
+        Ok(Content::File(len, Source::Spool(start)))
+    }
+
+    /// Stores a file of which the stream holds only these parts. Also returns the bytes it had.
+    pub fn add_parts(
+        &mut self,
+        stream: &mut dyn Read,
+        size: u64,
+        parts: &[Extent],
+    ) -> Result<(Content, u64)> {
+        let start = self.len;
+        self.len += size;
+        let mut found = 0;
+        for part in parts {
+            found += self.fill(stream, Extent { offset: start + part.offset, len: part.len })?;
         }
+        Ok((Content::File(size, Source::Spool(start)), found))
+    }
+
+    pub fn read(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let read = self.file.as_ref().map_or(Ok(0), |file| file.read_at(offset, buffer))?;
+        buffer[read..].fill(0);
+        Ok(())
+    }
+
+    fn fill(&mut self, stream: &mut dyn Read, place: Extent) -> Result<u64> {
+        let file = self.file.take().map_or_else(new_spool_file, Ok)?;
+        copy_sparsely(stream, self.file.insert(file), place)
     }
 }

@@ -11,6 +11,8 @@ mod directory;
 mod namespace;
 mod nodes;
 mod path;
+#[cfg(feature = "cli")]
+mod pattern;
 mod rename;
 
 use std::sync::Arc;

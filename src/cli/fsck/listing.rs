@@ -30,7 +30,7 @@ pub(super) struct Listing {
     file_blocklist: bool,
     /// Print the block table, in hex
     #[arg(short = 't', long)]
-    dump_blocktable: bool,
+    pub dump_blocktable: bool,
 }
 
 impl Listing {

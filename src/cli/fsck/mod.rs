@@ -13,9 +13,10 @@ use super::console::{self, Console};
 use super::shared::{format_parser, note_system_use};
 use super::{Invocation, Program, json};
 use crate::check::{Repair, RepairOptions, Report};
+use crate::device::Access;
 use crate::error::{Error, Result};
 use crate::format::Format;
-use crate::image::repair_file;
+use crate::image::{OpenOptions, open_file, repair_file, repair_image};
 use crate::inspect::{Examined, Inspector, examine};
 use crate::text::{count, escape};
 use crate::transfer::Observer;
@@ -34,7 +35,7 @@ Exit codes, or-ed over the images: 0 clean, 1 repaired, 4 damage left, 8 could n
 #[derive(Parser, Debug)]
 #[command(name = "fsck", after_help = AFTER_HELP)]
 pub(super) struct Arguments {
-    /// The images to check
+    /// The images to check. Without -r, one may be compressed, a pipe, or '-' for standard input
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
     /// Repair what is found (also -y, -p, -a); nothing is written without it
@@ -53,7 +54,7 @@ pub(super) struct Arguments {
     #[arg(long, conflicts_with = "listing")]
     json: bool,
     /// Take the images to be of this format, in place of detecting it
-    #[arg(long = "type", value_name = "FORMAT", value_parser = format_parser())]
+    #[arg(long = "type", value_name = "FORMAT", ignore_case = true, value_parser = format_parser())]
     format: Option<Format>,
     /// Exit without waiting for repairs to reach the disk
     #[arg(long)]
@@ -78,10 +79,14 @@ impl Program for Arguments {
 
     fn run(mut self, Invocation { console, format }: &Invocation) -> anyhow::Result<u8> {
         self.format = self.format.or(*format);
+        if let Some(format) = self.mistaken_type() {
+            console.say(format_args!("{format}: No such file or directory; here -t prints the block table, so name the format with --type {format}"));
+            return Ok(COULD_NOT_RUN);
+        }
         let mut status = 0;
         for path in &self.images {
             let outcome = self
-                .examine(path)
+                .examine(path, console)
                 .map_err(|error| note_system_use(error.at_host(path), &console.program, path));
             status |= outcome.as_ref().map_or(COULD_NOT_RUN, |(_, repair)| self.status(repair));
             // A closed pipe must not hide the verdict.
@@ -103,8 +108,13 @@ impl Program for Arguments {
 type Outcome = Result<(Option<Inspector>, Repair)>;
 
 impl Arguments {
-    fn examine(&self, path: &Path) -> Outcome {
-        let Examined { image, report } = examine(path, self.format)?;
+    fn examine(&self, path: &Path, console: &Console) -> Outcome {
+        let writes = self.repair && !self.dry_run;
+        let access = if writes { Access::Peek } else { Access::Read };
+        let file =
+            open_file(path, OpenOptions { forced: self.format, ..OpenOptions::new(access) })?;
+        let Examined { mut image, report, warnings } = examine(&file, self.format)?;
+        warnings.iter().for_each(|warning| console.warn(&warning.clone().at_host(path)));
         if !self.repair || report.findings().is_empty() {
             return Ok((image, Repair::unattempted(report, None)));
         } else if image.is_none() {
@@ -117,10 +127,20 @@ impl Arguments {
             dry_run: self.dry_run,
             sync: !self.no_sync,
         };
-        let repair = repair_file(path, options)?;
+        let repair =
+            if writes { repair_file(path, options)? } else { repair_image(&file, options)? };
+        repair.warnings.iter().for_each(|warning| console.warn(warning));
         // Only a listing or a summary needs the image as it is after the repair.
-        let shows_image = self.listing.is_wanted() || self.verbose;
-        Ok((if shows_image { examine(path, self.format)?.image } else { image }, repair))
+        if writes && (self.listing.is_wanted() || self.verbose) {
+            image = examine(&file, self.format)?.image;
+        }
+        Ok((image, repair))
+    }
+
+    /// In every other program, -t is short for --type.
+    fn mistaken_type(&self) -> Option<Format> {
+        let first = self.images.first().filter(|first| !first.exists())?;
+        first.to_str()?.parse().ok().filter(|_| self.listing.dump_blocktable)
     }
 
     fn counts(&self, report: &Report) -> bool {
@@ -149,7 +169,6 @@ impl Arguments {
                 return Ok(());
             }
         };
-        repair.warnings.iter().for_each(|warning| console.warn(warning));
         let listed = image.as_ref().filter(|_| self.listing.is_wanted()).map_or(Ok(()), |image| {
             if self.images.len() > 1 {
                 writeln!(out, "{name}:")?;

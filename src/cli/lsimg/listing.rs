@@ -15,7 +15,7 @@ use crate::inspect::Inspector;
 use crate::text::{count, escape};
 use crate::transfer::Observer;
 
-const HEADINGS: [&str; 8] = ["type", "mode", "links", "uid", "gid", "size", "modified", "path"];
+const HEADINGS: [&str; 7] = ["", "mode", "links", "owner", "size", "modified (UTC)", "path"];
 /// A table is laid out in memory, so a longer listing is printed as it is in a pipe.
 const MOST_TABLE_ROWS: usize = 20_000;
 
@@ -69,6 +69,26 @@ impl Facts {
         ]
     }
 
+    /// Narrower, for people: times to the minute, and link counts only for a file with several names.
+    fn table_cells(&self, path: &[u8]) -> [String; 7] {
+        let [letter, mode, links, uid, gid, size, time, path] = self.cells(path);
+        let is_linked =
+            self.kind != FileType::Directory && self.links.is_some_and(|links| links > 1);
+        let time = match time.split_once('T') {
+            Some((date, clock)) => format!("{date} {}", &clock[.."00:00".len()]),
+            None => time,
+        };
+        [
+            letter,
+            mode,
+            if is_linked { links } else { "-".into() },
+            if self.uid.is_some() { format!("{uid}:{gid}") } else { uid },
+            size,
+            time,
+            path + &self.target_after(" -> "),
+        ]
+    }
+
     fn target_after(&self, separator: &str) -> String {
         self.target
             .as_ref()
@@ -79,25 +99,25 @@ impl Facts {
 
 pub(super) fn columns(
     image: &Inspector,
-    top: NodeIx,
+    tops: &[NodeIx],
     console: &Console,
     out: &mut dyn Write,
 ) -> Result<()> {
-    let as_table =
-        io::stdout().is_terminal() && image.survey.walk(top).nth(MOST_TABLE_ROWS).is_none();
+    let as_table = io::stdout().is_terminal()
+        && tops.iter().flat_map(|top| image.survey.walk(*top)).nth(MOST_TABLE_ROWS).is_none();
     let mut rows = Vec::new();
-    image.list(top, |row| {
-        row.damage.into_iter().for_each(|damage| console.warn(&damage.at(row.path)));
-        let Some(facts) = row.node.map(|node| Facts::of(image, node)) else { return Ok(()) };
-        let mut cells = facts.cells(row.path);
-        cells[7].push_str(&facts.target_after(if as_table { " -> " } else { "\t" }));
-        if as_table {
-            rows.push(cells);
-        } else {
-            writeln!(out, "{}", cells.join("\t"))?;
-        }
-        Ok(())
-    })?;
+    for top in tops {
+        image.list(*top, |row| {
+            row.damage.into_iter().for_each(|damage| console.warn(&damage.at(row.path)));
+            let Some(facts) = row.node.map(|node| Facts::of(image, node)) else { return Ok(()) };
+            if as_table {
+                rows.push(facts.table_cells(row.path));
+            } else {
+                writeln!(out, "{}{}", facts.cells(row.path).join("\t"), facts.target_after("\t"))?;
+            }
+            Ok(())
+        })?;
+    }
     if !rows.is_empty() {
         let shown: Vec<usize> = (0..HEADINGS.len())
             .filter(|column| rows.iter().any(|row| row[*column] != "-"))
@@ -106,12 +126,10 @@ pub(super) fn columns(
         table.load_style(presets::NOTHING).set_header(shown.iter().map(|column| HEADINGS[*column]));
         table.add_rows(rows.iter().map(|row| shown.iter().map(|column| &row[*column])));
         for (column, index) in table.column_iter_mut().zip(&shown) {
-            column.set_padding((0, 2));
-            column.set_cell_alignment(if (2..=5).contains(index) {
-                CellAlignment::Right
-            } else {
-                CellAlignment::Left
-            });
+            column.set_padding((0, 1));
+            if matches!(HEADINGS[*index], "links" | "size") {
+                column.set_cell_alignment(CellAlignment::Right);
+            }
         }
         writeln!(out, "{}", table.trim_fmt())?;
     }
@@ -148,9 +166,9 @@ pub(super) fn tree(image: &Inspector, top: NodeIx, out: &mut dyn Write) -> Resul
     })
 }
 
-pub(super) fn json(image: &Inspector, top: NodeIx, out: &mut dyn Write) -> Result<()> {
+pub(super) fn json(image: &Inspector, tops: &[NodeIx], out: &mut dyn Write) -> Result<()> {
     let mut array = json::Array::default();
-    image.list(top, |row| {
+    tops.iter().try_for_each(|top| image.list(*top, |row| {
         let facts = row.node.map(|node| Facts::of(image, node));
         let mut object = json::with_path(row.path, match &facts {
             Some(Facts { kind, size, mode, links, uid, gid, mtime, .. }) => {
@@ -161,6 +179,6 @@ pub(super) fn json(image: &Inspector, top: NodeIx, out: &mut dyn Write) -> Resul
         facts.and_then(|facts| facts.target).into_iter().for_each(|target| json::set_bytes(&mut object, "target", &target));
         row.damage.into_iter().for_each(|damage| object["damage"] = damage.to_string().into());
         Ok(array.push(out, &object)?)
-    })?;
+    }))?;
     Ok(array.finish(out)?)
 }

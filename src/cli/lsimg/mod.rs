@@ -37,9 +37,9 @@ Examples:
 #[derive(Parser, Debug)]
 #[command(name = "lsimg", after_help = AFTER_HELP, group(ArgGroup::new("view")))]
 pub(super) struct Arguments {
-    /// The image to read
+    /// The image to read. It may be compressed, a pipe, or '-' for standard input
     image: PathBuf,
-    /// A path in the image [default: /]
+    /// A path in the image; a listing takes wildcards too [default: /]
     path: Option<OsString>,
     /// Print JSON
     #[arg(long)]
@@ -81,8 +81,9 @@ fn parse_offset(text: &str) -> std::result::Result<u64, &'static str> {
 }
 
 fn inspect(path: &Path, options: OpenOptions, console: &Console) -> Result<Inspector> {
-    let image =
-        Inspector::new(open_volume(path, options)?.volume).map_err(|error| error.at_host(path))?;
+    let opened = open_volume(path, options)?;
+    opened.warnings.iter().for_each(|warning| console.warn(warning));
+    let image = Inspector::new(opened.volume).map_err(|error| error.at_host(path))?;
     image.survey.caveats(&image.volume).for_each(|caveat| console.warn(&caveat.at_host(path)));
     Ok(image)
 }
@@ -104,11 +105,16 @@ impl Program for Arguments {
         } else if self.map {
             self.draw(&mut image, out)?;
         } else {
-            let top = image.node(path)?;
+            let paths = if image.find(path).is_some() {
+                vec![path.to_vec()]
+            } else {
+                image.volume.expand(path)
+            };
+            let tops = paths.iter().map(|path| image.node(path)).collect::<Result<Vec<_>>>()?;
             match (self.tree, self.json) {
-                (true, _) => listing::tree(&image, top, out)?,
-                (_, true) => listing::json(&image, top, out)?,
-                _ => listing::columns(&image, top, console, out)?,
+                (true, _) => tops.iter().try_for_each(|top| listing::tree(&image, *top, out))?,
+                (_, true) => listing::json(&image, &tops, out)?,
+                _ => listing::columns(&image, &tops, console, out)?,
             }
         }
         out.flush()?;
@@ -131,7 +137,9 @@ impl Arguments {
         match self.svg.as_deref() {
             Some(file) if file == Path::new("-") => Ok(out.write_all(picture.svg().as_bytes())?),
             Some(file) => {
-                let image = FileId::of(&self.image.metadata()?);
+                let image = FileId::at(&self.image)
+                    .or(FileId::at(Path::new("/dev/stdin")))
+                    .unwrap_or(FileId(0, 0));
                 let mut out = open_output(file, image).map_err(|error| error.at_host(file))?;
                 out.write_all(picture.svg().as_bytes()).at_host(file)
             }

@@ -167,10 +167,11 @@ impl Superblock {
         };
         if chosen.pool() == 0 {
             let least = byte_size((chosen.dpool + data + data * 4 / sector_size) * sector_size);
+            let given = request.size.unwrap_or(USUAL_SIZE);
             fail!(
                 NoSpace,
-                "this lard image needs at least {least} and --size gives it {}",
-                sectors * sector_size
+                "this lard image needs at least {least} and --size gives it {}; a size without a unit is in bytes",
+                crate::text::count(given, "byte")
             );
         } else if chosen.pool() > MAX_POOL || chosen.sectors > u32::MAX.into() {
             fail!(

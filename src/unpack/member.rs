@@ -1,0 +1,43 @@
+//! What tars and zips have in common.
+
+use std::io::Read;
+
+use crate::device::Extent;
+use crate::error::{Error, Result};
+
+pub(crate) enum Kind {
+    Directory,
+    /// The member's data is these parts of the file, in order. The rest is zeros.
+    File {
+        size: u64,
+        parts: Vec<Extent>,
+    },
+    Symlink(Vec<u8>),
+    HardLink(Vec<u8>),
+    /// Something that no format stores, by name: "a FIFO".
+    Special(&'static str),
+}
+
+impl Kind {
+    pub fn whole_file(size: u64) -> Self {
+        Self::File { size, parts: vec![Extent { offset: 0, len: size }] }
+    }
+}
+
+/// None where the archive does not say.
+pub(crate) struct Member {
+    pub path: Vec<u8>,
+    pub kind: Kind,
+    pub mode: Option<u16>,
+    /// The user and group ids.
+    pub owner: Option<(u32, u32)>,
+    pub mtime: Option<i64>,
+}
+
+/// Is handed an archive's members, in order.
+pub(crate) trait Receiver {
+    /// It need not read `data`.
+    fn take(&mut self, member: Member, data: &mut dyn Read) -> Result<()>;
+
+    fn warn(&mut self, warning: Error);
+}
