@@ -59,7 +59,7 @@ fn a_warning_counts_only_with_strict() {
 #[test]
 fn what_is_not_ours_is_named() {
     let sh = Shell::new();
-    sh.fails("$MKFS img; gzip img; $LSIMG img.gz", "gzip");
+    sh.fails("$MKFS img; gzip img; $RMIMG img.gz /f", "gzip");
     sh.fails("truncate -s 5M ext; poke ext 1080 '\\x53\\xef'; $LSIMG ext", "ext4");
     sh.fails("$MKFS -t lard img; $LSIMG --type sfs img", "not an image of type sfs");
     sh.fails("mkfifo fifo; $LSIMG fifo", "not an image");

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod copying;
+mod handed_in;
 mod handles;
 mod inspecting;
 mod kills;
@@ -11,3 +12,5 @@ mod making;
 mod mounting;
 mod races;
 mod shell;
+mod slips;
+mod tars;

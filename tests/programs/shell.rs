@@ -118,6 +118,20 @@ impl Shell {
         );
     }
 
+    /// The script exits with 0 and warns with `words`.
+    #[track_caller]
+    pub fn warns(&self, script: &str, words: &str) {
+        let (_, said) = self.exits(0, script);
+        let is_there = said.lines().any(|line| line.contains("warning: ") && line.contains(words));
+        assert!(is_there, "{} in: {script}\nexpected '{words}' in: {said}", self.format);
+    }
+
+    /// The script exits with 0 and says nothing on standard error.
+    #[track_caller]
+    pub fn is_silent(&self, script: &str) {
+        assert_eq!(self.exits(0, script).1, "", "{} in: {script}", self.format);
+    }
+
     /// Like [`Self::fails`], and `img` has the same bytes afterwards.
     #[track_caller]
     pub fn refuses(&self, script: &str, words: &str) {
