@@ -31,8 +31,7 @@ pub(crate) fn system_time(seconds: i64) -> SystemTime {
 }
 
 /// `2026-01-31T09:00:00Z`, or the bare number for a time outside the calendar.
-#[cfg(feature = "cli")]
-pub(crate) fn format_utc(seconds: i64) -> String {
+pub fn format_utc(seconds: i64) -> String {
     match time::UtcDateTime::from_unix_timestamp(seconds) {
         Ok(time) => {
             format!("{}T{:02}:{:02}:{:02}Z", time.date(), time.hour(), time.minute(), time.second())

@@ -6,7 +6,7 @@ use std::{fmt, io};
 
 use rustix::io::Errno;
 
-use crate::text::{abridge, escape};
+use crate::text::{abridge, count, escape};
 
 /// The result of any chalkfs call.
 pub type Result<T> = std::result::Result<T, Error>;
@@ -67,16 +67,48 @@ struct Details {
     place: Option<String>,
     message: String,
     host_errno: Option<Errno>,
+    /// Where there are several, all of them. The fields above are then the first one's.
+    causes: Vec<Error>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self(Box::new(Details { kind, place: None, message: message.into(), host_errno: None }))
+        Self(Box::new(Details {
+            kind,
+            place: None,
+            message: message.into(),
+            host_errno: None,
+            causes: Vec::new(),
+        }))
     }
 
     /// The class of the failure.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
+    }
+
+    /// Each thing that went wrong. A copy of many files can fail for several at once; for any other
+    /// error, this is just the error itself.
+    pub fn causes(&self) -> &[Self] {
+        if self.0.causes.is_empty() { std::slice::from_ref(self) } else { &self.0.causes }
+    }
+
+    /// Fails with all of these, if there are any.
+    pub(crate) fn all_of(causes: Vec<Self>) -> Result<()> {
+        let Some(mut first) = causes.first().cloned() else { return Ok(()) };
+        if causes.len() > 1 {
+            first.0.causes = causes;
+        }
+        Err(first)
+    }
+
+    /// All the values, or all the errors.
+    pub(crate) fn collect<T>(outcomes: impl Iterator<Item = Result<T>>) -> Result<Vec<T>> {
+        let mut errors = Vec::new();
+        let values = outcomes
+            .filter_map(|outcome| outcome.map_err(|error| errors.push(error)).ok())
+            .collect();
+        Self::all_of(errors).map(|()| values)
     }
 
     pub(crate) fn message(&self) -> &str {
@@ -110,6 +142,7 @@ impl Error {
         self
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn is_closed_pipe(&self) -> bool {
         self.errno() == Errno::PIPE
     }
@@ -184,7 +217,11 @@ impl fmt::Display for Error {
         if let Some(place) = &self.0.place {
             write!(out, "{place}: ")?;
         }
-        out.write_str(&self.0.message)
+        out.write_str(&self.0.message)?;
+        match self.causes().len() as u64 - 1 {
+            0 => Ok(()),
+            others => write!(out, " (and {})", count(others, "more error")),
+        }
     }
 }
 

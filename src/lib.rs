@@ -22,39 +22,51 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
+//! The modules do what the programs do:
+//!
+//! | module | job | programs |
+//! |---|---|---|
+//! | [`build`] | make an image from files, a directory, an archive or another image | `mkfs` |
+//! | [`copy`] | copy trees in and out, and remove them | `cpin`, `cpout`, `rmimg` |
+//! | [`inspect`] | check, repair, list, compare, map and explain | `fsck`, `lsimg` |
+//! | `mount` | serve an image over FUSE, on Linux | `mount` |
+//!
 //! Every image is untrusted: damage gives an [`Error`] or a [`Finding`], never a panic or a hang.
 //!
-//! The default features, `cli` and `mount`, only build the programs. A library user can turn
-//! them off, and with them clap and fuser. `compression` reads xz, zstd, bzip2 and zip.
+//! # Features
+//!
+//! All are on by default. A library user can turn off `cli` and `mount`, and with them clap.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `compression` | reading xz, zstd, bzip2 and zip; gzip is always there |
+//! | `fuse` | the `mount` module |
+//! | `cli`, `mount` | the offline programs, and the `mount` program |
 
 #![forbid(unsafe_code)]
-// Some of the core serves only the programs.
-#![cfg_attr(
-    not(all(feature = "mount", feature = "compression", target_os = "linux")),
-    allow(dead_code, unused_imports)
-)]
 
+pub mod build;
 mod check;
 // Public only so that this package's own programs can reach it.
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
 mod clock;
+pub mod copy;
 mod device;
 mod error;
 mod finding;
 mod format;
 mod host;
 mod image;
-#[cfg(feature = "cli")]
-mod inspect;
-#[cfg(all(feature = "mount", target_os = "linux"))]
-mod mount;
-#[cfg(all(feature = "cli", any(test, fuzzing)))]
+pub mod inspect;
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub mod mount;
+mod observer;
+#[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod testing;
 mod text;
-#[cfg(feature = "cli")]
 mod transfer;
 mod unpack;
 mod volume;
@@ -63,4 +75,6 @@ pub use check::{Repair, Report};
 pub use error::{Error, ErrorKind, Result};
 pub use finding::{Finding, Severity};
 pub use format::{FileType, Format};
-pub use image::{DirEntry, File, Image, Metadata, repair};
+pub use image::{DirEntry, File, Image, Metadata, OpenOptions, repair};
+pub use observer::Observer;
+pub use text::escape_name as escape;

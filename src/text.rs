@@ -1,8 +1,11 @@
 //! Names as bytes, and how bytes and numbers are shown to people.
 
 use std::borrow::{Borrow, Cow};
+use std::ffi::OsStr;
 use std::fmt::{self, Write};
 use std::ops::Deref;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use smallvec::SmallVec;
 
@@ -40,6 +43,19 @@ impl fmt::Debug for Name {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "'{self}'")
     }
+}
+
+pub(crate) fn path_bytes(path: &Path) -> &[u8] {
+    path.as_os_str().as_bytes()
+}
+
+pub(crate) fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
+}
+
+/// The name that a source has in a destination directory. None means its contents, as for `DIR/.`.
+pub(crate) fn base_name(path: &[u8]) -> Option<&[u8]> {
+    path.rsplit(|byte| *byte == b'/').find(|name| !name.is_empty()).filter(|name| !is_dot(name))
 }
 
 pub(crate) fn is_dot(name: &[u8]) -> bool {
@@ -115,12 +131,23 @@ pub(crate) fn escape(bytes: &[u8]) -> Cow<'_, str> {
     Cow::Owned(out)
 }
 
-pub(crate) fn hex(bytes: &[u8]) -> String {
+/// Makes a name or a path safe to print. Control characters, bidi overrides and invalid UTF-8 become
+/// `\xNN`, so that a name from an image cannot drive a terminal or break a line.
+///
+/// ```
+/// assert_eq!(chalkfs::escape("a\nb"), "a\\x0ab");
+/// ```
+pub fn escape_name<T: AsRef<OsStr> + ?Sized>(name: &T) -> Cow<'_, str> {
+    escape(name.as_ref().as_bytes())
+}
+
+/// Two lower-case digits a byte.
+pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// "1 block", "2 blocks", "3 entries".
-pub(crate) fn count(number: impl Into<u64>, noun: &str) -> String {
+pub fn count(number: impl Into<u64>, noun: &str) -> String {
     match (number.into(), noun.strip_suffix("ry")) {
         (1, _) => format!("1 {noun}"),
         (number, Some(stem)) => format!("{number} {stem}ries"),
@@ -129,7 +156,7 @@ pub(crate) fn count(number: impl Into<u64>, noun: &str) -> String {
 }
 
 /// A byte count, exactly and then rounded: "8388609 bytes (8.0 MiB)".
-pub(crate) fn byte_size(bytes: u64) -> String {
+pub fn byte_size(bytes: u64) -> String {
     let exact = count(bytes, "byte");
     let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
     match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {

@@ -1,5 +1,179 @@
-//! The `mkfs` program.
+//! `mkfs`.
 
-fn main() -> std::process::ExitCode {
-    chalkfs::cli::mkfs()
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use chalkfs::build::{Builder, Spec};
+use chalkfs::cli::options::{
+    Taking, Writing, format_parser, parse_size, parse_small_size, source_date_epoch,
+};
+use chalkfs::cli::{self, Invocation, Program, byte_size};
+use chalkfs::inspect::Usage;
+use chalkfs::{Format, escape};
+use clap::Parser;
+
+const AFTER_HELP: &str = "\
+Each SPEC is one of:
+  /dir/            a directory
+  /file            an empty file
+  /file:HOSTFILE   a copy of a host file, or of standard input for '-'
+  /dir/:HOSTDIR    a directory with the contents of a host directory
+
+Examples:
+  mkfs img /README:README.rst /foo/
+  mkfs -t lard img -d src.tar.gz
+
+With SOURCE_DATE_EPOCH set, the same content and options give the same bytes.";
+
+/// Make a teaching filesystem image, and fill it
+#[derive(Parser, Debug)]
+#[command(name = "mkfs", after_help = AFTER_HELP)]
+struct Arguments {
+    /// The image file to make. An old image is replaced only once the new one is whole
+    image: PathBuf,
+    /// What to put in it; parent directories are made as needed
+    #[arg(value_name = "SPEC")]
+    specs: Vec<OsString>,
+    /// The format [default: sfs, or the suffix in a name such as mkfs.lard]
+    #[arg(short = 't', long = "type", value_name = "FORMAT", ignore_case = true, value_parser = format_parser())]
+    format: Option<Format>,
+    /// Fill it from a directory, a tar, a zip or another image; it may be compressed, a pipe, or '-'
+    #[arg(short = 'd', long, value_name = "SOURCE")]
+    from: Option<PathBuf>,
+    /// The image's size, such as 360K, 5MiB or 1g [default: the usual one, or what the content needs]
+    #[arg(long, value_parser = parse_size, conflicts_with = "append")]
+    size: Option<u64>,
+    /// Bytes in a block, for lard [default: 512]
+    #[arg(long, value_name = "N", value_parser = parse_small_size, conflicts_with = "append")]
+    block_size: Option<u32>,
+    /// The number of inodes, for lard and cs518 [default: enough for the content]
+    #[arg(long, value_name = "N", value_parser = parse_small_size, conflicts_with = "append")]
+    inodes: Option<u32>,
+    /// Add to an existing image
+    #[arg(short, long)]
+    append: bool,
+    /// Scatter slots and blocks, to catch drivers that assume an order
+    #[arg(short, long)]
+    randomize: bool,
+    /// Scatter in the same way every time; implies -r
+    #[arg(short, long, value_name = "N", allow_negative_numbers = true, value_parser = parse_seed)]
+    seed: Option<u64>,
+    #[command(flatten)]
+    taking: Taking,
+    /// Overwrite a file that is neither an image nor all zeros, or a block device
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    writing: Writing,
+    /// Print only errors and warnings
+    #[arg(short, long, overrides_with = "verbose")]
+    quiet: bool,
+    /// Also name every path, every error, the seed and the space left, on standard error
+    #[arg(short, long)]
+    verbose: bool,
+}
+
+fn parse_seed(text: &str) -> Result<u64, &'static str> {
+    text.parse()
+        .or_else(|_| text.parse::<i64>().map(|seed| seed as u64))
+        .map_err(|_| "expected a whole number")
+}
+
+fn main() -> ExitCode {
+    cli::launch::<Arguments>()
+}
+
+impl Program for Arguments {
+    const HAS_NAMESAKE: bool = true;
+
+    fn run(mut self, Invocation { console, format }: &Invocation) -> anyhow::Result<u8> {
+        console.set_quiet(self.quiet);
+        console.set_verbose(self.verbose);
+        if format.is_some() {
+            self.take_size_from_mkfs8();
+        }
+        let (specs, errors): (Vec<_>, Vec<_>) =
+            self.specs.iter().map(Spec::parse).partition(Result::is_ok);
+        if !errors.is_empty() {
+            errors.into_iter().filter_map(Result::err).for_each(|error| console.say(error));
+            return Ok(Self::FAILURE_EXIT);
+        }
+        let specs: Vec<Spec> = specs.into_iter().flatten().collect();
+        let seed = self.seed.or_else(|| self.randomize.then(rand::random));
+        let mut builder = Builder::new()
+            .format(self.format.or(*format))
+            .size(self.size)
+            .block_size(self.block_size)
+            .inodes(self.inodes)
+            .scatter(seed)
+            .force(self.force)
+            .follow_symlinks(self.taking.dereference)
+            .skip_unsupported(self.taking.skip_unsupported)
+            .owner(self.taking.owner)
+            .fixed_time(source_date_epoch()?)
+            .check(!self.writing.no_check)
+            .sync(!self.writing.no_sync)
+            .observer(console);
+        builder = self.from.iter().fold(builder, Builder::source);
+        builder = specs.iter().cloned().fold(builder, Builder::spec);
+        if let Some(seed) = seed.filter(|_| self.verbose) {
+            console.say(format_args!("seed {seed}"));
+        }
+
+        let built =
+            if self.append { builder.append(&self.image) } else { builder.create(&self.image) };
+        let built =
+            built.map_err(|error| if self.verbose { error } else { cli::summarised(error) })?;
+        console.end_progress();
+        if self.verbose {
+            console.say(space_left(built.usage()));
+        }
+        if !self.quiet {
+            self.announce(&specs, built.format())?;
+        }
+        Ok(0)
+    }
+}
+
+impl Arguments {
+    /// mkfs(8) passes a size, in blocks of 1 KiB, after the device.
+    fn take_size_from_mkfs8(&mut self) {
+        if let Some(blocks) = self.specs.last().and_then(|last| last.to_str()?.parse::<u32>().ok())
+        {
+            self.size = self.size.or(Some(u64::from(blocks) << 10));
+            self.specs.pop();
+        }
+    }
+
+    /// In the words of the original SFS mkfs, which graders' scripts may expect.
+    fn announce(&self, specs: &[Spec], format: Format) -> std::io::Result<()> {
+        let mut out = cli::stdout();
+        let action = if self.append { "Appending to existing" } else { "Creating fresh" };
+        writeln!(out, "{action} {} filesystem", format.name().to_uppercase())?;
+        for spec in specs.iter().filter(|spec| !spec.is_directory()) {
+            let path = escape(spec.path());
+            match spec.host_path() {
+                Some(host) => {
+                    writeln!(out, "Creating file '{path}' from host file '{}'", escape(host))?
+                }
+                None => writeln!(out, "Creating empty file '{path}'")?,
+            }
+        }
+        out.flush()
+    }
+}
+
+fn space_left(usage: Usage) -> String {
+    let bytes = byte_size(usage.free_bytes().unwrap_or(0));
+    let blocks = format!(
+        "space left: {bytes}, in {} of {} blocks",
+        usage.free_blocks().unwrap_or(0),
+        usage.blocks()
+    );
+    match usage.free_inodes().zip(usage.inodes()) {
+        Some((free, all)) => format!("{blocks}; {free} of {all} inodes are free"),
+        None => blocks,
+    }
 }

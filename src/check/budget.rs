@@ -2,6 +2,7 @@
 //! use it up; without it, many nodes on one long chain would cost the square of the image's size.
 
 use crate::format::{Geometry, Layout, Record};
+use crate::volume::Volume;
 
 pub(super) struct Budget {
     blocks: u64,
@@ -10,9 +11,11 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    pub fn new(geometry: &Geometry, image_len: u64) -> Self {
+    pub fn new(volume: &Volume) -> Self {
+        let geometry = volume.geometry();
+        let image_len = volume.store.len();
         // A chained format's table is all there even when the image is cut short.
-        let blocks = if geometry.chained {
+        let blocks = if volume.is_chained() {
             geometry.blocks.len() as u64
         } else {
             image_len / u64::from(geometry.block_size)

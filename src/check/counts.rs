@@ -23,7 +23,7 @@ pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
         check_blocks(survey, volume, node, &mut flaws)?;
         check_counts(survey, volume, node, &totals, &mut flaws);
         flaws.drain(..).for_each(|flaw| survey.report(Subject::Node(node), flaw));
-        if survey[node].record.is_dir() && volume.geometry().dot_entries {
+        if survey[node].record.is_dir() && volume.conventions().dot_entries {
             check_dots(survey, volume, node);
         }
     }
@@ -58,7 +58,7 @@ fn check_blocks(
             ));
         }
         // A chained format's one spare block is no surplus.
-        FileType::Directory if !volume.geometry().chained => {
+        FileType::Directory if !volume.is_chained() => {
             let needed = volume.codec.blocks_for(record);
             if layout.data.len() > needed {
                 flaws.push(Flaw::new(
@@ -76,7 +76,7 @@ fn check_blocks(
 
 /// For each directory, the bytes of the files whose recorded parent is it or lies beneath it.
 pub(super) fn subtree_totals(survey: &Survey, volume: &Volume) -> Vec<u64> {
-    if !volume.geometry().subtree_sizes {
+    if !volume.conventions().subtree_sizes {
         return Vec::new();
     }
     let mut totals = vec![0; survey.nodes.len()];
@@ -93,13 +93,12 @@ pub(super) fn subtree_totals(survey: &Survey, volume: &Volume) -> Vec<u64> {
 }
 
 /// A node's record with its link count, parent and subtree size as the walk found them.
-pub(super) fn recounted(survey: &Survey, node: NodeIx, totals: &[u64]) -> Record {
+pub(super) fn recounted(survey: &Survey, volume: &Volume, node: NodeIx, totals: &[u64]) -> Record {
     let mut record = survey[node].record;
     if !record.is_dir() {
         return Record { links: survey[node].names, ..record };
     }
-    record.links =
-        2 + survey.children(node).filter(|child| survey[*child].record.is_dir()).count() as u32;
+    record.links = volume.conventions().directory_links.count(survey.subdirectories(node));
     if let Some(&total) = totals.get(node.0 as usize) {
         record.size = total;
         record.parent = survey[survey.parent(node).unwrap_or(node)].record.address;
@@ -118,15 +117,19 @@ fn check_counts(
     if !survey[node].reachable || !stored.is_dir() && stored.links == survey[node].names {
         return;
     }
-    let (right, at) = (recounted(survey, node, totals), volume.codec.record_offset(stored.address));
+    let (right, at) =
+        (recounted(survey, volume, node, totals), volume.codec.record_offset(stored.address));
     let code = if stored.links < right.links { Code::LinkCountLow } else { Code::LinkCountHigh };
-    let code = match volume.geometry().directory_links {
+    let code = match volume.conventions().directory_links {
         _ if !stored.is_dir() => volume.limits().has_hard_links().then_some(code),
-        // Two of the original tools leave `.` out of the count.
-        _ if (right.links - 1..=right.links).contains(&stored.links) => None,
         DirectoryLinks::Unchecked => None,
-        DirectoryLinks::Advisory => Some(Code::DirectoryLinks),
-        DirectoryLinks::Checked => Some(code),
+        DirectoryLinks::Advisory(counting) | DirectoryLinks::Checked(counting)
+            if counting.accepts(stored.links, right.links) =>
+        {
+            None
+        }
+        DirectoryLinks::Advisory(_) => Some(Code::DirectoryLinks),
+        DirectoryLinks::Checked(_) => Some(code),
     };
     flaws.extend(code.map(|code| Flaw::new(code, at, count(right.links, "link"), stored.links)));
     if stored.parent != right.parent {

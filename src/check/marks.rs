@@ -24,7 +24,7 @@ pub(super) fn holds_nothing(volume: &Volume, run: &Run) -> Result<bool> {
 }
 
 pub(super) fn compare(survey: &mut Survey, volume: &Volume) -> Result<()> {
-    let leaks = volume.geometry().leaks;
+    let leaks = volume.conventions().leaks;
     survey.marks = volume.codec.marks(&volume.store)?;
     if leaks == Leaks::Impossible {
         return Ok(());

@@ -17,7 +17,7 @@ mod walk;
 pub use repair::Repair;
 pub(crate) use repair::{RepairOptions, repair};
 pub use report::Report;
-pub(crate) use survey::{NodeIx, Seen, Step, Survey};
+pub(crate) use survey::{NodeIx, Seen, Slot, Step, Survey};
 
 use crate::error::Result;
 use crate::volume::{Verdicts, Volume};

@@ -147,9 +147,9 @@ impl Survey {
                 (Subject::Slot(slot), Code::BadName) if is_component(&self[*slot].name) => {}
                 (Subject::Slot(slot), code) => {
                     verdicts.rejected.insert(self.key(&self[*slot]), flaw.to_string());
-                    verdicts
-                        .repeats
-                        .extend((code == Code::RepeatedEntry).then_some(self.key(&self[*slot])));
+                    if code == Code::RepeatedEntry {
+                        verdicts.repeats.insert(self.key(&self[*slot]));
+                    }
                 }
                 _ => {}
             }

@@ -21,7 +21,7 @@ struct Displaced {
 pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
     let displaced = match survey.node_indices().find(|node| !survey[*node].reachable) {
         Some(node) => Some(Displaced { key: key(survey, volume, node), node: Some(node) }),
-        None if volume.geometry().has_inodes() => None,
+        None if volume.has_inodes() => None,
         None => survey.lost.runs().next().map(|run| Displaced { key: run.start, node: None }),
     };
     for (second, node) in std::mem::take(&mut survey.second_names).into_iter().take(MOST_JUDGED) {
@@ -69,7 +69,7 @@ fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
 
 /// The number that rises as nodes are made: the inode, or else the first block.
 fn key(survey: &Survey, volume: &Volume, node: NodeIx) -> u32 {
-    match volume.geometry().has_inodes() {
+    match volume.has_inodes() {
         true => survey[node].record.address.0,
         false => survey[node].layout.data.first().map_or(0, |block| block.0),
     }
@@ -105,7 +105,7 @@ fn records_parent(survey: &Survey, volume: &Volume, node: NodeIx, directory: Nod
         |slot: &SlotIx| survey[*slot].role == Role::Dot && *survey[*slot].name == *b"..";
     match survey.slots_of(node).find(is_dot_dot) {
         Some(dot_dot) => survey[dot_dot].target == parent,
-        None => volume.geometry().subtree_sizes && survey[node].record.parent == parent,
+        None => volume.conventions().subtree_sizes && survey[node].record.parent == parent,
     }
 }
 

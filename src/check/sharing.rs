@@ -42,7 +42,7 @@ pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
     if survey.shared.is_empty() {
         return Ok(());
     }
-    if volume.geometry().chained && volume.limits().symlinks {
+    if volume.is_chained() && volume.limits().symlinks {
         find_aliases(survey, volume)?;
     }
     let mut claimants = Vec::new();
@@ -134,8 +134,7 @@ fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Cla
         reachable: survey[node].reachable,
         needs_them: position.is_none_or(|position| position < needed),
         sound: layout.fault.is_none() && !has_foreign_slots(survey, volume, node),
-        holds_entries: record.slots > 0
-            && (!survey[node].slots.is_empty() || !volume.geometry().has_inodes()),
+        holds_entries: record.slots > 0 && (!survey[node].slots.is_empty() || !volume.has_inodes()),
         ends_cleanly: if shares_its_end && !record.is_dir() {
             ends_cleanly(survey, volume, node)?
         } else {
@@ -154,7 +153,7 @@ fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> boo
         foreign += usize::from(match slot.role {
             Role::Dot if *slot.name == *b"." && slot.target != address => return true,
             Role::Void => !survey.by_address.contains_key(&slot.target),
-            Role::Names(child) if volume.geometry().subtree_sizes => {
+            Role::Names(child) if volume.conventions().subtree_sizes => {
                 survey[child].record.links <= 1 && survey[child].record.parent != address
             }
             _ => false,

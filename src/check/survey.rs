@@ -184,6 +184,10 @@ impl Survey {
         })
     }
 
+    pub fn subdirectories(&self, directory: NodeIx) -> u32 {
+        self.children(directory).filter(|child| self[*child].record.is_dir()).count() as u32
+    }
+
     pub fn slot_numbered(&self, directory: NodeIx, number: u32) -> Option<&Slot> {
         self.slots_of(directory).map(|slot| &self[slot]).find(|slot| slot.number == number)
     }

@@ -41,7 +41,7 @@ pub(super) fn walk(volume: &Volume) -> Result<Survey> {
         directories: HashMap::default(),
         open: HashSet::default(),
         nameless: Vec::new(),
-        budget: Budget::new(geometry, len),
+        budget: Budget::new(volume),
         met_depth_limit: false,
     };
     if len < geometry.min_len {
@@ -135,7 +135,7 @@ impl Walker<'_> {
             }
         }
         if let (true, false, Some(first)) =
-            (record.is_dir(), self.volume.geometry().has_inodes(), layout.data.first())
+            (record.is_dir(), self.volume.has_inodes(), layout.data.first())
         {
             self.directories.insert(first, node);
         }
@@ -221,7 +221,7 @@ impl Walker<'_> {
             },
         )?;
         seen.slots = start as u32..slots.len() as u32;
-        if self.volume.geometry().dot_entries {
+        if self.volume.conventions().dot_entries {
             self.find_dots(directory);
         }
         self.void_repeats(directory)
@@ -264,7 +264,7 @@ impl Walker<'_> {
     }
 
     fn is_same_node(&self, one: Address, other: Address) -> Result<bool> {
-        if self.volume.geometry().has_inodes() {
+        if self.volume.has_inodes() {
             return Ok(one == other);
         }
         let (one, other) = (self.volume.record_at(one)?, self.volume.record_at(other)?);
@@ -281,8 +281,7 @@ impl Walker<'_> {
     }
 
     fn is_in_table(&self, address: Address) -> bool {
-        let geometry = self.volume.geometry();
-        !geometry.has_inodes() || geometry.inodes.contains(&address.0)
+        !self.volume.has_inodes() || self.volume.geometry().inodes.contains(&address.0)
     }
 
     /// Returns the node that a slot names, if this is the first time that it is reached.
@@ -313,7 +312,7 @@ impl Walker<'_> {
             );
             return Ok(None);
         };
-        if !self.volume.geometry().has_inodes() {
+        if !self.volume.has_inodes() {
             if is_junk(&self.survey[slot], &candidate) {
                 self.void(
                     slot,
@@ -345,7 +344,7 @@ impl Walker<'_> {
         self.survey.second_names.extend(
             (self.survey[node].names > self.survey[node].record.links).then_some((slot, node)),
         );
-        if self.volume.geometry().has_inodes() && !self.volume.limits().has_hard_links() {
+        if self.volume.has_inodes() && !self.volume.limits().has_hard_links() {
             let flaw = Flaw::new(
                 Code::SecondName,
                 self.survey[slot].offset,
@@ -370,7 +369,7 @@ impl Walker<'_> {
         };
         if let Some(candidate) = candidate.filter(is_sound) {
             let found =
-                format!("none, on a {} that is otherwise sound", candidate.record.kind.word());
+                format!("none, on a {} that is otherwise sound", candidate.record.kind.name());
             self.survey
                 .report(Subject::Slot(slot), Flaw::new(Code::MissingName, offset, "a name", found));
             return Ok(Some(self.admit(candidate, Some(slot), self.survey[directory].reachable)));
@@ -433,7 +432,7 @@ impl Walker<'_> {
             }
             let Some(mut candidate) = self.load(address)? else { continue };
             let Record { kind, size, .. } = candidate.record;
-            let found = format!("none for inode {}, a {} of size {size}", address.0, kind.word());
+            let found = format!("none for inode {}, a {} of size {size}", address.0, kind.name());
             let orphan = Flaw::new(Code::Orphan, codec.record_offset(address), "a name", found);
             if !candidate.flaws.is_empty() && (size == 0 || candidate.layout.fault.is_some()) {
                 self.survey.report(Subject::Debris(address), candidate.flaws.swap_remove(0));

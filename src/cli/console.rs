@@ -1,48 +1,44 @@
-//! Standard error: messages and the progress bar.
+//! What a program writes: messages, the progress bar, and its output.
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+use std::path::Path;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::error::Error;
-use crate::text::escape;
-use crate::transfer::Observer;
+use crate::error::{AtHost, Error};
+use crate::host::{FileId, open_output};
+use crate::observer::Observer;
+use crate::text::escape_name;
 
 /// Work that ends sooner than this never shows a bar.
 const QUIET_START: Duration = Duration::from_millis(500);
 
-pub(super) struct Console {
+pub struct Console {
     pub program: String,
     started: Instant,
     shows_progress: AtomicBool,
     lists_paths: AtomicBool,
-    failed: AtomicBool,
     done: AtomicU64,
     total: AtomicU64,
     bar: OnceLock<ProgressBar>,
 }
 
-pub(super) fn stdout() -> BufWriter<StdoutLock<'static>> {
+pub fn stdout() -> BufWriter<StdoutLock<'static>> {
     BufWriter::with_capacity(64 << 10, io::stdout().lock())
 }
 
-pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-        || error.downcast_ref::<Error>().is_some_and(Error::is_closed_pipe)
-}
-
-pub(super) fn wants_colour() -> bool {
+pub fn wants_colour() -> bool {
     let is_set = |name| std::env::var_os(name).is_some_and(|value| !value.is_empty());
     io::stdout().is_terminal()
         && !is_set("NO_COLOR")
         && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
 }
 
-pub(super) fn terminal_width() -> usize {
+pub fn terminal_width() -> usize {
     let measured = rustix::termios::tcgetwinsize(io::stdout())
         .ok()
         .map(|size| size.ws_col.into())
@@ -57,16 +53,24 @@ impl Console {
             started: Instant::now(),
             shows_progress: io::stderr().is_terminal().into(),
             lists_paths: false.into(),
-            failed: false.into(),
             done: 0.into(),
             total: 0.into(),
             bar: OnceLock::new(),
         }
     }
 
-    pub fn set_volume(&self, quiet: bool, verbose: bool) {
+    /// A quiet program shows no progress bar.
+    pub fn set_quiet(&self, quiet: bool) {
         self.shows_progress.fetch_and(!quiet, Relaxed);
+    }
+
+    /// A verbose one names every path.
+    pub fn set_verbose(&self, verbose: bool) {
         self.lists_paths.store(verbose, Relaxed);
+    }
+
+    pub fn warn_of_each(&self, warnings: &[Error]) {
+        warnings.iter().for_each(|warning| self.warn(warning));
     }
 
     /// Writes one line. With standard error closed there is nobody to tell that it failed.
@@ -78,11 +82,6 @@ impl Console {
 
     pub fn end_progress(&self) {
         self.bar.get().into_iter().for_each(ProgressBar::finish_and_clear);
-    }
-
-    /// 1 if any item has failed.
-    pub fn exit_code(&self) -> u8 {
-        self.failed.load(Relaxed).into()
     }
 }
 
@@ -113,18 +112,46 @@ impl Observer for Console {
         }
     }
 
-    fn finished(&self, path: &dyn Fn() -> Vec<u8>) {
-        if self.lists_paths.load(Relaxed) {
-            self.say(escape(&path()));
-        }
+    fn wants_paths(&self) -> bool {
+        self.lists_paths.load(Relaxed)
+    }
+
+    fn finished(&self, path: &Path) {
+        self.say(escape_name(path));
     }
 
     fn warn(&self, warning: &Error) {
         self.say(format_args!("warning: {warning}"));
     }
+}
 
-    fn fail(&self, error: &Error) {
-        self.failed.store(true, Relaxed);
-        self.say(error);
+/// Of many causes, keeps the first of each kind, with a count of the others.
+pub fn summarised(error: Error) -> Error {
+    /// Up to this many are all shown.
+    const MOST_SHOWN: usize = 10;
+    if error.causes().len() <= MOST_SHOWN {
+        return error;
     }
+    let mut kinds: Vec<(&Error, u64)> = Vec::new();
+    let mut places = foldhash::HashMap::default();
+    for cause in error.causes() {
+        let wording: String = cause.message().chars().filter(|c| !c.is_ascii_digit()).collect();
+        let place = *places.entry(wording).or_insert(kinds.len());
+        match kinds.get_mut(place) {
+            Some((_, others)) => *others += 1,
+            None => kinds.push((cause, 0)),
+        }
+    }
+    let with_count = |(first, others): (&Error, u64)| match others {
+        0 => first.clone(),
+        _ => first.clone().and(format_args!("{others} more like this, which -v lists")),
+    };
+    Error::all_of(kinds.into_iter().map(with_count).collect()).err().unwrap_or(error)
+}
+
+/// Writes a file that the user named, unless it is the image that was read.
+pub fn write_file(path: &Path, bytes: &[u8], image: &Path) -> crate::Result<()> {
+    let image = FileId::at(image).or(FileId::at(Path::new("/dev/stdin"))).unwrap_or(FileId(0, 0));
+    let mut out = open_output(path, image).map_err(|error| error.at_host(path))?;
+    out.write_all(bytes).at_host(path)
 }

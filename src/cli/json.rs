@@ -1,14 +1,16 @@
 //! JSON that keeps every name, and cannot drive a terminal.
 
 use std::fmt::Write;
+use std::path::Path;
 
 use serde_json::{Value, json};
 
 use crate::finding::Finding;
-use crate::text::{escape, hex, is_unprintable};
+use crate::text::{escape, hex, is_unprintable, path_bytes};
 
-/// Sets `key` to the bytes as text. If they are not UTF-8, the text is escaped and `KEY_hex` has them.
-pub(super) fn set_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
+/// Sets `key` to a path. If that is not UTF-8, the text is escaped and `KEY_hex` has the bytes.
+pub fn set_path(object: &mut Value, key: &str, path: &Path) {
+    let bytes = path_bytes(path);
     match str::from_utf8(bytes) {
         Ok(text) => object[key] = text.into(),
         Err(_) => {
@@ -18,9 +20,9 @@ pub(super) fn set_bytes(object: &mut Value, key: &str, bytes: &[u8]) {
     }
 }
 
-pub(super) fn with_path(path: &[u8], rest: Value) -> Value {
+pub fn with_path(path: &Path, rest: Value) -> Value {
     let mut object = json!({});
-    set_bytes(&mut object, "path", path);
+    set_path(&mut object, "path", path);
     if let (Value::Object(object), Value::Object(rest)) = (&mut object, rest) {
         object.extend(rest);
     }
@@ -28,7 +30,7 @@ pub(super) fn with_path(path: &[u8], rest: Value) -> Value {
 }
 
 /// One line of JSON. serde_json leaves DEL, the C1 controls and bidi overrides raw, so we don't.
-pub(super) fn line(value: &Value) -> String {
+pub fn line(value: &Value) -> String {
     let mut out = String::new();
     for c in value.to_string().chars() {
         let _ = if is_unprintable(c) {
@@ -40,8 +42,11 @@ pub(super) fn line(value: &Value) -> String {
     out
 }
 
-pub(super) fn finding(finding: &Finding) -> Value {
-    let info = finding.flaw.code.info();
+pub fn findings(findings: &[Finding]) -> Value {
+    findings.iter().map(finding).collect()
+}
+
+fn finding(finding: &Finding) -> Value {
     let mut object = json!({
         "code": finding.code(),
         "severity": finding.severity().to_string(),
@@ -49,16 +54,18 @@ pub(super) fn finding(finding: &Finding) -> Value {
         "offset": finding.offset(),
         "expected": finding.expected(),
         "found": finding.found(),
-        "message": info.meaning,
-        "repair": info.repair,
+        "message": finding.message(),
+        "repair": finding.remedy(),
     });
-    finding.path.iter().for_each(|path| set_bytes(&mut object, "path", path));
+    if let Some(path) = finding.path() {
+        set_path(&mut object, "path", path);
+    }
     object
 }
 
 /// An array that is written as it grows, one element a line.
 #[derive(Default)]
-pub(super) struct Array {
+pub struct Array {
     started: bool,
 }
 

@@ -28,6 +28,10 @@ impl Overlay {
         Ok(Self { base, changes: Mutex::new(changes) })
     }
 
+    pub fn base(&self) -> &Arc<dyn Device> {
+        &self.base
+    }
+
     fn changes(&self) -> MutexGuard<'_, Changes> {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -58,6 +58,11 @@ impl Store {
         &self.device
     }
 
+    /// For a device that holds the very same bytes.
+    pub fn switch_to(&mut self, device: Arc<dyn Device>) {
+        self.device = device;
+    }
+
     /// The length of the image, staged growth included.
     pub fn len(&self) -> u64 {
         self.len

@@ -71,6 +71,16 @@ impl Finding {
         self.flaw.code.info().severity
     }
 
+    /// What this kind of finding means, in words.
+    pub fn message(&self) -> &'static str {
+        self.flaw.code.info().meaning
+    }
+
+    /// What a repair does about this kind of finding, in words.
+    pub fn remedy(&self) -> &'static str {
+        self.flaw.code.info().repair
+    }
+
     /// The path concerned, as stored: it may be damaged, so never use it as a host path.
     pub fn path(&self) -> Option<&Path> {
         self.path.as_deref().map(|path| Path::new(OsStr::from_bytes(path)))

@@ -6,38 +6,14 @@ use super::{Address, Block, Run, Runs};
 use crate::device::{CHUNK, Device, Extent};
 use crate::error::{Result, fail};
 
-/// What it means when blocks are marked used and nothing reaches them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Leaks {
-    Damage,
-    /// The original driver does it all the time.
-    Routine,
-    /// Blank ones are only a warning.
-    DamageUnlessBlank,
-    /// Blank ones cannot be given back, so they are not worth a word.
-    PermanentIfBlank,
-    /// There are no marks to disagree with: used means reached.
-    Impossible,
-}
-
-/// Whether directories store a link count, and whether a wrong one is damage.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum DirectoryLinks {
-    Unchecked,
-    Advisory,
-    Checked,
-}
-
-/// Where one image keeps things, and which conventions it follows.
+/// Where one image keeps things.
 #[derive(Clone, Debug)]
 pub(crate) struct Geometry {
-    /// A revision or dialect worth telling the user.
-    pub variant: Option<String>,
     /// The offset of block 0.
     pub origin: u64,
     pub block_size: u32,
-    /// Bytes at the start of a file's block that are not content.
-    pub header: u32,
+    /// The bytes of a file's block that are content. A link may come before or after them.
+    pub content: Range<u32>,
     /// The numbers that can hold content.
     pub blocks: Run,
     /// Empty where a record lives in its directory slot.
@@ -47,54 +23,25 @@ pub(crate) struct Geometry {
     pub min_len: u64,
     /// The image file may end before its last block.
     pub grows: bool,
-    /// Why this image must not be written.
-    pub read_only: Option<&'static str>,
-    pub leaks: Leaks,
-    /// Each block names the next, so an unreachable chain is still a file.
-    pub chained: bool,
-    /// A chain may end in one block more than it needs.
-    pub spares: bool,
-    /// Bytes past a file's end must be zero.
-    pub zero_slack: bool,
-    pub dot_entries: bool,
-    pub directory_links: DirectoryLinks,
-    /// Records name their directory, and a directory's size totals the files beneath it.
-    pub subtree_sizes: bool,
-    /// Readers stop at the first free inode, so there must be no needless gaps.
-    pub dense_inodes: bool,
 }
 
 impl Geometry {
     pub fn new(origin: u64, block_size: u32, blocks: Run) -> Self {
         Self {
-            variant: None,
             origin,
             block_size,
-            header: 0,
+            content: 0..block_size,
             min_len: origin + u64::from(blocks.end) * u64::from(block_size),
             blocks,
             inodes: 0..0,
             root: Address(0),
             grows: false,
-            read_only: None,
-            leaks: Leaks::Damage,
-            chained: false,
-            spares: false,
-            zero_slack: false,
-            dot_entries: false,
-            directory_links: DirectoryLinks::Unchecked,
-            subtree_sizes: false,
-            dense_inodes: false,
         }
-    }
-
-    pub fn has_inodes(&self) -> bool {
-        !self.inodes.is_empty()
     }
 
     /// Content bytes in each block of a file.
     pub fn payload(&self) -> u64 {
-        u64::from(self.block_size - self.header)
+        u64::from(self.content.end - self.content.start)
     }
 
     pub fn blocks_for_bytes(&self, bytes: u64) -> u32 {
@@ -105,7 +52,7 @@ impl Geometry {
         self.origin + u64::from(block.0) * u64::from(self.block_size)
     }
 
-    /// Whole blocks, headers included.
+    /// Whole blocks, links included.
     pub fn span(&self, run: &Run) -> Extent {
         let len = u64::from(run.end - run.start) * u64::from(self.block_size);
         Extent { offset: self.offset(Block(run.start)), len }
@@ -125,13 +72,14 @@ impl Geometry {
         runs: &'a Runs,
         bytes: Range<u64>,
     ) -> impl Iterator<Item = Extent> + use<'a> {
-        let (payload, header) = (self.payload(), self.header);
-        let (origin, stride) = (self.origin + u64::from(header), u64::from(self.block_size));
+        let payload = self.payload();
+        let (origin, stride) =
+            (self.origin + u64::from(self.content.start), u64::from(self.block_size));
         let first = (bytes.start / payload).min(u32::MAX.into()) as u32;
         let end = if bytes.is_empty() { first } else { self.blocks_for_bytes(bytes.end) };
         let mut position = bytes.start;
-        // Headers break a run into single blocks.
-        let step = if header == 0 { u32::MAX } else { 1 };
+        // Links inside the blocks break a run into single blocks.
+        let step = if payload == stride { u32::MAX } else { 1 };
         let pieces = runs.slice(first..end).flat_map(move |run| {
             run.clone()
                 .step_by(step as usize)

@@ -1,7 +1,5 @@
 //! What a format can hold.
 
-use std::ops::RangeInclusive;
-
 use super::FileType;
 use crate::error::{Result, fail};
 use crate::text::{byte_size, escape, is_component};
@@ -12,8 +10,17 @@ pub(crate) const MAX_DEPTH: u32 = 4096;
 /// The longest symlink target that Linux accepts.
 pub(crate) const MAX_TARGET: u64 = 4095;
 
-/// The same for every image of a format.
-#[derive(Debug)]
+/// The earliest and the latest time that can be stored, in Unix seconds.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct TimeRange(i64, i64);
+
+impl TimeRange {
+    pub const ANY: Self = Self(i64::MIN, i64::MAX);
+    pub const UNSIGNED_32: Self = Self(0, u32::MAX as i64);
+}
+
+/// An open image has its own. Those of a [`Format`](super::Format) are for the images that mkfs makes.
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
     pub name: &'static str,
     pub max_name: usize,
@@ -23,10 +30,11 @@ pub(crate) struct Limits {
     /// 1 where there are no hard links.
     pub max_links: u32,
     pub symlinks: bool,
+    pub devices: bool,
     pub modes: bool,
     pub owners: bool,
     /// The times that can be stored, if any.
-    pub times: Option<RangeInclusive<i64>>,
+    pub times: Option<TimeRange>,
     /// Whether the maker of an image chooses its size.
     pub scales: bool,
     /// Whether a write may start past the end of a file.
@@ -51,6 +59,7 @@ impl Limits {
             dir_entries: u32::MAX,
             max_links: 1,
             symlinks: false,
+            devices: false,
             modes: false,
             owners: false,
             times: None,
@@ -87,6 +96,9 @@ impl Limits {
         if kind == FileType::Symlink && !self.symlinks {
             fail!(NotPermitted, "{} cannot store a symlink", self.name);
         }
+        if kind == FileType::Device && !self.devices {
+            fail!(NotPermitted, "{} cannot store a device node", self.name);
+        }
         (self.name_rule)(name, kind, in_root)?;
         self.check_name_length(name)
     }
@@ -106,18 +118,18 @@ impl Limits {
     pub fn check_entries(&self, needed: u64, in_root: bool) -> Result<()> {
         let most = self.entries(in_root);
         if needed > u64::from(most) {
-            let (format, which) = (self.name, if in_root { "root directory" } else { "directory" });
-            let article = if format.starts_with('s') { "an" } else { "a" };
+            let which = if in_root { "the root directory" } else { "a directory" };
             fail!(
                 NoSpace,
-                "{article} {format} {which} holds {most} entries and this one needs {needed}"
+                "in {}, {which} holds {most} entries and this one needs {needed}",
+                self.name
             );
         }
         Ok(())
     }
 
     pub fn clamp_time(&self, time: i64) -> i64 {
-        self.times.as_ref().map_or(time, |range| time.clamp(*range.start(), *range.end()))
+        self.times.map_or(time, |TimeRange(earliest, latest)| time.clamp(earliest, latest))
     }
 }
 

@@ -14,14 +14,18 @@ pub enum FileType {
     Directory,
     /// A symbolic link.
     Symlink,
+    /// A character device, in a format that stores them.
+    Device,
 }
 
 impl FileType {
-    pub(crate) fn word(self) -> &'static str {
+    /// In a word: `file`, `directory`, `symlink` or `device`.
+    pub fn name(self) -> &'static str {
         match self {
             Self::File => "file",
             Self::Directory => "directory",
             Self::Symlink => "symlink",
+            Self::Device => "device",
         }
     }
 
@@ -30,9 +34,11 @@ impl FileType {
             Self::File => 0o100000,
             Self::Directory => 0o040000,
             Self::Symlink => 0o120000,
+            Self::Device => 0o020000,
         }
     }
 
+    /// A device is not among these: no format with POSIX modes stores one.
     pub(crate) fn of_posix_mode(mode: u32) -> Option<Self> {
         let kinds = [Self::File, Self::Directory, Self::Symlink];
         kinds.into_iter().find(|kind| mode & !0o7777 == kind.posix_bits())
@@ -58,6 +64,12 @@ impl Owner {
     pub fn of_process() -> Self {
         Self { uid: rustix::process::geteuid().as_raw(), gid: rustix::process::getegid().as_raw() }
     }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct DeviceNumber {
+    pub major: u16,
+    pub minor: u16,
 }
 
 /// Mode, owner and times. A format keeps those that its limits name.
@@ -108,13 +120,25 @@ pub(crate) struct Record {
     /// The first block pointer, as stored.
     pub first: u64,
     pub parent: Address,
+    /// Meaningful for a device only.
+    pub device: DeviceNumber,
     pub attributes: Attributes,
 }
 
 impl Record {
     pub fn new(address: Address, kind: FileType) -> Self {
         let attributes = Attributes::default();
-        Self { address, kind, size: 0, slots: 0, links: 1, first: 0, parent: address, attributes }
+        Self {
+            address,
+            kind,
+            size: 0,
+            slots: 0,
+            links: 1,
+            first: 0,
+            parent: address,
+            device: DeviceNumber::default(),
+            attributes,
+        }
     }
 
     pub fn is_dir(&self) -> bool {
@@ -148,6 +172,14 @@ impl Layout {
     pub fn set_fault(&mut self, flaw: Flaw) -> &mut Fault {
         let fault = Fault { flaw, next: None, stranded: Vec::new(), must_move: false };
         self.fault.insert(Box::new(fault))
+    }
+
+    /// Stops trusting the content blocks from this position on, and gives that as the fault.
+    pub(super) fn strand_from(&mut self, position: u32, flaw: Flaw) {
+        let mut stranded: Vec<_> = self.data.blocks().skip(position as usize).map(Some).collect();
+        stranded.extend(self.fault.take().into_iter().flat_map(|fault| fault.stranded));
+        self.data.truncate(position);
+        self.set_fault(flaw).stranded = stranded;
     }
 
     pub fn has_fault(&self, code: Code) -> bool {

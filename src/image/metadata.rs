@@ -15,12 +15,25 @@ use crate::volume::{NodeId, Volume};
 #[derive(Clone, Copy, Debug)]
 pub struct Metadata {
     record: Record,
-    limits: &'static Limits,
+    stored_len: u64,
+    has_mode: bool,
+    has_owner: bool,
+    has_times: bool,
 }
 
 impl Metadata {
     pub(super) fn of(volume: &mut Volume, id: NodeId) -> Result<Self> {
-        Ok(Self { record: volume.stat(id)?, limits: volume.limits() })
+        Ok(Self::new(volume.stat(id)?, volume.record(id)?.size, volume.limits()))
+    }
+
+    pub(crate) fn new(record: Record, stored_len: u64, limits: &Limits) -> Self {
+        Self {
+            record,
+            stored_len,
+            has_mode: limits.modes,
+            has_owner: limits.owners,
+            has_times: limits.times.is_some(),
+        }
     }
 
     /// Whether this is a file, a directory or a symlink.
@@ -44,6 +57,12 @@ impl Metadata {
         self.record.size
     }
 
+    /// The size in the node's record. It differs from [`Metadata::len`] only for a symlink that
+    /// shares its target's blocks, as some drivers make them.
+    pub fn stored_len(&self) -> u64 {
+        self.stored_len
+    }
+
     /// The number of names; for a directory, 2 and one for each subdirectory.
     pub fn links(&self) -> u32 {
         self.record.links
@@ -51,18 +70,23 @@ impl Metadata {
 
     /// The twelve permission bits.
     pub fn mode(&self) -> Option<u32> {
-        self.limits.modes.then_some(self.record.attributes.mode.into())
+        self.has_mode.then_some(self.record.attributes.mode.into())
     }
 
     /// The user and group ids.
     pub fn owner(&self) -> Option<(u32, u32)> {
         let owner = self.record.attributes.owner;
-        self.limits.owners.then_some((owner.uid, owner.gid))
+        self.has_owner.then_some((owner.uid, owner.gid))
     }
 
     /// When the content last changed, in whole seconds.
     pub fn modified(&self) -> Option<SystemTime> {
-        self.limits.times.as_ref().map(|_| system_time(self.record.attributes.mtime))
+        self.mtime().map(system_time)
+    }
+
+    /// The same time, in seconds since 1970.
+    pub fn mtime(&self) -> Option<i64> {
+        self.has_times.then_some(self.record.attributes.mtime)
     }
 }
 

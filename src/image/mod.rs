@@ -4,9 +4,10 @@ mod converted;
 mod file;
 mod metadata;
 mod open;
+mod options;
 mod source;
 
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::{ffi::OsString, fmt, io::Read};
@@ -15,16 +16,18 @@ pub(crate) use converted::look_for_conversion;
 pub use file::File;
 pub use metadata::{DirEntry, Metadata};
 pub(crate) use open::{
-    OpenOptions, Opened, create_volume, judge_if_small, load_volume, open_file, open_volume,
+    Opened, Opening, create_volume, load_volume, open_file, open_for_writing, open_volume,
     repair_file, repair_image,
 };
+pub use options::OpenOptions;
 pub(crate) use source::{is_foreign, is_only_readable, open_input, save_image, save_zip};
 
 use crate::check::{self, Repair, RepairOptions, Report};
-use crate::device::Access;
-use crate::error::{AtHost, Result};
+use crate::error::{AtHost, Error, Result};
 use crate::format::{Attributes, FileType, Format, Owner, Request};
-use crate::volume::{Changes, NewNode, NodeId, Volume};
+use crate::host::FileId;
+use crate::text::{as_path, path_bytes};
+use crate::volume::{Changes, IfTaken, NewNode, NodeId, Volume};
 
 /// An open disk image.
 ///
@@ -32,15 +35,17 @@ use crate::volume::{Changes, NewNode, NodeId, Volume};
 /// the image. Each changing call is complete in the image file when it returns, or has changed
 /// nothing. Clones share one image and may be used from several threads.
 #[derive(Clone)]
-pub struct Image(Arc<Mutex<Volume>>);
+pub struct Image(Arc<Shared>);
 
-fn bytes(path: &Path) -> &[u8] {
-    path.as_os_str().as_bytes()
+struct Shared {
+    volume: Mutex<Volume>,
+    file: FileId,
+    warnings: Vec<Error>,
 }
 
 impl Image {
-    fn new(volume: Volume) -> Self {
-        Self(Arc::new(Mutex::new(volume)))
+    fn new(Opened { volume, file, warnings }: Opened) -> Self {
+        Self(Arc::new(Shared { volume: Mutex::new(volume), file, warnings }))
     }
 
     /// Opens an image for reading, and detects its format. It takes no lock.
@@ -51,16 +56,14 @@ impl Image {
     /// A damaged image opens too: calls that meet the damage fail with
     /// [`ErrorKind::Damaged`](crate::ErrorKind::Damaged), and the rest work.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let mut volume = open_volume(path.as_ref(), OpenOptions::new(Access::Read))?.volume;
-        judge_if_small(&mut volume)?;
-        Ok(Self::new(volume))
+        OpenOptions::new().open(path)
     }
 
     /// Opens an image for reading and writing, waiting for any other writer.
     ///
     /// It is checked first, and refused if it has damage that writing could make worse.
     pub fn open_writable(path: impl AsRef<Path>) -> Result<Self> {
-        Ok(Self::new(open_volume(path.as_ref(), OpenOptions::new(Access::Write))?.volume))
+        OpenOptions::new().open_writable(path)
     }
 
     /// Makes an empty image of the format's usual size, in a file that must not exist yet.
@@ -86,8 +89,12 @@ impl Image {
         Self::open_writable(path)
     }
 
-    fn with_volume<T>(&self, work: impl FnOnce(&mut Volume) -> T) -> T {
-        work(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    pub(crate) fn file_id(&self) -> FileId {
+        self.0.file
+    }
+
+    pub(crate) fn with_volume<T>(&self, work: impl FnOnce(&mut Volume) -> T) -> T {
+        work(&mut self.0.volume.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     fn query<T>(
@@ -95,7 +102,8 @@ impl Image {
         path: &Path,
         work: impl FnOnce(&mut Volume, &[u8]) -> Result<T>,
     ) -> Result<T> {
-        self.with_volume(|volume| work(volume, bytes(path))).map_err(|error| error.at(bytes(path)))
+        self.with_volume(|volume| work(volume, path_bytes(path)))
+            .map_err(|error| error.at(path_bytes(path)))
     }
 
     fn change<T>(
@@ -111,6 +119,27 @@ impl Image {
         self.with_volume(|volume| volume.format)
     }
 
+    /// What is worth knowing about the way that it was opened: that the host cannot lock it, say.
+    pub fn warnings(&self) -> &[Error] {
+        &self.0.warnings
+    }
+
+    /// The paths that match `*`, `?` and `[...]` as in the shell, in order. A name that exists as
+    /// it is written is no pattern, and a pattern that matches nothing stands for itself.
+    ///
+    /// ```
+    /// # let scratch = tempfile::tempdir()?;
+    /// # let image = chalkfs::Image::create(scratch.path().join("disk.img"), "sfs".parse()?)?;
+    /// image.write("/a.txt", "")?;
+    /// image.write("/b.bin", "")?;
+    /// assert_eq!(image.glob("/*.txt"), [std::path::Path::new("/a.txt")]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn glob(&self, pattern: impl AsRef<Path>) -> Vec<PathBuf> {
+        let paths = self.with_volume(|volume| volume.expand(path_bytes(pattern.as_ref())));
+        paths.iter().map(|path| as_path(path).into()).collect()
+    }
+
     /// Checks the whole image, and changes nothing.
     pub fn check(&self) -> Result<Report> {
         self.with_volume(|volume| Ok(check::survey(volume)?.to_report()))
@@ -124,14 +153,14 @@ impl Image {
     /// Describes what a path names, following symlinks.
     pub fn metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         self.query(path.as_ref(), |volume, path| {
-            volume.resolve(path, true).and_then(|id| Metadata::of(volume, id))
+            volume.resolve(path).and_then(|id| Metadata::of(volume, id))
         })
     }
 
     /// Describes what a path names, without following a symlink at its end.
     pub fn symlink_metadata(&self, path: impl AsRef<Path>) -> Result<Metadata> {
         self.query(path.as_ref(), |volume, path| {
-            volume.resolve(path, false).and_then(|id| Metadata::of(volume, id))
+            volume.resolve_link(path).and_then(|id| Metadata::of(volume, id))
         })
     }
 
@@ -140,7 +169,7 @@ impl Image {
     /// A damaged entry is an error of its own, and does not hide the others.
     pub fn read_dir(&self, path: impl AsRef<Path>) -> Result<Vec<Result<DirEntry>>> {
         self.query(path.as_ref(), |volume, path| {
-            let directory = volume.resolve(path, true)?;
+            let directory = volume.resolve(path)?;
             let names = volume.names(directory)?;
             Ok(names.iter().map(|name| DirEntry::of(volume, directory, path, name)).collect())
         })
@@ -149,7 +178,7 @@ impl Image {
     /// The target of a symlink.
     pub fn read_link(&self, path: impl AsRef<Path>) -> Result<PathBuf> {
         let target = self.query(path.as_ref(), |volume, path| {
-            volume.resolve(path, false).and_then(|id| volume.read_link(id))
+            volume.resolve_link(path).and_then(|id| volume.read_link(id))
         })?;
         Ok(OsString::from_vec(target).into())
     }
@@ -157,14 +186,14 @@ impl Image {
     /// Opens an existing file, which can be written if the image can.
     pub fn open_file(&self, path: impl AsRef<Path>) -> Result<File> {
         self.query(path.as_ref(), |volume, path| {
-            volume.resolve(path, true).and_then(|id| File::open(self, volume, id))
+            volume.resolve(path).and_then(|id| File::open(self, volume, id))
         })
     }
 
     /// Opens a file for writing, emptying it or making it as needed.
     pub fn create_file(&self, path: impl AsRef<Path>) -> Result<File> {
         self.query(path.as_ref(), |volume, path| {
-            let id = volume.transact(|volume| match volume.try_resolve(path, true)? {
+            let id = volume.transact(|volume| match volume.try_resolve(path)? {
                 Some(id) => volume.truncate(id, 0).map(|()| id),
                 None => create(volume, path, NewNode::File(0)),
             })?;
@@ -183,7 +212,7 @@ impl Image {
     /// stays as it was. The file gets the default mode, and an open [`File`] may keep the old content.
     pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) -> Result<()> {
         self.change(path.as_ref(), |volume, path| {
-            let exists = volume.try_resolve(path, true)?.is_some();
+            let exists = volume.try_resolve(path)?.is_some();
             let path = if exists { volume.follow_last(path.to_vec())? } else { path.to_vec() };
             let (parent, name) = volume.resolve_parent(&path)?;
             volume.put(parent, name, content.as_ref())
@@ -209,29 +238,29 @@ impl Image {
     /// Makes `link` a symlink to `target`.
     pub fn symlink(&self, target: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
         self.change(link.as_ref(), |volume, link| {
-            create(volume, link, NewNode::Symlink(bytes(target.as_ref()))).map(drop)
+            create(volume, link, NewNode::Symlink(path_bytes(target.as_ref()))).map(drop)
         })
     }
 
     /// Makes `link` another name for `original`.
     pub fn hard_link(&self, original: impl AsRef<Path>, link: impl AsRef<Path>) -> Result<()> {
         self.change(link.as_ref(), |volume, link| {
-            let original = bytes(original.as_ref());
-            let id = volume.resolve(original, false).map_err(|error| error.at(original))?;
+            let original = path_bytes(original.as_ref());
+            let id = volume.resolve_link(original).map_err(|error| error.at(original))?;
             let (parent, name) = volume.resolve_parent(link)?;
-            volume.link(id, parent, name, false)
+            volume.link(id, parent, name, IfTaken::Refuse)
         })
     }
 
     /// Renames a file or directory, replacing what `to` names.
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
         self.change(from.as_ref(), |volume, from| {
-            let to = bytes(to.as_ref());
+            let to = path_bytes(to.as_ref());
             let (from, to) = (
                 volume.resolve_parent(from)?,
                 volume.resolve_parent(to).map_err(|error| error.at(to))?,
             );
-            volume.rename(from, to, true)
+            volume.rename(from, to, IfTaken::Replace)
         })
     }
 
@@ -253,7 +282,7 @@ impl Image {
     pub fn set_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
         let changes = Changes { mode: Some((mode & 0o7777) as u16), ..Changes::default() };
         self.change(path.as_ref(), |volume, path| {
-            volume.resolve(path, true).and_then(|id| volume.set_attributes(id, changes))
+            volume.resolve(path).and_then(|id| volume.set_attributes(id, changes))
         })
     }
 }

@@ -10,20 +10,21 @@ use crate::device::{Access, Device, ImageFile, Store, open_image};
 use crate::error::{Error, Result};
 use crate::format::{Format, Request};
 use crate::host::FileId;
+use crate::observer::Observer;
 use crate::volume::Volume;
 
 /// Up to this size, checking a whole image costs about as little as opening it.
 const SMALL_IMAGE: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct OpenOptions {
+pub(crate) struct Opening {
     pub access: Access,
     pub forced: Option<Format>,
     /// Whether a writer checks the image first.
     pub check: bool,
 }
 
-impl OpenOptions {
+impl Opening {
     pub fn new(access: Access) -> Self {
         Self { access, forced: None, check: true }
     }
@@ -35,7 +36,7 @@ pub(crate) struct Opened {
     pub warnings: Vec<Error>,
 }
 
-pub(crate) fn open_file(path: &Path, options: OpenOptions) -> Result<ImageFile> {
+pub(crate) fn open_file(path: &Path, options: Opening) -> Result<ImageFile> {
     let opened = match options.access {
         Access::Read => source::open_for_reading(path, options.forced),
         access => open_image(path, access),
@@ -43,11 +44,21 @@ pub(crate) fn open_file(path: &Path, options: OpenOptions) -> Result<ImageFile> 
     opened.map_err(|error| error.at_host(path))
 }
 
-pub(crate) fn open_volume(path: &Path, options: OpenOptions) -> Result<Opened> {
+pub(crate) fn open_volume(path: &Path, options: Opening) -> Result<Opened> {
     load_volume(&open_file(path, options)?, options).map_err(|error| error.at_host(path))
 }
 
-pub(crate) fn load_volume(image: &ImageFile, options: OpenOptions) -> Result<Opened> {
+pub(crate) fn open_for_writing(
+    path: &Path,
+    options: Opening,
+    observer: &dyn Observer,
+) -> Result<Volume> {
+    let opened = open_volume(path, options)?;
+    observer.warn_of(&opened.warnings);
+    Ok(opened.volume)
+}
+
+pub(crate) fn load_volume(image: &ImageFile, options: Opening) -> Result<Opened> {
     let volume = Volume::open(image.file.clone(), options.forced);
     let mut warnings = image.warnings.clone();
     if volume.as_ref().map_or(true, has_odd_length) {
@@ -67,7 +78,7 @@ pub(crate) fn load_volume(image: &ImageFile, options: OpenOptions) -> Result<Ope
 }
 
 /// A cross-link shows only in a whole check. In a large image one file is read without it.
-pub(crate) fn judge_if_small(volume: &mut Volume) -> Result<()> {
+pub(super) fn judge_if_small(volume: &mut Volume) -> Result<()> {
     if volume.store.len() <= SMALL_IMAGE { volume.ensure_verdicts() } else { Ok(()) }
 }
 

@@ -1,20 +1,46 @@
 //! What one byte of an image is, from the field descriptions that the codecs use.
 
-use super::Inspector;
+use super::inspector::Inspector;
 use crate::check::NodeIx;
 use crate::error::{Result, fail};
+use crate::finding::Finding;
 use crate::format::{Address, Bitmap, Block, Field, Holds, Link, Region, Structure};
 use crate::text::count;
 
 /// From the outside in: region, structure, field, value and meaning.
 type Parts = Vec<String>;
 
+/// What one byte is, from [`Inspector::explain`]. It displays as one line.
+#[derive(Clone, Debug)]
+pub struct Explanation {
+    parts: Parts,
+    findings: Vec<Finding>,
+}
+
+impl Explanation {
+    /// In words, from the outside in: region, structure, field, value and meaning.
+    pub fn parts(&self) -> &[String] {
+        &self.parts
+    }
+
+    /// The findings at this very offset.
+    pub fn findings(&self) -> &[Finding] {
+        &self.findings
+    }
+}
+
+impl std::fmt::Display for Explanation {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.parts.join(", "))
+    }
+}
+
 impl Inspector {
-    pub fn explain(&self, offset: u64) -> Result<Parts> {
+    /// Tells which structure, field and file the byte at an offset of the image belongs to.
+    pub fn explain(&self, offset: u64) -> Result<Explanation> {
         let len = self.volume.store.len();
-        if offset >= len
-            && !self.survey.to_report().findings().iter().any(|finding| finding.offset() == offset)
-        {
+        let findings = self.findings_where(|finding| finding.offset() == offset);
+        if offset >= len && findings.is_empty() {
             fail!(
                 InvalidInput,
                 "offset {offset:#x} is past the end of the image, which has {len} bytes ({len:#x})"
@@ -32,8 +58,10 @@ impl Inspector {
             }
             None => self.unused("outside the filesystem's structures", offset, &mut parts)?,
         }
-        parts.extend((offset >= len).then(|| "missing: the image file ends before it".into()));
-        Ok(parts)
+        if offset >= len {
+            parts.push("missing: the image file ends before it".into());
+        }
+        Ok(Explanation { parts, findings })
     }
 
     fn in_region(&self, region: &Region, offset: u64, parts: &mut Parts) -> Result<()> {
@@ -212,7 +240,11 @@ impl Inspector {
                 self.in_content(node, (block, position), offset, parts)?
             }
             owner => {
-                match codec.special_block(block, owner.is_some()) {
+                let purpose = codec.pointers().and_then(|pointers| match owner {
+                    Some(_) => Some(pointers.extra_block(block)),
+                    None => pointers.reserved_block(block),
+                });
+                match purpose {
                     Some((purpose, Some(structure))) => {
                         parts.push(purpose);
                         self.in_structure(structure, base, offset, parts)?;

@@ -4,25 +4,29 @@ use std::io::Write;
 
 use foldhash::HashMap;
 
-use super::Inspector;
+use super::inspector::Inspector;
 use crate::error::Result;
 use crate::format::{Block, Link};
 
 const PER_ROW: u32 = 4;
 
 impl Inspector {
+    /// Writes the text of `fsck -t`: each block's successor, as the SFS course's checker prints it.
     pub fn write_block_table(&self, out: &mut dyn Write) -> Result<()> {
         let (survey, volume, geometry) = (&self.survey, &self.volume, self.volume.geometry());
         let in_file = (volume.store.len().saturating_sub(geometry.origin)
             / u64::from(geometry.block_size))
         .min(u32::MAX.into()) as u32;
-        let blocks =
-            if geometry.chained { geometry.blocks.end } else { geometry.blocks.end.min(in_file) };
+        let blocks = if volume.is_chained() {
+            geometry.blocks.end
+        } else {
+            geometry.blocks.end.min(in_file)
+        };
         let (digits, unused) = if blocks < 0xfffe { (4, 0xffff) } else { (8, u32::MAX) };
         let mut used = survey.marks.used.clone();
         let mut next = HashMap::default();
         // Where links are not the marks, an end or a spare may hold anything, so the walk decides.
-        let is_table = geometry.chained && geometry.header == 0;
+        let is_table = volume.codec.chains().is_some_and(|chains| chains.link_field().is_none());
         for layout in survey.nodes.iter().map(|seen| &seen.layout).filter(|_| !is_table) {
             layout.owned().for_each(|run| used.insert(run));
             next.extend(layout.data.blocks().zip(layout.data.blocks().skip(1)));

@@ -14,8 +14,8 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::process::{getegid, geteuid};
 
-use super::Options;
 use super::calls::Calls;
+use super::flags::Flags;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::Format;
 use crate::host;
@@ -32,8 +32,8 @@ fn open_device() -> io::Result<File> {
     File::options().read(true).write(true).open(FUSE_DEVICE)
 }
 
-/// Fails, with what to do about it, on a machine that cannot mount.
-pub(crate) fn check_device() -> Result<()> {
+/// Fails, with what to do about it, on a machine where this user cannot open the FUSE device.
+pub fn check_available() -> Result<()> {
     open_device().map(drop).map_err(|error| {
         let advice = match error.kind() {
             io::ErrorKind::PermissionDenied => "FUSE needs read and write access to it: ask for chmod 666 /dev/fuse, or run as root",
@@ -67,17 +67,17 @@ fn device_at(point: &Path) -> Option<(u32, u32)> {
     Some((found.stx_dev_major, found.stx_dev_minor))
 }
 
-fn kernel_flags(options: &Options, is_writable: bool) -> MountFlags {
-    let mut flags = MountFlags::NODEV | MountFlags::NOATIME;
-    flags.set(MountFlags::RDONLY, !is_writable);
-    flags.set(MountFlags::NOSUID, !options.suid);
-    flags.set(MountFlags::NOEXEC, options.no_exec);
-    flags.set(MountFlags::NOSYMFOLLOW, options.no_symfollow);
-    flags
+fn kernel_flags(flags: &Flags, is_writable: bool) -> MountFlags {
+    let mut bits = MountFlags::NODEV | MountFlags::NOATIME;
+    bits.set(MountFlags::RDONLY, !is_writable);
+    bits.set(MountFlags::NOSUID, !flags.suid);
+    bits.set(MountFlags::NOEXEC, flags.no_exec);
+    bits.set(MountFlags::NOSYMFOLLOW, flags.no_symfollow);
+    bits
 }
 
 /// Changes the kernel's flags for one of our mounts. Its server goes on as it was.
-pub(crate) fn remount(mountpoint: &Path, options: &Options) -> Result<()> {
+pub(super) fn remount(mountpoint: &Path, flags: &Flags) -> Result<()> {
     let change = || {
         let point = resolve(mountpoint)?;
         let top = host::fuse_mounts().into_iter().rfind(|mount| mount.point == point);
@@ -85,8 +85,8 @@ pub(crate) fn remount(mountpoint: &Path, options: &Options) -> Result<()> {
         if !top.is_some_and(|mount| is_ours(&mount.subtype)) {
             fail!(InvalidInput, "no image is mounted here, so there is nothing to remount");
         }
-        let flags = kernel_flags(options, options.read_only != Some(true));
-        rustix::mount::mount_remount(&point, flags, "").map_err(|errno| {
+        let bits = kernel_flags(flags, flags.read_only != Some(true));
+        rustix::mount::mount_remount(&point, bits, "").map_err(|errno| {
             Error::from(io::Error::from(errno))
                 .because("cannot remount")
                 .and("that needs root and, for ro, no file open for writing")
@@ -100,7 +100,7 @@ pub(super) struct Request<'a> {
     pub format: Format,
     pub is_writable: bool,
     pub checks_permissions: bool,
-    pub options: &'a Options,
+    pub flags: &'a Flags,
 }
 
 pub(super) struct Attachment {
@@ -115,12 +115,12 @@ impl Request<'_> {
     pub fn attach(&self, calls: Calls, mountpoint: &Path) -> Result<(Session<Calls>, Attachment)> {
         let point = resolve(mountpoint)?;
         // It starts first, as finding a program may mean looking beneath the mount point.
-        let janitor = self.options.auto_unmount.then(|| start_janitor(&point)).transpose()?;
+        let janitor = self.flags.auto_unmount.then(|| start_janitor(&point)).transpose()?;
         let mut attachment = Attachment { point, device: None, helper: None, janitor };
         let session = match self.mount_directly(&attachment.point) {
             Ok(device) => {
                 attachment.device = device_at(&attachment.point);
-                Session::from_fd(calls, device.into(), self.options.acl, Config::default())
+                Session::from_fd(calls, device.into(), self.flags.acl, Config::default())
             }
             Err(error) if Errno::from_io_error(&error) == Some(Errno::PERM) => {
                 Session::new(calls, &attachment.point, &self.helper_config()).map(|mut session| {
@@ -146,12 +146,12 @@ impl Request<'_> {
         if self.checks_permissions {
             data.push_str(",default_permissions");
         }
-        if self.options.acl != SessionACL::Owner {
+        if self.flags.acl != SessionACL::Owner {
             data.push_str(",allow_other");
         }
         let kind = format!("fuse.{}", self.format);
-        let flags = kernel_flags(self.options, self.is_writable);
-        rustix::mount::mount(&self.source, point, kind, flags, CString::new(data)?.as_c_str())?;
+        let bits = kernel_flags(self.flags, self.is_writable);
+        rustix::mount::mount(&self.source, point, kind, bits, CString::new(data)?.as_c_str())?;
         Ok(device)
     }
 
@@ -162,19 +162,19 @@ impl Request<'_> {
             (true, MountOption::NoAtime),
             (!self.is_writable, MountOption::RO),
             (self.checks_permissions, MountOption::DefaultPermissions),
-            (self.options.suid, MountOption::Suid),
-            (self.options.no_exec, MountOption::NoExec),
-            (self.options.no_symfollow, MountOption::CUSTOM("nosymfollow".into())),
+            (self.flags.suid, MountOption::Suid),
+            (self.flags.no_exec, MountOption::NoExec),
+            (self.flags.no_symfollow, MountOption::CUSTOM("nosymfollow".into())),
         ];
         let mut config = Config::default();
-        config.acl = self.options.acl;
+        config.acl = self.flags.acl;
         config.mount_options =
             options.into_iter().filter(|(wanted, _)| *wanted).map(|(_, option)| option).collect();
         config
     }
 
     fn explain(&self, error: &io::Error) -> Error {
-        let advice = match (geteuid().is_root(), self.options.acl) {
+        let advice = match (geteuid().is_root(), self.flags.acl) {
             (true, _) => "in a container, mounting needs --cap-add SYS_ADMIN",
             (false, SessionACL::Owner) => {
                 "without root, mounting needs fusermount3 (package fuse3) and a mount point that you own"

@@ -21,12 +21,15 @@ use crate::clock;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::FileType;
 use crate::text::{Name, is_dot};
-use crate::volume::{Changes, NewNode, NodeId};
+use crate::volume::{Changes, IfTaken, NewNode, NodeId};
+
+/// Receives a line for each call.
+pub(super) type Log = Arc<dyn Fn(&str) + Send + Sync>;
 
 pub(super) struct Calls {
     pub served: Arc<Mutex<Served>>,
     pub linger: Arc<Linger>,
-    pub log: Option<fn(&str)>,
+    pub log: Option<Log>,
 }
 
 /// A directory and a name in it, for the log.
@@ -56,7 +59,7 @@ impl Calls {
         // A reply that is dropped answers EIO.
         let Ok(mut served) = self.served.lock() else { return };
         let outcome = work(&mut served, &mut reply);
-        if let Some(log) = self.log {
+        if let Some(log) = &self.log {
             log(&format!(
                 "{call}: {}",
                 outcome.as_ref().map_or_else(Error::to_string, |_| "ok".into())
@@ -97,11 +100,12 @@ impl Filesystem for Calls {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
-        self.log.into_iter().for_each(|log| log(&format!("forget #{}", ino.0)));
-        self.served
-            .lock()
-            .into_iter()
-            .for_each(|mut served| served.volume.forget(node(ino), times));
+        if let Some(log) = &self.log {
+            log(&format!("forget #{}", ino.0));
+        }
+        if let Ok(mut served) = self.served.lock() {
+            served.volume.forget(node(ino), times);
+        }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -244,7 +248,9 @@ impl Filesystem for Calls {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve(format_args!("link #{} as {}", ino.0, At(parent, name)), reply, |served, _| {
-            served.change(|volume| volume.link(node(ino), node(parent), name.as_bytes(), false))?;
+            served.change(|volume| {
+                volume.link(node(ino), node(parent), name.as_bytes(), IfTaken::Refuse)
+            })?;
             served.entry(node(ino))
         });
     }
@@ -281,7 +287,8 @@ impl Filesystem for Calls {
                 }
                 let (from, to) =
                     ((node(parent), name.as_bytes()), (node(new_parent), new_name.as_bytes()));
-                served.change(|volume| volume.rename(from, to, flags.is_empty()))
+                let if_taken = if flags.is_empty() { IfTaken::Replace } else { IfTaken::Refuse };
+                served.change(|volume| volume.rename(from, to, if_taken))
             },
         );
     }
@@ -477,6 +484,7 @@ impl Filesystem for Calls {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(format_args!("statfs"), reply, |Served { volume, .. }, _| {
+            volume.space()?;
             Ok((volume.usage()?, volume.geometry().block_size, volume.limits().max_name as u32))
         });
     }

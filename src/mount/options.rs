@@ -1,107 +1,181 @@
-//! The options of `-o`.
+//! The choices for a mount, and opening its image by them.
 
-use fuser::SessionACL;
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
 
-use crate::error::{Result, fail};
-use crate::text::escape;
+use rustix::io::Errno;
 
-/// Options that only mount(8) or fstab act on, or that ask for what we do anyway.
-const HARMLESS: &[&str] = &[
-    "",
-    "defaults",
-    "auto",
-    "noauto",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "_netdev",
-    "loop",
-    "atime",
-    "noatime",
-    "relatime",
-    "norelatime",
-    "strictatime",
-    "nodiratime",
-    "diratime",
-    "nostrictatime",
-    "lazytime",
-    "nolazytime",
-    "iversion",
-    "noiversion",
-    "nomand",
-    "silent",
-    "loud",
-    "async",
-    "nonempty",
-    "big_writes",
-];
+use super::attach::{self, check_available};
+use super::calls::Log;
+use super::flags::{Flags, Unknown};
+use super::running::{Mount, Prepared};
+use crate::check;
+use crate::device::{Access, deter_writers};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::Format;
+use crate::image::{
+    Opened, Opening, is_only_readable, load_volume, open_file, open_for_writing, open_volume,
+};
+use crate::observer::{Nobody, Observer};
+use crate::volume::Volume;
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Options {
-    /// None leaves it to the image.
-    pub read_only: Option<bool>,
-    /// A missing image is no failure.
-    pub no_fail: bool,
-    pub remount: bool,
-    /// Shown in place of every stored owner.
-    pub(super) uid: Option<u32>,
-    pub(super) gid: Option<u32>,
-    pub(super) acl: SessionACL,
-    pub(super) check_permissions: bool,
-    /// Every change reaches the disk before its reply.
-    pub(super) sync: bool,
-    pub(super) source_name: Option<String>,
-    pub(super) auto_unmount: bool,
-    pub(super) suid: bool,
-    pub(super) no_exec: bool,
-    pub(super) no_symfollow: bool,
+/// So many of the faults that no path leads to are named when a damaged image is mounted.
+const MOST_UNLISTABLE: usize = 100;
+
+/// Describes a mount. [The module](super) has an example.
+#[derive(Clone)]
+pub struct Options<'a> {
+    opening: Opening,
+    flags: Flags,
+    sync_at_end: bool,
+    log: Option<Log>,
+    observer: &'a dyn Observer,
 }
 
-impl Options {
-    /// `sloppy` ignores unknown options. Of two that disagree, the later counts.
-    pub fn parse<'a>(options: impl Iterator<Item = &'a str>, sloppy: bool) -> Result<Self> {
-        let mut parsed = Self::default();
-        for option in options {
-            let id = |text: &str| match text.parse() {
-                Ok(id) => Ok(Some(id)),
-                Err(_) => {
-                    fail!(InvalidInput, "-o {}: the id must be a number", escape(option.as_bytes()))
-                }
-            };
-            match option.split_once('=').unwrap_or((option, "")) {
-                (access @ ("ro" | "rw"), _) => parsed.read_only = Some(access == "ro"),
-                ("uid", text) => parsed.uid = id(text)?,
-                ("gid", text) => parsed.gid = id(text)?,
-                ("allow_other", _) => parsed.acl = SessionACL::All,
-                ("allow_root", _) => parsed.acl = SessionACL::RootAndOwner,
-                ("default_permissions", _) => parsed.check_permissions = true,
-                ("sync" | "dirsync", _) => parsed.sync = true,
-                ("fsname", name) => parsed.source_name = Some(name.into()),
-                ("auto_unmount", _) => parsed.auto_unmount = true,
-                ("nofail", _) => parsed.no_fail = true,
-                ("remount", _) => parsed.remount = true,
-                (name @ ("suid" | "nosuid"), _) => parsed.suid = name == "suid",
-                (name @ ("exec" | "noexec"), _) => parsed.no_exec = name == "noexec",
-                (name @ ("symfollow" | "nosymfollow"), _) => {
-                    parsed.no_symfollow = name == "nosymfollow"
-                }
-                // No format stores a device node, and the subtype is ours to name.
-                ("dev" | "nodev" | "subtype" | "comment", _) => {}
-                // For a remount, mount(8) repeats these from the mount table.
-                ("user_id" | "group_id", _) => {}
-                (name, _)
-                    if sloppy
-                        || HARMLESS.contains(&name)
-                        || name.to_lowercase().starts_with("x-") => {}
-                _ => fail!(
-                    InvalidInput,
-                    "unknown mount option '{}'; the usual ones are ro, rw, allow_other, uid=N and gid=N",
-                    escape(option.as_bytes())
-                ),
-            }
+impl Default for Options<'_> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl fmt::Debug for Options<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Options").field("flags", &self.flags).finish_non_exhaustive()
+    }
+}
+
+impl<'a> Options<'a> {
+    /// For this user alone. It is writable if the image file is, and else read-only, with a warning.
+    pub fn new() -> Self {
+        Self {
+            opening: Opening::new(Access::Mount),
+            flags: Flags::default(),
+            sync_at_end: true,
+            log: None,
+            observer: &Nobody,
         }
-        Ok(parsed)
+    }
+
+    /// Insists on reading only, or on writing. A damaged, compressed or piped image needs the former.
+    #[must_use]
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.flags.read_only = Some(read_only);
+        self
+    }
+
+    /// Applies options as `mount -o` takes them, such as `ro,allow_other,uid=1000`. Of two that
+    /// disagree, the later counts.
+    pub fn parse(mut self, options: &str) -> Result<Self> {
+        self.flags.apply(options, Unknown::Refuse)?;
+        Ok(self)
+    }
+
+    /// Like [`Options::parse`], but ignores an option that it does not know, as `mount -s` asks.
+    pub fn parse_sloppily(mut self, options: &str) -> Result<Self> {
+        self.flags.apply(options, Unknown::Ignore)?;
+        Ok(self)
+    }
+
+    /// Takes the image to be of this format, in place of detecting it.
+    #[must_use]
+    pub fn format(mut self, format: impl Into<Option<Format>>) -> Self {
+        self.opening.forced = format.into();
+        self
+    }
+
+    /// Whether a writable mount first checks the image, and refuses damage that writing could make
+    /// worse. It does unless told otherwise.
+    #[must_use]
+    pub fn check(mut self, check: bool) -> Self {
+        self.opening.check = check;
+        self
+    }
+
+    /// Whether to wait, when the mount ends, for its changes to reach the disk. It does unless told
+    /// otherwise.
+    #[must_use]
+    pub fn sync(mut self, sync: bool) -> Self {
+        self.sync_at_end = sync;
+        self
+    }
+
+    /// Hands `log` a line, for people, about each call. It must not use the mount.
+    #[must_use]
+    pub fn log(mut self, log: impl Fn(&str) + Send + Sync + 'static) -> Self {
+        self.log = Some(Arc::new(log));
+        self
+    }
+
+    /// Tells `observer` what is worth knowing about the image, before it is mounted.
+    #[must_use]
+    pub fn observer(mut self, observer: &'a dyn Observer) -> Self {
+        self.observer = observer;
+        self
+    }
+
+    /// Mounts an image, and returns once the mount is usable. A thread serves it from then on.
+    pub fn mount(&self, image: impl AsRef<Path>, mountpoint: impl AsRef<Path>) -> Result<Mount> {
+        check_available()?;
+        self.open(image)?.mount(mountpoint)
+    }
+
+    /// The first half of [`Options::mount`], and the one that may wait: for the image's lock, or
+    /// for a pipe.
+    pub fn open(&self, image: impl AsRef<Path>) -> Result<Prepared> {
+        Ok(Prepared {
+            volume: self.open_volume(image.as_ref())?,
+            image: image.as_ref().into(),
+            flags: self.flags.clone(),
+            log: self.log.clone(),
+            sync_at_end: self.sync_at_end,
+        })
+    }
+
+    /// Gives an existing mount these values of `ro`, `suid`, `noexec` and `nosymfollow`. It needs
+    /// root. A mount that began read-only stays so.
+    pub fn remount(&self, mountpoint: impl AsRef<Path>) -> Result<()> {
+        attach::remount(mountpoint.as_ref(), &self.flags)
+    }
+
+    /// Like mount(8), falls back to read-only for an image that cannot be written, unless told rw.
+    fn open_volume(&self, image: &Path) -> Result<Volume> {
+        if self.flags.read_only == Some(true) {
+            return self.open_for_reading(image);
+        }
+        let error = match open_for_writing(image, self.opening, self.observer) {
+            Ok(volume) => return Ok(volume),
+            Err(error) => error,
+        };
+        if self.flags.read_only.is_none()
+            && matches!(error.errno(), Errno::ROFS | Errno::ACCESS | Errno::PERM)
+        {
+            let volume = self.open_for_reading(image)?;
+            self.observer.warn(
+                &error.reworded("the image cannot be written, so it is mounted read-only".into()),
+            );
+            return Ok(volume);
+        }
+        let peek = Opening { access: Access::Peek, ..self.opening };
+        let is_readable = is_only_readable(image)
+            || error.kind() == ErrorKind::Damaged && open_volume(image, peek).is_ok();
+        Err(if is_readable { error.and("to read it as it is, mount with -o ro") } else { error })
+    }
+
+    fn open_for_reading(&self, image: &Path) -> Result<Volume> {
+        let reading = Opening { access: Access::Read, ..self.opening };
+        let file = open_file(image, reading)?;
+        let Opened { mut volume, warnings, .. } =
+            load_volume(&file, reading).map_err(|error| error.at_host(image))?;
+        self.observer.warn_of(&warnings);
+        deter_writers(&file.file);
+        let survey =
+            check::survey_for_reading(&mut volume).map_err(|error| error.at_host(image))?;
+        survey.caveats(&volume).for_each(|caveat| self.observer.warn(&caveat.at_host(image)));
+        // No call can fail for these, as no path leads to them.
+        for finding in survey.unlistable().take(MOST_UNLISTABLE) {
+            self.observer.warn(&Error::new(ErrorKind::Damaged, finding.to_string()));
+        }
+        Ok(volume)
     }
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use foldhash::HashMap;
 use fuser::{FileAttr, FopenFlags, INodeNo, SessionACL};
 
-use super::Options;
+use super::flags::Flags;
 use super::replies::Described;
 use crate::clock::system_time;
 use crate::error::{ErrorKind, Result};
@@ -40,7 +40,7 @@ const ABSENT: FileAttr = FileAttr {
 
 pub(super) struct Served {
     pub volume: Volume,
-    options: Options,
+    flags: Flags,
     /// Shown where the format stores no owner or no times.
     mounter: Attributes,
     /// The names that each open directory had when its listing began. Positions in such a copy
@@ -55,15 +55,17 @@ pub(super) fn kernel_type(kind: FileType) -> fuser::FileType {
         FileType::File => fuser::FileType::RegularFile,
         FileType::Directory => fuser::FileType::Directory,
         FileType::Symlink => fuser::FileType::Symlink,
+        // Every mount is nodev, so the kernel never opens it as one of the host's.
+        FileType::Device => fuser::FileType::CharDevice,
     }
 }
 
 impl Served {
-    pub fn new(volume: Volume, options: Options) -> Self {
+    pub fn new(volume: Volume, flags: Flags) -> Self {
         let mounter = Attributes::new(0, Owner::of_process(), volume.now());
         Self {
             volume,
-            options,
+            flags,
             mounter,
             listings: HashMap::default(),
             last_handle: 0,
@@ -74,7 +76,7 @@ impl Served {
     /// A change is in the image file before its reply is sent.
     pub fn change<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
         let value = self.volume.transact(work)?;
-        if self.options.sync {
+        if self.flags.sync {
             self.volume.sync()?;
         }
         Ok(value)
@@ -82,7 +84,7 @@ impl Served {
 
     fn ttl(&self) -> Duration {
         // The kernel does not know allow_root, and would show its cache to the users that we refuse.
-        if self.options.acl == SessionACL::RootAndOwner { Duration::ZERO } else { LONG_TTL }
+        if self.flags.acl == SessionACL::RootAndOwner { Duration::ZERO } else { LONG_TTL }
     }
 
     /// As a lookup's answer, this has the kernel remember that the name does not exist.
@@ -107,14 +109,15 @@ impl Served {
             kind: kernel_type(record.kind),
             perm: record.attributes.mode,
             nlink: record.links,
-            uid: self.options.uid.unwrap_or(owner.uid),
-            gid: self.options.gid.unwrap_or(owner.gid),
-            rdev: 0,
+            uid: self.flags.uid.unwrap_or(owner.uid),
+            gid: self.flags.gid.unwrap_or(owner.gid),
+            rdev: rustix::fs::makedev(record.device.major.into(), record.device.minor.into())
+                as u32,
             blksize: 4096,
             flags: 0,
         };
         // Such a size changes with calls that the kernel takes to be about other nodes.
-        let follows_others = record.is_dir() && self.volume.geometry().subtree_sizes;
+        let follows_others = record.is_dir() && self.volume.conventions().subtree_sizes;
         let attributes_ttl = if follows_others { Duration::ZERO } else { self.ttl() };
         Ok(Described { attributes, attributes_ttl, name_ttl: self.ttl() })
     }

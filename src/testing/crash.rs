@@ -9,8 +9,32 @@ use super::{damage, effort, for_each_format};
 use crate::device::{Device, Faulty};
 use crate::error::Result;
 use crate::format::{Dice, Format};
-use crate::transfer::import_files;
-use crate::volume::{Changes, NewNode, Volume};
+use crate::text::Name;
+use crate::transfer::into_image::import::Import;
+use crate::transfer::plan::fit::{Age, Target};
+use crate::transfer::plan::intake::Intake;
+use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
+use crate::volume::{Changes, IfTaken, NewNode, Volume};
+
+/// Copies files from memory, the way that cpin copies them from the host.
+fn import_files(volume: &mut Volume, directory: &[u8], files: &[(&str, Vec<u8>)]) -> Result<()> {
+    let mut tree = Tree::new();
+    for (name, bytes) in files {
+        let content = Content::spooled(tree.spool.add(&bytes[..], u64::MAX)?);
+        tree.push(ItemId::ROOT, Name::new(name.as_bytes()), Meta::default(), content);
+    }
+    let target =
+        Target { limits: *volume.limits(), path: directory, is_root: false, age: Age::Existing };
+    Import {
+        tree: &tree,
+        target,
+        intake: Intake::default(),
+        if_taken: IfTaken::Replace,
+        seed: None,
+        max_len: None,
+    }
+    .run(volume)
+}
 
 /// Runs `work` once for each write and each way of failing there, and hands over what is left.
 /// Returns the number of cuts.
@@ -69,7 +93,7 @@ impl Operation {
             return import_files(volume, b"/a", &files);
         }
         volume.transact(|volume| {
-            let mut node = |path: &str| volume.resolve(path.as_bytes(), false);
+            let mut node = |path: &str| volume.resolve_link(path.as_bytes());
             match self {
                 Self::Create(path) => make(volume, path, NewNode::File(0)),
                 Self::Mkdir(path) => make(volume, path, NewNode::Directory),
@@ -85,7 +109,7 @@ impl Operation {
                 Self::Link(from, to) => node(from).and_then(|id| {
                     volume
                         .resolve_parent(to.as_bytes())
-                        .and_then(|to| volume.link(id, to.0, to.1, false))
+                        .and_then(|to| volume.link(id, to.0, to.1, IfTaken::Refuse))
                 }),
                 Self::Remove(path) => volume
                     .resolve_parent(path.as_bytes())
@@ -95,7 +119,7 @@ impl Operation {
                         volume.resolve_parent(from.as_bytes())?,
                         volume.resolve_parent(to.as_bytes())?,
                     );
-                    volume.rename(from, to, true)
+                    volume.rename(from, to, IfTaken::Replace)
                 }
                 Self::CopyIn => Ok(()),
             }
@@ -197,7 +221,7 @@ fn survives_a_cut_operation(format: Format) {
 fn crowded(format: Format) -> Disk {
     let disk = sample::sample(format);
     let mut volume = sample::open(disk.clone());
-    let directory = volume.resolve(b"/a", false).unwrap();
+    let directory = volume.resolve_link(b"/a").unwrap();
     for number in 0..12 {
         let record = volume.record(directory).unwrap();
         if !record.slots.is_multiple_of(volume.codec.shape(&record).per_block)

@@ -3,10 +3,9 @@
 use std::sync::OnceLock;
 
 use super::sample::{self, Disk};
-use crate::check::NodeIx;
 use crate::device::{Device, PAGE, is_blank};
 use crate::format::Format;
-use crate::volume::{NewNode, NodeId, Volume};
+use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 
 /// An image made from a fuzzer's input.
 pub struct Subject(pub(super) Disk);
@@ -58,9 +57,9 @@ impl Subject {
         let Ok(image) = sample::inspect(&self.0) else { return };
         for finding in image.survey.to_report().findings().iter().take(20) {
             assert!(!finding.to_string().chars().any(char::is_control));
-            assert!(!image.explain(finding.offset()).unwrap().is_empty());
+            assert!(!image.explain(finding.offset()).unwrap().parts().is_empty());
         }
-        image.map(Some(NodeIx::ROOT)).unwrap().cells(500);
+        image.map_selecting("/").unwrap().cells(500);
         image.write_block_table(&mut std::io::sink()).unwrap();
     }
 
@@ -70,22 +69,22 @@ impl Subject {
         let contents = sample::contents(&self.0);
         for (path, (kind, bytes)) in contents.iter().take(40) {
             let volume = &mut image.volume;
-            if let (crate::FileType::File, Ok(id)) = (kind, volume.resolve(path, false)) {
+            if let (crate::FileType::File, Ok(id)) = (kind, volume.resolve_link(path)) {
                 let mut buffer = vec![0; bytes.len() + 1];
                 let read = volume.read(id, 0, &mut buffer).map(|len| &buffer[..len]);
                 assert!(read.is_err() || read.is_ok_and(|read| read == bytes));
             }
-            let _ = image.stat(path);
+            let _ = image.stat(crate::text::as_path(path));
         }
         let mut volume = sample::open(self.0.snapshot());
         for path in contents.keys().take(20) {
             let _ = volume.transact(|volume| {
-                volume.resolve(path, true).and_then(|id| volume.write(id, 0, &[7; 1500]))
+                volume.resolve(path).and_then(|id| volume.write(id, 0, &[7; 1500]))
             });
             let _ = volume.transact(|volume| {
                 volume
                     .resolve_parent(path)
-                    .and_then(|from| volume.rename(from, (from.0, b"moved"), true))
+                    .and_then(|from| volume.rename(from, (from.0, b"moved"), IfTaken::Replace))
             });
         }
         let _ = volume.transact(|volume| sample::make(volume, "/new", NewNode::Directory));
@@ -119,14 +118,14 @@ impl Subject {
 
 /// The pages that hold anything but zeros and file content.
 fn metadata_pages(disk: &Disk) -> Vec<u64> {
-    let runs = sample::inspect(disk).unwrap().map(None).unwrap().runs();
+    let runs = sample::inspect(disk).unwrap().map().unwrap().runs();
     let is_metadata = |page: &u64| {
         let mut bytes = [0; PAGE];
         disk.read_at(*page, &mut bytes).unwrap();
         let is_content = runs.iter().any(|(run, used)| {
             *used == crate::inspect::Use::File
-                && run.offset <= *page
-                && page + PAGE as u64 <= run.end()
+                && run.start <= *page
+                && page + PAGE as u64 <= run.end
         });
         !is_blank(&bytes) && !is_content && bytes.iter().any(|byte| *byte != 0xff)
     };

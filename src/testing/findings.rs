@@ -49,7 +49,7 @@ impl Victim {
     }
 
     fn block(&self, path: &str, position: u32) -> Block {
-        let mut image = sample::inspect(&self.0).unwrap();
+        let image = sample::inspect(&self.0).unwrap();
         let node = image.node(path.as_bytes()).unwrap();
         image.survey[node].layout.data.get(position).unwrap()
     }
@@ -67,7 +67,7 @@ impl Victim {
 
     fn clear_slot(&self, path: &str) {
         let cleared = sample::open(self.0.clone()).transact(|volume| {
-            let mut image = sample::inspect(&self.0)?;
+            let image = sample::inspect(&self.0)?;
             let (node, (directory, name)) =
                 (image.node(path.as_bytes())?, volume.resolve_parent(path.as_bytes())?);
             volume.drop_entry(directory, image.survey[image.survey[node].via.unwrap()].number, name)

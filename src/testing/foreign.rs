@@ -80,7 +80,7 @@ fn each_cs1550_dialect_is_read_and_is_written_in_its_own_way() {
         let disk = dialect_image(letter);
         let mut volume = sample::open(disk.clone());
         let written = volume.transact(|volume| {
-            let file = volume.resolve(b"/d/f.txt", true)?;
+            let file = volume.resolve(b"/d/f.txt")?;
             volume.write(file, 600, &noise(2, 700))?;
             make(volume, "/e", NewNode::Directory)?;
             put(volume, "/e/gone", &noise(3, 900))
@@ -93,10 +93,7 @@ fn each_cs1550_dialect_is_read_and_is_written_in_its_own_way() {
                     .and_then(|(parent, name)| volume.unlink(parent, name))
             })
             .unwrap();
-        assert_eq!(
-            sample::open(disk.clone()).geometry().variant,
-            Some(format!("dialect {letter}"))
-        );
+        assert_eq!(sample::open(disk.clone()).rules().variant, Some(format!("dialect {letter}")));
         assert_eq!(sample::check(&disk).findings(), [], "{letter}");
         assert_eq!(
             sample::contents(&disk)[&b"/d/f.txt"[..]].1,

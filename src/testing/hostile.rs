@@ -5,7 +5,7 @@ use super::sample::{self, Disk};
 use crate::device::Device;
 use crate::error::ErrorKind;
 use crate::format::{MAX_DEPTH, Request};
-use crate::volume::{NewNode, NodeId, Volume};
+use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 
 /// A LARD image whose inode n has sector n, to be filled in by hand.
 struct Lard {
@@ -84,7 +84,8 @@ fn a_volume_makes_nothing_deeper_than_the_limit() {
         (0..MAX_DEPTH).fold(NodeId::ROOT, |parent, _| mkdir(&mut volume, parent, b"d").unwrap());
     assert_eq!(mkdir(&mut volume, deepest, b"d").unwrap_err().kind(), ErrorKind::NameTooLong);
     let other = mkdir(&mut volume, NodeId::ROOT, b"other").unwrap();
-    let moved = volume.transact(|volume| volume.rename((NodeId::ROOT, b"d"), (other, b"d"), false));
+    let moved = volume
+        .transact(|volume| volume.rename((NodeId::ROOT, b"d"), (other, b"d"), IfTaken::Refuse));
     assert_eq!(moved.unwrap_err().kind(), ErrorKind::NameTooLong);
     assert_eq!(sample::check(&disk).findings(), []);
 }

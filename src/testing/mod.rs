@@ -19,6 +19,8 @@ mod hostile;
 mod model;
 #[cfg(test)]
 mod mutation;
+#[cfg(test)]
+mod other_shapes;
 mod sample;
 
 /// Multiplies the number of seeded cases, for a longer run than the default.

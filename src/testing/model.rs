@@ -7,7 +7,7 @@ use super::{effort, for_each_format};
 use crate::error::{ErrorKind, Result};
 use crate::format::{Dice, FileType, Format, Limits, Request};
 use crate::text::join;
-use crate::volume::{Changes, NewNode, NodeId, Usage, Volume};
+use crate::volume::{Changes, IfTaken, NewNode, NodeId, Usage, Volume};
 
 type Expected = std::result::Result<(), ErrorKind>;
 
@@ -241,8 +241,9 @@ impl Trial {
             if old.is_none() && from.0 != to.0 { self.has_slot(to.0) } else { Ok(()) }
         });
         let ids = (self.nodes[from.0].id, self.nodes[to.0].id);
+        let if_taken = if replace { IfTaken::Replace } else { IfTaken::Refuse };
         let renamed = self
-            .run(expected, 0, |volume| volume.rename((ids.0, &from.1), (ids.1, &to.1), replace));
+            .run(expected, 0, |volume| volume.rename((ids.0, &from.1), (ids.1, &to.1), if_taken));
         if renamed.is_some() && self.find(&from) != self.find(&to) {
             let node = self.nodes[from.0].entries.remove(&from.1).unwrap();
             self.nodes[to.0].entries.insert(to.1, node);
@@ -262,7 +263,10 @@ impl Trial {
                 )
             });
         let ids = (self.nodes[node].id, self.nodes[spot.0].id);
-        if self.run(expected, 0, |volume| volume.link(ids.0, ids.1, &spot.1, false)).is_some() {
+        if self
+            .run(expected, 0, |volume| volume.link(ids.0, ids.1, &spot.1, IfTaken::Refuse))
+            .is_some()
+        {
             self.nodes[spot.0].entries.insert(spot.1, node);
         }
     }

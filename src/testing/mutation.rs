@@ -96,7 +96,7 @@ fn every_byte_is_explained(format: Format) {
     for offset in
         (0..len).step_by((len as usize / 20_000) | 1).chain(0..9000).chain(len - 2000..len)
     {
-        let said = image.explain(offset).unwrap().join(", ");
+        let said = image.explain(offset).unwrap().parts().join(", ");
         assert!(said.contains("value ") && !said.contains("outside"), "{offset:#x}: {said}");
     }
 }

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::check::{self, NodeIx, Repair, RepairOptions, Report};
+use crate::check::{self, Repair, RepairOptions, Report};
 use crate::device::{Device, Memory};
 use crate::error::Result;
 use crate::format::{Attributes, Dice, FileType, Format, Owner, Request};
 use crate::image::create_volume;
 use crate::inspect::Inspector;
-use crate::volume::{NewNode, Volume};
+use crate::text::path_bytes;
+use crate::volume::{IfTaken, NewNode, Volume};
 
 pub(super) type Disk = Arc<Memory>;
 
@@ -83,8 +84,8 @@ pub(super) fn sample(format: Format) -> Disk {
         if volume.limits().symlinks {
             make(volume, "/a/soft", NewNode::Symlink(b"../b/exact"))?;
             let (original, directory) =
-                (volume.resolve(b"/a/two.txt", false)?, volume.resolve(b"/c", false)?);
-            volume.link(original, directory, b"hard", false)?;
+                (volume.resolve_link(b"/a/two.txt")?, volume.resolve_link(b"/c")?);
+            volume.link(original, directory, b"hard", IfTaken::Refuse)?;
         }
         Ok(())
     });
@@ -93,7 +94,7 @@ pub(super) fn sample(format: Format) -> Disk {
 }
 
 pub(super) fn inspect(disk: &Disk) -> Result<Inspector> {
-    Inspector::new(Volume::open(disk.clone(), None)?)
+    Inspector::new(Volume::open(disk.clone(), None)?, None)
 }
 
 pub(super) fn check(disk: &Disk) -> Report {
@@ -105,21 +106,22 @@ pub(super) fn repair(device: Arc<dyn Device>) -> Result<Repair> {
 }
 
 pub(super) fn contents(disk: &Disk) -> Contents {
-    let (image, mut contents, mut refused_from) =
-        (inspect(disk).unwrap(), Contents::new(), usize::MAX);
-    let listed = image.list(NodeIx::ROOT, |row| {
-        if row.depth > refused_from {
-            return Ok(());
+    let image = inspect(disk).unwrap();
+    let mut contents = Contents::new();
+    let mut refused_from = usize::MAX;
+    for entry in image.list("/").unwrap() {
+        if entry.depth() > refused_from {
+            continue;
         }
-        refused_from = if row.damage.is_some() { row.depth } else { usize::MAX };
-        let Some(node) = row.node.filter(|_| row.damage.is_none()) else { return Ok(()) };
-        let (kind, mut bytes) = (image.survey[node].record.kind, Vec::new());
-        if kind == FileType::Directory || image.write_content(node, &mut bytes).is_ok() {
-            contents.insert(row.path.to_vec(), (kind, bytes));
+        refused_from = if entry.damage().is_some() { entry.depth() } else { usize::MAX };
+        let Some(metadata) = entry.metadata().filter(|_| entry.damage().is_none()) else {
+            continue;
+        };
+        let mut bytes = Vec::new();
+        if metadata.is_dir() || entry.write_content(&mut bytes).is_ok() {
+            contents.insert(path_bytes(entry.path()).to_vec(), (metadata.file_type(), bytes));
         }
-        Ok(())
-    });
-    listed.unwrap();
+    }
     contents
 }
 

@@ -13,7 +13,7 @@ fn slip(message: impl Into<String>, place: &[u8]) -> Error {
 }
 
 /// `::/d` is how mtools names a place in an image, and `img:/d` how e2tools and scp do.
-pub(super) fn in_destination(image: &Path, destination: &[u8]) -> Option<Error> {
+pub(crate) fn in_destination(image: &Path, destination: &[u8]) -> Option<Error> {
     let colon = destination.iter().position(|byte| *byte == b':')?;
     let (before, after) = (&destination[..colon], &destination[colon + 1..]);
     let names_image =
@@ -28,7 +28,7 @@ pub(super) fn in_destination(image: &Path, destination: &[u8]) -> Option<Error> 
 }
 
 /// A SPEC without a colon that is also a path on the host, as `$PWD/notes.txt` is.
-pub(super) fn in_bare_spec(spec: &[u8]) -> Option<Error> {
+pub(crate) fn in_bare_spec(spec: &[u8]) -> Option<Error> {
     let path = Path::new(OsStr::from_bytes(spec));
     let host = path.metadata().ok()?;
     let name = escape(path.file_name()?.as_bytes());
@@ -46,7 +46,7 @@ pub(super) fn in_bare_spec(spec: &[u8]) -> Option<Error> {
     (is_below_here || path == here && here.components().count() > 2).then(|| slip(message, spec))
 }
 
-pub(super) fn in_new_image_name(image: &Path) -> Option<Error> {
+pub(crate) fn in_new_image_name(image: &Path) -> Option<Error> {
     let is_packed_suffix =
         |suffix: &OsStr| ["gz", "xz", "zst", "bz2", "zip"].iter().any(|known| suffix == *known);
     let message = if is_standard_input(image) {

@@ -14,6 +14,8 @@ pub(crate) enum Kind {
     },
     Symlink(Vec<u8>),
     HardLink(Vec<u8>),
+    /// A character device, by its major and minor numbers.
+    Device(u16, u16),
     /// Something that no format stores, by name: "a FIFO".
     Special(&'static str),
 }

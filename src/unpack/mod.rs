@@ -4,7 +4,6 @@ mod allowance;
 mod compressed;
 mod input;
 mod member;
-#[cfg(feature = "cli")]
 pub(crate) mod tar;
 #[cfg(feature = "compression")]
 pub(crate) mod zip;

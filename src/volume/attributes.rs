@@ -1,7 +1,7 @@
 //! Modes, owners and times: what a format stores, and what is shown where it stores none.
 
-use super::nodes::Place;
-use super::{NodeId, Volume};
+use super::nodes::{NodeId, Place};
+use super::state::Volume;
 use crate::error::Result;
 use crate::format::{Attributes, FileType, Owner, Record};
 
@@ -19,7 +19,7 @@ impl Volume {
     /// The mode to show, or to give a new node when nobody names one.
     pub fn default_mode(&self, kind: FileType) -> u16 {
         match kind {
-            FileType::File => self.limits().file_mode,
+            FileType::File | FileType::Device => self.limits().file_mode,
             FileType::Directory => 0o755,
             FileType::Symlink => 0o777,
         }
@@ -29,7 +29,8 @@ impl Volume {
         Attributes::new(self.default_mode(kind), Owner::of_process(), self.now())
     }
 
-    /// The record with a usable mode and link count, whatever is stored.
+    /// The record with a usable mode and link count, whatever is stored. A directory counts as in
+    /// Unix, because find relies on that.
     pub fn stat(&mut self, id: NodeId) -> Result<Record> {
         let mut record = self.record(id)?;
         if !self.limits().modes {

@@ -1,12 +1,13 @@
 //! Giving a node blocks and taking them away.
 
-use super::Volume;
+use super::state::Volume;
 use crate::error::Result;
 use crate::format::{Address, Attributes, Block, Layout, Record, Runs};
 
 impl Volume {
     pub fn take_inode(&mut self) -> Result<Address> {
-        let (inodes, may_scatter) = (self.geometry().inodes.end, !self.geometry().dense_inodes);
+        let inodes = self.geometry().inodes.end;
+        let may_scatter = self.codec.inodes().is_some_and(|inodes| inodes.may_have_gaps());
         self.allocator()?.2.take_inode(inodes, may_scatter).map(Address)
     }
 
@@ -31,7 +32,8 @@ impl Volume {
     /// Takes or lets go of pointer blocks and the like, to suit the content blocks.
     pub fn fit_extra(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
         let (codec, _, space) = self.allocator()?;
-        for block in codec.fit_extra(space, record, layout)? {
+        let Some(pointers) = codec.pointers() else { return Ok(()) };
+        for block in pointers.fit_extra(space, record, layout)? {
             self.release_blocks(block.0..block.0 + 1);
         }
         if let Some(last) = layout.extra.iter().max() {
@@ -47,8 +49,10 @@ impl Volume {
             self.take_data(record, &mut layout.data, wanted)?;
             self.fit_extra(record, layout)?;
         }
-        if !self.geometry().has_inodes() && record.address != self.geometry().root {
-            record.first = self.codec.pointer_to(&layout.data);
+        if let Some(records) = self.codec.slot_records()
+            && record.address != self.geometry().root
+        {
+            record.first = records.pointer_to(&layout.data);
         }
         // Even with no new block: an empty file's last link may be junk, and a longer one's may not.
         if wanted > have || wanted == have && !record.is_dir() {
@@ -95,7 +99,7 @@ impl Volume {
 
     /// Changes the size of `directory` and all above it, where a format keeps such totals.
     pub(super) fn add_to_ancestors(&mut self, mut directory: Address, change: i64) -> Result<()> {
-        if !self.geometry().subtree_sizes || change == 0 {
+        if !self.conventions().subtree_sizes || change == 0 {
             return Ok(());
         }
         // A stale parent field may name anything, so the climb is bounded and may end early.

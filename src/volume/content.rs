@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::nodes::{Place, damaged};
-use super::{NodeId, Volume};
+use super::nodes::{NodeId, Place};
+use super::state::Volume;
+use super::verdicts::damaged;
 use crate::device::{Device, Kept};
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
@@ -65,6 +66,8 @@ impl Volume {
         let record = self.stored_record(id)?;
         if record.is_dir() {
             fail!(IsADirectory);
+        } else if record.kind == FileType::Device {
+            fail!(InvalidInput, "a device node has no content");
         }
         let cached = self.nodes.get(id)?.layout.take();
         let mut layout = cached.map_or_else(|| self.readable_layout(&record), Ok)?;
@@ -192,7 +195,7 @@ impl Volume {
             }
             volume.write_blocks(&layout.data, offset, bytes)?;
             volume.settle(&record, layout)?;
-            if size < old_size && volume.geometry().zero_slack {
+            if size < old_size && volume.conventions().zero_slack {
                 // These bytes are visible until the new size is, so they are staged after it.
                 for extent in volume.geometry().extents(&layout.data, size..old_size) {
                     volume.store.write(extent.offset, &vec![0; extent.len as usize])?;
@@ -207,7 +210,7 @@ impl Volume {
     }
 
     pub(super) fn zero_slack(&mut self, data: &Runs, size: u64) -> Result<()> {
-        if self.geometry().zero_slack {
+        if self.conventions().zero_slack {
             self.zero(data, size..u64::from(data.len()) * self.geometry().payload())?;
         }
         Ok(())

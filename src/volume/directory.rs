@@ -1,31 +1,14 @@
-//! The slots of one directory: its name index, and adding and removing entries.
+//! The slots of one directory: finding, adding and removing entries.
 
-use std::collections::BTreeSet;
 use std::collections::hash_map;
 
-use foldhash::HashMap;
-
-use super::nodes::{Place, damaged};
-use super::{NodeId, Volume};
+use super::index::{Index, Placed};
+use super::nodes::{NodeId, Place};
+use super::state::Volume;
+use super::verdicts::damaged;
 use crate::error::{Result, fail};
 use crate::format::{Address, Layout, Record, Shape, Slots};
 use crate::text::{Name, is_component};
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Placed {
-    pub slot: u32,
-    pub target: Address,
-}
-
-/// Built on first use, so that a lookup or an insertion costs O(1) from then on.
-#[derive(Default)]
-pub(super) struct Index {
-    pub entries: HashMap<Name, Placed>,
-    free: BTreeSet<u32>,
-    /// Counted on first use, which means reading every child.
-    subdirectories: Option<u32>,
-    pub dot_dot: Option<u32>,
-}
 
 /// A directory while it is being worked on.
 pub(super) struct Directory {
@@ -183,17 +166,17 @@ impl Volume {
     /// after all that can fail without a rollback.
     pub(super) fn count_subdirectory(&self, directory: &mut Directory, change: i32) -> Result<()> {
         let count = self.subdirectories(directory).saturating_add_signed(change);
-        let most = self.limits().max_links;
-        if self.limits().has_hard_links() && change > 0 && count > most - 2 {
+        let links = self.conventions().directory_links;
+        let most = self.limits().max_links.saturating_sub(links.count(0));
+        if self.limits().has_hard_links() && change > 0 && count > most {
             fail!(
                 TooManyLinks,
-                "a {} directory holds at most {} subdirectories",
-                self.format,
-                most - 2
+                "in {}, a directory holds at most {most} subdirectories",
+                self.format
             );
         }
         directory.index.subdirectories = Some(count);
-        directory.record.links = count + 2;
+        directory.record.links = links.count(count);
         Ok(())
     }
 
@@ -202,8 +185,7 @@ impl Volume {
             return Err(damaged(&fault.flaw));
         }
         if directory.index.free.is_empty() {
-            let dots = if self.geometry().dot_entries { 2 } else { 0 };
-            let entries = directory.record.slots.saturating_sub(dots);
+            let entries = directory.record.slots.saturating_sub(self.conventions().dot_slots());
             self.limits().check_entries(u64::from(entries) + 1, directory.is_root)?;
         }
         Ok(())
@@ -287,7 +269,7 @@ impl Volume {
     pub fn add_entry(&mut self, id: NodeId, name: &[u8], mut child: Record) -> Result<Record> {
         self.with_directory(id, |volume, directory| {
             let slot = volume.reserve_slot(directory)?;
-            if !volume.geometry().has_inodes() {
+            if !volume.has_inodes() {
                 child.address = Address(volume.offset_of(directory, slot)? as u32);
             }
             directory.index.subdirectories = None;

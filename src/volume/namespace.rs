@@ -1,11 +1,11 @@
 //! Making and removing names: create, link, unlink and rmdir.
 
 use super::directory::Directory;
-use super::nodes::{Place, Removed};
-use super::{NodeId, Volume};
+use super::nodes::{NodeId, Place, Removed};
+use super::state::Volume;
 use crate::error::{Result, fail};
 use crate::format::{
-    Address, Attributes, FileType, Layout, Record, Runs, check_depth, check_target,
+    Address, Attributes, DeviceNumber, FileType, Layout, Record, Runs, check_depth, check_target,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -14,6 +14,14 @@ pub(crate) enum NewNode<'a> {
     File(u64),
     Directory,
     Symlink(&'a [u8]),
+    Device(DeviceNumber),
+}
+
+/// What to do if a file or a symlink has the name already.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum IfTaken {
+    Refuse,
+    Replace,
 }
 
 impl NewNode<'_> {
@@ -25,6 +33,7 @@ impl NewNode<'_> {
         match self {
             Self::File(size) => (FileType::File, size),
             Self::Directory => (FileType::Directory, 0),
+            Self::Device(_) => (FileType::Device, 0),
             Self::Symlink(target) => (FileType::Symlink, target.len() as u64),
         }
     }
@@ -39,7 +48,7 @@ impl Volume {
         new: NewNode,
         attributes: Attributes,
     ) -> Result<NodeId> {
-        let (address, data) = self.place(parent, name, new, attributes, false)?;
+        let (address, data) = self.place(parent, name, new, attributes, IfTaken::Refuse)?;
         if let NewNode::File(_) = new {
             self.zero_slack(&data, 0)?;
         }
@@ -49,12 +58,13 @@ impl Volume {
     /// Gives a name a new file with this content.
     pub fn put(&mut self, parent: NodeId, name: &[u8], content: &[u8]) -> Result<()> {
         let (size, attributes) = (content.len() as u64, self.default_attributes(FileType::File));
-        let (_, data) = self.place(parent, name, NewNode::File(size), attributes, true)?;
+        let (_, data) =
+            self.place(parent, name, NewNode::File(size), attributes, IfTaken::Replace)?;
         self.write_blocks(&data, 0, content)?;
         self.zero_slack(&data, size)
     }
 
-    /// Makes a node and returns its address and blocks. With `replace`, it takes the name from a
+    /// Makes a node and returns its address and blocks. If it replaces, it takes the name from a
     /// file or symlink in one write, so that the name always has the old node or the new one.
     /// A file with other names keeps its inode, so that they all get the new content.
     pub fn place(
@@ -63,14 +73,15 @@ impl Volume {
         name: &[u8],
         new: NewNode,
         attributes: Attributes,
-        replace: bool,
+        if_taken: IfTaken,
     ) -> Result<(Address, Runs)> {
         let (kind, size) = new.kind_and_size();
-        let old = self.check_new_name(parent, name, kind, replace)?;
+        let old = self.check_new_name(parent, name, kind, if_taken)?;
         self.limits().check_size(size)?;
         match new {
             NewNode::Directory => check_depth(self.depth(parent)? + 1)?,
             NewNode::Symlink(target) => check_target(target)?,
+            NewNode::Device(_) => {}
             NewNode::File(_) => {
                 if let Some((_, old)) = old.filter(|(_, old)| old.kind == kind && old.links > 1) {
                     return self
@@ -104,11 +115,13 @@ impl Volume {
         parent: NodeId,
         name: &[u8],
         kind: FileType,
-        replace: bool,
+        if_taken: IfTaken,
     ) -> Result<Option<(u32, Record)>> {
         let old = self.find(parent, name)?;
         match old {
-            Some(_) if !replace || kind == FileType::Directory => fail!(AlreadyExists),
+            Some(_) if if_taken == IfTaken::Refuse || kind == FileType::Directory => {
+                fail!(AlreadyExists)
+            }
             Some((_, record)) if record.is_dir() => fail!(IsADirectory),
             _ => self.limits().check_name(name, kind, parent == NodeId::ROOT)?,
         }
@@ -124,7 +137,7 @@ impl Volume {
         attributes: Attributes,
     ) -> Result<(Record, Layout)> {
         let (kind, size) = new.kind_and_size();
-        let (has_inodes, has_dots) = (self.geometry().has_inodes(), self.geometry().dot_entries);
+        let has_inodes = self.has_inodes();
         let address = if has_inodes {
             self.take_inode()?
         } else {
@@ -137,7 +150,10 @@ impl Volume {
             ..Record::new(address, kind)
         };
         if record.is_dir() {
-            (record.links, record.slots) = (2, if has_dots { 2 } else { 0 });
+            record.links = self.conventions().directory_links.count(0);
+            record.slots = self.conventions().dot_slots();
+        } else if let NewNode::Device(number) = new {
+            record.device = number;
         }
         let mut layout = Layout::default();
         self.grow(&mut record, &mut layout)?;
@@ -161,9 +177,15 @@ impl Volume {
         Ok((record, layout))
     }
 
-    pub fn link(&mut self, id: NodeId, parent: NodeId, name: &[u8], replace: bool) -> Result<()> {
+    pub fn link(
+        &mut self,
+        id: NodeId,
+        parent: NodeId,
+        name: &[u8],
+        if_taken: IfTaken,
+    ) -> Result<()> {
         let mut record = self.stored_record(id)?;
-        let old = self.check_new_name(parent, name, record.kind, replace)?;
+        let old = self.check_new_name(parent, name, record.kind, if_taken)?;
         let most = self.limits().max_links;
         if !self.limits().has_hard_links() {
             fail!(NotPermitted, "{} cannot store a hard link", self.format);
@@ -186,14 +208,16 @@ impl Volume {
     }
 
     pub fn unlink(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
-        self.remove(parent, name, false)
+        self.remove(parent, name, FileType::File)
     }
 
     pub fn rmdir(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
-        self.remove(parent, name, true)
+        self.remove(parent, name, FileType::Directory)
     }
 
-    fn remove(&mut self, parent: NodeId, name: &[u8], is_directory: bool) -> Result<()> {
+    /// Of `expected`, it matters only whether it is a directory.
+    fn remove(&mut self, parent: NodeId, name: &[u8], expected: FileType) -> Result<()> {
+        let is_directory = expected == FileType::Directory;
         let (placed, record) = self.find_existing(parent, name)?;
         self.check_removable(parent, name, &record, is_directory)?;
         self.take_name_from(parent, Some(record), |volume| {
@@ -247,7 +271,7 @@ impl Volume {
         let value = change(self)?;
         old.links -= 1;
         self.codec.write_record(&mut self.store, &old, None)?;
-        if self.geometry().subtree_sizes
+        if self.conventions().subtree_sizes
             && self.record(parent)?.address == old.parent
             && let Some(home) = self.directory_listing(old.address)?
         {
@@ -266,7 +290,7 @@ impl Volume {
             record.address,
             Place::Removed(Box::new(Removed { record: Record { links: 0, ..record }, content })),
         );
-        if self.geometry().has_inodes() {
+        if self.has_inodes() {
             self.release_inode(record.address);
         }
         self.release_layout(&layout);

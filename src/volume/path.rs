@@ -1,6 +1,8 @@
 //! From a path to a node. Symlinks resolve inside the image: `/` is the image's root.
 
-use super::{NewNode, NodeId, Volume};
+use super::namespace::NewNode;
+use super::nodes::NodeId;
+use super::state::Volume;
 use crate::error::{ErrorKind, Result, fail};
 use crate::format::{Attributes, FileType};
 use crate::text::{Name, components};
@@ -8,9 +10,39 @@ use crate::text::{Name, components};
 /// As many as Linux follows.
 const MOST_SYMLINKS: u32 = 40;
 
+/// What to do with a symlink at the very end of a path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LastSymlink {
+    Follow,
+    Keep,
+}
+
+/// None for a path that names nothing.
+fn if_present(found: Result<NodeId>) -> Result<Option<NodeId>> {
+    match found {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NameTooLong) => {
+            Ok(None)
+        }
+        found => found.map(Some),
+    }
+}
+
 impl Volume {
-    /// `follow` says whether a symlink at the very end is followed too.
-    pub fn resolve(&mut self, path: &[u8], follow: bool) -> Result<NodeId> {
+    /// Follows every symlink.
+    pub fn resolve(&mut self, path: &[u8]) -> Result<NodeId> {
+        self.walk_path(path, LastSymlink::Follow)
+    }
+
+    /// Gives a symlink at the end of the path itself.
+    pub fn resolve_link(&mut self, path: &[u8]) -> Result<NodeId> {
+        self.walk_path(path, LastSymlink::Keep)
+    }
+
+    pub fn try_resolve(&mut self, path: &[u8]) -> Result<Option<NodeId>> {
+        if_present(self.resolve(path))
+    }
+
+    fn walk_path(&mut self, path: &[u8], last: LastSymlink) -> Result<NodeId> {
         let wants_directory = path.ends_with(b"/") || path.ends_with(b"/.");
         let mut pending: Vec<Name> = components(path).rev().map(Name::new).collect();
         let (mut current, mut followed) = (NodeId::ROOT, 0);
@@ -22,7 +54,8 @@ impl Volume {
             }
             let next = self.lookup(current, &name)?;
             let is_last = pending.is_empty() && !wants_directory;
-            if self.record(next)?.kind != FileType::Symlink || is_last && !follow {
+            if self.record(next)?.kind != FileType::Symlink || is_last && last == LastSymlink::Keep
+            {
                 current = next;
                 continue;
             }
@@ -42,16 +75,6 @@ impl Volume {
         Ok(current)
     }
 
-    /// Like [`Self::resolve`], with None for a path that names nothing.
-    pub fn try_resolve(&mut self, path: &[u8], follow: bool) -> Result<Option<NodeId>> {
-        match self.resolve(path, follow) {
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NameTooLong) => {
-                Ok(None)
-            }
-            found => found.map(Some),
-        }
-    }
-
     pub fn require_directory(&mut self, id: NodeId) -> Result<()> {
         if self.record(id)?.is_dir() { Ok(()) } else { fail!(NotADirectory) }
     }
@@ -65,13 +88,13 @@ impl Volume {
         if name.is_empty() || crate::text::is_dot(name) {
             fail!(InvalidInput, "the path must end in a name, not in the root, '.' or '..'");
         }
-        Ok((self.resolve(parent, true)?, name))
+        Ok((self.resolve(parent)?, name))
     }
 
     /// A path to the same node whose last name is no symlink.
     pub fn follow_last(&mut self, mut path: Vec<u8>) -> Result<Vec<u8>> {
         for _ in 0..=MOST_SYMLINKS {
-            let id = self.resolve(&path, false)?;
+            let id = self.resolve_link(&path)?;
             if self.record(id)?.kind != FileType::Symlink {
                 return Ok(path);
             }
@@ -94,7 +117,7 @@ impl Volume {
                 None if name != b".." => {
                     self.create(current, name, NewNode::Directory, attributes)?
                 }
-                _ => self.resolve(&so_far, true)?,
+                _ => self.resolve(&so_far)?,
             };
         }
         self.require_directory(current)?;

@@ -1,8 +1,8 @@
-//! Wildcards in paths, for the programs: `*`, `?` and `[...]`, as in the shell.
+//! Wildcards in paths: `*`, `?` and `[...]`, as in the shell.
 
 use glob::{MatchOptions, Pattern};
 
-use super::Volume;
+use super::state::Volume;
 use crate::text::{components, join};
 
 const AS_IN_THE_SHELL: MatchOptions = MatchOptions {
@@ -41,13 +41,13 @@ impl Volume {
         let ending = [&b"/."[..], b"/"].into_iter().find(|ending| path.ends_with(ending));
         if let Some(ending) = ending {
             paths.iter_mut().for_each(|path| path.extend(ending));
-            paths.retain(|path| self.resolve(path, true).is_ok());
+            paths.retain(|path| self.resolve(path).is_ok());
         }
         if paths.is_empty() { vec![path.to_vec()] } else { paths }
     }
 
     fn matches_in(&mut self, directory: &[u8], name: &[u8]) -> Vec<Vec<u8>> {
-        let Ok(id) = self.resolve(directory, true) else { return Vec::new() };
+        let Ok(id) = self.resolve(directory) else { return Vec::new() };
         if name == b".." || self.contains(id, name).unwrap_or(false) {
             return vec![join(directory, name)];
         }

@@ -1,7 +1,8 @@
 //! Rename. The new name is written before the old one goes, so the node always has one.
 
-use super::nodes::Place;
-use super::{NodeId, Volume};
+use super::namespace::IfTaken;
+use super::nodes::{NodeId, Place};
+use super::state::Volume;
 use crate::error::{Result, fail};
 use crate::format::{Address, MAX_DEPTH, Record, check_depth};
 
@@ -9,11 +10,11 @@ use crate::format::{Address, MAX_DEPTH, Record, check_depth};
 type Spot<'a> = (NodeId, &'a [u8]);
 
 impl Volume {
-    pub fn rename(&mut self, from: Spot, to: Spot, replace: bool) -> Result<()> {
+    pub fn rename(&mut self, from: Spot, to: Spot, if_taken: IfTaken) -> Result<()> {
         let (source, mut record) = self.find_existing(from.0, from.1)?;
         let id = self.lookup(from.0, from.1)?;
         let old = self.find(to.0, to.1)?;
-        if old.is_some() && !replace {
+        if old.is_some() && if_taken == IfTaken::Refuse {
             fail!(AlreadyExists);
         } else if old.is_some_and(|(_, old)| old.address == record.address) {
             return Ok(());
@@ -27,7 +28,7 @@ impl Volume {
         record.attributes.ctime = self.now();
 
         let in_place = from.0 == to.0 && old.is_none();
-        let (has_inodes, is_directory) = (self.geometry().has_inodes(), record.is_dir());
+        let (has_inodes, is_directory) = (self.has_inodes(), record.is_dir());
         self.take_name_from(to.0, old.map(|(_, old)| old), |volume| {
             let parent = volume.with_directory(to.0, |volume, directory| {
                 let slot = match old {

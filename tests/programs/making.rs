@@ -53,7 +53,7 @@ fn a_refusal_names_every_path_and_leaves_no_file() {
     let errors = sh.exits(1, "$MKFS img -d src").1;
     assert_eq!(errors.lines().count(), 4, "{errors}");
     assert!(errors.contains(
-        "mkfs: /docs: an sfs directory holds 16 entries and this one needs 17; try -t lard\n"
+        "mkfs: /docs: in sfs, a directory holds 16 entries and this one needs 17; try -t lard\n"
     ));
     sh.fails("$MKFS -t lard --size 64K img /big:<(noise 100000)", "needs 196 blocks");
     sh.fails("$MKFS img /endless:/dev/zero", "file too large");

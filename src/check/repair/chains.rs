@@ -42,8 +42,9 @@ pub(super) fn copy_blocks(
             None if record.is_dir() => {}
             None => volume.store.fill_data(target, 0)?,
             Some(source) => {
-                for piece in (Extent { offset: geometry.header.into(), len: geometry.payload() })
-                    .chunks(CHUNK)
+                for piece in
+                    (Extent { offset: geometry.content.start.into(), len: geometry.payload() })
+                        .chunks(CHUNK)
                 {
                     let bytes = volume
                         .store
@@ -105,7 +106,7 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
     let broken: Vec<NodeIx> =
         broken(round).into_iter().filter(|node| round.survey[*node].record.is_dir()).collect();
     // Without inodes, a directory that moves takes its children's records along.
-    let one_by_one = !round.volume.geometry().has_inodes();
+    let one_by_one = !round.volume.has_inodes();
     mend(round, &broken[..if one_by_one { broken.len().min(1) } else { broken.len() }])
 }
 
@@ -123,7 +124,7 @@ fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
     let (have, needed) = (layout.data.len(), round.volume.codec.blocks_for(record));
     // A block that is marked free may have lost its mark, or may never have been this node's.
     let doubted = layout.has_fault(Code::ChainIntoFree).then(|| have - 1);
-    let is_fixed = record.is_dir() && !round.volume.geometry().has_inodes();
+    let is_fixed = record.is_dir() && !round.volume.has_inodes();
     let kept = [have]
         .into_iter()
         .chain(doubted)
@@ -135,14 +136,14 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     if nodes.is_empty() {
         return Ok(());
     }
-    let chains = if round.volume.geometry().chained { round.lost_chains()? } else { Vec::new() };
+    let chains = if round.volume.is_chained() { round.lost_chains()? } else { Vec::new() };
     let (mut tails, mut takers) =
         (HashMap::<u32, Vec<&Runs>>::default(), HashMap::<u32, u32>::default());
     for chain in &chains {
         tails.entry(chain.len()).or_default().push(chain);
-        if let Some(Block(last)) =
-            chain.last().filter(|_| round.volume.geometry().spares && chain.len() > 1)
-            && holds_nothing(&round.volume, &(last..last + 1))?
+        if let Some(Block(last)) = chain.last().filter(|_| {
+            round.volume.codec.chains().is_some_and(|chains| chains.has_spares()) && chain.len() > 1
+        }) && holds_nothing(&round.volume, &(last..last + 1))?
         {
             tails.entry(chain.len() - 1).or_default().push(chain);
         }
@@ -233,7 +234,7 @@ fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
     let (survey, Some(fault)) = (round.survey, &round.survey[node].layout.fault) else {
         return Vec::new();
     };
-    let has_marks = round.volume.geometry().leaks != Leaks::Impossible;
+    let has_marks = round.volume.conventions().leaks != Leaks::Impossible;
     let is_unclaimed = |Block(block): &Block| {
         !(survey.owned.contains(*block) || has_marks && survey.marks.free.contains(*block))
     };

@@ -74,7 +74,7 @@ impl Round<'_> {
 
     /// Whether a node that no entry leads to has its blocks intact and to itself.
     fn is_intact(&self, layout: &Layout) -> bool {
-        let has_marks = self.volume.geometry().leaks != Leaks::Impossible;
+        let has_marks = self.volume.conventions().leaks != Leaks::Impossible;
         let marked_free = has_marks
             && layout.owned().any(|run| self.survey.marks.free.within(run).next().is_some());
         layout.fault.is_none() && self.is_unowned(layout) && !marked_free
@@ -83,7 +83,7 @@ impl Round<'_> {
     fn leads_to_lost_node(&self, entry: &Entry) -> Result<bool> {
         if !is_component(&entry.name) || entry.malformed {
             return Ok(false);
-        } else if self.volume.geometry().has_inodes() {
+        } else if self.volume.has_inodes() {
             let lacks_a_name = |seen: &Seen| {
                 !seen.reachable && seen.via.is_none()
                     || !seen.record.is_dir() && seen.names < seen.record.links
@@ -146,14 +146,15 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
 /// was deleted on purpose and the wrong entry was removed.
 pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
     if round.subjects(&[Code::Orphan]).next().is_some()
-        && round.volume.geometry().leaks != Leaks::Impossible
+        && round.volume.conventions().leaks != Leaks::Impossible
     {
         return Ok(());
     }
     for slot in round.slots_with(&[Code::DanglingEntry]) {
         let (codec, store) = (&round.volume.codec, &round.volume.store);
         let mut flaws = Vec::new();
-        if let Some(record) = codec.remains(store, round.survey[slot].target, &mut flaws)?
+        if let Some(inodes) = codec.inodes()
+            && let Some(record) = inodes.remains(store, round.survey[slot].target, &mut flaws)?
             && flaws.is_empty()
             && round.is_intact(&codec.layout(store, &record)?)
         {
@@ -179,7 +180,7 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
         let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].layout.data.is_empty();
         if all_void
             && is_full_of_it
-            && round.volume.geometry().chained
+            && round.volume.is_chained()
             && round
                 .attempt(|volume| shorten(volume, survey[node].record, Runs::default(), false))?
                 .is_ok()

@@ -13,7 +13,7 @@ impl Round<'_> {
         let (lost, volume) = (&self.survey.lost, &self.volume);
         let longest = volume.geometry().blocks_for_bytes(volume.limits().max_file + 1) - 1;
         let next = |block: Block| -> Result<Option<Block>> {
-            let link = if volume.geometry().chained {
+            let link = if volume.is_chained() {
                 volume.codec.next(&volume.store, block)?
             } else {
                 Link::To(block.next())
@@ -39,7 +39,9 @@ impl Round<'_> {
                 chain.push(here);
                 block = next(here)?;
             }
-            chains.extend((!chain.is_empty()).then_some(chain));
+            if !chain.is_empty() {
+                chains.push(chain);
+            }
         }
         Ok(chains)
     }
@@ -52,10 +54,9 @@ impl Round<'_> {
     pub(super) fn lost_directories(&self) -> Result<Vec<(Record, Layout)>> {
         let (codec, store) = (&self.volume.codec, &self.volume.store);
         let (mut found, mut listed) = (Vec::new(), HashSet::default());
-        for block in
-            self.survey.lost.runs().flatten().map(Block).filter(|_| !codec.geometry().has_inodes())
-        {
-            let Some(record) = codec.directory_at(store, block)? else { continue };
+        let Some(records) = codec.slot_records() else { return Ok(Vec::new()) };
+        for block in self.survey.lost.runs().flatten().map(Block) {
+            let Some(record) = records.directory_at(store, block)? else { continue };
             let layout = codec.layout(store, &record)?;
             if layout.fault.is_some() || !self.is_unowned(&layout) {
                 continue;

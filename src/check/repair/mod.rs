@@ -17,7 +17,7 @@ use super::{Report, survey};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
-use crate::format::{Block, Format, RunSet};
+use crate::format::{Block, Format, Record, RunSet};
 use crate::text::escape;
 use crate::volume::Volume;
 
@@ -48,14 +48,8 @@ pub struct Repair {
 }
 
 impl Repair {
-    pub(crate) fn unattempted(found: Report, obstacle: Option<&str>) -> Self {
-        Self {
-            remaining: found.clone(),
-            found,
-            actions: Vec::new(),
-            obstacle: obstacle.map(String::from),
-            warnings: Vec::new(),
-        }
+    pub(crate) fn unattempted(found: Report) -> Self {
+        Self { remaining: found.clone(), found, ..Self::default() }
     }
 
     /// What was wrong before.
@@ -92,35 +86,46 @@ struct Round<'a> {
 
 type Stage = fn(&mut Round) -> Result<()>;
 
-const STAGES: &[Stage] = &[
-    chains::cut_to_image,
-    mend_image,
-    mark_used,
-    unshare::directories,
-    |round| rewrite_records(round, true),
-    chains::directories,
+/// Each group relies on those before it, for the reason given.
+const STAGES: &[&[Stage]] = &[IMAGE, DIRECTORIES, ENTRIES, FILES, UNREACHABLE, COUNTS];
+
+/// The length and the marks come first, as every later stage reads blocks and takes new ones.
+const IMAGE: &[Stage] = &[chains::cut_to_image, mend_image, mark_used];
+
+/// Later stages write to directories, so each must have blocks of its own, and a sound record.
+const DIRECTORIES: &[Stage] =
+    &[unshare::directories, rewrite_directory_records, chains::directories];
+
+/// Whatever can be brought back under its own name is, before any entry is dropped.
+const ENTRIES: &[Stage] = &[
     entries::uncover_hidden,
     entries::revive_inodes,
     entries::reset_overwritten,
     entries::drop_void,
+];
+
+/// Now every entry is a real claim. Lost directories return before files take back their tails,
+/// as those blocks may belong to the files inside.
+const FILES: &[Stage] = &[
     unshare::files,
-    |round| rewrite_records(round, false),
+    rewrite_file_records,
     entries::rename,
     salvage::directories,
     chains::files,
     unshare::symlinks,
-    salvage::free_idle,
-    unshare::second_names,
-    salvage::inodes,
-    salvage::chains,
-    entries::dots,
-    recount,
 ];
+
+/// What no file has claimed by now is really lost. Idle blocks go first, to make room for the rest.
+const UNREACHABLE: &[Stage] =
+    &[salvage::free_idle, unshare::second_names, salvage::inodes, salvage::chains];
+
+/// These follow from the tree, so they wait until it no longer changes.
+const COUNTS: &[Stage] = &[entries::dots, recount];
 
 pub(crate) fn repair(device: &Arc<dyn Device>, options: RepairOptions) -> Result<Repair> {
     let original = Volume::open(device.clone(), options.forced)?;
     let found = survey(&original)?.to_report();
-    let mut repair = Repair::unattempted(found, None);
+    let mut repair = Repair::unattempted(found);
     if repair.found.findings.is_empty() {
         return Ok(repair);
     }
@@ -167,7 +172,7 @@ fn rehearse(
             actions: Vec::new(),
             no_room: None,
         };
-        for stage in STAGES {
+        for stage in STAGES.iter().copied().flatten() {
             if round.actions.is_empty() && !survey.problems.is_empty() {
                 stage(&mut round)?;
             }
@@ -304,7 +309,15 @@ fn mark_used(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-fn rewrite_records(round: &mut Round, directories: bool) -> Result<()> {
+fn rewrite_directory_records(round: &mut Round) -> Result<()> {
+    rewrite_records(round, Record::is_dir)
+}
+
+fn rewrite_file_records(round: &mut Round) -> Result<()> {
+    rewrite_records(round, |record| !record.is_dir())
+}
+
+fn rewrite_records(round: &mut Round, is_due: fn(&Record) -> bool) -> Result<()> {
     for node in round.nodes_with(&[
         Code::BadRoot,
         Code::BadType,
@@ -313,13 +326,13 @@ fn rewrite_records(round: &mut Round, directories: bool) -> Result<()> {
         Code::BadCount,
     ]) {
         let record = &round.survey[node].record;
-        if record.is_dir() == directories {
+        if is_due(record) {
             round
                 .volume
                 .transact(|volume| volume.codec.write_record(&mut volume.store, record, None))?;
             round.note(
                 Subject::Node(node),
-                format_args!("rewrote its record, as a {}", record.kind.word()),
+                format_args!("rewrote its record, as a {}", record.kind.name()),
             );
         }
     }
@@ -335,7 +348,7 @@ fn recount(round: &mut Round) -> Result<()> {
         Code::WrongParent,
         Code::SubtreeSize,
     ]) {
-        let record = recounted(round.survey, node, &totals);
+        let record = recounted(round.survey, &round.volume, node, &totals);
         round
             .volume
             .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;

@@ -26,7 +26,7 @@ fn subdirectory(volume: &mut Volume, parent: NodeId, name: &[u8]) -> Result<Opti
 
 /// A directory with a free slot for a node of this kind, and its path.
 fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String)> {
-    let limits = volume.limits();
+    let limits = *volume.limits();
     let nests = limits.check_name(OVERFLOW, FileType::Directory, false).is_ok();
     if kind == FileType::Directory && !nests {
         return Ok((NodeId::ROOT, String::new()));
@@ -39,7 +39,8 @@ fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String
     let mut rejected = Vec::new();
     loop {
         let is_rejected = |name: &[u8]| Ok(rejected.contains(&Name::new(name)));
-        let name = nearest_name(limits, base.as_bytes(), (FileType::Directory, true), is_rejected)?;
+        let name =
+            nearest_name(&limits, base.as_bytes(), (FileType::Directory, true), is_rejected)?;
         let (mut next, mut path) = (subdirectory(volume, NodeId::ROOT, &name)?, format!("/{name}"));
         while let Some(directory) = next {
             let free = (limits.dir_entries as usize).saturating_sub(volume.entry_count(directory)?);
@@ -63,18 +64,23 @@ fn adopt(
 ) -> Result<String> {
     let (directory, path) = lost_and_found(volume, record.kind)?;
     let place = (record.kind, directory == NodeId::ROOT);
-    let name = nearest_name(volume.limits(), name.as_bytes(), place, |name| {
-        volume.contains(directory, name)
-    })?;
+    let limits = *volume.limits();
+    let name =
+        nearest_name(&limits, name.as_bytes(), place, |name| volume.contains(directory, name))?;
     record.parent = volume.record(directory)?.address;
-    match data {
-        None => volume.codec.write_record(&mut volume.store, &record, None)?,
-        Some(data) if volume.geometry().has_inodes() => {
+    let first = volume
+        .codec
+        .slot_records()
+        .zip(data.as_ref())
+        .map(|(records, data)| records.pointer_to(data));
+    match (data, first) {
+        (None, _) => volume.codec.write_record(&mut volume.store, &record, None)?,
+        (Some(data), None) => {
             record.address = volume.take_inode()?;
             repoint(volume, &record, data)?;
         }
-        Some(data) => {
-            record.first = volume.codec.pointer_to(&data);
+        (Some(data), Some(first)) => {
+            record.first = first;
             volume.codec.link(
                 &mut volume.store,
                 &record,
@@ -153,7 +159,7 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
         round.free([], &[address])?;
         round.note(Subject::Image, format_args!("freed inode {}, which holds no file", address.0));
     }
-    let all_idle = round.volume.geometry().leaks == Leaks::Routine && !round.had_errors;
+    let all_idle = round.volume.conventions().leaks == Leaks::Routine && !round.had_errors;
     let mut idle = Vec::new();
     for chain in round.lost_chains()? {
         if all_idle
@@ -226,7 +232,7 @@ pub(super) fn inodes(round: &mut Round) -> Result<()> {
 }
 
 pub(super) fn chains(round: &mut Round) -> Result<()> {
-    let may_free = round.discard || round.volume.geometry().leaks == Leaks::Routine;
+    let may_free = round.discard || round.volume.conventions().leaks == Leaks::Routine;
     let mut no_room: Option<Error> = None;
     for data in round.lost_chains()? {
         let Some(first) = data.first() else { continue };

@@ -7,9 +7,13 @@ use dialect::{Dialect, Ledger};
 use foldhash::{HashMap, HashSet};
 
 use super::chain::{Located, follow};
+use super::codec::{
+    Blocks, Chains, Codec, Directories, FreeSpace, Home, Records, SlotRecords, Storage, Upkeep,
+};
 use super::{
-    Address, Block, Codec, Entry, Family, Field, FileType, Geometry, Holds, Layout, Leaks, Limits,
-    Link, Marks, Record, Region, Request, Run, RunSet, Runs, Shape, Shown, Slots, Structure,
+    Address, Block, Conventions, Entry, Family, Field, FileType, Geometry, Holds, Layout, Leaks,
+    Limits, Link, Marks, Record, Region, Request, Rules, Run, RunSet, Runs, Shape, Shown, Slots,
+    Space, Structure,
 };
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
@@ -98,6 +102,7 @@ fn create(store: &mut Store, request: &Request) -> Result<()> {
 
 struct Cs1550 {
     geometry: Geometry,
+    rules: Rules,
     unit: u64,
     /// None if the bookkeeping is unknown.
     dialect: Option<&'static Dialect>,
@@ -114,25 +119,33 @@ impl Cs1550 {
             Some(home) => home.end..BLOCKS,
             None => 1..BLOCKS,
         };
-        let geometry =
-            Geometry {
-                variant: Some(dialect.map_or("unknown dialect".into(), |dialect| {
-                    format!("dialect {}", dialect.letter)
-                })),
-                header: LINK.len as u32,
-                min_len: IMAGE_LEN,
-                read_only: dialect.is_none().then_some(UNKNOWN_BOOKKEEPING),
-                leaks: match dialect.map(|dialect| dialect.ledger) {
-                    Some(Ledger::Map(_)) => Leaks::DamageUnlessBlank,
-                    Some(Ledger::Counter(_)) => Leaks::PermanentIfBlank,
-                    None => Leaks::Impossible,
-                },
-                chained: true,
-                spares: dialect.is_some_and(|dialect| dialect.spares),
-                zero_slack: true,
-                ..Geometry::new(0, BLOCK_SIZE as u32, blocks)
-            };
-        Self { geometry, unit, dialect, spares: HashMap::default(), needed: HashSet::default() }
+        let geometry = Geometry {
+            content: LINK.len as u32..BLOCK_SIZE as u32,
+            min_len: IMAGE_LEN,
+            ..Geometry::new(0, BLOCK_SIZE as u32, blocks)
+        };
+        let leaks = match dialect.map(|dialect| dialect.ledger) {
+            Some(Ledger::Map(_)) => Leaks::DamageUnlessBlank,
+            Some(Ledger::Counter(_)) => Leaks::PermanentIfBlank,
+            None => Leaks::Impossible,
+        };
+        let variant = match dialect {
+            Some(dialect) => format!("dialect {}", dialect.letter),
+            None => "unknown dialect".into(),
+        };
+        let rules = Rules {
+            variant: Some(variant),
+            read_only: dialect.is_none().then_some(UNKNOWN_BOOKKEEPING),
+            ..Rules::new(LIMITS, Conventions { leaks, zero_slack: true, ..Conventions::PLAIN })
+        };
+        Self {
+            geometry,
+            rules,
+            unit,
+            dialect,
+            spares: HashMap::default(),
+            needed: HashSet::default(),
+        }
     }
 
     fn decode(&self, pointer: u64) -> Link {
@@ -197,8 +210,8 @@ fn is_in_root(offset: u64) -> bool {
 }
 
 impl Codec for Cs1550 {
-    fn limits(&self) -> &'static Limits {
-        &LIMITS
+    fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn geometry(&self) -> &Geometry {
@@ -217,6 +230,12 @@ impl Codec for Cs1550 {
             holds: Holds::Blocks,
         });
         Ok(regions)
+    }
+}
+
+impl Records for Cs1550 {
+    fn home(&self) -> Home<'_> {
+        Home::Slots(self)
     }
 
     fn record(
@@ -276,11 +295,23 @@ impl Codec for Cs1550 {
     fn record_offset(&self, address: Address) -> u64 {
         address.0.into()
     }
+}
 
+impl SlotRecords for Cs1550 {
     fn pointer_to(&self, data: &Runs) -> u64 {
         data.first().map_or(0, |block| u64::from(block.0) * self.unit)
     }
 
+    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
+        let count = COUNT.read(store, self.geometry.offset(block))?;
+        let record = Record::new(Address::NOWHERE, FileType::Directory);
+        let record =
+            Record { first: u64::from(block.0) * self.unit, slots: count as u32, ..record };
+        Ok((1..=LIMITS.dir_entries.into()).contains(&count).then_some(record))
+    }
+}
+
+impl Directories for Cs1550 {
     fn shape(&self, directory: &Record) -> Shape {
         let (root, other) = (LIMITS.root_entries, LIMITS.dir_entries);
         match directory.address {
@@ -319,13 +350,11 @@ impl Codec for Cs1550 {
             FIRST.set(slot, record.first);
         }
     }
+}
 
-    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
-        let count = COUNT.read(store, self.geometry.offset(block))?;
-        let record = Record::new(Address::NOWHERE, FileType::Directory);
-        let record =
-            Record { first: u64::from(block.0) * self.unit, slots: count as u32, ..record };
-        Ok((1..=LIMITS.dir_entries.into()).contains(&count).then_some(record))
+impl Blocks for Cs1550 {
+    fn storage(&self) -> Storage<'_> {
+        Storage::Chains(self)
     }
 
     fn blocks_for(&self, record: &Record) -> u32 {
@@ -342,9 +371,8 @@ impl Codec for Cs1550 {
         let mut layout = follow(&self.geometry, start, needed, next, |last, spare| {
             let Some(last) = last else { return Ok(false) };
             // A file that the tree does not reach has its spare too, when repair comes to look at it.
-            let is_unreached = self.geometry.spares
-                && !self.needed.contains(&last)
-                && !self.needed.contains(&spare);
+            let is_unreached =
+                self.has_spares() && !self.needed.contains(&last) && !self.needed.contains(&spare);
             Ok((is_unreached || self.spares.get(&last) == Some(&spare))
                 && self.is_spare(store, spare)?)
         })?;
@@ -353,22 +381,6 @@ impl Codec for Cs1550 {
             layout.fault = None;
         }
         Ok(layout)
-    }
-
-    fn marks(&self, store: &Store) -> Result<Marks> {
-        self.dialect.map_or(Ok(Marks::default()), |dialect| dialect.marks(store))
-    }
-
-    fn mark_offset(&self, block: Block) -> u64 {
-        self.dialect.map_or(self.geometry.offset(block), |dialect| dialect.mark_offset(block))
-    }
-
-    fn next(&self, store: &Store, block: Block) -> Result<Link> {
-        Ok(self.link_of(store, block)?.0)
-    }
-
-    fn link_field(&self) -> Option<Field> {
-        Some(LINK)
     }
 
     fn link(&self, store: &mut Store, record: &Record, layout: &Layout, kept: u32) -> Result<()> {
@@ -383,6 +395,30 @@ impl Codec for Cs1550 {
             after = u64::from(block) * self.unit;
         }
         Ok(())
+    }
+}
+
+impl Chains for Cs1550 {
+    fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        Ok(self.link_of(store, block)?.0)
+    }
+
+    fn link_field(&self) -> Option<Field> {
+        Some(LINK)
+    }
+
+    fn has_spares(&self) -> bool {
+        self.dialect.is_some_and(|dialect| dialect.spares)
+    }
+}
+
+impl FreeSpace for Cs1550 {
+    fn marks(&self, store: &Store) -> Result<Marks> {
+        self.dialect.map_or(Ok(Marks::default()), |dialect| dialect.marks(store))
+    }
+
+    fn mark_offset(&self, block: Block) -> u64 {
+        self.dialect.map_or(self.geometry.offset(block), |dialect| dialect.mark_offset(block))
     }
 
     fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()> {
@@ -401,6 +437,19 @@ impl Codec for Cs1550 {
         Ok(())
     }
 
+    fn take(
+        &self,
+        _: &Store,
+        space: &mut Space,
+        _: &Record,
+        data: &mut Runs,
+        count: u32,
+    ) -> Result<()> {
+        space.take(count, self.geometry.blocks.clone(), data)
+    }
+}
+
+impl Upkeep for Cs1550 {
     fn audit(&self, _: &Store) -> Result<Vec<Flaw>> {
         let flaw = || {
             Flaw::new(

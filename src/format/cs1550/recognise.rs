@@ -9,6 +9,7 @@ use super::{
 };
 use crate::device::{Extent, Store, is_blank};
 use crate::error::{Result, fail};
+use crate::format::codec::{Blocks, Chains};
 use crate::format::detect::Opened;
 use crate::format::{Block, Codec, Field, Layout, Link, Marks, Record};
 

@@ -5,8 +5,9 @@ use super::{Cs518, ROOT, inode_offset};
 use crate::device::Store;
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
+use crate::format::codec::Records;
 use crate::format::detect::Opened;
-use crate::format::{Address, Block, Codec, FileType, Record, Request};
+use crate::format::{Address, Block, FileType, Record, Request};
 use crate::text::byte_size;
 
 /// 16 direct blocks, the pointer block, and the 128 blocks that it lists.

@@ -7,11 +7,15 @@ mod pool;
 
 use extents::{DIRECT_BLOCKS, EXTENT_DATA, first_extent, pool_start};
 use fields::*;
-use pool::{MOST_POOL_DATA, pointer_blocks_for};
+use pool::{MOST_POOL_DATA, POOL};
 
+use super::codec::{
+    Blocks, Codec, Directories, FreeSpace, Home, Inodes, Pointers, Purpose, Records, Storage,
+    Upkeep,
+};
 use super::{
-    Address, Attributes, Block, Codec, Entry, Family, FileType, Geometry, Holds, Layout, Leaks,
-    Limits, Marks, Record, Region, Run, RunSet, Runs, Shape, Slots, Space, Structure,
+    Address, Attributes, Block, Conventions, Entry, Family, FileType, Geometry, Holds, Layout,
+    Leaks, Limits, Marks, Record, Region, Rules, Run, RunSet, Runs, Shape, Slots, Space, TimeRange,
 };
 use crate::device::Store;
 use crate::error::Result;
@@ -27,7 +31,7 @@ static LIMITS: Limits = Limits {
     dir_entries: MOST_BLOCKS * SLOTS_PER_BLOCK,
     modes: true,
     scales: true,
-    times: Some(0..=u32::MAX as i64),
+    times: Some(TimeRange::UNSIGNED_32),
     ..Limits::plain("cs518", 31, MOST_BLOCKS as u64 * BLOCK_LEN as u64)
 };
 
@@ -36,6 +40,7 @@ pub(super) static FAMILY: Family =
 
 struct Cs518 {
     geometry: Geometry,
+    rules: Rules,
     /// The first block after the extents.
     pool: u32,
 }
@@ -57,16 +62,16 @@ fn inode_class(address: Address) -> usize {
 impl Cs518 {
     fn new(inodes: u32) -> Self {
         let pool = pool_start(inodes);
-        let pool_per_inode = MOST_POOL_DATA + pointer_blocks_for(MOST_BLOCKS) as u32;
+        let pool_per_inode = MOST_POOL_DATA + POOL.extra_for(MOST_BLOCKS) as u32;
         let end = pool.saturating_add(inodes.saturating_mul(pool_per_inode)).min(u32::MAX - 1);
         let geometry = Geometry {
             inodes: 0..inodes,
             min_len: u64::from(pool) * BLOCK_LEN as u64,
             grows: true,
-            leaks: Leaks::Impossible,
             ..Geometry::new(0, BLOCK_LEN as u32, first_extent(inodes)..end)
         };
-        Self { geometry, pool }
+        let conventions = Conventions { leaks: Leaks::Impossible, ..Conventions::PLAIN };
+        Self { geometry, rules: Rules::new(LIMITS, conventions), pool }
     }
 
     fn pool_blocks(&self) -> Run {
@@ -147,8 +152,8 @@ impl Cs518 {
 }
 
 impl Codec for Cs518 {
-    fn limits(&self) -> &'static Limits {
-        &LIMITS
+    fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn geometry(&self) -> &Geometry {
@@ -170,6 +175,12 @@ impl Codec for Cs518 {
             Region::new("extents", extents..pool, Holds::Blocks),
             Region::new("pool", pool..end.min(store.len()).max(pool), Holds::Blocks),
         ])
+    }
+}
+
+impl Records for Cs518 {
+    fn home(&self) -> Home<'_> {
+        Home::Inodes(self)
     }
 
     fn record(
@@ -207,7 +218,7 @@ impl Codec for Cs518 {
             LINKS.set(inode, 1 + u32::from(record.is_dir()));
             record.attributes.encode_times(&LIMITS, TIMES, inode);
             if let Some(layout) = layout {
-                pool::set_top_pointers(inode, layout);
+                POOL.set_roots(inode, layout, |block| block.0);
             }
         })
     }
@@ -215,7 +226,9 @@ impl Codec for Cs518 {
     fn record_offset(&self, address: Address) -> u64 {
         inode_offset(address)
     }
+}
 
+impl Inodes for Cs518 {
     fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
         let mut classes = vec![RunSet::default(); 3];
         for address in (1..self.geometry.inodes.end).map(Address) {
@@ -233,6 +246,10 @@ impl Codec for Cs518 {
         Ok(inode_class(address))
     }
 
+    fn may_have_gaps(&self) -> bool {
+        true
+    }
+
     fn remains(
         &self,
         store: &Store,
@@ -241,7 +258,9 @@ impl Codec for Cs518 {
     ) -> Result<Option<Record>> {
         self.decode(store, address, flaws).map(Some)
     }
+}
 
+impl Directories for Cs518 {
     fn shape(&self, directory: &Record) -> Shape {
         let shape = Shape::new(&SLOT, Slots::Packed, LIMITS.dir_entries, SLOTS_PER_BLOCK);
         match (directory.address, directory.first) {
@@ -262,6 +281,12 @@ impl Codec for Cs518 {
         TARGET.set(slot, record.address.0);
         NAME.set_text(slot, name);
     }
+}
+
+impl Blocks for Cs518 {
+    fn storage(&self) -> Storage<'_> {
+        Storage::Pointers(self)
+    }
 
     fn blocks_for(&self, record: &Record) -> u32 {
         match record.kind {
@@ -280,6 +305,31 @@ impl Codec for Cs518 {
         Ok(layout)
     }
 
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+        POOL.write(store, &self.geometry, layout, kept)
+    }
+}
+
+impl Pointers for Cs518 {
+    fn fit_extra(&self, space: &mut Space, _: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
+        let needed = POOL.extra_for(layout.data.len());
+        while layout.extra.len() < needed {
+            layout.extra.push(space.take_lowest(self.pool_blocks())?);
+        }
+        Ok(layout.extra.split_off(needed))
+    }
+
+    fn extra_block(&self, _: Block) -> Purpose {
+        ("a double-indirect pointer block".into(), Some(&POINTER_BLOCK))
+    }
+
+    fn reserved_block(&self, block: Block) -> Option<Purpose> {
+        let (address, _) = self.extent_of(block).filter(|(_, place)| *place == DIRECT_BLOCKS)?;
+        Some((format!("the indirect block of inode {}", address.0), Some(&POINTER_BLOCK)))
+    }
+}
+
+impl FreeSpace for Cs518 {
     fn marks(&self, store: &Store) -> Result<Marks> {
         let mut marks = Marks::default();
         marks.free.insert(self.geometry.blocks.clone());
@@ -297,6 +347,16 @@ impl Codec for Cs518 {
 
     fn mark_offset(&self, block: Block) -> u64 {
         self.geometry.offset(block)
+    }
+
+    /// There are no marks: a block is in use exactly when a live inode reaches it.
+    fn mark_used(&self, _: &mut Store, _: &Run) -> Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, _: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        free.insert(run.clone());
+        Ok(())
     }
 
     fn take(
@@ -323,38 +383,9 @@ impl Codec for Cs518 {
         };
         space.take(wanted, self.pool..end, data)
     }
+}
 
-    fn fit_extra(&self, space: &mut Space, _: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
-        let needed = pointer_blocks_for(layout.data.len());
-        while layout.extra.len() < needed {
-            layout.extra.push(space.take_lowest(self.pool_blocks())?);
-        }
-        Ok(layout.extra.split_off(needed))
-    }
-
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        self.write_pool(store, layout, kept)
-    }
-
-    /// Nothing to write: a block is in use exactly when a live inode reaches it.
-    fn release(&self, _: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        free.insert(run.clone());
-        Ok(())
-    }
-
-    fn special_block(
-        &self,
-        block: Block,
-        owned: bool,
-    ) -> Option<(String, Option<&'static Structure>)> {
-        match self.extent_of(block) {
-            Some((address, DIRECT_BLOCKS)) => {
-                Some((format!("the indirect block of inode {}", address.0), Some(&POINTER_BLOCK)))
-            }
-            _ => owned.then(|| ("a double-indirect pointer block".into(), Some(&POINTER_BLOCK))),
-        }
-    }
-
+impl Upkeep for Cs518 {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         self.audit_extents(store)
     }

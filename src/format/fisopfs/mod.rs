@@ -5,10 +5,15 @@ mod revision;
 
 use revision::{ENTRIES, FINAL, GID, LINKS, NUMBER, PARENT, Revision, UID};
 
+use super::codec::{
+    Blocks, Codec, Directories, FreeSpace, Home, Inodes, Pointers, Purpose, Records, Storage,
+    Upkeep,
+};
+use super::pointers::PointerTree;
 use super::{
-    Address, Attributes, Bitmap, Block, Codec, DirectoryLinks, Entry, Family, Field, FileType,
-    Geometry, Holds, Layout, Leaks, Limits, Marks, Owner, Record, Region, Run, RunSet, Runs, Shape,
-    Slots, Space, Structure,
+    Address, Attributes, Bitmap, Block, Conventions, Counting, DirectoryLinks, Entry, Family,
+    Field, FileType, Geometry, Holds, Layout, Leaks, Marks, Owner, Record, Region, Rules, Run,
+    RunSet, Runs, Shape, Slots, Space, Structure,
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
@@ -42,6 +47,7 @@ pub(super) static FAMILY: Family = Family {
 
 struct Fisopfs {
     geometry: Geometry,
+    rules: Rules,
     revision: &'static Revision,
     /// False only for an early image whose directory pointers are plain block numbers.
     scaled: bool,
@@ -54,32 +60,40 @@ fn inode_offset(address: Address) -> u64 {
 impl Fisopfs {
     fn new(revision: &'static Revision, scaled: bool) -> Self {
         let origin = inode_offset(Address(revision.inodes));
+        let blocks = ((IMAGE_LEN - origin) / u64::from(BLOCK_SIZE)) as u32;
         let geometry = Geometry {
-            variant: Some(format!(
-                "{}{}",
-                revision.name,
-                if scaled { "" } else { ", plain directory pointers" }
-            )),
             inodes: ROOT.0..revision.inodes,
             root: ROOT,
-            leaks: Leaks::Routine,
-            directory_links: if revision.limits.has_hard_links() {
-                DirectoryLinks::Advisory
-            } else {
-                DirectoryLinks::Unchecked
-            },
-            subtree_sizes: true,
-            ..Geometry::new(
-                origin,
-                BLOCK_SIZE,
-                0..((IMAGE_LEN - origin) / u64::from(BLOCK_SIZE)) as u32,
-            )
+            ..Geometry::new(origin, BLOCK_SIZE, 0..blocks)
         };
-        Self { geometry, revision, scaled }
+        let directory_links = match revision.limits.has_hard_links() {
+            true => DirectoryLinks::Advisory(Counting::LOOSE_UNIX),
+            false => DirectoryLinks::Unchecked,
+        };
+        let conventions = Conventions {
+            leaks: Leaks::Routine,
+            directory_links,
+            subtree_sizes: true,
+            ..Conventions::PLAIN
+        };
+        let addressing = if scaled { "" } else { ", plain directory pointers" };
+        let variant = Some(format!("{}{addressing}", revision.name));
+        let rules = Rules { variant, ..Rules::new(revision.limits, conventions) };
+        Self { geometry, rules, revision, scaled }
+    }
+
+    fn pointers(&self) -> PointerTree<'_> {
+        PointerTree::direct(&self.revision.fields.tier)
     }
 
     fn scale(&self, record: &Record) -> u32 {
         if self.scaled && record.is_dir() { DIRECTORY_SCALE } else { 1 }
+    }
+
+    /// The blocks that a directory takes out of use, beside its own.
+    fn idle_blocks(&self, record: &Record, data: impl Iterator<Item = Block>) -> Vec<Block> {
+        let sites = data.filter(|block| self.scale(record) > 1 && block.0 != 0);
+        sites.map(|block| Block(block.0 / DIRECTORY_SCALE)).collect()
     }
 
     /// Blocks kept for directories: their bits say nothing, and we never clear them.
@@ -88,7 +102,8 @@ impl Fisopfs {
     }
 
     fn decode(&self, store: &Store, address: Address, flaws: &mut Vec<Flaw>) -> Result<Record> {
-        let (fields, limits, at) = (&self.revision.fields, self.limits(), inode_offset(address));
+        let (fields, limits, at) =
+            (&self.revision.fields, &self.rules.limits, inode_offset(address));
         let inode = store.array::<INODE_LEN>(at)?;
         let (mode, entries) = (fields.mode.get32(&inode), ENTRIES.get32(&inode));
         let stored_kind = FileType::of_posix_mode(mode);
@@ -102,7 +117,7 @@ impl Fisopfs {
             flaws.push(Flaw::new(
                 code,
                 fields.mode.at(at),
-                format!("the mode of a {}", kind.word()),
+                format!("the mode of a {}", kind.name()),
                 format!("0{mode:o}"),
             ));
         }
@@ -179,8 +194,8 @@ impl Fisopfs {
 }
 
 impl Codec for Fisopfs {
-    fn limits(&self) -> &'static Limits {
-        &self.revision.limits
+    fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn geometry(&self) -> &Geometry {
@@ -195,6 +210,12 @@ impl Codec for Fisopfs {
             Region::new("inode table", table..data, Holds::Inodes(&self.revision.inode)),
             Region::new("data area", data..IMAGE_LEN, Holds::Blocks),
         ])
+    }
+}
+
+impl Records for Fisopfs {
+    fn home(&self) -> Home<'_> {
+        Home::Inodes(self)
     }
 
     fn record(
@@ -219,16 +240,13 @@ impl Codec for Fisopfs {
         record: &Record,
         layout: Option<&Layout>,
     ) -> Result<()> {
-        let (fields, limits) = (&self.revision.fields, self.limits());
+        let (fields, limits) = (&self.revision.fields, &self.rules.limits);
         let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(inode_offset(record.address), |inode| {
             if let Some(layout) = layout {
                 inode.fill(0);
                 fields.count.set(inode, layout.data.len());
-                for (index, block) in layout.data.blocks().take(fields.pointer.repeats).enumerate()
-                {
-                    fields.pointer.nth(index).set(inode, block.0 / self.scale(record));
-                }
+                self.pointers().set_roots(inode, layout, |block| block.0 / self.scale(record));
             }
             NUMBER.set(inode, record.address.0);
             fields.mode.set(inode, record.kind.posix_bits() | u32::from(mode));
@@ -248,7 +266,9 @@ impl Codec for Fisopfs {
     fn record_offset(&self, address: Address) -> u64 {
         inode_offset(address)
     }
+}
 
+impl Inodes for Fisopfs {
     fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
         let mut marks = Marks::from_flags(0, INODE_MAP.flags(store, self.revision.inodes)?);
         marks.exempt(0..ROOT.0 + 1);
@@ -260,6 +280,10 @@ impl Codec for Fisopfs {
         Ok(0)
     }
 
+    fn may_have_gaps(&self) -> bool {
+        true
+    }
+
     fn remains(
         &self,
         store: &Store,
@@ -268,7 +292,9 @@ impl Codec for Fisopfs {
     ) -> Result<Option<Record>> {
         self.decode(store, address, flaws).map(Some)
     }
+}
 
+impl Directories for Fisopfs {
     fn shape(&self, _: &Record) -> Shape {
         Shape::new(
             &SLOT,
@@ -290,6 +316,12 @@ impl Codec for Fisopfs {
         TARGET.set(slot, record.address.0);
         NAME.set_text(slot, name);
     }
+}
+
+impl Blocks for Fisopfs {
+    fn storage(&self) -> Storage<'_> {
+        Storage::Pointers(self)
+    }
 
     fn blocks_for(&self, record: &Record) -> u32 {
         if record.is_dir() {
@@ -301,50 +333,65 @@ impl Codec for Fisopfs {
 
     fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
         let (fields, at) = (&self.revision.fields, inode_offset(record.address));
-        let inode = store.array::<INODE_LEN>(at)?;
-        let (stored, needed) =
-            (fields.count.get(&inode) as usize, self.blocks_for(record) as usize);
-        let scale = u64::from(self.scale(record));
-        let pointers = (0..stored.max(needed).min(fields.pointer.repeats))
-            .map(|index| fields.pointer.nth(index));
-        let blocks: Vec<_> =
-            pointers.map(|field| self.geometry.block(field.get(&inode) * scale)).collect();
+        let stored = fields.count.read(store, at)? as u32;
+        let needed = self.blocks_for(record);
+        let most = fields.pointer.repeats as u32;
+        let scale = self.scale(record);
+        let resolve = |pointer: u64, at: u64| {
+            self.geometry.block(pointer * u64::from(scale)).ok_or_else(|| {
+                let last = (self.geometry.blocks.end - 1) / scale;
+                Flaw::new(Code::BadPointer, at, format!("a pointer from 0 to {last}"), pointer)
+            })
+        };
+        let mut layout = Layout::default();
+        self.pointers().read(
+            store,
+            &self.geometry,
+            at,
+            stored.max(needed),
+            &resolve,
+            &mut layout,
+        )?;
 
-        let count_is_right = stored == needed
-            || record.is_dir() && (needed..=fields.pointer.repeats).contains(&stored);
-        let counted = if count_is_right { stored } else { stored.min(needed) };
-        let mut layout = Layout {
-            data: blocks[..counted].iter().map_while(|block| *block).collect(),
-            ..Layout::default()
-        };
-        if scale > 1 {
-            layout.extra = layout
-                .data
-                .blocks()
-                .filter(|block| block.0 != 0)
-                .map(|block| Block(block.0 / DIRECTORY_SCALE))
-                .collect();
-        }
-        let trusted = layout.data.len() as usize;
-        let flaw = if trusted < counted {
-            let (field, last) =
-                (fields.pointer.nth(trusted), u64::from(self.geometry.blocks.end - 1) / scale);
-            Flaw::new(
-                Code::BadPointer,
-                field.at(at),
-                format!("a pointer from 0 to {last}"),
-                field.get(&inode),
-            )
-        } else if !count_is_right {
+        let count_is_right =
+            stored == needed || record.is_dir() && (needed..=most).contains(&stored);
+        let counted = stored.min(needed);
+        // A bad pointer among those that count comes before a wrong count.
+        if !count_is_right && layout.data.len() >= counted {
             let code = if stored < needed { Code::ChainShort } else { Code::ChainLong };
-            Flaw::new(code, fields.count.at(at), count(needed as u64, "pointer"), stored)
-        } else {
-            return Ok(layout);
-        };
-        layout.set_fault(flaw).stranded = blocks[trusted..].to_vec();
+            layout.strand_from(
+                counted,
+                Flaw::new(code, fields.count.at(at), count(needed, "pointer"), stored),
+            );
+        }
+        layout.extra = self.idle_blocks(record, layout.data.blocks());
         Ok(layout)
     }
 
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, _: u32) -> Result<()> {
+        layout.owned().try_for_each(|run| self.mark_used(store, &run))
+    }
+}
+
+impl Pointers for Fisopfs {
+    fn fit_extra(&self, _: &mut Space, record: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
+        let idle = self.idle_blocks(record, layout.data.blocks());
+        let mut surplus = std::mem::replace(&mut layout.extra, idle);
+        surplus.retain(|block| !layout.extra.contains(block));
+        Ok(surplus)
+    }
+
+    fn extra_block(&self, block: Block) -> Purpose {
+        (format!("idle: its bit stands for directory block {}", block.0 * DIRECTORY_SCALE), None)
+    }
+
+    fn reserved_block(&self, block: Block) -> Option<Purpose> {
+        let purpose = format!("kept for directory pointer {}", block.0 / DIRECTORY_SCALE);
+        self.is_site(block.0).then_some((purpose, None))
+    }
+}
+
+impl FreeSpace for Fisopfs {
     fn marks(&self, store: &Store) -> Result<Marks> {
         let mut marks = Marks::from_flags(0, DATA_MAP.flags(store, self.geometry.blocks.end)?);
         for site in (1..DIRECTORY_SITES)
@@ -358,6 +405,18 @@ impl Codec for Fisopfs {
 
     fn mark_offset(&self, block: Block) -> u64 {
         DATA_MAP.locate(block.0).0
+    }
+
+    fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()> {
+        run.clone().try_for_each(|block| DATA_MAP.set(store, block, true))
+    }
+
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        for block in run.clone().filter(|block| !self.is_site(*block)) {
+            DATA_MAP.set(store, block, false)?;
+            free.insert(block..block + 1);
+        }
+        Ok(())
     }
 
     fn take(
@@ -389,53 +448,13 @@ impl Codec for Fisopfs {
         Ok(())
     }
 
-    fn fit_extra(&self, _: &mut Space, record: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
-        let sites = layout.data.blocks().filter(|block| self.scale(record) > 1 && block.0 != 0);
-        let mut surplus = std::mem::replace(
-            &mut layout.extra,
-            sites.map(|block| Block(block.0 / DIRECTORY_SCALE)).collect(),
-        );
-        surplus.retain(|block| !layout.extra.contains(block));
-        Ok(surplus)
-    }
-
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, _: u32) -> Result<()> {
-        layout.owned().try_for_each(|run| self.mark_used(store, &run))
-    }
-
-    fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()> {
-        run.clone().try_for_each(|block| DATA_MAP.set(store, block, true))
-    }
-
-    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        for block in run.clone().filter(|block| !self.is_site(*block)) {
-            DATA_MAP.set(store, block, false)?;
-            free.insert(block..block + 1);
-        }
-        Ok(())
-    }
-
     fn directory_sites(&self) -> Vec<Vec<Block>> {
         let sites = (1..DIRECTORY_SITES).filter(|_| self.scaled);
         sites.map(|site| vec![Block(site), Block(site * DIRECTORY_SCALE)]).collect()
     }
+}
 
-    fn special_block(
-        &self,
-        block: Block,
-        owned: bool,
-    ) -> Option<(String, Option<&'static Structure>)> {
-        match owned {
-            true => Some((
-                format!("idle: its bit stands for directory block {}", block.0 * DIRECTORY_SCALE),
-                None,
-            )),
-            false => self.is_site(block.0).then(|| {
-                (format!("kept for directory pointer {}", block.0 / DIRECTORY_SCALE), None)
-            }),
-        }
-    }
-
+impl Upkeep for Fisopfs {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let strays = self.stray_bits(store)?;
         let flaw = |(map, item): &(Bitmap, u32)| {

@@ -6,8 +6,12 @@ use super::{
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
+use crate::format::codec::{Blocks, Records};
 use crate::format::detect::Opened;
-use crate::format::{Address, Codec, Field, FileType, Limits, Record, Request, Shown, Structure};
+use crate::format::pointers::Tier;
+use crate::format::{
+    Address, Field, FileType, Limits, Record, Request, Shown, Structure, TimeRange,
+};
 
 pub const NUMBER: Field = Field::le("own number", 0, 4);
 pub const ENTRIES: Field = Field::le("entry count", 248, 4);
@@ -23,9 +27,11 @@ pub struct Movable {
     pub count: Field,
     pub times: [Field; 3],
     pub pointer: Field,
+    pub tier: Tier,
 }
 
 const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
+    let pointer = Field::le("pointer", size + 40, 4).times(pointers);
     Movable {
         mode: Field::le("mode", mode, 4).shown(Shown::Octal),
         size: Field::le("size", size, 8),
@@ -35,7 +41,8 @@ const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
             Field::le("mtime", size + 24, 8).shown(Shown::Time),
             Field::le("ctime", size + 16, 8).shown(Shown::Time),
         ],
-        pointer: Field::le("pointer", size + 40, 4).times(pointers),
+        pointer,
+        tier: Tier { pointers: pointer, depth: 0 },
     }
 }
 
@@ -53,7 +60,7 @@ const fn limits(pointers: usize) -> Limits {
         dir_entries: 16 * DIRECTORY_SITES,
         symlinks: true,
         modes: true,
-        times: Some(i64::MIN..=i64::MAX),
+        times: Some(TimeRange::ANY),
         root_mode: 0o777,
         ..Limits::plain("fisopfs", 251, pointers as u64 * BLOCK_SIZE as u64)
     }

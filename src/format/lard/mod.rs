@@ -5,11 +5,14 @@ mod superblock;
 use superblock::{MAGIC_TEXT, SECTORS, Superblock};
 
 use super::chain::{Table, follow};
+use super::codec::{
+    Blocks, Chains, Codec, Directories, FreeSpace, Home, Inodes, Records, Storage, Upkeep,
+};
 use super::detect::Opened;
 use super::{
-    Address, Attributes, Block, Codec, DirectoryLinks, Entry, Family, Field, FileType, Geometry,
-    Holds, Layout, Limits, Link, Marks, Owner, Record, Region, Request, Run, RunSet, Shape, Shown,
-    Slots, Structure,
+    Address, Attributes, Block, Conventions, Counting, DirectoryLinks, Entry, Family, Field,
+    FileType, Geometry, Holds, Layout, Limits, Link, Marks, Owner, Record, Region, Request, Rules,
+    Run, RunSet, Runs, Shape, Shown, Slots, Space, Structure, TimeRange,
 };
 use crate::device::{Extent, Store};
 use crate::error::Result;
@@ -50,7 +53,7 @@ static LIMITS: Limits = Limits {
     modes: true,
     owners: true,
     scales: true,
-    times: Some(0..=u32::MAX as i64),
+    times: Some(TimeRange::UNSIGNED_32),
     ..Limits::plain("lard", NAME.len, u32::MAX as u64)
 };
 
@@ -58,7 +61,8 @@ pub(super) static FAMILY: Family = Family { limits: &LIMITS, has_magic: true, op
 
 fn type_number(kind: FileType) -> u32 {
     match kind {
-        FileType::File => 1,
+        // The format has no devices, so `Limits` has refused one before this.
+        FileType::File | FileType::Device => 1,
         FileType::Directory => 2,
         FileType::Symlink => 3,
     }
@@ -67,6 +71,7 @@ fn type_number(kind: FileType) -> u32 {
 struct Lard {
     superblock: Superblock,
     geometry: Geometry,
+    rules: Rules,
     table: Table,
 }
 
@@ -105,16 +110,17 @@ impl Lard {
         let (sector, pool) = (superblock.sector_size, superblock.pool() as u32);
         let geometry = Geometry {
             inodes: 0..superblock.inodes() as u32,
-            chained: true,
-            spares: true,
-            dot_entries: true,
-            directory_links: DirectoryLinks::Checked,
-            dense_inodes: true,
             ..Geometry::new(superblock.dpool * sector, sector as u32, 0..pool)
+        };
+        let conventions = Conventions {
+            dot_entries: true,
+            directory_links: DirectoryLinks::Checked(Counting::LOOSE_UNIX),
+            ..Conventions::PLAIN
         };
         Self {
             superblock,
             geometry,
+            rules: Rules::new(LIMITS, conventions),
             table: Table { start: superblock.imap * sector, entry: NEXT, blocks: pool },
         }
     }
@@ -136,8 +142,8 @@ impl Lard {
 }
 
 impl Codec for Lard {
-    fn limits(&self) -> &'static Limits {
-        &LIMITS
+    fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn geometry(&self) -> &Geometry {
@@ -161,6 +167,12 @@ impl Codec for Lard {
             ),
             Region::new("d-pool", origin..min_len, Holds::Blocks),
         ])
+    }
+}
+
+impl Records for Lard {
+    fn home(&self) -> Home<'_> {
+        Home::Inodes(self)
     }
 
     fn record(
@@ -235,7 +247,9 @@ impl Codec for Lard {
         self.superblock.ilist * self.superblock.sector_size
             + u64::from(address.0) * INODE_LEN as u64
     }
+}
 
+impl Inodes for Lard {
     fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
         let mut free = RunSet::default();
         let (mut start, mut number) = (1, 0);
@@ -257,6 +271,16 @@ impl Codec for Lard {
         Ok(0)
     }
 
+    fn may_have_gaps(&self) -> bool {
+        false
+    }
+
+    fn remains(&self, _: &Store, _: Address, _: &mut Vec<Flaw>) -> Result<Option<Record>> {
+        Ok(None)
+    }
+}
+
+impl Directories for Lard {
     fn shape(&self, _: &Record) -> Shape {
         Shape::new(&SLOT, Slots::Sparse, MOST_SLOTS, self.geometry.block_size / SLOT_LEN as u32)
     }
@@ -273,6 +297,12 @@ impl Codec for Lard {
     fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {
         TARGET.set(slot, record.address.0);
         NAME.set_text(slot, name);
+    }
+}
+
+impl Blocks for Lard {
+    fn storage(&self) -> Storage<'_> {
+        Storage::Chains(self)
     }
 
     /// Even an empty file gets a sector: the original follows the pointer regardless.
@@ -295,6 +325,26 @@ impl Codec for Lard {
         })
     }
 
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+        self.table.link(store, &layout.data, kept)
+    }
+}
+
+impl Chains for Lard {
+    fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        Ok(self.table.next(store, block)?.0)
+    }
+
+    fn link_field(&self) -> Option<Field> {
+        None
+    }
+
+    fn has_spares(&self) -> bool {
+        true
+    }
+}
+
+impl FreeSpace for Lard {
     fn marks(&self, store: &Store) -> Result<Marks> {
         self.table.marks(store)
     }
@@ -303,12 +353,9 @@ impl Codec for Lard {
         self.table.offset(block)
     }
 
-    fn next(&self, store: &Store, block: Block) -> Result<Link> {
-        Ok(self.table.next(store, block)?.0)
-    }
-
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        self.table.link(store, &layout.data, kept)
+    /// The links are the marks.
+    fn mark_used(&self, _: &mut Store, _: &Run) -> Result<()> {
+        Ok(())
     }
 
     fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
@@ -316,6 +363,19 @@ impl Codec for Lard {
         self.table.release(store, run)
     }
 
+    fn take(
+        &self,
+        _: &Store,
+        space: &mut Space,
+        _: &Record,
+        data: &mut Runs,
+        count: u32,
+    ) -> Result<()> {
+        space.take(count, self.geometry.blocks.clone(), data)
+    }
+}
+
+impl Upkeep for Lard {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let mut flaws = Vec::new();
         let magic = store.array::<8>(0)?;

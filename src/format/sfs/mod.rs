@@ -1,10 +1,14 @@
 //! SFS: a FAT-like table, with each record in its directory slot. See `docs/formats/sfs.md`.
 
 use super::chain::{Table, follow};
+use super::codec::{
+    Blocks, Chains, Codec, Directories, FreeSpace, Home, Records, SlotRecords, Storage, Upkeep,
+};
 use super::detect::Opened;
 use super::{
-    Address, Block, Codec, Entry, Family, Field, FileType, Geometry, Holds, Layout, Limits, Link,
-    Marks, Record, Region, Request, Run, RunSet, Runs, Shape, Shown, Slots, Space, Structure,
+    Address, Block, Conventions, Entry, Family, Field, FileType, Geometry, Holds, Layout, Limits,
+    Link, Marks, Record, Region, Request, Rules, Run, RunSet, Runs, Shape, Shown, Slots, Space,
+    Structure,
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
@@ -49,7 +53,10 @@ fn name_rule(name: &[u8], _: FileType, _: bool) -> Result<()> {
     Ok(())
 }
 
-struct Sfs(Geometry);
+struct Sfs {
+    geometry: Geometry,
+    rules: Rules,
+}
 
 fn open(store: &Store, forced: bool) -> Opened {
     if !forced && store.array(0)? != *MAGIC_TEXT {
@@ -74,11 +81,10 @@ fn open(store: &Store, forced: bool) -> Opened {
     let geometry = Geometry {
         min_len: DATA_START,
         grows: true,
-        chained: true,
-        zero_slack: true,
         ..Geometry::new(DATA_START, BLOCK_SIZE, 0..TABLE.blocks)
     };
-    let sfs = Sfs(geometry);
+    let conventions = Conventions { zero_slack: true, ..Conventions::PLAIN };
+    let sfs = Sfs { geometry, rules: Rules::new(LIMITS, conventions) };
     // A forced type must not let a repair loose on just any file.
     if store.array(0)? != *MAGIC_TEXT && !sfs.holds_slots(store, ROOT_START)? {
         return Ok(None);
@@ -143,7 +149,7 @@ impl Sfs {
     }
 
     fn block_holds_slots(&self, store: &Store, block: Block) -> Result<bool> {
-        Ok(block.0 < TABLE.blocks && self.holds_slots(store, self.0.offset(block))?)
+        Ok(block.0 < TABLE.blocks && self.holds_slots(store, self.geometry.offset(block))?)
     }
 
     /// Drivers read a directory as 1,024 bytes at its first block, whatever the table says.
@@ -179,12 +185,12 @@ impl Sfs {
 }
 
 impl Codec for Sfs {
-    fn limits(&self) -> &'static Limits {
-        &LIMITS
+    fn rules(&self) -> &Rules {
+        &self.rules
     }
 
     fn geometry(&self) -> &Geometry {
-        &self.0
+        &self.geometry
     }
 
     fn regions(&self, _: &Store) -> Result<Vec<Region>> {
@@ -194,6 +200,12 @@ impl Codec for Sfs {
             TABLE.region("block table"),
             Region::new("data area", DATA_START..DATA_START + LIMITS.max_file, Holds::Blocks),
         ])
+    }
+}
+
+impl Records for Sfs {
+    fn home(&self) -> Home<'_> {
+        Home::Slots(self)
     }
 
     fn record(
@@ -257,11 +269,21 @@ impl Codec for Sfs {
     fn record_offset(&self, address: Address) -> u64 {
         ROOT_START.max(address.0.into())
     }
+}
 
+impl SlotRecords for Sfs {
     fn pointer_to(&self, data: &Runs) -> u64 {
         TABLE.head(data)
     }
 
+    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
+        let record = Record::new(Address::NOWHERE, FileType::Directory);
+        let record = Record { first: block.0.into(), slots: LIMITS.dir_entries, ..record };
+        Ok(self.block_holds_slots(store, block)?.then_some(record))
+    }
+}
+
+impl Directories for Sfs {
     fn shape(&self, directory: &Record) -> Shape {
         let shape =
             Shape::new(&SLOT, Slots::Fixed, LIMITS.dir_entries, BLOCK_SIZE / SLOT_LEN as u32);
@@ -289,18 +311,18 @@ impl Codec for Sfs {
     fn encode_blank(&self, slot: &mut [u8]) {
         FIRST.set(slot, TABLE.free_mark());
     }
+}
 
-    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
-        let record = Record::new(Address::NOWHERE, FileType::Directory);
-        let record = Record { first: block.0.into(), slots: LIMITS.dir_entries, ..record };
-        Ok(self.block_holds_slots(store, block)?.then_some(record))
+impl Blocks for Sfs {
+    fn storage(&self) -> Storage<'_> {
+        Storage::Chains(self)
     }
 
     fn blocks_for(&self, record: &Record) -> u32 {
         match record.kind {
             _ if record.address == ROOT => 0,
             FileType::Directory => DIRECTORY_BLOCKS,
-            _ => self.0.blocks_for_bytes(record.size),
+            _ => self.geometry.blocks_for_bytes(record.size),
         }
     }
 
@@ -312,7 +334,7 @@ impl Codec for Sfs {
         };
         let start = (link, FIRST.at(record.address.0.into()));
         follow(
-            &self.0,
+            &self.geometry,
             start,
             self.blocks_for(record),
             |block, most| TABLE.stride(store, block, most),
@@ -320,6 +342,26 @@ impl Codec for Sfs {
         )
     }
 
+    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+        TABLE.link(store, &layout.data, kept)
+    }
+}
+
+impl Chains for Sfs {
+    fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        Ok(TABLE.next(store, block)?.0)
+    }
+
+    fn link_field(&self) -> Option<Field> {
+        None
+    }
+
+    fn has_spares(&self) -> bool {
+        false
+    }
+}
+
+impl FreeSpace for Sfs {
     fn marks(&self, store: &Store) -> Result<Marks> {
         TABLE.marks(store)
     }
@@ -328,8 +370,14 @@ impl Codec for Sfs {
         TABLE.offset(block)
     }
 
-    fn next(&self, store: &Store, block: Block) -> Result<Link> {
-        Ok(TABLE.next(store, block)?.0)
+    /// The links are the marks.
+    fn mark_used(&self, _: &mut Store, _: &Run) -> Result<()> {
+        Ok(())
+    }
+
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
+        free.insert(run.clone());
+        TABLE.release(store, run)
     }
 
     fn take(
@@ -347,16 +395,9 @@ impl Codec for Sfs {
         data.push_run(first.0..first.0 + count);
         Ok(())
     }
+}
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        TABLE.link(store, &layout.data, kept)
-    }
-
-    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        free.insert(run.clone());
-        TABLE.release(store, run)
-    }
-
+impl Upkeep for Sfs {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let magic = store.array::<16>(0)?;
         let flaw = || {

@@ -195,7 +195,13 @@ impl Reader<'_> {
         let without_data = match flag {
             b'1' => Some(Kind::HardLink(link())),
             b'2' => Some(Kind::Symlink(link())),
-            b'3' | b'4' => Some(Kind::Special("a device node")),
+            b'3' => Some(
+                match (number(&header.dev_major, "major"), number(&header.dev_minor, "minor")) {
+                    (Ok(major), Ok(minor)) => Kind::Device(major, minor),
+                    _ => Kind::Special("a device node"),
+                },
+            ),
+            b'4' => Some(Kind::Special("a device node")),
             b'5' => Some(Kind::Directory),
             b'6' => Some(Kind::Special("a FIFO")),
             0 | b'0' | b'7' if path.ends_with(b"/") => Some(Kind::Directory),

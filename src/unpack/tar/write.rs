@@ -26,6 +26,10 @@ fn header(flag: u8, member: &Member, link: &[u8], size: u64) -> Header {
     set_number(&mut fields.gid, gid.into());
     set_number(&mut fields.size, size.into());
     set_number(&mut fields.mtime, member.mtime.unwrap_or(0).into());
+    if let Kind::Device(major, minor) = member.kind {
+        set_number(&mut fields.dev_major, major.into());
+        set_number(&mut fields.dev_minor, minor.into());
+    }
     fields.typeflag = [flag];
     header.set_checksum();
     header
@@ -38,6 +42,7 @@ impl<W: Write> Writer<W> {
             Kind::File { size, .. } => (b'0', &[][..], *size),
             Kind::HardLink(original) => (b'1', &original[..], 0),
             Kind::Symlink(target) => (b'2', &target[..], 0),
+            Kind::Device(..) => (b'3', &[][..], 0),
             Kind::Directory => (b'5', &[][..], 0),
             Kind::Special(what) => {
                 return Err(io::Error::other(format!("{what} cannot be stored")));

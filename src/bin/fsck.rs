@@ -1,5 +1,0 @@
-//! The `fsck` program.
-
-fn main() -> std::process::ExitCode {
-    chalkfs::cli::fsck()
-}

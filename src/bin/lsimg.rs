@@ -1,5 +1,0 @@
-//! The `lsimg` program.
-
-fn main() -> std::process::ExitCode {
-    chalkfs::cli::lsimg()
-}

@@ -1,0 +1,151 @@
+//! The listing, as columns, as a tree and as JSON.
+
+use std::io::{self, IsTerminal, Result, Write};
+
+use chalkfs::cli::{count, format_utc, json};
+use chalkfs::inspect::{Entry, Listing};
+use chalkfs::{FileType, Metadata, escape};
+use comfy_table::{CellAlignment, Table, presets};
+use serde_json::json;
+
+const HEADINGS: [&str; 7] = ["", "mode", "links", "owner", "size", "modified (UTC)", "path"];
+/// A table is laid out in memory, so a longer listing is printed as it is in a pipe.
+const MOST_TABLE_ROWS: usize = 20_000;
+/// Stands for what the format does not store.
+const DASH: &str = "-";
+
+type Entries<'a, 'image> = &'a mut dyn Iterator<Item = Entry<'image>>;
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or(DASH.into(), |value| value.to_string())
+}
+
+fn size(metadata: &Metadata) -> Option<u64> {
+    (!metadata.is_dir()).then(|| metadata.len())
+}
+
+fn target_after(separator: &str, entry: &Entry) -> String {
+    entry.target().map(|target| format!("{separator}{}", escape(&target))).unwrap_or_default()
+}
+
+fn letter(metadata: &Metadata) -> &'static str {
+    match metadata.file_type() {
+        FileType::Directory => "d",
+        FileType::Symlink => "l",
+        FileType::Device => "c",
+        _ => "f",
+    }
+}
+
+fn mode(metadata: &Metadata) -> String {
+    or_dash(metadata.mode().map(|mode| format!("{mode:04o}")))
+}
+
+fn write_line(entry: &Entry, metadata: &Metadata, out: &mut dyn Write) -> Result<()> {
+    let cells = [
+        letter(metadata).into(),
+        mode(metadata),
+        or_dash(entry.stored_links()),
+        or_dash(metadata.owner().map(|(uid, _)| uid)),
+        or_dash(metadata.owner().map(|(_, gid)| gid)),
+        or_dash(size(metadata)),
+        or_dash(metadata.mtime().map(format_utc)),
+    ];
+    writeln!(out, "{}\t{}{}", cells.join("\t"), escape(entry.path()), target_after("\t", entry))
+}
+
+/// Narrower, for people: times to the minute, and link counts only for a file with several names.
+fn table_row(entry: &Entry, metadata: &Metadata) -> [String; 7] {
+    let to_the_minute = |time: String| match time.split_once('T') {
+        Some((date, clock)) => format!("{date} {}", &clock[.."00:00".len()]),
+        None => time,
+    };
+    [
+        letter(metadata).into(),
+        mode(metadata),
+        or_dash(entry.stored_links().filter(|links| *links > 1 && !metadata.is_dir())),
+        or_dash(metadata.owner().map(|(uid, gid)| format!("{uid}:{gid}"))),
+        or_dash(size(metadata)),
+        or_dash(metadata.mtime().map(format_utc).map(to_the_minute)),
+        format!("{}{}", escape(entry.path()), target_after(" -> ", entry)),
+    ]
+}
+
+fn write_table(rows: &[[String; 7]], out: &mut dyn Write) -> Result<()> {
+    let shown: Vec<usize> =
+        (0..HEADINGS.len()).filter(|column| rows.iter().any(|row| row[*column] != DASH)).collect();
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING).set_header(shown.iter().map(|column| HEADINGS[*column]));
+    table.add_rows(rows.iter().map(|row| shown.iter().map(|column| &row[*column])));
+    for (column, index) in table.column_iter_mut().zip(&shown) {
+        column.set_padding((0, 1));
+        if matches!(HEADINGS[*index], "links" | "size") {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    writeln!(out, "{}", table.trim_fmt())
+}
+
+pub fn columns(entries: Entries, out: &mut dyn Write) -> Result<()> {
+    let mut nodes = entries.filter_map(|entry| Some((entry.metadata()?, entry)));
+    let mut first = Vec::new();
+    if io::stdout().is_terminal() {
+        first.extend(nodes.by_ref().take(MOST_TABLE_ROWS + 1));
+    }
+    if (1..=MOST_TABLE_ROWS).contains(&first.len()) {
+        let rows: Vec<_> =
+            first.iter().map(|(metadata, entry)| table_row(entry, metadata)).collect();
+        return write_table(&rows, out);
+    }
+    first
+        .into_iter()
+        .chain(nodes)
+        .try_for_each(|(metadata, entry)| write_line(&entry, &metadata, out))
+}
+
+pub fn tree(listing: Listing, out: &mut dyn Write) -> Result<()> {
+    writeln!(out, "{}", escape(&listing.directory()))?;
+    let mut indents: Vec<&str> = Vec::new();
+    for entry in listing {
+        indents.truncate(entry.depth());
+        let branch = if entry.is_last() { "└──" } else { "├──" };
+        let detail = match entry.metadata() {
+            Some(metadata) if metadata.is_dir() => "/".into(),
+            Some(metadata) if metadata.is_file() => {
+                format!("  ({})", count(metadata.len(), "byte"))
+            }
+            _ => target_after(" -> ", &entry),
+        };
+        let damage = if entry.damage().is_some() { "  [damaged]" } else { "" };
+        writeln!(out, "{}{branch} {}{detail}{damage}", indents.concat(), escape(entry.name()))?;
+        indents.push(if entry.is_last() { "    " } else { "│   " });
+    }
+    Ok(())
+}
+
+pub fn json(entries: Entries, out: &mut dyn Write) -> Result<()> {
+    let mut array = json::Array::default();
+    for entry in entries {
+        let facts = match entry.metadata() {
+            Some(metadata) => json!({
+                "type": metadata.file_type().name(),
+                "size": size(&metadata),
+                "mode": metadata.mode(),
+                "links": entry.stored_links(),
+                "uid": metadata.owner().map(|(uid, _)| uid),
+                "gid": metadata.owner().map(|(_, gid)| gid),
+                "mtime": metadata.mtime(),
+            }),
+            None => json!({ "type": null }),
+        };
+        let mut object = json::with_path(entry.path(), facts);
+        if let Some(target) = entry.target() {
+            json::set_path(&mut object, "target", &target);
+        }
+        if let Some(damage) = entry.damage() {
+            object["damage"] = damage.to_string().into();
+        }
+        array.push(out, &object)?;
+    }
+    array.finish(out)
+}

@@ -1,0 +1,182 @@
+//! `lsimg`.
+
+mod details;
+mod differences;
+mod info;
+mod listing;
+mod picture;
+
+use std::ffi::OsString;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use chalkfs::cli::options::Typed;
+use chalkfs::cli::{self, Console, Invocation, Program, json};
+use chalkfs::escape;
+use chalkfs::inspect::{Compare, Entry, Inspector};
+use clap::{ArgGroup, Parser};
+
+const AFTER_HELP: &str = "\
+In a pipe, the listing is tab-separated: type, mode, links, uid, gid, size, modified, path and, for
+a symlink, its target. A '-' stands for what the format does not store.
+
+Examples:
+  lsimg --tree img
+  lsimg img --stat /etc/motd
+  lsimg img --explain 0x1016
+  lsimg student.img --diff expected.img";
+
+/// List and inspect an image, sound or damaged
+#[derive(Parser, Debug)]
+#[command(name = "lsimg", after_help = AFTER_HELP, group(ArgGroup::new("view")))]
+struct Arguments {
+    /// The image to read. It may be compressed, a pipe, or '-' for standard input
+    image: PathBuf,
+    /// A path in the image; a listing takes wildcards too [default: /]
+    path: Option<OsString>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Draw the listing as a tree
+    #[arg(long, group = "view", conflicts_with = "json")]
+    tree: bool,
+    /// Show the format, its geometry, used and free space, and its limits
+    #[arg(long, group = "view")]
+    info: bool,
+    /// Show PATH's raw records and blocks, with byte offsets
+    #[arg(long, group = "view")]
+    stat: bool,
+    /// Draw the image by what each block is used for; PATH stands out
+    #[arg(long, group = "view")]
+    map: bool,
+    /// With --map, write the picture to this SVG file ('-' for standard output)
+    #[arg(long, value_name = "FILE", requires = "map", conflicts_with = "json")]
+    svg: Option<PathBuf>,
+    /// Tell which structure, field and file a byte belongs to (decimal, or hex with 0x)
+    #[arg(long, value_name = "OFFSET", group = "view", value_parser = parse_offset, conflicts_with = "path")]
+    explain: Option<u64>,
+    /// Compare names, types, content and link targets with another image; exit 1 if they differ
+    #[arg(long, value_name = "OTHER", group = "view")]
+    diff: Option<PathBuf>,
+    /// With --diff, also compare the modes, owners and times that both formats store
+    #[arg(long, requires = "diff")]
+    metadata: bool,
+    #[command(flatten)]
+    typed: Typed,
+}
+
+fn parse_offset(text: &str) -> Result<u64, &'static str> {
+    let text = text.trim_end_matches(':').to_lowercase();
+    let parsed = text
+        .strip_prefix("0x")
+        .map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16));
+    parsed.map_err(|_| "expected a byte offset, such as 4118 or 0x1016")
+}
+
+fn main() -> ExitCode {
+    cli::launch::<Arguments>()
+}
+
+impl Program for Arguments {
+    fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
+        let image = Inspector::open_as(&self.image, self.typed.format)?;
+        console.warn_of_each(image.warnings());
+        let path = self.path.as_ref().map_or(Path::new("/"), Path::new);
+        let out = &mut cli::stdout();
+        if let Some(other) = &self.diff {
+            return self.compare(&image, other, path, console, out);
+        } else if self.info {
+            let write = if self.json { info::json } else { info::text };
+            write(&image, out)?;
+        } else if self.stat {
+            let write = if self.json { details::stat_json } else { details::stat_text };
+            write(&image.stat(path)?, out)?;
+        } else if let Some(offset) = self.explain {
+            let write =
+                if self.json { details::explanation_json } else { details::explanation_text };
+            write(offset, &image.explain(offset)?, out)?;
+        } else if self.map {
+            self.draw(&image, out)?;
+        } else {
+            self.list(&image, path, console, out)?;
+        }
+        out.flush()?;
+        Ok(0)
+    }
+}
+
+impl Arguments {
+    fn list(
+        &self,
+        image: &Inspector,
+        pattern: &Path,
+        console: &Console,
+        out: &mut dyn Write,
+    ) -> anyhow::Result<()> {
+        let listings = image
+            .glob(pattern)?
+            .into_iter()
+            .map(|path| image.list(path))
+            .collect::<Result<Vec<_>, _>>()?;
+        if self.tree {
+            return Ok(listings.into_iter().try_for_each(|listing| listing::tree(listing, out))?);
+        }
+        let mut entries = listings.into_iter().flatten();
+        if self.json {
+            return Ok(listing::json(&mut entries, out)?);
+        }
+        let warn_of_damage = |entry: &Entry| {
+            if let Some(damage) = entry.damage() {
+                console.say(format_args!("warning: {}: {damage}", escape(entry.path())));
+            }
+        };
+        Ok(listing::columns(&mut entries.inspect(warn_of_damage), out)?)
+    }
+
+    fn draw(&self, image: &Inspector, out: &mut dyn Write) -> anyhow::Result<()> {
+        let picture = picture::Picture {
+            title: format!("{}: {}", escape(&self.image), image.format()),
+            map: self
+                .path
+                .as_ref()
+                .map_or_else(|| image.map(), |path| image.map_selecting(path))?,
+        };
+        match self.svg.as_deref() {
+            Some(file) if file == Path::new("-") => out.write_all(picture.svg().as_bytes())?,
+            Some(file) => cli::write_file(file, picture.svg().as_bytes(), &self.image)?,
+            None if self.json => writeln!(out, "{}", json::line(&picture.json()))?,
+            None => {
+                out.write_all(picture.text(cli::terminal_width(), cli::wants_colour()).as_bytes())?
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the exit code.
+    fn compare(
+        &self,
+        image: &Inspector,
+        other_file: &Path,
+        path: &Path,
+        console: &Console,
+        out: &mut dyn Write,
+    ) -> anyhow::Result<u8> {
+        let other = Inspector::open(other_file)?;
+        console.warn_of_each(other.warnings());
+        let compare = if self.metadata { Compare::ContentAndMetadata } else { Compare::Content };
+        let mut differences = image.diff(&other, path, compare)?.peekable();
+        let exit_code = differences.peek().is_some().into();
+        let files = differences::Files { this: &self.image, other: other_file };
+        let written = if self.json {
+            files.json(&mut differences, out)
+        } else {
+            files.text(&mut differences, out)
+        };
+        match written {
+            // A closed pipe must not turn "they differ" into success.
+            Err(error) if !cli::is_closed_pipe(&error) => Err(error),
+            _ => Ok(exit_code),
+        }
+    }
+}

@@ -1,0 +1,21 @@
+//! `mount`, which is for Linux alone.
+
+#[cfg(target_os = "linux")]
+mod arguments;
+#[cfg(target_os = "linux")]
+mod daemon;
+#[cfg(target_os = "linux")]
+mod signals;
+
+use std::process::ExitCode;
+
+#[cfg(target_os = "linux")]
+fn main() -> ExitCode {
+    chalkfs::cli::launch::<arguments::Arguments>()
+}
+
+#[cfg(not(target_os = "linux"))]
+fn main() -> ExitCode {
+    eprintln!("mount: chalkfs mounts images only on Linux; cpin and cpout work here");
+    ExitCode::FAILURE
+}

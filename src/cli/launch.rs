@@ -1,0 +1,155 @@
+//! From a process's arguments to its exit code.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, FromArgMatches};
+
+use super::console::Console;
+use crate::error::{Error, ErrorKind};
+use crate::format::Format;
+
+/// How the program was called.
+pub struct Invocation {
+    pub console: Console,
+    /// From a name such as `mkfs.lard`.
+    pub format: Option<Format>,
+}
+
+pub trait Program: CommandFactory + FromArgMatches {
+    const USAGE_EXIT: u8 = 2;
+    const FAILURE_EXIT: u8 = 1;
+    /// Whether the system has another program of this name.
+    const HAS_NAMESAKE: bool = false;
+
+    fn run(self, invocation: &Invocation) -> anyhow::Result<u8>;
+}
+
+/// Arguments that parse, and still make no sense.
+#[derive(Debug)]
+pub struct Usage(pub String);
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}
+
+pub fn namesake_note(name: &str) -> String {
+    format!(
+        "this is the chalkfs {name}, for teaching filesystem images; for the system's {name}, call that by its full path"
+    )
+}
+
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        || error
+            .downcast_ref::<Error>()
+            .is_some_and(|error| error.causes().iter().any(Error::is_closed_pipe))
+}
+
+fn format_in_name(called: &OsString, program: &str) -> Option<Format> {
+    let suffix =
+        Path::new(called).file_name()?.to_str()?.strip_prefix(program)?.strip_prefix('.')?;
+    // For a remount, mount(8) calls the helper that is named after the type in the mount table.
+    suffix.trim_start_matches("fuse.").parse().ok()
+}
+
+pub fn launch<P: Program>() -> ExitCode {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let command = P::command().version(env!("CARGO_PKG_VERSION")).args_override_self(true);
+    let base = command.get_name().to_owned();
+    let format = arguments.first().and_then(|called| format_in_name(called, &base));
+    let name = format.map_or(base.clone(), |format| format!("{base}.{format}"));
+    let command = command.name(&name).bin_name(&name);
+    let invocation = Invocation { console: Console::new(name), format };
+
+    let outcome = match &arguments[..] {
+        [_, flag, what] if flag == "--generate" => {
+            generate(command, &what.to_string_lossy()).map(|()| 0)
+        }
+        _ => match command
+            .try_get_matches_from(arguments)
+            .and_then(|matches| P::from_arg_matches(&matches))
+        {
+            Ok(program) => program.run(&invocation),
+            Err(error) => {
+                let _ = error.print();
+                let is_misuse = error.use_stderr();
+                if is_misuse && P::HAS_NAMESAKE && format.is_none() {
+                    invocation.console.say(namesake_note(&base));
+                }
+                Ok(if is_misuse { P::USAGE_EXIT } else { 0 })
+            }
+        },
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        report(&error, &invocation.console);
+        match error {
+            _ if is_closed_pipe(&error) => 0,
+            _ if error.is::<Usage>() => P::USAGE_EXIT,
+            _ => P::FAILURE_EXIT,
+        }
+    }))
+}
+
+/// A closed pipe ends the output quietly.
+fn report(error: &anyhow::Error, console: &Console) {
+    match error.downcast_ref::<Error>() {
+        Some(error) => error
+            .causes()
+            .iter()
+            .filter(|cause| !cause.is_closed_pipe())
+            .for_each(|cause| console.say(cause)),
+        None if is_closed_pipe(error) => {}
+        None => console.say(error),
+    }
+}
+
+/// Prints the man page, a shell's completions or the formats' names, for `scripts/install`.
+fn generate(mut command: clap::Command, what: &str) -> anyhow::Result<()> {
+    let (name, mut text) = (command.get_name().to_owned(), Vec::new());
+    match what.parse::<clap_complete::Shell>() {
+        Ok(shell) => clap_complete::generate(shell, &mut command, name, &mut text),
+        Err(_) if what == "formats" => {
+            Format::all().try_for_each(|format| writeln!(text, "{format}"))?
+        }
+        Err(_) if what == "man" => {
+            clap_mangen::Man::new(command).source("chalkfs").render(&mut text)?
+        }
+        Err(_) => {
+            return Err(Usage("--generate takes man, bash, zsh, fish or formats".into()).into());
+        }
+    }
+    Ok(io::stdout().write_all(&text)?)
+}
+
+/// Adds a pointer to the system's program if `image` looks like something meant for that one.
+pub fn note_system_use(error: Error, program: &str, image: &Path) -> Error {
+    let text = image.to_string_lossy();
+    let is_systems = match image.metadata() {
+        Ok(metadata) => {
+            metadata.is_dir()
+                || metadata.file_type().is_block_device()
+                || metadata.file_type().is_char_device()
+        }
+        Err(_) => {
+            let is_device = text.starts_with("/dev/") && !text.starts_with("/dev/shm/");
+            is_device
+                || text.contains(['=', ':'])
+                || text.starts_with("//")
+                || ["none", "proc", "tmpfs", "sysfs"].contains(&&*text)
+        }
+    };
+    let is_unusable = matches!(error.kind(), ErrorKind::Io | ErrorKind::NotAnImage);
+    if is_systems && is_unusable && !program.contains('.') {
+        error.and(namesake_note(program))
+    } else {
+        error
+    }
+}

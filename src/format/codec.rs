@@ -1,0 +1,247 @@
+//! What a format has to answer, job by job.
+//!
+//! A codec holds no state that writing changes, so a rollback never concerns it. Reads must
+//! survive any bytes. Writes are staged in the order given here, which is the order on disk.
+
+use super::chain::Link;
+use super::field::{Field, Region, Structure};
+use super::geometry::Geometry;
+use super::record::{Address, Entry, Layout, Record, Shape};
+use super::rules::Rules;
+use super::runs::{Block, Run, RunSet, Runs};
+use super::space::{Marks, Space};
+use crate::device::Store;
+use crate::error::Result;
+use crate::finding::Flaw;
+
+/// The encoding of one open image.
+pub(crate) trait Codec:
+    Records + Directories + Blocks + FreeSpace + Upkeep + Send + Sync
+{
+    fn rules(&self) -> &Rules;
+
+    fn geometry(&self) -> &Geometry;
+
+    /// The parts of the image, for inspection.
+    fn regions(&self, store: &Store) -> Result<Vec<Region>>;
+}
+
+/// How a node's type, size and attributes are stored.
+pub(crate) trait Records {
+    fn home(&self) -> Home<'_>;
+
+    /// Decodes a record, or None for a free inode. An impossible field is replaced by its likeliest
+    /// value and reported in `flaws`, so writing the record back mends it.
+    fn record(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>>;
+
+    /// Stores a record, in one step with its pointers if `layout` is given.
+    fn write_record(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        layout: Option<&Layout>,
+    ) -> Result<()>;
+
+    fn record_offset(&self, address: Address) -> u64;
+}
+
+/// Where records live.
+pub(crate) enum Home<'a> {
+    /// Each is in the directory slot that names it.
+    Slots(&'a dyn SlotRecords),
+    Inodes(&'a dyn Inodes),
+}
+
+pub(crate) trait SlotRecords {
+    /// The value of [`Record::first`] for these blocks.
+    fn pointer_to(&self, data: &Runs) -> u64;
+
+    /// A record for an unreachable directory that might start at `block`.
+    fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>>;
+}
+
+pub(crate) trait Inodes {
+    /// The free inodes. Those of an earlier set are given out first.
+    fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>>;
+
+    /// Frees an inode, and says which set of [`Self::free_inodes`] it joins.
+    fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize>;
+
+    /// False where the format's readers stop at the first free inode.
+    fn may_have_gaps(&self) -> bool;
+
+    /// Decodes a free inode as if it were in use. None where freeing leaves nothing behind.
+    fn remains(
+        &self,
+        store: &Store,
+        address: Address,
+        flaws: &mut Vec<Flaw>,
+    ) -> Result<Option<Record>>;
+}
+
+/// How a directory holds its names.
+pub(crate) trait Directories {
+    fn shape(&self, directory: &Record) -> Shape;
+
+    /// Decodes the slot at `offset`, or None if it is blank.
+    fn entry(&self, directory: &Record, offset: u64, slot: &[u8]) -> Option<Entry>;
+
+    /// Encodes an entry into a zeroed slot. Where records live in slots, that includes the record.
+    fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record);
+
+    /// Turns a zeroed slot into a blank one, if zeros will not do.
+    fn encode_blank(&self, _slot: &mut [u8]) {}
+}
+
+/// Which blocks a node has.
+pub(crate) trait Blocks {
+    fn storage(&self) -> Storage<'_>;
+
+    /// How many content blocks a node of this size or slot count owns.
+    fn blocks_for(&self, record: &Record) -> u32;
+
+    fn layout(&self, store: &Store, record: &Record) -> Result<Layout>;
+
+    /// Marks a layout's blocks used and writes whatever, outside the record, leads to them.
+    /// The first `kept` content blocks are in place already.
+    fn link(&self, store: &mut Store, record: &Record, layout: &Layout, kept: u32) -> Result<()>;
+}
+
+/// How a node leads to its blocks.
+pub(crate) enum Storage<'a> {
+    /// Each block names the next, so an unreachable chain is still a file.
+    Chains(&'a dyn Chains),
+    /// The record names them all: directly, through pointer blocks, or by a rule.
+    Pointers(&'a dyn Pointers),
+}
+
+pub(crate) trait Chains {
+    fn next(&self, store: &Store, block: Block) -> Result<Link>;
+
+    /// The link's field in each block of a file. None if the links are in a table.
+    fn link_field(&self) -> Option<Field>;
+
+    /// Whether a chain may end in one block more than it needs.
+    fn has_spares(&self) -> bool;
+}
+
+/// The purpose of a block that holds no content, and its structure if it has one.
+pub(crate) type Purpose = (String, Option<&'static Structure>);
+
+pub(crate) trait Pointers {
+    /// Makes `layout.extra` suit `layout.data`. Returns the blocks that are no longer needed.
+    fn fit_extra(
+        &self,
+        space: &mut Space,
+        record: &Record,
+        layout: &mut Layout,
+    ) -> Result<Vec<Block>>;
+
+    /// What one of a layout's extra blocks is for.
+    fn extra_block(&self, block: Block) -> Purpose;
+
+    /// What a block that no node owns is kept for, if anything.
+    fn reserved_block(&self, block: Block) -> Option<Purpose>;
+}
+
+/// Which blocks are free, and which to give out.
+pub(crate) trait FreeSpace {
+    fn marks(&self, store: &Store) -> Result<Marks>;
+
+    /// Where the mark of a block is stored.
+    fn mark_offset(&self, block: Block) -> u64;
+
+    /// Marks blocks used. It has nothing to do where the links are the marks.
+    fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()>;
+
+    /// Marks blocks free, and adds to `free` those that can be given out again.
+    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()>;
+
+    /// Chooses `count` more content blocks for a node.
+    fn take(
+        &self,
+        store: &Store,
+        space: &mut Space,
+        record: &Record,
+        data: &mut Runs,
+        count: u32,
+    ) -> Result<()>;
+
+    /// Where directories can only be in certain places: sets of blocks, any one of which would
+    /// make room for a directory block if files left it.
+    fn directory_sites(&self) -> Vec<Vec<Block>> {
+        Vec::new()
+    }
+}
+
+/// The format's own invariants. A format that has none needs none of these.
+pub(crate) trait Upkeep {
+    fn audit(&self, _store: &Store) -> Result<Vec<Flaw>> {
+        Ok(Vec::new())
+    }
+
+    /// Mends what [`Self::audit`] reports.
+    fn mend(&self, _store: &mut Store) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether [`Self::mend`] has to come before any other write.
+    fn must_mend_first(&self, _store: &Store) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Stages the writes of a committed log, and then the one that clears it. Readers see the image
+    /// as it would be afterwards, and the first writer makes it so.
+    fn replay_log(&self, _store: &mut Store) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// The same questions for any format, whichever alternatives it has chosen.
+impl dyn Codec + '_ {
+    pub fn inodes(&self) -> Option<&dyn Inodes> {
+        match self.home() {
+            Home::Inodes(inodes) => Some(inodes),
+            Home::Slots(_) => None,
+        }
+    }
+
+    pub fn slot_records(&self) -> Option<&dyn SlotRecords> {
+        match self.home() {
+            Home::Slots(records) => Some(records),
+            Home::Inodes(_) => None,
+        }
+    }
+
+    pub fn chains(&self) -> Option<&dyn Chains> {
+        match self.storage() {
+            Storage::Chains(chains) => Some(chains),
+            Storage::Pointers(_) => None,
+        }
+    }
+
+    pub fn pointers(&self) -> Option<&dyn Pointers> {
+        match self.storage() {
+            Storage::Pointers(pointers) => Some(pointers),
+            Storage::Chains(_) => None,
+        }
+    }
+
+    pub fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
+        self.inodes().map_or(Ok(Vec::new()), |inodes| inodes.free_inodes(store))
+    }
+
+    /// Without chains, every block ends its own.
+    pub fn next(&self, store: &Store, block: Block) -> Result<Link> {
+        self.chains().map_or(Ok(Link::End), |chains| chains.next(store, block))
+    }
+
+    pub fn link_field(&self) -> Option<Field> {
+        self.chains()?.link_field()
+    }
+}

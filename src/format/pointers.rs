@@ -1,0 +1,251 @@
+//! Pointer lists: a record's pointers, each to content or to a block of further pointers.
+//!
+//! A layout's extra blocks are its pointer blocks in the order of first use: each comes just before
+//! those beneath it.
+
+use super::field::Field;
+use super::geometry::Geometry;
+use super::record::Layout;
+use super::runs::Block;
+use crate::device::Store;
+use crate::error::Result;
+use crate::finding::Flaw;
+
+/// Neighbouring pointers of a record that have the same number of pointer blocks beneath them.
+#[derive(Clone, Copy)]
+pub(super) struct Tier {
+    pub pointers: Field,
+    /// 0 for direct pointers, 1 for indirect ones, and so on.
+    pub depth: u32,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct PointerTree<'a> {
+    pub tiers: &'a [Tier],
+    /// The pointers that fill a pointer block.
+    pub in_block: Field,
+    /// Content blocks that come before these, and that the format finds in another way.
+    pub skipped: u32,
+}
+
+/// Turns a pointer's value and offset into its block, or into what is wrong with it.
+pub(super) type Resolve<'a> = &'a dyn Fn(u64, u64) -> std::result::Result<Block, Flaw>;
+
+/// What one pointer stands for.
+#[derive(Clone, Copy)]
+struct Branch {
+    depth: u32,
+    /// The position, in the node's content, of the first block beneath it.
+    first: u32,
+    /// Where its own block is in the layout's extra blocks, if it has one.
+    extra: usize,
+}
+
+impl<'a> PointerTree<'a> {
+    /// For a record that has only direct pointers.
+    pub fn direct(tier: &'a Tier) -> Self {
+        Self { tiers: std::slice::from_ref(tier), in_block: tier.pointers, skipped: 0 }
+    }
+
+    fn fan(&self) -> u32 {
+        self.in_block.repeats as u32
+    }
+
+    /// The pointer blocks beneath one pointer, its own included, if it leads to `data` blocks.
+    fn extra_beneath(&self, depth: u32, data: u32) -> usize {
+        (1..=depth).map(|level| data.div_ceil(self.fan().pow(level)) as usize).sum()
+    }
+
+    /// The branch that follows a full one at the same depth.
+    fn after(&self, branch: Branch) -> Branch {
+        let reach = self.fan().pow(branch.depth);
+        let extra = branch.extra + self.extra_beneath(branch.depth, reach);
+        Branch { first: branch.first + reach, extra, ..branch }
+    }
+
+    /// Each of the record's pointers.
+    fn roots(&self) -> impl Iterator<Item = (Field, Branch)> + '_ {
+        let mut next = Branch { depth: 0, first: self.skipped, extra: 0 };
+        let fields = self.tiers.iter().flat_map(|tier| {
+            (0..tier.pointers.repeats).map(|index| (tier.pointers.nth(index), tier.depth))
+        });
+        fields.map(move |(field, depth)| {
+            let branch = Branch { depth, ..next };
+            next = self.after(branch);
+            (field, branch)
+        })
+    }
+
+    /// The pointers in a branch's block that a node with `total` content blocks uses.
+    fn children(&self, parent: Branch, total: u32) -> impl Iterator<Item = (Field, Branch)> + '_ {
+        let first =
+            Branch { depth: parent.depth - 1, first: parent.first, extra: parent.extra + 1 };
+        let branches = std::iter::successors(Some(first), |branch| Some(self.after(*branch)));
+        let fields = (0..self.in_block.repeats).map(|index| self.in_block.nth(index));
+        fields.zip(branches).take_while(move |(_, branch)| branch.first < total)
+    }
+
+    /// How many pointer blocks a node with this many content blocks has.
+    pub fn extra_for(&self, total: u32) -> usize {
+        let beneath = |branch: Branch| {
+            let data = total.saturating_sub(branch.first).min(self.fan().pow(branch.depth));
+            self.extra_beneath(branch.depth, data)
+        };
+        self.roots().map(|(_, branch)| beneath(branch)).sum()
+    }
+
+    /// Adds to `layout` until it has `total` content blocks. From the first bad pointer on, they
+    /// go to its fault's stranded ones. Pointers past the total are never looked at.
+    pub fn read(
+        &self,
+        store: &Store,
+        geometry: &Geometry,
+        record_offset: u64,
+        total: u32,
+        resolve: Resolve,
+        layout: &mut Layout,
+    ) -> Result<()> {
+        let mut reader = Reader { tree: self, store, geometry, total, resolve, layout };
+        for (field, branch) in self.roots().take_while(|(_, branch)| branch.first < total) {
+            let block = reader.follow(field, record_offset)?;
+            // Without its top, nothing is known of a whole tree, however large the size claims it is.
+            if block.is_none() && branch.depth > 0 {
+                break;
+            }
+            reader.descend(block, branch)?;
+        }
+        Ok(())
+    }
+
+    fn block_of(layout: &Layout, branch: Branch) -> Option<Block> {
+        match branch.depth {
+            _ if branch.first >= layout.data.len() => None,
+            0 => layout.data.get(branch.first),
+            _ => layout.extra.get(branch.extra).copied(),
+        }
+    }
+
+    /// Sets the record's own pointers. `encode` gives a block's value, and an unused one is 0.
+    pub fn set_roots(&self, record: &mut [u8], layout: &Layout, encode: impl Fn(Block) -> u32) {
+        for (field, branch) in self.roots() {
+            field.set(record, Self::block_of(layout, branch).map_or(0, &encode));
+        }
+    }
+
+    /// Writes the pointer blocks from those of the last kept block on, each after those beneath it.
+    pub fn write(
+        &self,
+        store: &mut Store,
+        geometry: &Geometry,
+        layout: &Layout,
+        kept: u32,
+    ) -> Result<()> {
+        self.roots()
+            .try_for_each(|(_, branch)| self.write_branch(store, geometry, layout, kept, branch))
+    }
+
+    fn write_branch(
+        &self,
+        store: &mut Store,
+        geometry: &Geometry,
+        layout: &Layout,
+        kept: u32,
+        branch: Branch,
+    ) -> Result<()> {
+        if branch.depth == 0 || self.after(branch).first < kept {
+            return Ok(());
+        }
+        let Some(block) = Self::block_of(layout, branch) else { return Ok(()) };
+        let mut bytes = vec![0; geometry.block_size as usize];
+        for (field, child) in self.children(branch, layout.data.len()) {
+            self.write_branch(store, geometry, layout, kept, child)?;
+            field.set(&mut bytes, Self::block_of(layout, child).map_or(0, |block| block.0));
+        }
+        store.write(geometry.offset(block), &bytes)
+    }
+}
+
+struct Reader<'a> {
+    tree: &'a PointerTree<'a>,
+    store: &'a Store,
+    geometry: &'a Geometry,
+    total: u32,
+    resolve: Resolve<'a>,
+    layout: &'a mut Layout,
+}
+
+impl Reader<'_> {
+    fn follow(&mut self, field: Field, base: u64) -> Result<Option<Block>> {
+        match (self.resolve)(field.read(self.store, base)?, field.at(base)) {
+            Ok(block) => return Ok(Some(block)),
+            Err(flaw) if self.layout.fault.is_none() => drop(self.layout.set_fault(flaw)),
+            Err(_) => {}
+        }
+        Ok(None)
+    }
+
+    fn descend(&mut self, block: Option<Block>, branch: Branch) -> Result<()> {
+        if branch.depth == 0 {
+            match (&mut self.layout.fault, block) {
+                (Some(fault), _) => fault.stranded.push(block),
+                (None, Some(block)) => self.layout.data.push(block),
+                (None, None) => {}
+            }
+            return Ok(());
+        }
+        self.layout.extra.extend(block);
+        for (field, child) in self.tree.children(branch, self.total) {
+            let found = match block {
+                Some(block) => self.follow(field, self.geometry.offset(block))?,
+                None => None,
+            };
+            self.descend(found, child)?;
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::device::Memory;
+    use crate::finding::Code;
+
+    /// Two direct pointers, an indirect one and a doubly indirect one, with four to a block.
+    const TREE: PointerTree = PointerTree {
+        tiers: &[
+            Tier { pointers: Field::le("direct", 0, 4).times(2), depth: 0 },
+            Tier { pointers: Field::le("indirect", 8, 4), depth: 1 },
+            Tier { pointers: Field::le("doubly indirect", 12, 4), depth: 2 },
+        ],
+        in_block: Field::le("pointer", 0, 4).times(4),
+        skipped: 0,
+    };
+
+    #[test]
+    fn a_file_that_grows_through_every_tier_reads_back_at_each_size() {
+        let geometry = Geometry::new(0, 16, 1..200);
+        let mut store = Store::new(Arc::new(Memory::default())).unwrap();
+        let resolve =
+            |value, at| geometry.block(value).ok_or(Flaw::new(Code::BadPointer, at, "", ""));
+        let mut layout = Layout::default();
+        let mut pointer_blocks = Vec::new();
+        for total in 1..=22 {
+            layout.data.push(Block(total * 2));
+            layout.extra = (100..).map(Block).take(TREE.extra_for(total)).collect();
+            pointer_blocks.push(layout.extra.len());
+            TREE.write(&mut store, &geometry, &layout, total - 1).unwrap();
+            store
+                .update::<16>(0, |record| TREE.set_roots(record, &layout, |block| block.0))
+                .unwrap();
+
+            let mut found = Layout::default();
+            TREE.read(&store, &geometry, 0, total, &resolve, &mut found).unwrap();
+            assert!(found.fault.is_none() && found.data.blocks().eq(layout.data.blocks()));
+            assert_eq!(found.extra, layout.extra);
+        }
+        assert_eq!(pointer_blocks[..11], [0, 0, 1, 1, 1, 1, 3, 3, 3, 3, 4]);
+    }
+}

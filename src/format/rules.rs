@@ -1,0 +1,98 @@
+//! One image's rules: what it can store, and which conventions it follows.
+
+use super::limits::Limits;
+
+/// These can differ between two images of one format.
+#[derive(Clone, Debug)]
+pub(crate) struct Rules {
+    /// A revision or dialect worth telling the user.
+    pub variant: Option<String>,
+    pub limits: Limits,
+    pub conventions: Conventions,
+    /// Why this image must not be written.
+    pub read_only: Option<&'static str>,
+}
+
+impl Rules {
+    pub fn new(limits: Limits, conventions: Conventions) -> Self {
+        Self { variant: None, limits, conventions, read_only: None }
+    }
+}
+
+/// Each is independent of the others.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Conventions {
+    pub leaks: Leaks,
+    pub directory_links: DirectoryLinks,
+    /// Bytes past a file's end must be zero.
+    pub zero_slack: bool,
+    /// A directory's first two slots are `.` and `..`.
+    pub dot_entries: bool,
+    /// Records name their directory, and a directory's size totals the files beneath it.
+    pub subtree_sizes: bool,
+}
+
+impl Conventions {
+    pub const PLAIN: Self = Self {
+        leaks: Leaks::Damage,
+        directory_links: DirectoryLinks::Unchecked,
+        zero_slack: false,
+        dot_entries: false,
+        subtree_sizes: false,
+    };
+
+    /// The slots that a directory has beside those of its entries.
+    pub fn dot_slots(&self) -> u32 {
+        if self.dot_entries { 2 } else { 0 }
+    }
+}
+
+/// What it means when blocks are marked used and nothing reaches them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leaks {
+    Damage,
+    /// The original driver does it all the time.
+    Routine,
+    /// Blank ones are only a warning.
+    DamageUnlessBlank,
+    /// Blank ones cannot be given back, so they are not worth a word.
+    PermanentIfBlank,
+    /// There are no marks to disagree with: used means reached.
+    Impossible,
+}
+
+/// Whether a directory's stored link count matters, and whether a wrong one is damage.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DirectoryLinks {
+    Unchecked,
+    Advisory(Counting),
+    Checked(Counting),
+}
+
+/// A directory has one link for each subdirectory, and some of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Counting {
+    /// 2 where `.` counts, and else 1.
+    pub own: u32,
+    /// How far below the right count the format's own tools may leave it.
+    pub shortfall: u32,
+}
+
+impl Counting {
+    /// As in Unix, though some of the original tools leave `.` out.
+    pub const LOOSE_UNIX: Self = Self { own: 2, shortfall: 1 };
+
+    pub fn accepts(self, stored: u32, right: u32) -> bool {
+        (right.saturating_sub(self.shortfall).max(1)..=right).contains(&stored)
+    }
+}
+
+impl DirectoryLinks {
+    /// The count to store for a directory with this many subdirectories.
+    pub fn count(self, subdirectories: u32) -> u32 {
+        match self {
+            Self::Unchecked => 2 + subdirectories,
+            Self::Advisory(counting) | Self::Checked(counting) => counting.own + subdirectories,
+        }
+    }
+}

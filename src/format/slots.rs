@@ -1,0 +1,79 @@
+//! Directory slots, by number, for any format.
+
+use super::codec::Codec;
+use super::record::{Entry, Record, Shape};
+use super::runs::{Block, Run, Runs};
+use crate::device::{PAGE, Store};
+use crate::error::Result;
+
+impl dyn Codec + '_ {
+    /// None past the directory's blocks.
+    pub fn slot_offset(&self, shape: &Shape, data: &Runs, slot: u32) -> Option<u64> {
+        let len = shape.slot.len as u64;
+        if let Some(start) = shape.inline_at {
+            return Some(start + u64::from(slot) * len);
+        }
+        let block = self.geometry().offset(data.get(slot / shape.per_block)?);
+        let header = shape.header.map_or(0, |field| field.len as u64);
+        Some(block + header + u64::from(slot % shape.per_block) * len)
+    }
+
+    /// Visits the given slots, as far as blocks and image reach, with their numbers and offsets.
+    pub fn read_slots(
+        &self,
+        store: &Store,
+        directory: &Record,
+        data: &Runs,
+        slots: Run,
+        mut visit: impl FnMut(u32, u64, Option<Entry>),
+    ) -> Result<()> {
+        let shape = self.shape(directory);
+        let end = slots.end.min(shape.capacity(data.len()));
+        let (mut slot, mut bytes) = (slots.start, Vec::new());
+        while slot < end
+            && let Some(mut offset) = self.slot_offset(&shape, data, slot)
+        {
+            let in_block = (shape.per_block - slot % shape.per_block).min(end - slot);
+            if offset >= store.len() {
+                slot += in_block;
+                continue;
+            }
+            bytes.resize(in_block as usize * shape.slot.len, 0);
+            // Small blocks share a page with their neighbours, so for them the cache saves calls.
+            if self.geometry().block_size as usize >= PAGE {
+                store.read_once(offset, &mut bytes)?
+            } else {
+                store.read(offset, &mut bytes)?
+            }
+            for bytes in bytes.chunks(shape.slot.len) {
+                visit(slot, offset, self.entry(directory, offset, bytes));
+                (slot, offset) = (slot + 1, offset + bytes.len() as u64);
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes an entry, or a blank slot.
+    pub fn write_slot(
+        &self,
+        store: &mut Store,
+        shape: &Shape,
+        offset: u64,
+        entry: Option<(&[u8], &Record)>,
+    ) -> Result<()> {
+        let mut slot = smallvec::SmallVec::<[u8; 256]>::from_elem(0, shape.slot.len);
+        match entry {
+            Some((name, record)) => self.encode_entry(&mut slot, name, record),
+            None => self.encode_blank(&mut slot),
+        }
+        store.write(offset, &slot)
+    }
+
+    /// Fills a directory's new block with blank slots.
+    pub fn blank_block(&self, store: &mut Store, shape: &Shape, block: Block) -> Result<()> {
+        let mut bytes = vec![0; self.geometry().block_size as usize];
+        let header = shape.header.map_or(0, |field| field.len);
+        bytes[header..].chunks_exact_mut(shape.slot.len).for_each(|slot| self.encode_blank(slot));
+        store.write(self.geometry().offset(block), &bytes)
+    }
+}

@@ -1,0 +1,195 @@
+//! Checking and repairing an image file, as fsck does.
+
+use std::path::Path;
+
+use super::inspector::Inspector;
+use crate::check::{Repair, RepairOptions, Report};
+use crate::device::{Access, Device, ImageFile, has_writer};
+use crate::error::{Error, ErrorKind, Result};
+use crate::finding::{Code, Finding, Flaw};
+use crate::format::Format;
+use crate::image::{
+    Opening, load_volume, look_for_conversion, open_file, repair_file, repair_image,
+};
+
+/// How often a check that may have met a commit half way is repeated.
+const RETRIES: usize = 3;
+
+/// Checks and repairs image files, however damaged.
+///
+/// Damage is a finding, even a ruined superblock. An error means that the check could not run.
+///
+/// ```
+/// use chalkfs::inspect::Checker;
+/// # let scratch = tempfile::tempdir()?;
+/// # let path = scratch.path().join("disk.img");
+/// # chalkfs::Image::create(&path, "sfs".parse()?)?;
+/// # std::fs::File::options().write(true).open(&path)?.set_len(100)?;
+///
+/// let checkup = Checker::new().check(&path)?;
+/// assert!(!checkup.repair().found().is_clean());
+/// assert!(checkup.inspector().is_none());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Checker {
+    options: RepairOptions,
+}
+
+/// What a [`Checker`] found, and did.
+#[derive(Debug)]
+pub struct Checkup {
+    inspector: Option<Inspector>,
+    repair: Repair,
+    warnings: Vec<Error>,
+}
+
+impl Checkup {
+    /// What was wrong, what was done about it, and what is left. After a mere check, nothing was done.
+    pub fn repair(&self) -> &Repair {
+        &self.repair
+    }
+
+    /// The image as its file now is. None if it is too damaged to open.
+    pub fn inspector(&self) -> Option<&Inspector> {
+        self.inspector.as_ref()
+    }
+
+    /// What is worth knowing about the file, beside the findings.
+    pub fn warnings(&self) -> &[Error] {
+        &self.warnings
+    }
+
+    /// Whether there is something to repair. If there is but it cannot be, this says why.
+    fn wants_repair(&mut self) -> bool {
+        if self.inspector.is_none() {
+            let obstacle = "nothing was changed: without its superblock and tables, what the image held is unknown";
+            self.repair.obstacle = Some(obstacle.into());
+        }
+        self.inspector.is_some() && !self.repair.found.findings.is_empty()
+    }
+}
+
+impl Default for Checker {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Checker {
+    /// Detects the format, discards nothing, and syncs a repair.
+    pub fn new() -> Self {
+        Self { options: RepairOptions { sync: true, ..RepairOptions::default() } }
+    }
+
+    /// Takes images to be of this format, in place of detecting it.
+    #[must_use]
+    pub fn format(mut self, format: impl Into<Option<Format>>) -> Self {
+        self.options.forced = format.into();
+        self
+    }
+
+    /// Lets a repair free unreachable data that there is no room to save in lost+found.
+    #[must_use]
+    pub fn discard(mut self, discard: bool) -> Self {
+        self.options.discard = discard;
+        self
+    }
+
+    /// Whether to wait for a repair to reach the disk.
+    #[must_use]
+    pub fn sync(mut self, sync: bool) -> Self {
+        self.options.sync = sync;
+        self
+    }
+
+    /// Checks an image, which may be compressed, piped or mounted.
+    pub fn check(&self, path: impl AsRef<Path>) -> Result<Checkup> {
+        self.run(path.as_ref(), Access::Read, &|_, checkup| Ok(checkup))
+    }
+
+    /// Works out a repair, and writes nothing.
+    pub fn rehearse(&self, path: impl AsRef<Path>) -> Result<Checkup> {
+        self.run(path.as_ref(), Access::Read, &|file, mut checkup| {
+            if checkup.wants_repair() {
+                checkup.repair =
+                    repair_image(file, RepairOptions { dry_run: true, ..self.options })?;
+            }
+            Ok(checkup)
+        })
+    }
+
+    /// Repairs an image in place. One that needs nothing is neither locked nor written.
+    pub fn repair(&self, path: impl AsRef<Path>) -> Result<Checkup> {
+        let path = path.as_ref();
+        self.run(path, Access::Peek, &|file, mut checkup| {
+            if checkup.wants_repair() {
+                checkup.repair = repair_file(path, self.options)?;
+                checkup.warnings.append(&mut checkup.repair.warnings);
+            }
+            if !checkup.repair.actions.is_empty() {
+                checkup.inspector = self.examine_once(file)?.inspector;
+            }
+            Ok(checkup)
+        })
+    }
+
+    fn run(
+        &self,
+        path: &Path,
+        access: Access,
+        then: &dyn Fn(&ImageFile, Checkup) -> Result<Checkup>,
+    ) -> Result<Checkup> {
+        let file =
+            open_file(path, Opening { forced: self.options.forced, ..Opening::new(access) })?;
+        let outcome = self.examine(&file).and_then(|checkup| then(&file, checkup));
+        let mut checkup = outcome.map_err(|error| error.at_host(path))?;
+        checkup.warnings =
+            checkup.warnings.into_iter().map(|warning| warning.at_host(path)).collect();
+        Ok(checkup)
+    }
+
+    fn examine(&self, file: &ImageFile) -> Result<Checkup> {
+        let mut checkup = self.examine_once(file)?;
+        // Readers take no lock. Real damage looks the same twice running, and a commit does not.
+        for _ in 0..RETRIES {
+            if checkup.repair.found.findings.is_empty() || !has_writer(&file.file) {
+                break;
+            }
+            let earlier = std::mem::replace(&mut checkup, self.examine_once(file)?);
+            if earlier.repair.found.findings == checkup.repair.found.findings {
+                break;
+            }
+        }
+        if !checkup.repair.found.is_clean() {
+            look_for_conversion(&file.file, self.options.forced)?;
+        }
+        Ok(checkup)
+    }
+
+    fn examine_once(&self, file: &ImageFile) -> Result<Checkup> {
+        let forced = self.options.forced;
+        let error = match load_volume(file, Opening { forced, ..Opening::new(Access::Read) }) {
+            Ok(opened) => {
+                let inspector = Inspector::new(opened.volume, forced)?;
+                let repair = Repair::unattempted(inspector.report());
+                return Ok(Checkup {
+                    inspector: Some(inspector),
+                    repair,
+                    warnings: opened.warnings,
+                });
+            }
+            Err(error) => error,
+        };
+        let found = format!("that {}", error.message());
+        let flaw = match error.kind() {
+            ErrorKind::Damaged => Flaw::new(Code::BadSuperblock, 0, "a usable one", found),
+            ErrorKind::CutShort => {
+                Flaw::new(Code::CutShort, Device::len(&*file.file)?, "whole tables", found)
+            }
+            _ => return Err(error),
+        };
+        let repair = Repair::unattempted(Report { findings: vec![Finding { flaw, path: None }] });
+        Ok(Checkup { inspector: None, repair, warnings: file.warnings.clone() })
+    }
+}

@@ -1,0 +1,160 @@
+//! A surveyed image, and finding things in it.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use crate::check::{self, NodeIx, Report, Step, Survey};
+use crate::device::Access;
+use crate::error::{Error, Result};
+use crate::finding::Finding;
+use crate::format::{Block, Field, Format, Shown};
+use crate::image::{Opened, Opening, open_volume};
+use crate::text::{as_path, components, escape, hex, path_bytes};
+use crate::volume::Volume;
+
+/// An image whose metadata has all been read and checked. [The module](super) has an example.
+///
+/// It shows the image as it was when opened, takes no lock, and never writes. Paths reach damaged
+/// entries too, and a name may be given in the [escaped](crate::escape) form that listings show.
+pub struct Inspector {
+    pub(crate) volume: Volume,
+    pub(crate) survey: Survey,
+    warnings: Vec<Error>,
+    forced: Option<Format>,
+    /// Follows paths, which fills caches. It is opened when first needed.
+    resolver: RefCell<Option<Volume>>,
+}
+
+impl fmt::Debug for Inspector {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.debug_struct("Inspector").field("format", &self.format()).finish_non_exhaustive()
+    }
+}
+
+impl Inspector {
+    /// Opens an image, which may be compressed or piped, and detects its format.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_as(path, None)
+    }
+
+    /// Like [`Inspector::open`], but takes the image to be of this format, if one is given.
+    pub fn open_as(path: impl AsRef<Path>, format: impl Into<Option<Format>>) -> Result<Self> {
+        Self::read(path.as_ref(), format.into())
+    }
+
+    fn read(path: &Path, forced: Option<Format>) -> Result<Self> {
+        let Opened { volume, mut warnings, .. } =
+            open_volume(path, Opening { forced, ..Opening::new(Access::Read) })?;
+        let image = Self::new(volume, forced).map_err(|error| error.at_host(path))?;
+        warnings.extend(image.survey.caveats(&image.volume).map(|caveat| caveat.at_host(path)));
+        Ok(Self { warnings, ..image })
+    }
+
+    pub(crate) fn new(mut volume: Volume, forced: Option<Format>) -> Result<Self> {
+        let survey = check::survey_for_reading(&mut volume)?;
+        Ok(Self { volume, survey, warnings: Vec::new(), forced, resolver: RefCell::default() })
+    }
+
+    /// The image's format.
+    pub fn format(&self) -> Format {
+        self.volume.format
+    }
+
+    /// What to tell a user who did not ask for a check: that the image is damaged, for one.
+    pub fn warnings(&self) -> &[Error] {
+        &self.warnings
+    }
+
+    /// Everything that is wrong with the image.
+    pub fn report(&self) -> Report {
+        self.survey.to_report()
+    }
+
+    /// Like [`Image::glob`](crate::Image::glob).
+    pub fn glob(&self, pattern: impl AsRef<Path>) -> Result<Vec<PathBuf>> {
+        let pattern = pattern.as_ref();
+        if self.find(path_bytes(pattern)).is_some() {
+            return Ok(vec![pattern.into()]);
+        }
+        let paths = self.with_resolver(|volume| Ok(volume.expand(path_bytes(pattern))))?;
+        Ok(paths.iter().map(|path| as_path(path).into()).collect())
+    }
+
+    fn with_resolver<T>(&self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        let mut resolver = self.resolver.borrow_mut();
+        let volume = match &mut *resolver {
+            Some(volume) => volume,
+            None => {
+                let mut volume = Volume::open(self.volume.store.device().clone(), self.forced)?;
+                volume.verdicts.clone_from(&self.volume.verdicts);
+                resolver.insert(volume)
+            }
+        };
+        work(volume)
+    }
+
+    pub(super) fn findings_where(&self, matters: impl Fn(&Finding) -> bool) -> Vec<Finding> {
+        self.report().findings.into_iter().filter(matters).collect()
+    }
+
+    /// The last step of a path, or None for the root. Unlike a reader's lookup, this reaches
+    /// damaged entries, and takes a name in the escaped form that listings show.
+    pub(super) fn find(&self, path: &[u8]) -> Option<Option<Step<'_>>> {
+        components(path).try_fold(None, |at: Option<Step>, name| {
+            let directory = at.map_or(Some(NodeIx::ROOT), |step| step.node)?;
+            let named =
+                |matches: &dyn Fn(&Step) -> bool| self.survey.entries(directory).find(matches);
+            named(&|step| *step.slot.name == *name)
+                .or_else(|| named(&|step| escape(&step.slot.name).as_bytes() == name))
+                .map(Some)
+        })
+    }
+
+    pub(crate) fn node(&self, path: &[u8]) -> Result<NodeIx> {
+        let found =
+            self.find(path).and_then(|step| step.map_or(Some(NodeIx::ROOT), |step| step.node));
+        if let Some(node) =
+            found.filter(|node| self.survey[*node].record.is_dir() || !path.ends_with(b"/"))
+        {
+            return Ok(node);
+        }
+        // The volume follows symlinks and `..`, or says what is wrong with the path.
+        let found =
+            self.with_resolver(|volume| volume.resolve_link(path).and_then(|id| volume.record(id)));
+        found.and_then(|record| self.survey.node_of(record.address)).map_err(|error| error.at(path))
+    }
+
+    /// The nodes that own a block, each with the block's position in its content if it has one.
+    pub(super) fn owners(&self, block: Block) -> Vec<(NodeIx, Option<u32>)> {
+        let owner = |node: NodeIx| {
+            let (layout, mut position) = (&self.survey[node].layout, 0);
+            for run in layout.data.runs() {
+                if run.contains(&block.0) {
+                    return Some((node, Some(position + (block.0 - run.start))));
+                }
+                position += run.end - run.start;
+            }
+            layout.extra.contains(&block).then_some((node, None))
+        };
+        self.survey.node_indices().filter_map(owner).take(8).collect()
+    }
+
+    /// The value of a field whose structure starts at `base`, as text.
+    pub(super) fn show(&self, field: Field, base: u64) -> Result<String> {
+        let bytes = self.volume.store.bytes(base, field.offset + field.len)?;
+        Ok(match field.shown {
+            Shown::Text => format!("'{}'", escape(field.get_text(&bytes))),
+            Shown::Hex if field.len > 8 => hex(field.bytes(&bytes)),
+            Shown::Hex => format!("{:#x} ({0})", field.get(&bytes)),
+            Shown::Octal => format!("0{:o}", field.get(&bytes)),
+            Shown::Decimal => field.get(&bytes).to_string(),
+            Shown::Signed => field.signed(field.get(&bytes)).to_string(),
+            Shown::Time => format!(
+                "{} ({})",
+                field.get(&bytes) as i64,
+                crate::clock::format_utc(field.get(&bytes) as i64)
+            ),
+        })
+    }
+}

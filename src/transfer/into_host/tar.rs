@@ -1,0 +1,43 @@
+//! Writing a tree as a tar stream.
+
+use std::io::{self, BufWriter, Write};
+
+use foldhash::HashMap;
+
+use crate::device::CHUNK;
+use crate::error::Result;
+use crate::observer::Observer;
+use crate::transfer::plan::tree::{Content, Tree};
+use crate::unpack::{Kind, Member, tar};
+
+pub(crate) fn write_tar(tree: &Tree, out: impl Write, observer: &dyn Observer) -> Result<()> {
+    observer.start(tree.total_bytes());
+    let mut writer = tar::Writer(BufWriter::with_capacity(CHUNK, out));
+    let mut originals = HashMap::default();
+    for id in tree.ids() {
+        let item = &tree[id];
+        let original =
+            item.meta.identity.map_or(id, |identity| *originals.entry(identity).or_insert(id));
+        let kind = match &item.content {
+            _ if original != id => Kind::HardLink(tree.path(original).split_off(1)),
+            Content::Symlink(target) => Kind::Symlink(target.to_vec()),
+            Content::Directory => Kind::Directory,
+            Content::Device(number) => Kind::Device(number.major, number.minor),
+            Content::Special(what) => Kind::Special(what),
+            Content::File(size, _) => Kind::whole_file(*size),
+        };
+        let mut path = tree.path(id).split_off(1);
+        if item.content.is_dir() {
+            path.push(b'/');
+        }
+        let owner = item.meta.owner.map(|owner| (owner.uid, owner.gid));
+        let member = Member { path, kind, mode: item.meta.mode, owner, mtime: item.meta.mtime };
+        match member.kind {
+            Kind::File { .. } => writer.add(&member, &mut tree.reader(id)?)?,
+            _ => writer.add(&member, &mut io::empty())?,
+        }
+        observer.advance(item.content.size());
+        observer.finished_with(|| tree.path(id));
+    }
+    Ok(writer.finish()?)
+}

@@ -1,0 +1,180 @@
+//! Where a new image goes: making sure that the place is ours, and putting the image there.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::device::{Access, CHUNK, Device, Extent, FreshFile, Store, open_image};
+use crate::error::{Error, ErrorKind, Result, fail};
+use crate::format::{self, Format};
+use crate::host::{self, scratch_file};
+use crate::observer::Observer;
+
+enum Occupant {
+    Nothing,
+    File(Arc<File>),
+    /// One handle holds our lock, and the other keeps the kernel from mounting it.
+    Device {
+        _locked: Arc<File>,
+        claimed: File,
+    },
+}
+
+pub(crate) struct Destination<'a> {
+    path: &'a Path,
+    occupant: Occupant,
+    observer: &'a dyn Observer,
+}
+
+impl<'a> Destination<'a> {
+    /// Locks what is about to be replaced. Without `force`, that must be an image or all zeros.
+    pub fn claim(
+        path: &'a Path,
+        format: Format,
+        force: bool,
+        observer: &'a dyn Observer,
+    ) -> Result<Self> {
+        if !path.try_exists()? {
+            return Ok(Self { path, occupant: Occupant::Nothing, observer });
+        }
+        let old = open_image(path, Access::Write)?;
+        old.warnings.iter().for_each(|warning| observer.warn(warning));
+        let occupant = if old.file.metadata()?.is_file() {
+            if !force
+                && let Some(other) = require_expendable(&old.file)?.filter(|old| *old != format)
+            {
+                let message = format!(
+                    "the old image is {other} and the new one is {format}; to keep the format, give -t {other}"
+                );
+                observer.warn(&Error::new(ErrorKind::AlreadyExists, message).at_host(path));
+            }
+            Occupant::File(old.file)
+        } else if force {
+            Occupant::Device { _locked: old.file, claimed: host::claim_device(path)? }
+        } else {
+            fail!(
+                NotPermitted,
+                "is a block device; use --force to overwrite it (this is chalkfs: you may want the system's mkfs)"
+            )
+        };
+        Ok(Self { path, occupant, observer })
+    }
+
+    /// The size of the block device, if it is one.
+    pub fn device_len(&self) -> Result<Option<u64>> {
+        match &self.occupant {
+            Occupant::Device { claimed, .. } => Ok(Some(Device::len(claimed)?)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Has `fill` build the image in an empty file, and then puts that in place.
+    pub fn install<T>(
+        &self,
+        format: Format,
+        sync: bool,
+        fill: impl FnOnce(Arc<File>) -> Result<T>,
+    ) -> Result<T> {
+        match &self.occupant {
+            Occupant::Nothing => {
+                let fresh = FreshFile::beside(self.path)?;
+                let value = fill(fresh.file.clone())?;
+                fresh.publish(sync)?;
+                Ok(value)
+            }
+            Occupant::Device { claimed, .. } => {
+                let image = Arc::new(scratch_file()?);
+                let value = fill(image.clone())?;
+                write_to_device(&image, claimed, format, sync)?;
+                Ok(value)
+            }
+            Occupant::File(old) => match FreshFile::beside(self.path) {
+                Ok(fresh) => {
+                    let value = fill(fresh.file.clone())?;
+                    self.replace(old, fresh, sync)?;
+                    Ok(value)
+                }
+                Err(refusal) if host::is_refusal(&refusal) => {
+                    let image = Arc::new(scratch_file()?);
+                    let value = fill(image.clone())?;
+                    self.overwrite(old, &image, refusal.into(), sync)?;
+                    Ok(value)
+                }
+                Err(error) => Err(error.into()),
+            },
+        }
+    }
+
+    fn replace(&self, old: &File, fresh: FreshFile, sync: bool) -> Result<()> {
+        let image = fresh.file.clone();
+        let has_permissions = fresh.inherit(old)?;
+        match fresh.publish(sync) {
+            Err(refusal) if host::is_refusal(&refusal) => {
+                return self.overwrite(old, &image, refusal.into(), sync);
+            }
+            published => published?,
+        }
+        if !has_permissions {
+            let message = "the host would not give the new image the permissions of the old one";
+            self.observer.warn(&Error::new(ErrorKind::Io, message).at_host(self.path));
+        }
+        Ok(())
+    }
+
+    /// For a file that can be written but not replaced, such as one that is bind-mounted.
+    fn overwrite(&self, old: &File, image: &File, cause: Error, sync: bool) -> Result<()> {
+        let warning = cause.because("the file cannot be replaced in one step");
+        self.observer.warn(&warning.and("overwriting it in place").at_host(self.path));
+        old.set_len(0)?;
+        old.set_len(Device::len(image)?)?;
+        for_each_piece(image, |offset, bytes| old.write_sparsely(offset, bytes))?;
+        if sync {
+            old.sync()?;
+        }
+        Ok(())
+    }
+}
+
+/// Returns the format of an image that is more than zeros.
+fn require_expendable(old: &Arc<File>) -> Result<Option<Format>> {
+    let store = Store::new(old.clone())?;
+    let is_blank = || store.is_blank(Extent { offset: 0, len: store.len() });
+    let why = match format::open(&store, None) {
+        Err(error) if error.kind() == ErrorKind::Unsupported => error.message().to_owned(),
+        Err(error) if error.kind() == ErrorKind::NotAnImage => {
+            "it is neither an image nor all zeros".to_owned()
+        }
+        Err(_) => return Ok(None),
+        Ok((format, _)) => return Ok((!is_blank()?).then_some(format)),
+    };
+    if !is_blank()? {
+        fail!(AlreadyExists, "will not overwrite this file without --force: {why}");
+    }
+    Ok(None)
+}
+
+fn for_each_piece(image: &File, write: impl Fn(u64, &[u8]) -> std::io::Result<()>) -> Result<()> {
+    let mut buffer = vec![0; CHUNK];
+    for piece in (Extent { offset: 0, len: Device::len(image)? }).chunks(CHUNK) {
+        let bytes = &mut buffer[..piece.len as usize];
+        image.read_exactly(piece.offset, bytes)?;
+        write(piece.offset, bytes)?;
+    }
+    Ok(())
+}
+
+fn write_to_device(image: &File, device: &File, format: Format, sync: bool) -> Result<()> {
+    let needed = Device::len(image)?;
+    let room = Device::len(device)?;
+    if needed > room {
+        fail!(NoSpace, "the image needs {needed} bytes and the device has {room}");
+    }
+    for_each_piece(image, |offset, bytes| device.write_at(offset, bytes))?;
+    if let Some(mark) = format.end_mark().filter(|mark| needed + mark.len() as u64 <= room) {
+        device.write_at(needed, mark.as_bytes())?;
+    }
+    if sync {
+        device.sync()?;
+    }
+    Ok(())
+}

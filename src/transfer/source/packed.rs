@@ -1,0 +1,126 @@
+//! A source that is one file or stream: an image, a tar or a zip, told by its content.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::archive::Extractor;
+use crate::check::{self, NodeIx};
+use crate::device::{Access, Device, ImageFile, is_blank};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::Limits;
+use crate::host::FileId;
+use crate::image::{Opening, is_foreign, load_volume, open_input, save_image, save_zip};
+use crate::observer::Observer;
+use crate::transfer::plan::tree::{ItemId, Tree};
+use crate::unpack::{
+    Allowance, Input, Receiver, USUAL_LIMIT, is_standard_input, starts_a_zip, tar,
+};
+use crate::volume::Volume;
+
+enum Found {
+    Image(Box<Volume>),
+    Members(Tree),
+}
+
+/// `size` is the one that the user gave the new image, which the source may then expand to.
+pub(crate) fn read_packed(
+    source: &Path,
+    limits: &Limits,
+    size: Option<u64>,
+    observer: &dyn Observer,
+) -> Result<Tree> {
+    let allowance = Allowance::new(
+        USUAL_LIMIT.max(size.unwrap_or(0)),
+        "if that is meant, give a --size that holds it",
+    );
+    let extractor = Extractor::new(source, limits, &allowance, observer);
+    let input = if is_standard_input(source) { Input::standard() } else { open_input(source) };
+    let found = input.and_then(|input| identify(&input, &allowance, extractor));
+    match found.map_err(|error| error.at_host(source))? {
+        Found::Members(tree) => Ok(tree),
+        Found::Image(volume) => read_image(*volume, source, observer),
+    }
+}
+
+fn as_image(file: File, extractor: &mut Extractor) -> Result<Found> {
+    let id = FileId::of(&file.metadata()?);
+    let image = ImageFile { file: Arc::new(file), id, warnings: Vec::new() };
+    let opened = load_volume(&image, Opening::new(Access::Read))?;
+    opened.warnings.into_iter().for_each(|warning| extractor.warn(warning));
+    Ok(Found::Image(Box::new(opened.volume)))
+}
+
+fn identify(input: &Input, allowance: &Allowance, mut extractor: Extractor) -> Result<Found> {
+    let mut not_an_image = None;
+    if let Input::Stored(file) = input {
+        match as_image(file.try_clone()?, &mut extractor) {
+            Err(error) if is_foreign(&error) => not_an_image = Some(error),
+            found => return found,
+        }
+    }
+    let mut stream = input.stream(allowance)?;
+    let starts_blank = stream.start().len() == tar::BLOCK && is_blank(stream.start());
+    if tar::is_header(stream.start()) {
+        tar::read(&mut stream, &mut extractor)?;
+    } else if starts_a_zip(stream.start()) {
+        read_zip(&save_zip(input, &mut stream)?, allowance, &mut extractor)?;
+    } else {
+        let as_image = match not_an_image.filter(|_| !stream.was_compressed()) {
+            Some(error) => Err(error),
+            None => save_image(&mut stream, None).and_then(|file| as_image(file, &mut extractor)),
+        };
+        match (as_image, input) {
+            // A tar's end mark is all that an empty one has.
+            (Err(error), _) if error.kind() == ErrorKind::NotAnImage && starts_blank => {
+                tar::read_past_end(&mut stream)?;
+                extractor.warn(
+                    error.reworded("it starts with zeros, so it is taken as an empty tar".into()),
+                );
+            }
+            (Err(error), Input::Stored(file)) if is_foreign(&error) && ends_in_a_zip(file)? => {
+                read_zip(file, allowance, &mut extractor)?;
+            }
+            (Err(error), _) if error.kind() == ErrorKind::NotAnImage => {
+                let message = "is not a directory, a tar, a zip or an image; to copy one file, write /NAME:HOSTFILE";
+                return Err(Error::new(ErrorKind::InvalidInput, message));
+            }
+            (Err(error), _) if stream.start().get(257..262) == Some(b"ustar") => {
+                let message = "the tar is damaged or cut short: its first header is not whole, or has a wrong checksum";
+                return Err(error.reworded(message.into()));
+            }
+            (found, _) => {
+                stream.warning().into_iter().for_each(|warning| extractor.warn(warning));
+                return found;
+            }
+        }
+    }
+    stream.warning().into_iter().for_each(|warning| extractor.warn(warning));
+    Ok(Found::Members(extractor.tree))
+}
+
+/// A zip may follow other bytes, such as a program that extracts it.
+fn ends_in_a_zip(file: &File) -> Result<bool> {
+    const END_RECORD: &[u8] = b"PK\x05\x06";
+    let mut tail = vec![0; 66 << 10];
+    file.read_at(Device::len(file)?.saturating_sub(tail.len() as u64), &mut tail)?;
+    Ok(tail.windows(END_RECORD.len()).any(|bytes| bytes == END_RECORD))
+}
+
+#[cfg(feature = "compression")]
+fn read_zip(file: &File, allowance: &Allowance, extractor: &mut Extractor) -> Result<()> {
+    crate::unpack::zip::Zip::open(file, allowance)?.read(allowance, extractor)
+}
+
+#[cfg(not(feature = "compression"))]
+fn read_zip(_: &File, _: &Allowance, _: &mut Extractor) -> Result<()> {
+    Err(crate::unpack::no_zip_support())
+}
+
+fn read_image(mut volume: Volume, source: &Path, observer: &dyn Observer) -> Result<Tree> {
+    let survey = check::survey_for_reading(&mut volume)?;
+    let mut tree = Tree::reading_from(&volume);
+    let losses = tree.add_surveyed(ItemId::ROOT, &volume, &survey, NodeIx::ROOT);
+    survey.caveats(&volume).for_each(|caveat| observer.warn(&caveat.at_host(source)));
+    Error::all_of(losses).map(|()| tree)
+}

@@ -1,0 +1,259 @@
+//! An open volume, and its transactions.
+
+use std::sync::Arc;
+
+use super::nodes::Nodes;
+use super::verdicts::Verdicts;
+use crate::device::{Device, Overlay, Store};
+use crate::error::{Error, ErrorKind, Result};
+use crate::format::{
+    self, Address, Codec, Conventions, Dice, Format, Geometry, Limits, Rules, Run, RunSet, Space,
+};
+
+/// Finds the verdicts. The checker sits above this layer, so it is handed in.
+pub(crate) type Judge = fn(&Volume) -> Result<Verdicts>;
+
+enum Release {
+    Inode(Address),
+    Blocks(Run),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Usage {
+    pub blocks: u64,
+    pub free_blocks: u64,
+    pub inodes: u64,
+    pub free_inodes: u64,
+}
+
+pub(crate) struct Volume {
+    pub store: Store,
+    pub codec: Box<dyn Codec>,
+    pub format: Format,
+    pub verdicts: Option<Verdicts>,
+    pub judge: Option<Judge>,
+    /// Stands in for the clock.
+    pub fixed_time: Option<i64>,
+    /// Blocks that a damaged image calls free, but that must not be given out.
+    pub keep_out: RunSet,
+    /// Why writing is refused, if it is.
+    refusal: Option<Error>,
+    pub(super) nodes: Nodes,
+    /// Loaded on first use, so that reading never scans the tables.
+    space: Option<Space>,
+    space_touched: bool,
+    releases: Vec<Release>,
+    /// Set while the store shows a committed log that the image file has yet to take in.
+    replayed_log: Option<Arc<Overlay>>,
+}
+
+impl Volume {
+    pub fn open(device: Arc<dyn Device>, forced: Option<Format>) -> Result<Self> {
+        Self::over(Store::new(device)?, forced)
+    }
+
+    pub fn over(store: Store, forced: Option<Format>) -> Result<Self> {
+        Self::decoded_by(store, |store| format::open(store, forced))
+    }
+
+    pub fn decoded_by(
+        mut store: Store,
+        open: impl Fn(&Store) -> Result<(Format, Box<dyn Codec>)>,
+    ) -> Result<Self> {
+        let (mut format, mut codec) = open(&store)?;
+        let overlay = Arc::new(Overlay::new(store.device().clone())?);
+        let mut replayed = Store::new(overlay.clone())?;
+        codec.replay_log(&mut replayed)?;
+        let has_log = replayed.has_changes();
+        if has_log {
+            replayed.commit()?;
+            store = replayed;
+            // The log may hold what tells one variant from another.
+            (format, codec) = open(&store)?;
+        }
+        Ok(Self {
+            nodes: Nodes::new(codec.geometry().root),
+            store,
+            codec,
+            format,
+            verdicts: None,
+            judge: None,
+            fixed_time: None,
+            keep_out: RunSet::default(),
+            refusal: None,
+            space: None,
+            space_touched: false,
+            releases: Vec::new(),
+            replayed_log: has_log.then_some(overlay),
+        })
+    }
+
+    pub fn rules(&self) -> &Rules {
+        self.codec.rules()
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.rules().limits
+    }
+
+    pub fn conventions(&self) -> &Conventions {
+        &self.rules().conventions
+    }
+
+    pub fn has_inodes(&self) -> bool {
+        self.codec.inodes().is_some()
+    }
+
+    pub fn is_chained(&self) -> bool {
+        self.codec.chains().is_some()
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        self.codec.geometry()
+    }
+
+    pub fn refuse_writes(&mut self, reason: impl Into<String>) {
+        self.refusal = Some(Error::new(ErrorKind::ReadOnly, reason));
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        self.check_known()?;
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    /// Fails for an image that can be read, but that we do not understand well enough to write.
+    pub fn check_known(&self) -> Result<()> {
+        match self.rules().read_only {
+            Some(reason) => {
+                Err(Error::new(ErrorKind::ReadOnly, format!("the image is read-only: {reason}")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn ensure_verdicts(&mut self) -> Result<()> {
+        if let (None, Some(judge)) = (&self.verdicts, self.judge) {
+            self.verdicts = Some(judge(self)?);
+        }
+        Ok(())
+    }
+
+    /// Runs `work`, then commits all of it or none of it.
+    pub fn transact<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.check_writable()?;
+        self.install_log()?;
+        self.nodes.begin();
+        let staged = self.mend_if_required().and_then(|()| {
+            let value = work(self)?;
+            self.stage_releases()?;
+            self.store.apply_growth()?;
+            Ok(value)
+        });
+        let outcome = staged.and_then(|value| {
+            self.store.commit().map(|()| value).map_err(|error| {
+                // Part of the transaction is on disk, and only a repair knows which.
+                self.refuse_writes("an earlier write to the image failed half way; run fsck -r");
+                error.and("the change is incomplete: run fsck -r")
+            })
+        });
+        if outcome.is_err()
+            && (self.store.has_changes() || self.space_touched || self.nodes.have_moved())
+        {
+            self.store.rollback();
+            self.nodes.rollback();
+            self.space = None;
+            self.releases.clear();
+        }
+        self.space_touched = false;
+        self.nodes.finish();
+        outcome
+    }
+
+    /// Otherwise the format's own driver would later put the log's blocks back over our changes.
+    fn install_log(&mut self) -> Result<()> {
+        let Some(overlay) = &self.replayed_log else { return Ok(()) };
+        overlay.apply()?;
+        self.store.switch_to(overlay.base().clone());
+        self.replayed_log = None;
+        Ok(())
+    }
+
+    fn mend_if_required(&mut self) -> Result<()> {
+        if self.codec.must_mend_first(&self.store)? {
+            self.codec.mend(&mut self.store)?;
+            self.nodes.drop_caches();
+            if let Some(space) = self.space.take() {
+                self.space()?.dice = space.dice;
+            }
+        }
+        Ok(())
+    }
+
+    fn stage_releases(&mut self) -> Result<()> {
+        for release in std::mem::take(&mut self.releases) {
+            let (codec, store, space) = self.allocator()?;
+            match release {
+                Release::Blocks(run) => codec.release(store, &run, &mut space.blocks)?,
+                Release::Inode(address) => {
+                    let Some(inodes) = codec.inodes() else { continue };
+                    let class = inodes.free_inode(store, address)?;
+                    space.inodes[class].insert(address.0..address.0 + 1);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub fn release_blocks(&mut self, run: Run) {
+        self.releases.push(Release::Blocks(run));
+    }
+
+    pub fn release_inode(&mut self, address: Address) {
+        self.releases.push(Release::Inode(address));
+    }
+
+    fn load_space(&self) -> Result<Space> {
+        let mut blocks = self.codec.marks(&self.store)?.free;
+        self.keep_out.runs().for_each(|run| blocks.remove(run));
+        Ok(Space { blocks, inodes: self.codec.free_inodes(&self.store)?, dice: None })
+    }
+
+    pub fn allocator(&mut self) -> Result<(&dyn Codec, &mut Store, &mut Space)> {
+        self.space_touched = true;
+        let space = self.space.take().map_or_else(|| self.load_space(), Ok)?;
+        Ok((&*self.codec, &mut self.store, self.space.insert(space)))
+    }
+
+    pub fn space(&mut self) -> Result<&mut Space> {
+        let space = self.space.take().map_or_else(|| self.load_space(), Ok)?;
+        Ok(self.space.insert(space))
+    }
+
+    /// Makes later choices of slots, blocks and inodes random.
+    pub fn scatter(&mut self, seed: u64) -> Result<()> {
+        self.space()?.dice = Some(Dice::new(seed));
+        Ok(())
+    }
+
+    /// Reads the tables, unless [`Self::space`] has loaded them.
+    pub fn usage(&self) -> Result<Usage> {
+        let of = |space: &Space| Usage {
+            blocks: self.geometry().blocks.len() as u64,
+            free_blocks: space.blocks.count().into(),
+            inodes: self.geometry().inodes.len() as u64,
+            free_inodes: space.free_inodes().into(),
+        };
+        match &self.space {
+            Some(space) => Ok(of(space)),
+            None => Ok(of(&self.load_space()?)),
+        }
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        Ok(self.store.device().sync()?)
+    }
+
+    pub fn now(&self) -> i64 {
+        self.fixed_time.unwrap_or_else(crate::clock::now)
+    }
+}

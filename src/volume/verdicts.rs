@@ -1,0 +1,25 @@
+//! What readers of a damaged image must be refused.
+
+use foldhash::{HashMap, HashSet};
+
+use crate::error::{Error, ErrorKind};
+use crate::format::Address;
+
+/// What only a check of the whole image can know, for readers of a damaged one.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Verdicts {
+    /// Files whose bytes cannot be trusted, with the reason.
+    pub withheld: HashMap<Address, String>,
+    /// Slots, by directory and number, that must not be followed.
+    pub rejected: HashMap<(Address, u32), String>,
+    /// The rejected slots that only repeat another, so that nothing is lost with them.
+    pub repeats: HashSet<(Address, u32)>,
+    /// The check gave up, so a file that is not withheld may still be broken.
+    pub partial: bool,
+    /// What symlinks that share their target's blocks were meant to say.
+    pub targets: HashMap<Address, Vec<u8>>,
+}
+
+pub(crate) fn damaged(reason: impl std::fmt::Display) -> Error {
+    Error::new(ErrorKind::Damaged, format!("damaged: {reason}; see fsck"))
+}
