@@ -20,7 +20,8 @@ struct Data {
 
 impl Data {
     fn new() -> Self {
-        let (mut random, mut noise) = (ChaCha8Rng::seed_from_u64(1), vec![0; 2 * MIB]);
+        let mut random = ChaCha8Rng::seed_from_u64(1);
+        let mut noise = vec![0; 2 * MIB];
         random.fill_bytes(&mut noise);
         Self { random, noise }
     }
@@ -32,7 +33,8 @@ impl Data {
 
     /// Log-normal, with a median of 4 KiB and a mean of 9,000 bytes.
     fn file_size(&mut self) -> usize {
-        let (radius, angle): (f64, f64) = (1.0 - self.random.random::<f64>(), self.random.random());
+        let radius: f64 = 1.0 - self.random.random::<f64>();
+        let angle: f64 = self.random.random();
         let normal = (-2.0 * radius.ln()).sqrt() * (std::f64::consts::TAU * angle).cos();
         ((4096.0 * (1.255 * normal).exp()) as usize).min(MIB)
     }
@@ -62,8 +64,9 @@ fn expect(found: &[u8], wanted: &[u8]) -> io::Result<()> {
 fn main() -> io::Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [job, path, amount] = &arguments[..] else { return Err(io::Error::other(USAGE)) };
-    let (path, amount, mut data) =
-        (Path::new(path), amount.parse().map_err(io::Error::other)?, Data::new());
+    let path = Path::new(path);
+    let amount = amount.parse().map_err(io::Error::other)?;
+    let mut data = Data::new();
     match job.as_str() {
         "tree" => tree(&mut data, path, amount),
         "create" => {
@@ -77,14 +80,16 @@ fn main() -> io::Result<()> {
             (0..amount).try_for_each(|number| file.write_all(data.piece(number, MIB)))
         }
         "read" => {
-            let (mut file, mut buffer) = (File::open(path)?, vec![0; MIB]);
+            let mut file = File::open(path)?;
+            let mut buffer = vec![0; MIB];
             (0..amount).try_for_each(|number| {
                 file.read_exact(&mut buffer)
                     .and_then(|()| expect(&buffer[..PAGE], data.piece(number, PAGE)))
             })
         }
         "random" => {
-            let (file, mut buffer) = (File::open(path)?, [0; PAGE]);
+            let file = File::open(path)?;
+            let mut buffer = [0; PAGE];
             (0..10_000).try_for_each(|_| {
                 let offset = data.random.random_range(0..amount * MIB / PAGE) * PAGE;
                 file.read_exact_at(&mut buffer, offset as u64)?;

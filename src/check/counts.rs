@@ -37,7 +37,8 @@ fn check_blocks(
     node: NodeIx,
     flaws: &mut Vec<Flaw>,
 ) -> Result<()> {
-    let (record, layout) = (&survey[node].record, &survey[node].layout);
+    let record = &survey[node].record;
+    let layout = &survey[node].layout;
     flaws.extend(layout.fault.as_ref().map(|fault| fault.flaw.clone()));
     flaws.extend(missing_data(volume, record, &layout.data).map(|(flaw, _)| flaw));
     let at = || volume.codec.record_offset(record.address);
@@ -117,8 +118,8 @@ fn check_counts(
     if !survey[node].reachable || !stored.is_dir() && stored.links == survey[node].names {
         return;
     }
-    let (right, at) =
-        (recounted(survey, volume, node, totals), volume.codec.record_offset(stored.address));
+    let right = recounted(survey, volume, node, totals);
+    let at = volume.codec.record_offset(stored.address);
     let code = if stored.links < right.links { Code::LinkCountLow } else { Code::LinkCountHigh };
     let code = match volume.conventions().directory_links {
         _ if !stored.is_dir() => volume.limits().has_hard_links().then_some(code),

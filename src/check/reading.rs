@@ -61,6 +61,7 @@ impl Survey {
     }
 
     /// What a mount cannot show under any path.
+    #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub fn unlistable(&self) -> impl Iterator<Item = Finding> + '_ {
         self.findings_where(|code, name| {
             matches!(code, Code::Orphan | Code::DuplicateName)
@@ -86,7 +87,8 @@ impl Survey {
 
     /// Why a directory's entries may not all be there.
     pub fn incomplete(&self, volume: &Volume, directory: NodeIx) -> Option<String> {
-        let (record, layout) = (&self[directory].record, &self[directory].layout);
+        let record = &self[directory].record;
+        let layout = &self[directory].layout;
         let lacks_slots = volume.codec.shape(record).capacity(layout.data.len()) < record.slots;
         let fault = layout
             .fault
@@ -98,7 +100,8 @@ impl Survey {
     }
 
     fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
-        let (record, layout) = (&self[node].record, &self[node].layout);
+        let record = &self[node].record;
+        let layout = &self[node].layout;
         if let Some(reason) = self.suspects.get(&node) {
             return Some(reason.clone());
         } else if record.is_dir() {

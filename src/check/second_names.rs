@@ -25,7 +25,8 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
         None => survey.lost.runs().next().map(|run| Displaced { key: run.start, node: None }),
     };
     for (second, node) in std::mem::take(&mut survey.second_names).into_iter().take(MOST_JUDGED) {
-        let (Some(first), holder) = (survey[node].via, survey[second].directory) else { continue };
+        let Some(first) = survey[node].via else { continue };
+        let holder = survey[second].directory;
         if !survey[holder].reachable || survey.ancestry(holder).any(|above| above == node) {
             continue;
         }
@@ -56,14 +57,17 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
 }
 
 fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
-    (survey[stray].role, survey[right].role) = (Role::Void, Role::Names(node));
+    survey[stray].role = Role::Void;
+    survey[right].role = Role::Names(node);
     survey[node].via = Some(right);
-    let (offset, found) = (survey[stray].offset, survey.label(node));
+    let offset = survey[stray].offset;
+    let found = survey.label(node);
     for problem in
         survey.problems.iter_mut().filter(|problem| problem.subject == Subject::Slot(right))
     {
         problem.subject = Subject::Slot(stray);
-        (problem.flaw.offset, problem.flaw.found) = (offset, found.clone());
+        problem.flaw.offset = offset;
+        problem.flaw.found = found.clone();
     }
 }
 
@@ -90,7 +94,8 @@ fn strayness(
         survey[node].record.is_dir() && !is_home_of(node),
         displaced.and_then(|displaced| displaced.node).is_some_and(is_home_of),
         displaced.map_or(0, |displaced| {
-            let (own, at) = (key(survey, volume, node), (slot, node));
+            let own = key(survey, volume, node);
+            let at = (slot, node);
             let is_hard_linked = !survey[node].record.is_dir() && survey[node].record.links > 1;
             let as_it_is =
                 if is_hard_linked { 0 } else { misfit(survey, volume, at, own, displaced.key) };

@@ -80,7 +80,8 @@ fn report_cross_link(
         let found = format!("{block}, which {} also uses", survey.label(other));
         Flaw::new(Code::CrossLink, volume.geometry().offset(block), "blocks of its own", found)
     };
-    let (lost, won) = (flaw(winner.node), flaw(loser.node));
+    let lost = flaw(winner.node);
+    let won = flaw(loser.node);
     // An interrupted rename leaves one file under two names, and both are right.
     if !(are_identical(survey, loser.node, winner.node) && survey.lost.is_empty()) {
         if loser.claim.needs_them {
@@ -101,8 +102,10 @@ pub(super) fn are_identical(survey: &Survey, one: NodeIx, other: NodeIx) -> bool
 }
 
 fn claimant(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Option<Claimant>> {
-    let (record, layout) = (&survey[node].record, &survey[node].layout);
-    let (mut blocks, mut position) = (Vec::new(), 0);
+    let record = &survey[node].record;
+    let layout = &survey[node].layout;
+    let mut blocks = Vec::new();
+    let mut position = 0;
     for run in layout.data.runs() {
         let shared = survey.shared.within(run.clone()).flatten();
         blocks.extend(shared.map(|block| (Block(block), Some(position + (block - run.start)))));
@@ -165,7 +168,8 @@ fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> boo
 /// How well the last block suits the size: 0 if data follows the end, 1 if data stops before it,
 /// 3 if it stops just there, and [`NO_SIGN`] if the block is too full to tell.
 fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<u8> {
-    let (record, geometry) = (&survey[node].record, volume.geometry());
+    let record = &survey[node].record;
+    let geometry = volume.geometry();
     let size = if record.is_dir() { 0 } else { record.size };
     let ending = size.saturating_sub(1)..size.max(1).next_multiple_of(geometry.payload());
     let Some(extent) = geometry.extents(&survey[node].layout.data, ending).next() else {

@@ -227,7 +227,9 @@ impl Survey {
 
     /// A node's path, with `/...` for whatever would make it longer than `most` bytes.
     pub(super) fn short_path(&self, node: NodeIx, most: usize) -> Vec<u8> {
-        let (mut names, mut len, mut top) = (Vec::new(), 0, node);
+        let mut names = Vec::new();
+        let mut len = 0;
+        let mut top = node;
         while let Some(slot) = self[top].via {
             if len > most {
                 return path_from_leaf(names.into_iter().chain([&b"..."[..]]));

@@ -33,7 +33,8 @@ struct Walker<'a> {
 }
 
 pub(super) fn walk(volume: &Volume) -> Result<Survey> {
-    let (geometry, len) = (volume.geometry(), volume.store.len());
+    let geometry = volume.geometry();
+    let len = volume.store.len();
     let mut walker = Walker {
         volume,
         survey: Survey::default(),
@@ -95,8 +96,8 @@ impl Walker<'_> {
         let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
         let layout = codec.layout(store, &record)?;
         if !self.budget.spend(codec.geometry(), &record, &layout) && !self.survey.abandoned {
-            let (at, found) =
-                (codec.record_offset(address), "cross-links several times the image's size");
+            let at = codec.record_offset(address);
+            let found = "cross-links several times the image's size";
             self.survey.abandon(
                 Subject::Image,
                 Flaw::new(Code::Overwhelmed, at, "each block used once", found),
@@ -206,8 +207,10 @@ impl Walker<'_> {
 
     fn read_directory(&mut self, directory: NodeIx) -> Result<()> {
         let Survey { nodes, slots, .. } = &mut self.survey;
-        let (seen, start) = (&mut nodes[directory.0 as usize], slots.len());
-        let (record, data) = (&seen.record, &seen.layout.data);
+        let seen = &mut nodes[directory.0 as usize];
+        let start = slots.len();
+        let record = &seen.record;
+        let data = &seen.layout.data;
         self.volume.codec.read_slots(
             &self.volume.store,
             record,
@@ -215,7 +218,9 @@ impl Walker<'_> {
             0..record.slots,
             |number, offset, entry| {
                 slots.extend(entry.map(|entry| {
-                    let (name, target, malformed) = (entry.name, entry.target, entry.malformed);
+                    let name = entry.name;
+                    let target = entry.target;
+                    let malformed = entry.malformed;
                     Slot { directory, number, offset, name, target, role: Role::Pending, malformed }
                 }));
             },
@@ -267,7 +272,8 @@ impl Walker<'_> {
         if self.volume.has_inodes() {
             return Ok(one == other);
         }
-        let (one, other) = (self.volume.record_at(one)?, self.volume.record_at(other)?);
+        let one = self.volume.record_at(one)?;
+        let other = self.volume.record_at(other)?;
         let same = (one.kind, one.size, one.first) == (other.kind, other.size, other.first);
         Ok(same && self.volume.codec.blocks_for(&one) > 0)
     }

@@ -113,7 +113,8 @@ fn report(error: &anyhow::Error, console: &Console) {
 
 /// Prints the man page, a shell's completions or the formats' names, for `scripts/install`.
 fn generate(mut command: clap::Command, what: &str) -> anyhow::Result<()> {
-    let (name, mut text) = (command.get_name().to_owned(), Vec::new());
+    let name = command.get_name().to_owned();
+    let mut text = Vec::new();
     match what.parse::<clap_complete::Shell>() {
         Ok(shell) => clap_complete::generate(shell, &mut command, name, &mut text),
         Err(_) if what == "formats" => {

@@ -57,6 +57,7 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
 
 /// For a read-only mount, whose caches a writer would make stale. A reader never waits, so if a
 /// writer is there already, this does nothing.
+#[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) fn deter_writers(file: &File) {
     if file.try_lock_shared().is_ok() {
         mark_mounted(file);

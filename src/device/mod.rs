@@ -19,7 +19,9 @@ pub(crate) use faulty::Faulty;
 pub(crate) use file::{Access, ImageFile, open_image};
 pub(crate) use fresh::FreshFile;
 pub(crate) use kept::Kept;
-pub(crate) use lock::{deter_writers, has_writer, mount_source};
+pub(crate) use lock::has_writer;
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(crate) use lock::{deter_writers, mount_source};
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::Memory;
 pub(crate) use overlay::Overlay;

@@ -155,7 +155,8 @@ impl Store {
         let mut changed = false;
         for (number, in_page, in_buffer) in page_pieces(offset, bytes.len()) {
             let differs = self.with_page(number, |page| {
-                let (old, new) = (&mut page[in_page], &bytes[in_buffer]);
+                let old = &mut page[in_page];
+                let new = &bytes[in_buffer];
                 let differs = old != new;
                 old.copy_from_slice(new);
                 differs
@@ -272,7 +273,8 @@ impl Store {
         if self.device_len > self.committed_len && self.device.set_len(self.committed_len).is_ok() {
             self.device_len = self.committed_len;
         }
-        (self.len, self.committed_len) = (self.device_len, self.device_len);
+        self.len = self.device_len;
+        self.committed_len = self.device_len;
     }
 
     /// Needed after writing to the device behind the store's back.

@@ -35,7 +35,8 @@ pub(super) fn follow(
     let mut layout = Layout::default();
     // A chain that only moves forwards cannot loop, so most chains never need this set.
     let mut seen: Option<HashSet<Block>> = None;
-    let (mut have, mut last) = (0, None);
+    let mut have = 0;
+    let mut last = None;
     let flaw = loop {
         let block = match link {
             Link::To(block) => block,
@@ -73,7 +74,8 @@ pub(super) fn follow(
         (step, (link, at)) =
             next(block, if seen.is_some() { 1 } else { needed.saturating_sub(have).max(1) })?;
         layout.data.push_run(block.0..block.0 + step);
-        (have, last) = (have + step, Some(Block(block.0 + step - 1)));
+        have += step;
+        last = Some(Block(block.0 + step - 1));
     };
     layout.set_fault(flaw);
     Ok(layout)
@@ -140,7 +142,9 @@ impl Table {
 
     pub fn marks(&self, store: &Store) -> Result<Marks> {
         let mut marks = Marks::default();
-        let (mut start, mut block, mut in_use) = (0, 0, false);
+        let mut start = 0;
+        let mut block = 0;
+        let mut in_use = false;
         let width = self.entry.len;
         store.scan(self.extent(&(0..self.blocks)), |bytes| {
             let is_free = |bytes: &[u8]| bytes.iter().fold(0xff, |all, byte| all & byte) == 0xff;
@@ -150,7 +154,8 @@ impl Table {
                 for entries in group.chunks(step) {
                     if is_free(entries) == in_use {
                         marks.add(start..block, in_use);
-                        (start, in_use) = (block, !in_use);
+                        start = block;
+                        in_use = !in_use;
                     }
                     block += (entries.len() / width) as u32;
                 }

@@ -64,7 +64,8 @@ fn is_web_page(start: &[u8]) -> bool {
 
 pub(super) fn refuse_foreign(store: &Store) -> Result<()> {
     if let Some(compression) = Compression::of(&store.bytes(0, 8)?) {
-        let (name, program) = (compression.name(), compression.unpacker());
+        let name = compression.name();
+        let program = compression.unpacker();
         fail!(Unsupported, "this is {name} data, not an image; {READ_ONLY}, with {program}");
     }
     for (offset, signature, what, way_out) in SIGNATURES {

@@ -73,8 +73,8 @@ impl Geometry {
         bytes: Range<u64>,
     ) -> impl Iterator<Item = Extent> + use<'a> {
         let payload = self.payload();
-        let (origin, stride) =
-            (self.origin + u64::from(self.content.start), u64::from(self.block_size));
+        let origin = self.origin + u64::from(self.content.start);
+        let stride = u64::from(self.block_size);
         let first = (bytes.start / payload).min(u32::MAX.into()) as u32;
         let end = if bytes.is_empty() { first } else { self.blocks_for_bytes(bytes.end) };
         let mut position = bytes.start;

@@ -105,7 +105,8 @@ impl Limits {
 
     pub fn check_size(&self, size: u64) -> Result<()> {
         if size > self.max_file {
-            let (format, most) = (self.name, byte_size(self.max_file));
+            let format = self.name;
+            let most = byte_size(self.max_file);
             fail!(FileTooLarge, "file too large: {format} allows {most} and this one needs {size}");
         }
         Ok(())

@@ -92,8 +92,9 @@ impl Attributes {
         [atime, mtime, ctime]: [Field; 3],
         inode: &[u8],
     ) -> Self {
-        let (atime, mtime, ctime) =
-            (atime.get(inode) as i64, mtime.get(inode) as i64, ctime.get(inode) as i64);
+        let atime = atime.get(inode) as i64;
+        let mtime = mtime.get(inode) as i64;
+        let ctime = ctime.get(inode) as i64;
         Self { mode: mode & 0o7777, owner, atime, mtime, ctime }
     }
 

@@ -90,8 +90,10 @@ impl Runs {
         let last = self.0.partition_point(|piece| piece.total < positions.end);
         let pieces = if positions.is_empty() { 0..0 } else { first..(last + 1).min(self.0.len()) };
         pieces.map(move |index| {
-            let (piece, begin) = (self.0[index], self.position_of(index));
-            let (from, to) = (positions.start.max(begin), positions.end.min(piece.total));
+            let piece = self.0[index];
+            let begin = self.position_of(index);
+            let from = positions.start.max(begin);
+            let to = positions.end.min(piece.total);
             piece.start + (from - begin)..piece.start + (to - begin)
         })
     }
@@ -205,7 +207,8 @@ mod tests {
     #[test]
     fn a_run_set_agrees_with_a_plain_set() {
         let mut dice = Dice::new(1);
-        let (mut runs, mut plain) = (RunSet::default(), BTreeSet::new());
+        let mut runs = RunSet::default();
+        let mut plain = BTreeSet::new();
         for _ in 0..3000 {
             let start = dice.below(80);
             let run = start..start + dice.below(9);

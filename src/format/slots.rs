@@ -29,7 +29,8 @@ impl dyn Codec + '_ {
     ) -> Result<()> {
         let shape = self.shape(directory);
         let end = slots.end.min(shape.capacity(data.len()));
-        let (mut slot, mut bytes) = (slots.start, Vec::new());
+        let mut slot = slots.start;
+        let mut bytes = Vec::new();
         while slot < end
             && let Some(mut offset) = self.slot_offset(&shape, data, slot)
         {
@@ -47,7 +48,8 @@ impl dyn Codec + '_ {
             }
             for bytes in bytes.chunks(shape.slot.len) {
                 visit(slot, offset, self.entry(directory, offset, bytes));
-                (slot, offset) = (slot + 1, offset + bytes.len() as u64);
+                slot += 1;
+                offset += bytes.len() as u64;
             }
         }
         Ok(())

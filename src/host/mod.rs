@@ -44,6 +44,10 @@ impl FileId {
 }
 
 /// A line of the mount table.
+#[cfg_attr(
+    not(all(feature = "fuse", target_os = "linux")),
+    expect(dead_code, reason = "only a mount looks past the source")
+)]
 pub(crate) struct FuseMount {
     pub source: Vec<u8>,
     pub point: PathBuf,

@@ -21,7 +21,8 @@ const LINE_ENDS_WAY_OUT: &str = "mark it 'binary' in .gitattributes, and add the
 
 /// Whether the length is one that no driver would leave. A conversion nearly always does.
 pub(super) fn has_odd_length(volume: &Volume) -> bool {
-    let (len, geometry) = (volume.store.len(), volume.geometry());
+    let len = volume.store.len();
+    let geometry = volume.geometry();
     len > geometry.span(&geometry.blocks).end().max(geometry.min_len)
         || !len.saturating_sub(geometry.origin).is_multiple_of(geometry.block_size.into())
 }

@@ -20,7 +20,9 @@ pub(crate) use open::{
     repair_file, repair_image,
 };
 pub use options::OpenOptions;
-pub(crate) use source::{is_foreign, is_only_readable, open_input, save_image, save_zip};
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(crate) use source::is_only_readable;
+pub(crate) use source::{is_foreign, open_input, save_image, save_zip};
 
 use crate::check::{self, Repair, RepairOptions, Report};
 use crate::error::{AtHost, Error, Result};
@@ -256,10 +258,8 @@ impl Image {
     pub fn rename(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<()> {
         self.change(from.as_ref(), |volume, from| {
             let to = path_bytes(to.as_ref());
-            let (from, to) = (
-                volume.resolve_parent(from)?,
-                volume.resolve_parent(to).map_err(|error| error.at(to))?,
-            );
+            let from = volume.resolve_parent(from)?;
+            let to = volume.resolve_parent(to).map_err(|error| error.at(to))?;
             volume.rename(from, to, IfTaken::Replace)
         })
     }

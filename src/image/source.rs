@@ -73,6 +73,7 @@ fn is_packed(file: &File) -> Result<bool> {
 }
 
 /// Whether a reader would have to unpack what is at `path`, which rules out writing to it.
+#[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) fn is_only_readable(path: &Path) -> bool {
     match path.metadata() {
         Ok(metadata) if metadata.is_file() => {

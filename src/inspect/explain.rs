@@ -210,13 +210,15 @@ impl Inspector {
         offset: u64,
         parts: &mut Parts,
     ) -> Result<()> {
-        let (record, label) = (&self.survey[directory].record, self.survey.label(directory));
+        let record = &self.survey[directory].record;
+        let label = self.survey.label(directory);
         let shape = self.volume.codec.shape(record);
         let index = (offset - start.0) / shape.slot.len as u64;
         if index >= shape.capacity(1).into() {
             return self.unused(&format!("padding after the slots of {label}"), offset, parts);
         }
-        let (number, base) = (start.1 + index as u32, start.0 + index * shape.slot.len as u64);
+        let number = start.1 + index as u32;
+        let base = start.0 + index * shape.slot.len as u64;
         parts.push(format!("{} {number} of {label}", shape.slot.name));
         self.in_structure(shape.slot, base, offset, parts)?;
         parts.push(
@@ -231,9 +233,11 @@ impl Inspector {
     }
 
     fn in_block(&self, offset: u64, parts: &mut Parts) -> Result<()> {
-        let (codec, geometry) = (&self.volume.codec, self.volume.geometry());
+        let codec = &self.volume.codec;
+        let geometry = self.volume.geometry();
         let block = Block(((offset - geometry.origin) / u64::from(geometry.block_size)) as u32);
-        let (base, owners) = (geometry.offset(block), self.owners(block));
+        let base = geometry.offset(block);
+        let owners = self.owners(block);
         parts.push(block.to_string());
         match owners.first() {
             Some(&(node, Some(position))) => {
@@ -274,9 +278,11 @@ impl Inspector {
         offset: u64,
         parts: &mut Parts,
     ) -> Result<()> {
-        let (record, geometry, label) =
-            (&self.survey[node].record, self.volume.geometry(), self.survey.label(node));
-        let (shape, base) = (self.volume.codec.shape(record), geometry.offset(block));
+        let record = &self.survey[node].record;
+        let geometry = self.volume.geometry();
+        let label = self.survey.label(node);
+        let shape = self.volume.codec.shape(record);
+        let base = geometry.offset(block);
         let header = if record.is_dir() { shape.header } else { self.volume.codec.link_field() };
         let start = base + header.map_or(0, |field| field.len as u64);
         if let Some(field) = header.filter(|_| offset < start) {

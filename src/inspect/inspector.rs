@@ -128,7 +128,8 @@ impl Inspector {
     /// The nodes that own a block, each with the block's position in its content if it has one.
     pub(super) fn owners(&self, block: Block) -> Vec<(NodeIx, Option<u32>)> {
         let owner = |node: NodeIx| {
-            let (layout, mut position) = (&self.survey[node].layout, 0);
+            let layout = &self.survey[node].layout;
+            let mut position = 0;
             for run in layout.data.runs() {
                 if run.contains(&block.0) {
                     return Some((node, Some(position + (block.0 - run.start))));

@@ -160,7 +160,9 @@ impl Inspector {
     }
 
     fn map_with(&self, selected: Option<NodeIx>) -> Result<Map> {
-        let (survey, codec, geometry) = (&self.survey, &self.volume.codec, self.volume.geometry());
+        let survey = &self.survey;
+        let codec = &self.volume.codec;
+        let geometry = self.volume.geometry();
         let regions = codec.regions(&self.volume.store)?;
         let use_of =
             |holds| if matches!(holds, Holds::RootSlots) { Use::Directory } else { Use::Metadata };

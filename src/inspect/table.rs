@@ -13,7 +13,9 @@ const PER_ROW: u32 = 4;
 impl Inspector {
     /// Writes the text of `fsck -t`: each block's successor, as the SFS course's checker prints it.
     pub fn write_block_table(&self, out: &mut dyn Write) -> Result<()> {
-        let (survey, volume, geometry) = (&self.survey, &self.volume, self.volume.geometry());
+        let survey = &self.survey;
+        let volume = &self.volume;
+        let geometry = self.volume.geometry();
         let in_file = (volume.store.len().saturating_sub(geometry.origin)
             / u64::from(geometry.block_size))
         .min(u32::MAX.into()) as u32;
@@ -50,7 +52,8 @@ impl Inspector {
             out,
             "Skipping rows where all values are EMPTY ({unused:x}).\nFormat <address>: <value>... (all in hex)\n"
         )?;
-        let (mut shown, mut next_row) = (0, 0);
+        let mut shown = 0;
+        let mut next_row = 0;
         for run in used.within(0..blocks) {
             for row in (run.start / PER_ROW).max(next_row)..run.end.div_ceil(PER_ROW) {
                 write!(out, "{:0digits$x}: ", row * PER_ROW)?;
@@ -58,7 +61,8 @@ impl Inspector {
                     write!(out, "{:0digits$x} ", value(block)?)?;
                 }
                 writeln!(out)?;
-                (shown, next_row) = (shown + 1, row + 1);
+                shown += 1;
+                next_row = row + 1;
             }
         }
         match blocks.div_ceil(PER_ROW) - shown {

@@ -285,8 +285,8 @@ impl Filesystem for Calls {
                 if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
                     fail!(InvalidInput, "of the rename flags only NOREPLACE is supported");
                 }
-                let (from, to) =
-                    ((node(parent), name.as_bytes()), (node(new_parent), new_name.as_bytes()));
+                let from = (node(parent), name.as_bytes());
+                let to = (node(new_parent), new_name.as_bytes());
                 let if_taken = if flags.is_empty() { IfTaken::Replace } else { IfTaken::Refuse };
                 served.change(|volume| volume.rename(from, to, if_taken))
             },

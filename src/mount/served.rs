@@ -93,7 +93,8 @@ impl Served {
     }
 
     pub fn describe(&mut self, id: NodeId) -> Result<Described> {
-        let (record, limits) = (self.volume.stat(id)?, self.volume.limits());
+        let record = self.volume.stat(id)?;
+        let limits = self.volume.limits();
         let owner = if limits.owners { record.attributes.owner } else { self.mounter.owner };
         let times = if limits.times.is_some() { record.attributes } else { self.mounter };
         let bytes_owned = u64::from(self.volume.codec.blocks_for(&record))

@@ -115,10 +115,8 @@ impl Operation {
                     .resolve_parent(path.as_bytes())
                     .and_then(|(parent, name)| volume.remove_tree(parent, name)),
                 Self::Rename(from, to) => {
-                    let (from, to) = (
-                        volume.resolve_parent(from.as_bytes())?,
-                        volume.resolve_parent(to.as_bytes())?,
-                    );
+                    let from = volume.resolve_parent(from.as_bytes())?;
+                    let to = volume.resolve_parent(to.as_bytes())?;
                     volume.rename(from, to, IfTaken::Replace)
                 }
                 Self::CopyIn => Ok(()),
@@ -171,7 +169,8 @@ const OPERATIONS: &[Operation] = {
 };
 
 fn survives_a_cut_operation(format: Format) {
-    let (mut cuts, mut operations) = (0, 0);
+    let mut cuts = 0;
+    let mut operations = 0;
     for (start, operation) in [sample::sample(format), crowded(format)]
         .iter()
         .flat_map(|start| OPERATIONS.iter().map(move |operation| (start, operation)))
@@ -180,7 +179,8 @@ fn survives_a_cut_operation(format: Format) {
         if operation.run(&mut sample::open(finished.clone())).is_err() {
             continue;
         }
-        let (old, new) = (sample::contents(start), sample::contents(&finished));
+        let old = sample::contents(start);
+        let new = sample::contents(&finished);
         let untouched: Contents = old
             .clone()
             .into_iter()
@@ -240,7 +240,9 @@ fn crowded(format: Format) -> Disk {
 for_each_format!(survives_a_cut_operation);
 
 fn survives_a_cut_repair(format: Format) {
-    let (sound, mut dice, mut cuts) = (sample::sample(format), Dice::new(7), 0);
+    let sound = sample::sample(format);
+    let mut dice = Dice::new(7);
+    let mut cuts = 0;
     let sites = damage::sites(&sound);
     let random = (0..25 * effort()).map(|_| {
         let disk = sound.snapshot();

@@ -23,7 +23,9 @@ impl Site {
 
 pub(super) fn sites(disk: &Disk) -> Vec<Site> {
     let image = sample::inspect(disk).unwrap();
-    let (survey, codec, geometry) = (&image.survey, &image.volume.codec, image.volume.geometry());
+    let survey = &image.survey;
+    let codec = &image.volume.codec;
+    let geometry = image.volume.geometry();
     let regions = codec.regions(&image.volume.store).unwrap();
     let mut sites = Vec::new();
     for node in survey.node_indices() {
@@ -41,7 +43,8 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
                 }));
             }
         };
-        let (record, data) = (&survey[node].record, &survey[node].layout.data);
+        let record = &survey[node].record;
+        let data = &survey[node].layout.data;
         let blocks: Vec<Block> = data.blocks().take(3).chain(data.last()).collect();
         if let Some(slot) = survey[node].via.map(|slot| &survey[slot]) {
             add(slot.offset, codec.shape(&survey[slot.directory].record).slot.fields);
@@ -71,7 +74,9 @@ pub(super) fn inflict<'a>(disk: &Disk, sites: &'a [Site], dice: &mut Dice) -> (&
     let peers: Vec<&Site> =
         sites.iter().filter(|peer| peer.field.name == site.field.name).collect();
     let peer = peers[dice.below(peers.len() as u32) as usize];
-    let (field, mut bytes, choice) = (site.field, site.read(disk), dice.below(10));
+    let field = site.field;
+    let mut bytes = site.read(disk);
+    let choice = dice.below(10);
     if field.shown == Shown::Text {
         let texts: [&[u8]; 6] = [b"", b"..", b"../x", b"a\x1b[2J", &[b'v'; 256], b"\xff\xfe"];
         field.set_text(

@@ -96,7 +96,8 @@ impl Subject {
     /// A repair tells the truth about its result, changes nothing if it gives up, and keeps every
     /// file that could be read before. Returns whether the image is now clean.
     pub fn repair(&self) -> bool {
-        let (before, disk) = (&self.0, self.0.snapshot());
+        let before = &self.0;
+        let disk = self.0.snapshot();
         let Ok(repair) = sample::repair(disk.clone()) else {
             assert!(disk.same_as(before));
             return false;

@@ -29,7 +29,8 @@ impl Victim {
     }
 
     fn set(&self, path: &str, name: &str, value: u64) {
-        let ((field, base), mut bytes) = (self.field(path, name), [0; 256]);
+        let (field, base) = self.field(path, name);
+        let mut bytes = [0; 256];
         field.set(&mut bytes, value);
         self.poke(field.at(base), field.bytes(&bytes));
     }
@@ -39,7 +40,8 @@ impl Victim {
     }
 
     fn name(&self, path: &str, name: &[u8]) {
-        let ((field, base), mut bytes) = (self.field(path, "name"), [0; 256]);
+        let (field, base) = self.field(path, "name");
+        let mut bytes = [0; 256];
         field.set_text(&mut bytes, name);
         self.poke(field.at(base), field.bytes(&bytes));
     }
@@ -68,8 +70,8 @@ impl Victim {
     fn clear_slot(&self, path: &str) {
         let cleared = sample::open(self.0.clone()).transact(|volume| {
             let image = sample::inspect(&self.0)?;
-            let (node, (directory, name)) =
-                (image.node(path.as_bytes())?, volume.resolve_parent(path.as_bytes())?);
+            let node = image.node(path.as_bytes())?;
+            let (directory, name) = volume.resolve_parent(path.as_bytes())?;
             volume.drop_entry(directory, image.survey[image.survey[node].via.unwrap()].number, name)
         });
         cleared.unwrap();
@@ -197,15 +199,16 @@ fn repeat_an_entry(victim: &Victim) {
 }
 
 fn give_a_surplus_block(victim: &Victim) {
-    let (count, pointer) =
-        (victim.field("/vacant", "pointers in use"), victim.field("/vacant", "own number").1 + 56);
+    let count = victim.field("/vacant", "pointers in use");
+    let pointer = victim.field("/vacant", "own number").1 + 56;
     victim.poke(count.0.at(count.1), &[1]);
     victim.poke(pointer, &[32]);
     victim.poke(4096 + 4, &[1]);
 }
 
 fn alias_the_symlink(victim: &Victim) {
-    let (size, first) = (victim.field("/a/soft", "size"), victim.get("/b/exact", "first sector"));
+    let size = victim.field("/a/soft", "size");
+    let first = victim.get("/b/exact", "first sector");
     victim.poke(size.0.at(size.1), &[1024u32.to_be_bytes(), (first as u32).to_be_bytes()].concat());
 }
 

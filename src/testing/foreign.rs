@@ -63,7 +63,8 @@ const DIALECTS: [Dialect; 8] = [
 fn dialect_image(letter: char) -> Disk {
     let (_, first, unit, end, offset, record) =
         DIALECTS.into_iter().find(|dialect| dialect.0 == letter).unwrap();
-    let (disk, content) = (cs1550_tree(first, unit), noise(1, 600));
+    let disk = cs1550_tree(first, unit);
+    let content = noise(1, 600);
     poke(
         &disk,
         (first + 1) * 512,
@@ -176,7 +177,8 @@ fn the_older_sfs_revision_is_named_and_not_read() {
 #[test]
 fn the_early_fisopfs_layout_is_read_and_written_with_either_addressing() {
     for scale in [256, 1] {
-        let (disk, data) = (blank(41_918_464), 57344);
+        let disk = blank(41_918_464);
+        let data = 57344;
         poke(&disk, 0, &[0b1111]);
         poke(&disk, 4096, &[0b111]);
         for (number, mode, pointer, entry) in [
@@ -184,7 +186,8 @@ fn the_early_fisopfs_layout_is_read_and_written_with_either_addressing() {
             (2, 0o40755, 1, b"\x03\0\0\0f"),
             (3, 0o100644, 2, b"hello"),
         ] {
-            let (inode, is_directory) = (8192 + 256 * u64::from(number), number < 3);
+            let inode = 8192 + 256 * u64::from(number);
+            let is_directory = number < 3;
             poke(&disk, inode, &[number, mode, 5, 0, 1].map(u32::to_le_bytes).concat());
             poke(&disk, inode + 48, &pointer.to_le_bytes());
             poke(
@@ -216,8 +219,8 @@ fn the_early_fisopfs_layout_is_read_and_written_with_either_addressing() {
 
 #[test]
 fn a_cs518_file_reaches_the_end_of_double_indirection() {
-    let (disk, content) =
-        (sample::empty("cs518".parse().unwrap(), Default::default()), noise(1, 16_850_944));
+    let disk = sample::empty("cs518".parse().unwrap(), Default::default());
+    let content = noise(1, 16_850_944);
     sample::open(disk.clone()).transact(|volume| put(volume, "/max", &content)).unwrap();
     let word = |offset: u64| {
         let mut bytes = [0; 4];
@@ -249,10 +252,8 @@ fn other_data_is_never_taken_for_an_image() {
             assert_eq!(refusal(&disk).kind(), ErrorKind::NotAnImage, "{len} bytes from {start}");
             // Naming a format, as fsck.FORMAT does, must not let a repair loose on the data.
             for forced in Format::all() {
-                let (copy, options) = (
-                    disk.snapshot(),
-                    RepairOptions { forced: Some(forced), ..RepairOptions::default() },
-                );
+                let copy = disk.snapshot();
+                let options = RepairOptions { forced: Some(forced), ..RepairOptions::default() };
                 let _ = check::repair(&(copy.clone() as _), options);
                 assert!(copy.same_as(&disk), "{forced} repaired {len} bytes from {start}");
             }

@@ -44,7 +44,8 @@ impl Trial {
         if seed % 2 == 1 {
             volume.scatter(seed).unwrap();
         }
-        let (kind, limits) = (FileType::Directory, format.limits());
+        let kind = FileType::Directory;
+        let limits = format.limits();
         let root = Node {
             id: NodeId::ROOT,
             kind,
@@ -160,8 +161,8 @@ impl Trial {
         bytes: u64,
         work: impl FnOnce(&mut Volume) -> Result<T>,
     ) -> Option<T> {
-        let (before, Usage { free_blocks, inodes, free_inodes, .. }) =
-            (self.disk.snapshot(), self.volume.usage().unwrap());
+        let before = self.disk.snapshot();
+        let Usage { free_blocks, inodes, free_inodes, .. } = self.volume.usage().unwrap();
         let error = match self.volume.transact(work) {
             Ok(value) => {
                 assert_eq!(expected, Ok(()));
@@ -187,7 +188,8 @@ impl Trial {
     }
 
     fn create(&mut self, spot: Spot, new: NewNode) {
-        let (kind, parent) = (new.kind(), self.nodes[spot.0].id);
+        let kind = new.kind();
+        let parent = self.nodes[spot.0].id;
         let expected =
             self.find(&spot).and_then(|old| require(old.is_none(), ErrorKind::AlreadyExists));
         let expected = expected
@@ -198,10 +200,9 @@ impl Trial {
             self.run(expected, 1, |volume| volume.create(parent, &spot.1, new, attributes))
         {
             self.volume.hold(id);
-            let (bytes, node) = (
-                if let NewNode::Symlink(target) = new { target.to_vec() } else { Vec::new() },
-                self.nodes.len(),
-            );
+            let bytes =
+                if let NewNode::Symlink(target) = new { target.to_vec() } else { Vec::new() };
+            let node = self.nodes.len();
             self.nodes.push(Node {
                 id,
                 kind,
@@ -216,10 +217,9 @@ impl Trial {
 
     fn remove(&mut self, as_directory: bool) {
         let spot = self.spot(true);
-        let (expected, parent) = (
-            self.find_existing(&spot).and_then(|node| self.removable(node, as_directory)),
-            self.nodes[spot.0].id,
-        );
+        let expected =
+            self.find_existing(&spot).and_then(|node| self.removable(node, as_directory));
+        let parent = self.nodes[spot.0].id;
         let remove = if as_directory { Volume::rmdir } else { Volume::unlink };
         if self.run(expected, 0, |volume| remove(volume, parent, &spot.1)).is_some() {
             self.nodes[spot.0].entries.remove(&spot.1);
@@ -227,10 +227,13 @@ impl Trial {
     }
 
     fn rename(&mut self) {
-        let (replace, onto_existing) = (self.dice.below(6) > 0, self.dice.below(3) == 0);
-        let (from, to) = (self.spot(true), self.spot(onto_existing));
+        let replace = self.dice.below(6) > 0;
+        let onto_existing = self.dice.below(3) == 0;
+        let from = self.spot(true);
+        let to = self.spot(onto_existing);
         let expected = self.find_existing(&from).and_then(|node| {
-            let (old, kind) = (self.find(&to)?, self.nodes[node].kind);
+            let old = self.find(&to)?;
+            let kind = self.nodes[node].kind;
             require(replace || old.is_none(), ErrorKind::AlreadyExists)?;
             if old == Some(node) {
                 return Ok(());
@@ -251,7 +254,8 @@ impl Trial {
     }
 
     fn link(&mut self) {
-        let (node, spot) = (self.pick(FileType::File), self.spot(false));
+        let node = self.pick(FileType::File);
+        let spot = self.spot(false);
         let kind = self.nodes[node].kind;
         let expected =
             require(node == 0 || self.names_of(node) > 0, ErrorKind::NotFound).and_then(|()| {
@@ -318,9 +322,10 @@ impl Trial {
             18..22 => self.rename(),
             22 => self.link(),
             23 => {
-                let (node, mode) = (self.pick(FileType::File), self.dice.below(0o10000) as u16);
-                let (id, changes) =
-                    (self.nodes[node].id, Changes { mode: Some(mode), ..Changes::default() });
+                let node = self.pick(FileType::File);
+                let mode = self.dice.below(0o10000) as u16;
+                let id = self.nodes[node].id;
+                let changes = Changes { mode: Some(mode), ..Changes::default() };
                 self.run(Ok(()), 0, |volume| volume.set_attributes(id, changes)).unwrap();
                 self.nodes[node].mode =
                     if self.limits.modes { mode } else { self.nodes[node].mode };
@@ -353,7 +358,8 @@ impl Trial {
 
     /// The long-lived volume, with all that it has cached, answers as the model does.
     fn verify_node(&mut self, index: usize) {
-        let (names, node) = (self.names_of(index), &self.nodes[index]);
+        let names = self.names_of(index);
+        let node = &self.nodes[index];
         let record = self.volume.stat(node.id).unwrap();
         assert_eq!((record.kind, record.attributes.mode), (node.kind, node.mode));
         if node.kind == FileType::Directory {
@@ -387,7 +393,8 @@ fn agrees_with_the_model(format: Format) {
                 trial.verify_node(node);
             }
             if step % 50 == 49 {
-                let (mut expected, found) = (Contents::new(), sample::contents(&trial.disk));
+                let mut expected = Contents::new();
+                let found = sample::contents(&trial.disk);
                 trial.contents(0, b"", &mut expected);
                 assert_eq!(
                     (sample::lacking(&expected, &found), found.len()),

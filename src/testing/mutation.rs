@@ -14,9 +14,11 @@ fn exercise(subject: &Subject) -> bool {
 
 /// One wrong field is always repaired, and costs no other file its path or its bytes.
 fn one_wrong_field_harms_only_its_own_node(format: Format) {
-    let (sound, mut dice) = (sample::sample(format), Dice::new(11));
-    let (sites, original, mut failures) =
-        (damage::sites(&sound), sample::contents(&sound), Vec::new());
+    let sound = sample::sample(format);
+    let mut dice = Dice::new(11);
+    let sites = damage::sites(&sound);
+    let original = sample::contents(&sound);
+    let mut failures = Vec::new();
     for _ in 0..400 * effort() {
         let disk = sound.snapshot();
         let (site, what) = damage::inflict(&disk, &sites, &mut dice);
@@ -61,8 +63,10 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
 for_each_format!(one_wrong_field_harms_only_its_own_node);
 
 fn many_wrong_fields_are_survived(format: Format) {
-    let (sound, mut dice) = (sample::sample(format), Dice::new(12));
-    let (sites, cases) = (damage::sites(&sound), 250 * effort());
+    let sound = sample::sample(format);
+    let mut dice = Dice::new(12);
+    let sites = damage::sites(&sound);
+    let cases = 250 * effort();
     let mut repaired = 0;
     for case in 0..cases {
         let disk = sound.snapshot();

@@ -18,8 +18,8 @@ pub(super) type Disk = Arc<Memory>;
 pub(super) type Contents = BTreeMap<Vec<u8>, (FileType, Vec<u8>)>;
 
 pub(super) fn empty(format: Format, request: Request) -> Disk {
-    let (disk, root) =
-        (Disk::default(), Attributes::new(format.limits().root_mode, Owner::default(), 1));
+    let disk = Disk::default();
+    let root = Attributes::new(format.limits().root_mode, Owner::default(), 1);
     create_volume(disk.clone(), format, &Request { root, ..request }).unwrap();
     disk
 }
@@ -83,8 +83,8 @@ pub(super) fn sample(format: Format) -> Disk {
         }
         if volume.limits().symlinks {
             make(volume, "/a/soft", NewNode::Symlink(b"../b/exact"))?;
-            let (original, directory) =
-                (volume.resolve_link(b"/a/two.txt")?, volume.resolve_link(b"/c")?);
+            let original = volume.resolve_link(b"/a/two.txt")?;
+            let directory = volume.resolve_link(b"/c")?;
             volume.link(original, directory, b"hard", IfTaken::Refuse)?;
         }
         Ok(())

@@ -15,7 +15,8 @@ fn slip(message: impl Into<String>, place: &[u8]) -> Error {
 /// `::/d` is how mtools names a place in an image, and `img:/d` how e2tools and scp do.
 pub(crate) fn in_destination(image: &Path, destination: &[u8]) -> Option<Error> {
     let colon = destination.iter().position(|byte| *byte == b':')?;
-    let (before, after) = (&destination[..colon], &destination[colon + 1..]);
+    let before = &destination[..colon];
+    let after = &destination[colon + 1..];
     let names_image =
         [Some(image.as_os_str()), image.file_name()].contains(&Some(OsStr::from_bytes(before)));
     let meant = if names_image { after } else { destination.strip_prefix(b"::")? };

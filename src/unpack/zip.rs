@@ -246,7 +246,8 @@ fn mtime(record: &Record) -> Option<i64> {
     match record.last_modified() {
         ZipDateTimeKind::Utc(time) if !has_wrapped(time.to_unix()) => Some(time.to_unix()),
         _ => {
-            let (month, day) = (dos.month().max(1), dos.day().max(1));
+            let month = dos.month().max(1);
+            let day = dos.day().max(1);
             let time = UtcDateTime::from_components(
                 dos.year(),
                 month,

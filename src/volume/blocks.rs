@@ -44,7 +44,8 @@ impl Volume {
 
     /// First half of a change of size: owns enough blocks, which the stored size does not cover yet.
     pub(super) fn grow(&mut self, record: &mut Record, layout: &mut Layout) -> Result<()> {
-        let (have, wanted) = (layout.data.len(), self.codec.blocks_for(record));
+        let have = layout.data.len();
+        let wanted = self.codec.blocks_for(record);
         if wanted > have {
             self.take_data(record, &mut layout.data, wanted)?;
             self.fit_extra(record, layout)?;
@@ -63,7 +64,8 @@ impl Volume {
 
     /// Second half: stores the record, and then lets go of the blocks past its size.
     pub fn settle(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
-        let (have, wanted) = (layout.data.len(), self.codec.blocks_for(record));
+        let have = layout.data.len();
+        let wanted = self.codec.blocks_for(record);
         if wanted >= have {
             return self.codec.write_record(&mut self.store, record, Some(layout));
         }
@@ -82,7 +84,8 @@ impl Volume {
         attributes: Attributes,
     ) -> Result<Runs> {
         let old_layout = self.codec.layout(&self.store, &old)?;
-        let (mut record, mut layout) = (Record { size, attributes, ..old }, Layout::default());
+        let mut record = Record { size, attributes, ..old };
+        let mut layout = Layout::default();
         self.grow(&mut record, &mut layout)?;
         self.settle(&record, &mut layout)?;
         self.release_layout(&old_layout);

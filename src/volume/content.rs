@@ -13,7 +13,8 @@ use crate::format::{Address, FileType, Layout, MAX_TARGET, Record, Runs, check_t
 
 /// The first of a node's bytes that the image file lacks, as a finding and as a position.
 pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Option<(Flaw, u64)> {
-    let (geometry, len) = (volume.geometry(), volume.store.len());
+    let geometry = volume.geometry();
+    let len = volume.store.len();
     if data.runs().all(|run| geometry.span(&run).end() <= len) {
         return None;
     }
@@ -178,16 +179,19 @@ impl Volume {
             content.write_at(offset, bytes)?;
             content.set_len(size)?;
             removed.record.size = size;
-            (removed.record.attributes.mtime, removed.record.attributes.ctime) = (now, now);
+            removed.record.attributes.mtime = now;
+            removed.record.attributes.ctime = now;
             return Ok(());
         }
         self.with_content(id, |volume, mut record, layout| {
             if let Some(fault) = &layout.fault {
                 return Err(damaged(&fault.flaw));
             }
-            let (old_size, old_blocks) = (record.size, layout.data.len());
+            let old_size = record.size;
+            let old_blocks = layout.data.len();
             record.size = size;
-            (record.attributes.mtime, record.attributes.ctime) = (now, now);
+            record.attributes.mtime = now;
+            record.attributes.ctime = now;
             volume.grow(&mut record, layout)?;
             volume.zero(&layout.data, old_size..offset)?;
             if layout.data.len() > old_blocks {

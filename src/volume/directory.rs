@@ -38,7 +38,8 @@ impl Volume {
         let mut directory = Directory { record, shape, layout, index, is_root: id == NodeId::ROOT };
         let outcome = work(self, &mut directory);
         let node = self.nodes.get(id)?;
-        (node.layout, node.index) = (Some(directory.layout), Some(directory.index));
+        node.layout = Some(directory.layout);
+        node.index = Some(directory.index);
         outcome
     }
 
@@ -227,10 +228,12 @@ impl Volume {
 
     /// Empties a slot and saves the directory. The caller takes the name out of the index.
     pub(super) fn vacate_slot(&mut self, directory: &mut Directory, slot: u32) -> Result<()> {
-        let (shape, offset) = (directory.shape, self.offset_of(directory, slot)?);
+        let shape = directory.shape;
+        let offset = self.offset_of(directory, slot)?;
         if shape.slots != Slots::Packed {
             self.codec.write_slot(&mut self.store, &shape, offset, None)?;
-            let (free, slots) = (&mut directory.index.free, &mut directory.record.slots);
+            let free = &mut directory.index.free;
+            let slots = &mut directory.record.slots;
             free.insert(slot);
             while shape.slots == Slots::Sparse && *slots > 0 && free.remove(&(*slots - 1)) {
                 *slots -= 1;
@@ -260,8 +263,10 @@ impl Volume {
         if let Some(fault) = &directory.layout.fault {
             return Err(damaged(&fault.flaw));
         }
-        let (now, attributes) = (self.now(), &mut directory.record.attributes);
-        (attributes.mtime, attributes.ctime) = (now, now);
+        let now = self.now();
+        let attributes = &mut directory.record.attributes;
+        attributes.mtime = now;
+        attributes.ctime = now;
         self.settle(&directory.record, &mut directory.layout)
     }
 

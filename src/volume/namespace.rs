@@ -57,7 +57,8 @@ impl Volume {
 
     /// Gives a name a new file with this content.
     pub fn put(&mut self, parent: NodeId, name: &[u8], content: &[u8]) -> Result<()> {
-        let (size, attributes) = (content.len() as u64, self.default_attributes(FileType::File));
+        let size = content.len() as u64;
+        let attributes = self.default_attributes(FileType::File);
         let (_, data) =
             self.place(parent, name, NewNode::File(size), attributes, IfTaken::Replace)?;
         self.write_blocks(&data, 0, content)?;
@@ -200,7 +201,8 @@ impl Volume {
             volume.with_directory(parent, |volume, directory| {
                 let slot =
                     old.map_or_else(|| volume.reserve_slot(directory), |(slot, _)| Ok(slot))?;
-                (record.links, record.attributes.ctime) = (record.links + 1, volume.now());
+                record.links += 1;
+                record.attributes.ctime = volume.now();
                 volume.codec.write_record(&mut volume.store, &record, None)?;
                 volume.fill_slot(directory, slot, name, &record)
             })
@@ -303,7 +305,8 @@ impl Volume {
             let Some(directory) = self.record_at(address).ok().filter(Record::is_dir) else {
                 continue;
             };
-            let (data, mut listed) = (self.codec.layout(&self.store, &directory)?.data, false);
+            let data = self.codec.layout(&self.store, &directory)?.data;
+            let mut listed = false;
             self.codec.read_slots(
                 &self.store,
                 &directory,

@@ -112,7 +112,8 @@ impl Nodes {
     pub fn rollback(&mut self) {
         for (id, address, parent) in self.undo.drain(..).rev() {
             if let Some(node) = self.by_id.get_mut(&id) {
-                (node.place, node.parent) = (Place::Stored(address), parent);
+                node.place = Place::Stored(address);
+                node.parent = parent;
             }
         }
         self.by_id.retain(|id, _| id.0 <= self.last_before);

@@ -45,7 +45,8 @@ impl Volume {
     fn walk_path(&mut self, path: &[u8], last: LastSymlink) -> Result<NodeId> {
         let wants_directory = path.ends_with(b"/") || path.ends_with(b"/.");
         let mut pending: Vec<Name> = components(path).rev().map(Name::new).collect();
-        let (mut current, mut followed) = (NodeId::ROOT, 0);
+        let mut current = NodeId::ROOT;
+        let mut followed = 0;
         while let Some(name) = pending.pop() {
             if *name == *b".." {
                 self.require_directory(current)?;
@@ -109,7 +110,8 @@ impl Volume {
 
     /// Makes the directories of a path that are missing.
     pub fn create_directories(&mut self, path: &[u8], attributes: Attributes) -> Result<NodeId> {
-        let (mut current, mut so_far) = (NodeId::ROOT, Vec::new());
+        let mut current = NodeId::ROOT;
+        let mut so_far = Vec::new();
         for name in components(path) {
             so_far.extend([b"/", name].concat());
             current = match self.find(current, name)? {

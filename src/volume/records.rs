@@ -68,12 +68,14 @@ impl Volume {
     }
 
     /// Keeps a node usable, even if it is removed, until it is forgotten as often as it was held.
+    #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub fn hold(&mut self, id: NodeId) {
         if let Ok(node) = self.nodes.get(id) {
             node.lookups += 1;
         }
     }
 
+    #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub fn forget(&mut self, id: NodeId, times: u64) {
         let Ok(node) = self.nodes.get(id) else { return };
         node.lookups = node.lookups.saturating_sub(times);

@@ -28,7 +28,8 @@ impl Volume {
         record.attributes.ctime = self.now();
 
         let in_place = from.0 == to.0 && old.is_none();
-        let (has_inodes, is_directory) = (self.has_inodes(), record.is_dir());
+        let has_inodes = self.has_inodes();
+        let is_directory = record.is_dir();
         self.take_name_from(to.0, old.map(|(_, old)| old), |volume| {
             let parent = volume.with_directory(to.0, |volume, directory| {
                 let slot = match old {

@@ -41,7 +41,9 @@ fn joined_and_padded_streams_are_read_whole() {
 #[test]
 fn a_cut_or_damaged_stream_is_an_error() {
     let sh = Shell::new();
-    sh.ok("seq 100000 >f; $MKFS img /f:f; tar -cf t f");
+    sh.ok("seq 100000 >f
+           $MKFS img /f:f
+           tar -cf t f");
     for compressor in COMPRESSORS {
         for cut in ["-c 3000", "-c -2"] {
             let script = format!("{compressor} <t >packed; head {cut} packed | $MKFS img -d -");
@@ -55,10 +57,20 @@ fn a_cut_or_damaged_stream_is_an_error() {
 #[test]
 fn a_zip_that_cannot_be_read_says_why() {
     let sh = Shell::new();
-    sh.ok("seq 10000 >f; touch g; $MKFS img; zip -q -0 whole.zip f g");
+    sh.ok("seq 10000 >f
+           touch g
+           $MKFS img
+           zip -q -0 whole.zip f g");
     sh.refuses("zip -q -P secret locked.zip f; $MKFS img -d locked.zip", "encrypted");
     sh.refuses("head -c 20000 whole.zip | $MKFS img -d -", "cut short");
-    sh.refuses("cp whole.zip bad; poke bad 9000 wrong; $MKFS img -d bad", "the zip is damaged");
+    sh.refuses(
+        "cp whole.zip bad
+         poke bad 9000 wrong
+         $MKFS img -d bad",
+        "the zip is damaged",
+    );
     sh.fails("$LSIMG whole.zip", "not of one image alone");
-    sh.ok("cat /bin/true whole.zip >extractor; $MKFS img -d extractor; $CPOUT img /f - | cmp - f");
+    sh.ok("cat /bin/true whole.zip >extractor
+           $MKFS img -d extractor
+           $CPOUT img /f - | cmp - f");
 }

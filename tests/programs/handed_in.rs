@@ -26,11 +26,17 @@ fn a_read_only_mount_takes_them_too() {
         return;
     }
     for sh in each_format().take(1) {
-        sh.ok("$MKFS img -d src; gzip <img >packed; mkdir mnt");
+        sh.ok("$MKFS img -d src
+               gzip <img >packed
+               mkdir mnt");
         for mount in
             ["$MOUNT -o ro packed mnt", "cat packed | $MOUNT -r - mnt", "$MOUNT -r <(cat img) mnt"]
         {
-            sh.ok(&format!("{mount}; diff -r src mnt; unmount mnt"));
+            sh.ok(&format!(
+                "{mount}
+                 diff -r src mnt
+                 unmount mnt"
+            ));
         }
         sh.fails("$MOUNT packed mnt", "-o ro");
         sh.fails("$MOUNT - mnt <img", "-o ro");
@@ -78,7 +84,9 @@ fn converted_line_ends_are_named_and_never_repaired() {
 #[test]
 fn an_image_of_dos_text_is_not_taken_for_a_converted_one() {
     let sh = Shell::new();
-    sh.ok(r"seq 300 | sed 's/$/\r/' >dos; $MKFS img /a:dos /b:dos; echo -n x >>img");
+    sh.ok(r"seq 300 | sed 's/$/\r/' >dos
+            $MKFS img /a:dos /b:dos
+            echo -n x >>img");
     sh.is_silent("$CPOUT img /b - | cmp - dos");
     sh.exits(1, r"poke img 0x1010 '\377\377'; $FSCK -r img");
 }

@@ -16,11 +16,21 @@ fn the_listing_has_the_columns_of_the_sfs_original() {
     assert_eq!(listing, expected);
 }
 
+/// `bad` is `good` with its chain cut short, and `before` is a copy of that.
+fn good_and_bad() -> Shell {
+    let sh = Shell::new();
+    sh.ok("$MKFS good /f:<(noise 1500)
+           cp good bad
+           poke bad 0x1010 '\\xfe\\xff'
+           cp bad before
+           echo text >text
+           head -c 999 good >cut");
+    sh
+}
+
 #[test]
 fn exit_codes_are_or_ed_and_json_has_a_line_for_each_image() {
-    let sh = Shell::new();
-    sh.ok("$MKFS good /f:<(noise 1500); cp good bad; poke bad 0x1010 '\\xfe\\xff'; cp bad before; echo text >text; head -c 999 good >cut");
-    let lines: Vec<serde_json::Value> = sh
+    let lines: Vec<serde_json::Value> = good_and_bad()
         .exits(12, "$FSCK --json good bad text cut")
         .0
         .lines()
@@ -35,11 +45,27 @@ fn exit_codes_are_or_ed_and_json_has_a_line_for_each_image() {
         (&finding["code"], &finding["path"], &finding["offset"]),
         (&json!("chain-too-short"), &json!("/f"), &json!(0x1010))
     );
+}
+
+#[test]
+fn a_rehearsal_changes_nothing() {
+    let sh = good_and_bad();
     assert!(sh.exits(4, "$FSCK -rn bad").1.contains("would repair: /f: took back"));
-    sh.ok("cmp bad before; touch -d @5 good");
+    sh.ok("cmp bad before");
+}
+
+#[test]
+fn a_repair_restores_the_damaged_image_and_leaves_the_clean_one_alone() {
+    let sh = good_and_bad();
+    sh.ok("touch -d @5 good");
     sh.exits(1, "$FSCK -y good bad");
     assert_eq!(
-        sh.exits(0, "$FSCK good bad; cmp good bad; stat -c %Y good"),
+        sh.exits(
+            0,
+            "$FSCK good bad
+             cmp good bad
+             stat -c %Y good"
+        ),
         ("5\n".into(), "".into())
     );
 }
@@ -48,9 +74,14 @@ fn exit_codes_are_or_ed_and_json_has_a_line_for_each_image() {
 fn a_warning_counts_only_with_strict() {
     let sh = Shell::new();
     assert!(
-        sh.exits(0, "$MKFS -t fisopfs img; poke img 5000 '\\2'; $FSCK img")
-            .1
-            .contains("warning [idle-blocks]")
+        sh.exits(
+            0,
+            "$MKFS -t fisopfs img
+             poke img 5000 '\\2'
+             $FSCK img"
+        )
+        .1
+        .contains("warning [idle-blocks]")
     );
     sh.exits(4, "$FSCK --strict img");
     sh.ok("$FSCK -r img; $FSCK --strict img");
@@ -59,8 +90,18 @@ fn a_warning_counts_only_with_strict() {
 #[test]
 fn what_is_not_ours_is_named() {
     let sh = Shell::new();
-    sh.fails("$MKFS img; gzip img; $RMIMG img.gz /f", "gzip");
-    sh.fails("truncate -s 5M ext; poke ext 1080 '\\x53\\xef'; $LSIMG ext", "ext4");
+    sh.fails(
+        "$MKFS img
+         gzip img
+         $RMIMG img.gz /f",
+        "gzip",
+    );
+    sh.fails(
+        "truncate -s 5M ext
+         poke ext 1080 '\\x53\\xef'
+         $LSIMG ext",
+        "ext4",
+    );
     sh.fails("$MKFS -t lard img; $LSIMG --type sfs img", "not an image of type sfs");
     sh.fails("mkfifo fifo; $LSIMG fifo", "not an image");
 }
@@ -138,9 +179,17 @@ fn stat_explain_and_map_agree_on_where_a_file_is() {
 #[test]
 fn diff_names_each_kind_of_difference() {
     let sh = Shell::new();
-    sh.ok("mkdir -p a/extra a/kind b; echo same1 >a/f; echo same2 >b/f; touch a/extra/x b/{missing,kind} {a,b}/mode
-           ln -s one a/l; ln -s two b/l; chmod 600 a/mode; export SOURCE_DATE_EPOCH=1
-           $MKFS -t lard a.img -d a; $MKFS -t fisopfs -r b.img -d b; $LSIMG a.img --diff b.img /mode");
+    sh.ok("mkdir -p a/extra a/kind b
+           echo same1 >a/f
+           echo same2 >b/f
+           touch a/extra/x b/{missing,kind} {a,b}/mode
+           ln -s one a/l
+           ln -s two b/l
+           chmod 600 a/mode
+           export SOURCE_DATE_EPOCH=1
+           $MKFS -t lard a.img -d a
+           $MKFS -t fisopfs -r b.img -d b
+           $LSIMG a.img --diff b.img /mode");
     let expected = "+ /extra: only in a.img: directory\n+ /extra/x: only in a.img: file of 0 bytes\n\
                     ~ /f: content differs: from byte 4, with sizes 6 and 6\n~ /kind: type differs: directory against file of 0 bytes\n\
                     ~ /l: target differs: 'one' against 'two'\n- /missing: only in b.img: file of 0 bytes\n";

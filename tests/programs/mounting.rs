@@ -12,7 +12,9 @@ use crate::shell::{Shell, each_format, skip_without_fuse};
 pub fn each_mount() -> impl Iterator<Item = Shell> {
     let skip = skip_without_fuse();
     each_format().filter(move |_| !skip).inspect(|sh| {
-        drop(sh.ok("$MKFS -t $FORMAT img /d/; mkdir mnt; $MOUNT --background -i img mnt"))
+        drop(sh.ok("$MKFS -t $FORMAT img /d/
+                    mkdir mnt
+                    $MOUNT --background -i img mnt"))
     })
 }
 
@@ -44,11 +46,21 @@ fn ordinary_programs_work_and_the_image_shows_each_step_at_once() {
         sh.ok("mkdir -p host/d");
         for step in steps {
             sh.ok(&format!(
-                "(cd host; {step}); (cd mnt; {step}); $FSCK --strict img
-                 rm -rf out; $CPOUT -r img / out; diff -r --no-dereference host out; diff -r --no-dereference host mnt"
+                "(cd host; {step})
+                 (cd mnt; {step})
+                 $FSCK --strict img
+                 rm -rf out
+                 $CPOUT -r img / out
+                 diff -r --no-dereference host out
+                 diff -r --no-dereference host mnt"
             ));
         }
-        sh.ok("unmount mnt; $FSCK --strict img; $MOUNT img mnt; diff -r --no-dereference host mnt; unmount mnt; echo | $CPIN img - /d/after");
+        sh.ok("unmount mnt
+               $FSCK --strict img
+               $MOUNT img mnt
+               diff -r --no-dereference host mnt
+               unmount mnt
+               echo | $CPIN img - /d/after");
     }
 }
 
@@ -56,8 +68,8 @@ fn ordinary_programs_work_and_the_image_shows_each_step_at_once() {
 fn errors_have_the_right_numbers() {
     for sh in each_mount() {
         sh.ok("mkdir mnt/e; touch mnt/d/f mnt/d/g");
-        let (long, too_big) =
-            ("n".repeat(sh.limit("max_name") as usize + 1), sh.limit("max_file_size") + 1);
+        let long = "n".repeat(sh.limit("max_name") as usize + 1);
+        let too_big = sh.limit("max_file_size") + 1;
         sh.refuses(&format!("touch mnt/d/{long}"), "File name too long");
         sh.refuses(&format!("truncate -s {too_big} mnt/d/f"), "File too large");
         sh.refuses("rmdir mnt/d", "not empty");
@@ -79,8 +91,15 @@ fn errors_have_the_right_numbers() {
             [RenameFlags::NOREPLACE, RenameFlags::EXCHANGE].map(rename),
             [Err(Errno::EXIST), Err(Errno::INVAL)]
         );
-        sh.fails("for n in $(seq 2000); do : >mnt/d/$n; done", "No space left");
-        sh.ok("$FSCK --strict img; unmount mnt; $MOUNT -o ro img mnt");
+        sh.fails(
+            "for n in $(seq 2000); do
+                 : >mnt/d/$n
+             done",
+            "No space left",
+        );
+        sh.ok("$FSCK --strict img
+               unmount mnt
+               $MOUNT -o ro img mnt");
         sh.refuses("touch mnt/d/f", "Read-only file system");
     }
 }
@@ -89,7 +108,8 @@ fn errors_have_the_right_numbers() {
 fn an_open_file_outlives_its_name_and_leaks_nothing() {
     for sh in each_mount() {
         let free = || sh.ok("stat -f -c '%f %d' mnt");
-        let (empty, path) = (free(), sh.path("mnt/d/f"));
+        let empty = free();
+        let path = sh.path("mnt/d/f");
         let mut file = File::options().read(true).write(true).create_new(true).open(&path).unwrap();
         file.write_all(&[1; 9000]).unwrap();
         assert_ne!(free(), empty);
@@ -107,14 +127,18 @@ fn an_open_file_outlives_its_name_and_leaks_nothing() {
 #[test]
 fn a_listing_is_right_while_entries_come_and_go() {
     for sh in each_mount() {
-        sh.ok("unmount mnt; inodes=; [ $FORMAT = cs518 ] && inodes='--inodes 200'; $MKFS -t $FORMAT $inodes img /d/; $MOUNT img mnt");
+        sh.ok("unmount mnt
+               inodes=
+               [ $FORMAT = cs518 ] && inodes='--inodes 200'
+               $MKFS -t $FORMAT $inodes img /d/
+               $MOUNT img mnt");
         let count = sh.limit("max_directory_entries").min(180);
         (0..count)
             .for_each(|number| fs::write(sh.path(&format!("mnt/d/old{number}")), "").unwrap());
         let mut seen = Vec::new();
         // The buffer holds only a few entries, so the listing takes many calls.
-        let (directory, mut buffer) =
-            (File::open(sh.path("mnt/d")).unwrap(), [std::mem::MaybeUninit::uninit(); 128]);
+        let directory = File::open(sh.path("mnt/d")).unwrap();
+        let mut buffer = [std::mem::MaybeUninit::uninit(); 128];
         let mut entries = rustix::fs::RawDir::new(directory, &mut buffer);
         while let Some(entry) = entries.next() {
             if let Some(number) = entry.unwrap().file_name().to_str().unwrap().strip_prefix("old") {
@@ -131,7 +155,11 @@ fn a_listing_is_right_while_entries_come_and_go() {
 #[test]
 fn attributes_are_kept_where_they_are_stored() {
     for sh in each_mount() {
-        let shown = sh.ok("touch -d @86400 mnt/d/f; chmod 4710 mnt/d/f; unmount mnt; $MOUNT -o uid=7,gid=8 img mnt; stat -c '%a %Y %u:%g' mnt/d/f");
+        let shown = sh.ok("touch -d @86400 mnt/d/f
+                           chmod 4710 mnt/d/f
+                           unmount mnt
+                           $MOUNT -o uid=7,gid=8 img mnt
+                           stat -c '%a %Y %u:%g' mnt/d/f");
         assert_eq!(shown.starts_with("4710 86400 "), sh.stores("modes"), "{shown}");
         assert!(shown.ends_with(" 7:8\n"));
     }
@@ -165,10 +193,18 @@ fn a_writer_gives_up_on_a_mounted_image() {
 #[test]
 fn a_damaged_image_mounts_only_for_reading() {
     for sh in each_mount().take(1) {
-        sh.ok("unmount mnt; noise 1500 >keep; $MKFS img /keep:keep /victim:<(noise 1400); poke img 0x1016 '\\1\\0'");
+        sh.ok("unmount mnt
+               noise 1500 >keep
+               $MKFS img /keep:keep /victim:<(noise 1400)
+               poke img 0x1016 '\\1\\0'");
         sh.refuses("$MOUNT img mnt", "-o ro");
         sh.fails("$MOUNT -o ro img missing", "does not exist");
-        assert_eq!(sh.ok("$MOUNT -o ro img mnt; cmp keep mnt/keep; ls mnt"), "keep\nvictim\n");
+        assert_eq!(
+            sh.ok("$MOUNT -o ro img mnt
+                   cmp keep mnt/keep
+                   ls mnt"),
+            "keep\nvictim\n"
+        );
         sh.fails("cat mnt/victim", "Input/output error");
     }
 }
@@ -182,7 +218,9 @@ fn a_replaced_file_can_be_opened_for_as_long_as_the_kernel_knows_it() {
         sh.ok("cp src/docs/big.bin mnt/d/f");
         // This is where an open stands between its lookup and its call: the mount has seen no open.
         let known = rustix::fs::open(sh.path("mnt/d/f"), OFlags::PATH, Mode::empty()).unwrap();
-        sh.ok("cp src/docs/a.txt mnt/d/t; mv mnt/d/t mnt/d/f; $FSCK --strict img");
+        sh.ok("cp src/docs/a.txt mnt/d/t
+               mv mnt/d/t mnt/d/f
+               $FSCK --strict img");
         assert_eq!(free(), with_small_file);
         sh.ok("noise 100000 >mnt/d/reuses");
 
@@ -200,7 +238,9 @@ fn a_replaced_symlink_keeps_its_target() {
         sh.ok("ln -s first mnt/d/l");
         let flags = OFlags::PATH | OFlags::NOFOLLOW;
         let known = rustix::fs::open(sh.path("mnt/d/l"), flags, Mode::empty()).unwrap();
-        sh.ok("ln -s second mnt/d/t; mv -T mnt/d/t mnt/d/l; ln -s third mnt/d/t");
+        sh.ok("ln -s second mnt/d/t
+               mv -T mnt/d/t mnt/d/l
+               ln -s third mnt/d/t");
         assert_eq!(rustix::fs::readlinkat(&known, "", Vec::new()).unwrap().as_bytes(), b"first");
     }
 }
@@ -208,7 +248,13 @@ fn a_replaced_symlink_keeps_its_target() {
 #[test]
 fn sizes_that_total_a_subtree_are_never_stale() {
     for sh in each_mount().filter(|sh| sh.format() == "fisopfs") {
-        let sizes = |step: &str| sh.ok(&format!("cd mnt; {step}; stat -c %s . d d/e | xargs"));
+        let sizes = |step: &str| {
+            sh.ok(&format!(
+                "cd mnt
+                 {step}
+                 stat -c %s . d d/e | xargs"
+            ))
+        };
         assert_eq!(sizes("mkdir d/e; ls -lR >/dev/null"), "0 0 0\n");
         assert_eq!(sizes("noise 5000 >d/e/f"), "5000 5000 5000\n");
         assert_eq!(sizes("truncate -s 70 d/e/f"), "70 70 70\n");

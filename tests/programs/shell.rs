@@ -45,7 +45,10 @@ pub fn each_format() -> impl Iterator<Item = Shell> {
     Format::all().map(|format| {
         let mut shell = Shell::new();
         shell.format = format.to_string();
-        shell.ok("mkdir -p src/docs src/vacant; noise 3000 >src/docs/a.txt; noise 90000 >src/docs/big.bin; : >src/docs/empty");
+        shell.ok("mkdir -p src/docs src/vacant
+                  noise 3000 >src/docs/a.txt
+                  noise 90000 >src/docs/big.bin
+                  : >src/docs/empty");
         shell
     })
 }

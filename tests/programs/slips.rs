@@ -5,7 +5,9 @@ use crate::shell::Shell;
 #[test]
 fn a_format_may_be_written_in_capitals() {
     let sh = Shell::new();
-    sh.ok("$MKFS -t LARD img; $FSCK --type Lard img; $LSIMG -t LARD img");
+    sh.ok("$MKFS -t LARD img
+           $FSCK --type Lard img
+           $LSIMG -t LARD img");
 }
 
 #[test]
@@ -66,7 +68,12 @@ fn wildcards_match_where_no_entry_has_that_very_name() {
     let sh = Shell::new();
     sh.ok("$MKFS img /d/{b.txt,a.txt,.h.txt,c.bin} /e/{x.txt,'*.txt'}");
     let copied = |pattern: &str| {
-        sh.ok(&format!("rm -rf out; mkdir out; $CPOUT img '{pattern}' out; ls -A out | xargs"))
+        sh.ok(&format!(
+            "rm -rf out
+             mkdir out
+             $CPOUT img '{pattern}' out
+             ls -A out | xargs"
+        ))
     };
     assert_eq!(copied("/d/*.txt"), "a.txt b.txt\n");
     assert_eq!(copied("?/[ax].*"), "a.txt x.txt\n");

@@ -1,5 +1,6 @@
 //! The listing, as columns, as a tree and as JSON.
 
+use std::fmt::{self, Display};
 use std::io::{self, IsTerminal, Result, Write};
 
 use chalkfs::cli::{count, format_utc, json};
@@ -16,8 +17,19 @@ const DASH: &str = "-";
 
 type Entries<'a, 'image> = &'a mut dyn Iterator<Item = Entry<'image>>;
 
-fn or_dash(value: Option<impl ToString>) -> String {
-    value.map_or(DASH.into(), |value| value.to_string())
+struct OrDash<T>(Option<T>);
+
+impl<T: Display> Display for OrDash<T> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Some(value) => value.fmt(out),
+            None => out.write_str(DASH),
+        }
+    }
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    OrDash(value).to_string()
 }
 
 fn size(metadata: &Metadata) -> Option<u64> {
@@ -42,16 +54,20 @@ fn mode(metadata: &Metadata) -> String {
 }
 
 fn write_line(entry: &Entry, metadata: &Metadata, out: &mut dyn Write) -> Result<()> {
-    let cells = [
-        letter(metadata).into(),
+    let (uid, gid) = metadata.owner().unzip();
+    writeln!(
+        out,
+        "{}\t{}\t{}\t{}\t{}\t{}\t{}\t{}{}",
+        letter(metadata),
         mode(metadata),
-        or_dash(entry.stored_links()),
-        or_dash(metadata.owner().map(|(uid, _)| uid)),
-        or_dash(metadata.owner().map(|(_, gid)| gid)),
-        or_dash(size(metadata)),
-        or_dash(metadata.mtime().map(format_utc)),
-    ];
-    writeln!(out, "{}\t{}{}", cells.join("\t"), escape(entry.path()), target_after("\t", entry))
+        OrDash(entry.stored_links()),
+        OrDash(uid),
+        OrDash(gid),
+        OrDash(size(metadata)),
+        OrDash(metadata.mtime().map(format_utc)),
+        escape(entry.path()),
+        target_after("\t", entry)
+    )
 }
 
 /// Narrower, for people: times to the minute, and link counts only for a file with several names.

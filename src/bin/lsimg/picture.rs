@@ -88,8 +88,11 @@ impl Picture {
 
     pub fn svg(&self) -> String {
         let cells = self.map.cells(SVG_COLUMNS * SVG_ROWS);
-        let (left, top, rows) = (104, 40, cells.uses().len().div_ceil(SVG_COLUMNS));
-        let (width, legend_top) = (left + SVG_COLUMNS * CELL + 16, top + rows * CELL + 14);
+        let left = 104;
+        let top = 40;
+        let rows = cells.uses().len().div_ceil(SVG_COLUMNS);
+        let width = left + SVG_COLUMNS * CELL + 16;
+        let legend_top = top + rows * CELL + 14;
         let height = legend_top + if self.map.selection().is_some() { 48 } else { 28 };
         let mut out = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\" font-family=\"monospace\" font-size=\"12\">\n\
@@ -117,7 +120,8 @@ impl Picture {
             }
         };
         for (row, uses) in cells.uses().chunks(SVG_COLUMNS).enumerate() {
-            let (y, offset) = (top + row * CELL, cells.offset_of(row * SVG_COLUMNS));
+            let y = top + row * CELL;
+            let offset = cells.offset_of(row * SVG_COLUMNS);
             let _ = writeln!(
                 out,
                 "<text x=\"{}\" y=\"{}\" font-size=\"10\" text-anchor=\"end\" fill=\"#555\">{offset:#x}</text>",
@@ -129,7 +133,8 @@ impl Picture {
             });
         }
         for (index, (look, name)) in self.legend().enumerate() {
-            let (x, y) = (left + index % 6 * 128, legend_top + index / 6 * 20);
+            let x = left + index % 6 * 128;
+            let y = legend_top + index / 6 * 20;
             square(&mut out, (x, y), look);
             let _ = writeln!(out, "<text x=\"{}\" y=\"{}\">{}</text>", x + 16, y + 10, xml(name));
         }

@@ -120,8 +120,10 @@ fn broken(round: &Round) -> Vec<NodeIx> {
 
 /// The ways in which a broken chain could be whole: keep so many blocks, then add so many.
 fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
-    let (record, layout) = (&round.survey[node].record, &round.survey[node].layout);
-    let (have, needed) = (layout.data.len(), round.volume.codec.blocks_for(record));
+    let record = &round.survey[node].record;
+    let layout = &round.survey[node].layout;
+    let have = layout.data.len();
+    let needed = round.volume.codec.blocks_for(record);
     // A block that is marked free may have lost its mark, or may never have been this node's.
     let doubted = layout.has_fault(Code::ChainIntoFree).then(|| have - 1);
     let is_fixed = record.is_dir() && !round.volume.has_inodes();
@@ -137,8 +139,8 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         return Ok(());
     }
     let chains = if round.volume.is_chained() { round.lost_chains()? } else { Vec::new() };
-    let (mut tails, mut takers) =
-        (HashMap::<u32, Vec<&Runs>>::default(), HashMap::<u32, u32>::default());
+    let mut tails = HashMap::<u32, Vec<&Runs>>::default();
+    let mut takers = HashMap::<u32, u32>::default();
     for chain in &chains {
         tails.entry(chain.len()).or_default().push(chain);
         if let Some(Block(last)) = chain.last().filter(|_| {
@@ -153,7 +155,8 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     }
     let mut given = HashSet::default();
     for &node in nodes {
-        let (mut record, layout) = (round.survey[node].record, &round.survey[node].layout);
+        let mut record = round.survey[node].record;
+        let layout = &round.survey[node].layout;
         let Some(fault) = &layout.fault else { continue };
         let mut data = layout.data.clone();
         let offers = completions(round, node)
@@ -223,7 +226,8 @@ fn reclaim_for_directory(
         && broken(round).into_iter().filter(is_blockless).count() == 1
         && let [(lost, layout)] = &round.lost_directories()?[..]
     {
-        (record.slots, *data) = (lost.slots, layout.data.clone());
+        record.slots = lost.slots;
+        *data = layout.data.clone();
         return Ok(Some("took back its blocks".into()));
     }
     Ok(None)
@@ -231,7 +235,8 @@ fn reclaim_for_directory(
 
 /// The pointers after a bad one, up to the last that leads to a block which nobody else has.
 fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
-    let (survey, Some(fault)) = (round.survey, &round.survey[node].layout.fault) else {
+    let survey = round.survey;
+    let Some(fault) = &survey[node].layout.fault else {
         return Vec::new();
     };
     let has_marks = round.volume.conventions().leaks != Leaks::Impossible;

@@ -65,7 +65,8 @@ impl Round<'_> {
     }
 
     pub(super) fn write_slot(&mut self, index: SlotIx, name: &[u8], target: &Record) -> Result<()> {
-        let (slot, survey) = (&self.survey[index], self.survey);
+        let slot = &self.survey[index];
+        let survey = self.survey;
         self.volume.transact(|volume| {
             let shape = volume.codec.shape(&survey[slot.directory].record);
             volume.codec.write_slot(&mut volume.store, &shape, slot.offset, Some((name, target)))
@@ -112,8 +113,9 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     for node in survey.node_indices().filter(|node| {
         survey[*node].record.is_dir() && survey[*node].reachable && !mistaken.contains(node)
     }) {
-        let (codec, store, mut record) =
-            (&round.volume.codec, &round.volume.store, survey[node].record);
+        let codec = &round.volume.codec;
+        let store = &round.volume.store;
+        let mut record = survey[node].record;
         let has_gaps = codec.shape(&record).slots == Slots::Sparse;
         let mut hidden = Vec::new();
         let larger = codec.layout(store, &Record { slots: record.slots + 1, ..record })?;
@@ -151,7 +153,8 @@ pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
         return Ok(());
     }
     for slot in round.slots_with(&[Code::DanglingEntry]) {
-        let (codec, store) = (&round.volume.codec, &round.volume.store);
+        let codec = &round.volume.codec;
+        let store = &round.volume.store;
         let mut flaws = Vec::new();
         if let Some(inodes) = codec.inodes()
             && let Some(record) = inodes.remains(store, round.survey[slot].target, &mut flaws)?
@@ -215,7 +218,8 @@ pub(super) fn rename(round: &mut Round) -> Result<()> {
         let mut taken: HashSet<Name> =
             survey.slots_of(directory).map(|slot| survey[slot].name.clone()).collect();
         for &index in group {
-            let (slot, Role::Names(node)) = (&survey[index], survey[index].role) else { continue };
+            let slot = &survey[index];
+            let Role::Names(node) = slot.role else { continue };
             let record = &survey[node].record;
             let wanted = if slot.name.is_empty() {
                 Name::new(format!("noname{}", slot.number).as_bytes())

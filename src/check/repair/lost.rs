@@ -10,7 +10,8 @@ use crate::text::is_component;
 impl Round<'_> {
     /// The lost blocks as whole chains or, where blocks are not chained, as runs.
     pub(super) fn lost_chains(&self) -> Result<Vec<Runs>> {
-        let (lost, volume) = (&self.survey.lost, &self.volume);
+        let lost = &self.survey.lost;
+        let volume = &self.volume;
         let longest = volume.geometry().blocks_for_bytes(volume.limits().max_file + 1) - 1;
         let next = |block: Block| -> Result<Option<Block>> {
             let link = if volume.is_chained() {
@@ -29,9 +30,11 @@ impl Round<'_> {
             next(Block(block))?.into_iter().for_each(|next| heads.remove(next.0..next.0 + 1));
         }
         // What is left after the heads are loops, and the rest of chains too long for one file.
-        let (mut left, mut chains) = (lost.clone(), Vec::new());
+        let mut left = lost.clone();
+        let mut chains = Vec::new();
         for head in heads.runs().chain(lost.runs()).flatten() {
-            let (mut chain, mut block) = (Runs::default(), Some(Block(head)));
+            let mut chain = Runs::default();
+            let mut block = Some(Block(head));
             while let Some(here) =
                 block.filter(|block| left.contains(block.0) && chain.len() < longest)
             {
@@ -52,8 +55,10 @@ impl Round<'_> {
 
     /// Without inodes: lost blocks that read as directories, but for those that another one lists.
     pub(super) fn lost_directories(&self) -> Result<Vec<(Record, Layout)>> {
-        let (codec, store) = (&self.volume.codec, &self.volume.store);
-        let (mut found, mut listed) = (Vec::new(), HashSet::default());
+        let codec = &self.volume.codec;
+        let store = &self.volume.store;
+        let mut found = Vec::new();
+        let mut listed = HashSet::default();
         let Some(records) = codec.slot_records() else { return Ok(Vec::new()) };
         for block in self.survey.lost.runs().flatten().map(Block) {
             let Some(record) = records.directory_at(store, block)? else { continue };

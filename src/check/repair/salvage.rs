@@ -41,7 +41,8 @@ fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String
         let is_rejected = |name: &[u8]| Ok(rejected.contains(&Name::new(name)));
         let name =
             nearest_name(&limits, base.as_bytes(), (FileType::Directory, true), is_rejected)?;
-        let (mut next, mut path) = (subdirectory(volume, NodeId::ROOT, &name)?, format!("/{name}"));
+        let mut next = subdirectory(volume, NodeId::ROOT, &name)?;
+        let mut path = format!("/{name}");
         while let Some(directory) = next {
             let free = (limits.dir_entries as usize).saturating_sub(volume.entry_count(directory)?);
             if free > usize::from(nests) {
@@ -199,7 +200,8 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
 }
 
 pub(super) fn inodes(round: &mut Round) -> Result<()> {
-    let (survey, mut saved_any) = (round.survey, false);
+    let survey = round.survey;
+    let mut saved_any = false;
     for node in round.nodes_with(&[Code::Orphan]) {
         let record = survey[node].record;
         match round
@@ -237,10 +239,8 @@ pub(super) fn chains(round: &mut Round) -> Result<()> {
     for data in round.lost_chains()? {
         let Some(first) = data.first() else { continue };
         let what = format!("{} from {first}", count(data.len(), "unreachable block"));
-        let (size, attributes) = (
-            u64::from(data.len()) * round.volume.geometry().payload(),
-            round.volume.default_attributes(FileType::File),
-        );
+        let size = u64::from(data.len()) * round.volume.geometry().payload();
+        let attributes = round.volume.default_attributes(FileType::File);
         let record = Record { size, attributes, ..Record::new(Address::NOWHERE, FileType::File) };
         if no_room.is_none() {
             match round.attempt(|volume| {

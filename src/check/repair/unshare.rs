@@ -12,7 +12,8 @@ use crate::volume::Volume;
 
 /// Moves the blocks at some positions of a file to new places.
 pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<()> {
-    let (mut data, mut moving) = (Runs::default(), positions.iter().peekable());
+    let mut data = Runs::default();
+    let mut moving = positions.iter().peekable();
     for (position, block) in (0..).zip(seen.layout.data.blocks()) {
         match moving.next_if_eq(&&position) {
             Some(_) => copy_blocks(volume, &seen.record, &mut data, &[Some(block)])?,
@@ -22,23 +23,24 @@ pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -
     repoint(volume, &seen.record, data)
 }
 
-fn losers(round: &Round, directories: bool) -> Vec<NodeIx> {
+fn losers(round: &Round, is_wanted: impl Fn(&Record) -> bool) -> Vec<NodeIx> {
     let losers = round.nodes_with(&[Code::CrossLink]).into_iter();
-    losers.filter(|node| round.survey[*node].record.is_dir() == directories).collect()
+    losers.filter(|node| is_wanted(&round.survey[*node].record)).collect()
 }
 
 /// Cuts a node off before the first block that another has the better claim to.
 fn give_way(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<Record> {
     let mut data = seen.layout.data.clone();
     data.truncate(positions.first().copied().unwrap_or(0));
-    shorten(volume, seen.record, data, false)
+    let must_move = false;
+    shorten(volume, seen.record, data, must_move)
 }
 
 /// A copy of another node's bytes would be no use to a directory; what it listed is found again
 /// as unreachable. Files move out first, so that later stages may write to any directory.
 pub(super) fn directories(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    for node in losers(round, true) {
+    for node in losers(round, Record::is_dir) {
         if survey.ancestry(node).skip(1).all(|above| !survey.losers.contains_key(&above)) {
             round
                 .volume
@@ -56,8 +58,9 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
 
 pub(super) fn files(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    for node in losers(round, false) {
-        let (seen, positions) = (&survey[node], &survey.losers[&node]);
+    for node in losers(round, |record| !record.is_dir()) {
+        let seen = &survey[node];
+        let positions = &survey.losers[&node];
         let Err(no_room) = round.attempt(|volume| move_blocks(volume, seen, positions))? else {
             round.note(
                 Subject::Node(node),
@@ -94,7 +97,8 @@ pub(super) fn symlinks(round: &mut Round) -> Result<()> {
         let Some(Some(target)) = round.survey.aliases.get(&node) else { continue };
         let record = Record { size: target.len() as u64, ..round.survey[node].record };
         round.volume.transact(|volume| {
-            let (mut data, blocks) = (Runs::default(), volume.codec.blocks_for(&record));
+            let mut data = Runs::default();
+            let blocks = volume.codec.blocks_for(&record);
             copy_blocks(volume, &record, &mut data, &vec![None; blocks as usize])?;
             volume.write_blocks(&data, 0, target)?;
             repoint(volume, &record, data)
@@ -120,10 +124,8 @@ pub(super) fn second_names(round: &mut Round) -> Result<()> {
         let Role::Names(node) = survey[index].role else { continue };
         let parent = survey[survey[index].directory].record.address;
         let copied = round.attempt(|volume| {
-            let (copy, mut data) = (
-                Record { address: volume.take_inode()?, parent, ..survey[node].record },
-                Runs::default(),
-            );
+            let copy = Record { address: volume.take_inode()?, parent, ..survey[node].record };
+            let mut data = Runs::default();
             copy_blocks(
                 volume,
                 &copy,

@@ -178,7 +178,8 @@ impl Cs1550 {
         block: u64,
         flaws: &mut Vec<Flaw>,
     ) -> Result<u32> {
-        let (stored, shape) = (COUNT.read(store, block)?, self.shape(directory));
+        let stored = COUNT.read(store, block)?;
+        let shape = self.shape(directory);
         let filled = match directory.address {
             _ if (1..=shape.most.into()).contains(&stored) => return Ok(stored as u32),
             ROOT => recognise::plausible_root_slots(store)?.len(),
@@ -254,7 +255,8 @@ impl Records for Cs1550 {
                 record.slots = self.count(store, &record, self.geometry.offset(block), flaws)?;
             }
         } else {
-            let (size, first) = (SIZE.read(store, at)?, FIRST.read(store, at)?);
+            let size = SIZE.read(store, at)?;
+            let first = FIRST.read(store, at)?;
             if size > LIMITS.max_file {
                 flaws.push(Flaw::new(
                     Code::BadSize,
@@ -313,7 +315,8 @@ impl SlotRecords for Cs1550 {
 
 impl Directories for Cs1550 {
     fn shape(&self, directory: &Record) -> Shape {
-        let (root, other) = (LIMITS.root_entries, LIMITS.dir_entries);
+        let root = LIMITS.root_entries;
+        let other = LIMITS.dir_entries;
         match directory.address {
             ROOT => Shape {
                 inline_at: Some(COUNT.len as u64),

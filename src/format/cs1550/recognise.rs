@@ -17,7 +17,8 @@ use crate::format::{Block, Codec, Field, Layout, Link, Marks, Record};
 pub fn plausible_root_slots(store: &Store) -> Result<Vec<u64>> {
     let slots = store.bytes(COUNT.len as u64, LIMITS.root_entries as usize * DIRECTORY_SLOT.len)?;
     let plausible = |slot: &&[u8]| {
-        let (name, pointer) = (STEM.get_text(slot), START.get(slot));
+        let name = STEM.get_text(slot);
+        let pointer = START.get(slot);
         let in_range =
             pointer < BLOCKS.into() || pointer.is_multiple_of(BLOCK_SIZE) && pointer < IMAGE_LEN;
         (1..STEM.len).contains(&name.len())
@@ -88,7 +89,8 @@ fn find_dialect(
     walk: &Walk,
     codec: &Cs1550,
 ) -> Result<Option<&'static Dialect>> {
-    let (mut fitting, mut damaged) = (Vec::new(), Vec::new());
+    let mut fitting = Vec::new();
+    let mut damaged = Vec::new();
     for dialect in DIALECTS.iter().filter(|dialect| dialect.unit == unit) {
         if !dialect.is_present(store)? {
             continue;
@@ -123,7 +125,8 @@ fn is_damaged_ledger(
         return Ok(false);
     }
     let spares: HashSet<Block> = walk.spares(store, codec)?.into_values().collect();
-    let (mut strays, mut lost) = (0, 0);
+    let mut strays = 0;
+    let mut lost = 0;
     for block in marks.used.runs().flatten().map(Block) {
         if !walk.needed.contains(&block) && !spares.contains(&block) {
             let blank = store.is_blank(codec.geometry.span(&(block.0..block.0 + 1)))?;
@@ -296,7 +299,8 @@ pub fn open(store: &Store, forced: bool) -> Opened {
 /// One edition keeps directories in another host file, and starts each block with size and link.
 fn refuse_headed_blocks(store: &Store) -> Result<()> {
     let block = store.array::<{ BLOCK_SIZE as usize }>(0)?;
-    let (size, link) = (LINK.get(&block), LINK.signed(LINK.nth(1).get(&block)));
+    let size = LINK.get(&block);
+    let link = LINK.signed(LINK.nth(1).get(&block));
     if (1..=496).contains(&size)
         && (-1..IMAGE_LEN as i64).contains(&link)
         && !is_blank(&block[16..])

@@ -90,7 +90,8 @@ impl Cs518 {
     fn decode(&self, store: &Store, address: Address, flaws: &mut Vec<Flaw>) -> Result<Record> {
         let at = inode_offset(address);
         let inode = store.array::<INODE_LEN>(at)?;
-        let (mode, size) = (MODE.get32(&inode), SIZE.get(&inode));
+        let mode = MODE.get32(&inode);
+        let size = SIZE.get(&inode);
         let kind = match FileType::of_posix_mode(mode) {
             Some(FileType::Directory) => FileType::Directory,
             Some(FileType::File) if address != ROOT => FileType::File,
@@ -134,8 +135,8 @@ impl Cs518 {
             Record { size: size.min(most), first, attributes, ..Record::new(address, kind) };
         if record.is_dir() {
             record.slots = record.size.div_ceil(SLOT_LEN as u64) as u32;
-            let (needed, counted) =
-                (record.slots.div_ceil(SLOTS_PER_BLOCK), BLOCK_COUNT.get32(&inode));
+            let needed = record.slots.div_ceil(SLOTS_PER_BLOCK);
+            let counted = BLOCK_COUNT.get32(&inode);
             if !size.is_multiple_of(SLOT_LEN as u64) {
                 flaws.push(Flaw::new(Code::BadSize, SIZE.at(at), "a multiple of 64", size));
             } else if counted < needed {

@@ -102,10 +102,12 @@ impl Fisopfs {
     }
 
     fn decode(&self, store: &Store, address: Address, flaws: &mut Vec<Flaw>) -> Result<Record> {
-        let (fields, limits, at) =
-            (&self.revision.fields, &self.rules.limits, inode_offset(address));
+        let fields = &self.revision.fields;
+        let limits = &self.rules.limits;
+        let at = inode_offset(address);
         let inode = store.array::<INODE_LEN>(at)?;
-        let (mode, entries) = (fields.mode.get32(&inode), ENTRIES.get32(&inode));
+        let mode = fields.mode.get32(&inode);
+        let entries = ENTRIES.get32(&inode);
         let stored_kind = FileType::of_posix_mode(mode);
         // Only a directory counts entries, so that count outweighs the mode.
         let lists_entries = (1..=fields.count.get32(&inode) * SLOTS_PER_BLOCK).contains(&entries);
@@ -203,7 +205,8 @@ impl Codec for Fisopfs {
     }
 
     fn regions(&self, _: &Store) -> Result<Vec<Region>> {
-        let (table, data) = (inode_offset(Address(0)), self.geometry.origin);
+        let table = inode_offset(Address(0));
+        let data = self.geometry.origin;
         Ok(vec![
             Region::new("inode bitmap", 0..DATA_MAP.origin, Holds::InodeMarks(INODE_MAP)),
             Region::new("data bitmap", DATA_MAP.origin..table, Holds::BlockMarks(DATA_MAP)),
@@ -240,7 +243,8 @@ impl Records for Fisopfs {
         record: &Record,
         layout: Option<&Layout>,
     ) -> Result<()> {
-        let (fields, limits) = (&self.revision.fields, &self.rules.limits);
+        let fields = &self.revision.fields;
+        let limits = &self.rules.limits;
         let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(inode_offset(record.address), |inode| {
             if let Some(layout) = layout {
@@ -332,7 +336,8 @@ impl Blocks for Fisopfs {
     }
 
     fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
-        let (fields, at) = (&self.revision.fields, inode_offset(record.address));
+        let fields = &self.revision.fields;
+        let at = inode_offset(record.address);
         let stored = fields.count.read(store, at)? as u32;
         let needed = self.blocks_for(record);
         let most = fields.pointer.repeats as u32;

@@ -107,7 +107,8 @@ fn create(store: &mut Store, request: &Request) -> Result<()> {
 
 impl Lard {
     fn new(superblock: Superblock) -> Self {
-        let (sector, pool) = (superblock.sector_size, superblock.pool() as u32);
+        let sector = superblock.sector_size;
+        let pool = superblock.pool() as u32;
         let geometry = Geometry {
             inodes: 0..superblock.inodes() as u32,
             ..Geometry::new(superblock.dpool * sector, sector as u32, 0..pool)
@@ -183,7 +184,8 @@ impl Records for Lard {
     ) -> Result<Option<Record>> {
         let at = self.record_offset(address);
         let inode = store.array::<INODE_LEN>(at)?;
-        let (number, first) = (MODE.get32(&inode) >> 12, FIRST.get(&inode));
+        let number = MODE.get32(&inode) >> 12;
+        let first = FIRST.get(&inode);
         let kind = match number {
             2 => FileType::Directory,
             _ if address == ROOT => {
@@ -205,7 +207,8 @@ impl Records for Lard {
         };
         let owner = Owner { uid: UID.get32(&inode), gid: GID.get32(&inode) };
         let attributes = Attributes::decode(MODE.get(&inode) as u16, owner, TIMES, &inode);
-        let (size, links) = (SIZE.get(&inode), LINKS.get32(&inode));
+        let size = SIZE.get(&inode);
+        let links = LINKS.get32(&inode);
         let mut record = Record { size, links, first, attributes, ..Record::new(address, kind) };
         if record.is_dir() {
             if !size.is_multiple_of(SLOT_LEN as u64) {
@@ -252,7 +255,8 @@ impl Records for Lard {
 impl Inodes for Lard {
     fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>> {
         let mut free = RunSet::default();
-        let (mut start, mut number) = (1, 0);
+        let mut start = 1;
+        let mut number = 0;
         store.scan(self.inode_table(), |inodes| {
             for inode in inodes.chunks(INODE_LEN) {
                 if MODE.get(inode) >> 12 != 0 {
@@ -286,7 +290,8 @@ impl Directories for Lard {
     }
 
     fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
-        let (name, target) = (NAME.get_text(slot), Address(TARGET.get32(slot)));
+        let name = NAME.get_text(slot);
+        let target = Address(TARGET.get32(slot));
         (!name.is_empty() || target != ROOT).then(|| Entry {
             name: Name::new(name),
             target,

@@ -223,7 +223,8 @@ impl Records for Sfs {
             }));
         }
         let slot = store.array::<SLOT_LEN>(address.0.into())?;
-        let (field, at) = (SIZE.get(&slot), SIZE.at(address.0.into()));
+        let field = SIZE.get(&slot);
+        let at = SIZE.at(address.0.into());
         record.first = FIRST.get(&slot);
         record.size = field & SIZE_BITS;
         if field & UNKNOWN_FLAGS != 0 {

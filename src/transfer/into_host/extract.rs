@@ -250,7 +250,8 @@ impl<'a> Extraction<'a> {
         buffer: &mut [u8],
         umask: Mode,
     ) -> Result<()> {
-        let (item, name) = (&self.tree[id], OsStr::from_bytes(&self.tree[id].name));
+        let item = &self.tree[id];
+        let name = OsStr::from_bytes(&self.tree[id].name);
         if let Content::Symlink(target) = &item.content {
             self.create(parent, id, |name| fs::symlinkat(OsStr::from_bytes(target), parent, name))?;
             return self.stamps.apply_to_symlink(parent, name, &item.meta);
@@ -311,7 +312,8 @@ impl<'a> Extraction<'a> {
     }
 
     pub fn stream(&self, id: ItemId, out: &mut dyn Write) -> Result<()> {
-        let (mut reader, mut buffer) = (self.tree.reader(id)?, vec![0; CHUNK]);
+        let mut reader = self.tree.reader(id)?;
+        let mut buffer = vec![0; CHUNK];
         loop {
             match reader.read(&mut buffer)? {
                 0 => return Ok(()),

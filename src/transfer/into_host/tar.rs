@@ -1,10 +1,9 @@
 //! Writing a tree as a tar stream.
 
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 
 use foldhash::HashMap;
 
-use crate::device::CHUNK;
 use crate::error::Result;
 use crate::observer::Observer;
 use crate::transfer::plan::tree::{Content, Tree};
@@ -12,7 +11,7 @@ use crate::unpack::{Kind, Member, tar};
 
 pub(crate) fn write_tar(tree: &Tree, out: impl Write, observer: &dyn Observer) -> Result<()> {
     observer.start(tree.total_bytes());
-    let mut writer = tar::Writer(BufWriter::with_capacity(CHUNK, out));
+    let mut writer = tar::Writer::new(out);
     let mut originals = HashMap::default();
     for id in tree.ids() {
         let item = &tree[id];

@@ -35,8 +35,9 @@ pub(super) fn fill(
     observer: &dyn Observer,
 ) -> Result<()> {
     observer.start(jobs.iter().map(|job| tree[job.item].content.size()).sum());
-    let (device, geometry, is_fresh) =
-        (&**volume.store.device(), volume.geometry(), volume.store.is_fresh());
+    let device = &**volume.store.device();
+    let geometry = volume.geometry();
+    let is_fresh = volume.store.is_fresh();
     let new_worker = || Worker {
         tree,
         device,
@@ -177,7 +178,8 @@ impl Worker<'_> {
         file: Option<&File>,
         mut read: impl FnMut(u64, &mut [u8], usize) -> Result<()>,
     ) -> Result<()> {
-        let (mut position, observer) = (0, self.observer);
+        let mut position = 0;
+        let observer = self.observer;
         for mut extent in
             self.geometry.extents(&job.data, 0..u64::from(job.data.len()) * self.geometry.payload())
         {
@@ -188,10 +190,8 @@ impl Worker<'_> {
                 let done = kernel_copy(from, content, to, extent.offset, holes, &|bytes| {
                     observer.advance(bytes)
                 });
-                (position, extent) = (
-                    position + done,
-                    Extent { offset: extent.offset + done, len: extent.len - done },
-                );
+                position += done;
+                extent = Extent { offset: extent.offset + done, len: extent.len - done };
             }
             for piece in extent.chunks(CHUNK) {
                 let len = size.saturating_sub(position).min(piece.len) as usize;

@@ -46,7 +46,8 @@ impl Import<'_> {
             volume.scatter(seed)?;
         }
         volume.space()?;
-        let (before, is_fresh) = (volume.usage()?, volume.store.is_fresh());
+        let before = volume.usage()?;
+        let is_fresh = volume.store.is_fresh();
         let mut jobs = Vec::new();
         volume.transact(|volume| {
             jobs =
@@ -212,7 +213,8 @@ impl Import<'_> {
             records.iter().map(|record| u64::from(volume.codec.blocks_for(record))).sum();
         let payload = volume.geometry().payload();
         let shortage = if blocks > before.free_blocks {
-            let (needed, free) = (count(blocks, "block"), before.free_blocks);
+            let needed = count(blocks, "block");
+            let free = before.free_blocks;
             Error::new(
                 ErrorKind::NoSpace,
                 format!(

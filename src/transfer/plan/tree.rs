@@ -123,7 +123,9 @@ impl IndexMut<ItemId> for Tree {
 
 impl Tree {
     pub fn new() -> Self {
-        let (name, meta, content) = (Name::default(), Meta::default(), Content::Directory);
+        let name = Name::default();
+        let meta = Meta::default();
+        let content = Content::Directory;
         let root = Item {
             name,
             meta,

@@ -72,7 +72,8 @@ impl<'a> Extractor<'a> {
                 None => "which no earlier member has made",
             }
         };
-        let (link, target) = (self.shown(id), Name::new(&target));
+        let link = self.shown(id);
+        let target = Name::new(&target);
         fail!(NotADirectory, "Not a directory: '{link}' is a symlink to '{target}', {why}")
     }
 

@@ -54,7 +54,8 @@ pub(crate) fn graft<L: Lister>(
             let listings: Vec<_> =
                 batch.par_iter().map(|(_, directory)| lister.list(directory)).collect();
             for ((parent, _), listing) in batch.iter().zip(listings) {
-                let (listing, is_new) = (listing?, tree[*parent].entries == 0);
+                let listing = listing?;
+                let is_new = tree[*parent].entries == 0;
                 tree.reserve(listing.len());
                 for Child { name, meta, content, directory } in listing {
                     let id = if is_new {
@@ -101,7 +102,8 @@ pub(crate) fn graft_archive(tree: &mut Tree, mut archive: Tree, symlinks: Symlin
         &Archive { tree: &archive, children, symlinks },
         (ItemId::ROOT, FileId(0, 0)),
     )?;
-    (tree.spool, tree.image) = (std::mem::take(&mut archive.spool), archive.image.take());
+    tree.spool = std::mem::take(&mut archive.spool);
+    tree.image = archive.image.take();
     Ok(())
 }
 
@@ -141,7 +143,8 @@ impl Lister for Archive<'_> {
                     directory: None,
                 };
             };
-            let (meta, content) = (self.tree[id].meta, self.tree[id].content.clone());
+            let meta = self.tree[id].meta;
+            let content = self.tree[id].content.clone();
             Child {
                 name,
                 meta,

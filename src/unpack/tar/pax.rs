@@ -56,11 +56,13 @@ impl Overrides {
         let mut understood = 0;
         for record in PaxExtensions::new(records) {
             let record = record.map_err(|_| malformed())?;
-            let (key, value) = (record.key_bytes(), record.value_bytes());
+            let key = record.key_bytes();
+            let value = record.value_bytes();
             refuse_unreadable(key)?;
             if self.set(key, value).is_none() {
                 let value = abridge(value);
-                let (key, value) = (escape(key), escape(&value));
+                let key = escape(key);
+                let value = escape(&value);
                 let error =
                     damaged(format_args!("its pax record {key}={value} is not a valid number"));
                 if !matches!(&*key, "uid" | "gid" | "mtime") {

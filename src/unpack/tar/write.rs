@@ -1,14 +1,19 @@
 //! From members to a tar stream, in GNU's format, which holds any name, id and time exactly.
 
-use std::io::{self, Read, Write};
+use std::io::{self, BufWriter, Read, Write};
 
 use tar_core::Header;
 
 use super::BLOCK;
 use super::header::set_number;
+use crate::device::CHUNK;
 use crate::unpack::{Kind, Member};
 
-pub(crate) struct Writer<W>(pub W);
+pub(crate) struct Writer<W: Write> {
+    out: BufWriter<W>,
+    /// `io::copy` would clear a whole buffer for each member, however small.
+    piece: Vec<u8>,
+}
 
 fn header(flag: u8, member: &Member, link: &[u8], size: u64) -> Header {
     let copy_start = |field: &mut [u8], text: &[u8]| {
@@ -36,6 +41,10 @@ fn header(flag: u8, member: &Member, link: &[u8], size: u64) -> Header {
 }
 
 impl<W: Write> Writer<W> {
+    pub fn new(out: W) -> Self {
+        Self { out: BufWriter::with_capacity(CHUNK, out), piece: vec![0; CHUNK] }
+    }
+
     /// `data` is all of a file's content.
     pub fn add(&mut self, member: &Member, data: &mut dyn Read) -> io::Result<()> {
         let (flag, link, size) = match &member.kind {
@@ -69,13 +78,17 @@ impl<W: Write> Writer<W> {
     }
 
     fn write(&mut self, header: &Header, data: &mut dyn Read) -> io::Result<()> {
-        self.0.write_all(header.as_bytes())?;
-        let len = io::copy(data, &mut self.0)?;
-        self.0.write_all(&[0; BLOCK][..(len.wrapping_neg() % BLOCK as u64) as usize])
+        self.out.write_all(header.as_bytes())?;
+        let mut len = 0;
+        while let read @ 1.. = data.read(&mut self.piece)? {
+            self.out.write_all(&self.piece[..read])?;
+            len += read as u64;
+        }
+        self.out.write_all(&[0; BLOCK][..(len.wrapping_neg() % BLOCK as u64) as usize])
     }
 
     pub fn finish(mut self) -> io::Result<()> {
-        self.0.write_all(&[0; 2 * BLOCK])?;
-        self.0.flush()
+        self.out.write_all(&[0; 2 * BLOCK])?;
+        self.out.flush()
     }
 }
