@@ -160,7 +160,8 @@ fn a_time_that_the_format_cannot_hold_gets_a_warning() {
 
 #[test]
 fn cpout_writes_every_byte_of_a_target_and_every_time() {
-    let target = format!("/./{}//", "x/".repeat(60));
+    // Too long for a header, though it would fit if it were tidied.
+    let target = format!("/./{}//", "x/".repeat(48));
     let sh = Shell::new();
     let shown = sh.ok(&format!(
         "mkdir src out
