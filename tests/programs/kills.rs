@@ -73,5 +73,9 @@ fn a_killed_mkfs_leaves_the_old_image_and_no_stray_file() {
            noise 2M >big
            (ulimit -c 0 -f 1024; exec $MKFS img /big:big) && exit 1
            cmp img before");
+    // Only Linux can make a file that has no name until it is whole.
+    if cfg!(any(feature = "portable", not(target_os = "linux"))) {
+        sh.ok("rm .chalkfs-??????");
+    }
     assert_eq!(sh.ok("ls -A"), "before\nbig\nimg\n");
 }
