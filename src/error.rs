@@ -41,7 +41,7 @@ pub enum ErrorKind {
     NotPermitted,
     /// The image is not open for writing, or cannot be written safely.
     ReadOnly,
-    /// A mount holds the image.
+    /// A mount or another program, such as qemu, holds the image.
     Busy,
     /// The bytes match no known format.
     NotAnImage,

@@ -1,7 +1,9 @@
-//! One writer at a time.
+//! One writer at a time, and none while another program holds the image.
 //!
-//! Every writer holds an exclusive `flock`. A mount also holds a shared POSIX lock, which excludes
-//! nobody: it only tells a waiting writer that the wait will not be short.
+//! Every writer holds an exclusive `flock`, and a POSIX lock on the whole file, which qemu heeds. A
+//! mount's POSIX lock is a shared one. That tells a waiting writer that the wait will not be short.
+//!
+//! A loop device and the file behind it are one image, so a lock on either counts for both.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -16,7 +18,39 @@ use crate::error::{Error, Result, fail};
 use crate::host;
 
 const PATIENCE_WITH_A_MOUNT: Duration = Duration::from_secs(10);
+/// Long enough for a program that has just been told to quit.
+const PATIENCE_WITH_A_PROGRAM: Duration = Duration::from_secs(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
+
+/// qemu locks single bytes from here on, one for each right that it has to the image.
+const QEMU_BYTES: std::ops::Range<u64> = 100..300;
+
+/// What keeps a writer out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Holder {
+    /// Another of our writers, which will soon be done.
+    Writer,
+    Mount,
+    /// In words.
+    Program(String),
+}
+
+impl Holder {
+    fn require_patience(&self, waited: Duration) -> Result<()> {
+        match self {
+            Self::Mount if waited > PATIENCE_WITH_A_MOUNT => fail!(
+                Busy,
+                "the image is mounted and still locked after {} s; unmount it first",
+                PATIENCE_WITH_A_MOUNT.as_secs()
+            ),
+            Self::Program(name) if waited > PATIENCE_WITH_A_PROGRAM => fail!(
+                Busy,
+                "the image is in use by {name}, which would write over any change; stop that first"
+            ),
+            _ => Ok(()),
+        }
+    }
+}
 
 fn means_no_locks(error: &io::Error) -> bool {
     host::is_unsupported(error) || Errno::from_io_error(error) == Some(Errno::NOLCK)
@@ -24,35 +58,78 @@ fn means_no_locks(error: &io::Error) -> bool {
 
 /// Waits for the lock. On a host that has none, returns a warning to that effect.
 pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
-    let mut last_seen_unmounted = Instant::now();
+    let mut waiting: Option<(Holder, Instant)> = None;
     let mut pause = Duration::from_micros(500);
     loop {
-        match file.try_lock() {
-            Ok(()) => break,
-            Err(TryLockError::WouldBlock) => {}
-            Err(TryLockError::Error(error)) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(TryLockError::Error(error)) if means_no_locks(&error) => {
+        let holder = match try_acquire(file, access) {
+            Ok(None) => return Ok(None),
+            Ok(Some(holder)) => holder,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => continue,
+            Err(error) if means_no_locks(&error) => {
                 let warning = Error::from(error).because("the host cannot lock this file");
                 return Ok(Some(warning.and("nothing keeps a second writer out")));
             }
-            Err(TryLockError::Error(error)) => return Err(error.into()),
-        }
-        if !is_mounted(file) {
-            last_seen_unmounted = Instant::now();
-        } else if last_seen_unmounted.elapsed() > PATIENCE_WITH_A_MOUNT {
-            fail!(
-                Busy,
-                "the image is mounted and still locked after {} s; unmount it first",
-                PATIENCE_WITH_A_MOUNT.as_secs()
-            );
-        }
+            Err(error) => return Err(error.into()),
+        };
+        let earlier = waiting.take().filter(|(earlier, _)| *earlier == holder);
+        let since = earlier.map_or_else(Instant::now, |(_, since)| since);
+        holder.require_patience(since.elapsed())?;
+        waiting = Some((holder, since));
         std::thread::sleep(pause);
         pause = (pause * 2).min(LONGEST_PAUSE);
     }
-    if access == Access::Mount {
-        mark_mounted(file);
+}
+
+/// None once the lock is taken.
+fn try_acquire(file: &File, access: Access) -> io::Result<Option<Holder>> {
+    // This comes first because on NFS our own flock would show as such a lock.
+    let lock = posix_lock_on(file);
+    if !try_flock(file)? {
+        return Ok(Some(if is_mounted(file, lock) { Holder::Mount } else { Holder::Writer }));
     }
+    let holder = lock
+        .map(locker)
+        .or_else(|| host::other_names_of_disk(file).iter().find_map(holder_of))
+        .or_else(|| Some(Holder::Program(format!("the driver {}", host::fuse_driver_of(file)?))));
+    if holder.is_some() {
+        file.unlock()?;
+        return Ok(holder);
+    }
+    let operation = match access {
+        Access::Mount => FlockOperation::NonBlockingLockShared,
+        _ => FlockOperation::NonBlockingLockExclusive,
+    };
+    // If this fails, the flock still keeps our other writers out.
+    let _ = fcntl_lock(file, operation);
     Ok(None)
+}
+
+fn try_flock(file: &File) -> io::Result<bool> {
+    match file.try_lock() {
+        Ok(()) => Ok(true),
+        Err(TryLockError::WouldBlock) => Ok(false),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+/// Another process's lock on any part of the file.
+fn posix_lock_on(file: &File) -> Option<Flock> {
+    fcntl_getlk(file, &Flock::from(FlockType::WriteLock)).ok().flatten()
+}
+
+fn locker(lock: Flock) -> Holder {
+    let name =
+        if QEMU_BYTES.contains(&lock.start) { "qemu" } else { "a program that has locked it" };
+    Holder::Program(name.into())
+}
+
+/// For another name of the same disk, which is only looked at. Its flock ends when it is closed.
+fn holder_of(other: &File) -> Option<Holder> {
+    let lock = posix_lock_on(other);
+    match try_flock(other) {
+        Ok(false) => Some(if is_mounted(other, lock) { Holder::Mount } else { Holder::Writer }),
+        _ => lock.map(locker),
+    }
 }
 
 /// For a read-only mount, whose caches a writer would make stale. A reader never waits, so if a
@@ -60,24 +137,21 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) fn deter_writers(file: &File) {
     if file.try_lock_shared().is_ok() {
-        mark_mounted(file);
+        // If this fails, writers wait for the unmount, which is still safe.
+        let _ = fcntl_lock(file, FlockOperation::NonBlockingLockShared);
     }
 }
 
-/// If this fails, writers wait for the unmount, which is still safe.
-fn mark_mounted(file: &File) {
-    let _ = fcntl_lock(file, FlockOperation::NonBlockingLockShared);
-}
-
-fn is_mounted(file: &File) -> bool {
-    match fcntl_getlk(file, &Flock::from(FlockType::WriteLock)) {
-        Ok(Some(lock)) if lock.typ == FlockType::ReadLock => true,
+/// `lock` is the POSIX lock on a file that someone has an flock on.
+fn is_mounted(file: &File, lock: Option<Flock>) -> bool {
+    match lock {
+        Some(lock) if lock.typ == FlockType::ReadLock => true,
         // On NFS every writer's flock is an exclusive POSIX lock, and leaves no room for the mark.
-        Ok(Some(_)) => host::path_of(file).is_some_and(|path| {
+        Some(_) => host::path_of(file).is_some_and(|path| {
             let source = mount_source(&path);
             host::fuse_mounts().iter().any(|mount| mount.source == source.as_bytes())
         }),
-        _ => false,
+        None => false,
     }
 }
 

@@ -9,6 +9,7 @@ mod system;
 
 mod output;
 mod scratch;
+mod sharing;
 
 use std::fs::{File, Metadata};
 use std::io;
@@ -19,6 +20,9 @@ pub(crate) use output::{claim_device, open_output, refuse_image};
 use rustix::fs::{Mode, RawMode, Stat};
 use rustix::io::Errno;
 pub(crate) use scratch::{Scratch, scratch_file};
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(crate) use sharing::file_behind_loop;
+pub(crate) use sharing::{fuse_driver_of, other_names_of_disk};
 pub(crate) use system::{
     SEARCH_ONLY, copy_extended_attributes, copy_range, fuse_mounts, give_name, nameable_file,
     next_data, path_of, punch_hole,
