@@ -141,6 +141,27 @@ pub fn escape_name<T: AsRef<OsStr> + ?Sized>(name: &T) -> Cow<'_, str> {
     escape(name.as_ref().as_bytes())
 }
 
+/// One word for bash, which is also safe to print.
+pub fn quote(word: impl AsRef<OsStr>) -> String {
+    let bytes = word.as_ref().as_encoded_bytes();
+    let text = escape_name(&word);
+    if !bytes.is_empty()
+        && bytes.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-+:=".contains(byte))
+    {
+        text.into()
+    } else if text.as_bytes() != bytes {
+        format!("$'{}'", bytes.escape_ascii())
+    } else if text.contains('\'')
+        && !text.contains(['"', '$', '`', '!'])
+        && !text.contains("\\\\")
+        && !text.ends_with('\\')
+    {
+        format!("\"{text}\"")
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
+    }
+}
+
 /// Two lower-case digits a byte.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()

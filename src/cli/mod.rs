@@ -13,4 +13,4 @@ pub use launch::{
 };
 
 pub use crate::clock::format_utc;
-pub use crate::text::{byte_size, count, hex};
+pub use crate::text::{byte_size, count, hex, quote};

@@ -84,7 +84,8 @@ impl<'a> Trial<'a> {
     }
 
     /// Starts the driver with these, in place of the course's. `{image}` and `{mount}` stand for the
-    /// two paths, and `-s` is left out when threads are tried.
+    /// two paths, and `-s` is left out when threads are tried. A word that names an image file is taken
+    /// as `{image}`, so that file is never touched.
     #[must_use]
     pub fn arguments(mut self, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         self.arguments = arguments.into_iter().map(Into::into).collect();
@@ -192,7 +193,7 @@ impl<'a> Trial<'a> {
         Builder::new().format(format).force(true).sync(false).create(&empty_image)?;
         let empty = inspect(&empty_image, Some(format))?.volume;
         let course = format.course();
-        let launch = Launch::new(&self.driver, &self.arguments, self.format);
+        let launch = Launch::new(&self.driver, &self.arguments, self.format)?;
         Ok(Bench {
             terms: Terms::new(format, &empty, self.calls.as_deref().unwrap_or(course.calls)),
             stagehand: Stagehand::new(

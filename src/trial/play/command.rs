@@ -5,6 +5,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use super::user_images;
+use crate::error::Result;
 use crate::format::Format;
 
 /// How a driver knows this from chalkfs's own mount: by the first line of its help.
@@ -18,10 +20,12 @@ pub struct Launch {
     pub arguments: Vec<OsString>,
     /// The driver is chalkfs's own mount.
     pub is_ours: bool,
+    /// The user's image that an argument named, and that `{image}` now stands in for.
+    pub spared_image: Option<PathBuf>,
 }
 
 impl Launch {
-    pub fn new(program: &Path, given: &[OsString], format: Format) -> Self {
+    pub fn new(program: &Path, given: &[OsString], format: Format) -> Result<Self> {
         let program: PathBuf = anchored(program.as_os_str()).into();
         let is_ours = is_our_mount(&program);
         let name = format.to_string();
@@ -29,11 +33,12 @@ impl Launch {
             true => &["-f", "--no-sync", "-t", &name, "{image}", "{mount}"],
             false => format.course().arguments,
         };
-        let arguments = match given {
+        let (given, spared_image) = user_images::replace(given, usual)?;
+        let arguments = match given[..] {
             [] => usual.iter().map(OsString::from).collect(),
             _ => given.iter().map(|argument| anchored(argument)).collect(),
         };
-        Self { program, arguments, is_ours }
+        Ok(Self { program, arguments, is_ours, spared_image })
     }
 
     pub fn arguments(&self, has_threads: bool) -> impl Iterator<Item = &OsString> {

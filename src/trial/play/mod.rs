@@ -11,4 +11,5 @@ pub mod run;
 pub mod snapshot;
 pub mod stage;
 pub mod symptom;
+mod user_images;
 pub mod verify;

@@ -77,7 +77,15 @@ pub(super) fn outcome(
     let untried: Vec<Call> = terms.calls.iter().copied().filter(is_untried).collect();
     let name = terms.format.name();
     let is_open = terms.course.leaves_layout_open;
+    let spared = bench.launch.spared_image.as_deref();
     let notes = [
+        (
+            spared.is_some(),
+            format!(
+                "{} was not used or changed: the driver got scratch images in its place.",
+                escape_name(spared.unwrap_or(Path::new("")))
+            ),
+        ),
         (!partly.is_empty(), format!("Implemented for some cases only: {}.", list(&partly))),
         (!untried.is_empty(), format!("Never seen to work or to fail: {}.", list(&untried))),
         (

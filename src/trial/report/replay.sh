@@ -211,6 +211,31 @@ has_mode() {
     done < <(chalkfs lsimg --type "$layout" "$image")
 }
 
+# Binary data that is no program. An empty file counts if $empty_counts.
+is_image() {
+    [[ -f $1 && $1 != *.pyc ]] || { [[ -b $1 ]]; return; }
+    [[ -s $1 ]] || { $empty_counts; return; }
+    case $(od -An -v -tx1 -N4096 -- "$1") in
+    ' 7f 45 4c 46'* | ' 50 4b 03 04'*) false ;;
+    *' 00'*) true ;;
+    *) false ;;
+    esac
+}
+
+# Prints the part of a word that names an image: PATH, -iPATH, --image=PATH or -oimage=PATH,ro.
+image_in() {
+    local path paths=("$1") rest=$1
+    [[ $1 != -?* ]] || paths+=("${1:2}")
+    while [[ $rest == *=* ]]; do
+        rest=${rest#*=}
+        paths+=("${rest%%,*}")
+    done
+    for path in "${paths[@]}"; do
+        if is_image "$path"; then printf %s "$path" && return; fi
+    done
+    false
+}
+
 clean_up() {
     finish_driver
     cd / && ! is_mounted && rm -rf "$scratch"
@@ -226,9 +251,17 @@ if [[ ${driver##*/} =~ ^mount(\.|$) && $(timeout -s KILL 5 "$driver" --help 2>&1
     arguments=(-f --no-sync -t "$format" '{image}' '{mount}')
 fi
 if (($# > 0)); then
+    has_image=false empty_counts=false
+    if [[ $* == *'{image}'* ]]; then has_image=true; elif [[ ${arguments[*]} == *'{image}'* ]]; then empty_counts=true; fi
     arguments=()
     for word in "$@"; do
-        if [[ -f $word ]]; then word=$(realpath -s -- "$word"); fi
+        # The driver must never be given the user's own image.
+        if path=$(image_in "$word"); then
+            ! $has_image || give_up 2 "$path looks like a second image, and the driver would change it; leave it out"
+            has_image=true word=${word%"$path"*}'{image}'${word##*"$path"}
+        elif [[ -f $word ]]; then
+            word=$(realpath -s -- "$word")
+        fi
         arguments+=("$word")
     done
 fi

@@ -5,7 +5,8 @@ use std::fmt::Write;
 use std::path::Path;
 
 use crate::format::FileType;
-use crate::text::{escape_name, hex};
+use crate::text::hex;
+pub use crate::text::quote;
 use crate::trial::cases::parent;
 use crate::trial::cases::scene::Item;
 use crate::trial::cases::step::{Data, Pattern, Route, Step};
@@ -13,27 +14,6 @@ use crate::trial::model::Tree;
 use crate::trial::play::command::Launch;
 use crate::trial::play::stage::Stage;
 use crate::trial::terms::Terms;
-
-/// One word for bash, which is also safe to print.
-pub fn quote(word: impl AsRef<OsStr>) -> String {
-    let bytes = word.as_ref().as_encoded_bytes();
-    let text = escape_name(&word);
-    if !bytes.is_empty()
-        && bytes.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-+:=".contains(byte))
-    {
-        text.into()
-    } else if text.as_bytes() != bytes {
-        format!("$'{}'", bytes.escape_ascii())
-    } else if text.contains('\'')
-        && !text.contains(['"', '$', '`', '!'])
-        && !text.contains("\\\\")
-        && !text.ends_with('\\')
-    {
-        format!("\"{text}\"")
-    } else {
-        format!("'{}'", text.replace('\'', r"'\''"))
-    }
-}
 
 pub fn digest(bytes: &[u8]) -> String {
     hex(&md5::compute(bytes).0)
