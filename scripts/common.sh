@@ -48,11 +48,13 @@ unmount() {
 }
 
 # make_scratch PARENT makes $scratch. On exit, all that is mounted in it is unmounted and it goes.
+# The undo records of repairs go with it.
 scratches=()
 make_scratch() {
     scratch=$(mktemp -d "$1/chalkfs.XXXXXX")
     scratch=$(realpath "$scratch")
     scratches+=("$scratch")
+    export XDG_STATE_HOME=$scratch/.state
     trap clean_up EXIT
     trap 'exit 130' INT TERM
 }

@@ -71,6 +71,7 @@ mod text;
 mod transfer;
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub mod trial;
+mod undo;
 mod unpack;
 mod volume;
 

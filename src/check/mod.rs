@@ -9,6 +9,8 @@ mod cause;
 mod counts;
 mod lost;
 mod marks;
+mod other_layout;
+mod overwritten;
 mod owners;
 mod reading;
 mod repair;
@@ -22,14 +24,22 @@ pub(crate) use anatomy::{Anatomy, Part, Spot};
 pub(crate) use cause::find_causes;
 pub use cause::{Cause, Value};
 pub use repair::Repair;
-pub(crate) use repair::{RepairOptions, repair};
+pub(crate) use repair::{Plan, RepairOptions, plan};
 pub use report::Report;
 pub(crate) use survey::{NodeIx, Seen, Slot, Step, Survey};
 
 use crate::error::Result;
 use crate::volume::{Verdicts, Volume};
 
+/// The findings, and whether they are rather the signs of another layout.
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
+    let mut survey = survey_as_known(volume)?;
+    survey.other_layout = other_layout::find(volume, &survey)?;
+    Ok(survey)
+}
+
+/// For an image whose layout is not in question.
+pub(crate) fn survey_as_known(volume: &Volume) -> Result<Survey> {
     let mut survey = walk::walk(volume)?;
     if !survey.abandoned {
         marks::compare(&mut survey, volume)?;
@@ -47,12 +57,15 @@ pub(crate) fn diagnose(volume: &Volume, survey: &Survey) -> Result<Report> {
 }
 
 pub(crate) fn judge(volume: &Volume) -> Result<Verdicts> {
-    Ok(survey(volume)?.verdicts(volume))
+    let survey = survey(volume)?;
+    survey.require_readable()?;
+    Ok(survey.verdicts(volume))
 }
 
 /// A survey whose verdicts also guard all later reads of the volume.
 pub(crate) fn survey_for_reading(volume: &mut Volume) -> Result<Survey> {
     let survey = survey(volume)?;
+    survey.require_readable()?;
     volume.verdicts = Some(survey.verdicts(volume));
     Ok(survey)
 }

@@ -1,9 +1,11 @@
 //! What a survey means for readers of a damaged image: what to deliver, and what to refuse.
 
+use foldhash::HashMap;
+
 use super::survey::{NodeIx, Problem, Slot, Step, Subject, Survey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding, Severity};
-use crate::format::{Address, FileType};
+use crate::format::{Address, Affected, OtherLayout};
 use crate::text::{count, is_component, join};
 use crate::volume::{Verdicts, Volume, damaged, doubts_content, missing_data};
 
@@ -31,9 +33,9 @@ impl Survey {
         if verdicts.repeats.contains(&self.key(step.slot)) {
             return Ok(None);
         }
-        let withheld = || verdicts.withheld.get(&self[step.node?].record.address);
-        match verdicts.rejected.get(&self.key(step.slot)).or_else(withheld) {
-            Some(reason) => Err(damaged(reason)),
+        let withheld = || verdicts.withheld.get(&self[step.node?].record.address).cloned();
+        match verdicts.rejected.get(&self.key(step.slot)).map(damaged).or_else(withheld) {
+            Some(error) => Err(error),
             // A check that gave up has not looked at every name.
             None if !is_component(&step.slot.name) => Err(damaged(Code::BadName.info().meaning)),
             None => Ok(step.node),
@@ -49,7 +51,34 @@ impl Survey {
             )
         };
         let damage = (self.errors() > 0).then(|| Error::new(ErrorKind::Damaged, message()));
-        volume.caveat().into_iter().chain(damage)
+        let other_layout = self.other_layout.as_ref().map(OtherLayout::to_error);
+        volume.caveat().into_iter().chain(other_layout.or(damage))
+    }
+
+    /// Fails if even the names and sizes may be misread.
+    pub fn require_readable(&self) -> Result<()> {
+        let other = self.other_layout.as_ref();
+        let other = other.filter(|other| other.affected == Affected::Everything);
+        other.map_or(Ok(()), |other| Err(other.to_error()))
+    }
+
+    /// The nodes that another layout would give other content, each with the error for its readers.
+    fn misread_nodes(&self, volume: &Volume) -> HashMap<Address, Error> {
+        let Some(other) = &self.other_layout else { return HashMap::default() };
+        let records = self.nodes.iter().map(|seen| &seen.record);
+        let addresses = match &other.affected {
+            Affected::Everything => records.map(|record| record.address).collect(),
+            Affected::LargerThan(blocks) => records
+                .filter(|record| volume.codec.blocks_for(record) > *blocks)
+                .map(|record| record.address)
+                .collect(),
+            Affected::Nodes(addresses) => addresses.clone(),
+        };
+        let error = Error::new(
+            ErrorKind::Unsupported,
+            "not read, as the image probably has another layout",
+        );
+        addresses.into_iter().map(|address| (address, error.clone())).collect()
     }
 
     /// What readers cannot be given, and has no name to refuse it by.
@@ -99,7 +128,7 @@ impl Survey {
             .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
     }
 
-    fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
+    pub(super) fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
         let record = &self[node].record;
         let layout = &self[node].layout;
         if let Some(reason) = self.suspects.get(&node) {
@@ -127,24 +156,6 @@ impl Survey {
             .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
     }
 
-    /// The paths of the files that readers would be refused for their content.
-    pub(super) fn doubtful_files(&self, volume: &Volume) -> Vec<Vec<u8>> {
-        let flawed = self.problems.iter().filter_map(|problem| match problem.subject {
-            Subject::Node(node) => Some(node),
-            _ => None,
-        });
-        let is_doubtful = |node: &NodeIx| {
-            self[*node].record.kind == FileType::File && self.doubt_about(volume, *node).is_some()
-        };
-        let nodes =
-            flawed.chain(self.suspects.keys().copied()).filter(is_doubtful).map(Subject::Node);
-        let names = self.doubted.keys().copied().map(Subject::Slot);
-        nodes
-            .chain(names)
-            .filter_map(|subject| self.path_of(&subject, self.longest_path()))
-            .collect()
-    }
-
     /// Of a directory's errors, only those that may have cost it entries matter to a reader.
     fn is_flagged_by(&self, node: NodeIx, code: Code) -> bool {
         match self[node].record.is_dir() {
@@ -170,7 +181,7 @@ impl Survey {
             let address = self[node].record.address;
             verdicts
                 .withheld
-                .extend(self.doubt_about(volume, node).map(|reason| (address, reason)));
+                .extend(self.doubt_about(volume, node).map(|reason| (address, damaged(reason))));
             verdicts
                 .targets
                 .extend(self.aliases.get(&node).cloned().flatten().map(|target| (address, target)));
@@ -186,7 +197,7 @@ impl Survey {
             }
             match (subject, flaw.code) {
                 (Subject::Node(node), Code::BadSymlink | Code::TooDeep) => {
-                    verdicts.withheld.insert(self[*node].record.address, flaw.to_string());
+                    verdicts.withheld.insert(self[*node].record.address, damaged(flaw));
                 }
                 (Subject::Slot(_), Code::SecondName) => {}
                 (Subject::Slot(slot), Code::BadName) if is_component(&self[*slot].name) => {}
@@ -202,6 +213,7 @@ impl Survey {
         verdicts.rejected.extend(
             self.doubted.iter().map(|(slot, reason)| (self.key(&self[*slot]), reason.clone())),
         );
+        verdicts.withheld.extend(self.misread_nodes(volume));
         verdicts.partial = self.abandoned;
         verdicts
     }

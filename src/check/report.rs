@@ -11,6 +11,7 @@ use crate::text::{count, join};
 pub struct Report {
     pub(crate) findings: Vec<Finding>,
     pub(crate) causes: Vec<Cause>,
+    pub(crate) other_layout: Option<String>,
 }
 
 impl Report {
@@ -23,6 +24,12 @@ impl Report {
     /// without an error, and damage of another kind has none.
     pub fn causes(&self) -> &[Cause] {
         &self.causes
+    }
+
+    /// Why the image probably has a layout that chalkfs does not know, if it does. The findings are then
+    /// probably not damage, they have no causes, and only a forced repair acts on them.
+    pub fn other_layout(&self) -> Option<&str> {
+        self.other_layout.as_deref()
     }
 
     /// Whether there is no damage. There may still be warnings.
@@ -53,6 +60,7 @@ impl Survey {
         Report {
             findings: self.problems.iter().map(|problem| self.finding(problem, most)).collect(),
             causes: Vec::new(),
+            other_layout: self.other_layout.as_ref().map(|other| other.to_error().message().into()),
         }
     }
 
@@ -69,6 +77,9 @@ impl Survey {
 
     /// Refuses damage that writing could make worse.
     pub fn require_safe_to_write(&self) -> Result<()> {
+        if let Some(other) = &self.other_layout {
+            return Err(other.to_error().and("writing could ruin it"));
+        }
         match self.problems.iter().find(|problem| !problem.flaw.code.is_safe_to_write_over()) {
             None => Ok(()),
             Some(first) => fail!(

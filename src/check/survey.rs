@@ -3,11 +3,11 @@
 use std::ops::{Index, IndexMut, Range};
 use std::sync::OnceLock;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 
 use super::owners::Owners;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Layout, Marks, Record, Run, RunSet};
+use crate::format::{Address, Layout, Marks, OtherLayout, Record, Run, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
 
 /// Past this many findings the check stops, which bounds its memory.
@@ -100,6 +100,8 @@ pub(crate) struct Survey {
     pub lost: RunSet,
     /// The check gave up, so nothing can be said about what it did not reach.
     pub abandoned: bool,
+    /// Set if the errors are probably not damage.
+    pub other_layout: Option<OtherLayout>,
     pub(super) problems: Vec<Problem>,
     /// Slots that bear the name of an earlier slot, with that slot.
     pub(super) namesakes: Vec<(SlotIx, SlotIx)>,
@@ -107,6 +109,8 @@ pub(crate) struct Survey {
     pub(super) second_names: Vec<(SlotIx, NodeIx)>,
     /// The positions of shared blocks in the content of nodes that have the weaker claim.
     pub(super) losers: HashMap<NodeIx, Vec<u32>>,
+    /// Nodes that share blocks, but whose content shows that those are theirs.
+    pub(super) sure_owners: HashSet<NodeIx>,
     pub(super) suspects: HashMap<NodeIx, String>,
     /// Names that probably lead to another file than they once did.
     pub(super) doubted: HashMap<SlotIx, String>,

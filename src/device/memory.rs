@@ -25,6 +25,25 @@ impl Memory {
         Arc::new(Self(Mutex::new(self.lock().clone())))
     }
 
+    /// The numbers of the blocks of this size, at most a page, in which the two differ.
+    #[cfg(test)]
+    pub fn differing_blocks(&self, other: &Self, size: u64) -> Vec<u64> {
+        let (ours, theirs) = (self.lock(), other.lock());
+        let numbers: std::collections::BTreeSet<u64> =
+            ours.pages.keys().chain(theirs.pages.keys()).copied().collect();
+        let differing = |number: u64| {
+            let [one, other] = [&ours, &theirs]
+                .map(|image| image.pages.get(&number).map_or([0; PAGE], |page| **page));
+            let pairs = one.chunks(size as usize).zip(other.chunks(size as usize));
+            let blocks = (number * PAGE as u64 / size..).zip(pairs);
+            blocks
+                .filter(|(_, (one, other))| one != other)
+                .map(|(block, _)| block)
+                .collect::<Vec<_>>()
+        };
+        numbers.into_iter().flat_map(differing).collect()
+    }
+
     pub fn same_as(&self, other: &Self) -> bool {
         *self.lock() == *other.lock()
     }

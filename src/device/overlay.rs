@@ -36,6 +36,13 @@ impl Overlay {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Every write, in the order in which it was made.
+    pub fn writes(&self) -> Vec<(u64, Vec<u8>)> {
+        let changes = self.changes();
+        let logs = changes.finished.iter().map(|(log, _)| log).chain([&changes.log]);
+        logs.flat_map(WriteLog::iter).map(|(offset, bytes)| (offset, bytes.into())).collect()
+    }
+
     /// Repeats every change on the real device, in the order in which it was made.
     pub fn apply(&self) -> io::Result<()> {
         let changes = self.changes();

@@ -6,6 +6,7 @@
 use super::chain::Link;
 use super::field::{Field, Region, Site, Structure};
 use super::geometry::Geometry;
+use super::other_layout::OtherLayout;
 use super::record::{Address, Entry, Layout, Record, Shape};
 use super::rules::Rules;
 use super::runs::{Block, Run, RunSet, Runs};
@@ -230,6 +231,12 @@ pub(crate) trait FreeSpace {
 pub(crate) trait Upkeep {
     fn audit(&self, _store: &Store) -> Result<Vec<Flaw>> {
         Ok(Vec::new())
+    }
+
+    /// For an image with errors: signs, which only this format has, that its layout is another.
+    /// `lost` are the blocks that are marked used and that nothing reaches.
+    fn other_layout(&self, _store: &Store, _lost: &RunSet) -> Result<Option<OtherLayout>> {
+        Ok(None)
     }
 
     /// Mends what [`Self::audit`] reports.

@@ -8,6 +8,7 @@ mod field;
 mod foreign;
 mod geometry;
 mod limits;
+mod other_layout;
 mod pointers;
 mod record;
 mod rules;
@@ -33,12 +34,14 @@ pub(crate) use detect::{Request, open};
 pub(crate) use field::{Bitmap, Field, Holds, Region, Shown, Site, Structure};
 pub(crate) use geometry::Geometry;
 pub(crate) use limits::{Limits, MAX_DEPTH, MAX_TARGET, TimeRange, check_depth, check_target};
+pub(crate) use other_layout::{Affected, OtherLayout};
 pub use record::FileType;
 pub(crate) use record::{
     Address, Attributes, DeviceNumber, Entry, Layout, Owner, Record, Shape, Slots,
 };
 pub(crate) use rules::{Conventions, Counting, DirectoryLinks, Leaks, Rules, Variant};
 pub(crate) use runs::{Block, Run, RunSet, Runs, describe_run};
+pub(crate) use slots::dot_spacing;
 pub(crate) use space::{Dice, Marks, Space};
 
 /// Every format. Detection goes in this order, but takes those with a magic number first.

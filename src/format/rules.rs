@@ -13,11 +13,20 @@ pub(crate) struct Rules {
     pub read_only: Option<String>,
     /// False if the image records free space in a way that we cannot read.
     pub knows_free_space: bool,
+    /// Courses often change this layout in ways that only a check of the whole image shows.
+    pub is_often_changed: bool,
 }
 
 impl Rules {
     pub fn new(limits: Limits, conventions: Conventions) -> Self {
-        Self { variant: None, limits, conventions, read_only: None, knows_free_space: true }
+        Self {
+            variant: None,
+            limits,
+            conventions,
+            read_only: None,
+            knows_free_space: true,
+            is_often_changed: false,
+        }
     }
 }
 

@@ -3,8 +3,17 @@
 use super::codec::Codec;
 use super::record::{Entry, Layout, Record, Shape};
 use super::runs::{Block, Run, Runs};
-use crate::device::{PAGE, Store};
+use crate::device::{PAGE, Store, is_blank};
 use crate::error::Result;
+
+/// For a block that starts with the entries `.` and `..` and nothing between them: the offset of
+/// the name in an entry, and an entry's length. It assumes no layout.
+pub(crate) fn dot_spacing(block: &[u8]) -> Option<(usize, usize)> {
+    let name = block.windows(2).take(32).position(|bytes| bytes == b".\0")?;
+    let len = block[name..].windows(3).position(|bytes| bytes == b"..\0")?;
+    let padding = block.get(name + 1..len)?;
+    (is_blank(padding) && block[..name] == block[len..len + name]).then_some((name, len))
+}
 
 impl dyn Codec + '_ {
     /// None past the directory's blocks.

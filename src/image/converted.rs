@@ -79,7 +79,7 @@ impl Health {
 }
 
 fn health(file: Arc<File>, forced: Option<Format>) -> Health {
-    match Volume::open(file, forced).and_then(|volume| check::survey(&volume)) {
+    match Volume::open(file, forced).and_then(|volume| check::survey_as_known(&volume)) {
         Ok(survey) => {
             Health::Opens { errors: survey.errors(), findings: survey.to_report().findings().len() }
         }

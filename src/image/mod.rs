@@ -17,7 +17,7 @@ pub use file::File;
 pub use metadata::{DirEntry, Metadata};
 pub(crate) use open::{
     Opened, Opening, create_volume, load_volume, open_file, open_for_writing, open_volume,
-    repair_file, repair_image,
+    plan_repair, repair_file,
 };
 pub use options::OpenOptions;
 #[cfg(all(feature = "fuse", target_os = "linux"))]
@@ -298,7 +298,9 @@ impl fmt::Debug for Image {
     }
 }
 
-/// Repairs an image in place, as `fsck -r` does. A clean image is not written to.
+/// Repairs an image in place, as `fsck -r` does. A clean image is not written to, and nor is one
+/// that probably has [another layout](Report::other_layout). It keeps no undo record; a
+/// [`Checker`](crate::inspect::Checker) can.
 ///
 /// ```
 /// # let scratch = tempfile::tempdir()?;
@@ -309,5 +311,6 @@ impl fmt::Debug for Image {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub fn repair(path: impl AsRef<Path>) -> Result<Repair> {
-    repair_file(path.as_ref(), RepairOptions { sync: true, ..RepairOptions::default() })
+    let options = RepairOptions { sync: true, ..RepairOptions::default() };
+    repair_file(path.as_ref(), options, &crate::undo::Undo::None)
 }

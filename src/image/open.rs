@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use super::converted::{has_odd_length, look_for_conversion};
 use super::source;
-use crate::check::{self, Repair, RepairOptions};
+use crate::check::{self, Plan, Repair, RepairOptions};
 use crate::device::{Access, Device, ImageFile, Store, open_image};
 use crate::error::{Error, Result};
 use crate::format::{Format, Request};
 use crate::host::FileId;
 use crate::observer::Observer;
+use crate::undo::{Undo, UndoRecord};
 use crate::volume::Volume;
 
 /// Up to this size, checking a whole image costs about as little as opening it.
@@ -79,7 +80,8 @@ pub(crate) fn load_volume(image: &ImageFile, options: Opening) -> Result<Opened>
 
 /// A cross-link shows only in a whole check. In a large image one file is read without it.
 pub(super) fn judge_if_small(volume: &mut Volume) -> Result<()> {
-    if volume.store.len() <= SMALL_IMAGE { volume.ensure_verdicts() } else { Ok(()) }
+    let is_due = volume.store.len() <= SMALL_IMAGE || volume.rules().is_often_changed;
+    if is_due { volume.ensure_verdicts() } else { Ok(()) }
 }
 
 /// Writes an empty filesystem to an empty device that nobody else can see yet.
@@ -94,16 +96,31 @@ pub(crate) fn create_volume(
     Volume::over(store, Some(format))
 }
 
-pub(crate) fn repair_file(path: &Path, options: RepairOptions) -> Result<Repair> {
-    let repair = open_image(path, Access::Write).and_then(|image| repair_image(&image, options));
-    repair.map_err(|error| error.at_host(path))
+pub(crate) fn repair_file(path: &Path, options: RepairOptions, undo: &Undo) -> Result<Repair> {
+    let repair = || {
+        let image = open_image(path, Access::Write)?;
+        let mut plan = plan_repair(&image, options)?;
+        plan.repair.warnings.clone_from(&image.warnings);
+        if let Some(changes) = plan.changes.as_ref().filter(|_| *undo != Undo::None) {
+            match undo.save(&UndoRecord::of(changes)?, path, options.sync) {
+                Ok(record) => plan.repair.undo_record = Some(record),
+                Err(error) if *undo == Undo::StateFolder => {
+                    let message = format!(
+                        "this repair cannot be undone, as no record of it could be kept ({error})"
+                    );
+                    plan.repair.warnings.push(Error::new(error.kind(), message));
+                }
+                Err(error) => {
+                    return Err(error.and("without its undo record, the repair was not made"));
+                }
+            }
+        }
+        plan.apply(options)
+    };
+    repair().map_err(|error: Error| error.at_host(path))
 }
 
-pub(crate) fn repair_image(image: &ImageFile, options: RepairOptions) -> Result<Repair> {
+pub(crate) fn plan_repair(image: &ImageFile, options: RepairOptions) -> Result<Plan> {
     look_for_conversion(&image.file, options.forced)?;
-    let mut repair = check::repair(&(image.file.clone() as Arc<dyn Device>), options)?;
-    if !options.dry_run {
-        repair.warnings.clone_from(&image.warnings);
-    }
-    Ok(repair)
+    check::plan(&(image.file.clone() as Arc<dyn Device>), options)
 }

@@ -4,13 +4,14 @@ use std::path::Path;
 
 use super::inspector::Inspector;
 use crate::check::{Repair, RepairOptions, Report};
-use crate::device::{Access, Device, ImageFile, has_writer};
+use crate::device::{Access, Device, ImageFile, has_writer, open_image};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding, Flaw};
 use crate::format::Format;
 use crate::image::{
-    Opening, load_volume, look_for_conversion, open_file, repair_file, repair_image,
+    Opening, load_volume, look_for_conversion, open_file, plan_repair, repair_file,
 };
+use crate::undo::Undo;
 
 /// How often a check that may have met a commit half way is repeated.
 const RETRIES: usize = 3;
@@ -34,6 +35,7 @@ const RETRIES: usize = 3;
 #[derive(Clone, Debug)]
 pub struct Checker {
     options: RepairOptions,
+    undo: Undo,
 }
 
 /// What a [`Checker`] found, and did.
@@ -50,7 +52,8 @@ impl Checkup {
         &self.repair
     }
 
-    /// The image as its file now is. None if it is too damaged to open.
+    /// The image as its file now is. None if it is too damaged to open, or if another layout leaves
+    /// nothing that can be read.
     pub fn inspector(&self) -> Option<&Inspector> {
         self.inspector.as_ref()
     }
@@ -80,9 +83,9 @@ impl Default for Checker {
 }
 
 impl Checker {
-    /// Detects the format, discards nothing, and syncs a repair.
+    /// Detects the format, discards nothing, syncs a repair, and keeps no undo record.
     pub fn new() -> Self {
-        Self { options: RepairOptions { sync: true, ..RepairOptions::default() } }
+        Self { options: RepairOptions { sync: true, ..RepairOptions::default() }, undo: Undo::None }
     }
 
     /// Takes images to be of this format, in place of detecting it.
@@ -96,6 +99,28 @@ impl Checker {
     #[must_use]
     pub fn discard(mut self, discard: bool) -> Self {
         self.options.discard = discard;
+        self
+    }
+
+    /// Has a repair free the blocks that nothing reaches, in place of saving them in lost+found.
+    #[must_use]
+    pub fn discard_leaks(mut self, discard: bool) -> Self {
+        self.options.discard_leaks = discard;
+        self
+    }
+
+    /// Takes the signs of [another layout](Report::other_layout) for damage. Repairing an image that
+    /// does have another layout ruins it.
+    #[must_use]
+    pub fn force(mut self, force: bool) -> Self {
+        self.options.force = force;
+        self
+    }
+
+    /// Where a repair saves what it overwrites, and where [`Checker::undo`] looks for that.
+    #[must_use]
+    pub fn undo_in(mut self, place: Undo) -> Self {
+        self.undo = place;
         self
     }
 
@@ -122,8 +147,7 @@ impl Checker {
     pub fn rehearse(&self, path: impl AsRef<Path>) -> Result<Checkup> {
         self.run(path.as_ref(), Access::Read, &|file, mut checkup| {
             if checkup.wants_repair() {
-                checkup.repair =
-                    repair_image(file, RepairOptions { dry_run: true, ..self.options })?;
+                checkup.repair = plan_repair(file, self.options)?.repair;
             }
             Ok(checkup)
         })
@@ -133,8 +157,10 @@ impl Checker {
     pub fn repair(&self, path: impl AsRef<Path>) -> Result<Checkup> {
         let path = path.as_ref();
         self.run(path, Access::Peek, &|file, mut checkup| {
-            if checkup.wants_repair() {
-                checkup.repair = repair_file(path, self.options)?;
+            if checkup.repair.found.other_layout.is_some() {
+                checkup.repair = plan_repair(file, self.options)?.repair;
+            } else if checkup.wants_repair() {
+                checkup.repair = repair_file(path, self.options, &self.undo)?;
                 checkup.warnings.append(&mut checkup.repair.warnings);
             }
             if !checkup.repair.actions.is_empty() {
@@ -142,6 +168,32 @@ impl Checker {
             }
             Ok(checkup)
         })
+    }
+
+    /// Gives an image the bytes that it had before its last repair, even one that was interrupted.
+    /// If the image has changed since, this fails and changes nothing. It returns any warnings.
+    ///
+    /// ```
+    /// use chalkfs::inspect::{Checker, Undo};
+    /// # use std::os::unix::fs::FileExt;
+    /// # let scratch = tempfile::tempdir()?;
+    /// # let (path, record) = (scratch.path().join("disk.img"), scratch.path().join("disk.undo"));
+    /// # chalkfs::Image::create(&path, "sfs".parse()?)?.write("/log", [7; 1400])?;
+    /// # std::fs::File::options().write(true).open(&path)?.write_all_at(&[9, 0], 0x1010)?;
+    ///
+    /// let damaged = std::fs::read(&path)?;
+    /// let checker = Checker::new().undo_in(Undo::File(record));
+    /// assert!(checker.repair(&path)?.repair().undo_record().is_some());
+    /// checker.undo(&path)?;
+    /// assert_eq!(std::fs::read(&path)?, damaged);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn undo(&self, path: impl AsRef<Path>) -> Result<Vec<Error>> {
+        let path = path.as_ref();
+        let undo = open_image(path, Access::Write).and_then(|image| {
+            self.undo.restore(path, image.file, self.options.sync).map(|()| image.warnings)
+        });
+        undo.map_err(|error| error.at_host(path))
     }
 
     fn run(
@@ -154,6 +206,7 @@ impl Checker {
             open_file(path, Opening { forced: self.options.forced, ..Opening::new(access) })?;
         let outcome = self.examine(&file).and_then(|checkup| then(&file, checkup));
         let mut checkup = outcome.map_err(|error| error.at_host(path))?;
+        checkup.inspector.take_if(|image| image.survey.require_readable().is_err());
         checkup.warnings =
             checkup.warnings.into_iter().map(|warning| warning.at_host(path)).collect();
         Ok(checkup)
@@ -181,7 +234,8 @@ impl Checker {
         let forced = self.options.forced;
         let error = match load_volume(file, Opening { forced, ..Opening::new(Access::Read) }) {
             Ok(opened) => {
-                let inspector = Inspector::new(opened.volume, forced)?;
+                let inspect = if self.options.force { Inspector::as_known } else { Inspector::new };
+                let inspector = inspect(opened.volume, forced)?;
                 let repair = Repair::unattempted(inspector.survey.to_report());
                 return Ok(Checkup {
                     inspector: Some(inspector),
@@ -201,7 +255,7 @@ impl Checker {
         };
         let repair = Repair::unattempted(Report {
             findings: vec![Finding { flaw, path: None }],
-            causes: Vec::new(),
+            ..Report::default()
         });
         Ok(Checkup { inspector: None, repair, warnings: file.warnings.clone() })
     }

@@ -48,12 +48,27 @@ impl Inspector {
         let Opened { volume, mut warnings, .. } =
             open_volume(path, Opening { forced, ..Opening::new(Access::Read) })?;
         let image = Self::new(volume, forced).map_err(|error| error.at_host(path))?;
+        image.survey.require_readable().map_err(|error| error.at_host(path))?;
         warnings.extend(image.survey.caveats(&image.volume).map(|caveat| caveat.at_host(path)));
         Ok(Self { warnings, ..image })
     }
 
-    pub(crate) fn new(mut volume: Volume, forced: Option<Format>) -> Result<Self> {
-        let survey = check::survey_for_reading(&mut volume)?;
+    pub(crate) fn new(volume: Volume, forced: Option<Format>) -> Result<Self> {
+        Self::surveyed_by(check::survey, volume, forced)
+    }
+
+    /// Takes the signs of another layout for damage.
+    pub(crate) fn as_known(volume: Volume, forced: Option<Format>) -> Result<Self> {
+        Self::surveyed_by(check::survey_as_known, volume, forced)
+    }
+
+    fn surveyed_by(
+        survey: fn(&Volume) -> Result<Survey>,
+        mut volume: Volume,
+        forced: Option<Format>,
+    ) -> Result<Self> {
+        let survey = survey(&volume)?;
+        volume.verdicts = Some(survey.verdicts(&volume));
         Ok(Self {
             volume,
             survey,
@@ -72,6 +87,12 @@ impl Inspector {
     /// What to tell a user who did not ask for a check: that the image is damaged, for one.
     pub fn warnings(&self) -> &[Error] {
         &self.warnings
+    }
+
+    /// Whether some of what it shows may be misread, as the image probably has
+    /// [another layout](Report::other_layout).
+    pub fn has_other_layout(&self) -> bool {
+        self.survey.other_layout.is_some()
     }
 
     /// Everything that is wrong with the image, and the likely causes.

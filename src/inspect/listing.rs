@@ -12,7 +12,6 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::{FileType, Record};
 use crate::image::Metadata;
 use crate::text::{abridge, as_path, path_bytes};
-use crate::volume::damaged;
 
 /// One name in a [`Listing`].
 #[derive(Clone, Debug)]
@@ -231,7 +230,7 @@ impl Inspector {
     }
 
     fn doubt(&self, node: NodeIx) -> Option<Error> {
-        self.volume.verdicts.as_ref()?.withheld.get(&self.survey[node].record.address).map(damaged)
+        self.volume.verdicts.as_ref()?.withheld.get(&self.survey[node].record.address).cloned()
     }
 
     pub(super) fn target(&self, node: NodeIx) -> Option<Vec<u8>> {

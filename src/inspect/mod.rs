@@ -33,6 +33,7 @@ mod map;
 mod stat;
 mod table;
 
+pub use crate::undo::Undo;
 pub use changes::FieldChange;
 pub use checker::{Checker, Checkup};
 pub use diff::{Change, Compare, Difference, Side};

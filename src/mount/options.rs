@@ -123,9 +123,11 @@ impl<'a> Options<'a> {
     /// The first half of [`Options::mount`], and the one that may wait: for the image's lock, or
     /// for a pipe.
     pub fn open(&self, image: impl AsRef<Path>) -> Result<Prepared> {
+        // A loop device has a cache of its own, which would hide changes from readers of the file.
+        let image = crate::host::file_behind_loop(image.as_ref()).unwrap_or(image.as_ref().into());
         Ok(Prepared {
-            volume: self.open_volume(image.as_ref())?,
-            image: image.as_ref().into(),
+            volume: self.open_volume(&image)?,
+            image,
             flags: self.flags.clone(),
             log: self.log.clone(),
             sync_at_end: self.sync_at_end,
@@ -166,7 +168,8 @@ impl<'a> Options<'a> {
         }
         let peek = Opening { access: Access::Peek, ..self.opening };
         let is_readable = is_only_readable(image)
-            || error.kind() == ErrorKind::Damaged && open_volume(image, peek).is_ok();
+            || matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Unsupported)
+                && open_volume(image, peek).and_then(|opened| check::judge(&opened.volume)).is_ok();
         Err(if is_readable { error.and("to read it as it is, mount with -o ro") } else { error })
     }
 

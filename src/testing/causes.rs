@@ -113,7 +113,7 @@ fn image(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Disk {
     disk
 }
 
-fn kind_of(site: &Site) -> &'static str {
+pub(super) fn kind_of(site: &Site) -> &'static str {
     match site.field.name {
         name if site.field.shown == Shown::Text && name != "extension" => "name",
         "size" | "size and flags" => "size",

@@ -15,6 +15,7 @@ use crate::transfer::into_image::import::Import;
 use crate::transfer::plan::fit::{Age, Target};
 use crate::transfer::plan::intake::Intake;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
+use crate::undo::UndoRecord;
 use crate::volume::{Changes, IfTaken, NewNode, Volume};
 
 /// Copies files from memory, the way that cpin copies them from the host.
@@ -44,9 +45,26 @@ fn at_every_write(
     work: impl Fn(Arc<dyn Device>) -> Result<()>,
     verify: impl Fn(&Disk, &str),
 ) -> usize {
+    with_failures(&[None, Some(Errno::IO), Some(Errno::NOSPC)], start, work, verify)
+}
+
+fn at_every_kill(
+    start: &Disk,
+    work: impl Fn(Arc<dyn Device>) -> Result<()>,
+    verify: impl Fn(&Disk, &str),
+) -> usize {
+    with_failures(&[None], start, work, verify)
+}
+
+fn with_failures(
+    errnos: &[Option<Errno>],
+    start: &Disk,
+    work: impl Fn(Arc<dyn Device>) -> Result<()>,
+    verify: impl Fn(&Disk, &str),
+) -> usize {
     let mut cuts = 0;
     for write in 0.. {
-        for errno in [None, Some(Errno::IO), Some(Errno::NOSPC)] {
+        for &errno in errnos {
             let disk = start.snapshot();
             let device = Faulty::new(disk.clone(), write, errno);
             let outcome = work(device.clone());
@@ -69,7 +87,7 @@ fn repaired(disk: &Disk, cut: &str) -> Contents {
         "cs1550:a".parse().unwrap()
     });
     let options = RepairOptions { forced, ..RepairOptions::default() };
-    let repair = check::repair(&(disk.clone() as _), options).unwrap();
+    let repair = sample::repair_with(disk.clone(), options).unwrap();
     assert_eq!(sample::check(disk).findings(), [], "{cut}: {repair:#?}");
     sample::contents(disk)
 }
@@ -284,6 +302,30 @@ fn survives_a_cut_repair(format: Format) {
 }
 
 for_each_format!(survives_a_cut_repair);
+
+fn undo_survives_a_cut_repair_and_a_cut_of_its_own(format: Format) {
+    let mut cuts = 0;
+    let short = sample::sample(format);
+    short.set_len(short.len().unwrap() - 700).unwrap();
+    for damaged in super::findings::damaged_images(format).chain([short]) {
+        let Ok(plan) = check::plan(&(damaged.clone() as _), RepairOptions::default()) else {
+            continue;
+        };
+        let record = UndoRecord::of(&plan.changes.unwrap()).unwrap();
+        let record = UndoRecord::decode(&record.encode()[..]).unwrap();
+        let undoes = |disk: &Disk, cut: &str| {
+            record.restore(&(disk.clone() as _), false).unwrap();
+            assert!(disk.same_as(&damaged), "{cut}");
+        };
+        let repaired = damaged.snapshot();
+        sample::repair(repaired.clone()).unwrap();
+        cuts += at_every_kill(&damaged, |device| sample::repair(device).map(drop), undoes);
+        cuts += at_every_kill(&repaired, |device| record.restore(&device, true), undoes);
+    }
+    assert!(cuts > 20, "{cuts}");
+}
+
+for_each_format!(undo_survives_a_cut_repair_and_a_cut_of_its_own);
 
 #[test]
 fn the_first_writes_to_a_blank_cs1550_image_can_be_cut() {

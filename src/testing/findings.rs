@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fmt::Write;
 
 use super::sample::{self, Disk, make, noise, put};
-use crate::check::{self, RepairOptions};
+use crate::check::RepairOptions;
 use crate::device::Device;
 use crate::finding::Code;
 use crate::format::{Block, Format, Request};
@@ -369,7 +369,7 @@ fn data_that_has_no_room_is_freed_only_with_discard() {
             && victim.0.same_as(&before)
     );
     let options = RepairOptions { discard: true, ..RepairOptions::default() };
-    assert!(check::repair(&(victim.0.clone() as _), options).unwrap().remaining().is_clean());
+    assert!(sample::repair_with(victim.0.clone(), options).unwrap().remaining().is_clean());
 }
 
 #[test]

@@ -2,7 +2,7 @@
 //! Each is laid out here byte by byte, so these tests do not lean on our own encoders.
 
 use super::sample::{self, Disk, make, noise, put};
-use crate::check::{self, RepairOptions};
+use crate::check::RepairOptions;
 use crate::device::Device;
 use crate::error::{Error, ErrorKind};
 use crate::format::Format;
@@ -233,7 +233,7 @@ fn other_data_is_never_taken_for_an_image() {
             for forced in Format::all() {
                 let copy = disk.snapshot();
                 let options = RepairOptions { forced: Some(forced), ..RepairOptions::default() };
-                let _ = check::repair(&(copy.clone() as _), options);
+                let _ = sample::repair_with(copy.clone(), options);
                 assert!(copy.same_as(&disk), "{forced} repaired {len} bytes from {start}");
             }
         }

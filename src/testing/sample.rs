@@ -123,7 +123,11 @@ pub(super) fn check(disk: &Disk) -> Report {
 }
 
 pub(super) fn repair(device: Arc<dyn Device>) -> Result<Repair> {
-    check::repair(&device, RepairOptions { sync: true, ..RepairOptions::default() })
+    repair_with(device, RepairOptions { sync: true, ..RepairOptions::default() })
+}
+
+pub(super) fn repair_with(device: Arc<dyn Device>, options: RepairOptions) -> Result<Repair> {
+    check::plan(&device, options)?.apply(options)
 }
 
 pub(super) fn contents(disk: &Disk) -> Contents {
@@ -154,4 +158,15 @@ pub(super) fn contents_of(image: &Inspector) -> Contents {
 pub(super) fn lacking(wanted: &Contents, found: &Contents) -> Vec<String> {
     let lacked = wanted.iter().filter(|(path, content)| found.get(*path) != Some(content));
     lacked.map(|(path, _)| crate::text::escape(path).into_owned()).collect()
+}
+
+/// Saves the image of a case that went wrong, if `CHALKFS_KEEP` names a folder for that.
+#[cfg(test)]
+pub(super) fn keep_for_study(disk: &Disk, name: &str) {
+    let Some(folder) = std::env::var_os("CHALKFS_KEEP") else { return };
+    let file = std::fs::File::create(std::path::Path::new(&folder).join(name)).unwrap();
+    let mut bytes = vec![0; disk.len().unwrap() as usize];
+    disk.read_exactly(0, &mut bytes).unwrap();
+    file.set_len(bytes.len() as u64).unwrap();
+    file.write_sparsely(0, &bytes).unwrap();
 }

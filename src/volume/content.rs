@@ -43,10 +43,10 @@ pub(crate) fn doubts_content(volume: &Volume, record: &Record, layout: &Layout) 
 
 impl Volume {
     fn readable_layout(&self, record: &Record) -> Result<Layout> {
-        if let Some(reason) =
+        if let Some(error) =
             self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
         {
-            return Err(damaged(reason));
+            return Err(error.clone());
         }
         let layout = self.codec.layout(&self.store, record)?;
         if let Some(fault) = &layout.fault

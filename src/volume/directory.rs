@@ -44,10 +44,10 @@ impl Volume {
     }
 
     fn load_directory(&self, record: &Record) -> Result<(Layout, Box<Index>)> {
-        if let Some(reason) =
+        if let Some(error) =
             self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
         {
-            return Err(damaged(reason));
+            return Err(error.clone());
         }
         let layout = self.codec.layout(&self.store, record)?;
         let packed = self.codec.shape(record).slots == Slots::Packed;

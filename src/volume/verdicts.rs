@@ -8,8 +8,8 @@ use crate::format::Address;
 /// What only a check of the whole image can know, for readers of a damaged one.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Verdicts {
-    /// Files whose bytes cannot be trusted, with the reason.
-    pub withheld: HashMap<Address, String>,
+    /// Files whose bytes cannot be trusted, with the error for their readers.
+    pub withheld: HashMap<Address, Error>,
     /// Nodes that a finding calls damaged, with that finding. Their content may well be right.
     pub flagged: HashMap<Address, String>,
     /// Slots, by directory and number, that must not be followed.

@@ -38,6 +38,8 @@ await() { for _ in $(seq 400); do "$@" && return; sleep 0.025; done; false; }
 
 pub struct Shell {
     folder: tempfile::TempDir,
+    /// For undo records.
+    state: tempfile::TempDir,
     format: String,
 }
 
@@ -56,7 +58,8 @@ pub fn each_format() -> impl Iterator<Item = Shell> {
 
 impl Shell {
     pub fn new() -> Self {
-        Self { folder: tempfile::tempdir().unwrap(), format: String::new() }
+        let [folder, state] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        Self { folder, state, format: String::new() }
     }
 
     pub fn format(&self) -> &str {
@@ -87,6 +90,7 @@ impl Shell {
             .envs(PROGRAMS.map(|(variable, built)| (variable, program(built))))
             .env("FORMAT", &self.format)
             .env("LC_ALL", "C")
+            .env("XDG_STATE_HOME", self.state.path().join("state"))
             .env_remove("SOURCE_DATE_EPOCH");
         command
     }

@@ -1,19 +1,20 @@
 //! `fsck`.
 
 mod listing;
+mod narration;
 
-use std::collections::HashMap;
-use std::fmt::Display;
-use std::io::Write;
+use std::ffi::OsString;
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Console, Invocation, Program, count, json};
-use chalkfs::inspect::{Checker, Checkup, Inspector};
-use chalkfs::{Error, Finding, Format, Repair, Report, escape};
+use chalkfs::cli::{self, Console, Invocation, Program, Usage, count, json};
+use chalkfs::inspect::{Checker, Checkup, Inspector, Undo};
+use chalkfs::{Error, Format, Repair, Report, escape};
 use clap::Parser;
 use listing::Listing;
+use narration::Narration;
 use serde_json::{Value, json};
 
 const REPAIRED: u8 = 1;
@@ -22,8 +23,11 @@ const COULD_NOT_RUN: u8 = 8;
 
 const AFTER_HELP: &str = "\
 A clean image prints nothing. Each finding goes to standard error with a code, a path and a byte
-offset; 'lsimg IMAGE --explain OFFSET' tells what is at that offset. Where one wrong field accounts
-for findings, a 'cause:' line comes before them, and -r puts that field right.
+offset; 'lsimg IMAGE --explain OFFSET' tells what is at that offset. A 'cause:' line before some
+findings names the wrong field or block that accounts for them.
+
+After -r, a 'doubtful:' line names each file that may hold wrong bytes, and --undo takes the whole
+repair back. An image that probably has another layout is left alone, with exit code 8.
 
 Exit codes, or-ed over the images: 0 clean, 1 repaired, 4 damage left, 8 could not run, 16 usage.";
 
@@ -40,9 +44,21 @@ struct Arguments {
     /// With -r, show the repairs without making them
     #[arg(short = 'n', long)]
     dry_run: bool,
-    /// With -r, free unreachable data that there is no room to save in lost+found
+    /// With -r, free unreachable data that there is no room to save in lost+found. With =leaks, also free all leaked blocks without trying to save them
+    #[arg(long, value_name = "WHAT", num_args = 0..=1, require_equals = true, default_missing_value = "unsaved")]
+    discard: Option<Discard>,
+    /// Take the signs of another layout for damage. With -r, that ruins an image that does have another
     #[arg(long)]
-    discard: bool,
+    force: bool,
+    /// Take back the last repair, unless the image has changed since
+    #[arg(long, conflicts_with_all = ["repair", "dry_run", "no_undo", "json", "listing"])]
+    undo: bool,
+    /// Keep the undo record in this file, in place of ~/.local/state/chalkfs/undo
+    #[arg(short = 'z', long, value_name = "FILE", conflicts_with = "no_undo")]
+    undo_file: Option<OsString>,
+    /// With -r, keep no undo record
+    #[arg(long)]
+    no_undo: bool,
     /// Count warnings as damage in the exit code
     #[arg(long)]
     strict: bool,
@@ -55,17 +71,23 @@ struct Arguments {
     /// Exit without waiting for repairs to reach the disk
     #[arg(long)]
     no_sync: bool,
-    /// Also print a summary of each image, on standard error
+    /// Also print a summary of each image, and on a terminal every one of many like findings
     #[arg(short, long)]
     verbose: bool,
     /// From fsck(8): every check is a full one anyway
     #[arg(short = 'f', hide = true)]
-    _force: bool,
+    _full: bool,
     /// From fsck(8): a descriptor for progress, which is not reported
     #[arg(short = 'C', hide = true, num_args = 0..=1, allow_negative_numbers = true)]
     _progress: Option<Option<i32>>,
     #[command(flatten)]
     listing: Listing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+enum Discard {
+    Unsaved,
+    Leaks,
 }
 
 fn main() -> ExitCode {
@@ -86,8 +108,17 @@ impl Program for Arguments {
         }
         let checker = Checker::new()
             .format(self.format.or(*format))
-            .discard(self.discard)
+            .discard(self.discard.is_some())
+            .discard_leaks(self.discard == Some(Discard::Leaks))
+            .force(self.force)
+            .undo_in(self.undo_place()?)
             .sync(!self.no_sync);
+        if self.undo {
+            return Ok(self
+                .images
+                .iter()
+                .fold(0, |status, path| status | undo(&checker, console, path)));
+        }
         let mut status = 0;
         for path in &self.images {
             let outcome = match (self.repair, self.dry_run) {
@@ -123,6 +154,18 @@ impl Arguments {
         first.to_str()?.parse().ok().filter(|_| self.listing.dump_blocktable)
     }
 
+    /// As for e2fsck, an empty FILE means the usual place.
+    fn undo_place(&self) -> Result<Undo, Usage> {
+        match self.undo_file.as_ref().filter(|file| !file.is_empty()) {
+            Some(_) if self.images.len() > 1 => {
+                Err(Usage("-z takes the record of one image; name only one".into()))
+            }
+            Some(file) => Ok(Undo::File(file.into())),
+            None if self.no_undo => Ok(Undo::None),
+            None => Ok(Undo::StateFolder),
+        }
+    }
+
     fn counts(&self, report: &Report) -> bool {
         !report.is_clean() || self.strict && !report.findings().is_empty()
     }
@@ -135,6 +178,7 @@ impl Arguments {
     fn status(&self, outcome: &Outcome) -> u8 {
         match outcome.as_ref().map(Checkup::repair) {
             Err(_) => COULD_NOT_RUN,
+            Ok(repair) if repair.found().other_layout().is_some() => COULD_NOT_RUN,
             Ok(repair) if !self.counts(repair.found()) => 0,
             Ok(repair) if self.counts(self.left(repair)) => DAMAGED,
             Ok(_) => REPAIRED,
@@ -153,8 +197,11 @@ impl Arguments {
         }
         let Ok(checkup) = outcome else { return Ok(()) };
         let listed = checkup.inspector().map_or(Ok(()), |image| self.list(path, image, &mut out));
-        let say = |line: &dyn Display| console.say(format_args!("{}: {line}", escape(path)));
-        self.narrate(checkup.repair(), &say);
+        let say = |line: &str| console.say(format_args!("{}: {line}", escape(path)));
+        let narration = self.narrate(path, checkup.repair());
+        let folds = std::io::stderr().is_terminal() && !self.verbose;
+        let lines = if folds { narration.folded_lines() } else { narration.lines() };
+        lines.iter().for_each(|line| say(line));
         if let Some(image) = checkup.inspector().filter(|_| self.verbose) {
             say(&summary(image, status_word(self.status(outcome)))?);
         }
@@ -168,20 +215,39 @@ impl Arguments {
         Ok(self.listing.write(image, out)?)
     }
 
-    fn narrate(&self, repair: &Repair, say: &dyn Fn(&dyn Display)) {
-        say_findings(repair.found(), say);
-        let verb = if self.dry_run { "would repair" } else { "repaired" };
-        for action in repair.actions() {
-            say(&format_args!("{verb}: {action}"));
-        }
-        if !repair.actions().is_empty() {
-            for finding in repair.remaining().findings() {
-                say(&format_args!("still there: {finding}"));
+    fn narrate(&self, path: &Path, repair: &Repair) -> Narration {
+        let mut narration = Narration::default();
+        match repair.found().other_layout() {
+            None => narration.add_report(repair.found()),
+            Some(reason) => {
+                narration.add("layout", reason);
+                if self.verbose {
+                    narration.add_report(repair.found());
+                } else if repair.obstacle().is_none() {
+                    let findings = count(repair.found().findings().len() as u64, "finding");
+                    narration.add(
+                        "layout",
+                        format_args!("if it is damage after all, -v lists its {findings}"),
+                    );
+                }
             }
         }
-        if let Some(obstacle) = repair.obstacle() {
-            say(&obstacle);
+        narration.add_repair(repair, if self.dry_run { "would repair" } else { "repaired" });
+        if repair.undo_record().is_some() {
+            // As it was called, since a plain fsck would be the system's.
+            let program = std::env::args_os().next().unwrap_or_default();
+            let file = self.undo_file.iter().filter(|file| !file.is_empty());
+            let option: String = file.map(|file| format!(" -z {}", cli::quote(file))).collect();
+            narration.add(
+                "undo",
+                format_args!(
+                    "to take this repair back: {} --undo{option} {}",
+                    cli::quote(&program),
+                    cli::quote(path)
+                ),
+            );
         }
+        narration
     }
 
     fn to_json(&self, path: &Path, outcome: &Outcome) -> Value {
@@ -199,28 +265,32 @@ impl Arguments {
             "repairs": repair.actions(),
             "doubtful": repair.doubtful().iter().map(|path| json::with_path(path, json!({}))).collect::<Vec<_>>(),
             "remaining": json::findings(self.left(repair).findings()),
-            "error": outcome.as_ref().err().map(Error::to_string).or(repair.obstacle().map(String::from)),
+            "error": outcome.as_ref().err().map(Error::to_string).or(repair.found().other_layout().or(repair.obstacle()).map(String::from)),
+            "other_layout": repair.found().other_layout().is_some(),
+            "undo": null,
         });
+        repair
+            .undo_record()
+            .into_iter()
+            .for_each(|record| json::set_path(&mut object, "undo", record));
         json::set_path(&mut object, "image", path);
         object
     }
 }
 
-/// Each cause, and beneath it those of its findings that no earlier cause had. Then the others.
-fn say_findings(report: &Report, say: &dyn Fn(&dyn Display)) {
-    let mut unsaid = HashMap::<&Finding, usize>::new();
-    report.findings().iter().for_each(|finding| *unsaid.entry(finding).or_default() += 1);
-    let mut say_once = |finding: &Finding| {
-        if let Some(left @ 1..) = unsaid.get_mut(finding) {
-            *left -= 1;
-            say(finding);
+/// Returns the exit code.
+fn undo(checker: &Checker, console: &Console, path: &Path) -> u8 {
+    match checker.undo(path) {
+        Ok(warnings) => {
+            console.warn_of_each(&warnings);
+            console.say(format_args!("{}: it is as it was before the repair", escape(path)));
+            0
         }
-    };
-    for cause in report.causes() {
-        say(&format_args!("cause: {cause}"));
-        cause.findings().iter().for_each(&mut say_once);
+        Err(error) => {
+            console.say(error);
+            COULD_NOT_RUN
+        }
     }
-    report.findings().iter().for_each(say_once);
 }
 
 fn summary(image: &Inspector, verdict: &str) -> chalkfs::Result<String> {

@@ -135,7 +135,7 @@ impl Program for Arguments {
             self.list(&image, path, console, out)?;
         }
         out.flush()?;
-        Ok(0)
+        Ok(image.has_other_layout().into())
     }
 }
 

@@ -26,8 +26,8 @@ pub use public::{Cause, Value};
 use scene::Scene;
 use trial::Bench;
 
-use super::survey;
 use super::survey::Survey;
+use super::survey_as_known;
 use crate::device::{Device, Overlay};
 use crate::error::Result;
 use crate::volume::Volume;
@@ -36,7 +36,7 @@ use crate::volume::Volume;
 const MOST_ROUNDS: usize = 4;
 
 pub(crate) fn find_causes(volume: &Volume, survey_of_it: &Survey) -> Result<Vec<Cause>> {
-    if survey_of_it.abandoned || survey_of_it.errors() == 0 {
+    if survey_of_it.abandoned || survey_of_it.errors() == 0 || survey_of_it.other_layout.is_some() {
         return Ok(Vec::new());
     }
     let teller = Teller::new(survey_of_it);
@@ -63,7 +63,7 @@ pub(crate) fn find_causes(volume: &Volume, survey_of_it: &Survey) -> Result<Vec<
             overlay.write_at(*offset, bytes)?;
         }
         let Ok(next) = Volume::open(overlay.clone(), Some(volume.exact_format())) else { break };
-        let seen = survey(&next)?;
+        let seen = survey_as_known(&next)?;
         if seen.abandoned || seen.errors() == 0 {
             break;
         }

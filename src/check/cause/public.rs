@@ -68,6 +68,8 @@ pub struct Cause {
     message: String,
     findings: Vec<Finding>,
     is_certain: bool,
+    /// Its edits rest on those of the earlier rounds of the search.
+    pub(crate) round: usize,
     pub(crate) edits: Vec<Edit>,
     /// What a repair says when it has made the edits.
     pub(crate) action: String,
@@ -107,6 +109,10 @@ impl Cause {
     /// Whether a repair puts the value back. It does not if another edit fits as well, if the value
     /// is only the likeliest, or if data would be given up.
     pub fn is_certain(&self) -> bool {
+        self.is_certain
+    }
+
+    pub(crate) fn is_applied(&self) -> bool {
         self.is_certain
     }
 }
@@ -206,6 +212,7 @@ impl<'a> Teller<'a> {
             ),
             findings,
             is_certain: doubt.is_empty(),
+            round: 0,
             edits,
             action: format!("set {title} ({offset:#x}) from {was} to {right}"),
         })

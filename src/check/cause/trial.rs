@@ -7,8 +7,8 @@ use foldhash::HashSet;
 use super::proposal::{Edit, Symptom};
 use super::scene::Scene;
 use crate::check::marks::holds_nothing;
-use crate::check::survey;
 use crate::check::survey::Survey;
+use crate::check::survey_as_known;
 use crate::device::{Device, Store};
 use crate::error::Result;
 use crate::finding::Severity;
@@ -83,7 +83,7 @@ impl Bench {
             // A codec reads some things only once, when it opens.
             let Ok((_, codec)) = format::open(&volume.store, Some(format)) else { return Ok(None) };
             let before = std::mem::replace(&mut volume.codec, codec);
-            let after = survey(volume);
+            let after = survey_as_known(volume);
             volume.codec = before;
             after.map(Some)
         })?;

@@ -114,7 +114,7 @@ impl Round<'_> {
         let no_room = match self
             .attempt(|volume| adopt(volume, lost_and_found, record, data.clone(), name))?
         {
-            Ok(path) => return Ok(Some(Ok(path))),
+            Ok(path) => return Ok(Some(Ok(self.remember(path)))),
             Err(no_room) => no_room,
         };
         // Files can be moved out of the way only by a survey that is up to date.
@@ -124,7 +124,13 @@ impl Round<'_> {
             return Ok(None);
         }
         let saved = self.attempt(|volume| adopt(volume, nearest_shelter, record, data, name))?;
-        Ok(Some(saved.or(Err(no_room))))
+        Ok(Some(saved.map(|path| self.remember(path)).or(Err(no_room))))
+    }
+
+    fn remember(&mut self, path: String) -> String {
+        let ends = path.match_indices('/').map(|(end, _)| end).chain([path.len()]);
+        self.salvaged.extend(ends.map(|end| path[..end].into()));
+        path
     }
 
     fn free(&mut self, runs: impl IntoIterator<Item = Run>, inodes: &[Address]) -> Result<()> {
@@ -187,7 +193,7 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
     }
     for node in round.nodes_with(&[Code::Unlinked]) {
         let seen = &round.survey[node];
-        if round.removed.contains(&round.volume.codec.record_offset(seen.record.address)) {
+        if round.setup.removed.contains(&round.volume.codec.record_offset(seen.record.address)) {
             round.free(seen.layout.owned(), &[seen.record.address])?;
             round.note(Subject::Node(node), "freed it, as it was removed");
         }
@@ -199,7 +205,7 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
         round.free([], &[address])?;
         round.note(Subject::Image, format_args!("freed inode {}, which holds no file", address.0));
     }
-    let all_idle = round.volume.conventions().leaks == Leaks::Routine && !round.had_errors;
+    let all_idle = round.volume.conventions().leaks == Leaks::Routine && !round.setup.had_errors;
     let mut idle = Vec::new();
     for chain in round.lost_chains()? {
         if all_idle
@@ -253,7 +259,7 @@ pub(super) fn inodes(round: &mut Round) -> Result<()> {
                 round.note(Subject::Node(node), format_args!("saved it as {path}"));
             }
             Err(_) if saved_any => break,
-            Err(_) if round.discard => {
+            Err(_) if round.setup.options.discard => {
                 // Their blocks turn up as lost chains in the next round, and go the same way.
                 let beneath = survey
                     .walk(node)
@@ -295,7 +301,8 @@ fn affordable_chains(round: &Round) -> Result<Vec<Runs>> {
 }
 
 pub(super) fn chains(round: &mut Round) -> Result<()> {
-    let may_free = round.discard || round.volume.conventions().leaks == Leaks::Routine;
+    let may_free =
+        round.setup.options.discard || round.volume.conventions().leaks == Leaks::Routine;
     let mut no_room: Option<Error> = None;
     for data in affordable_chains(round)? {
         let Some(first) = data.first() else { continue };

@@ -4,6 +4,7 @@ mod bitmap;
 mod inodes;
 mod lab;
 mod log;
+mod other_layout;
 mod pointers;
 mod superblock;
 mod symlinks;
@@ -16,8 +17,8 @@ use variant::{Kernel, Wish};
 use super::codec::{Codec, Upkeep};
 use super::detect::{Opened, Told};
 use super::{
-    Call, Course, Family, FileType, Geometry, Holds, Limits, Logged, Record, Region, Request,
-    Rules, Variant,
+    Call, Course, Family, FileType, Geometry, Holds, Limits, Logged, OtherLayout, Record, Region,
+    Request, Rules, RunSet, Variant,
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
@@ -60,6 +61,15 @@ struct Xv6 {
 }
 
 fn open(store: &Store, told: Told) -> Opened {
+    let opened = open_stock(store, told);
+    match opened {
+        Ok(Some(_)) => opened,
+        _ => other_layout::of_unopened(store)?
+            .map_or(opened, |other| Err(other.to_error().and("it looks like a changed xv6"))),
+    }
+}
+
+fn open_stock(store: &Store, told: Told) -> Opened {
     let named = told.variant().map(|variant| Wish::parse(Some(variant))).transpose()?;
     let named = named.map(|wish| wish.kernel);
     let Some(superblock) = find_superblock(store, named, told)? else { return Ok(None) };
@@ -132,7 +142,11 @@ impl Xv6 {
             ..Geometry::new(0, kernel.block_size() as u32, data.start as u32..data.end as u32)
         };
         let variant = Some(Variant::new(kernel.name(), Some(kernel.description().into())));
-        let rules = Rules { variant, ..Rules::new(kernel.limits(), kernel.conventions()) };
+        let rules = Rules {
+            variant,
+            is_often_changed: true,
+            ..Rules::new(kernel.limits(), kernel.conventions())
+        };
         Self { superblock, geometry, rules }
     }
 
@@ -193,6 +207,10 @@ impl Upkeep for Xv6 {
         let log = self.read_log(store)?.err();
         Ok([self.superblock.audit(store)?, log.into_iter().collect(), self.audit_bitmap(store)?]
             .concat())
+    }
+
+    fn other_layout(&self, store: &Store, lost: &RunSet) -> Result<Option<OtherLayout>> {
+        self.find_other_layout(store, lost)
     }
 
     fn mend(&self, store: &mut Store) -> Result<()> {

@@ -11,7 +11,7 @@ use crate::finding::{Code, Flaw};
 use crate::format::{Field, Request, Shown, Structure};
 use crate::text::{byte_size, count};
 
-const MAGIC_NUMBER: u64 = 0x1020_3040;
+pub const MAGIC_NUMBER: u64 = 0x1020_3040;
 const MAGIC: Field = Field::le("magic", 0, 4).shown(Shown::Hex);
 const NUMBERS: usize = 7;
 
@@ -78,6 +78,15 @@ impl Superblock {
 
     pub fn structure(&self) -> &'static Structure {
         if self.kernel.is_risc_v() { &WITH_MAGIC } else { &WITHOUT_MAGIC }
+    }
+
+    /// How many numbers this kernel's superblock has, the magic included.
+    pub fn field_count(&self) -> usize {
+        match self.kernel {
+            Kernel::NoLog => 3,
+            Kernel::TailLog => 4,
+            _ => self.structure().fields.len(),
+        }
     }
 
     pub fn offset(&self, block: u64) -> u64 {

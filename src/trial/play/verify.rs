@@ -20,7 +20,7 @@ use crate::volume::Volume;
 const SHOWN: usize = 12;
 
 pub fn inspect(image: &Path, format: Option<Format>) -> Result<Inspector> {
-    Inspector::new(Volume::open(Arc::new(File::open(image).at_host(image)?), format)?, format)
+    Inspector::as_known(Volume::open(Arc::new(File::open(image).at_host(image)?), format)?, format)
 }
 
 /// A mismatch, with what was expected and what was found.

@@ -1,0 +1,79 @@
+//! What fsck says on standard error.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+
+use chalkfs::{Finding, Repair, Report, escape};
+
+/// So many lines of one kind are shown before the rest are folded.
+const SHOWN_OF_A_KIND: usize = 5;
+/// Folding fewer than this would save little.
+const FEWEST_FOLDED: usize = 10;
+
+/// Lines, each with the kind that it is folded by.
+#[derive(Default)]
+pub struct Narration(Vec<(String, String)>);
+
+impl Narration {
+    pub fn add(&mut self, kind: impl Into<String>, line: impl Display) {
+        self.0.push((kind.into(), line.to_string()));
+    }
+
+    fn add_finding(&mut self, prefix: &str, finding: &Finding) {
+        let kind = format!("{prefix}{} [{}]", finding.severity(), finding.code());
+        self.add(kind, format_args!("{prefix}{finding}"));
+    }
+
+    /// Each cause, and beneath it those of its findings that no earlier cause had. Then the others.
+    pub fn add_report(&mut self, report: &Report) {
+        let mut unsaid = HashMap::<&Finding, usize>::new();
+        report.findings().iter().for_each(|finding| *unsaid.entry(finding).or_default() += 1);
+        let mut add_once = |narration: &mut Self, finding: &Finding| {
+            if let Some(left @ 1..) = unsaid.get_mut(finding) {
+                *left -= 1;
+                narration.add_finding("", finding);
+            }
+        };
+        for cause in report.causes() {
+            self.add("cause", format_args!("cause: {cause}"));
+            cause.findings().iter().for_each(|finding| add_once(self, finding));
+        }
+        report.findings().iter().for_each(|finding| add_once(self, finding));
+    }
+
+    /// `verb` says whether it was done or only rehearsed.
+    pub fn add_repair(&mut self, repair: &Repair, verb: &str) {
+        for action in repair.actions() {
+            self.add(verb, format_args!("{verb}: {action}"));
+        }
+        for (path, reason) in repair.doubts() {
+            self.add("doubtful", format_args!("doubtful: {}: {reason}", escape(path)));
+        }
+        for finding in repair.remaining().findings().iter().filter(|_| !repair.actions().is_empty())
+        {
+            self.add_finding("still there: ", finding);
+        }
+        repair.obstacle().into_iter().for_each(|obstacle| self.add("obstacle", obstacle));
+    }
+
+    pub fn lines(self) -> Vec<String> {
+        self.0.into_iter().map(|(_, line)| line).collect()
+    }
+
+    /// With one line in place of most of each kind that has many.
+    pub fn folded_lines(self) -> Vec<String> {
+        let mut totals = HashMap::<String, (usize, usize)>::new();
+        self.0.iter().for_each(|(kind, _)| totals.entry(kind.clone()).or_default().0 += 1);
+        let fold = |(kind, line): (String, String)| {
+            let (total, seen) = totals.get_mut(&kind)?;
+            *seen += 1;
+            let hidden = total.saturating_sub(SHOWN_OF_A_KIND);
+            if hidden < FEWEST_FOLDED || *seen <= SHOWN_OF_A_KIND {
+                return Some(line);
+            }
+            (*seen == SHOWN_OF_A_KIND + 1)
+                .then(|| format!("{kind}: {hidden} more lines like these; -v shows them all"))
+        };
+        self.0.into_iter().filter_map(fold).collect()
+    }
+}

@@ -1,0 +1,342 @@
+//! Blocks of metadata that were overwritten whole: with zeros, with a copy of another block, or with junk.
+//!
+//! 1. Each finding points to the block that its wrong bytes are in.
+//! 2. Such a block is overwritten if it is all zeros, or if most of what it holds is impossible. One
+//!    wrong field does neither, as a rule.
+//! 3. The image is searched for another block with the same bytes, which then is where they belong.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use foldhash::{HashMap, HashSet};
+
+use super::anatomy::Anatomy;
+use super::survey::{NodeIx, Role, Subject, Survey};
+use crate::device::{Extent, is_blank};
+use crate::error::Result;
+use crate::finding::Code;
+use crate::format::{Address, Block, Holds, Link, Run};
+use crate::volume::Volume;
+
+/// Only so many blocks are examined in one check.
+const MOST_EXAMINED: usize = 256;
+/// How much of the image is searched for the original of a copy.
+const MOST_SEARCHED: u64 = 64 << 20;
+
+/// What a block should hold.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Superblock,
+    Inodes(Run),
+    /// The table entries of these blocks.
+    Links(Run),
+    Marks,
+    Directory(NodeIx),
+    Pointers(NodeIx),
+    /// A file's content, with the link to its next block.
+    Content(NodeIx),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Content {
+    Zeros,
+    /// The bytes that are also at this offset.
+    CopyOf(u64),
+    Junk,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Overwritten {
+    pub bytes: Range<u64>,
+    pub purpose: Purpose,
+    pub content: Content,
+    /// The findings that point to it, by their place in the survey.
+    pub problems: Vec<usize>,
+}
+
+impl Overwritten {
+    pub fn holds_junk(&self) -> bool {
+        self.content == Content::Junk
+    }
+}
+
+struct Examiner<'a> {
+    volume: &'a Volume,
+    survey: &'a Survey,
+    anatomy: Anatomy<'a>,
+}
+
+pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>> {
+    let examiner = Examiner { volume, survey, anatomy: Anatomy::new(volume, survey)? };
+    let mut suspects = BTreeMap::<u64, Overwritten>::new();
+    let mut suspect = |offset: u64, problem: Option<usize>| {
+        let Some((bytes, purpose)) = examiner.block_at(offset) else { return };
+        if suspects.len() < MOST_EXAMINED || suspects.contains_key(&bytes.start) {
+            let block =
+                Overwritten { bytes, purpose, content: Content::Junk, problems: Vec::new() };
+            suspects.entry(block.bytes.start).or_insert(block).problems.extend(problem);
+        }
+    };
+    for index in 0..survey.problems.len() {
+        examiner.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
+    }
+    // A directory block of zeros may give no finding but that of what it listed.
+    if survey.problems.iter().any(|problem| matches!(problem.flaw.code, Code::Orphan | Code::Leak))
+    {
+        for seen in survey
+            .nodes
+            .iter()
+            .filter(|seen| seen.record.is_dir() && seen.record.slots > 0)
+            .take(MOST_EXAMINED)
+        {
+            for block in seen
+                .layout
+                .data
+                .blocks()
+                .take(volume.codec.blocks_for(&seen.record).min(16) as usize)
+            {
+                let span = volume.geometry().span(&(block.0..block.0 + 1));
+                if volume.has_inodes() && volume.store.is_blank(span)? {
+                    suspect(span.offset, None);
+                }
+            }
+        }
+    }
+    let mut found = Vec::new();
+    let mut contents = Vec::new();
+    for block in suspects.into_values().filter(|block| block.bytes.start < volume.store.len()) {
+        contents.push(
+            volume
+                .store
+                .bytes(block.bytes.start, (block.bytes.end - block.bytes.start) as usize)?,
+        );
+        found.push(block);
+    }
+    let originals = examiner.originals(&found, &contents)?;
+    let mut overwritten = Vec::new();
+    for ((block, bytes), original) in found.into_iter().zip(contents).zip(originals) {
+        let is_junk = examiner.is_mostly_impossible(&block, &bytes)?;
+        let content = match original {
+            _ if is_blank(&bytes) => Content::Zeros,
+            Some(original) if is_junk || examiner.must_be_unique(&block, &bytes, original) => {
+                Content::CopyOf(original)
+            }
+            _ if is_junk => Content::Junk,
+            _ => continue,
+        };
+        overwritten.push(Overwritten { content, ..block });
+    }
+    Ok(overwritten)
+}
+
+impl Examiner<'_> {
+    /// Where the bytes behind a finding may be.
+    fn offsets_of(&self, index: usize) -> Vec<u64> {
+        let Self { volume, survey, .. } = *self;
+        let problem = &survey.problems[index];
+        let at = problem.flaw.offset;
+        let first_block = |node: NodeIx| {
+            survey[node].layout.data.first().map(|block| volume.geometry().offset(block))
+        };
+        match (&problem.subject, problem.flaw.code) {
+            (Subject::Slot(slot), Code::DanglingEntry) => {
+                vec![at, volume.codec.record_offset(survey[*slot].target)]
+            }
+            (Subject::Node(node), Code::BadDots) => Vec::from_iter(first_block(*node)),
+            (Subject::Node(node), Code::CrossLink) => {
+                // Without inodes, a copy of a directory's block shows as files with the same blocks.
+                let own = [*node].into_iter().chain(
+                    survey[*node]
+                        .layout
+                        .data
+                        .first()
+                        .into_iter()
+                        .flat_map(|block| survey.owners(block))
+                        .map(|(node, _)| node),
+                );
+                own.filter(|_| !volume.has_inodes())
+                    .map(|node| volume.codec.record_offset(survey[node].record.address))
+                    .collect()
+            }
+            (
+                _,
+                Code::DataMissing
+                | Code::CutShort
+                | Code::TooDeep
+                | Code::Overwhelmed
+                | Code::Overlaid,
+            ) => Vec::new(),
+            _ => vec![at],
+        }
+    }
+
+    /// The block around an offset, as far as it lies in one region.
+    fn block_at(&self, offset: u64) -> Option<(Range<u64>, Purpose)> {
+        let Self { volume, survey, .. } = *self;
+        let geometry = volume.geometry();
+        let size = u64::from(geometry.block_size);
+        let (bounds, region) = self.anatomy.region_at(offset);
+        let region = region?;
+        let start = offset - offset % size;
+        let bytes = start.max(bounds.start)..(start + size).min(bounds.end);
+        let items = |len: usize, first: u32| {
+            let [start, end] = [bytes.start, bytes.end]
+                .map(|at| ((at - region.extent.offset) / len as u64) as u32);
+            first + start..first + end
+        };
+        let purpose = match region.holds {
+            Holds::One(structure) if structure.name == "superblock" => Purpose::Superblock,
+            Holds::Inodes(structure) => Purpose::Inodes(items(structure.len, 0)),
+            Holds::Links(field) => Purpose::Links(items(field.len, geometry.blocks.start)),
+            Holds::BlockMarks(_) | Holds::InodeMarks(_) => Purpose::Marks,
+            Holds::RootSlots => Purpose::Directory(NodeIx::ROOT),
+            Holds::One(_) | Holds::Nothing => return None,
+            Holds::Blocks => {
+                let block = geometry.block((offset - geometry.origin) / size)?;
+                // With two owners, or no mark, it is more likely the pointer to it that is wrong.
+                let [(node, position)] = survey.owners(block)[..] else { return None };
+                let purpose = match position {
+                    _ if survey.marks.free.contains(block.0) => return None,
+                    None => Purpose::Pointers(node),
+                    Some(_) if survey[node].record.is_dir() => Purpose::Directory(node),
+                    Some(_) => Purpose::Content(node),
+                };
+                return Some((geometry.offset(block)..geometry.offset(block.next()), purpose));
+            }
+        };
+        Some((bytes, purpose))
+    }
+
+    fn is_mostly_impossible(&self, block: &Overwritten, bytes: &[u8]) -> Result<bool> {
+        let Self { volume, survey, .. } = *self;
+        let problems = || block.problems.iter().map(|index| &survey.problems[*index]);
+        let with = |codes: &[Code]| {
+            problems().filter(|problem| codes.contains(&problem.flaw.code)).count()
+        };
+        Ok(match &block.purpose {
+            Purpose::Superblock => with(&[Code::BadSuperblock]) >= 3,
+            Purpose::Inodes(numbers) => {
+                // A wrong type alone may be a kind of file that we do not know.
+                let mut flaws = HashMap::<Address, usize>::default();
+                for problem in problems() {
+                    match (&problem.subject, problem.flaw.code) {
+                        (Subject::Debris(address), _) => *flaws.entry(*address).or_default() += 2,
+                        (
+                            Subject::Node(node),
+                            Code::BadType
+                            | Code::BadRoot
+                            | Code::BadField
+                            | Code::LinkCountLow
+                            | Code::LinkCountHigh,
+                        ) => *flaws.entry(survey[*node].record.address).or_default() += 1,
+                        _ => {}
+                    }
+                }
+                let ruined = flaws.values().filter(|flaws| **flaws >= 2).count();
+                let seen = numbers.clone().map(Address).filter(|address| {
+                    flaws.contains_key(address) || survey.by_address.contains_key(address)
+                });
+                ruined >= 2 && 2 * ruined >= seen.count()
+            }
+            Purpose::Links(blocks) => {
+                2 * impossible_links(volume, blocks)?.len() > blocks.len().max(4)
+            }
+            Purpose::Marks => {
+                with(&[Code::BadBitmap, Code::StrayBits]) > 0
+                    && with(&[Code::Leak, Code::IdleBlocks, Code::MarkedFree]) >= 8
+            }
+            Purpose::Directory(node) => {
+                let inside = survey
+                    .slots_of(*node)
+                    .map(|slot| &survey[slot])
+                    .filter(|slot| block.bytes.contains(&slot.offset));
+                let is_sound = |slot: &&super::Slot| slot.role != Role::Void && !slot.malformed;
+                let junk = with(&[Code::JunkEntry, Code::DirtySlot, Code::BadName]);
+                junk >= 2 && junk > inside.filter(is_sound).count()
+            }
+            Purpose::Pointers(_) => {
+                let number =
+                    ((block.bytes.start - volume.geometry().origin) / bytes.len() as u64) as u32;
+                let is_impossible = |word: &&[u8; 4]| {
+                    **word != [0; 4]
+                        && volume.geometry().block(u32::from_le_bytes(**word).into()).is_none()
+                };
+                let holds = volume
+                    .codec
+                    .pointers()
+                    .map(|pointers| pointers.holds_pointers(&volume.store, Block(number)))
+                    .transpose()?;
+                holds == Some(false) && bytes.as_chunks().0.iter().filter(is_impossible).count() > 4
+            }
+            // A driver's wrong link is a small number or a byte offset, and other bytes seldom are.
+            Purpose::Content(_) => volume.codec.link_field().is_some_and(|field| {
+                field.signed(field.get(bytes)).unsigned_abs() > u64::from(u32::MAX) >> 4
+            }),
+        })
+    }
+
+    /// Whether two blocks with these bytes cannot both be right.
+    fn must_be_unique(&self, block: &Overwritten, bytes: &[u8], original: u64) -> bool {
+        let is_uniform = bytes.windows(2).all(|pair| pair[0] == pair[1]);
+        // The log keeps old copies of blocks.
+        let is_live = self
+            .anatomy
+            .region_at(original)
+            .1
+            .is_some_and(|region| !matches!(region.holds, Holds::Nothing));
+        !is_uniform && is_live && !block.problems.is_empty()
+    }
+
+    /// For each block, the nearest other place in use that has the same bytes.
+    fn originals(&self, blocks: &[Overwritten], contents: &[Vec<u8>]) -> Result<Vec<Option<u64>>> {
+        let Self { volume, survey, .. } = *self;
+        let geometry = volume.geometry();
+        let size = geometry.block_size as usize;
+        let wanted: HashSet<&[u8]> = contents
+            .iter()
+            .map(Vec::as_slice)
+            .filter(|bytes| bytes.len() == size && !is_blank(bytes))
+            .collect();
+        let mut places = HashMap::<Vec<u8>, Vec<u64>>::default();
+        let tables = Extent {
+            offset: 0,
+            len: geometry.offset(Block(geometry.blocks.start)) / size as u64 * size as u64,
+        };
+        let in_use = survey.owned.runs().chain(survey.lost.runs()).map(|run| geometry.span(&run));
+        let mut left = if wanted.is_empty() { 0 } else { MOST_SEARCHED };
+        for extent in [tables].into_iter().chain(in_use) {
+            let len = extent.len.min(left).min(volume.store.len().saturating_sub(extent.offset));
+            left -= len;
+            let mut offset = extent.offset;
+            volume.store.scan(Extent { len, ..extent }, |piece| {
+                for bytes in piece.chunks(size) {
+                    if wanted.contains(bytes) {
+                        places.entry(bytes.into()).or_default().push(offset);
+                    }
+                    offset += size as u64;
+                }
+            })?;
+        }
+        let nearest = |(block, bytes): (&Overwritten, &Vec<u8>)| {
+            let others =
+                places.get(bytes)?.iter().copied().filter(|offset| *offset != block.bytes.start);
+            others.min_by_key(|offset| offset.abs_diff(block.bytes.start))
+        };
+        Ok(blocks.iter().zip(contents).map(nearest).collect())
+    }
+}
+
+/// The blocks whose table entry is out of range, or names a block that several others name too.
+pub(super) fn impossible_links(volume: &Volume, blocks: &Run) -> Result<Vec<Block>> {
+    let mut impossible = Vec::new();
+    let mut leading_to = BTreeMap::<Block, Vec<Block>>::new();
+    for block in blocks.clone().map(Block) {
+        match volume.codec.next(&volume.store, block)? {
+            Link::OutOfRange(_) => impossible.push(block),
+            Link::To(next) => leading_to.entry(next).or_default().push(block),
+            Link::End | Link::Free => {}
+        }
+    }
+    impossible.extend(leading_to.into_values().filter(|sources| sources.len() > 2).flatten());
+    Ok(impossible)
+}

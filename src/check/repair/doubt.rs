@@ -1,0 +1,280 @@
+//! Which files a repair may have left with wrong bytes.
+//!
+//! No rule of repair says that it guessed. Instead, the image is surveyed twice: with only the
+//! certain causes put right, and at the end. A file is in doubt if
+//!
+//! 1. its name, size or content differs between the two, since only a guess can have done that;
+//! 2. the first survey still has a finding about its blocks, or about which file its name leads to; or
+//! 3. it lies in a block that was overwritten.
+//!
+//! The doubt holds for all of a file's names.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::check::overwritten::{Overwritten, Purpose};
+use crate::check::survey::{NodeIx, SlotIx, Subject, Survey};
+use crate::error::Result;
+use crate::finding::{Code, Severity};
+use crate::format::{Block, FileType, RunSet};
+use crate::volume::Volume;
+
+/// Why a file is in doubt. Of several reasons, the first counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Doubt {
+    Removed,
+    Cut,
+    Overwritten,
+    Shared,
+    Guessed,
+    Name,
+}
+
+impl Doubt {
+    pub fn describe(self) -> &'static str {
+        match self {
+            Self::Removed => "this name is gone, and its content may be too",
+            Self::Cut => "may hold wrong bytes, and is shorter than its size said",
+            Self::Overwritten => "may hold wrong bytes, as it lies in a block that was overwritten",
+            Self::Shared => "may hold wrong bytes, as another file had the same blocks",
+            Self::Guessed => {
+                "may hold wrong bytes, as its size or its blocks are only the likeliest"
+            }
+            Self::Name => "may hold wrong bytes, as this name may have led to another file",
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Surveyed<'a> {
+    pub volume: &'a Volume,
+    pub survey: &'a Survey,
+}
+
+pub(super) struct Comparison<'a> {
+    /// With only the certain causes put right.
+    pub before: Surveyed<'a>,
+    pub after: Surveyed<'a>,
+    /// In the image as it was found, with the survey that their nodes belong to.
+    pub overwritten: (&'a [Overwritten], &'a Survey),
+    /// The blocks that the repair wrote to.
+    pub written: &'a RunSet,
+    /// The paths that the repair gave to what had no name.
+    pub salvaged: &'a HashSet<Vec<u8>>,
+}
+
+/// The files of the two surveys that are the same file.
+#[derive(Default)]
+struct Matching {
+    pairs: Vec<(NodeIx, NodeIx)>,
+    /// Files whose name exists only through a guess.
+    new_names: Vec<NodeIx>,
+}
+
+fn has_content(survey: &Survey, node: NodeIx) -> bool {
+    matches!(survey[node].record.kind, FileType::File | FileType::Symlink)
+}
+
+impl Comparison<'_> {
+    /// By path, before or after the repair.
+    pub fn doubts(&self) -> Result<BTreeMap<Vec<u8>, Doubt>> {
+        let (before, after) = (self.before.survey, self.after.survey);
+        let mut old = self.doubts_from_findings();
+        let Matching { pairs, new_names } = self.match_files();
+        let mut new: HashMap<NodeIx, Doubt> =
+            new_names.into_iter().map(|node| (node, Doubt::Name)).collect();
+        let mut is_kept = vec![false; before.nodes.len()];
+        for &(was, now) in &pairs {
+            is_kept[was.index()] = true;
+            self.change(was, now)?.into_iter().for_each(|doubt| add(&mut old, was, doubt));
+        }
+        for (was, now) in pairs {
+            old.get(&was).into_iter().for_each(|doubt| add(&mut new, now, *doubt));
+        }
+        for node in before.node_indices().filter(|node| !is_kept[node.index()]) {
+            add(&mut old, node, Doubt::Removed);
+        }
+        let mut paths = BTreeMap::new();
+        for (survey, doubts) in [(before, old), (after, new)] {
+            for slot in (0..survey.slots.len() as u32).map(SlotIx) {
+                let node = survey[slot].node().filter(|node| has_content(survey, *node));
+                if let Some(doubt) = node.and_then(|node| doubts.get(&node))
+                    && survey[survey[slot].directory].reachable
+                {
+                    let path = survey.path_of(&Subject::Slot(slot), 4096);
+                    paths.extend(path.map(|path| (path, *doubt)));
+                }
+            }
+        }
+        Ok(paths)
+    }
+
+    fn doubts_from_findings(&self) -> HashMap<NodeIx, Doubt> {
+        let survey = self.before.survey;
+        let mut doubts = HashMap::default();
+        for problem in &survey.problems {
+            let (node, doubt) = match (&problem.subject, problem.flaw.code) {
+                (_, code) if code.info().severity == Severity::Warning => continue,
+                (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => {
+                    (Some(*node), Doubt::Name)
+                }
+                (_, Code::Orphan | Code::LinkCountHigh | Code::LinkCountLow) => continue,
+                (Subject::Node(node), Code::CrossLink) => (Some(*node), Doubt::Shared),
+                (Subject::Node(node), _) => (Some(*node), Doubt::Guessed),
+                (Subject::Slot(slot), Code::SecondName) => (survey[*slot].node(), Doubt::Name),
+                (Subject::Slot(slot), Code::DuplicateName) => {
+                    let same = survey.slots_of(survey[*slot].directory);
+                    let first =
+                        same.take(4096).find(|other| survey[*other].name == survey[*slot].name);
+                    first
+                        .and_then(|first| survey[first].node())
+                        .into_iter()
+                        .for_each(|node| add(&mut doubts, node, Doubt::Name));
+                    (survey[*slot].node(), Doubt::Name)
+                }
+                _ => continue,
+            };
+            node.into_iter().for_each(|node| add(&mut doubts, node, doubt));
+        }
+        for node in survey.suspects.keys() {
+            add(&mut doubts, *node, Doubt::Guessed);
+        }
+        for node in survey.doubted.keys().filter_map(|slot| survey[*slot].node()) {
+            add(&mut doubts, node, Doubt::Name);
+        }
+        for node in survey.node_indices().filter(|_| !survey.shared.is_empty()) {
+            if survey[node].layout.owned().any(|run| survey.shared.within(run).next().is_some())
+                && !survey.sure_owners.contains(&node)
+            {
+                add(&mut doubts, node, Doubt::Shared);
+            }
+        }
+        let (blocks, found) = self.overwritten;
+        for block in blocks {
+            let addresses: Vec<_> = match &block.purpose {
+                Purpose::Content(node) | Purpose::Pointers(node) => {
+                    vec![found[*node].record.address]
+                }
+                Purpose::Inodes(numbers) => numbers.clone().map(crate::format::Address).collect(),
+                Purpose::Directory(node) => {
+                    let slots = found.slots_of(*node).map(|slot| &found[slot]);
+                    slots
+                        .filter(|slot| block.bytes.contains(&slot.offset))
+                        .map(|slot| slot.target)
+                        .collect()
+                }
+                Purpose::Superblock | Purpose::Links(_) | Purpose::Marks => continue,
+            };
+            for node in addresses.iter().filter_map(|address| survey.by_address.get(address)) {
+                add(&mut doubts, *node, Doubt::Overwritten);
+            }
+        }
+        doubts
+    }
+
+    /// Walks both trees side by side. A name that is only in the later one is matched by its record.
+    fn match_files(&self) -> Matching {
+        let (before, after) = (self.before.survey, self.after.survey);
+        let mut matching = Matching::default();
+        let mut by_first_block = HashMap::default();
+        if !self.after.volume.has_inodes() {
+            let starts = before
+                .node_indices()
+                .filter_map(|node| Some((before[node].layout.data.first()?, node)));
+            by_first_block.extend(starts);
+        }
+        let same_record = |now: NodeIx| {
+            let by_block =
+                after[now].layout.data.first().and_then(|first| by_first_block.get(&first));
+            by_block.or(before.by_address.get(&after[now].record.address)).copied()
+        };
+        // Each directory comes with its earlier self, and whether the way to it rests on a guess.
+        let mut pending = vec![(Some(NodeIx::ROOT), NodeIx::ROOT, false)];
+        while let Some((old_directory, directory, is_guessed)) = pending.pop() {
+            let mut old_names = HashMap::default();
+            let old_slots = old_directory.into_iter().flat_map(|node| before.slots_of(node)).rev();
+            old_names.extend(
+                old_slots.filter_map(|slot| Some((&before[slot].name, before[slot].node()?))),
+            );
+            for slot in after.slots_of(directory) {
+                let Some(now) = after[slot].node() else { continue };
+                let named = old_names.get(&after[slot].name).copied();
+                let was = named.or_else(|| same_record(now));
+                let was_here = was.is_some_and(|was| before.parent(was) == old_directory);
+                let is_guessed = is_guessed
+                    || named.is_none() && !was_here && self.is_guessed_name(slot, old_directory);
+                if after[now].record.is_dir() {
+                    matching.pairs.extend(named.map(|was| (was, now)));
+                    pending.push((was.filter(|was| before[*was].record.is_dir()), now, is_guessed));
+                } else {
+                    matching.pairs.extend(was.map(|was| (was, now)));
+                    matching.new_names.extend(is_guessed.then_some(now));
+                }
+            }
+        }
+        matching
+    }
+
+    /// For a name that the repair brought about. Those in lost+found claim nothing about their files.
+    fn is_guessed_name(&self, slot: SlotIx, old_directory: Option<NodeIx>) -> bool {
+        let path = self.after.survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
+        old_directory.is_some() && !self.salvaged.contains(&path)
+    }
+
+    fn change(&self, was: NodeIx, now: NodeIx) -> Result<Option<Doubt>> {
+        let (old, new) = (&self.before.survey[was], &self.after.survey[now]);
+        if old.record.is_dir() && new.record.is_dir() {
+            return Ok(None);
+        } else if new.record.is_dir() || new.record.size < old.record.size {
+            return Ok(Some(Doubt::Cut));
+        } else if (old.record.kind, old.record.size) != (new.record.kind, new.record.size)
+            || self.after.volume.has_inodes() && old.record.address != new.record.address
+        {
+            return Ok(Some(Doubt::Guessed));
+        }
+        let needed = self.after.volume.geometry().blocks_for_bytes(new.record.size);
+        let is_untouched = |run| self.written.within(run).next().is_none();
+        if old.layout.data.slice(0..needed).eq(new.layout.data.slice(0..needed))
+            && new.layout.data.slice(0..needed).all(is_untouched)
+        {
+            return Ok(None);
+        }
+        for position in 0..needed {
+            let (Some(from), Some(to)) =
+                (old.layout.data.get(position), new.layout.data.get(position))
+            else {
+                return Ok(Some(Doubt::Guessed));
+            };
+            if from == to && !self.written.contains(to.0) {
+                continue;
+            }
+            // A block that was only moved out of the way has no other owner now.
+            let is_taken =
+                |(owner, _): &(NodeIx, _)| *owner != now && has_content(self.after.survey, *owner);
+            if self.after.survey.owners(from).iter().any(is_taken)
+                || content(self.before, from, position, new.record.size)?
+                    != content(self.after, to, position, new.record.size)?
+            {
+                return Ok(Some(Doubt::Guessed));
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// What a block holds of a file of this size.
+fn content(
+    Surveyed { volume, .. }: Surveyed,
+    block: Block,
+    position: u32,
+    size: u64,
+) -> Result<Vec<u8>> {
+    let geometry = volume.geometry();
+    let len = (size - u64::from(position) * geometry.payload()).min(geometry.payload());
+    volume.store.bytes(geometry.offset(block) + u64::from(geometry.content.start), len as usize)
+}
+
+fn add(doubts: &mut HashMap<NodeIx, Doubt>, node: NodeIx, doubt: Doubt) {
+    doubts.entry(node).and_modify(|known| *known = doubt.min(*known)).or_insert(doubt);
+}

@@ -1,0 +1,110 @@
+//! Mending what has one right value: the image's length and superblock, marks, records and counts.
+
+use super::rounds::{Round, sorted};
+use crate::check::counts::{recounted, subtree_totals};
+use crate::check::survey::{NodeIx, Subject};
+use crate::error::{Result, fail};
+use crate::finding::Code;
+use crate::format::Record;
+
+/// An image that is cut short is extended to at most this many times its length.
+const MOST_GROWTH: u64 = 256;
+
+pub(super) fn mend_image(round: &mut Round) -> Result<()> {
+    let mut len = round.volume.geometry().min_len;
+    for node in round.nodes_with(&[Code::DataMissing]) {
+        len = round.survey[node]
+            .layout
+            .data
+            .runs()
+            .map(|run| round.volume.geometry().span(&run).end())
+            .fold(len, u64::max);
+    }
+    if len > round.volume.store.len().saturating_mul(MOST_GROWTH).max(64 << 20) {
+        fail!(
+            Damaged,
+            "the image claims {len} bytes, so many more than it has that the claim may be the damage"
+        );
+    } else if len > round.volume.store.len() {
+        round.volume.transact(|volume| {
+            volume.store.grow_to(len);
+            Ok(())
+        })?;
+        round.note(Subject::Image, format_args!("extended the image with zeros to {len} bytes"));
+        return Ok(());
+    }
+    let codes = round
+        .survey
+        .problems
+        .iter()
+        .filter(|problem| problem.subject == Subject::Image)
+        .map(|problem| problem.flaw.code);
+    for code in sorted(codes.collect()) {
+        round.volume.transact(|volume| volume.codec.mend(&mut volume.store))?;
+        round.note(Subject::Image, format_args!("{}: {}", code.info().name, code.info().repair));
+    }
+    Ok(())
+}
+
+pub(super) fn mark_used(round: &mut Round) -> Result<()> {
+    for node in round.nodes_with(&[Code::MarkedFree]) {
+        let layout = &round.survey[node].layout;
+        round.volume.transact(|volume| {
+            layout.owned().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run))
+        })?;
+        round.note(Subject::Node(node), "marked its blocks used");
+    }
+    Ok(())
+}
+
+pub(super) fn rewrite_directory_records(round: &mut Round) -> Result<()> {
+    rewrite_records(round, Record::is_dir)
+}
+
+pub(super) fn rewrite_file_records(round: &mut Round) -> Result<()> {
+    rewrite_records(round, |record| !record.is_dir())
+}
+
+fn rewrite_records(round: &mut Round, is_due: fn(&Record) -> bool) -> Result<()> {
+    for node in round.nodes_with(&[
+        Code::BadRoot,
+        Code::BadType,
+        Code::BadField,
+        Code::BadSize,
+        Code::BadCount,
+    ]) {
+        let record = &round.survey[node].record;
+        if is_due(record) {
+            round
+                .volume
+                .transact(|volume| volume.codec.write_record(&mut volume.store, record, None))?;
+            round.note(
+                Subject::Node(node),
+                format_args!("rewrote its record, as a {}", record.kind.name()),
+            );
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn recount(round: &mut Round) -> Result<()> {
+    let totals = subtree_totals(round.survey, &round.volume);
+    for node in round.nodes_with(&[
+        Code::LinkCountLow,
+        Code::LinkCountHigh,
+        Code::DirectoryLinks,
+        Code::WrongParent,
+        Code::SubtreeSize,
+    ]) {
+        let mut record = recounted(round.survey, &round.volume, node, &totals);
+        if record.is_dir() {
+            let links = round.volume.conventions().directory_links;
+            record.links = links.stored(record.links, node == NodeIx::ROOT);
+        }
+        round
+            .volume
+            .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+        round.note(Subject::Node(node), "corrected its counts");
+    }
+    Ok(())
+}
