@@ -43,6 +43,13 @@ pub trait Observer: Sync {
 
     /// Something was left out, changed to fit, or done with a weaker promise than usual.
     fn warn(&self, _warning: &Error) {}
+
+    /// What is about to happen loses data, and looks like a slip. Returning false stops the job.
+    /// Unless this is overridden, it is a warning like any other and the job goes on.
+    fn confirm(&self, warning: &Error) -> bool {
+        self.warn(warning);
+        true
+    }
 }
 
 pub(crate) struct Nobody;

@@ -123,6 +123,19 @@ impl Observer for Console {
     fn warn(&self, warning: &Error) {
         self.say(format_args!("warning: {warning}"));
     }
+
+    /// As mke2fs does, it asks only on a terminal, so that scripts go on.
+    fn confirm(&self, warning: &Error) -> bool {
+        self.warn(warning);
+        if !io::stdin().is_terminal() || !io::stdout().is_terminal() {
+            return true;
+        }
+        let mut out = io::stdout();
+        let mut answer = String::new();
+        let asked = write!(out, "Go on anyway? (y/N) ").and_then(|()| out.flush());
+        asked.and_then(|()| io::stdin().read_line(&mut answer)).is_ok()
+            && ["y", "yes"].iter().any(|yes| answer.trim().eq_ignore_ascii_case(yes))
+    }
 }
 
 /// Of many causes, keeps the first of each kind, with a count of the others.

@@ -4,11 +4,14 @@ use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::check;
 use crate::device::{Access, CHUNK, Device, Extent, FreshFile, Store, open_image};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::format::{self, Format};
+use crate::format::{Format, Request};
 use crate::host::{self, scratch_file};
+use crate::image::create_volume;
 use crate::observer::Observer;
+use crate::volume::Volume;
 
 enum Occupant {
     Nothing,
@@ -40,14 +43,11 @@ impl<'a> Destination<'a> {
         let old = open_image(path, Access::Write)?;
         old.warnings.iter().for_each(|warning| observer.warn(warning));
         let occupant = if old.file.metadata()?.is_file() {
-            if !force
-                && let Some(other) =
-                    require_expendable(&old.file)?.filter(|old| *old != format.without_variant())
-            {
-                let message = format!(
-                    "the old image is {other} and the new one is {format}; to keep the format, give -t {other}"
-                );
-                observer.warn(&Error::new(ErrorKind::AlreadyExists, message).at_host(path));
+            if !force && let Some(change) = change_of_type(&old.file, format)? {
+                let warning = Error::new(ErrorKind::AlreadyExists, change).at_host(path);
+                if !observer.confirm(&warning) {
+                    fail!(AlreadyExists, "nothing was changed");
+                }
             }
             Occupant::File(old.file)
         } else if force {
@@ -136,22 +136,44 @@ impl<'a> Destination<'a> {
     }
 }
 
-/// Returns the format of an image that is more than zeros.
-fn require_expendable(old: &Arc<File>) -> Result<Option<Format>> {
+/// How an old image differs from one of `format`, if it does. Fails for a file that is neither an
+/// image nor all zeros.
+fn change_of_type(old: &Arc<File>, format: Format) -> Result<Option<String>> {
     let store = Store::new(old.clone())?;
-    let is_blank = || store.is_blank(Extent { offset: 0, len: store.len() });
-    let why = match format::open(&store, None) {
-        Err(error) if error.kind() == ErrorKind::Unsupported => error.message().to_owned(),
-        Err(error) if error.kind() == ErrorKind::NotAnImage => {
-            "it is neither an image nor all zeros".to_owned()
-        }
-        Err(_) => return Ok(None),
-        Ok((format, _)) => return Ok((!is_blank()?).then_some(format)),
-    };
-    if !is_blank()? {
-        fail!(AlreadyExists, "will not overwrite this file without --force: {why}");
+    if store.is_blank(Extent { offset: 0, len: store.len() })? {
+        return Ok(None);
     }
-    Ok(None)
+    let refuse = |why: &str| -> Result<Option<String>> {
+        fail!(AlreadyExists, "will not overwrite this file without --force: {why}")
+    };
+    let volume = match Volume::open(old.clone(), None) {
+        Ok(volume) => volume,
+        Err(error) if error.kind() == ErrorKind::Unsupported => return refuse(error.message()),
+        Err(error) if error.kind() == ErrorKind::NotAnImage => {
+            return refuse("it is neither an image nor all zeros");
+        }
+        Err(error) => {
+            return Ok(Some(format!("the old image cannot be read: {}", error.message())));
+        }
+    };
+    let change = |old: Format, new: Format| {
+        format!("the old image is {old} and the new one is {new}; to keep its type, give -t {old}")
+    };
+    if volume.format != format.without_variant() {
+        return Ok(Some(change(volume.exact_format(), format)));
+    }
+    let Some(variant) = &volume.rules().variant else { return Ok(None) };
+    if check::survey(&volume)?.other_layout.is_some() {
+        return Ok(Some(format!(
+            "the old image probably has a layout of its own, and the new one is plain {format}"
+        )));
+    }
+    // Only an image shows which variant a name such as `xv6` or `xv6:x86,log=9` stands for.
+    let empty = || create_volume(Arc::new(scratch_file()?), format, &Request::default());
+    let Ok(new) = empty().map(|volume| volume.exact_format()) else { return Ok(None) };
+    let mut fitting = variant.rivals.iter().chain([&variant.name]);
+    let is_alike = fitting.any(|name| new.variant() == Some(name));
+    Ok((!is_alike).then(|| change(volume.exact_format(), new)))
 }
 
 fn for_each_piece(image: &File, write: impl Fn(u64, &[u8]) -> std::io::Result<()>) -> Result<()> {
