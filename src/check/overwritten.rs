@@ -11,7 +11,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::anatomy::Anatomy;
-use super::survey::{NodeIx, Role, Subject, Survey};
+use super::survey::{NodeIx, Problem, Role, Subject, Survey};
 use crate::device::{Extent, is_blank};
 use crate::error::Result;
 use crate::finding::Code;
@@ -81,8 +81,10 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
         examiner.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
     }
     // A directory block of zeros may give no finding but that of what it listed.
-    if survey.problems.iter().any(|problem| matches!(problem.flaw.code, Code::Orphan | Code::Leak))
-    {
+    let has =
+        |codes: &[Code]| survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code));
+    let has_losses = has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot]);
+    if has(&[Code::Orphan, Code::Leak]) {
         for seen in survey
             .nodes
             .iter()
@@ -117,12 +119,22 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
     for ((block, bytes), original) in found.into_iter().zip(contents).zip(originals) {
         let is_junk = examiner.is_mostly_impossible(&block, &bytes)?;
         let content = match original {
+            // With nothing lost, a directory's count only reaches into a block that was never used.
+            _ if is_blank(&bytes)
+                && matches!(block.purpose, Purpose::Directory(_))
+                && !has_losses =>
+            {
+                continue;
+            }
             _ if is_blank(&bytes) => Content::Zeros,
             Some(original) if is_junk || examiner.must_be_unique(&block, &bytes, original) => {
                 Content::CopyOf(original)
             }
             _ if is_junk => Content::Junk,
-            _ => continue,
+            _ => {
+                overwritten.extend(examiner.zeroed_inodes(&block, &bytes));
+                continue;
+            }
         };
         overwritten.push(Overwritten { content, ..block });
     }
@@ -144,19 +156,22 @@ impl Examiner<'_> {
             }
             (Subject::Node(node), Code::BadDots) => Vec::from_iter(first_block(*node)),
             (Subject::Node(node), Code::CrossLink) => {
-                // Without inodes, a copy of a directory's block shows as files with the same blocks.
-                let own = [*node].into_iter().chain(
-                    survey[*node]
-                        .layout
-                        .data
-                        .first()
-                        .into_iter()
-                        .flat_map(|block| survey.owners(block))
-                        .map(|(node, _)| node),
-                );
-                own.filter(|_| !volume.has_inodes())
-                    .map(|node| volume.codec.record_offset(survey[node].record.address))
-                    .collect()
+                let shared =
+                    survey[*node].layout.owned().find_map(|run| survey.shared.within(run).next());
+                let owners = shared.into_iter().flat_map(|run| survey.owners(Block(run.start)));
+                let leads_to_it =
+                    |(owner, position): (NodeIx, Option<u32>)| match position?.checked_sub(1) {
+                        // A copy of a directory's block has a copy of each record in it.
+                        None => (!volume.has_inodes())
+                            .then(|| volume.codec.record_offset(survey[owner].record.address)),
+                        // A copy of a file's block has its link.
+                        Some(before) => volume
+                            .codec
+                            .link_field()
+                            .and(survey[owner].layout.data.get(before))
+                            .map(|block| volume.geometry().offset(block)),
+                    };
+                owners.filter_map(leads_to_it).collect()
             }
             (
                 _,
@@ -251,7 +266,13 @@ impl Examiner<'_> {
                     .map(|slot| &survey[slot])
                     .filter(|slot| block.bytes.contains(&slot.offset));
                 let is_sound = |slot: &&super::Slot| slot.role != Role::Void && !slot.malformed;
-                let junk = with(&[Code::JunkEntry, Code::DirtySlot, Code::BadName]);
+                let is_junk = |problem: &&Problem| {
+                    let Subject::Slot(slot) = problem.subject else { return false };
+                    let has_name = !survey[slot].name.is_empty();
+                    problem.flaw.code == Code::DirtySlot
+                        || has_name && problem.flaw.code != Code::DanglingEntry
+                };
+                let junk = problems().filter(is_junk).count();
                 junk >= 2 && junk > inside.filter(is_sound).count()
             }
             Purpose::Pointers(_) => {
@@ -275,6 +296,32 @@ impl Examiner<'_> {
         })
     }
 
+    /// Where a bitmap says which inodes are in use, one of them can be all zeros.
+    fn zeroed_inodes(&self, block: &Overwritten, bytes: &[u8]) -> Vec<Overwritten> {
+        let Purpose::Inodes(numbers) = &block.purpose else { return Vec::new() };
+        let len = bytes.len() / numbers.len().max(1);
+        let inodes = numbers
+            .clone()
+            .zip(bytes.chunks(len.max(1)))
+            .zip((block.bytes.start..).step_by(len.max(1)));
+        let zeroed = inodes.filter(|((number, inode), _)| {
+            is_blank(inode) && self.survey.by_address.contains_key(&Address(*number))
+        });
+        let describe = |((number, _), start): ((u32, _), u64)| {
+            let bytes = start..start + len as u64;
+            let is_inside =
+                |index: &usize| bytes.contains(&self.survey.problems[*index].flaw.offset);
+            let problems = block.problems.iter().copied().filter(is_inside).collect();
+            Overwritten {
+                bytes,
+                purpose: Purpose::Inodes(number..number + 1),
+                content: Content::Zeros,
+                problems,
+            }
+        };
+        zeroed.map(describe).collect()
+    }
+
     /// Whether two blocks with these bytes cannot both be right.
     fn must_be_unique(&self, block: &Overwritten, bytes: &[u8], original: u64) -> bool {
         let is_uniform = bytes.windows(2).all(|pair| pair[0] == pair[1]);
@@ -284,7 +331,16 @@ impl Examiner<'_> {
             .region_at(original)
             .1
             .is_some_and(|region| !matches!(region.holds, Holds::Nothing));
-        !is_uniform && is_live && !block.problems.is_empty()
+        // Blocks of unused slots are all alike.
+        let has_entries = match block.purpose {
+            Purpose::Directory(node) => self
+                .survey
+                .slots_of(node)
+                .map(|slot| &self.survey[slot])
+                .any(|slot| block.bytes.contains(&slot.offset) && !slot.name.is_empty()),
+            _ => true,
+        };
+        !is_uniform && is_live && has_entries && !block.problems.is_empty()
     }
 
     /// For each block, the nearest other place in use that has the same bytes.

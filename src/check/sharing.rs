@@ -42,6 +42,15 @@ struct Claim {
     adjacency: u8,
 }
 
+impl Claim {
+    /// Whether the blocks' content shows that the other node never wrote to them.
+    fn rules_out(&self, other: &Self, other_is_directory: bool) -> bool {
+        let has_only_our_end =
+            self.ends_cleanly == Ending::Exact && other.ends_cleanly < Ending::NoSign;
+        self.sound && (has_only_our_end || other_is_directory && !other.sound)
+    }
+}
+
 struct Claimant {
     node: NodeIx,
     claim: Claim,
@@ -67,6 +76,7 @@ pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
     }
     claimants.sort_by_key(|claimant| Reverse(claimant.claim));
     let mut winners: HashMap<Block, &Claimant> = HashMap::default();
+    survey.sure_owners = claimants.iter().map(|claimant| claimant.node).collect();
     for claimant in &claimants {
         let mut beaten_by = None;
         for &(block, position) in &claimant.blocks {
@@ -74,6 +84,13 @@ pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
                 None => drop(winners.insert(block, claimant)),
                 Some(winner) => {
                     beaten_by.get_or_insert((block, *winner));
+                    survey.sure_owners.remove(&claimant.node);
+                    if !winner
+                        .claim
+                        .rules_out(&claimant.claim, survey[claimant.node].record.is_dir())
+                    {
+                        survey.sure_owners.remove(&winner.node);
+                    }
                     survey.losers.entry(claimant.node).or_default().extend(position);
                 }
             }

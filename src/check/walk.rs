@@ -11,7 +11,7 @@ use crate::text::{is_component, is_dot};
 use crate::volume::Volume;
 
 /// A node as it decodes, before anything is decided about it.
-struct Candidate {
+struct Decoded {
     record: Record,
     layout: Layout,
     flaws: Vec<Flaw>,
@@ -80,7 +80,7 @@ fn live_inodes(volume: &Volume) -> Result<RunSet> {
 }
 
 /// Without inodes: one fault is a damaged entry, and two are other bytes that lie in a slot.
-fn is_junk(slot: &Slot, Candidate { layout, flaws, .. }: &Candidate) -> bool {
+fn is_junk(slot: &Slot, Decoded { layout, flaws, .. }: &Decoded) -> bool {
     if slot.malformed || !is_component(&slot.name) || slot.name.iter().any(u8::is_ascii_control) {
         return !flaws.is_empty() || layout.fault.is_some();
     }
@@ -90,7 +90,7 @@ fn is_junk(slot: &Slot, Candidate { layout, flaws, .. }: &Candidate) -> bool {
 }
 
 impl Walker<'_> {
-    fn load(&mut self, address: Address) -> Result<Option<Candidate>> {
+    fn load(&mut self, address: Address) -> Result<Option<Decoded>> {
         let Volume { codec, store, .. } = self.volume;
         let mut flaws = Vec::new();
         let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
@@ -103,7 +103,7 @@ impl Walker<'_> {
                 Flaw::new(Code::Overwhelmed, at, "each block used once", found),
             );
         }
-        Ok(Some(Candidate { record, layout, flaws }))
+        Ok(Some(Decoded { record, layout, flaws }))
     }
 
     fn merge_claims(&mut self) {
@@ -124,7 +124,7 @@ impl Walker<'_> {
 
     fn admit(
         &mut self,
-        Candidate { record, layout, flaws }: Candidate,
+        Decoded { record, layout, flaws }: Decoded,
         via: Option<SlotIx>,
         reachable: bool,
     ) -> NodeIx {
@@ -159,7 +159,7 @@ impl Walker<'_> {
     }
 
     /// Walks from a node that has no name, then gives the nameless slots their chance.
-    fn walk_tree(&mut self, top: Candidate, reachable: bool) -> Result<NodeIx> {
+    fn walk_tree(&mut self, top: Decoded, reachable: bool) -> Result<NodeIx> {
         let top = self.admit(top, None, reachable);
         self.descend(top)?;
         while !self.survey.abandoned
@@ -312,7 +312,7 @@ impl Walker<'_> {
             self.reach_again(slot, node);
             return Ok(None);
         }
-        let Some(candidate) = self.load(target)? else {
+        let Some(decoded) = self.load(target)? else {
             self.void(
                 slot,
                 Code::DanglingEntry,
@@ -322,7 +322,7 @@ impl Walker<'_> {
             return Ok(None);
         };
         if !self.volume.has_inodes() {
-            if is_junk(&self.survey[slot], &candidate) {
+            if is_junk(&self.survey[slot], &decoded) {
                 self.void(
                     slot,
                     Code::JunkEntry,
@@ -331,14 +331,14 @@ impl Walker<'_> {
                 );
                 return Ok(None);
             }
-            let first = candidate.layout.data.first().filter(|_| candidate.record.is_dir());
+            let first = decoded.layout.data.first().filter(|_| decoded.record.is_dir());
             if let Some(&node) = first.and_then(|first| self.directories.get(&first)) {
                 self.survey.by_address.insert(target, node);
                 self.reach_again(slot, node);
                 return Ok(None);
             }
         }
-        Ok(Some(self.admit(candidate, Some(slot), self.survey[directory].reachable)))
+        Ok(Some(self.admit(decoded, Some(slot), self.survey[directory].reachable)))
     }
 
     fn reach_again(&mut self, slot: SlotIx, node: NodeIx) {
@@ -369,19 +369,19 @@ impl Walker<'_> {
         let Slot { target, directory, offset, .. } = self.survey[slot];
         self.merge_claims();
         let is_new = self.is_in_table(target) && !self.survey.by_address.contains_key(&target);
-        let candidate = if is_new { self.load(target)? } else { None };
-        let is_sound = |candidate: &Candidate| {
+        let decoded = if is_new { self.load(target)? } else { None };
+        let is_sound = |decoded: &Decoded| {
             let is_taken = |run| self.survey.owned.within(run).next().is_some();
-            candidate.flaws.is_empty()
-                && candidate.layout.fault.is_none()
-                && !candidate.layout.owned().any(is_taken)
+            decoded.flaws.is_empty()
+                && decoded.layout.fault.is_none()
+                && !decoded.layout.owned().any(is_taken)
         };
-        if let Some(candidate) = candidate.filter(is_sound) {
+        if let Some(decoded) = decoded.filter(is_sound) {
             let found =
-                format!("none, on a {} that is otherwise sound", candidate.record.kind.name());
+                format!("none, on a {} that is otherwise sound", decoded.record.kind.name());
             self.survey
                 .report(Subject::Slot(slot), Flaw::new(Code::MissingName, offset, "a name", found));
-            return Ok(Some(self.admit(candidate, Some(slot), self.survey[directory].reachable)));
+            return Ok(Some(self.admit(decoded, Some(slot), self.survey[directory].reachable)));
         }
         match self.volume.codec.shape(&self.survey[directory].record).slots {
             Slots::Sparse => self.survey[slot].role = Role::Void,
@@ -419,7 +419,7 @@ impl Walker<'_> {
         for &address in &orphans {
             if !self.survey.abandoned
                 && self.volume.record_at(address).is_ok_and(|record| record.is_dir())
-                && let Some(Candidate { record, layout, .. }) = self.load(address)?
+                && let Some(Decoded { record, layout, .. }) = self.load(address)?
             {
                 codec.read_slots(
                     store,
@@ -442,14 +442,14 @@ impl Walker<'_> {
             if self.survey.abandoned || self.survey.by_address.contains_key(&address) {
                 continue;
             }
-            let Some(mut candidate) = self.load(address)? else { continue };
-            let Record { kind, size, .. } = candidate.record;
+            let Some(mut decoded) = self.load(address)? else { continue };
+            let Record { kind, size, .. } = decoded.record;
             let found = format!("none for inode {}, a {} of size {size}", address.0, kind.name());
             let orphan = Flaw::new(Code::Orphan, codec.record_offset(address), "a name", found);
-            if !candidate.flaws.is_empty() && (size == 0 || candidate.layout.fault.is_some()) {
-                self.survey.report(Subject::Debris(address), candidate.flaws.swap_remove(0));
+            if !decoded.flaws.is_empty() && (size == 0 || decoded.layout.fault.is_some()) {
+                self.survey.report(Subject::Debris(address), decoded.flaws.swap_remove(0));
             } else {
-                let top = self.walk_tree(candidate, false)?;
+                let top = self.walk_tree(decoded, false)?;
                 let Seen { record, layout, .. } = &self.survey[top];
                 let was_removed = self.volume.conventions().outlives_unlink
                     && record.links == 0

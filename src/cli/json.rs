@@ -54,6 +54,8 @@ pub fn causes(causes: &[Cause]) -> Value {
             "message": cause.message(),
             "certain": cause.is_certain(),
             "findings": findings(cause.findings()),
+            "applied": cause.is_applied(),
+            "block": cause.is_block(),
         })
     };
     causes.iter().map(cause).collect()

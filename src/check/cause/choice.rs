@@ -1,13 +1,12 @@
-//! Scoring the proposals, and choosing among those that explain the same thing.
+//! Gathering the candidates, trying and scoring each, and choosing those to believe.
 
-use std::cmp::Reverse;
+use foldhash::HashSet;
 
-use foldhash::{HashMap, HashSet};
-
-use super::proposal::{Edit, Proposal, Symptom};
-use super::scene::Scene;
-use super::trial::Bench;
-use super::{entries, fields, intrusions, pointers, sizes, strays};
+use super::candidate::{Candidate, Confidence, Edit, FindingKey};
+use super::context::Context;
+use super::ranking::{MARGIN, Ranked, rank};
+use super::sandbox::Sandbox;
+use super::{blocks, collisions, entries, fields, marks, past_size, pointers, sizes, stale_table};
 use crate::error::Result;
 use crate::finding::Severity;
 use crate::format::{Block, Leaks, Run, RunSet};
@@ -16,225 +15,293 @@ use crate::format::{Block, Leaks, Run, RunSet};
 const SERIOUS: i32 = 40;
 const SLIGHT: i32 = 10;
 
-/// A proposal has to lead its rivals by this much.
-const MARGIN: i32 = 20;
+/// A value is not forced while another that works is less than this behind.
+const DECISIVE_LEAD: i32 = 2 * MARGIN;
 const MOST_RIVALS: usize = 3;
 
-/// Trials may cost as much as checks of so many nodes, beside two checks of the image itself.
-const TRIAL_BUDGET: usize = 400_000;
+/// Trying candidates may cost as much as checks of so many nodes, beside two checks of the image itself.
+const TRYING_BUDGET: usize = 400_000;
 /// What opening an image and reading its tables costs, in nodes.
 const COST_OF_OPENING: usize = 1000;
 
-/// A proposal that passed its trial.
-pub(super) struct Cure {
-    pub proposal: Proposal,
-    pub vanished: Vec<Symptom>,
-    pub claims: RunSet,
+/// A candidate, with what it does to the findings.
+pub(super) struct Scored {
+    pub candidate: Candidate,
+    pub vanished: Vec<FindingKey>,
+    pub recovers: RunSet,
     score: i32,
-    leaves_errors: bool,
-}
-
-/// The best account of some findings, then any that are about as good.
-pub(super) struct Verdict {
-    pub cures: Vec<Cure>,
-    pub is_certain: bool,
-    /// Whether another round of the search is worth its cost.
     pub leaves_errors: bool,
 }
 
-impl Verdict {
-    pub fn edits(&self) -> impl Iterator<Item = &Edit> {
-        self.cures.iter().take(1).flat_map(|cure| &cure.proposal.edits)
-    }
+/// The best account of some findings, then any that are about as good.
+pub(super) struct Choice {
+    pub candidates: Vec<Scored>,
+    pub confidence: Confidence,
 }
 
-impl Cure {
-    fn new(scene: &Scene, proposal: Proposal, vanished: Vec<Symptom>, claims: RunSet) -> Self {
-        let worth = |is_serious| if is_serious { SERIOUS } else { SLIGHT };
-        let of_findings: i32 = vanished
-            .iter()
-            .map(|symptom| worth(symptom.code.info().severity == Severity::Error))
-            .sum();
-        let of_piece = |piece: usize| {
-            let piece = &scene.pieces[piece];
-            let is_whole =
-                piece.blocks.runs().all(|run| claims.within(run.clone()).next() == Some(run));
-            worth(!piece.is_blank || scene.volume.conventions().leaks == Leaks::Damage)
-                / if is_whole { 1 } else { 2 }
-        };
-        let of_blocks: i32 = scene.pieces_of(&claims).into_iter().map(of_piece).sum();
+pub(super) struct Choices {
+    pub all: Vec<Choice>,
+    /// Whether those that are applied are known to leave no error.
+    pub leave_no_error: bool,
+    pub are_worth_another_round: bool,
+}
+
+impl Choice {
+    /// For a candidate that has no edits to try, or whose edits only prepare the next round.
+    pub fn untried(context: &Context, candidate: Candidate) -> Self {
         Self {
-            score: of_findings + of_blocks + proposal.evidence,
-            proposal,
-            vanished,
-            claims,
-            leaves_errors: false,
+            confidence: candidate.confidence,
+            candidates: vec![Scored::as_hoped(context, candidate)],
         }
     }
 
-    fn explains_something(&self) -> bool {
-        !self.vanished.is_empty() || !self.claims.is_empty()
+    pub fn is_applied(&self) -> bool {
+        self.confidence >= Confidence::Likely && self.edits().next().is_some()
     }
 
-    /// What no other cure can have too.
-    fn stakes(&self, scene: &Scene) -> Vec<Stake> {
-        let fields = self.proposal.edits.iter().map(|edit| Stake::Field(edit.offset));
-        let pieces = scene.pieces_of(&self.claims).into_iter().map(Stake::Piece);
-        self.vanished.iter().copied().map(Stake::Symptom).chain(pieces).chain(fields).collect()
+    /// Whether a later round has nothing to add to it.
+    pub fn is_final(&self) -> bool {
+        self.confidence >= Confidence::Likely
+    }
+
+    pub fn edits(&self) -> impl Iterator<Item = &Edit> {
+        self.candidates.iter().take(1).flat_map(|best| &best.candidate.edits)
+    }
+}
+
+/// What no two causes can both account for.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Exclusive {
+    Finding(FindingKey),
+    LostChain(usize),
+    Field(u64),
+}
+
+impl Scored {
+    fn new(
+        context: &Context,
+        candidate: Candidate,
+        vanished: Vec<FindingKey>,
+        recovers: RunSet,
+    ) -> Self {
+        let worth = |is_serious| if is_serious { SERIOUS } else { SLIGHT };
+        let of_findings: i32 =
+            vanished.iter().map(|key| worth(key.code.info().severity == Severity::Error)).sum();
+        let of_chain = |index: usize| {
+            let chain = &context.lost_chains[index];
+            let is_whole =
+                chain.blocks.runs().all(|run| recovers.within(run.clone()).next() == Some(run));
+            worth(!chain.is_blank || context.volume.conventions().leaks == Leaks::Damage)
+                / if is_whole { 1 } else { 2 }
+        };
+        let of_blocks: i32 = context.lost_chains_in(&recovers).into_iter().map(of_chain).sum();
+        let score = of_findings + of_blocks + candidate.evidence;
+        Self { score, candidate, vanished, recovers, leaves_errors: true }
+    }
+
+    /// By what it should do, without trying it.
+    fn as_hoped(context: &Context, candidate: Candidate) -> Self {
+        let (explains, recovers) = (candidate.explains.clone(), candidate.recovers.clone());
+        Self::new(context, candidate, explains, recovers)
+    }
+
+    fn explains_something(&self) -> bool {
+        !self.vanished.is_empty() || !self.recovers.is_empty()
+    }
+
+    fn exclusives(&self, context: &Context) -> Vec<Exclusive> {
+        let fields = self.candidate.edits.iter().map(|edit| Exclusive::Field(edit.offset));
+        let chains = context.lost_chains_in(&self.recovers).into_iter().map(Exclusive::LostChain);
+        self.vanished.iter().copied().map(Exclusive::Finding).chain(chains).chain(fields).collect()
     }
 
     /// One blank block serves a pointer as well as another.
-    fn comes_to_the_same(&self, other: &Self, scene: &Scene) -> bool {
-        let takes_only_blanks = |cure: &Self| {
-            let pieces = scene.pieces_of(&cure.claims);
-            !pieces.is_empty() && pieces.into_iter().all(|piece| scene.pieces[piece].is_blank)
+    fn has_same_result(&self, other: &Self, context: &Context) -> bool {
+        let takes_only_blanks = |scored: &Self| {
+            let chains = context.lost_chains_in(&scored.recovers);
+            !chains.is_empty()
+                && chains.into_iter().all(|index| context.lost_chains[index].is_blank)
         };
-        let [ours, theirs] = [self, other].map(|cure| &cure.proposal.edits);
+        let [ours, theirs] = [self, other].map(|scored| &scored.candidate.edits);
         ours == theirs
-            || ours[0].offset == theirs[0].offset
+            || ours.first().map(|edit| edit.offset) == theirs.first().map(|edit| edit.offset)
                 && takes_only_blanks(self)
                 && takes_only_blanks(other)
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Stake {
-    Symptom(Symptom),
-    Piece(usize),
-    Field(u64),
-}
-
-pub(super) fn choose(scene: &Scene, bench: &mut Bench) -> Result<Vec<Verdict>> {
-    let mut proposals = pointers::propose(scene, bench)?;
-    proposals.extend(intrusions::propose(scene)?);
-    proposals.extend(sizes::propose(scene)?);
-    proposals.extend(entries::propose(scene, &proposals)?);
-    proposals.extend(fields::propose(scene)?);
-    proposals.extend(strays::propose(scene)?);
-    let len = scene.volume.store.len();
-    proposals.retain(|proposal| {
-        proposal.edits.first().is_some_and(|edit| {
-            edit.offset + edit.bytes.len() as u64 <= len && !scene.is_in_disputed_block(edit)
-        })
-    });
-
-    let survey = scene.survey;
+pub(super) fn choose(context: &Context, sandbox: &mut Sandbox) -> Result<Choices> {
+    // Nothing that is read through such a block means anything until it has been rebuilt.
+    let rebuilt = blocks::rebuilt(context)?;
+    if !rebuilt.is_empty() {
+        let all =
+            rebuilt.into_iter().map(|candidate| Choice::untried(context, candidate)).collect();
+        return Ok(Choices { all, leave_no_error: false, are_worth_another_round: true });
+    }
+    let candidates = gather(context, sandbox)?;
+    let survey = context.survey;
     let cost = COST_OF_OPENING
         + survey.nodes.len()
         + survey.marks.used.count() as usize / 64
-        + scene.volume.geometry().inodes.len() / 16;
-    if proposals.len() * cost > TRIAL_BUDGET + 2 * cost {
-        return choose_together(scene, bench, proposals);
-    }
-    let mut cures = Vec::new();
-    for proposal in proposals {
-        let Some(outcome) = bench.check_after(scene, proposal.edits.iter())? else { continue };
-        let (revealed, uncovered) = outcome.revealed;
-        if outcome.made.is_empty() && outcome.harmed.is_empty() && uncovered <= revealed {
-            let cure = Cure::new(scene, proposal, outcome.vanished, outcome.claims);
-            let score = cure.score
-                - SERIOUS * uncovered as i32
-                - SLIGHT * outcome.new_warnings.min(3) as i32;
-            cures.push(Cure { score, leaves_errors: outcome.leaves_errors, ..cure });
-        }
-    }
-    Ok(settle(scene, cures))
+        + context.volume.geometry().inodes.len() / 16;
+    let mut choices = match candidates.len() * cost > TRYING_BUDGET + 2 * cost {
+        true => try_together(context, sandbox, candidates)?,
+        false => try_one_by_one(context, sandbox, candidates)?,
+    };
+    blocks::add_blocks_without_edits(context, &mut choices);
+    Ok(choices)
 }
 
-/// Chooses by what each proposal aims at, and then holds all the chosen to one check.
-fn choose_together(
-    scene: &Scene,
-    bench: &mut Bench,
-    proposals: Vec<Proposal>,
-) -> Result<Vec<Verdict>> {
-    let hoped = proposals.into_iter().map(|proposal| {
-        let (aims, claims) = (proposal.aims.clone(), proposal.claims.clone());
-        Cure::new(scene, proposal, aims, claims)
+fn gather(context: &Context, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
+    let mut candidates = pointers::candidates(context, sandbox)?;
+    candidates.extend(collisions::candidates(context)?);
+    candidates.extend(sizes::candidates(context)?);
+    candidates.extend(entries::candidates(context, &candidates)?);
+    candidates.extend(marks::candidates(context)?);
+    candidates.extend(fields::candidates(context)?);
+    candidates.extend(past_size::candidates(context)?);
+    candidates.extend(stale_table::candidates(context)?);
+    let len = context.volume.store.len();
+    candidates.retain(|candidate| {
+        candidate.edits.first().map_or(candidate.block.is_some(), |edit| {
+            edit.offset + edit.bytes.len() as u64 <= len && !context.is_in_disputed_block(edit)
+        })
     });
-    let mut verdicts = settle(scene, hoped.collect());
-    let Some(outcome) = bench.check_after(scene, verdicts.iter().flat_map(Verdict::edits))? else {
-        return Ok(Vec::new());
+    Ok(candidates)
+}
+
+fn try_one_by_one(
+    context: &Context,
+    sandbox: &mut Sandbox,
+    candidates: Vec<Candidate>,
+) -> Result<Choices> {
+    let mut passed = Vec::new();
+    for candidate in candidates {
+        if candidate.edits.is_empty() {
+            // It changes nothing, so any edit that finds a use for the same blocks is better.
+            passed.push(Scored { score: 0, ..Scored::as_hoped(context, candidate) });
+            continue;
+        }
+        let Some(outcome) = sandbox.check_after(context, candidate.edits.iter())? else { continue };
+        let (revealed, uncovered) = outcome.revealed;
+        if outcome.made.is_empty() && outcome.harmed.is_empty() && uncovered <= revealed {
+            let mut scored = Scored::new(context, candidate, outcome.vanished, outcome.recovers);
+            if scored.candidate.block.is_some() {
+                // A stale block accounts for its leaks too, though its edits leave those.
+                scored.recovers.clone_from(&scored.candidate.recovers);
+            }
+            let score = scored.score
+                - SERIOUS * uncovered as i32
+                - SLIGHT * outcome.new_warnings.min(3) as i32;
+            passed.push(Scored { score, leaves_errors: outcome.leaves_errors, ..scored });
+        }
+    }
+    let all = best_of(context, passed);
+    let applied = || all.iter().filter(|choice| choice.is_applied());
+    let leave_no_error =
+        applied().count() == 1 && applied().all(|choice| !choice.candidates[0].leaves_errors);
+    let are_worth_another_round = !leave_no_error && applied().next().is_some();
+    Ok(Choices { all, leave_no_error, are_worth_another_round })
+}
+
+/// Chooses by what each candidate should do, and then holds all the chosen to one check.
+fn try_together(
+    context: &Context,
+    sandbox: &mut Sandbox,
+    candidates: Vec<Candidate>,
+) -> Result<Choices> {
+    let hoped = candidates
+        .into_iter()
+        .filter(|candidate| !candidate.edits.is_empty())
+        .map(|candidate| Scored::as_hoped(context, candidate));
+    let mut all = best_of(context, hoped.collect());
+    let tried = all.len();
+    let Some(outcome) = sandbox.check_after(context, all.iter().flat_map(Choice::edits))? else {
+        return Ok(Choices {
+            all: Vec::new(),
+            leave_no_error: false,
+            are_worth_another_round: false,
+        });
     };
-    let vanished: HashSet<Symptom> = outcome.vanished.into_iter().collect();
-    let survey = scene.survey;
+    let vanished: HashSet<FindingKey> = outcome.vanished.into_iter().collect();
+    let survey = context.survey;
     let owners_of = |run: Run| {
-        survey
-            .owners(Block(run.start))
-            .into_iter()
-            .map(|(node, _)| Some(survey[node].record.address))
+        let owners = survey.owners(Block(run.start)).into_iter();
+        owners.map(|(node, _)| Some(survey[node].record.address))
     };
     let mut harmed: HashSet<_> = outcome.harmed.runs().flat_map(owners_of).collect();
     let mut is_traced = true;
-    for holder in outcome.made.iter().map(|symptom| symptom.holder) {
+    for holder in outcome.made.iter().map(|key| key.holder) {
         // An edit harms its own node, or one whose chain runs through the same blocks.
         let node = holder.and_then(|address| survey.by_address.get(&address));
         let owned = node.into_iter().flat_map(|node| survey[*node].layout.owned());
         let sharers: Vec<_> =
             owned.flat_map(|run| survey.shared.within(run)).flat_map(owners_of).collect();
-        is_traced &= !sharers.is_empty() || scene.has_symptom_at(holder);
+        is_traced &= !sharers.is_empty() || context.has_finding_at(holder);
         harmed.extend(sharers.into_iter().chain([holder]));
     }
-    verdicts.retain_mut(|verdict| {
-        let is_harmless =
-            verdict.cures[0].vanished.iter().all(|symptom| !harmed.contains(&symptom.holder));
-        verdict.cures[0].vanished.retain(|symptom| vanished.contains(symptom));
-        let best = &verdict.cures[0];
+    all.retain_mut(|choice| {
+        let best = &mut choice.candidates[0];
+        let is_harmless = best.vanished.iter().all(|key| !harmed.contains(&key.holder));
+        best.vanished.retain(|key| vanished.contains(key));
         let takes_harmed =
-            best.claims.runs().any(|run| outcome.harmed.within(run).next().is_some());
+            best.recovers.runs().any(|run| outcome.harmed.within(run).next().is_some());
         is_harmless
             && !takes_harmed
             && best.explains_something()
-            && best.claims.without(&outcome.claims).is_empty()
+            && (best.candidate.block.is_some()
+                || best.recovers.without(&outcome.recovers).is_empty())
     });
     // Only an edit of a directory can harm a node that it shares no block with.
-    let is_directory = |symptom: &Symptom| {
-        let node = symptom.holder.and_then(|address| survey.by_address.get(&address));
+    let is_directory = |key: &FindingKey| {
+        let node = key.holder.and_then(|address| survey.by_address.get(&address));
         node.is_none_or(|node| survey[*node].record.is_dir())
     };
-    for verdict in verdicts.iter_mut().filter(|_| !is_traced) {
-        verdict.is_certain &= !verdict.cures[0].vanished.iter().any(is_directory);
+    for choice in all.iter_mut().filter(|_| !is_traced) {
+        if choice.candidates[0].vanished.iter().any(is_directory) {
+            choice.confidence = Confidence::Possible;
+        }
     }
-    Ok(verdicts)
+    let leave_no_error =
+        !outcome.leaves_errors && all.len() == tried && all.iter().all(Choice::is_applied);
+    Ok(Choices { all, leave_no_error, are_worth_another_round: false })
 }
 
-/// The best cure takes its stakes, with any close rivals. Then the best of those still free does.
-fn settle(scene: &Scene, mut cures: Vec<Cure>) -> Vec<Verdict> {
-    cures.retain(|cure| {
-        cure.explains_something() && cure.score + 3 * SLIGHT > cure.proposal.evidence
-    });
-    cures.sort_by_key(|cure| Reverse(cure.score));
-    let stakes: Vec<Vec<Stake>> = cures.iter().map(|cure| cure.stakes(scene)).collect();
-    let mut bidders = HashMap::<Stake, Vec<usize>>::default();
-    for (index, stake) in stakes
-        .iter()
-        .enumerate()
-        .flat_map(|(index, own)| own.iter().map(move |stake| (index, stake)))
-    {
-        bidders.entry(*stake).or_default().push(index);
+fn best_of(context: &Context, mut scored: Vec<Scored>) -> Vec<Choice> {
+    // It has to explain more than it brings to light.
+    scored
+        .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);
+    let entries: Vec<_> = scored.iter().map(|one| (one.score, one.exclusives(context))).collect();
+    let ranked = rank(&entries, |one, other| scored[one].has_same_result(&scored[other], context));
+    let mut scored: Vec<Option<Scored>> = scored.into_iter().map(Some).collect();
+    let choose = |Ranked { winner, rivals, lead }| {
+        let shown = [winner].into_iter().chain(rivals.into_iter().take(MOST_RIVALS));
+        let candidates: Vec<Scored> = shown.filter_map(|index| scored[index].take()).collect();
+        let confidence = confidence_with(candidates.first()?.candidate.confidence, lead);
+        Some(Choice { candidates, confidence })
+    };
+    ranked.into_iter().filter_map(choose).collect()
+}
+
+/// `lead` is how far a candidate is ahead of the next one that also works.
+fn confidence_with(own: Confidence, lead: Option<i32>) -> Confidence {
+    own.min(match lead {
+        Some(..MARGIN) => Confidence::Possible,
+        Some(..DECISIVE_LEAD) => Confidence::Likely,
+        _ => Confidence::Forced,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_that_only_leads_is_likely_and_one_that_ties_is_not_applied() {
+        use Confidence::*;
+        let leads = [Some(0), Some(MARGIN), Some(DECISIVE_LEAD), None];
+        let found = leads.map(|lead| confidence_with(ForcedIfAlone, lead));
+        assert_eq!(found, [Possible, Likely, ForcedIfAlone, ForcedIfAlone]);
+        assert_eq!(confidence_with(Possible, None), Possible);
     }
-    let mut cures: Vec<Option<Cure>> = cures.into_iter().map(Some).collect();
-    let mut verdicts = Vec::new();
-    for index in 0..cures.len() {
-        let Some(best) = cures[index].take() else { continue };
-        let mut outbid = |index: usize| -> Vec<(usize, Cure)> {
-            let mut others: Vec<usize> =
-                stakes[index].iter().filter_map(|stake| bidders.remove(stake)).flatten().collect();
-            others.sort_unstable();
-            others.into_iter().filter_map(|other| Some((other, cures[other].take()?))).collect()
-        };
-        let mut rivals = outbid(index);
-        rivals.retain(|(_, other)| {
-            other.score > best.score - MARGIN && !best.comes_to_the_same(other, scene)
-        });
-        // What a rival would explain is in doubt too.
-        rivals.iter().for_each(|(rival, _)| drop(outbid(*rival)));
-        let is_certain = rivals.is_empty() && !best.proposal.is_guess;
-        let leaves_errors = best.leaves_errors;
-        let cures = [best]
-            .into_iter()
-            .chain(rivals.into_iter().map(|(_, rival)| rival).take(MOST_RIVALS))
-            .collect();
-        verdicts.push(Verdict { cures, is_certain, leaves_errors });
-    }
-    verdicts
 }

@@ -1,7 +1,7 @@
-//! Proposals for a directory slot: the inode that it names, its name's end, or its being blank.
+//! Candidates for a directory slot: the inode that it names, its name's end, or its being blank.
 
-use super::proposal::{Edit, Proposal, Symptom};
-use super::scene::Scene;
+use super::candidate::{Candidate, Confidence, Edit, FindingKey};
+use super::context::Context;
 use crate::check::counts::dots;
 use crate::check::survey::{NodeIx, Problem, Role, SlotIx, Subject};
 use crate::error::Result;
@@ -17,44 +17,44 @@ const MOST_PAIRS: usize = 4096;
 /// An inode with too many names has them searched for only this often.
 const MOST_SEARCHES: usize = 16;
 
-/// `of_pointers` are the proposals for block pointers.
-pub(super) fn propose(scene: &Scene, of_pointers: &[Proposal]) -> Result<Vec<Proposal>> {
-    let survey = scene.survey;
-    let mut proposals = targets(scene)?;
+/// `of_pointers` are the candidates for block pointers.
+pub(super) fn candidates(context: &Context, of_pointers: &[Candidate]) -> Result<Vec<Candidate>> {
+    let survey = context.survey;
+    let mut candidates = targets(context)?;
     for problem in &survey.problems {
         match (&problem.subject, problem.flaw.code) {
             (Subject::Node(node), Code::BadDots) => {
-                proposals.extend(dot_entry(scene, *node, problem)?)
+                candidates.extend(dot_entry(context, *node, problem)?)
             }
             (Subject::Slot(slot), Code::BadName | Code::JunkEntry) => {
-                proposals.extend(terminator(scene, *slot, problem, of_pointers)?)
+                candidates.extend(terminator(context, *slot, problem, of_pointers)?)
             }
             (Subject::Slot(slot), Code::DirtySlot) => {
-                let edits = changed_fields(scene, *slot)?;
-                proposals.extend((edits.len() == 1).then(|| {
-                    Proposal::new(edits, "make the unused slot blank", scene.symptom(problem))
+                let edits = changed_fields(context, *slot)?;
+                candidates.extend((edits.len() == 1).then(|| {
+                    Candidate::new(edits, "make the unused slot blank", context.key_of(problem))
                 }));
             }
             (Subject::Node(node), Code::BadPointer | Code::ChainShort)
-                if scene.loose.is_empty() =>
+                if context.lost.is_empty() =>
             {
-                proposals.extend(blockless_directory(scene, *node, problem)?);
+                candidates.extend(blockless_directory(context, *node, problem)?);
             }
             _ => {}
         }
     }
-    Ok(proposals)
+    Ok(candidates)
 }
 
-fn label(scene: &Scene, slot: SlotIx) -> String {
-    escape(&scene.survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned()
+fn label(context: &Context, slot: SlotIx) -> String {
+    escape(&context.survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned()
 }
 
-fn write_slot(scene: &Scene, slot: SlotIx, target: Option<Address>) -> Result<Vec<Edit>> {
-    let (slot, codec) = (&scene.survey[slot], &scene.volume.codec);
-    let shape = codec.shape(&scene.survey[slot.directory].record);
+fn write_slot(context: &Context, slot: SlotIx, target: Option<Address>) -> Result<Vec<Edit>> {
+    let (slot, codec) = (&context.survey[slot], &context.volume.codec);
+    let shape = codec.shape(&context.survey[slot.directory].record);
     let record = target.map(|target| Record::new(target, FileType::File));
-    scene.writes_of(|store| {
+    context.writes_of(|store| {
         codec.write_slot(
             store,
             &shape,
@@ -64,35 +64,38 @@ fn write_slot(scene: &Scene, slot: SlotIx, target: Option<Address>) -> Result<Ve
     })
 }
 
-fn retarget(scene: &Scene, slot: SlotIx, target: Address) -> Result<Option<Edit>> {
-    scene.difference(
-        &write_slot(scene, slot, Some(scene.survey[slot].target))?,
-        &write_slot(scene, slot, Some(target))?,
+fn retarget(context: &Context, slot: SlotIx, target: Address) -> Result<Option<Edit>> {
+    context.difference(
+        &write_slot(context, slot, Some(context.survey[slot].target))?,
+        &write_slot(context, slot, Some(target))?,
     )
 }
 
 /// The numbers in a slot that blanking it would change. What follows a name's NUL means nothing.
-fn changed_fields(scene: &Scene, slot: SlotIx) -> Result<Vec<Edit>> {
-    let blanked = write_slot(scene, slot, None)?;
-    let slot = &scene.survey[slot];
-    let fields = scene.volume.codec.shape(&scene.survey[slot.directory].record).slot.fields.iter();
+fn changed_fields(context: &Context, slot: SlotIx) -> Result<Vec<Edit>> {
+    let blanked = write_slot(context, slot, None)?;
+    let slot = &context.survey[slot];
+    let fields =
+        context.volume.codec.shape(&context.survey[slot.directory].record).slot.fields.iter();
     let numbers = fields.filter(|field| field.shown != Shown::Text);
-    numbers.filter_map(|field| scene.confine(&blanked, field.at(slot.offset)).transpose()).collect()
+    numbers
+        .filter_map(|field| context.only_field(&blanked, field.at(slot.offset)).transpose())
+        .collect()
 }
 
 /// An entry that leads nowhere, or to an inode with a name too many, may have been a nameless inode's.
-fn targets(scene: &Scene) -> Result<Vec<Proposal>> {
-    let Scene { survey, volume, .. } = *scene;
+fn targets(context: &Context) -> Result<Vec<Candidate>> {
+    let Context { survey, volume, .. } = *context;
     let Some(inodes) = volume.codec.inodes() else { return Ok(Vec::new()) };
     let mut nameless = Vec::new();
-    let mut doubted: Vec<(SlotIx, Vec<Symptom>)> = Vec::new();
+    let mut doubted: Vec<(SlotIx, Vec<FindingKey>)> = Vec::new();
     let mut searches = 0..MOST_SEARCHES;
     for problem in &survey.problems {
         let overnamed = match (&problem.subject, problem.flaw.code) {
             (Subject::Node(node), Code::Orphan | Code::LinkCountHigh)
                 if survey[*node].lacks_a_name() =>
             {
-                nameless.push((*node, scene.symptom(problem)));
+                nameless.push((*node, context.key_of(problem)));
                 None
             }
             (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => Some(*node),
@@ -102,7 +105,7 @@ fn targets(scene: &Scene) -> Result<Vec<Proposal>> {
             (Subject::Slot(slot), Code::JunkEntry | Code::DanglingEntry | Code::DirectoryCycle)
                 if !survey[*slot].name.is_empty() =>
             {
-                doubted.push((*slot, scene.symptom(problem)));
+                doubted.push((*slot, context.key_of(problem)));
                 None
             }
             _ => None,
@@ -112,14 +115,14 @@ fn targets(scene: &Scene) -> Result<Vec<Proposal>> {
                 survey[*slot].target == survey[node].record.address
                     && survey[*slot].role != Role::Dot
             });
-            doubted.extend(names.take(MOST_SEARCHES).map(|slot| (slot, scene.symptom(problem))));
+            doubted.extend(names.take(MOST_SEARCHES).map(|slot| (slot, context.key_of(problem))));
         }
     }
     nameless.sort_unstable_by_key(|(node, _)| survey[*node].record.address);
-    let stride = usual_stride(scene);
+    let stride = usual_stride(context);
     let most = (MOST_PAIRS / doubted.len().max(1)).max(2);
-    let mut proposals = Vec::new();
-    for (slot, aims) in doubted.into_iter().take(MOST_PAIRS) {
+    let mut candidates = Vec::new();
+    for (slot, explains) in doubted.into_iter().take(MOST_PAIRS) {
         let present = survey[slot].target;
         // An inode that was freed in good order had its entry left behind, or the wrong one removed.
         let is_free = volume.geometry().inodes.contains(&present.0)
@@ -129,7 +132,7 @@ fn targets(scene: &Scene) -> Result<Vec<Proposal>> {
             && inodes.remains(&volume.store, present, &mut flaws)?.is_some()
             && flaws.is_empty();
         let middle = nameless.partition_point(|(node, _)| {
-            Some(survey[*node].record.address) <= neighbour(scene, slot, -1)
+            Some(survey[*node].record.address) <= neighbour(context, slot, -1)
         });
         for (node, own) in nameless
             .iter()
@@ -137,29 +140,42 @@ fn targets(scene: &Scene) -> Result<Vec<Proposal>> {
             .take(most)
         {
             let address = survey[*node].record.address;
-            let Some(edit) = retarget(scene, slot, address)? else { continue };
+            let Some(edit) = retarget(context, slot, address)? else { continue };
             // The check has its own view of which name is the stray one.
             let is_blamed =
                 survey[slot].role == Role::Void && !is_free || survey.doubted.contains_key(&slot);
-            let evidence = order(scene, slot, address, stride)
-                - order(scene, slot, present, stride)
+            let evidence = order(context, slot, address, stride)
+                - order(context, slot, present, stride)
                 + IN_ORDER / 2 * i32::from(is_blamed);
             let effect =
-                format!("lead {} to inode {}, which lacks a name", label(scene, slot), address.0);
-            let is_guess = was_deleted || (is_free || nameless.len() > most) && evidence <= 0;
-            proposals.push(Proposal {
+                format!("lead {} to inode {}, which lacks a name", label(context, slot), address.0);
+            // A link that was half made, beside a removal that was, leaves just the same findings.
+            let leads_to_a_file =
+                survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
+            let is_unsupported =
+                leads_to_a_file && volume.limits().has_hard_links() && stride.is_none();
+            let is_weak = was_deleted
+                || is_unsupported
+                || (is_free || nameless.len() > most) && evidence <= 0;
+            let candidate = Candidate {
                 evidence,
-                is_guess,
-                ..Proposal::new(vec![edit], effect, [&aims[..], own].concat())
-            });
+                ..Candidate::new(vec![edit], effect, [&explains[..], own].concat())
+            };
+            // Any number that an inode can have may be left from an earlier file of that name.
+            let may_be_stale = volume.geometry().inodes.contains(&present.0);
+            candidates.push(
+                candidate
+                    .at_most(Confidence::Possible, is_weak)
+                    .at_most(Confidence::Likely, may_be_stale),
+            );
         }
     }
-    Ok(proposals)
+    Ok(candidates)
 }
 
 /// What the slot beside this one names. Before the first entry, that is the directory itself.
-fn neighbour(scene: &Scene, slot: SlotIx, step: i32) -> Option<Address> {
-    let survey = scene.survey;
+fn neighbour(context: &Context, slot: SlotIx, step: i32) -> Option<Address> {
+    let survey = context.survey;
     let directory = &survey[survey[slot].directory];
     let beside = slot
         .0
@@ -173,8 +189,8 @@ fn neighbour(scene: &Scene, slot: SlotIx, step: i32) -> Option<Address> {
 }
 
 /// How far apart the inodes of neighbouring entries are, if that is mostly the same.
-fn usual_stride(scene: &Scene) -> Option<i32> {
-    let slots = scene
+fn usual_stride(context: &Context) -> Option<i32> {
+    let slots = context
         .survey
         .slots
         .iter()
@@ -184,40 +200,47 @@ fn usual_stride(scene: &Scene) -> Option<i32> {
     let pairs = slots.windows(2).filter(|pair| pair[0].directory == pair[1].directory);
     let steps: Vec<i64> =
         pairs.map(|pair| i64::from(pair[1].target.0) - i64::from(pair[0].target.0)).collect();
+    commonest_step(&steps)
+}
+
+fn commonest_step(steps: &[i64]) -> Option<i32> {
+    /// Fewer steps than this show no habit.
+    const FEWEST: usize = 3;
     [1, 2].into_iter().find(|stride| {
-        5 * steps.iter().filter(|step| **step == i64::from(*stride)).count() >= 2 * steps.len()
+        let times = steps.iter().filter(|step| **step == i64::from(*stride)).count();
+        times >= FEWEST && 5 * times >= 2 * steps.len()
     })
 }
 
-fn order(scene: &Scene, slot: SlotIx, target: Address, stride: Option<i32>) -> i32 {
+fn order(context: &Context, slot: SlotIx, target: Address, stride: Option<i32>) -> i32 {
     let Some(stride) = stride else { return 0 };
     let is_next_to = |step| {
-        neighbour(scene, slot, step)
+        neighbour(context, slot, step)
             .is_some_and(|other| target.0.checked_add_signed(step * stride) == Some(other.0))
     };
     IN_ORDER * (i32::from(is_next_to(-1)) + i32::from(is_next_to(1)))
 }
 
-fn dot_entry(scene: &Scene, directory: NodeIx, problem: &Problem) -> Result<Option<Proposal>> {
-    let survey = scene.survey;
+fn dot_entry(context: &Context, directory: NodeIx, problem: &Problem) -> Result<Option<Candidate>> {
+    let survey = context.survey;
     let at_fault = dots(survey, directory).into_iter().find_map(|(name, node, slot)| {
         slot.filter(|slot| survey[*slot].offset == problem.flaw.offset)
             .map(|slot| (name, node, slot))
     });
     let Some((name, node, slot)) = at_fault else { return Ok(None) };
     let effect = format!("lead '{name}' in {} to {}", survey.label(directory), survey.label(node));
-    let edit = retarget(scene, slot, survey[node].record.address)?;
-    Ok(edit.map(|edit| Proposal::new(vec![edit], effect, scene.symptom(problem))))
+    let edit = retarget(context, slot, survey[node].record.address)?;
+    Ok(edit.map(|edit| Candidate::new(vec![edit], effect, context.key_of(problem))))
 }
 
 /// A name that fills its field. Its NUL may have landed in the next field, which then needs mending too.
 fn terminator(
-    scene: &Scene,
+    context: &Context,
     slot: SlotIx,
     problem: &Problem,
-    of_pointers: &[Proposal],
-) -> Result<Vec<Proposal>> {
-    let Scene { survey, volume, .. } = *scene;
+    of_pointers: &[Candidate],
+) -> Result<Vec<Candidate>> {
+    let Context { survey, volume, .. } = *context;
     let base = survey[slot].offset;
     let structure = volume.codec.shape(&survey[survey[slot].directory].record).slot;
     let bytes = volume.store.bytes(base, structure.len)?;
@@ -230,18 +253,18 @@ fn terminator(
     };
     let end = field.at(base) + field.len as u64;
     let effect = format!("end the name within its {} bytes", field.len);
-    let cut = Proposal::new(
+    let cut = Candidate::new(
         vec![Edit { offset: end - 1, bytes: vec![0] }],
         effect,
-        scene.symptom(problem),
+        context.key_of(problem),
     );
-    let is_overrun = |other: &&Proposal| {
+    let is_overrun = |other: &&Candidate| {
         other.edits[0].offset == end && bytes.get(field.offset + field.len) == Some(&0)
     };
-    let overruns = of_pointers.iter().filter(is_overrun).map(|pointer| Proposal {
+    let overruns = of_pointers.iter().filter(is_overrun).map(|pointer| Candidate {
         edits: [&cut.edits[..], &pointer.edits].concat(),
         effect: format!("{}, and so keep its NUL out of the pointer after it", cut.effect),
-        aims: [&cut.aims[..], &pointer.aims].concat(),
+        explains: [&cut.explains[..], &pointer.explains].concat(),
         evidence: pointer.evidence + IN_ORDER,
         ..pointer.clone()
     });
@@ -249,15 +272,33 @@ fn terminator(
 }
 
 /// A mkdir that found no block should have made no entry.
-fn blockless_directory(scene: &Scene, node: NodeIx, problem: &Problem) -> Result<Option<Proposal>> {
-    let seen = &scene.survey[node];
+fn blockless_directory(
+    context: &Context,
+    node: NodeIx,
+    problem: &Problem,
+) -> Result<Option<Candidate>> {
+    let seen = &context.survey[node];
     let is_blockless =
-        seen.record.is_dir() && seen.layout.data.is_empty() && !scene.volume.has_inodes();
+        seen.record.is_dir() && seen.layout.data.is_empty() && !context.volume.has_inodes();
     let Some(slot) = seen.via.filter(|_| is_blockless) else { return Ok(None) };
-    let blanked = write_slot(scene, slot, None)?;
-    let pointer = scene.anatomy.locate(problem.flaw.offset)?.bytes;
-    let edit = Edit { offset: pointer.start, bytes: scene.bytes_after(&blanked, pointer)? };
-    let effect = format!("remove {}, which was never given a block", label(scene, slot));
-    let proposal = Proposal::new([vec![edit], blanked].concat(), effect, scene.symptom(problem));
-    Ok(Some(Proposal { is_guess: true, ..proposal }))
+    let blanked = write_slot(context, slot, None)?;
+    let pointer = context.anatomy.locate(problem.flaw.offset)?.bytes;
+    let edit = Edit { offset: pointer.start, bytes: context.bytes_after(&blanked, pointer)? };
+    let effect = format!("remove {}, which was never given a block", label(context, slot));
+    let candidate = Candidate::new([vec![edit], blanked].concat(), effect, context.key_of(problem));
+    Ok(Some(candidate.at_most(Confidence::Possible, true)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_order_of_inodes_counts_only_where_it_is_a_habit() {
+        assert_eq!(commonest_step(&[1, 1, 7, 1, -3]), Some(1));
+        // CS518 gives out odd inodes first.
+        assert_eq!(commonest_step(&[2, 2, 2]), Some(2));
+        assert_eq!(commonest_step(&[1]), None);
+        assert_eq!(commonest_step(&[1, 1, 1, 5, 9, -4, 3, 8]), None);
+    }
 }

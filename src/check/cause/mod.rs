@@ -1,30 +1,42 @@
-//! From symptoms to the one wrong field.
+//! Finding the wrong field or block behind the findings.
 //!
-//! The findings suggest small edits. Each is tried on a copy in memory, and counts if findings
-//! vanish and none appear. Of those that explain the same findings, the evidence picks one or none.
+//! 1. Whole blocks come first. `blocks` names those that were overwritten or are stale, and
+//!    `stale_table` chains the blocks that such a table has lost.
+//! 2. The findings suggest edits of single fields: `pointers`, `sizes`, `entries` and the others.
+//! 3. Each `candidate` is tried in a `sandbox`, and counts if findings vanish and no error appears.
+//! 4. Of those that explain the same findings, `choice` takes the best, or none if it is close.
+//! 5. The chosen edits are made on a copy, and the search runs again: a mended directory can bring
+//!    further faults to light.
+//! 6. A cause is certain only if no error is left at the end. Otherwise something else has happened
+//!    to the image, which may as well account for that field.
 
+mod blocks;
+mod candidate;
 mod choice;
+mod collisions;
+mod context;
+mod describe;
 mod entries;
 mod fields;
-mod intrusions;
-mod likeness;
+mod fit;
+mod marks;
+mod past_size;
 mod pointers;
-mod proposal;
 mod public;
-mod scene;
+mod ranking;
+mod sandbox;
 mod sizes;
-mod strays;
+mod stale_table;
 mod suspects;
-mod trial;
 
 use std::sync::Arc;
 
-use choice::Verdict;
-pub(super) use proposal::Edit;
-use public::Teller;
+use candidate::Confidence;
+pub(super) use candidate::Edit;
+use context::Context;
+use describe::Describer;
 pub use public::{Cause, Value};
-use scene::Scene;
-use trial::Bench;
+use sandbox::Sandbox;
 
 use super::survey::Survey;
 use super::survey_as_known;
@@ -32,43 +44,46 @@ use crate::device::{Device, Overlay};
 use crate::error::Result;
 use crate::volume::Volume;
 
-/// A mended directory can bring further faults to light.
 const MOST_ROUNDS: usize = 4;
 
-pub(crate) fn find_causes(volume: &Volume, survey_of_it: &Survey) -> Result<Vec<Cause>> {
-    if survey_of_it.abandoned || survey_of_it.errors() == 0 || survey_of_it.other_layout.is_some() {
+pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>> {
+    if found.abandoned || found.errors() == 0 || found.other_layout.is_some() {
         return Ok(Vec::new());
     }
-    let teller = Teller::new(survey_of_it);
+    let describer = Describer::new(found);
     let overlay = Arc::new(Overlay::new(volume.store.device().clone())?);
-    let mut causes = Vec::new();
+    let mut drafts = Vec::new();
     let mut mended: Option<(Volume, Survey)> = None;
+    let mut is_all_explained = false;
+    // What rests on a guess of an earlier round is a guess too.
+    let mut most = Confidence::Forced;
     for round in 1..=MOST_ROUNDS {
-        let (now, seen) =
-            mended.as_ref().map_or((volume, survey_of_it), |(volume, survey)| (volume, survey));
-        let scene = Scene::new(now, seen)?;
-        let Ok(mut bench) = Bench::new(overlay.clone(), volume.exact_format()) else { break };
-        let verdicts = choice::choose(&scene, &mut bench)?;
-        let is_settled = |verdict: &&Verdict| verdict.is_certain;
-        let goes_on = round < MOST_ROUNDS
-            && verdicts.iter().any(|verdict| verdict.is_certain && verdict.leaves_errors);
+        let (now, survey) = mended.as_ref().map_or((volume, found), |(now, survey)| (now, survey));
+        let context = Context::new(now, survey)?;
+        let Ok(mut sandbox) = Sandbox::new(overlay.clone(), volume.exact_format()) else { break };
+        let choices = choice::choose(&context, &mut sandbox)?;
+        is_all_explained = choices.leave_no_error;
+        let goes_on = round < MOST_ROUNDS && choices.are_worth_another_round;
         // What is still in doubt may be clearer once the rest is mended.
-        for verdict in verdicts.iter().filter(|verdict| verdict.is_certain || !goes_on) {
-            causes.extend(teller.tell(&scene, verdict)?);
+        for choice in choices.all.iter().filter(|choice| choice.is_final() || !goes_on) {
+            drafts.extend(describer.describe(&context, choice, round, most)?);
         }
         if !goes_on {
             break;
         }
-        for Edit { offset, bytes } in verdicts.iter().filter(is_settled).flat_map(Verdict::edits) {
-            overlay.write_at(*offset, bytes)?;
+        for choice in choices.all.iter().filter(|choice| choice.is_applied()) {
+            choice.edits().try_for_each(|edit| overlay.write_at(edit.offset, &edit.bytes))?;
+            if choice.confidence == Confidence::Likely {
+                most = Confidence::Likely;
+            }
         }
         let Ok(next) = Volume::open(overlay.clone(), Some(volume.exact_format())) else { break };
-        let seen = survey_as_known(&next)?;
-        if seen.abandoned || seen.errors() == 0 {
+        let survey = survey_as_known(&next)?;
+        is_all_explained = !survey.abandoned && survey.errors() == 0;
+        if survey.abandoned || is_all_explained {
             break;
         }
-        mended = Some((next, seen));
+        mended = Some((next, survey));
     }
-    causes.sort_by_key(|cause| !cause.is_certain());
-    Ok(causes)
+    Ok(describe::finish(drafts, is_all_explained))
 }

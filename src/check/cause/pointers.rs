@@ -1,21 +1,22 @@
-//! Proposals for a wrong block pointer: a lost block that would fit there, or the end mark.
+//! Candidates for a wrong block pointer: a lost block that would fit there, or the end mark.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
-use super::likeness::Setting;
-use super::proposal::{Edit, Proposal};
-use super::scene::Scene;
+use super::candidate::{Candidate, Confidence, Edit};
+use super::context::Context;
+use super::fit::{Neighbours, ends_at_size};
+use super::sandbox::Sandbox;
 use super::suspects::{Suspect, exit_of, suspects};
-use super::trial::Bench;
 use crate::check::marks::holds_nothing;
+use crate::check::sharing::{Ending, ending_of};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Block, Leaks, RunSet, Site, describe_run};
 use crate::text::count;
 
-/// Up to so many pairs of a suspect and a lost piece are all tried. Beyond, only each suspect's nearest are.
+/// Up to so many pairs of a suspect and a lost chain are all tried. Beyond, only each suspect's nearest are.
 const ALL_PAIRS: usize = 4096;
 const NEAREST: usize = 2;
 
@@ -26,81 +27,87 @@ const MOST_POSITIONS: usize = 8;
 pub(super) const WORSE_FIT: i32 = -25;
 
 /// A pointer, the position that it leads to, and what it might have held.
-struct Candidate {
+struct PointerValue {
     site: Site,
     position: Option<u32>,
     block: Option<Block>,
-    /// Other pieces would fit as well, and were not tried.
+    /// Other lost chains would fit as well, and were not tried.
     is_one_of_many: bool,
 }
 
 struct Search<'a> {
-    scene: &'a Scene<'a>,
-    /// The first blocks of the pieces of each length, in order.
+    context: &'a Context<'a>,
+    /// The first blocks of the lost chains of each length, in order.
     heads: BTreeMap<u32, Vec<Block>>,
-    /// The pieces that lead back into each node: the position there, and their first block.
-    detours: HashMap<crate::format::Address, Vec<(u32, Block)>>,
+    /// The lost chains that lead back into each node: the position there, and their first block.
+    rejoining: HashMap<crate::format::Address, Vec<(u32, Block)>>,
     most_heads: usize,
     /// How many more blocks may be followed.
     budget: u64,
 }
 
-pub(super) fn propose(scene: &Scene, bench: &mut Bench) -> Result<Vec<Proposal>> {
-    let suspects = suspects(scene)?;
-    let most_heads = if suspects.len() * scene.pieces.len() <= ALL_PAIRS {
+pub(super) fn candidates(context: &Context, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
+    let suspects = suspects(context)?;
+    let most_heads = if suspects.len() * context.lost_chains.len() <= ALL_PAIRS {
         ALL_PAIRS
     } else {
         (ALL_PAIRS / suspects.len()).max(NEAREST)
     };
-    let budget = (1 << 22) + 4 * u64::from(scene.survey.owned.count() + scene.loose.count());
-    let mut search =
-        Search { scene, heads: BTreeMap::new(), detours: HashMap::default(), most_heads, budget };
-    for piece in &scene.pieces {
-        let Some(head) = piece.blocks.first() else { continue };
-        search.heads.entry(piece.blocks.len()).or_default().push(head);
-        for (node, position) in exit_of(scene, piece.blocks.last())?
+    let budget = (1 << 22) + 4 * u64::from(context.survey.owned.count() + context.lost.count());
+    let mut search = Search {
+        context,
+        heads: BTreeMap::new(),
+        rejoining: HashMap::default(),
+        most_heads,
+        budget,
+    };
+    for chain in &context.lost_chains {
+        let Some(head) = chain.blocks.first() else { continue };
+        search.heads.entry(chain.blocks.len()).or_default().push(head);
+        for (node, position) in exit_of(context, chain.blocks.last())?
             .into_iter()
-            .flat_map(|exit| scene.survey.owners(exit))
+            .flat_map(|exit| context.survey.owners(exit))
         {
-            let detours = search.detours.entry(scene.survey[node].record.address).or_default();
-            detours.extend(
+            let rejoining =
+                search.rejoining.entry(context.survey[node].record.address).or_default();
+            rejoining.extend(
                 position
-                    .filter(|_| detours.len() < MOST_POSITIONS)
+                    .filter(|_| rejoining.len() < MOST_POSITIONS)
                     .map(|position| (position, head)),
             );
         }
     }
     search.heads.values_mut().for_each(|heads| heads.sort_unstable());
-    let mut proposals = Vec::new();
+    let mut candidates = Vec::new();
     for suspect in &suspects {
         // Among many suspects, those that no finding blames are not worth their cost.
         if most_heads == NEAREST
-            && suspect.aims.is_empty()
+            && suspect.explains.is_empty()
             && !suspect.record.is_dir()
-            && !search.detours.contains_key(&suspect.record.address)
+            && !search.rejoining.contains_key(&suspect.record.address)
         {
             continue;
         }
-        let setting = Setting::new(scene, suspect.record.address, suspect.via);
-        for candidate in search.candidates(suspect, &setting)? {
+        let neighbours = Neighbours::new(context, suspect.record.address, suspect.via);
+        for value in search.values(suspect, &neighbours)? {
             let cost = u64::from(
-                scene
+                context
                     .volume
                     .codec
                     .blocks_for(&suspect.record)
-                    .min(suspect.layout.data.len() + scene.loose.count()),
+                    .min(suspect.layout.data.len() + context.lost.count()),
             ) + 64;
-            let Some(left) = search.budget.checked_sub(cost) else { return Ok(proposals) };
+            let Some(left) = search.budget.checked_sub(cost) else { return Ok(candidates) };
             search.budget = left;
-            proposals.extend(search.screen(bench, suspect, &setting, &candidate)?);
+            candidates.extend(search.try_value(sandbox, suspect, &neighbours, &value)?);
         }
     }
-    Ok(proposals)
+    Ok(candidates)
 }
 
 impl Search<'_> {
     fn site(&self, suspect: &Suspect, position: u32) -> Result<Option<Site>> {
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         volume.codec.pointer_site(&volume.store, &suspect.record, &suspect.layout, position)
     }
 
@@ -111,13 +118,13 @@ impl Search<'_> {
         site: Site,
         position: Option<u32>,
         anchor: Option<Block>,
-        into: &mut Vec<Candidate>,
+        into: &mut Vec<PointerValue>,
     ) {
         let middle = heads.partition_point(|head| Some(*head) <= anchor);
         let end = (middle.saturating_sub(self.most_heads / 2) + self.most_heads).min(heads.len());
         let is_one_of_many = heads.len() > self.most_heads;
         let near = &heads[end.saturating_sub(self.most_heads)..end];
-        into.extend(near.iter().map(|head| Candidate {
+        into.extend(near.iter().map(|head| PointerValue {
             site,
             position,
             block: Some(*head),
@@ -125,18 +132,18 @@ impl Search<'_> {
         }));
     }
 
-    fn candidates(&self, suspect: &Suspect, setting: &Setting) -> Result<Vec<Candidate>> {
+    fn values(&self, suspect: &Suspect, neighbours: &Neighbours) -> Result<Vec<PointerValue>> {
         let data = &suspect.layout.data;
-        let needed = self.scene.volume.codec.blocks_for(&suspect.record);
+        let needed = self.context.volume.codec.blocks_for(&suspect.record);
         let anchor = |position: u32| {
-            position.checked_sub(1).map_or(setting.block_before(), |before| data.get(before))
+            position.checked_sub(1).map_or(neighbours.block_before(), |before| data.get(before))
         };
-        let mut candidates = Vec::new();
+        let mut values = Vec::new();
         let mut exact = Vec::new();
-        if self.scene.volume.is_chained() {
+        if self.context.volume.is_chained() {
             // A lost tail ends the file, perhaps with a spare.
             for (len, heads) in self.heads.range(needed.saturating_sub(data.len())..=needed + 1) {
-                let has_spares = self.scene.has_spares();
+                let has_spares = self.context.has_spares();
                 let positions = [
                     needed.checked_sub(*len),
                     (needed + 1).checked_sub(*len).filter(|_| has_spares),
@@ -146,12 +153,12 @@ impl Search<'_> {
                         continue;
                     }
                     self.site(suspect, position)?.into_iter().for_each(|site| {
-                        self.offer(heads, site, Some(position), anchor(position), &mut candidates)
+                        self.offer(heads, site, Some(position), anchor(position), &mut values)
                     });
                 }
             }
             exact.extend(
-                self.detours
+                self.rejoining
                     .get(&suspect.record.address)
                     .into_iter()
                     .flatten()
@@ -170,14 +177,14 @@ impl Search<'_> {
             let heads = self.heads.get(&1).map_or(&[][..], Vec::as_slice);
             for position in self.doubted_positions(suspect) {
                 self.site(suspect, position)?.into_iter().for_each(|site| {
-                    self.offer(heads, site, Some(position), anchor(position), &mut candidates)
+                    self.offer(heads, site, Some(position), anchor(position), &mut values)
                 });
             }
             for site in self.doubted_extra_sites(suspect)? {
-                self.offer(&self.pointer_blocks(heads)?, site, None, data.last(), &mut candidates);
+                self.offer(&self.pointer_blocks(heads)?, site, None, data.last(), &mut values);
             }
         }
-        if self.scene.volume.is_chained() || self.scene.volume.codec.link_field().is_some() {
+        if self.context.volume.is_chained() || self.context.volume.codec.link_field().is_some() {
             exact.extend(
                 [needed, needed + 1]
                     .map(|position| (position, None))
@@ -186,14 +193,14 @@ impl Search<'_> {
             );
         }
         for (position, block) in exact {
-            candidates.extend(self.site(suspect, position)?.map(|site| Candidate {
+            values.extend(self.site(suspect, position)?.map(|site| PointerValue {
                 site,
                 position: Some(position),
                 block,
                 is_one_of_many: false,
             }));
         }
-        Ok(candidates)
+        Ok(values)
     }
 
     /// Whether the block at a position could be given up.
@@ -207,9 +214,9 @@ impl Search<'_> {
 
     fn doubted_positions(&self, suspect: &Suspect) -> BTreeSet<u32> {
         let Suspect { record, layout, .. } = suspect;
-        let survey = self.scene.survey;
-        let has_marks = self.scene.volume.rules().knows_free_space
-            && self.scene.volume.conventions().leaks != Leaks::Impossible;
+        let survey = self.context.survey;
+        let has_marks = self.context.volume.rules().knows_free_space
+            && self.context.volume.conventions().leaks != Leaks::Impossible;
         let is_odd = |Block(block): Block| {
             survey.shared.contains(block)
                 || has_marks && !survey.marks.used.contains(block)
@@ -228,7 +235,7 @@ impl Search<'_> {
 
     /// The pointers to pointer blocks that are shared, free or out of range, or that hold the fault.
     fn doubted_extra_sites(&self, suspect: &Suspect) -> Result<Vec<Site>> {
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         let Some(pointers) = volume.codec.pointers() else { return Ok(Vec::new()) };
         let mut sites = pointers.extra_sites(&volume.store, &suspect.record)?;
         if sites.len() > MOST_POSITIONS {
@@ -238,7 +245,7 @@ impl Search<'_> {
                 let is_sound =
                     volume.geometry().block(site.read(&volume.store)?).is_some_and(|block| {
                         let span = volume.geometry().span(&(block.0..block.0 + 1));
-                        !self.scene.survey.shared.contains(block.0)
+                        !self.context.survey.shared.contains(block.0)
                             && !fault.is_some_and(|at| (span.offset..span.end()).contains(&at))
                     });
                 doubted.extend((!is_sound || fault == Some(site.offset())).then_some(site));
@@ -251,7 +258,7 @@ impl Search<'_> {
 
     /// The lost blocks that start with a small number, as a block of pointers does.
     fn pointer_blocks(&self, heads: &[Block]) -> Result<Vec<Block>> {
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         let mut found = Vec::new();
         for head in heads {
             let word = volume.store.array::<4>(volume.geometry().offset(*head))?;
@@ -262,22 +269,22 @@ impl Search<'_> {
         Ok(found)
     }
 
-    /// A proposal, if the node would be sound, take only loose blocks and strand none.
-    fn screen(
+    /// A candidate, if the node would be sound, take only lost blocks and strand none.
+    fn try_value(
         &self,
-        bench: &mut Bench,
+        sandbox: &mut Sandbox,
         suspect: &Suspect,
-        setting: &Setting,
-        candidate: &Candidate,
-    ) -> Result<Option<Proposal>> {
-        let scene = self.scene;
-        let Scene { survey, volume, .. } = *scene;
-        let edit = Edit::of(candidate.site, volume.codec.pointer_value(candidate.block));
+        neighbours: &Neighbours,
+        value: &PointerValue,
+    ) -> Result<Option<Candidate>> {
+        let context = self.context;
+        let Context { survey, volume, .. } = *context;
+        let edit = Edit::of(value.site, volume.codec.pointer_value(value.block));
         if volume.store.bytes(edit.offset, edit.bytes.len())? == edit.bytes {
             return Ok(None);
         }
         let Some((record, layout)) =
-            bench.node_after(std::slice::from_ref(&edit), suspect.record.address)?
+            sandbox.node_after(std::slice::from_ref(&edit), suspect.record.address)?
         else {
             return Ok(None);
         };
@@ -290,7 +297,7 @@ impl Search<'_> {
             .fault
             .as_ref()
             .and_then(|fault| fault.next)
-            .filter(|_| candidate.block.is_some() && scene.has_spares());
+            .filter(|_| value.block.is_some() && context.has_spares());
         let may_end_in_spare =
             next.map_or(Ok(false), |Block(next)| holds_nothing(volume, &(next..next + 1)))?;
         if layout.fault.is_some() && !is_another_fault && !may_end_in_spare {
@@ -298,85 +305,111 @@ impl Search<'_> {
         }
         let [had, has] = [old, &layout].map(|layout| layout.owned().collect::<RunSet>());
         let taken = has.without(&had);
-        let claims: RunSet = taken.runs().flat_map(|run| scene.loose.within(run)).collect();
+        let recovers: RunSet = taken.runs().flat_map(|run| context.lost.within(run)).collect();
         if taken.runs().any(|run| survey.owned.within(run).next().is_some()) && !is_another_fault
             || !self.strands_nothing(suspect, &had.without(&has))?
         {
             return Ok(None);
         }
 
-        let mut aims = suspect.aims.clone();
+        let mut explains = suspect.explains.clone();
         for run in had.without(&has).runs().take(MOST_POSITIONS) {
             let others = survey
                 .owners(Block(run.start))
                 .into_iter()
                 .filter(|(node, _)| survey[*node].record.address != record.address);
-            aims.extend(
-                others
-                    .flat_map(|(node, _)| scene.symptoms_of(node, |code| code == Code::CrossLink)),
+            explains.extend(
+                others.flat_map(|(node, _)| {
+                    context.findings_of(node, |code| code == Code::CrossLink)
+                }),
             );
         }
         // The pointers after a bad one were right all along.
         let own =
-            candidate.block.filter(|_| !volume.is_chained() && volume.codec.link_field().is_none());
-        let effect =
-            match (candidate.block, own.map(|block| block.to_string()).or(describe(&claims))) {
-                (None, _) => {
-                    format!("end {} after {}", suspect.label, count(layout.data.len(), "block"))
-                }
-                (Some(_), Some(blocks)) => format!("join {} to its lost {blocks}", suspect.label),
-                (Some(block), None) => format!("link {} to its {block}", suspect.label),
-            };
-        let mut proposal = Proposal { claims, ..Proposal::new(vec![edit], effect, aims) };
+            value.block.filter(|_| !volume.is_chained() && volume.codec.link_field().is_none());
+        let effect = match (value.block, own.map(|block| block.to_string()).or(describe(&recovers)))
+        {
+            (None, _) => {
+                format!("end {} after {}", suspect.label, count(layout.data.len(), "block"))
+            }
+            (Some(_), Some(blocks)) => format!("join {} to its lost {blocks}", suspect.label),
+            (Some(block), None) => format!("link {} to its {block}", suspect.label),
+        };
+        let mut candidate = Candidate { recovers, ..Candidate::new(vec![edit], effect, explains) };
         let needed = volume.codec.blocks_for(&record);
-        if candidate.block.is_none() {
+        if value.block.is_none() {
             let loses_spare = volume.codec.wants_spare(&record)
                 && layout.data.len() == needed
                 && old.data.len() > needed;
-            proposal.evidence = if loses_spare { WORSE_FIT } else { 0 };
+            candidate.evidence = if loses_spare { WORSE_FIT } else { 0 };
             // If the chain goes on into lost blocks, it may be the size that is wrong.
             let next = old.fault.as_ref().and_then(|fault| fault.next);
-            proposal.is_guess = next.is_some_and(|next| scene.loose.contains(next.0));
+            let goes_on = next.is_some_and(|next| context.lost.contains(next.0));
+            let is_borne_out = ends_at_size(volume, &record, &layout.data)?;
+            candidate = candidate
+                .at_most(Confidence::Possible, goes_on)
+                .at_most(Confidence::Likely, !is_borne_out);
         } else {
             // A block that is marked free has to earn its place too.
             let keeps_free_block =
-                old.has_fault(Code::ChainIntoFree) && candidate.position == Some(old.data.len());
-            let start = candidate.position.unwrap_or(0).saturating_sub(keeps_free_block.into());
-            let changed = start..if volume.is_chained() || candidate.position.is_none() {
+                old.has_fault(Code::ChainIntoFree) && value.position == Some(old.data.len());
+            let start = value.position.unwrap_or(0).saturating_sub(keeps_free_block.into());
+            let changed = start..if volume.is_chained() || value.position.is_none() {
                 u32::MAX
             } else {
                 start + 1
             };
-            let fit = setting.fit(&record, &layout.data, changed.clone())?;
-            let present = old
-                .fault
-                .is_none()
-                .then(|| setting.fit(&suspect.record, &old.data, changed))
+            let has_new_end = changed.end >= needed;
+            let fit = neighbours.fit(&record, &layout.data, changed.clone())?;
+            // A chain whose last block has only lost its mark has all of its content too.
+            let is_complete = old.fault.is_none()
+                || old.has_fault(Code::ChainIntoFree) && old.data.len() == needed;
+            let present = is_complete
+                .then(|| neighbours.fit(&suspect.record, &old.data, changed))
                 .transpose()?;
             // Whatever its content is like, a broken file has nothing better.
-            proposal.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
+            candidate.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
             if let Some(Block(spare)) = layout.data.get(needed).filter(|_| volume.is_chained())
                 && !holds_nothing(volume, &(spare..spare + 1))?
             {
-                proposal.evidence += WORSE_FIT;
+                candidate.evidence += WORSE_FIT;
             }
-            let adjoins = candidate.block.is_some_and(|block| {
-                setting.adjoins(&layout.data, candidate.position.unwrap_or(0), block)
+            let adjoins = value.block.is_some_and(|block| {
+                neighbours.adjoins(&layout.data, value.position.unwrap_or(0), block)
             });
             // If it is only marked free, the block that it has may well be the right one.
-            let is_only_unmarked = present.is_some()
-                && !volume.is_chained()
-                && had.runs().all(|run| survey.shared.within(run).next().is_none());
-            let least = if is_only_unmarked && !record.is_dir() { 0 } else { WORSE_FIT };
-            proposal.is_guess = present.is_some() && proposal.evidence < least
-                || candidate.is_one_of_many && !adjoins;
+            let is_only_unmarked =
+                is_complete && had.runs().all(|run| survey.shared.within(run).next().is_none());
+            let unmarked: RunSet =
+                had.runs().flat_map(|run| survey.marks.free.within(run)).collect();
+            if is_only_unmarked
+                && !record.is_dir()
+                && (!unmarked.is_empty() || !volume.is_chained())
+            {
+                let is_blank =
+                    unmarked.runs().next().map_or(Ok(false), |run| holds_nothing(volume, &run))?;
+                let is_contradicted = has_new_end
+                    && !is_blank
+                    && ending_of(volume, &record, &old.data)? == Ending::Exact;
+                // A stale bitmap or table accounts for that as well, and mending it changes no file.
+                if unmarked.count() > 1 || candidate.evidence < 0 || is_contradicted {
+                    return Ok(None);
+                }
+                candidate = candidate.at_most(Confidence::Likely, !is_blank);
+            }
+            let is_weak = present.is_some() && candidate.evidence < WORSE_FIT
+                || value.is_one_of_many && !adjoins;
+            let is_borne_out = !has_new_end || ends_at_size(volume, &record, &layout.data)?;
+            candidate = candidate
+                .at_most(Confidence::Possible, is_weak)
+                .at_most(Confidence::Likely, !is_borne_out);
         }
-        Ok(Some(proposal))
+        Ok(Some(candidate))
     }
 
     /// Whether blocks that a node lets go of have another owner, or might be another's spare.
     fn strands_nothing(&self, suspect: &Suspect, dropped: &RunSet) -> Result<bool> {
-        let Scene { survey, volume, .. } = *self.scene;
+        let Context { survey, volume, .. } = *self.context;
         let is_counted = survey.by_address.get(&suspect.record.address).is_some_and(|node| {
             survey[*node].record.address == suspect.record.address
                 && !survey.aliases.contains_key(node)

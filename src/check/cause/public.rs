@@ -2,15 +2,9 @@
 
 use std::fmt;
 
-use foldhash::HashMap;
-
-use super::choice::{Cure, Verdict};
-use super::proposal::{Edit, Symptom};
-use super::scene::Scene;
-use crate::check::survey::{Subject, Survey};
-use crate::error::Result;
+use super::candidate::Edit;
 use crate::finding::Finding;
-use crate::format::{Field, Run, Shown};
+use crate::format::{Field, Shown};
 use crate::text::escape;
 
 /// What a field holds.
@@ -44,7 +38,7 @@ impl fmt::Display for Value {
     }
 }
 
-/// One field whose wrong value accounts for some findings. It displays as one line with every name escaped.
+/// One field, or one whole block, whose wrong content accounts for some findings. It displays as one line with every name escaped.
 ///
 /// ```
 /// # use std::os::unix::fs::FileExt;
@@ -61,13 +55,15 @@ impl fmt::Display for Value {
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cause {
-    offset: u64,
-    length: u64,
-    found: Value,
-    expected: Value,
-    message: String,
-    findings: Vec<Finding>,
-    is_certain: bool,
+    pub(super) offset: u64,
+    pub(super) length: u64,
+    pub(super) found: Value,
+    pub(super) expected: Value,
+    pub(super) message: String,
+    pub(super) findings: Vec<Finding>,
+    pub(super) is_block: bool,
+    pub(super) is_certain: bool,
+    pub(super) is_applied: bool,
     /// Its edits rest on those of the earlier rounds of the search.
     pub(crate) round: usize,
     pub(crate) edits: Vec<Edit>,
@@ -106,115 +102,26 @@ impl Cause {
         &self.findings
     }
 
-    /// Whether a repair puts the value back. It does not if another edit fits as well, if the value
-    /// is only the likeliest, or if data would be given up.
+    /// Whether the rest of the image forces the value. A repair puts such a value back.
     pub fn is_certain(&self) -> bool {
         self.is_certain
     }
 
-    pub(crate) fn is_applied(&self) -> bool {
-        self.is_certain
+    /// Whether a repair acts on it. It does if the cause is certain or clearly the likeliest, and in
+    /// the second case names the file as [doubtful](crate::Repair::doubtful). It does not if another
+    /// edit fits as well, if data would be given up, or if nothing tells what a block held.
+    pub fn is_applied(&self) -> bool {
+        self.is_applied
+    }
+
+    /// Whether it blames a whole block, as stale or overwritten. Its values are then a few words of text.
+    pub fn is_block(&self) -> bool {
+        self.is_block
     }
 }
 
 impl fmt::Display for Cause {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.write_str(&self.message)
-    }
-}
-
-/// Words a cure from any round in terms of the first survey's findings.
-pub(super) struct Teller<'a> {
-    survey: &'a Survey,
-    problems: HashMap<Symptom, usize>,
-    /// In the order of their blocks.
-    leaks: Vec<(Run, usize)>,
-}
-
-impl<'a> Teller<'a> {
-    pub fn new(survey: &'a Survey) -> Self {
-        let mut teller = Self { survey, problems: HashMap::default(), leaks: Vec::new() };
-        for (index, problem) in survey.problems.iter().enumerate() {
-            teller.problems.extend(Symptom::of(survey, problem).map(|symptom| (symptom, index)));
-            if let Subject::Blocks(run) = &problem.subject {
-                teller.leaks.push((run.clone(), index));
-            }
-        }
-        teller
-    }
-
-    fn findings(&self, cure: &Cure) -> Vec<Finding> {
-        let mut explained: Vec<usize> = cure
-            .vanished
-            .iter()
-            .filter_map(|symptom| self.problems.get(symptom).copied())
-            .collect();
-        for run in cure.claims.runs() {
-            let later =
-                &self.leaks[self.leaks.partition_point(|(leak, _)| leak.end <= run.start)..];
-            explained.extend(
-                later.iter().take_while(|(leak, _)| leak.start < run.end).map(|(_, index)| *index),
-            );
-        }
-        explained.sort_unstable();
-        explained.dedup();
-        let longest = self.survey.longest_path();
-        explained
-            .into_iter()
-            .map(|index| self.survey.finding(&self.survey.problems[index], longest))
-            .collect()
-    }
-
-    pub fn tell(&self, scene: &Scene, verdict: &Verdict) -> Result<Vec<Cause>> {
-        let doubt = match verdict.cures.len() {
-            _ if verdict.is_certain => String::new(),
-            1 => "; this is not certain, so repair does not rely on it".into(),
-            2 => "; another edit fits equally, so repair chooses neither".into(),
-            _ => "; other edits fit equally, so repair chooses none".into(),
-        };
-        verdict.cures.iter().map(|cure| self.cause(scene, cure, &doubt)).collect()
-    }
-
-    fn cause(&self, scene: &Scene, cure: &Cure, doubt: &str) -> Result<Cause> {
-        let edits = cure.proposal.edits.clone();
-        let spot = scene.anatomy.locate(edits[0].offset)?;
-        let (bytes, field) = match spot.field() {
-            Some(field) => (spot.bytes.clone(), field),
-            // It lies in a block that the walk did not reach.
-            None => {
-                let len = edits[0].bytes.len();
-                let field =
-                    Field::le("", 0, len).shown(if len > 8 { Shown::Hex } else { Shown::Signed });
-                (edits[0].offset..edits[0].offset + len as u64, field)
-            }
-        };
-        let [old, new] =
-            [scene.bytes_after(&[], bytes.clone())?, scene.bytes_after(&edits, bytes.clone())?];
-        let findings = self.findings(cure);
-        let explains = match findings.len() {
-            0 => "shows once the other causes are mended".into(),
-            1 if self.survey.problems.len() == 1 => "explains the finding".into(),
-            1 => "explains 1 finding".into(),
-            2 if self.survey.problems.len() == 2 => "explains both findings".into(),
-            number => format!("explains {number} findings"),
-        };
-        let (title, offset, effect) = (spot.title(), bytes.start, &cure.proposal.effect);
-        let [was, right] = [&old, &new].map(|bytes| field.show(bytes));
-        // Where no value would do, the whole entry has to go.
-        let cure_by = if old == new { "clearing its slot" } else { &right };
-        Ok(Cause {
-            offset,
-            length: bytes.end - offset,
-            found: Value::of(field, &old),
-            expected: Value::of(field, &new),
-            message: format!(
-                "{title} ({offset:#x}) is {was}; {cure_by} would {effect}, and {explains}{doubt}"
-            ),
-            findings,
-            is_certain: doubt.is_empty(),
-            round: 0,
-            edits,
-            action: format!("set {title} ({offset:#x}) from {was} to {right}"),
-        })
     }
 }

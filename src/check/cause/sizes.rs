@@ -1,7 +1,7 @@
-//! Proposals for a size or a count that disagrees with the blocks and entries that are there.
+//! Candidates for a size or a count that disagrees with the blocks and entries that are there.
 
-use super::proposal::{Edit, Proposal};
-use super::scene::Scene;
+use super::candidate::{Candidate, Confidence, Edit};
+use super::context::Context;
 use crate::check::marks::holds_nothing;
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{NodeIx, Role, Seen, SlotIx, Subject};
@@ -27,27 +27,27 @@ fn concerns_size(code: Code) -> bool {
 }
 
 /// The edit of the one field in which two records differ.
-pub(super) fn resize(scene: &Scene, record: &Record, changed: Record) -> Result<Option<Edit>> {
+pub(super) fn resize(context: &Context, record: &Record, changed: Record) -> Result<Option<Edit>> {
     let encode = |record: &Record| {
-        scene.writes_of(|store| scene.volume.codec.write_record(store, record, None))
+        context.writes_of(|store| context.volume.codec.write_record(store, record, None))
     };
-    scene.difference(&encode(record)?, &encode(&changed)?)
+    context.difference(&encode(record)?, &encode(&changed)?)
 }
 
-pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
-    let survey = scene.survey;
-    let mut proposals = Vec::new();
+pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+    let survey = context.survey;
+    let mut candidates = Vec::new();
     for problem in survey.problems.iter().filter(|problem| concerns_size(problem.flaw.code)) {
         let Subject::Node(node) = problem.subject else { continue };
         if survey[node].layout.fault.as_ref().is_some_and(|fault| fault.flaw == problem.flaw) {
-            proposals.extend(surplus_blocks(scene, node)?);
-            proposals.extend(unended_spare(scene, node)?);
+            candidates.extend(surplus_blocks(context, node)?);
+            candidates.extend(unended_spare(context, node)?);
             if !survey[node].record.is_dir() {
-                proposals.extend(file_sizes(scene, node)?);
+                candidates.extend(file_sizes(context, node)?);
             }
         }
     }
-    let has_lost = !scene.loose.is_empty()
+    let has_lost = !context.lost.is_empty()
         || survey.problems.iter().any(|problem| {
             matches!(problem.flaw.code, Code::Orphan | Code::LinkCountHigh | Code::BadDots)
         });
@@ -55,34 +55,34 @@ pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
         .node_indices()
         .filter(|node| survey[*node].record.is_dir() && survey[*node].reachable);
     for (number, node) in directories.enumerate() {
-        if scene.volume.codec.shape(&survey[node].record).slots != Slots::Fixed {
-            proposals.extend(entry_count(scene, node, has_lost && number < MOST_DIRECTORIES)?);
+        if context.volume.codec.shape(&survey[node].record).slots != Slots::Fixed {
+            candidates.extend(entry_count(context, node, has_lost && number < MOST_DIRECTORIES)?);
         }
     }
-    Ok(proposals)
+    Ok(candidates)
 }
 
 /// All the blocks that a node leads to, whatever its size says.
-fn reachable_blocks(scene: &Scene, node: NodeIx) -> Result<Runs> {
-    let layout = &scene.survey[node].layout;
+fn reachable_blocks(context: &Context, node: NodeIx) -> Result<Runs> {
+    let layout = &context.survey[node].layout;
     let mut data = layout.data.clone();
-    scene.overhang(node)?.runs().for_each(|run| data.push_run(run));
+    context.blocks_past_size(node)?.runs().for_each(|run| data.push_run(run));
     let stranded = layout.fault.iter().flat_map(|fault| &fault.stranded).map_while(|block| *block);
-    stranded.take_while(|block| scene.loose.contains(block.0)).for_each(|block| data.push(block));
+    stranded.take_while(|block| context.lost.contains(block.0)).for_each(|block| data.push(block));
     Ok(data)
 }
 
 /// A chain that goes on past the size should have ended there, and its other blocks been freed.
-fn surplus_blocks(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
-    let volume = scene.volume;
-    let Seen { record, layout, .. } = &scene.survey[node];
-    let tail = scene.overhang(node)?;
+fn surplus_blocks(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+    let volume = context.volume;
+    let Seen { record, layout, .. } = &context.survey[node];
+    let tail = context.blocks_past_size(node)?;
     let site = volume.codec.pointer_site(&volume.store, record, layout, layout.data.len())?;
     let Some(site) = site.filter(|_| !tail.is_empty() && tail.len() <= MOST_HIDDEN) else {
         return Ok(None);
     };
     let mut edits = vec![Edit::of(site, volume.codec.pointer_value(None))];
-    edits.extend(scene.writes_of(|store| {
+    edits.extend(context.writes_of(|store| {
         tail.runs().try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
     })?);
     let is_blank = tail.runs().try_fold(true, |blank, run| {
@@ -90,24 +90,32 @@ fn surplus_blocks(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
     })?;
     let effect = format!(
         "end {} at its size, without the {} too many",
-        scene.survey.label(node),
+        context.survey.label(node),
         count(tail.len(), "block")
     );
-    let proposal = Proposal::new(edits, effect, scene.symptoms_of(node, concerns_size));
+    let candidate = Candidate::new(edits, effect, context.findings_of(node, concerns_size));
+    let confidence = match ending_of(volume, record, &layout.data)? {
+        _ if !is_blank => Confidence::Possible,
+        Ending::Exact => Confidence::ForcedIfAlone,
+        // The file may end in zeros, and have too small a size.
+        _ if record.size > 0 => Confidence::Likely,
+        _ => Confidence::ForcedIfAlone,
+    };
     // It has to lead the same end mark without the freeing.
-    Ok(Some(Proposal {
-        is_guess: !is_blank,
+    Ok(Some(Candidate {
+        confidence,
         evidence: if is_blank { 10 } else { 0 },
-        claims: tail.runs().collect(),
-        ..proposal
+        recovers: tail.runs().collect(),
+        ..candidate
     }))
 }
 
 /// A blank block after the content is a spare only if it ends the chain.
-fn unended_spare(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
-    let volume = scene.volume;
-    let Seen { record, layout, .. } = &scene.survey[node];
-    let Some(spare) = scene.overhang(node)?.first().filter(|_| scene.has_spares()) else {
+fn unended_spare(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+    let volume = context.volume;
+    let Seen { record, layout, .. } = &context.survey[node];
+    let Some(spare) = context.blocks_past_size(node)?.first().filter(|_| context.has_spares())
+    else {
         return Ok(None);
     };
     let mut longer = layout.clone();
@@ -118,26 +126,26 @@ fn unended_spare(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
     {
         return Ok(None);
     }
-    let effect = format!("end {} after its spare block", scene.survey.label(node));
-    Ok(site.map(|site| Proposal {
+    let effect = format!("end {} after its spare block", context.survey.label(node));
+    Ok(site.map(|site| Candidate {
         evidence: CORROBORATED,
-        claims: RunSet::from(spare.0..spare.0 + 1),
-        ..Proposal::new(
+        recovers: RunSet::from(spare.0..spare.0 + 1),
+        ..Candidate::new(
             vec![Edit::of(site, volume.codec.pointer_value(None))],
             effect,
-            scene.symptoms_of(node, concerns_size),
+            context.findings_of(node, concerns_size),
         )
     }))
 }
 
 /// The size at which the data in a file's blocks ends.
-fn file_sizes(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
-    let volume = scene.volume;
+fn file_sizes(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+    let volume = context.volume;
     let geometry = volume.geometry();
-    let Seen { record, layout, .. } = &scene.survey[node];
-    let mut data = reachable_blocks(scene, node)?;
-    let claims = data.slice(layout.data.len()..data.len()).collect();
-    if let Some(Block(last)) = data.last().filter(|_| scene.has_spares() && data.len() > 1)
+    let Seen { record, layout, .. } = &context.survey[node];
+    let mut data = reachable_blocks(context, node)?;
+    let recovers = data.slice(layout.data.len()..data.len()).collect();
+    if let Some(Block(last)) = data.last().filter(|_| context.has_spares() && data.len() > 1)
         && holds_nothing(volume, &(last..last + 1))?
     {
         data.truncate(data.len() - 1);
@@ -148,14 +156,14 @@ fn file_sizes(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
         .map_or(Ok(Vec::new()), |extent| volume.store.bytes(extent.offset, extent.len as usize))?;
     let filled = bytes.iter().rposition(|byte| *byte != 0).map(|last| last as u64 + 1);
     let size = start + filled.unwrap_or(if data.len() > 1 { geometry.payload() } else { 0 });
-    let Some(edit) = resize(scene, record, Record { size, ..*record })? else { return Ok(None) };
+    let Some(edit) = resize(context, record, Record { size, ..*record })? else { return Ok(None) };
 
     let stored = volume.store.bytes(edit.offset, edit.bytes.len())?;
     let differing =
         stored.iter().zip(&edit.bytes).map(|(old, new)| (old ^ new).count_ones()).sum::<u32>();
     let ends_within = filled.is_some_and(|filled| filled + 8 <= geometry.payload());
     // Beside lost data, a chain that is too short more likely skips some of it.
-    let has_rival = size < record.size && scene.has_lost_data;
+    let has_rival = size < record.size && context.has_lost_data;
     let is_corroborated = ends_within
         && !has_rival
         && (differing == 1 || size % geometry.payload() == record.size % geometry.payload());
@@ -169,35 +177,37 @@ fn file_sizes(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
     };
     let effect = format!(
         "end {} where the data in its {} ends",
-        scene.survey.label(node),
+        context.survey.label(node),
         count(data.len(), "block")
     );
-    let proposal = Proposal::new(vec![edit], effect, scene.symptoms_of(node, concerns_size));
-    Ok(Some(Proposal { evidence, is_guess: !is_corroborated, claims, ..proposal }))
+    let candidate = Candidate::new(vec![edit], effect, context.findings_of(node, concerns_size));
+    // A file may end in zeros, so its blocks never force its size.
+    let confidence = if is_corroborated { Confidence::Likely } else { Confidence::Possible };
+    Ok(Some(Candidate { evidence, confidence, recovers, ..candidate }))
 }
 
 /// A count that stops at the last real entry.
-fn entry_count(scene: &Scene, node: NodeIx, looks_further: bool) -> Result<Option<Proposal>> {
-    let Scene { survey, volume, .. } = *scene;
+fn entry_count(context: &Context, node: NodeIx, looks_further: bool) -> Result<Option<Candidate>> {
+    let Context { survey, volume, .. } = *context;
     let Seen { record, layout, .. } = &survey[node];
     let last_real = survey.slots_of(node).rev().find(|slot| survey[*slot].role != Role::Void);
     let mut slots = last_real.map_or(0, |slot| survey[slot].number + 1);
     let ends_in_junk = survey.slots_of(node).next_back() != last_real;
-    let mut aims = scene.symptoms_of(node, concerns_size);
-    let mut claims = RunSet::default();
+    let mut explains = context.findings_of(node, concerns_size);
+    let mut recovers = RunSet::default();
     if looks_further && !ends_in_junk {
-        let data = reachable_blocks(scene, node)?;
+        let data = reachable_blocks(context, node)?;
         let mut hidden = Vec::new();
         let beyond = record.slots..record.slots.saturating_add(MOST_HIDDEN);
         volume.codec.read_slots(&volume.store, record, &data, beyond, |slot, _, entry| {
             hidden.extend(entry.map(|entry| (slot, entry)))
         })?;
         for (slot, entry) in hidden {
-            if leads_to_something_lost(scene, &entry, &mut claims)? {
+            if leads_to_something_lost(context, &entry, &mut recovers)? {
                 slots = slot + 1;
                 let lost = survey.by_address.get(&entry.target);
-                aims.extend(lost.into_iter().flat_map(|lost| {
-                    scene.symptoms_of(*lost, |code| {
+                explains.extend(lost.into_iter().flat_map(|lost| {
+                    context.findings_of(*lost, |code| {
                         matches!(code, Code::Orphan | Code::LinkCountHigh)
                     })
                 }));
@@ -213,7 +223,7 @@ fn entry_count(scene: &Scene, node: NodeIx, looks_further: bool) -> Result<Optio
         ends_in_junk
             && matches!(problem.subject, Subject::Slot(slot) if survey[slot].directory == node)
     });
-    aims.extend(junk.take(MOST_HIDDEN as usize).flat_map(|problem| scene.symptom(problem)));
+    explains.extend(junk.take(MOST_HIDDEN as usize).flat_map(|problem| context.key_of(problem)));
     let effect = format!("give {} its {}", survey.label(node), count(slots, "entry"));
     // An entry that is merely damaged, or that an unlink left behind, also ends a directory in junk.
     let is_name =
@@ -223,17 +233,30 @@ fn entry_count(scene: &Scene, node: NodeIx, looks_further: bool) -> Result<Optio
     let has_dangling = survey
         .slots_of(node)
         .any(|slot| survey[slot].role == Role::Void && survey[slot].number < slots);
-    let edit = resize(scene, record, Record { slots, ..*record })?;
-    Ok(edit.map(|edit| Proposal {
-        claims,
-        is_guess: drops_a_name || has_dangling || slots < record.slots && looks_further,
+    let edit = resize(context, record, Record { slots, ..*record })?;
+    let confidence = match volume.codec.shape(record).slots {
+        _ if drops_a_name || has_dangling || slots < record.slots && looks_further => {
+            Confidence::Possible
+        }
+        // Past the count there may be old entries, whose inodes other files have now.
+        Slots::Packed if slots < record.slots || !volume.has_inodes() => Confidence::ForcedIfAlone,
+        // Free slots may follow the last entry.
+        _ => Confidence::Likely,
+    };
+    Ok(edit.map(|edit| Candidate {
+        recovers,
+        confidence,
         evidence: -10 * i32::from(drops_a_name),
-        ..Proposal::new(vec![edit], effect, aims)
+        ..Candidate::new(vec![edit], effect, explains)
     }))
 }
 
-fn leads_to_something_lost(scene: &Scene, entry: &Entry, claims: &mut RunSet) -> Result<bool> {
-    let Scene { survey, volume, .. } = *scene;
+fn leads_to_something_lost(
+    context: &Context,
+    entry: &Entry,
+    recovers: &mut RunSet,
+) -> Result<bool> {
+    let Context { survey, volume, .. } = *context;
     if entry.name.is_empty() || entry.malformed {
         return Ok(false);
     } else if volume.has_inodes() {
@@ -246,7 +269,7 @@ fn leads_to_something_lost(scene: &Scene, entry: &Entry, claims: &mut RunSet) ->
     }
     let layout = volume.codec.layout(&volume.store, &volume.record_at(entry.target)?)?;
     let is_lost = layout.fault.is_none()
-        && layout.data.first().is_some_and(|first| scene.loose.contains(first.0));
-    layout.owned().filter(|_| is_lost).for_each(|run| claims.insert(run));
+        && layout.data.first().is_some_and(|first| context.lost.contains(first.0));
+    layout.owned().filter(|_| is_lost).for_each(|run| recovers.insert(run));
     Ok(is_lost)
 }

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::proposal::Symptom;
-use super::scene::Scene;
+use super::candidate::FindingKey;
+use super::context::Context;
 use crate::check::survey::{SlotIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
@@ -21,7 +21,7 @@ pub(super) struct Suspect {
     pub layout: Layout,
     pub label: String,
     pub via: Option<SlotIx>,
-    pub aims: Vec<Symptom>,
+    pub explains: Vec<FindingKey>,
 }
 
 pub(super) fn concerns_blocks(code: Code) -> bool {
@@ -42,10 +42,10 @@ pub(super) fn concerns_blocks(code: Code) -> bool {
     )
 }
 
-pub(super) fn suspects(scene: &Scene) -> Result<Vec<Suspect>> {
-    let Scene { survey, volume, .. } = *scene;
+pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
+    let Context { survey, volume, .. } = *context;
     let mut nodes = BTreeSet::new();
-    let mut slots = BTreeMap::<SlotIx, Vec<Symptom>>::new();
+    let mut slots = BTreeMap::<SlotIx, Vec<FindingKey>>::new();
     for problem in &survey.problems {
         match (&problem.subject, problem.flaw.code) {
             (Subject::Node(node), code) if concerns_blocks(code) || code == Code::BadDots => {
@@ -57,20 +57,20 @@ pub(super) fn suspects(scene: &Scene) -> Result<Vec<Suspect>> {
                 if !volume.has_inodes()
                     && matches!(code, Code::DirectoryTwice | Code::DirectoryCycle)
                 {
-                    slots.entry(*slot).or_default().extend(scene.symptom(problem));
+                    slots.entry(*slot).or_default().extend(context.key_of(problem));
                     let twin = survey
                         .by_address
                         .get(&survey[*slot].target)
                         .and_then(|node| survey[*node].via);
                     twin.into_iter().for_each(|twin| {
-                        slots.entry(twin).or_default().extend(scene.symptom(problem))
+                        slots.entry(twin).or_default().extend(context.key_of(problem))
                     });
                 } else if !volume.has_inodes()
                     && code == Code::JunkEntry
                     && !survey[*slot].name.iter().any(u8::is_ascii_control)
                 {
                     // With a name that nobody would give, it is no entry, whatever it points at.
-                    slots.entry(*slot).or_default().extend(scene.symptom(problem));
+                    slots.entry(*slot).or_default().extend(context.key_of(problem));
                 }
             }
             _ => {}
@@ -82,19 +82,19 @@ pub(super) fn suspects(scene: &Scene) -> Result<Vec<Suspect>> {
         nodes
             .iter()
             .filter_map(|node| survey[*node].layout.fault.as_ref()?.next)
-            .filter(|_| scene.has_spares()),
+            .filter(|_| context.has_spares()),
     );
     // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
     // marks do not reach, or by making a directory of some blank block.
     let mut has_lost_directory = false;
-    for piece in &scene.pieces {
-        near.extend(exit_of(scene, piece.blocks.last())?);
-        if let Some((records, first)) = volume.codec.slot_records().zip(piece.blocks.first()) {
+    for chain in &context.lost_chains {
+        near.extend(exit_of(context, chain.blocks.last())?);
+        if let Some((records, first)) = volume.codec.slot_records().zip(chain.blocks.first()) {
             has_lost_directory =
                 has_lost_directory || records.directory_at(&volume.store, first)?.is_some();
         }
     }
-    if volume.conventions().leaks != Leaks::Impossible && !scene.loose.is_empty() {
+    if volume.conventions().leaks != Leaks::Impossible && !context.lost.is_empty() {
         let unmarked = survey.owned.without(&survey.marks.used).without(&survey.marks.free);
         near.extend(unmarked.runs().take(MOST_UNSUSPECTED).map(|run| Block(run.start)));
     }
@@ -108,16 +108,16 @@ pub(super) fn suspects(scene: &Scene) -> Result<Vec<Suspect>> {
         let record = survey[node].record;
         // An alias has been stripped of its blocks.
         let layout = volume.codec.layout(&volume.store, &record)?;
-        let aims = scene.symptoms_of(node, concerns_blocks);
+        let explains = context.findings_of(node, concerns_blocks);
         suspects.push(Suspect {
             record,
             layout,
             label: survey.label(node),
             via: survey[node].via,
-            aims,
+            explains,
         });
     }
-    for (slot, aims) in slots.into_iter().take(MOST_SLOTS) {
+    for (slot, explains) in slots.into_iter().take(MOST_SLOTS) {
         let record = volume.record_at(Address(survey[slot].offset as u32))?;
         let label =
             escape(&survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned();
@@ -126,14 +126,15 @@ pub(super) fn suspects(scene: &Scene) -> Result<Vec<Suspect>> {
             layout: volume.codec.layout(&volume.store, &record)?,
             label,
             via: Some(slot),
-            aims,
+            explains,
         });
     }
     Ok(suspects)
 }
 
 /// The block that a lost chain leads back into.
-pub(super) fn exit_of(scene: &Scene, last: Option<Block>) -> Result<Option<Block>> {
-    let link = last.map(|last| scene.volume.codec.next(&scene.volume.store, last)).transpose()?;
+pub(super) fn exit_of(context: &Context, last: Option<Block>) -> Result<Option<Block>> {
+    let link =
+        last.map(|last| context.volume.codec.next(&context.volume.store, last)).transpose()?;
     Ok(if let Some(Link::To(exit)) = link { Some(exit) } else { None })
 }

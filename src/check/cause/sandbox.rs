@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::proposal::{Edit, Symptom};
-use super::scene::Scene;
+use super::candidate::{Edit, FindingKey};
+use super::context::Context;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Survey;
 use crate::check::survey_as_known;
@@ -16,18 +16,18 @@ use crate::format::{self, Address, Format, Layout, Leaks, Record, RunSet};
 use crate::volume::Volume;
 
 /// A volume whose writes are staged and taken back, and never committed.
-pub(super) struct Bench {
+pub(super) struct Sandbox {
     volume: Volume,
     format: Format,
 }
 
 /// What a check says after some edits.
 pub(super) struct Outcome {
-    pub vanished: Vec<Symptom>,
-    /// The loose blocks that now have an owner, or are free.
-    pub claims: RunSet,
+    pub vanished: Vec<FindingKey>,
+    /// The lost blocks that now have an owner, or are free.
+    pub recovers: RunSet,
     /// New errors in what could be seen before.
-    pub made: Vec<Symptom>,
+    pub made: Vec<FindingKey>,
     pub new_warnings: usize,
     /// The blocks that are lost or shared, and were not.
     pub harmed: RunSet,
@@ -36,7 +36,7 @@ pub(super) struct Outcome {
     pub leaves_errors: bool,
 }
 
-impl Bench {
+impl Sandbox {
     pub fn new(device: Arc<dyn Device>, format: Format) -> Result<Self> {
         Ok(Self { volume: Volume::over(Store::fresh(device)?, Some(format))?, format })
     }
@@ -75,7 +75,7 @@ impl Bench {
     /// None if the image would no longer open, or be checked to its end.
     pub fn check_after<'e>(
         &mut self,
-        scene: &Scene,
+        context: &Context,
         edits: impl Iterator<Item = &'e Edit>,
     ) -> Result<Option<Outcome>> {
         let format = self.format;
@@ -87,59 +87,63 @@ impl Bench {
             volume.codec = before;
             after.map(Some)
         })?;
-        after.filter(|after| !after.abandoned).map(|after| compare(scene, &after)).transpose()
+        after.filter(|after| !after.abandoned).map(|after| compare(context, &after)).transpose()
     }
 }
 
-fn symptoms(survey: &Survey) -> impl Iterator<Item = Symptom> + '_ {
-    survey.problems.iter().filter_map(|problem| Symptom::of(survey, problem))
+fn keys(survey: &Survey) -> impl Iterator<Item = FindingKey> + '_ {
+    survey.problems.iter().filter_map(|problem| FindingKey::of(survey, problem))
 }
 
-fn compare(scene: &Scene, after: &Survey) -> Result<Outcome> {
-    let before = scene.survey;
-    let old: HashSet<Symptom> = symptoms(before).collect();
-    let new: HashSet<Symptom> = symptoms(after).collect();
+fn compare(context: &Context, after: &Survey) -> Result<Outcome> {
+    let before = context.survey;
+    let old: HashSet<FindingKey> = keys(before).collect();
+    let new: HashSet<FindingKey> = keys(after).collect();
     let was_reached = |address: &Address| {
         before.by_address.get(address).is_some_and(|node| before[*node].reachable)
     };
-    let appeared = symptoms(after).filter(|symptom| {
+    let appeared = keys(after).filter(|key| {
         // Which of a block's owners is blamed may change; the blocks themselves are compared.
-        !old.contains(symptom)
-            && symptom.code.info().severity == Severity::Error
-            && symptom.code != crate::finding::Code::CrossLink
+        !old.contains(key)
+            && key.code.info().severity == Severity::Error
+            && key.code != crate::finding::Code::CrossLink
     });
     let (made, uncovered): (Vec<_>, Vec<_>) =
-        appeared.partition(|symptom| symptom.holder.as_ref().is_none_or(was_reached));
+        appeared.partition(|key| key.holder.as_ref().is_none_or(was_reached));
     let reached = |survey: &Survey| survey.nodes.iter().filter(|seen| seen.reachable).count();
     let revealed = reached(after).saturating_sub(reached(before));
     let newly_shared = after.shared.without(&before.shared);
-    let mut claims = before.lost.without(&after.lost);
-    scene.loose.runs().flat_map(|run| after.owned.within(run)).for_each(|run| claims.insert(run));
-    let leaks = scene.volume.conventions().leaks;
+    let mut recovers = before.lost.without(&after.lost);
+    context
+        .lost
+        .runs()
+        .flat_map(|run| after.owned.within(run))
+        .for_each(|run| recovers.insert(run));
+    let leaks = context.volume.conventions().leaks;
     let uncovered = uncovered.len() + usize::from(!newly_shared.is_empty());
     let mut harmed = if revealed == 0 { newly_shared } else { RunSet::default() };
     for run in after
         .marks
         .used
         .without(&after.owned)
-        .without(&scene.loose)
+        .without(&context.lost)
         .runs()
         .filter(|_| leaks != Leaks::Impossible)
     {
         // Where leaks are routine, the wrong pointer may have hit one.
-        if leaks != Leaks::Routine || !holds_nothing(scene.volume, &run)? {
+        if leaks != Leaks::Routine || !holds_nothing(context.volume, &run)? {
             harmed.insert(run);
         }
     }
     Ok(Outcome {
-        vanished: symptoms(before).filter(|symptom| !new.contains(symptom)).collect(),
-        claims,
+        vanished: keys(before).filter(|key| !new.contains(key)).collect(),
+        recovers,
         made,
         new_warnings: new
             .difference(&old)
-            .filter(|symptom| {
-                symptom.code.info().severity == Severity::Warning
-                    && symptom.holder.as_ref().is_some_and(was_reached)
+            .filter(|key| {
+                key.code.info().severity == Severity::Warning
+                    && key.holder.as_ref().is_some_and(was_reached)
             })
             .count(),
         harmed,

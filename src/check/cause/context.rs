@@ -1,13 +1,14 @@
-//! A damaged image, indexed for those who propose edits to it.
+//! A damaged image, with the indexes that the search for candidates needs.
 
 use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 
-use super::proposal::{Edit, Symptom};
+use super::candidate::{Edit, FindingKey};
 use crate::check::anatomy::Anatomy;
 use crate::check::lost::chains_in;
 use crate::check::marks::holds_nothing;
+use crate::check::overwritten::{self, Overwritten};
 use crate::check::survey::{NodeIx, Problem, Subject, Survey};
 use crate::device::Store;
 use crate::error::Result;
@@ -16,34 +17,35 @@ use crate::format::{Address, Block, Leaks, Link, RunSet, Runs};
 use crate::volume::Volume;
 
 /// With more unreachable blocks than this, the damage is no single field's.
-const MOST_LOOSE: u32 = 1 << 20;
+const MOST_LOST: u32 = 1 << 20;
 
 /// Without marks, only so many unowned blocks are searched for data.
 const MOST_SEARCHED: usize = 1 << 14;
 
 /// Blocks that belong together, and that nothing reaches.
-pub(super) struct Piece {
+pub(super) struct LostChain {
     pub blocks: Runs,
     pub is_blank: bool,
 }
 
-pub(super) struct Scene<'a> {
+pub(super) struct Context<'a> {
     pub volume: &'a Volume,
     pub survey: &'a Survey,
     pub anatomy: Anatomy<'a>,
+    pub overwritten: Vec<Overwritten>,
     /// The blocks that a wrong pointer may have left behind.
-    pub loose: RunSet,
+    pub lost: RunSet,
     /// Those as chains or, where blocks are not chained, one by one.
-    pub pieces: Vec<Piece>,
+    pub lost_chains: Vec<LostChain>,
     pub has_lost_data: bool,
     /// Whether the entries of a directory mostly start in rising blocks, as when made one by one.
-    pub is_orderly: bool,
-    /// From the start of each run of a piece to that piece.
-    piece_at: BTreeMap<u32, usize>,
+    pub is_in_order: bool,
+    /// From the start of each run of a chain to that chain.
+    chain_at: BTreeMap<u32, usize>,
     problems_of: HashMap<NodeIx, Vec<&'a Problem>>,
 }
 
-fn loose_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
+fn lost_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     if volume.conventions().leaks != Leaks::Impossible {
         return Ok(survey.marks.used.without(&survey.owned));
     }
@@ -55,17 +57,17 @@ fn loose_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
         true => survey.marks.free.clone(),
         false => RunSet::from(geometry.blocks.clone()).without(&survey.owned),
     };
-    let mut loose = RunSet::default();
+    let mut lost = RunSet::default();
     let present: Vec<_> = unowned.within(0..in_file as u32).collect();
     for block in present.into_iter().flatten().rev().take(MOST_SEARCHED) {
         if !volume.store.is_blank(geometry.span(&(block..block + 1)))? {
-            loose.insert(block..block + 1);
+            lost.insert(block..block + 1);
         }
     }
-    Ok(loose)
+    Ok(lost)
 }
 
-fn is_orderly(survey: &Survey) -> bool {
+fn is_in_order(survey: &Survey) -> bool {
     let start = |node: NodeIx| survey[node].layout.data.first();
     let mut steps = Vec::new();
     for directory in survey.node_indices().filter(|node| survey[*node].record.is_dir()).take(64) {
@@ -81,28 +83,28 @@ fn is_orderly(survey: &Survey) -> bool {
     steps.len() >= falls + 3 && 10 * falls.saturating_sub(1) <= steps.len()
 }
 
-impl<'a> Scene<'a> {
+impl<'a> Context<'a> {
     pub fn new(volume: &'a Volume, survey: &'a Survey) -> Result<Self> {
-        let loose = loose_blocks(volume, survey)?;
+        let lost = lost_blocks(volume, survey)?;
         let groups = match volume.is_chained() {
-            _ if loose.count() > MOST_LOOSE => Vec::new(),
-            true => chains_in(volume, &loose)?,
-            false => loose
+            _ if lost.count() > MOST_LOST => Vec::new(),
+            true => chains_in(volume, &lost)?,
+            false => lost
                 .runs()
                 .flatten()
                 .take(MOST_SEARCHED)
                 .map(|block| Runs::from_iter([Block(block)]))
                 .collect(),
         };
-        let mut pieces = Vec::new();
-        let mut piece_at = BTreeMap::new();
+        let mut lost_chains = Vec::new();
+        let mut chain_at = BTreeMap::new();
         for blocks in groups {
-            piece_at.extend(blocks.runs().map(|run| (run.start, pieces.len())));
+            chain_at.extend(blocks.runs().map(|run| (run.start, lost_chains.len())));
             let mut is_blank = true;
             for Block(block) in blocks.blocks().take(4) {
                 is_blank = is_blank && holds_nothing(volume, &(block..block + 1))?;
             }
-            pieces.push(Piece { blocks, is_blank });
+            lost_chains.push(LostChain { blocks, is_blank });
         }
         let mut problems_of = HashMap::<_, Vec<_>>::default();
         for problem in &survey.problems {
@@ -114,11 +116,12 @@ impl<'a> Scene<'a> {
             volume,
             survey,
             anatomy: Anatomy::new(volume, survey)?,
-            loose,
-            has_lost_data: pieces.iter().any(|piece| !piece.is_blank),
-            is_orderly: is_orderly(survey),
-            pieces,
-            piece_at,
+            overwritten: overwritten::find(volume, survey)?,
+            lost,
+            has_lost_data: lost_chains.iter().any(|chain| !chain.is_blank),
+            is_in_order: is_in_order(survey),
+            lost_chains,
+            chain_at,
             problems_of,
         })
     }
@@ -145,27 +148,27 @@ impl<'a> Scene<'a> {
         shared.is_some_and(|block| !survey.owners(block).iter().any(holds_it))
     }
 
-    /// The pieces that these blocks touch, in order.
-    pub fn pieces_of(&self, blocks: &RunSet) -> Vec<usize> {
+    /// The lost chains that these blocks touch, in order.
+    pub fn lost_chains_in(&self, blocks: &RunSet) -> Vec<usize> {
         let mut touched = Vec::new();
-        for run in blocks.runs().flat_map(|run| self.loose.within(run)) {
-            let first = self.piece_at.range(..=run.start).next_back();
+        for run in blocks.runs().flat_map(|run| self.lost.within(run)) {
+            let first = self.chain_at.range(..=run.start).next_back();
             touched
-                .extend(first.into_iter().chain(self.piece_at.range(run)).map(|(_, piece)| *piece));
+                .extend(first.into_iter().chain(self.chain_at.range(run)).map(|(_, chain)| *chain));
         }
         touched.sort_unstable();
         touched.dedup();
         touched
     }
 
-    /// The loose blocks that a chain goes on through, after the size has ended it.
-    pub fn overhang(&self, node: NodeIx) -> Result<Runs> {
+    /// The lost blocks that a chain goes on through, after the size has ended it.
+    pub fn blocks_past_size(&self, node: NodeIx) -> Result<Runs> {
         let mut blocks = Runs::default();
-        let mut left = MOST_LOOSE;
+        let mut left = MOST_LOST;
         let mut next = self.survey[node].layout.fault.as_ref().and_then(|fault| fault.next);
         let mut seen = RunSet::default();
         while let Some(block) =
-            next.filter(|block| left > 0 && self.loose.contains(block.0) && !seen.contains(block.0))
+            next.filter(|block| left > 0 && self.lost.contains(block.0) && !seen.contains(block.0))
         {
             blocks.push(block);
             seen.insert(block.0..block.0 + 1);
@@ -179,21 +182,21 @@ impl<'a> Scene<'a> {
         Ok(blocks)
     }
 
-    pub fn symptom(&self, problem: &Problem) -> Vec<Symptom> {
-        Vec::from_iter(Symptom::of(self.survey, problem))
+    pub fn key_of(&self, problem: &Problem) -> Vec<FindingKey> {
+        Vec::from_iter(FindingKey::of(self.survey, problem))
     }
 
     /// Those of one node that have one of these codes.
-    pub fn symptoms_of(&self, node: NodeIx, is_wanted: impl Fn(Code) -> bool) -> Vec<Symptom> {
+    pub fn findings_of(&self, node: NodeIx, is_wanted: impl Fn(Code) -> bool) -> Vec<FindingKey> {
         let problems = self.problems_of.get(&node).into_iter().flatten();
         problems
             .filter(|problem| is_wanted(problem.flaw.code))
-            .filter_map(|problem| Symptom::of(self.survey, problem))
+            .filter_map(|problem| FindingKey::of(self.survey, problem))
             .collect()
     }
 
     /// Whether a node was found wanting already.
-    pub fn has_symptom_at(&self, holder: Option<Address>) -> bool {
+    pub fn has_finding_at(&self, holder: Option<Address>) -> bool {
         holder
             .and_then(|address| self.survey.by_address.get(&address))
             .is_some_and(|node| self.problems_of.contains_key(node))
@@ -226,7 +229,7 @@ impl<'a> Scene<'a> {
     }
 
     /// Of these edits, only what they do to the field at `offset`. None if that is nothing.
-    pub fn confine(&self, edits: &[Edit], offset: u64) -> Result<Option<Edit>> {
+    pub fn only_field(&self, edits: &[Edit], offset: u64) -> Result<Option<Edit>> {
         let bytes = self.anatomy.locate(offset)?.bytes;
         if bytes.end - bytes.start > 256 {
             return Ok(None);
@@ -243,7 +246,7 @@ impl<'a> Scene<'a> {
             let [old, new] =
                 [self.bytes_after(plain, bytes.clone())?, self.bytes_after(changed, bytes)?];
             if let Some(first) = old.iter().zip(&new).position(|(old, new)| old != new) {
-                return self.confine(changed, edit.offset + first as u64);
+                return self.only_field(changed, edit.offset + first as u64);
             }
         }
         Ok(None)

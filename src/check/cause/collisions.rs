@@ -1,25 +1,25 @@
-//! Proposals for a file that grew into a block in use.
+//! Candidates for a file that grew into a block in use.
 
+use super::candidate::{Candidate, Confidence, Edit};
+use super::context::Context;
 use super::pointers::WORSE_FIT;
-use super::proposal::{Edit, Proposal};
-use super::scene::Scene;
 use super::suspects::concerns_blocks;
 use crate::check::survey::NodeIx;
 use crate::error::Result;
 use crate::format::Record;
 
-const MOST_INTRUDERS: usize = 256;
+const MOST_FILES: usize = 256;
 
 /// It should have stopped before that block, and if it wrote its
 /// end mark there, the block's owner gets its link back.
-pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
-    let Scene { survey, volume, .. } = *scene;
+pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+    let Context { survey, volume, .. } = *context;
     let codec = &volume.codec;
     let mut losers: Vec<(&NodeIx, &Vec<u32>)> =
         survey.losers.iter().filter(|_| volume.is_chained()).collect();
     losers.sort_unstable();
-    let mut proposals = Vec::new();
-    for (&node, positions) in losers.into_iter().take(MOST_INTRUDERS) {
+    let mut candidates = Vec::new();
+    for (&node, positions) in losers.into_iter().take(MOST_FILES) {
         let (record, layout) = (&survey[node].record, &survey[node].layout);
         let Some((&position, block)) =
             positions.first().and_then(|first| Some((first, layout.data.get(*first)?)))
@@ -35,14 +35,14 @@ pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
             continue;
         }
         let mut edits = vec![Edit::of(site, codec.pointer_value(None))];
-        edits.extend(super::sizes::resize(scene, record, shorter)?);
+        edits.extend(super::sizes::resize(context, record, shorter)?);
         let (its_record, its_layout) = (&survey[victim].record, &survey[victim].layout);
         let missing = codec.blocks_for(its_record).saturating_sub(its_layout.data.len());
-        let tail = scene
-            .pieces
+        let tail = context
+            .lost_chains
             .iter()
-            .find(|piece| piece.blocks.len() == missing)
-            .map(|piece| &piece.blocks);
+            .find(|chain| chain.blocks.len() == missing)
+            .map(|chain| &chain.blocks);
         let next = its_layout
             .data
             .get(place + 1)
@@ -53,17 +53,18 @@ pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
         {
             edits.push(Edit::of(site, codec.pointer_value(Some(next))));
         }
-        let aims = [node, victim].map(|node| scene.symptoms_of(node, concerns_blocks)).concat();
+        let explains =
+            [node, victim].map(|node| context.findings_of(node, concerns_blocks)).concat();
         let effect = format!(
             "keep {} out of {block}, which belongs to {}",
             survey.label(node),
             survey.label(victim)
         );
-        proposals.push(Proposal {
-            is_guess: true,
+        candidates.push(Candidate {
+            confidence: Confidence::Possible,
             evidence: WORSE_FIT,
-            ..Proposal::new(edits, effect, aims)
+            ..Candidate::new(edits, effect, explains)
         });
     }
-    Ok(proposals)
+    Ok(candidates)
 }

@@ -1,7 +1,7 @@
-//! Proposals for a pointer past a node's size, which should be none.
+//! Candidates for a pointer past a node's size, which should be none.
 
-use super::proposal::Proposal;
-use super::scene::Scene;
+use super::candidate::Candidate;
+use super::context::Context;
 use crate::check::survey::{NodeIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
@@ -14,9 +14,9 @@ fn may_come_from_one(code: Code) -> bool {
     matches!(code, Code::BadPointer | Code::CrossLink | Code::MarkedFree)
 }
 
-pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
+pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
     let mut nodes: Vec<NodeIx> = Vec::new();
-    for problem in scene.survey.problems.iter().filter(|_| !scene.volume.is_chained()) {
+    for problem in context.survey.problems.iter().filter(|_| !context.volume.is_chained()) {
         if let (Subject::Node(node), true) =
             (&problem.subject, may_come_from_one(problem.flaw.code))
         {
@@ -25,12 +25,12 @@ pub(super) fn propose(scene: &Scene) -> Result<Vec<Proposal>> {
     }
     nodes.sort_unstable();
     nodes.dedup();
-    nodes.into_iter().filter_map(|node| without_stray(scene, node).transpose()).collect()
+    nodes.into_iter().filter_map(|node| without_stray(context, node).transpose()).collect()
 }
 
-fn without_stray(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
-    let codec = &scene.volume.codec;
-    let (record, old) = (&scene.survey[node].record, &scene.survey[node].layout);
+fn without_stray(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+    let codec = &context.volume.codec;
+    let (record, old) = (&context.survey[node].record, &context.survey[node].layout);
     if old.data.len() != codec.blocks_for(record)
         || old.surplus == 0 && !old.has_fault(Code::BadPointer)
     {
@@ -38,16 +38,16 @@ fn without_stray(scene: &Scene, node: NodeIx) -> Result<Option<Proposal>> {
     }
     let layout =
         Layout { data: old.data.clone(), extra: old.needed_extra().to_vec(), ..Layout::default() };
-    let writes = scene.writes_of(|store| {
+    let writes = context.writes_of(|store| {
         codec.link(store, record, &layout, layout.data.len())?;
         codec.write_record(store, record, Some(&layout))
     })?;
     let Some(first) = writes.first() else { return Ok(None) };
-    let stored = scene.volume.store.bytes(first.offset, first.bytes.len())?;
+    let stored = context.volume.store.bytes(first.offset, first.bytes.len())?;
     let changed = stored.iter().zip(&first.bytes).position(|(old, new)| old != new).unwrap_or(0);
-    let effect = format!("end {} at its size", scene.survey.label(node));
-    Ok(scene.confine(&writes, first.offset + changed as u64)?.map(|edit| Proposal {
+    let effect = format!("end {} at its size", context.survey.label(node));
+    Ok(context.only_field(&writes, first.offset + changed as u64)?.map(|edit| Candidate {
         evidence: NOT_NEEDED,
-        ..Proposal::new(vec![edit], effect, scene.symptoms_of(node, may_come_from_one))
+        ..Candidate::new(vec![edit], effect, context.findings_of(node, may_come_from_one))
     }))
 }

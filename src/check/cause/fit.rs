@@ -2,11 +2,13 @@
 //!
 //! The scores are on the scale of those in `choice`, where an explained error is worth 40.
 
-use super::scene::Scene;
+use super::context::Context;
+use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{NodeIx, SlotIx};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::format::{Address, Block, Layout, Record, Runs};
+use crate::volume::Volume;
 
 /// Allocators hand out neighbouring blocks, within a file and from one file to the next.
 const ADJOINS: i32 = 30;
@@ -28,20 +30,25 @@ fn follows(before: Option<Block>, after: Option<Block>) -> bool {
     before.is_some_and(|before| Some(before.next()) == after)
 }
 
+/// Whether the data in a file's last block stops just where its size says.
+pub(super) fn ends_at_size(volume: &Volume, record: &Record, data: &Runs) -> Result<bool> {
+    Ok(record.is_dir() || record.size == 0 || ending_of(volume, record, data)? >= Ending::NoSign)
+}
+
 /// A node, with those that were probably made just before and just after it.
-pub(super) struct Setting<'a> {
-    scene: &'a Scene<'a>,
+pub(super) struct Neighbours<'a> {
+    context: &'a Context<'a>,
     before: Option<&'a Layout>,
     after: Option<&'a Layout>,
 }
 
-impl<'a> Setting<'a> {
-    pub fn new(scene: &'a Scene<'a>, address: Address, via: Option<SlotIx>) -> Self {
-        let survey = scene.survey;
+impl<'a> Neighbours<'a> {
+    pub fn new(context: &'a Context<'a>, address: Address, via: Option<SlotIx>) -> Self {
+        let survey = context.survey;
         let has_blocks = |node: &NodeIx| !survey[*node].layout.data.is_empty();
         let neighbour = |step: i32| {
             let near = (1..=4).map(|distance| distance * step);
-            match (scene.volume.has_inodes(), via) {
+            match (context.volume.has_inodes(), via) {
                 (true, _) => near
                     .filter_map(|step| {
                         survey
@@ -64,7 +71,7 @@ impl<'a> Setting<'a> {
             }
         };
         let [before, after] = [-1, 1].map(|step| neighbour(step).map(|node| &survey[node].layout));
-        Self { scene, before, after }
+        Self { context, before, after }
     }
 
     /// The last block of the node before.
@@ -90,13 +97,13 @@ impl<'a> Setting<'a> {
         if changed.start == 0 {
             score += FOLLOWS_SIBLING * i32::from(follows(self.block_before(), first));
         }
-        if changed.start == 0 && self.scene.is_orderly {
+        if changed.start == 0 && self.context.is_in_order {
             let [before, after] = [self.before, self.after]
                 .map(|layout| layout.and_then(|layout| layout.data.first()));
             score +=
                 RISES * (i32::from(before < first) + i32::from(after.is_none() || first < after));
         }
-        if self.scene.is_orderly {
+        if self.context.is_in_order {
             score += RISES
                 * (i32::from(previous.is_some() && previous < first) + i32::from(last < next));
         }
@@ -107,7 +114,7 @@ impl<'a> Setting<'a> {
         if record.is_dir() || record.size == 0 {
             return Ok(score);
         }
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         if changed.end >= volume.codec.blocks_for(record)
             && changed.start < volume.codec.blocks_for(record)
         {
@@ -129,7 +136,7 @@ impl<'a> Setting<'a> {
 
     /// By where the data in the last block ends, against where the size says that it does.
     fn ending(&self, record: &Record, data: &Runs) -> Result<i32> {
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         let payload = volume.geometry().payload();
         let start = (record.size - 1) / payload * payload;
         let Some(extent) = volume.geometry().extents(data, start..start + payload).next() else {
@@ -137,23 +144,28 @@ impl<'a> Setting<'a> {
         };
         let bytes = volume.store.bytes(extent.offset, extent.len as usize)?;
         let filled = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as i64 + 1);
-        Ok(match filled - (record.size - start) as i64 {
-            0 if filled + 8 > payload as i64 => ENDS_NEARLY,
-            0 => ENDS_EXACTLY,
-            -2..=2 if filled > 0 => ENDS_NEARLY,
-            -16.. => JUNK_FOLLOWS,
-            _ => STOPS_EARLY,
-        })
+        Ok(ending_score(filled, (record.size - start) as i64, payload as i64))
     }
 
     fn sample(&self, record: &Record, data: &Runs, position: u32) -> Result<Vec<u8>> {
-        let volume = self.scene.volume;
+        let volume = self.context.volume;
         let payload = volume.geometry().payload();
         let start = u64::from(position) * payload;
         let bytes = start..record.size.min(start + payload.min(SAMPLE)).max(start);
         let extent = volume.geometry().extents(data, bytes).next();
         extent
             .map_or(Ok(Vec::new()), |extent| volume.store.bytes(extent.offset, extent.len as usize))
+    }
+}
+
+/// For a last block whose data has `filled` bytes, where the size wants `wanted`.
+fn ending_score(filled: i64, wanted: i64, payload: i64) -> i32 {
+    match filled - wanted {
+        0 if filled + 8 > payload => ENDS_NEARLY,
+        0 => ENDS_EXACTLY,
+        -2..=2 if filled > 0 => ENDS_NEARLY,
+        -16.. => JUNK_FOLLOWS,
+        _ => STOPS_EARLY,
     }
 }
 
@@ -172,4 +184,29 @@ fn texture(own: &[u8], other: &[u8]) -> i32 {
         own.windows(3).map(hash).filter(|bit| seen[bit / 64] >> (bit % 64) & 1 != 0).count();
     // A few bytes prove little either way.
     (SAME_TEXTURE * shared / own.len().max(32)) as i32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn data_that_ends_at_the_size_is_the_best_sign_unless_it_fills_the_block() {
+        assert!(ending_score(300, 300, 512) > ending_score(512, 512, 512));
+        // A binary may end in a zero or two.
+        assert!(ending_score(298, 300, 512) > ending_score(512, 300, 512));
+        // Drivers leave old bytes past the end more often than files end in many zeros.
+        assert!(ending_score(512, 300, 512) > ending_score(100, 300, 512));
+    }
+
+    #[test]
+    fn blocks_of_one_text_resemble_each_other_more_than_other_data() {
+        let log = |start: u32| {
+            (start..start + 30).map(|line| format!("GET /page/{line} 200\n")).collect::<String>()
+        };
+        let prose = "the quick brown fox jumps over the lazy dog ".repeat(12);
+        assert!(texture(log(0).as_bytes(), log(30).as_bytes()) > ADJOINS);
+        assert!(texture(log(0).as_bytes(), prose.as_bytes()) < 5);
+        assert!(texture(b"GET", log(0).as_bytes()) < 5);
+    }
 }

@@ -1,0 +1,253 @@
+//! Causes that are whole blocks: overwritten ones, and stale blocks of inodes or entries.
+//!
+//! An overwritten table or block of pointers can be rebuilt from the rest. For the others there is no
+//! edit. They are named, and the rules of repair save what they held the way to.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::candidate::{BlamedBlock, Candidate, Confidence, Edit, FindingKey};
+use super::choice::{Choice, Choices};
+use super::context::Context;
+use crate::check::overwritten::{Content, Overwritten, Purpose, impossible_links};
+use crate::check::survey::{NodeIx, Problem, Subject};
+use crate::error::Result;
+use crate::finding::{Code, Severity};
+use crate::format::{Block, Run, RunSet};
+use crate::text::count;
+
+/// A driver may count a table's blocks from its start, and not from the image's. So as many entries
+/// beyond each end of an overwritten block are cleared too, if they are impossible.
+const OVERLAP: u32 = 16;
+
+/// The part of its region that lies in the same block as `offset`, and that region's name.
+pub(super) fn table_block(context: &Context, offset: u64) -> (Range<u64>, String) {
+    let size = u64::from(context.volume.geometry().block_size);
+    let (bounds, region) = context.anatomy.region_at(offset);
+    let start = offset - offset % size;
+    let name = format!("a block of the {}", region.map_or("image", |region| region.name));
+    (start.max(bounds.start)..(start + size).min(bounds.end), name)
+}
+
+fn blamed(context: &Context, block: &Overwritten) -> BlamedBlock {
+    let label = |node: &NodeIx| context.survey.label(*node);
+    let table = || table_block(context, block.bytes.start).1;
+    let (name, expected) = match &block.purpose {
+        Purpose::Superblock => ("the superblock".into(), "a superblock"),
+        Purpose::Inodes(numbers) if numbers.len() == 1 => {
+            (format!("inode {}", numbers.start), "an inode")
+        }
+        Purpose::Inodes(_) => (table(), "inodes"),
+        Purpose::Links(_) => (table(), "links"),
+        Purpose::Marks => (table(), "marks"),
+        Purpose::Directory(node) => {
+            (format!("a block of the directory {}", label(node)), "entries")
+        }
+        Purpose::Pointers(node) => (format!("a pointer block of {}", label(node)), "pointers"),
+        Purpose::Content(node) => (format!("a block of {}", label(node)), "content"),
+    };
+    let (state, found) = match block.content {
+        Content::Zeros => ("is all zeros".into(), "zeros"),
+        Content::CopyOf(offset) => (
+            format!(
+                "has the same bytes as the block at {offset:#x}, as after a write to the wrong place"
+            ),
+            "a copy",
+        ),
+        Content::Junk => (format!("holds other data in place of {expected}"), "other data"),
+    };
+    BlamedBlock { bytes: block.bytes.clone(), name, state, found, expected }
+}
+
+fn candidate_for(
+    context: &Context,
+    block: &Overwritten,
+    edits: Vec<Edit>,
+    effect: String,
+) -> Candidate {
+    let survey = context.survey;
+    let own = block.problems.iter().map(|index| &survey.problems[*index]);
+    let hides_nodes = matches!(block.purpose, Purpose::Inodes(_) | Purpose::Directory(_));
+    // What such a block led to is now unreachable, and is missing from the counts.
+    let follows = |problem: &&Problem| match (&problem.subject, problem.flaw.code) {
+        (_, Code::Orphan | Code::LinkCountHigh) => hides_nodes,
+        (Subject::Node(node), _) => {
+            [Purpose::Pointers(*node), Purpose::Content(*node)].contains(&block.purpose)
+        }
+        _ => false,
+    };
+    let explains = own
+        .chain(survey.problems.iter().filter(follows))
+        .filter_map(|problem| FindingKey::of(survey, problem));
+    Candidate {
+        block: Some(blamed(context, block)),
+        confidence: Confidence::Likely,
+        recovers: if block.purpose == Purpose::Superblock {
+            RunSet::default()
+        } else {
+            survey.lost.clone()
+        },
+        ..Candidate::new(edits, effect, explains.collect())
+    }
+}
+
+/// The overwritten blocks that can be written anew.
+pub(super) fn rebuilt(context: &Context) -> Result<Vec<Candidate>> {
+    let mut candidates = Vec::new();
+    for block in &context.overwritten {
+        let rebuilt = match &block.purpose {
+            Purpose::Links(blocks) => cleared_links(context, blocks)?,
+            Purpose::Pointers(node) if context.overwritten.len() == 1 => {
+                refilled_pointers(context, *node, &block.bytes)?
+            }
+            _ => None,
+        };
+        candidates
+            .extend(rebuilt.map(|(edits, effect)| candidate_for(context, block, edits, effect)));
+    }
+    Ok(candidates)
+}
+
+/// With its entries marked unused, the table is a stale one, which the next round knows how to chain.
+fn cleared_links(context: &Context, blocks: &Run) -> Result<Option<(Vec<Edit>, String)>> {
+    let volume = context.volume;
+    let all = &volume.geometry().blocks;
+    let around = blocks.start.saturating_sub(OVERLAP).max(all.start)
+        ..blocks.end.saturating_add(OVERLAP).min(all.end);
+    let mut unknown = RunSet::from(blocks.start..blocks.end.min(all.end));
+    impossible_links(volume, &around)?
+        .into_iter()
+        .for_each(|Block(block)| unknown.insert(block..block + 1));
+    let mut edits = context.writes_of(|store| {
+        unknown.runs().try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
+    })?;
+    // Some formats also blank the blocks that they free.
+    let table = context.anatomy.region_at(volume.codec.mark_offset(Block(blocks.start))).0;
+    edits.retain(|edit| table.contains(&edit.offset));
+    Ok((!edits.is_empty()).then(|| (edits, "forget what it says, and chain the files anew".into())))
+}
+
+/// If exactly as many blocks are lost as a file lacks, they are its own, and were taken in order.
+fn refilled_pointers(
+    context: &Context,
+    node: NodeIx,
+    bytes: &Range<u64>,
+) -> Result<Option<(Vec<Edit>, String)>> {
+    let Context { volume, survey, .. } = *context;
+    let (record, layout) = (&survey[node].record, &survey[node].layout);
+    let missing = volume.codec.blocks_for(record).saturating_sub(layout.data.len());
+    // One wrong pointer is left to the search for single fields.
+    if missing < 2 || survey.lost.count() != missing {
+        return Ok(None);
+    }
+    let mut edits =
+        vec![Edit { offset: bytes.start, bytes: vec![0; (bytes.end - bytes.start) as usize] }];
+    for (position, block) in (layout.data.len()..).zip(survey.lost.runs().flatten()) {
+        let site = volume.codec.pointer_site(&volume.store, record, layout, position)?;
+        let Some(site) = site.filter(|site| bytes.contains(&site.offset())) else {
+            return Ok(None);
+        };
+        edits.push(Edit::of(site, volume.codec.pointer_value(Some(Block(block)))));
+    }
+    let effect = format!(
+        "list the {} that {} has lost, in order",
+        count(missing, "block"),
+        survey.label(node)
+    );
+    Ok(Some((
+        vec![Edit { offset: bytes.start, bytes: context.bytes_after(&edits, bytes.clone())? }],
+        effect,
+    )))
+}
+
+/// Names the overwritten blocks that no single field accounts for, or else a stale one.
+pub(super) fn add_blocks_without_edits(context: &Context, choices: &mut Choices) {
+    // Mending the link in a block of content does not bring that content back.
+    let is_named = |block: &&Overwritten| {
+        !choices.leave_no_error
+            || matches!(block.purpose, Purpose::Content(_)) && block.content != Content::Zeros
+    };
+    let overwritten: Vec<&Overwritten> = context.overwritten.iter().filter(is_named).collect();
+    if overwritten.is_empty() {
+        let has_block =
+            choices.all.iter().any(|choice| choice.candidates[0].candidate.block.is_some());
+        let stale = stale_block(context).filter(|_| !choices.leave_no_error && !has_block);
+        choices.all.extend(stale.map(|candidate| Choice::untried(context, candidate)));
+        return;
+    }
+    // A field is not worth blaming in a block that holds no such fields.
+    let is_in_junk = |edit: &Edit| {
+        overwritten.iter().any(|block| {
+            block.bytes.contains(&edit.offset) && matches!(block.purpose, Purpose::Directory(_))
+        })
+    };
+    choices.all.retain(|choice| choice.is_applied() && !choice.edits().any(is_in_junk));
+    choices.are_worth_another_round &= !choices.all.is_empty();
+    let named = overwritten
+        .into_iter()
+        .map(|block| candidate_for(context, block, Vec::new(), String::new()));
+    choices.all.extend(named.map(|candidate| Choice::untried(context, candidate)));
+}
+
+/// A stale block of entries or of inodes is sound in itself. It shows only in that all the findings
+/// lead to it, and that they are of the kinds that making and removing files would cause.
+fn stale_block(context: &Context) -> Option<Candidate> {
+    let Context { volume, survey, .. } = *context;
+    let size = u64::from(volume.geometry().block_size);
+    let errors = survey
+        .problems
+        .iter()
+        .filter(|problem| problem.flaw.code.info().severity == Severity::Error);
+    let (mut inode_blocks, mut entry_blocks) = (BTreeSet::new(), BTreeSet::new());
+    let mut concerns_blocks = !survey.lost.is_empty();
+    for problem in errors.clone() {
+        let address = match (&problem.subject, problem.flaw.code) {
+            (Subject::Blocks(_), _) => continue,
+            (Subject::Slot(slot), Code::DanglingEntry) => {
+                entry_blocks.insert((
+                    survey[*slot].offset.saturating_sub(volume.geometry().origin) / size,
+                    survey[*slot].directory,
+                ));
+                survey[*slot].target
+            }
+            (Subject::Node(node), Code::Orphan | Code::LinkCountLow | Code::LinkCountHigh) => {
+                survey[*node].record.address
+            }
+            (Subject::Node(node), Code::MarkedFree | Code::ChainIntoFree | Code::CrossLink) => {
+                concerns_blocks = true;
+                survey[*node].record.address
+            }
+            _ => return None,
+        };
+        inode_blocks.insert(volume.codec.record_offset(address) / size);
+    }
+    let explains: Vec<FindingKey> =
+        errors.filter_map(|problem| FindingKey::of(survey, problem)).collect();
+    let only_entries = entry_blocks.first().filter(|_| entry_blocks.len() == 1 && !concerns_blocks);
+    let only_inodes = inode_blocks
+        .first()
+        .filter(|_| inode_blocks.len() == 1 && concerns_blocks && volume.has_inodes());
+    let (bytes, name, expected) = match (only_entries, only_inodes) {
+        _ if explains.len() + usize::from(!survey.lost.is_empty()) < 2 => return None,
+        (Some((block, directory)), _) => {
+            let start = volume.geometry().origin + block * size;
+            (
+                start..start + size,
+                format!("a block of the directory {}", survey.label(*directory)),
+                "entries",
+            )
+        }
+        (_, Some(block)) => {
+            let (bytes, name) = table_block(context, block * size);
+            (bytes, name, "inodes")
+        }
+        _ => return None,
+    };
+    let state = "may be stale, as if a write of it had been lost".into();
+    Some(Candidate {
+        block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected }),
+        confidence: Confidence::Possible,
+        recovers: survey.lost.clone(),
+        ..Candidate::new(Vec::new(), "", explains)
+    })
+}

@@ -1,0 +1,113 @@
+//! A candidate: an edit that might undo the damage, and the findings that it should explain.
+
+use std::ops::Range;
+
+use crate::check::survey::{Problem, Subject, Survey};
+use crate::finding::Code;
+use crate::format::{Address, RunSet, Site};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Edit {
+    pub offset: u64,
+    pub bytes: Vec<u8>,
+}
+
+impl Edit {
+    pub fn of(site: Site, value: u64) -> Self {
+        let mut structure = vec![0; site.field.offset + site.field.len];
+        site.field.set(&mut structure, value);
+        Self { offset: site.offset(), bytes: structure.split_off(site.field.offset) }
+    }
+}
+
+/// What identifies a finding from one survey to the next. Lost blocks have none, as their findings
+/// merge and split; they are followed block by block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct FindingKey {
+    pub code: Code,
+    /// The node, or the directory of the slot.
+    pub holder: Option<Address>,
+    pub offset: u64,
+}
+
+impl FindingKey {
+    pub fn of(survey: &Survey, Problem { flaw, subject }: &Problem) -> Option<Self> {
+        let holder = match *subject {
+            Subject::Blocks(_) => return None,
+            Subject::Image => None,
+            Subject::Debris(address) => Some(address),
+            Subject::Node(node) => Some(survey[node].record.address),
+            Subject::Slot(slot) => Some(survey[survey[slot].directory].record.address),
+        };
+        // These name the first of perhaps several blocks.
+        let offset =
+            if matches!(flaw.code, Code::CrossLink | Code::MarkedFree) { 0 } else { flaw.offset };
+        Some(Self { code: flaw.code, holder, offset })
+    }
+}
+
+/// How far a candidate can be trusted, the weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Confidence {
+    /// It is shown, and not applied: the value is a weak guess, or the edit would give up data.
+    Possible,
+    /// It is applied, and its file is doubtful.
+    Likely,
+    /// The rest of the image forces the value, if the rest is sound. So it is certain only if no
+    /// error is left once every cause is put right.
+    ForcedIfAlone,
+    /// The value follows from the format, whatever else is wrong.
+    Forced,
+}
+
+/// A whole block that is blamed, with its description.
+#[derive(Clone, Debug)]
+pub(super) struct BlamedBlock {
+    pub bytes: Range<u64>,
+    /// Such as "the inode table".
+    pub name: String,
+    /// Such as "is all zeros".
+    pub state: String,
+    /// What it holds and should hold, in a word or two.
+    pub found: &'static str,
+    pub expected: &'static str,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Candidate {
+    /// Unless a block is blamed, the first is in the wrong field, and any others follow from it.
+    pub edits: Vec<Edit>,
+    pub block: Option<BlamedBlock>,
+    /// What the edits would do, to follow "would".
+    pub effect: String,
+    /// What speaks for it, beside the findings that it explains.
+    pub evidence: i32,
+    /// The most that it can have. A close rival lowers it.
+    pub confidence: Confidence,
+    /// The findings that it should remove, for when there are too many candidates to try one by one.
+    pub explains: Vec<FindingKey>,
+    /// The lost blocks that it gives an owner, or frees.
+    pub recovers: RunSet,
+}
+
+impl Candidate {
+    pub fn new(edits: Vec<Edit>, effect: impl Into<String>, explains: Vec<FindingKey>) -> Self {
+        Self {
+            edits,
+            block: None,
+            effect: effect.into(),
+            evidence: 0,
+            confidence: Confidence::ForcedIfAlone,
+            explains,
+            recovers: RunSet::default(),
+        }
+    }
+
+    /// Lowers its confidence to `most` if the condition holds.
+    pub fn at_most(mut self, most: Confidence, condition: bool) -> Self {
+        if condition {
+            self.confidence = self.confidence.min(most);
+        }
+        self
+    }
+}

@@ -1,0 +1,151 @@
+//! Candidates for a bitmap that disagrees with the tree: one wrong byte of it, or a stale block.
+
+use std::collections::BTreeMap;
+
+use super::blocks::table_block;
+use super::candidate::{BlamedBlock, Candidate, Confidence, FindingKey};
+use super::context::Context;
+use crate::check::marks::holds_nothing;
+use crate::check::survey::Subject;
+use crate::error::Result;
+use crate::finding::Code;
+use crate::format::{Block, Holds, RunSet};
+use crate::text::count;
+
+/// No byte of marks stands for more blocks.
+const BLOCKS_PER_MARK: u32 = 8;
+/// Freeing lost data explains it far less than finding its owner does.
+const FREES_DATA: i32 = -20;
+/// With more leaks than this in one block of the bitmap, they are one cause and not one each.
+const MOST_SINGLE_LEAKS: usize = 4;
+
+/// What some marks get wrong.
+#[derive(Default)]
+struct WrongMarks {
+    unmarked: RunSet,
+    lost: RunSet,
+    explains: Vec<FindingKey>,
+    is_damage: bool,
+}
+
+pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+    let Context { survey, volume, .. } = *context;
+    let mut fields = BTreeMap::<u64, WrongMarks>::new();
+    for problem in &survey.problems {
+        match &problem.subject {
+            Subject::Node(node) if problem.flaw.code == Code::MarkedFree => {
+                let wrong = fields.entry(problem.flaw.offset).or_default();
+                let unmarked =
+                    survey[*node].layout.owned().flat_map(|run| survey.marks.free.within(run));
+                unmarked.for_each(|run| wrong.unmarked.insert(run));
+                wrong.explains.extend(context.key_of(problem));
+                wrong.is_damage = true;
+            }
+            Subject::Blocks(run) => {
+                let wrong = fields.entry(problem.flaw.offset).or_default();
+                wrong.lost.insert(run.clone());
+                wrong.is_damage |= problem.flaw.code == Code::Leak;
+            }
+            _ => {}
+        }
+    }
+    let mut blocks = BTreeMap::<u64, Vec<(u64, WrongMarks)>>::new();
+    for (offset, wrong) in fields {
+        blocks.entry(table_block(context, offset).0.start).or_default().push((offset, wrong));
+    }
+    let mut candidates = Vec::new();
+    for (start, fields) in blocks {
+        let is_in_field = |(offset, wrong): &&(u64, WrongMarks)| {
+            let mut runs = wrong.unmarked.runs().chain(wrong.lost.runs());
+            runs.all(|run| {
+                [run.start, run.end - 1]
+                    .iter()
+                    .all(|block| volume.codec.mark_offset(Block(*block)) == *offset)
+            })
+        };
+        let unmarked = || fields.iter().filter(|(_, wrong)| !wrong.unmarked.is_empty());
+        let is_bitmap = context
+            .anatomy
+            .region_at(start)
+            .1
+            .is_some_and(|region| matches!(region.holds, Holds::BlockMarks(_)));
+        let is_overwritten = context.overwritten.iter().any(|block| block.bytes.start == start);
+        let errors = fields.iter().filter(|(_, wrong)| wrong.is_damage).count();
+        let is_stale = is_bitmap
+            && (unmarked().count() > 0 && errors > 1
+                || unmarked().any(|field| !is_in_field(&field))
+                || errors > MOST_SINGLE_LEAKS);
+        if is_stale && !is_overwritten {
+            candidates.extend(stale_bitmap(context, start, &fields)?);
+        }
+        for (offset, wrong) in fields.iter().filter(is_in_field).filter(|_| !is_stale) {
+            if wrong.is_damage && wrong.lost.count() <= BLOCKS_PER_MARK {
+                candidates.extend(wrong_field(context, *offset, wrong)?);
+            }
+        }
+    }
+    Ok(candidates)
+}
+
+/// The value that would agree with the tree.
+fn wrong_field(context: &Context, offset: u64, wrong: &WrongMarks) -> Result<Option<Candidate>> {
+    let volume = context.volume;
+    let WrongMarks { unmarked, lost, explains, .. } = wrong;
+    let mut is_blank = true;
+    for run in lost.runs() {
+        is_blank = is_blank && holds_nothing(volume, &run)?;
+    }
+    // Where blocks have to be marked, lost data beside them is left for lost+found.
+    let frees = is_blank || unmarked.is_empty();
+    let writes = context.writes_of(|store| {
+        unmarked.runs().try_for_each(|run| volume.codec.mark_used(store, &run))?;
+        lost.runs()
+            .filter(|_| frees)
+            .try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
+    })?;
+    let Some(edit) = context.only_field(&writes, offset)? else { return Ok(None) };
+    let effect = if unmarked.is_empty() {
+        "free what nothing reaches"
+    } else {
+        "mark the blocks that are in use"
+    };
+    let frees_data = frees && !is_blank;
+    let candidate = Candidate {
+        recovers: if frees { lost.clone() } else { RunSet::default() },
+        evidence: FREES_DATA * i32::from(frees_data) * context.lost_chains_in(lost).len() as i32,
+        ..Candidate::new(vec![edit], effect, explains.clone())
+    };
+    Ok(Some(candidate.at_most(Confidence::Possible, frees_data)))
+}
+
+/// It marks the blocks in use, and changes no pointer. What it has too many is left for lost+found.
+fn stale_bitmap(
+    context: &Context,
+    start: u64,
+    fields: &[(u64, WrongMarks)],
+) -> Result<Option<Candidate>> {
+    let volume = context.volume;
+    let unmarked: RunSet = fields.iter().flat_map(|(_, wrong)| wrong.unmarked.runs()).collect();
+    let lost: RunSet = fields.iter().flat_map(|(_, wrong)| wrong.lost.runs()).collect();
+    let edits = context.writes_of(|store| {
+        unmarked.runs().try_for_each(|run| volume.codec.mark_used(store, &run))
+    })?;
+    let marks = [(&unmarked, "in use as free"), (&lost, "that nothing reaches as used")];
+    let marks = marks.iter().filter(|(blocks, _)| !blocks.is_empty());
+    let marks: Vec<String> =
+        marks.map(|(blocks, how)| format!("{} {how}", count(blocks.count(), "block"))).collect();
+    let (bytes, name) = table_block(context, start);
+    let reason = if unmarked.is_empty() {
+        "as after a removal that frees nothing"
+    } else {
+        "as a stale one would"
+    };
+    let state = format!("marks {}, {reason}", marks.join(" and "));
+    let explains = fields.iter().flat_map(|(_, wrong)| wrong.explains.iter().copied()).collect();
+    Ok(Some(Candidate {
+        block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected: "marks" }),
+        confidence: if unmarked.is_empty() { Confidence::Possible } else { Confidence::Likely },
+        recovers: lost,
+        ..Candidate::new(edits, "mark the blocks that are in use", explains)
+    }))
+}

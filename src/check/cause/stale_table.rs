@@ -1,0 +1,243 @@
+//! Candidates for a stale block of the table of links: files lead into blocks that it calls unused.
+//!
+//! The files' data is still there. Allocators give out the lowest free block, so the rest of a file
+//! is most likely in the next blocks that no other file has.
+//!
+//! 1. A file whose data goes on in the very next blocks, and ends at its size, takes those.
+//! 2. Each other file takes the unowned blocks that fit it best, if any fit.
+//! 3. The files that break off in one block of the table make one candidate.
+
+use std::collections::BTreeMap;
+
+use super::blocks::table_block;
+use super::candidate::{BlamedBlock, Candidate, Confidence};
+use super::context::Context;
+use super::fit::Neighbours;
+use super::suspects::concerns_blocks;
+use crate::check::marks::holds_nothing;
+use crate::check::sharing::{Ending, ending_of};
+use crate::check::survey::{NodeIx, Seen};
+use crate::error::Result;
+use crate::finding::Code;
+use crate::format::{Block, Holds, Layout, Run, RunSet, Runs};
+use crate::text::count;
+
+/// How many places are tried as the start of a tail: for one file, and for all together.
+const MOST_STARTS: usize = 256;
+const MOST_TRIES: usize = 1 << 14;
+
+pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+    let Context { volume, survey, .. } = *context;
+    let geometry = volume.geometry();
+    let is_broken = |node: &NodeIx| {
+        let fault = survey[*node].layout.fault.as_ref();
+        let region = fault.and_then(|fault| context.anatomy.region_at(fault.flaw.offset).1);
+        region.is_some_and(|region| matches!(region.holds, Holds::Links(_)))
+            && fault.is_some_and(|fault| {
+                matches!(
+                    fault.flaw.code,
+                    Code::ChainIntoFree | Code::ChainShort | Code::DirectoryBlocks
+                )
+            })
+    };
+    let broken: Vec<NodeIx> = survey.node_indices().filter(is_broken).collect();
+    if broken.is_empty() {
+        return Ok(Vec::new());
+    }
+    let in_file = (volume.store.len().saturating_sub(geometry.origin)
+        / u64::from(geometry.block_size))
+    .min(geometry.blocks.end.into());
+    let mut search = Search {
+        context,
+        unowned: RunSet::from(geometry.blocks.start..in_file as u32).without(&survey.owned),
+        tries: 0,
+    };
+    let mut whole = BTreeMap::new();
+    for attempt in [Search::next_blocks, Search::best_blocks] {
+        for &node in &broken {
+            if !whole.contains_key(&node)
+                && let Some(data) = attempt(&mut search, node)?
+            {
+                data.runs().for_each(|run| search.unowned.remove(run));
+                whole.insert(node, data);
+            }
+        }
+    }
+    let mut by_block = BTreeMap::<u64, Vec<(NodeIx, Runs)>>::new();
+    for (node, data) in whole {
+        let offset = survey[node].layout.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
+        by_block.entry(table_block(context, offset).0.start).or_default().push((node, data));
+    }
+    by_block
+        .into_iter()
+        .filter_map(|(offset, files)| candidate(context, offset, &files).transpose())
+        .collect()
+}
+
+fn candidate(
+    context: &Context,
+    offset: u64,
+    files: &[(NodeIx, Runs)],
+) -> Result<Option<Candidate>> {
+    let Context { volume, survey, .. } = *context;
+    let owned: RunSet = files.iter().flat_map(|(_, data)| data.runs()).collect();
+    let unmarked: usize =
+        owned.runs().flat_map(|run| survey.marks.free.within(run)).map(|run| run.len()).sum();
+    let changed = unmarked
+        + files
+            .iter()
+            .filter(|(node, _)| !survey[*node].layout.has_fault(Code::ChainIntoFree))
+            .count();
+    // One wrong entry is a field.
+    if unmarked == 0 || changed < 2 {
+        return Ok(None);
+    }
+    let edits = context.writes_of(|store| {
+        files.iter().try_for_each(|(node, data)| {
+            let layout = Layout { data: data.clone(), ..Layout::default() };
+            volume.codec.link(store, &survey[*node].record, &layout, 0)
+        })
+    })?;
+    let mut evidence = 0;
+    for (node, data) in files.iter().take(MOST_STARTS) {
+        evidence += fit_of(context, *node, data)?;
+    }
+    let whose = match files {
+        [(node, _)] => survey.label(*node),
+        _ => count(files.len() as u64, "file"),
+    };
+    let (bytes, name) = table_block(context, offset);
+    let state = format!(
+        "marks {} of {whose} as unused, as a stale one would",
+        count(unmarked as u64, "block")
+    );
+    let explains = files.iter().flat_map(|(node, _)| context.findings_of(*node, concerns_blocks));
+    Ok(Some(Candidate {
+        block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected: "links" }),
+        evidence,
+        confidence: Confidence::Likely,
+        recovers: owned.runs().flat_map(|run| context.lost.within(run)).collect(),
+        ..Candidate::new(
+            edits,
+            "chain the blocks that hold the rest of the data",
+            explains.collect(),
+        )
+    }))
+}
+
+/// A last block that is marked unused has to earn its place too.
+fn fit_of(context: &Context, node: NodeIx, data: &Runs) -> Result<i32> {
+    let Seen { record, layout, via, .. } = &context.survey[node];
+    let start = layout.data.len().saturating_sub(layout.has_fault(Code::ChainIntoFree).into());
+    let neighbours = Neighbours::new(context, record.address, *via);
+    let of_tail = neighbours.fit(record, data, layout.data.len()..u32::MAX)?;
+    Ok(if start == 0 {
+        of_tail
+    } else {
+        of_tail.min(neighbours.fit(record, data, start..u32::MAX)?)
+    })
+}
+
+struct Search<'a> {
+    context: &'a Context<'a>,
+    /// The blocks in the image file that no file has yet, whether marked used or not.
+    unowned: RunSet,
+    tries: usize,
+}
+
+impl Search<'_> {
+    /// A node's blocks, and then as many of `pool` from `start` on as it lacks.
+    fn extended(&self, node: NodeIx, pool: impl Iterator<Item = Run>) -> Option<Runs> {
+        let Seen { record, layout, .. } = &self.context.survey[node];
+        let needed = self.context.volume.codec.blocks_for(record);
+        let mut data = layout.data.clone();
+        for run in pool {
+            let missing = needed.saturating_sub(data.len());
+            if missing == 0 {
+                break;
+            }
+            data.push_run(run.start..run.end.min(run.start.saturating_add(missing)));
+        }
+        (data.len() == needed).then_some(data)
+    }
+
+    fn after(&self, node: NodeIx) -> Run {
+        self.context.survey[node].layout.data.last().map_or(0, |last| last.0 + 1)..u32::MAX
+    }
+
+    fn next_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
+        let Context { volume, survey, .. } = *self.context;
+        let Seen { record, layout, .. } = &survey[node];
+        let after = self.after(node);
+        let adjoining =
+            self.unowned.within(after.clone()).take(1).filter(|run| run.start == after.start);
+        let Some(data) = self.extended(node, adjoining) else { return Ok(None) };
+        let is_complete = data.len() == layout.data.len();
+        let fits = match record.is_dir() {
+            true => is_complete && !layout.fault.as_ref().is_some_and(|fault| fault.must_move),
+            false => {
+                is_complete && layout.data.len() == 1
+                    || ending_of(volume, record, &data)? == Ending::Exact
+            }
+        };
+        Ok(fits.then_some(data))
+    }
+
+    fn best_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
+        let Context { volume, survey, .. } = *self.context;
+        let Seen { record, layout, .. } = &survey[node];
+        if record.is_dir() {
+            return self.directory_blocks(node);
+        }
+        let mut options =
+            Vec::from_iter(self.extended(node, self.unowned.within(self.after(node))));
+        // What was appended later may be anywhere.
+        let free = |start: u32| {
+            self.unowned.within(start..u32::MAX).flat_map(|run| survey.marks.free.within(run))
+        };
+        for start in free(0).flatten().take(MOST_STARTS.min(MOST_TRIES.saturating_sub(self.tries)))
+        {
+            options.extend(self.extended(node, free(start)));
+        }
+        self.tries += options.len();
+        let mut best: Option<(i32, Runs)> = None;
+        for (index, data) in options.into_iter().enumerate() {
+            let ending = ending_of(volume, record, &data)?;
+            let tail = data.get(layout.data.len()).or(data.last()).map_or(0, |block| block.0);
+            // A chain with an end mark may just have too large a size, and any block could pass for
+            // a tail that starts elsewhere. Both need the data to end at the size.
+            let is_credible = match index == 0 && layout.has_fault(Code::ChainIntoFree) {
+                true => ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?,
+                false => ending == Ending::Exact,
+            };
+            let fit = if is_credible { fit_of(self.context, node, &data)? } else { continue };
+            if best.as_ref().is_none_or(|(most, _)| fit > *most) {
+                best = Some((fit, data));
+            }
+        }
+        Ok(best.map(|(_, data)| data))
+    }
+
+    /// A directory's further blocks are those that start with the entry of an inode that lacks a name.
+    fn directory_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
+        let Context { volume, survey, .. } = *self.context;
+        let record = &survey[node].record;
+        let mut found = Vec::new();
+        let most = if volume.has_inodes() { 4 * MOST_STARTS } else { 0 };
+        for block in
+            self.unowned.runs().flatten().take(most.min(MOST_TRIES.saturating_sub(self.tries)))
+        {
+            let data = Runs::from_iter([Block(block)]);
+            volume.codec.read_slots(&volume.store, record, &data, 0..1, |_, _, entry| {
+                let named = entry
+                    .filter(|entry| crate::text::is_component(&entry.name))
+                    .and_then(|entry| survey.by_address.get(&entry.target));
+                found.extend(
+                    named.filter(|named| survey[**named].lacks_a_name()).map(|_| block..block + 1),
+                );
+            })?;
+        }
+        self.tries += most;
+        Ok(self.extended(node, found.into_iter()).filter(|_| volume.has_inodes()))
+    }
+}
