@@ -3,12 +3,14 @@
 use foldhash::{HashMap, HashSet};
 
 use super::Round;
+use super::unmarked::mark_as_lost;
 use crate::check::marks::holds_nothing;
-use crate::check::survey::{NodeIx, Subject};
+use crate::check::sharing::{Ending, ending_of};
+use crate::check::survey::{NodeIx, Seen, Subject};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, Layout, Leaks, Record, Runs, Slots};
+use crate::format::{Block, FileType, Layout, Leaks, Record, Runs, Slots};
 use crate::text::count;
 use crate::volume::{Volume, missing_data};
 
@@ -179,6 +181,8 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     for (_, missing) in broken(round).into_iter().flat_map(|node| completions(round, node)) {
         *takers.entry(missing).or_default() += 1;
     }
+    let by_head: HashMap<Block, &Runs> =
+        chains.iter().filter_map(|chain| Some((chain.first()?, chain))).collect();
     let mut given = HashSet::default();
     for &node in nodes {
         let mut record = round.survey[node].record;
@@ -202,6 +206,11 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         }
         if action.is_none() {
             discount_spare(&round.volume, &mut record, &data)?;
+        }
+        if let Some(tail) =
+            fault.next.and_then(|next| by_head.get(&next)).filter(|_| action.is_none())
+        {
+            keep_longer_version(round, node, tail)?;
         }
         let mut stranded = unclaimed_stranded(round, node);
         let restore = |volume: &mut Volume, stranded: &[Option<Block>]| {
@@ -243,6 +252,34 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         round.note(Subject::Node(node), action);
     }
     Ok(())
+}
+
+/// If a chain goes on past the size, and so does the data, the size may be the stale part. The lost tail
+/// then gets a copy of the blocks before it, so that lost+found has the longer file in one piece.
+fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<()> {
+    /// Of a larger file, only the block that the size ends in is copied.
+    const MOST_COPIED: u64 = 16 << 20;
+    let Seen { record, layout, .. } = &round.survey[node];
+    let ending = ending_of(&round.volume, record, &layout.data)?;
+    let goes_on = matches!(ending, Ending::DataFollows | Ending::NoSign) && record.size > 0;
+    if record.kind != FileType::File || !goes_on || round.setup.options.discard_leaks {
+        return Ok(());
+    }
+    let all: Vec<Option<Block>> = layout.data.blocks().map(Some).collect();
+    let room = round.volume.space()?.blocks.count() as usize / 2;
+    let copied = if all.len() <= room && record.size <= MOST_COPIED {
+        &all[..]
+    } else {
+        &all[all.len() - 1..]
+    };
+    let outcome = round.attempt(|volume| {
+        let mut longer = Runs::default();
+        copy_blocks(volume, record, &mut longer, copied)?;
+        tail.runs().for_each(|run| longer.push_run(run));
+        mark_as_lost(volume, &longer)
+    });
+    // Without room, the tail is saved alone.
+    outcome.map(drop)
 }
 
 /// Where the size is too large, a blank last block is the spare and not more content.

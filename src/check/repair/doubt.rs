@@ -4,8 +4,10 @@
 //! certain causes put right, and at the end. A file is in doubt if
 //!
 //! 1. its name, size or content differs between the two, since only a guess can have done that;
-//! 2. the first survey still has a finding about its blocks, or about which file its name leads to; or
-//! 3. it lies in a block that was overwritten.
+//! 2. the first survey still has a finding about its blocks, or about which file its name leads to;
+//! 3. it lies in a block that was overwritten, or whose link to the next was stale;
+//! 4. one of its blocks was marked free, as the data's write may have been lost with the mark's; or
+//! 5. it had an error, and its data does not end at its size.
 //!
 //! The doubt holds for all of a file's names.
 
@@ -14,10 +16,11 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use crate::check::overwritten::{Overwritten, Purpose};
-use crate::check::survey::{NodeIx, SlotIx, Subject, Survey};
+use crate::check::sharing::{Ending, ending_of};
+use crate::check::survey::{NodeIx, Seen, SlotIx, Subject, Survey};
 use crate::error::Result;
 use crate::finding::{Code, Severity};
-use crate::format::{Block, FileType, RunSet};
+use crate::format::{Block, FileType, Leaks, RunSet};
 use crate::volume::Volume;
 
 /// Why a file is in doubt. Of several reasons, the first counts.
@@ -28,7 +31,9 @@ pub(crate) enum Doubt {
     Overwritten,
     Shared,
     Guessed,
+    Unmarked,
     Name,
+    Size,
 }
 
 impl Doubt {
@@ -36,11 +41,15 @@ impl Doubt {
         match self {
             Self::Removed => "this name is gone, and its content may be too",
             Self::Cut => "may hold wrong bytes, and is shorter than its size said",
-            Self::Overwritten => "may hold wrong bytes, as it lies in a block that was overwritten",
+            Self::Overwritten => {
+                "may hold wrong bytes, as a block of it may be stale or overwritten"
+            }
             Self::Shared => "may hold wrong bytes, as another file had the same blocks",
             Self::Guessed => {
                 "may hold wrong bytes, as its size or its blocks are only the likeliest"
             }
+            Self::Unmarked => "may hold wrong bytes, as a block of it was marked free",
+            Self::Size => "may hold wrong bytes, as its data does not end where its size says",
             Self::Name => "may hold wrong bytes, as this name may have led to another file",
         }
     }
@@ -70,6 +79,8 @@ struct Matching {
     pairs: Vec<(NodeIx, NodeIx)>,
     /// Files whose name exists only through a guess.
     new_names: Vec<NodeIx>,
+    /// Each earlier directory and file in it that still has a name there.
+    kept_names: HashSet<(NodeIx, NodeIx)>,
 }
 
 fn has_content(survey: &Survey, node: NodeIx) -> bool {
@@ -81,29 +92,39 @@ impl Comparison<'_> {
     pub fn doubts(&self) -> Result<BTreeMap<Vec<u8>, Doubt>> {
         let (before, after) = (self.before.survey, self.after.survey);
         let mut old = self.doubts_from_findings();
-        let Matching { pairs, new_names } = self.match_files();
+        let Matching { pairs, new_names, kept_names } = self.match_files();
         let mut new: HashMap<NodeIx, Doubt> =
             new_names.into_iter().map(|node| (node, Doubt::Name)).collect();
-        let mut is_kept = vec![false; before.nodes.len()];
         for &(was, now) in &pairs {
-            is_kept[was.index()] = true;
             self.change(was, now)?.into_iter().for_each(|doubt| add(&mut old, was, doubt));
+            if self.had_free_block(was) {
+                add(&mut old, was, Doubt::Unmarked);
+            }
         }
+        self.doubt_mended_files(&mut old)?;
         for (was, now) in pairs {
             old.get(&was).into_iter().for_each(|doubt| add(&mut new, now, *doubt));
         }
-        for node in before.node_indices().filter(|node| !is_kept[node.index()]) {
-            add(&mut old, node, Doubt::Removed);
-        }
         let mut paths = BTreeMap::new();
+        for slot in (0..before.slots.len() as u32).map(SlotIx) {
+            let directory = before[slot].directory;
+            let node = before[slot].node().filter(|node| has_content(before, *node));
+            if before[directory].reachable
+                && node.is_some_and(|node| !kept_names.contains(&(directory, node)))
+            {
+                paths.extend(
+                    before.path_of(&Subject::Slot(slot), 4096).map(|path| (path, Doubt::Removed)),
+                );
+            }
+        }
         for (survey, doubts) in [(before, old), (after, new)] {
             for slot in (0..survey.slots.len() as u32).map(SlotIx) {
                 let node = survey[slot].node().filter(|node| has_content(survey, *node));
                 if let Some(doubt) = node.and_then(|node| doubts.get(&node))
                     && survey[survey[slot].directory].reachable
                 {
-                    let path = survey.path_of(&Subject::Slot(slot), 4096);
-                    paths.extend(path.map(|path| (path, *doubt)));
+                    let path = survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
+                    paths.entry(path).or_insert(*doubt);
                 }
             }
         }
@@ -113,13 +134,18 @@ impl Comparison<'_> {
     fn doubts_from_findings(&self) -> HashMap<NodeIx, Doubt> {
         let survey = self.before.survey;
         let mut doubts = HashMap::default();
+        let mut unmarked = HashSet::default();
         for problem in &survey.problems {
+            if let (Subject::Node(node), Code::MarkedFree) = (&problem.subject, problem.flaw.code) {
+                unmarked.insert(*node);
+            }
             let (node, doubt) = match (&problem.subject, problem.flaw.code) {
                 (_, code) if code.info().severity == Severity::Warning => continue,
                 (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => {
                     (Some(*node), Doubt::Name)
                 }
-                (_, Code::Orphan | Code::LinkCountHigh | Code::LinkCountLow) => continue,
+                (Subject::Node(node), Code::LinkCountHigh) => (Some(*node), Doubt::Name),
+                (_, Code::Orphan | Code::LinkCountLow | Code::MarkedFree) => continue,
                 (Subject::Node(node), Code::CrossLink) => (Some(*node), Doubt::Shared),
                 (Subject::Node(node), _) => (Some(*node), Doubt::Guessed),
                 (Subject::Slot(slot), Code::SecondName) => (survey[*slot].node(), Doubt::Name),
@@ -137,7 +163,7 @@ impl Comparison<'_> {
             };
             node.into_iter().for_each(|node| add(&mut doubts, node, doubt));
         }
-        for node in survey.suspects.keys() {
+        for node in survey.suspects.keys().filter(|node| !unmarked.contains(*node)) {
             add(&mut doubts, *node, Doubt::Guessed);
         }
         for node in survey.doubted.keys().filter_map(|slot| survey[*slot].node()) {
@@ -204,6 +230,7 @@ impl Comparison<'_> {
                 let was_here = was.is_some_and(|was| before.parent(was) == old_directory);
                 let is_guessed = is_guessed
                     || named.is_none() && !was_here && self.is_guessed_name(slot, old_directory);
+                matching.kept_names.extend(old_directory.zip(was));
                 if after[now].record.is_dir() {
                     matching.pairs.extend(named.map(|was| (was, now)));
                     pending.push((was.filter(|was| before[*was].record.is_dir()), now, is_guessed));
@@ -220,6 +247,63 @@ impl Comparison<'_> {
     fn is_guessed_name(&self, slot: SlotIx, old_directory: Option<NodeIx>) -> bool {
         let path = self.after.survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
         old_directory.is_some() && !self.salvaged.contains(&path)
+    }
+
+    /// For files whose errors a certain cause has put right.
+    fn doubt_mended_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
+        let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
+        let mut flagged = HashSet::default();
+        for problem in found
+            .problems
+            .iter()
+            .filter(|problem| problem.flaw.code.info().severity == Severity::Error)
+        {
+            let Subject::Node(node) = problem.subject else { continue };
+            let shared = found[node].layout.owned().find_map(|run| found.shared.within(run).next());
+            let sharers = shared
+                .into_iter()
+                .flat_map(|run| found.owners(Block(run.start)))
+                .map(|(node, _)| node);
+            flagged.extend(sharers.chain([node]).filter(|_| problem.flaw.code != Code::Orphan));
+        }
+        for then in flagged.into_iter().map(|node| &found[node]) {
+            let Some(&node) = survey.by_address.get(&then.record.address) else { continue };
+            let Seen { record, layout, .. } = &survey[node];
+            if record.kind != FileType::File || record.size == 0 || layout.fault.is_some() {
+                continue;
+            }
+            // A link that could be right is more likely from a stale or misplaced block than a wrong field.
+            let is_relinked = then.layout.data.first() == layout.data.first()
+                && then.layout.data != layout.data
+                || then.layout.has_fault(Code::ChainLong);
+            if volume.codec.link_field().is_some()
+                && is_relinked
+                && !then.layout.has_fault(Code::BadPointer)
+            {
+                add(doubts, node, Doubt::Overwritten);
+            }
+            match ending_of(volume, record, &layout.data)? {
+                Ending::StopsEarly => add(doubts, node, Doubt::Size),
+                Ending::DataFollows if volume.conventions().zero_slack => {
+                    add(doubts, node, Doubt::Size)
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// An overwritten bitmap says nothing about the blocks that it marks.
+    fn had_free_block(&self, node: NodeIx) -> bool {
+        let (overwritten, found) = self.overwritten;
+        let Surveyed { volume, survey } = self.before;
+        let is_explained = |block: u32| {
+            let mark = volume.codec.mark_offset(Block(block));
+            overwritten.iter().any(|block| block.bytes.contains(&mark))
+        };
+        let mut unmarked = survey[node].layout.owned().flat_map(|run| found.marks.free.within(run));
+        volume.conventions().leaks != Leaks::Impossible
+            && unmarked.any(|run| !is_explained(run.start))
     }
 
     fn change(&self, was: NodeIx, now: NodeIx) -> Result<Option<Doubt>> {

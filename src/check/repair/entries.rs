@@ -10,6 +10,7 @@ use crate::error::{Error, Result, fail};
 use crate::finding::Code;
 use crate::format::{Entry, FileType, Layout, Leaks, Limits, Record, Runs, Slots};
 use crate::text::{Name, count, is_component};
+use crate::volume::Volume;
 
 /// The allowed name nearest to `wanted` that is not taken.
 pub(super) fn nearest_name(
@@ -108,7 +109,9 @@ impl Round<'_> {
             return Ok(false);
         } else if self.volume.has_inodes() {
             let node = self.survey.by_address.get(&entry.target);
-            return Ok(node.is_some_and(|node| self.survey[*node].lacks_a_name()));
+            return Ok(node.map_or(self.setup.ruined.contains(entry.target.0), |node| {
+                self.survey[*node].lacks_a_name()
+            }));
         }
         Ok(self.is_intact(
             &self.volume.codec.layout(&self.volume.store, &self.volume.record_at(entry.target)?)?,
@@ -119,7 +122,8 @@ impl Round<'_> {
 /// Raises a count that is too low: the slots right after it lead to nodes that nothing else reaches.
 pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none() {
+    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none() && round.setup.ruined.is_empty()
+    {
         return Ok(());
     }
     // With a dangling entry the count is right, and the wrong entry was removed.
@@ -184,6 +188,49 @@ pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
                 .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
             round.note(Subject::Slot(slot), "marked its inode used again, as it is intact");
         }
+    }
+    Ok(())
+}
+
+/// Where each inode has set blocks, an entry that names an overwritten one still leads to its data.
+pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
+    /// More than any such format sets aside for an inode.
+    const MOST_BYTES: u64 = 1 << 20;
+    let mut done = HashSet::default();
+    for slot in round.slots_with(&[Code::DanglingEntry]) {
+        let address = round.survey[slot].target;
+        if !round.setup.ruined.contains(address.0) || !done.insert(address) {
+            continue;
+        }
+        let Volume { codec, store, .. } = &round.volume;
+        let mut record = Record { size: MOST_BYTES, ..Record::new(address, FileType::File) };
+        let data = codec.layout(store, &record)?.data;
+        let mut bytes = Vec::new();
+        for extent in codec.geometry().extents(&data, 0..MOST_BYTES) {
+            bytes.extend(store.bytes(extent.offset, extent.len as usize)?);
+        }
+        record.size = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as u64 + 1);
+        let directory = Record {
+            first: data.first().map_or(0, |block| block.0.into()),
+            ..Record::new(address, FileType::Directory)
+        };
+        let mut first_entry = None;
+        codec.read_slots(store, &directory, &data, 0..1, |_, _, entry| first_entry = entry)?;
+        // Its entries are counted in the next round.
+        if first_entry.map_or(Ok(false), |entry| round.leads_to_lost_node(&entry))? {
+            record = directory;
+        }
+        record.attributes = round.volume.default_attributes(record.kind);
+        round.volume.transact(|volume| {
+            volume.codec.write_record(&mut volume.store, &record, Some(&Layout::default()))
+        })?;
+        round.note(
+            Subject::Slot(slot),
+            format_args!(
+                "made its inode anew, as a {} of what its blocks hold",
+                record.kind.name()
+            ),
+        );
     }
     Ok(())
 }

@@ -11,7 +11,13 @@ use crate::text::is_component;
 impl Round<'_> {
     /// The lost blocks as whole chains or, where blocks are not chained, as runs.
     pub(super) fn lost_chains(&self) -> Result<Vec<Runs>> {
-        chains_in(&self.volume, &self.survey.lost)
+        // Blocks past the end of the image file hold nothing, and no file could be made of them.
+        let geometry = self.volume.geometry();
+        let bytes = self.volume.store.len().saturating_sub(geometry.origin);
+        let end = bytes.div_ceil(geometry.block_size.into()).min(u32::MAX.into()) as u32;
+        let [present, absent] =
+            [0..end, end..u32::MAX].map(|part| self.survey.lost.within(part).collect());
+        Ok([chains_in(&self.volume, &present)?, chains_in(&self.volume, &absent)?].concat())
     }
 
     pub(super) fn is_unowned(&self, layout: &Layout) -> bool {

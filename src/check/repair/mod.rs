@@ -8,11 +8,13 @@
 mod chains;
 mod doubt;
 mod entries;
+mod leaks;
 mod lost;
 mod outcome;
 mod records;
 mod rounds;
 mod salvage;
+mod unmarked;
 mod unshare;
 
 use std::sync::Arc;
@@ -20,16 +22,17 @@ use std::sync::Arc;
 use doubt::{Comparison, Surveyed};
 pub use outcome::Repair;
 use rounds::{Round, Settled, Setup, sorted};
+use unmarked::Damage;
 
 use super::cause::Edit;
-use super::overwritten::{self, Overwritten};
+use super::overwritten::{self, Overwritten, Purpose};
 use super::survey::Survey;
 use super::{Cause, diagnose, survey, survey_as_known};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
-use crate::format::{Format, RunSet};
-use crate::text::as_path;
+use crate::format::{Format, Leaks, RunSet};
+use crate::text::{as_path, count};
 use crate::volume::Volume;
 
 const MAKING_ROOM: &str =
@@ -84,13 +87,20 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<P
     // An image whose variant is undecided has to stay so.
     let is_undecided = original.limits().undecided.is_some();
     let unlinked = found.problems.iter().filter(|problem| problem.flaw.code == Code::Unlinked);
+    let overwritten =
+        if found.errors() > 0 { overwritten::find(&original, &found)? } else { Vec::new() };
+    let has_marks = original.conventions().leaks != Leaks::Impossible;
+    let ruined = overwritten.iter().filter_map(|block| match &block.purpose {
+        Purpose::Inodes(numbers) if !has_marks => Some(numbers.clone()),
+        _ => None,
+    });
     let setup = Setup {
+        ruined: ruined.collect(),
         options,
         format: if is_undecided { options.forced } else { Some(original.exact_format()) },
         had_errors: found.errors() > 0,
         removed: unlinked.map(|problem| problem.flaw.offset).collect(),
     };
-    let overwritten = overwritten::find(&original, &found)?;
     let planner = Planner { device, setup, found: &found, overwritten };
     let causes: Vec<&Cause> =
         repair.found.causes.iter().filter(|cause| cause.is_applied()).collect();
@@ -143,6 +153,22 @@ impl Planner<'_> {
 
     fn plan(&self, causes: &[&Cause]) -> Result<Plan> {
         let (overlay, mut actions) = self.copy_with(causes.iter().copied())?;
+        if self.setup.had_errors && !self.setup.options.discard_leaks {
+            let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
+            let survey = survey_as_known(&volume)?;
+            volume.keep_out = rounds::keep_out(&volume, &survey)?;
+            let has_guesses = causes.iter().any(|cause| !cause.is_certain());
+            let damage = Damage {
+                found: self.found,
+                overwritten: &self.overwritten,
+                mended: &survey,
+                has_guesses,
+            };
+            let kept = damage.keep_data(&mut volume)?;
+            actions.extend((kept > 0).then(|| {
+                format!("kept {} with data that a damaged file may have had", count(kept, "block"))
+            }));
+        }
         let mut settled = rounds::run(&overlay, &self.setup)?;
         self.require_recognised(&overlay, &settled.volume)?;
         actions.append(&mut settled.actions);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{RepairOptions, chains, entries, records, salvage, unshare};
+use super::{RepairOptions, chains, entries, leaks, records, salvage, unshare};
 use crate::check::survey::{NodeIx, SlotIx, Subject, Survey};
 use crate::check::survey_as_known;
 use crate::device::Overlay;
@@ -33,6 +33,8 @@ pub(super) struct Setup {
     pub had_errors: bool,
     /// The offsets of the inodes that were removed before the repair, and not cut loose by it.
     pub removed: BTreeSet<u64>,
+    /// The inodes that were overwritten, where no marks would show the blocks that they had.
+    pub ruined: RunSet,
 }
 
 pub(super) struct Round<'a> {
@@ -72,6 +74,7 @@ const DIRECTORIES: &[Stage] =
 const ENTRIES: &[Stage] = &[
     entries::uncover_hidden,
     entries::revive_inodes,
+    entries::rebuild_inodes,
     entries::reset_overwritten,
     entries::drop_void,
 ];
@@ -88,8 +91,13 @@ const FILES: &[Stage] = &[
 ];
 
 /// What no file has claimed by now is really lost. Idle blocks go first, to make room for the rest.
-const UNREACHABLE: &[Stage] =
-    &[salvage::free_idle, unshare::second_names, salvage::inodes, salvage::chains];
+const UNREACHABLE: &[Stage] = &[
+    salvage::free_unneeded,
+    leaks::free_idle,
+    unshare::second_names,
+    salvage::inodes,
+    leaks::save,
+];
 
 /// These follow from the tree, so they wait until it no longer changes.
 const COUNTS: &[Stage] = &[entries::dots, records::recount];
@@ -107,7 +115,9 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<Settled> {
                 "the check could not finish, so what is unreachable is unknown; copy out what it reached with cpout -r"
             );
         }
-        volume.keep_out = keep_out(&volume, &survey)?;
+        if !survey.problems.is_empty() {
+            volume.keep_out = keep_out(&volume, &survey)?;
+        }
         volume.shared.clone_from(&survey.shared);
         let mut round = Round {
             volume,
@@ -118,7 +128,8 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<Settled> {
             no_room: None,
         };
         for stage in STAGES.iter().copied().flatten() {
-            if round.actions.is_empty() && !survey.problems.is_empty() {
+            if round.actions.is_empty() && !(survey.problems.is_empty() && setup.ruined.is_empty())
+            {
                 stage(&mut round)?;
             }
         }
@@ -142,7 +153,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<Settled> {
 
 /// Whatever any pointer leads to, however it is marked. Where blank blocks are enough, also the free
 /// ones that hold data: in a damaged image, that may be a file's only copy.
-fn keep_out(volume: &Volume, survey: &Survey) -> Result<RunSet> {
+pub(super) fn keep_out(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     let mut blocks = survey.owned.clone();
     for fault in survey.nodes.iter().filter_map(|seen| seen.layout.fault.as_ref()) {
         fault.stranded.iter().flatten().for_each(|Block(block)| blocks.insert(*block..block + 1));
@@ -152,12 +163,7 @@ fn keep_out(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     let wanted = WORKING_BLOCKS + survey.shared.count() + survey.lost.count() / 64;
     let (mut filled, mut blank) = (Vec::new(), 0);
     let free = survey.marks.free.without(&blocks);
-    for block in free
-        .runs()
-        .flatten()
-        .take(MOST_FREE_SEARCHED)
-        .filter(|_| !has_sites && !survey.problems.is_empty())
-    {
+    for block in free.runs().flatten().take(MOST_FREE_SEARCHED).filter(|_| !has_sites) {
         match volume.store.is_blank(volume.geometry().span(&(block..block + 1)))? {
             true if blank == wanted => {
                 filled.into_iter().for_each(|block| blocks.insert(block..block + 1));

@@ -1,19 +1,23 @@
-//! Unreachable data goes to lost+found, or is freed if it holds nothing.
+//! lost+found, and giving unreachable nodes a name in it.
 
 use super::Round;
 use super::chains::{lay_out, repoint};
 use super::entries::nearest_name;
 use super::unshare::move_blocks;
-use crate::check::marks::holds_nothing;
 use crate::check::survey::{NodeIx, Subject};
-use crate::error::{Error, Result, fail};
+use crate::error::{Result, fail};
 use crate::finding::Code;
-use crate::format::{Address, Block, FileType, Leaks, Record, Run, Runs};
-use crate::text::{Name, count};
+use crate::format::{Address, Block, FileType, Limits, Record, Run, Runs};
+use crate::text::Name;
 use crate::volume::{NewNode, NodeId, Volume};
 
 /// Where a directory has few slots, its last one leads on to another.
 const OVERFLOW: &[u8] = b"more";
+
+/// Whether a directory other than the root can hold directories.
+pub(super) fn nests(limits: &Limits) -> bool {
+    limits.check_name(OVERFLOW, FileType::Directory, false).is_ok()
+}
 
 fn subdirectory(volume: &mut Volume, parent: NodeId, name: &[u8]) -> Result<Option<NodeId>> {
     if !volume.contains(parent, name)? {
@@ -27,7 +31,7 @@ fn subdirectory(volume: &mut Volume, parent: NodeId, name: &[u8]) -> Result<Opti
 /// A directory with a free slot for a node of this kind, and its path.
 fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String)> {
     let limits = *volume.limits();
-    let nests = limits.check_name(OVERFLOW, FileType::Directory, false).is_ok();
+    let nests = nests(&limits);
     if kind == FileType::Directory && !nests {
         return Ok((NodeId::ROOT, String::new()));
     }
@@ -105,7 +109,7 @@ fn adopt(
 impl Round<'_> {
     /// Gives a node a name, and returns the path or the lack of room. None if room has been made
     /// for the next round.
-    fn save(
+    pub(super) fn save(
         &mut self,
         record: Record,
         data: Option<Runs>,
@@ -133,7 +137,11 @@ impl Round<'_> {
         path
     }
 
-    fn free(&mut self, runs: impl IntoIterator<Item = Run>, inodes: &[Address]) -> Result<()> {
+    pub(super) fn free(
+        &mut self,
+        runs: impl IntoIterator<Item = Run>,
+        inodes: &[Address],
+    ) -> Result<()> {
         self.volume.transact(|volume| {
             inodes.iter().for_each(|address| volume.release_inode(*address));
             runs.into_iter().for_each(|run| volume.release_blocks(run));
@@ -185,7 +193,7 @@ impl Round<'_> {
     }
 }
 
-pub(super) fn free_idle(round: &mut Round) -> Result<()> {
+pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
     for node in round.nodes_with(&[Code::SurplusBlocks]) {
         let seen = &round.survey[node];
         round.volume.transact(|volume| volume.settle(&seen.record, &mut seen.layout.clone()))?;
@@ -204,25 +212,6 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
     for address in debris {
         round.free([], &[address])?;
         round.note(Subject::Image, format_args!("freed inode {}, which holds no file", address.0));
-    }
-    let all_idle = round.volume.conventions().leaks == Leaks::Routine && !round.setup.had_errors;
-    let mut idle = Vec::new();
-    for chain in round.lost_chains()? {
-        if all_idle
-            || chain.runs().try_fold(true, |blank, run| {
-                Ok::<_, Error>(blank && holds_nothing(&round.volume, &run)?)
-            })?
-        {
-            idle.extend(chain.runs());
-        }
-    }
-    if !idle.is_empty() {
-        let blocks: u64 = idle.iter().map(|run| run.len() as u64).sum();
-        round.free(idle, &[])?;
-        round.note(
-            Subject::Image,
-            format_args!("freed {} that held nothing", count(blocks, "unreachable block")),
-        );
     }
     Ok(())
 }
@@ -277,58 +266,5 @@ pub(super) fn inodes(round: &mut Round) -> Result<()> {
             }
         }
     }
-    Ok(())
-}
-
-/// The lost chains. If there is no room for their pointer blocks, in pieces that need none.
-fn affordable_chains(round: &Round) -> Result<Vec<Runs>> {
-    let chains = round.lost_chains()?;
-    let Some(pointers) = round.volume.codec.pointers() else { return Ok(chains) };
-    let needed: usize = chains.iter().map(|chain| pointers.pointer_blocks_for(chain.len())).sum();
-    // lost+found may need a block, and the root another.
-    if needed == 0 || needed as u64 + 2 <= round.volume.usage()?.free_blocks {
-        return Ok(chains);
-    }
-    let most = (1..).take_while(|len| pointers.pointer_blocks_for(*len) == 0).last().unwrap_or(1);
-    let pieces = |chain: Runs| {
-        let blocks: Vec<Block> = chain.blocks().collect();
-        blocks
-            .chunks(most as usize)
-            .map(|piece| piece.iter().copied().collect())
-            .collect::<Vec<Runs>>()
-    };
-    Ok(chains.into_iter().flat_map(pieces).collect())
-}
-
-pub(super) fn chains(round: &mut Round) -> Result<()> {
-    let may_free =
-        round.setup.options.discard || round.volume.conventions().leaks == Leaks::Routine;
-    let mut no_room: Option<Error> = None;
-    for data in affordable_chains(round)? {
-        let Some(first) = data.first() else { continue };
-        let what = format!("{} from {first}", count(data.len(), "unreachable block"));
-        let size = u64::from(data.len()) * round.volume.geometry().payload();
-        let attributes = round.volume.default_attributes(FileType::File);
-        let record = Record { size, attributes, ..Record::new(Address::NOWHERE, FileType::File) };
-        if no_room.is_none() {
-            let Some(saved) = round.save(record, Some(data.clone()), &format!("#b{}", first.0))?
-            else {
-                break;
-            };
-            match saved {
-                Ok(path) => {
-                    round.note(Subject::Image, format_args!("saved {what} as {path}"));
-                    continue;
-                }
-                Err(_) if !round.actions.is_empty() => break,
-                Err(error) => no_room = Some(error),
-            }
-        }
-        if may_free {
-            round.free(data.runs(), &[])?;
-            round.note(Subject::Image, format_args!("discarded {what}"));
-        }
-    }
-    round.no_room = round.no_room.take().or(no_room);
     Ok(())
 }

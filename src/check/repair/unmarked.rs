@@ -1,0 +1,162 @@
+//! Data that a damaged file may have had, and that would be in no file after the repair.
+//!
+//! It is put into blocks that are marked used and have no owner. Those are leaks, which go to
+//! lost+found. There are two kinds of such data:
+//!
+//! - A stale or overwritten table cuts a chain and frees its tail in one stroke. Unless that tail was
+//!   plainly found again, the free blocks nearby that hold data are kept.
+//! - A lost block that becomes a file's last by a guess may hold data past that file's size.
+
+use super::chains::copy_blocks;
+use crate::check::marks::holds_nothing;
+use crate::check::overwritten::{Overwritten, Purpose};
+use crate::check::sharing::{Ending, ending_of};
+use crate::check::survey::{Seen, Survey};
+use crate::error::{ErrorKind, Result};
+use crate::finding::Code;
+use crate::format::{Address, Block, FileType, Layout, Leaks, Record, RunSet, Runs};
+use crate::volume::Volume;
+
+/// For each block that a file lacks, so many are saved, since other files' old blocks lie among them.
+const SAVED_FOR_EACH: u32 = 4;
+const LEAST_SAVED: u32 = 64;
+/// How many free blocks are looked at.
+const MOST_SEARCHED: usize = 1 << 14;
+
+pub(super) struct Damage<'a> {
+    /// The survey of the image as it was found.
+    pub found: &'a Survey,
+    pub overwritten: &'a [Overwritten],
+    /// The survey with its causes put right.
+    pub mended: &'a Survey,
+    /// Whether any of those was only likely.
+    pub has_guesses: bool,
+}
+
+impl Damage<'_> {
+    /// Returns the number of blocks that it kept.
+    pub fn keep_data(&self, volume: &mut Volume) -> Result<u32> {
+        if self.mended.abandoned || volume.conventions().leaks == Leaks::Impossible {
+            return Ok(0);
+        }
+        let tails = self.free_blocks_with_data(volume)?;
+        volume.transact(|volume| mark_as_lost(volume, &tails))?;
+        let last_blocks = self.last_blocks_with_more_data(volume)?;
+        let copied = volume.transact(|volume| {
+            let mut copies = Runs::default();
+            copy_blocks(
+                volume,
+                &Record::new(Address::NOWHERE, FileType::File),
+                &mut copies,
+                &last_blocks,
+            )?;
+            mark_as_lost(volume, &copies).map(|()| copies.len())
+        });
+        match copied {
+            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(tails.len()),
+            copied => Ok(tails.len() + copied?),
+        }
+    }
+
+    /// Each file as it was found, and as it is now.
+    fn files(&self) -> impl Iterator<Item = (&Seen, Option<&Seen>)> {
+        let files = self.found.nodes.iter().filter(|seen| seen.record.kind == FileType::File);
+        files.map(|seen| {
+            (seen, self.mended.by_address.get(&seen.record.address).map(|node| &self.mended[*node]))
+        })
+    }
+
+    /// Whether the image that was found had this block marked used, in a table that could be believed.
+    fn was_marked(&self, block: u32) -> bool {
+        let is_unknown = |overwritten: &Overwritten| matches!(&overwritten.purpose, Purpose::Links(blocks) if blocks.contains(&block));
+        self.found.marks.used.contains(block) && !self.overwritten.iter().any(is_unknown)
+    }
+
+    fn free_blocks_with_data(&self, volume: &Volume) -> Result<Runs> {
+        let (mut wanted, mut lowest) = (0u32, u32::MAX);
+        for (seen, now) in self.files().filter(|_| volume.is_chained()) {
+            let needed = volume.codec.blocks_for(&seen.record);
+            let believed =
+                seen.layout.data.blocks().take_while(|block| self.was_marked(block.0)).count()
+                    as u32;
+            let known = seen.layout.data.len().min(believed + 1);
+            if known < needed
+                && may_have_gone_on(volume, seen)?
+                && !self.is_plainly_whole(volume, known, now)?
+            {
+                wanted = wanted.saturating_add(needed - known);
+                lowest = lowest.min(seen.layout.data.first().map_or(0, |block| block.0));
+            }
+        }
+        let free = self.mended.marks.free.without(&self.mended.owned);
+        let most = if wanted == 0 {
+            0
+        } else {
+            wanted.saturating_mul(SAVED_FOR_EACH).max(LEAST_SAVED).min(free.count() / 2)
+        };
+        let mut kept = RunSet::default();
+        for block in free
+            .within(lowest..u32::MAX)
+            .chain(free.within(0..lowest))
+            .flatten()
+            .take(MOST_SEARCHED)
+        {
+            if kept.count() == most {
+                break;
+            } else if !holds_nothing(volume, &(block..block + 1))? {
+                kept.insert(block..block + 1);
+            }
+        }
+        Ok(kept.runs().flatten().map(Block).collect())
+    }
+
+    /// It took back a chain that was still marked, or goes on in the very next blocks up to its size.
+    fn is_plainly_whole(&self, volume: &Volume, known: u32, now: Option<&Seen>) -> Result<bool> {
+        let Some(Seen { record, layout, .. }) = now.filter(|now| now.layout.fault.is_none()) else {
+            return Ok(false);
+        };
+        let ending = ending_of(volume, record, &layout.data)?;
+        let is_marked = layout.data.blocks().all(|block| self.was_marked(block.0));
+        let is_consecutive =
+            layout.data.slice(known.saturating_sub(1)..layout.data.len()).count() == 1;
+        Ok(is_marked && (self.mended.lost.is_empty() || ending >= Ending::NoSign)
+            || is_consecutive && ending == Ending::Exact)
+    }
+
+    fn last_blocks_with_more_data(&self, volume: &Volume) -> Result<Vec<Option<Block>>> {
+        let mut blocks = Vec::new();
+        for (seen, now) in self.files().filter(|_| self.has_guesses) {
+            let Some(Seen { record, layout, .. }) = now.filter(|now| now.record.size > 0) else {
+                continue;
+            };
+            let position = volume.geometry().blocks_for_bytes(record.size) - 1;
+            let last = layout
+                .data
+                .get(position)
+                .filter(|last| seen.layout.data.get(position) != Some(*last));
+            if last.is_some() && ending_of(volume, record, &layout.data)? == Ending::DataFollows {
+                blocks.push(last);
+            }
+        }
+        Ok(blocks)
+    }
+}
+
+/// Where a chain ends properly, and its data stops inside its last block, it is the size that is wrong.
+fn may_have_gone_on(volume: &Volume, seen: &Seen) -> Result<bool> {
+    let held = u64::from(seen.layout.data.len()) * volume.geometry().payload();
+    let record = Record { size: held, ..seen.record };
+    Ok(!seen.layout.has_fault(Code::ChainShort)
+        || ending_of(volume, &record, &seen.layout.data)? != Ending::StopsEarly)
+}
+
+/// Marks blocks used, as one chain where blocks are chained.
+pub(super) fn mark_as_lost(volume: &mut Volume, blocks: &Runs) -> Result<()> {
+    if !volume.is_chained() {
+        return blocks.runs().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run));
+    }
+    let size = u64::from(blocks.len()) * volume.geometry().payload();
+    let record = Record { size, ..Record::new(Address::NOWHERE, FileType::File) };
+    let layout = Layout { data: blocks.clone(), ..Layout::default() };
+    volume.codec.link(&mut volume.store, &record, &layout, 0)
+}
