@@ -32,7 +32,8 @@ fn is_inode_count(inodes: u64) -> bool {
 
 /// Without a superblock, the inode count follows from where an early inode's extent starts.
 fn inodes_by_pointers(store: &Store) -> Result<Option<u32>> {
-    for number in 1..4 {
+    // The later ones are in another block, which may be the only one that is whole.
+    for number in 1..8 {
         let inode = store.array::<INODE_LEN>(inode_offset(Address(number)))?;
         let start = DIRECT.get(&inode);
         let consecutive =

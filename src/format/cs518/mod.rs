@@ -63,9 +63,11 @@ fn inode_offset(address: Address) -> u64 {
     BLOCK_LEN as u64 + u64::from(address.0) * INODE_LEN as u64
 }
 
-/// The driver leaves all of the root's pointers 0. One that is 0 alone is only damaged.
+/// The driver leaves all of the root's pointers 0. One that is 0 alone is only damaged, and so is an
+/// inode that has lost its other fields too.
 fn is_overlaid(root: &[u8; INODE_LEN]) -> bool {
-    DIRECT.get(root) == 0 && DIRECT.nth(1).get(root) + 1 != DIRECT.nth(2).get(root)
+    let is_a_root = VALID.get(root) == 1 || MODE.get32(root) >> 12 == 4;
+    is_a_root && DIRECT.get(root) == 0 && DIRECT.nth(1).get(root) + 1 != DIRECT.nth(2).get(root)
 }
 
 /// The driver can use odd inodes, can read multiples of 4, and cannot read the rest.

@@ -110,7 +110,7 @@ pub fn open(store: &Store, told: Told) -> Opened {
         Told::Remains => sound_inode(store)?,
         _ => Some(ROOT),
     };
-    let Some(witness) = witness else { return Ok(None) };
+    let Some(witness) = witness else { return without_inodes(store) };
     let root = store.array::<INODE_LEN>(inode_offset(witness))?;
     let is_directory =
         |field: Field| FileType::of_posix_mode(field.get32(&root)) == Some(FileType::Directory);
@@ -154,6 +154,26 @@ pub fn open(store: &Store, told: Told) -> Opened {
         }
     }
     Ok(Some(Box::new(codec)))
+}
+
+/// With no sound inode, the length, both bitmaps and the root's first entry still show the format.
+fn without_inodes(store: &Store) -> Opened {
+    if store.len() != IMAGE_LEN || store.array::<1>(0)?[0] & 3 != 3 {
+        return Ok(None);
+    }
+    let mut found = Vec::new();
+    for codec in [&FINAL, &EARLY].map(|revision| Fisopfs::new(revision, true)) {
+        let slot = store.array::<8>(codec.geometry.origin)?;
+        let target = TARGET.get32(&slot);
+        if codec.stray_bits(store)?.is_empty()
+            && codec.geometry.inodes.contains(&target)
+            && INODE_MAP.get(store, target)?
+            && slot[NAME.offset] != 0
+        {
+            found.push(codec);
+        }
+    }
+    Ok(found.pop().filter(|_| found.is_empty()).map(|codec| Box::new(codec) as _))
 }
 
 /// An inode other than the root that is in use and knows its number, in an image of the right length.
