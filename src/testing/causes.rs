@@ -244,7 +244,7 @@ fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> 
             let causes = report.as_ref().map_or(&[][..], Report::causes);
             let is_named = causes.first().is_some_and(|cause| cause.offset() == offset);
             let is_restored = subject.is_restored(&disk);
-            let is_sure = causes.iter().any(|cause| cause.is_certain() && cause.offset() != offset);
+            let is_sure = causes.iter().any(|cause| cause.is_applied() && cause.offset() != offset);
             // A wrong cause that repair trusts would cost some other file its bytes.
             if is_sure && !is_restored && kind != "name" {
                 let lacked = sample::lacking(&subject.contents, &sample::contents(&disk));

@@ -113,7 +113,7 @@ impl Subject {
             // Beside other damage, a wrong pointer may have given wrong bytes that no check doubted.
             let is_corrected = || {
                 repair.found().findings().len() > 1
-                    && repair.found().causes().iter().any(|cause| cause.is_certain())
+                    && repair.found().causes().iter().any(|cause| cause.is_applied())
                     && after.get(&path).is_some_and(|(_, now)| now.len() == bytes.len())
             };
             assert!(

@@ -6,6 +6,8 @@ pub mod archive;
 pub mod exercise;
 
 #[cfg(test)]
+mod accidents;
+#[cfg(test)]
 mod causes;
 #[cfg(test)]
 mod crash;
@@ -17,6 +19,10 @@ mod editions;
 mod findings;
 #[cfg(test)]
 mod foreign;
+#[cfg(test)]
+mod harm;
+#[cfg(test)]
+mod history;
 #[cfg(test)]
 mod hostile;
 #[cfg(test)]

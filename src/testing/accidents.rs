@@ -1,0 +1,175 @@
+//! Damage of the kinds that real drivers and crashes leave, done to an image with a history.
+
+use std::collections::BTreeSet;
+
+use super::damage;
+use super::history::History;
+use super::sample::{self, Disk};
+use crate::device::{Device, is_blank};
+use crate::format::{Dice, FileType, Holds};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Accident {
+    /// Some of the blocks that the last operation changed are as they were before it.
+    HalfOperation,
+    /// One block of metadata is as it was up to four operations earlier.
+    StaleBlock,
+    /// One block of metadata holds zeros, its neighbour, or file data.
+    OverwrittenBlock,
+    /// A size is off by a byte or a block, or a pointer is wrong.
+    WrongField,
+}
+
+pub(super) const ACCIDENTS: [Accident; 4] = [
+    Accident::HalfOperation,
+    Accident::StaleBlock,
+    Accident::OverwrittenBlock,
+    Accident::WrongField,
+];
+
+/// One snapshot, with where its metadata and its data lie. Blocks count from the start of the file.
+pub(super) struct Target<'a> {
+    history: &'a History,
+    step: usize,
+    block_size: u64,
+    metadata: Vec<u64>,
+    data: Vec<u64>,
+    pub fields: Vec<damage::Site>,
+    /// The format's own numbers of the blocks in use.
+    in_use: Vec<u32>,
+}
+
+pub(super) fn is_size(site: &damage::Site) -> bool {
+    site.field.name.starts_with("size")
+}
+
+pub(super) fn is_pointer(site: &damage::Site) -> bool {
+    super::causes::kind_of(site) == "pointer"
+}
+
+fn pick<'t, T>(items: &'t [T], dice: &mut Dice) -> Option<&'t T> {
+    items.get(dice.below(items.len() as u32) as usize)
+}
+
+impl<'a> Target<'a> {
+    pub fn new(history: &'a History, step: usize) -> Self {
+        let disk = &history.snapshots[step];
+        let image = sample::inspect(disk).unwrap();
+        let (volume, geometry) = (&image.volume, image.volume.geometry());
+        let block_size = u64::from(geometry.block_size);
+        let (mut metadata, mut data, mut in_use) = (BTreeSet::from([0]), Vec::new(), Vec::new());
+        let regions = volume.codec.regions(&volume.store).unwrap();
+        let headers = regions
+            .iter()
+            .filter(|region| matches!(region.holds, Holds::One(_) | Holds::InodeMarks(_)));
+        metadata.extend(headers.map(|region| region.extent.offset / block_size));
+        for seen in &image.survey.nodes {
+            metadata.insert(volume.codec.record_offset(seen.record.address) / block_size);
+            metadata
+                .extend(seen.layout.extra.iter().map(|block| geometry.offset(*block) / block_size));
+            for block in seen.layout.data.blocks() {
+                // Half a block on, since SFS's blocks do not start where the file's do.
+                let number = (geometry.offset(block) + block_size / 2) / block_size;
+                let is_file = seen.record.kind == FileType::File;
+                let has_link =
+                    volume.codec.link_field().is_some() && seen.layout.data.first() == Some(block);
+                metadata.extend((!is_file || has_link).then_some(number));
+                data.extend(is_file.then_some(number));
+                in_use.push(block.0);
+                let mark = volume.codec.mark_offset(block);
+                metadata.extend((mark != geometry.offset(block)).then_some(mark / block_size));
+            }
+        }
+        let metadata = metadata.into_iter().collect();
+        Self { history, step, block_size, metadata, data, fields: damage::sites(disk), in_use }
+    }
+
+    fn block(&self, step: usize, number: u64) -> Vec<u8> {
+        let mut bytes = vec![0; self.block_size as usize];
+        self.history.snapshots[step].read_at(number * self.block_size, &mut bytes).unwrap();
+        bytes
+    }
+
+    /// The image keeps its length.
+    fn write(&self, disk: &Disk, number: u64, bytes: &[u8]) {
+        let offset = number * self.block_size;
+        let len = disk.len().unwrap().saturating_sub(offset).min(self.block_size);
+        disk.write_at(offset.min(disk.len().unwrap()), &bytes[..len as usize]).unwrap();
+    }
+
+    /// Returns what it did, or None if this snapshot gives no chance for it.
+    pub fn inflict(&self, disk: &Disk, accident: Accident, dice: &mut Dice) -> Option<String> {
+        let changed_since = |step: usize, numbers: &[u64]| -> Vec<u64> {
+            numbers
+                .iter()
+                .copied()
+                .filter(|number| self.block(step, *number) != self.block(self.step, *number))
+                .collect()
+        };
+        match accident {
+            Accident::HalfOperation => {
+                let mut changed = self.history.snapshots[self.step]
+                    .differing_blocks(&self.history.snapshots[self.step - 1], self.block_size);
+                changed.retain(|_| dice.below(2) == 0);
+                changed.iter().for_each(|number| {
+                    self.write(disk, *number, &self.block(self.step - 1, *number))
+                });
+                changed
+                    .first()
+                    .map(|_| format!("blocks {changed:?} are from before the last operation"))
+            }
+            Accident::StaleBlock => {
+                let step = self.step - 1 - dice.below(4) as usize;
+                let number = *pick(&changed_since(step, &self.metadata), dice)?;
+                self.write(disk, number, &self.block(step, number));
+                Some(format!("block {number} is from step {step}"))
+            }
+            Accident::OverwrittenBlock => {
+                let number = *pick(&self.metadata, dice)?;
+                let source = match dice.below(3) {
+                    0 => None,
+                    1 => {
+                        Some(if dice.below(2) == 0 { number + 1 } else { number.checked_sub(1)? })
+                    }
+                    _ => Some(*pick(&self.data, dice)?),
+                };
+                let bytes = source.map_or(vec![0; self.block_size as usize], |source| {
+                    self.block(self.step, source)
+                });
+                self.write(disk, number, &bytes);
+                Some(match source.filter(|_| !is_blank(&bytes)) {
+                    Some(source) => format!("block {number} is a copy of {source}"),
+                    None => format!("block {number} is zeroed"),
+                })
+            }
+            Accident::WrongField => self.change_field(disk, dice),
+        }
+    }
+
+    fn change_field(&self, disk: &Disk, dice: &mut Dice) -> Option<String> {
+        let wants_size = dice.below(2) == 0;
+        let is_wanted = if wants_size { is_size } else { is_pointer };
+        let sites: Vec<_> = self.fields.iter().filter(|site| is_wanted(site)).collect();
+        let site = *pick(&sites, dice)?;
+        let mut bytes = vec![0; site.field.offset + site.field.len];
+        disk.read_at(site.base, &mut bytes).unwrap();
+        let old = site.field.get(&bytes);
+        let sign = |dice: &mut Dice, step: u64| {
+            if dice.below(2) == 0 { old.checked_add(step) } else { old.checked_sub(step) }
+        };
+        let value = match (wants_size, dice.below(4)) {
+            (true, 0 | 1) | (false, 0) => sign(dice, 1)?,
+            (true, _) => sign(dice, self.block_size)?,
+            (false, 1) => 0,
+            (false, 2) => u64::from(*self.in_use.iter().max()? + 1 + dice.below(20)),
+            (false, _) => u64::from(*pick(&self.in_use, dice)?),
+        };
+        site.field.set(&mut bytes, value);
+        disk.write_at(site.offset(), site.field.bytes(&bytes)).unwrap();
+        Some(format!(
+            "{} of {} := {value} from {old}",
+            site.field.name,
+            crate::text::escape(&site.paths[0])
+        ))
+    }
+}

@@ -1,0 +1,306 @@
+//! How often a repair does harm without saying so. The judge is each file's history, never the check.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rayon::prelude::*;
+
+use super::accidents::{ACCIDENTS, Target, is_pointer, is_size};
+use super::effort;
+use super::history::History;
+use super::sample::{self, Contents, Disk};
+use crate::check::{NodeIx, Repair};
+use crate::device::{Device, is_blank};
+use crate::format::{Dice, FileType, Format};
+use crate::inspect::Inspector;
+use crate::text::{escape, path_bytes};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Harm {
+    /// A file that was flagged or changed has bytes that were never its own, and is not doubtful.
+    ForeignBytes,
+    /// A file was cut, emptied or removed, and is not doubtful.
+    Cut,
+    /// A file's data was whole in the damaged image, and some is in no file now.
+    Dropped,
+    /// A certain cause gave a pointer or a size that the field never had.
+    WrongCertain,
+    Unrepaired,
+    /// A file is doubtful that no finding names and that the repair left as it was.
+    NeedlessDoubt,
+}
+
+/// Each with the most cases in a thousand that may have it.
+const LIMITS: [(Harm, u64); 6] = [
+    (Harm::ForeignBytes, 2),
+    (Harm::Cut, 2),
+    (Harm::Dropped, 2),
+    (Harm::WrongCertain, 5),
+    (Harm::Unrepaired, 20),
+    (Harm::NeedlessDoubt, 2),
+];
+
+struct Case<'a> {
+    history: &'a History,
+    step: usize,
+    target: &'a Target<'a>,
+    damaged: Inspector,
+    repair: Repair,
+    repaired: Contents,
+}
+
+impl Case<'_> {
+    fn is_doubtful(&self, path: &[u8]) -> bool {
+        self.repair.doubtful().iter().any(|doubtful| path_bytes(doubtful) == path)
+    }
+
+    /// Each name of a file in the damaged image, with its node.
+    fn damaged_files(&self) -> BTreeMap<Vec<u8>, NodeIx> {
+        let survey = &self.damaged.survey;
+        let named = survey
+            .walk(NodeIx::ROOT)
+            .filter_map(|step| Some((survey.step_path(&step), step.node?)));
+        named.filter(|(_, node)| survey[*node].record.kind == FileType::File).collect()
+    }
+
+    /// What its blocks hold, whether or not a reader would be given that.
+    fn stored_content(&self, node: NodeIx) -> Option<Vec<u8>> {
+        let seen = &self.damaged.survey[node];
+        let mut bytes = vec![0; seen.record.size.min(1 << 20) as usize];
+        self.damaged.volume.read_blocks(&seen.layout.data, 0, &mut bytes).ok().map(|()| bytes)
+    }
+
+    /// Whether an error is about one of the node's names or, with `at_all`, mentions one.
+    fn is_flagged(&self, files: &BTreeMap<Vec<u8>, NodeIx>, path: &[u8], at_all: bool) -> bool {
+        let names: Vec<&[u8]> = files
+            .iter()
+            .filter(|(_, node)| files.get(path) == Some(node))
+            .map(|(name, _)| &name[..])
+            .chain([path])
+            .collect();
+        let report = self.repair.found();
+        let mentions = |text: &str| {
+            at_all
+                && names
+                    .iter()
+                    .any(|name| text.split([' ', ',', ';']).any(|word| word.as_bytes() == *name))
+        };
+        report.findings().iter().any(|finding| {
+            let is_about = finding.path().is_some_and(|about| names.contains(&path_bytes(about)));
+            is_about && (at_all || finding.severity() == crate::Severity::Error)
+                || mentions(finding.found())
+        })
+    }
+
+    fn harms_to_files(&self, harms: &mut Vec<(Harm, String)>) {
+        let files = self.damaged_files();
+        for (path, versions) in self.history.versions(self.step) {
+            let now = self
+                .repaired
+                .get(path)
+                .filter(|(kind, _)| *kind == FileType::File)
+                .map(|(_, bytes)| &bytes[..]);
+            let stored = files.get(path).and_then(|node| self.stored_content(*node));
+            let is_changed = stored.as_deref() != now || files.contains_key(path) != now.is_some();
+            let old_size = files.get(path).map(|node| self.damaged.survey[*node].record.size);
+            let is_latest =
+                now == self.history.trees[self.step].get(path).map(|(_, bytes)| &bytes[..]);
+            let harm = match now {
+                _ if self.is_doubtful(path) => {
+                    (!is_changed && !self.is_flagged(&files, path, true) && is_latest)
+                        .then_some(Harm::NeedlessDoubt)
+                }
+                _ if is_latest => None,
+                None => old_size.map(|_| Harm::Cut),
+                Some(now) if old_size > Some(now.len() as u64) && !versions.contains(&now) => {
+                    Some(Harm::Cut)
+                }
+                Some([]) if old_size > Some(0) => Some(Harm::Cut),
+                Some(now) => (!versions.contains(&now)
+                    && (is_changed || self.is_flagged(&files, path, false)))
+                .then_some(Harm::ForeignBytes),
+            };
+            harms.extend(harm.map(|harm| (harm, escape(path).into_owned())));
+        }
+    }
+
+    fn dropped_data(&self, harms: &mut Vec<(Harm, String)>) {
+        let sound = sample::inspect(&self.history.snapshots[self.step]).unwrap();
+        let (survey, files) = (&self.damaged.survey, self.damaged_files());
+        let payload = sound.volume.geometry().payload() as usize;
+        let kept: BTreeSet<&[u8]> =
+            self.repaired.values().flat_map(|(_, bytes)| bytes.chunks(payload)).collect();
+        for (path, content) in self.history.files(self.step) {
+            let blocks = &sound.survey[sound.node(path).unwrap()].layout.data;
+            let mut stored = vec![0; content.len()];
+            if self.damaged.volume.read_blocks(blocks, 0, &mut stored).is_err() || stored != content
+            {
+                continue;
+            }
+            // If the image has lost every trace of a block, only a file that lacks blocks has a claim to it.
+            let lacks_blocks = files.get(path).is_some_and(|node| {
+                survey[*node].layout.fault.is_some()
+                    && survey[*node].record.size == content.len() as u64
+            });
+            let is_dropped = |(piece, block): (&[u8], crate::format::Block)| {
+                let piece =
+                    &piece[..piece.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)];
+                // A size that is a little too small still fits the blocks, and no check can see that.
+                let start = &piece[..piece.len().saturating_sub(1)];
+                let is_kept =
+                    kept.range(start..).next().is_some_and(|kept| kept.starts_with(start));
+                let is_hidden = survey
+                    .owners(block)
+                    .iter()
+                    .any(|(node, _)| survey[*node].layout.fault.is_none());
+                (lacks_blocks || survey.marks.used.contains(block.0))
+                    && !is_blank(start)
+                    && !is_kept
+                    && !is_hidden
+            };
+            if content.chunks(payload).zip(blocks.blocks()).any(is_dropped) {
+                harms.push((Harm::Dropped, escape(path).into_owned()));
+            }
+        }
+    }
+
+    fn wrong_certain_causes(&self, harms: &mut Vec<(Harm, String)>) {
+        let anatomy =
+            crate::check::Anatomy::new(&self.damaged.volume, &self.damaged.survey).unwrap();
+        for cause in self.repair.found().causes().iter().filter(|cause| cause.is_certain()) {
+            let Some(edit) = cause.edits.first().filter(|edit| edit.bytes.len() <= 8) else {
+                continue;
+            };
+            let name = anatomy.locate(edit.offset).unwrap().title();
+            let is_listed =
+                self.target.fields.iter().any(|site| {
+                    site.offset() == edit.offset && (is_size(site) || is_pointer(site))
+                });
+            let has_had = |disk: &Disk| {
+                let mut bytes = vec![0; edit.bytes.len()];
+                disk.read_at(edit.offset, &mut bytes).unwrap();
+                bytes == edit.bytes
+            };
+            if (is_listed
+                || ["pointer", "size", "entry ", "link ("].iter().any(|word| {
+                    name.contains(word)
+                        && !name.starts_with("inode in")
+                        && !name.starts_with("name")
+                }))
+                && !self.history.snapshots[..=self.step].iter().any(has_had)
+            {
+                harms.push((Harm::WrongCertain, cause.to_string()));
+            }
+        }
+    }
+}
+
+/// None if the damage gives no error.
+fn judge(
+    history: &History,
+    step: usize,
+    target: &Target,
+    disk: &Disk,
+) -> Option<(Vec<(Harm, String)>, Repair)> {
+    let unrepaired = |why: String| Some((vec![(Harm::Unrepaired, why)], Repair::default()));
+    let damaged = match sample::inspect(&disk.snapshot()) {
+        Ok(damaged) if damaged.survey.errors() == 0 => return None,
+        Ok(damaged) => damaged,
+        Err(error) => return unrepaired(error.to_string()),
+    };
+    let repair = sample::repair(disk.clone()).unwrap();
+    if !sample::inspect(disk).is_ok_and(|image| image.survey.errors() == 0) {
+        return unrepaired(format!("{:?} {:?}", repair.obstacle(), repair.found().other_layout()));
+    }
+    let case = Case { history, step, target, damaged, repair, repaired: sample::contents(disk) };
+    let mut harms = Vec::new();
+    case.harms_to_files(&mut harms);
+    case.dropped_data(&mut harms);
+    case.wrong_certain_causes(&mut harms);
+    Some((harms, case.repair))
+}
+
+/// Of the cases with an error: all, those with each harm, and those with a doubtful file.
+#[derive(Default)]
+struct Tally {
+    cases: u64,
+    harms: BTreeMap<Harm, u64>,
+    with_doubt: u64,
+}
+
+impl Tally {
+    fn add(&mut self, other: &Self) {
+        self.cases += other.cases;
+        self.with_doubt += other.with_doubt;
+        other.harms.iter().for_each(|(harm, cases)| *self.harms.entry(*harm).or_default() += cases);
+    }
+
+    fn of(&self, harm: Harm) -> u64 {
+        self.harms.get(&harm).copied().unwrap_or(0)
+    }
+
+    fn print(&self, name: &str) {
+        let percent = |cases: u64| format!("{:.2}", 100.0 * cases as f64 / self.cases as f64);
+        let cells = LIMITS.map(|(harm, _)| percent(self.of(harm))).join(" | ");
+        println!("rates: | {name} | {} | {cells} | {} |", self.cases, percent(self.with_doubt));
+    }
+}
+
+/// One history, damaged at several of its steps in each way, and once in two ways.
+fn measure(format: Format, seed: u64) -> Tally {
+    let mut tally = Tally::default();
+    let mut dice = Dice::new(seed);
+    let history = History::new(format, 40, &mut dice);
+    for step in (7..=40).step_by(3) {
+        let target = Target::new(&history, step);
+        let pair = [(); 2].map(|()| ACCIDENTS[dice.below(4) as usize]).to_vec();
+        for (number, accidents) in
+            ACCIDENTS.map(|accident| vec![accident]).into_iter().chain([pair]).enumerate()
+        {
+            let disk = history.snapshots[step].snapshot();
+            let done: Vec<String> = accidents
+                .iter()
+                .filter_map(|accident| target.inflict(&disk, *accident, &mut dice))
+                .collect();
+            let damaged = disk.snapshot();
+            let Some((harms, repair)) = judge(&history, step, &target, &disk) else { continue };
+            let kinds = harms.iter().map(|(harm, _)| (*harm, 1)).collect();
+            tally.add(&Tally {
+                cases: 1,
+                harms: kinds,
+                with_doubt: (!repair.doubtful().is_empty()).into(),
+            });
+            if !harms.is_empty() {
+                let name = format!("{format}-{seed}-{step}-{number}");
+                println!("harm: {name} after {:?}: {done:?}: {harms:?}", history.operations[step]);
+                sample::keep_for_study(&damaged, &name);
+            }
+        }
+    }
+    tally
+}
+
+#[test]
+fn a_repair_seldom_does_harm_unannounced() {
+    let first: u64 = std::env::var("CHALKFS_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let mut all = Tally::default();
+    for format in Format::all() {
+        let seeds = (first..first + 12 * effort()).into_par_iter();
+        let mut own = Tally::default();
+        seeds
+            .map(|seed| measure(format, seed))
+            .collect::<Vec<_>>()
+            .iter()
+            .for_each(|tally| own.add(tally));
+        own.print(format.name());
+        all.add(&own);
+    }
+    all.print("all");
+    for (harm, most) in LIMITS {
+        assert!(
+            1000 * all.of(harm) <= most * all.cases,
+            "{harm:?}: {} of {}",
+            all.of(harm),
+            all.cases
+        );
+    }
+}
