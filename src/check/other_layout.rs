@@ -36,8 +36,8 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Option<OtherLayou
         return Ok(Some(found));
     }
     let mut overwritten = overwritten::find(volume, survey)?;
-    if overwritten.iter().filter(|block| block.holds_junk()).count() > MOST_OVERWRITTEN {
-        overwritten.retain(|block| !block.holds_junk());
+    if overwritten.iter().filter(|block| block.holds_data()).count() > MOST_OVERWRITTEN {
+        overwritten.retain(|block| !block.holds_data());
     }
     let is_explained =
         |offset: u64| overwritten.iter().any(|block: &Overwritten| block.bytes.contains(&offset));

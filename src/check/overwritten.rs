@@ -55,8 +55,8 @@ pub(super) struct Overwritten {
 }
 
 impl Overwritten {
-    pub fn holds_junk(&self) -> bool {
-        self.content == Content::Junk
+    pub fn holds_data(&self) -> bool {
+        self.content != Content::Zeros
     }
 }
 
@@ -81,10 +81,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
         examiner.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
     }
     // A directory block of zeros may give no finding but that of what it listed.
-    let has =
-        |codes: &[Code]| survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code));
-    let has_losses = has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot]);
-    if has(&[Code::Orphan, Code::Leak]) {
+    if examiner.has(&[Code::Orphan, Code::Leak]) {
         for seen in survey
             .nodes
             .iter()
@@ -119,13 +116,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
     for ((block, bytes), original) in found.into_iter().zip(contents).zip(originals) {
         let is_junk = examiner.is_mostly_impossible(&block, &bytes)?;
         let content = match original {
-            // With nothing lost, a directory's count only reaches into a block that was never used.
-            _ if is_blank(&bytes)
-                && matches!(block.purpose, Purpose::Directory(_))
-                && !has_losses =>
-            {
-                continue;
-            }
+            _ if is_blank(&bytes) && !examiner.once_held_something(&block) => continue,
             _ if is_blank(&bytes) => Content::Zeros,
             Some(original) if is_junk || examiner.must_be_unique(&block, &bytes, original) => {
                 Content::CopyOf(original)
@@ -142,6 +133,27 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
 }
 
 impl Examiner<'_> {
+    fn has(&self, codes: &[Code]) -> bool {
+        self.survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code))
+    }
+
+    /// For a block of zeros. With nothing lost, a wrong number has only led into a block that was never used.
+    fn once_held_something(&self, block: &Overwritten) -> bool {
+        let is_dangling =
+            |index: &usize| self.survey.problems[*index].flaw.code == Code::DanglingEntry;
+        match block.purpose {
+            Purpose::Directory(_) => {
+                self.has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot])
+            }
+            Purpose::Content(_) => !self.survey.lost.is_empty(),
+            Purpose::Inodes(_) => {
+                !matches!(block.problems[..], [only] if is_dangling(&only))
+                    || !self.survey.lost.is_empty()
+            }
+            _ => true,
+        }
+    }
+
     /// Where the bytes behind a finding may be.
     fn offsets_of(&self, index: usize) -> Vec<u64> {
         let Self { volume, survey, .. } = *self;

@@ -6,6 +6,7 @@ use super::candidate::{Candidate, Confidence, Edit};
 use super::context::Context;
 use super::sizes::resize;
 use crate::check::counts::{recounted, subtree_totals};
+use crate::check::overwritten::Purpose;
 use crate::check::survey::{NodeIx, Problem, Seen, SlotIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
@@ -21,6 +22,9 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
         survey.nodes.iter().any(|seen| !seen.reachable && seen.record.is_dir());
     for problem in &survey.problems {
         let at = problem.flaw.offset;
+        if context.overwritten.iter().any(|block| block.bytes.contains(&at) && matches!(block.purpose, Purpose::Inodes(_))) {
+            continue;
+        }
         let (edit, effect) = match (&problem.subject, problem.flaw.code) {
             (Subject::Image, Code::BadSuperblock | Code::BadExtent | Code::BadBitmap) => {
                 let writes = match &mut mended {

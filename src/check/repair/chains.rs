@@ -10,7 +10,7 @@ use crate::check::survey::{NodeIx, Seen, Subject};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, FileType, Layout, Leaks, Record, Runs, Slots};
+use crate::format::{Block, FileType, Layout, Leaks, Record, Run, Runs, Slots};
 use crate::text::count;
 use crate::volume::{Volume, missing_data};
 
@@ -196,6 +196,7 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         if let [(kept, missing, offer)] = offers.collect::<Vec<_>>()[..]
             && let [tail] = offer[..]
             && takers.get(&missing) == Some(&1)
+            && !hides_data(&round.volume, &record, data.slice(0..kept).chain(tail.runs()))?
             && given.insert(tail.first())
         {
             data.truncate(kept);
@@ -252,6 +253,14 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         round.note(Subject::Node(node), action);
     }
     Ok(())
+}
+
+/// Whether these blocks hold data past the size, in a format whose writers leave none there.
+fn hides_data(volume: &Volume, record: &Record, runs: impl Iterator<Item = Run>) -> Result<bool> {
+    let data = runs.flatten().map(Block).collect();
+    Ok(volume.conventions().zero_slack
+        && !record.is_dir()
+        && ending_of(volume, record, &data)? == Ending::DataFollows)
 }
 
 /// If a chain goes on past the size, and so does the data, the size may be the stale part. The lost tail

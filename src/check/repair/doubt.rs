@@ -178,21 +178,10 @@ impl Comparison<'_> {
         }
         let (blocks, found) = self.overwritten;
         for block in blocks {
-            let addresses: Vec<_> = match &block.purpose {
-                Purpose::Content(node) | Purpose::Pointers(node) => {
-                    vec![found[*node].record.address]
-                }
-                Purpose::Inodes(numbers) => numbers.clone().map(crate::format::Address).collect(),
-                Purpose::Directory(node) => {
-                    let slots = found.slots_of(*node).map(|slot| &found[slot]);
-                    slots
-                        .filter(|slot| block.bytes.contains(&slot.offset))
-                        .map(|slot| slot.target)
-                        .collect()
-                }
-                Purpose::Superblock | Purpose::Links(_) | Purpose::Marks => continue,
-            };
-            for node in addresses.iter().filter_map(|address| survey.by_address.get(address)) {
+            // An overwritten block of inodes or entries gives findings for each file that it harms.
+            if let Purpose::Content(node) | Purpose::Pointers(node) = block.purpose
+                && let Some(node) = survey.by_address.get(&found[node].record.address)
+            {
                 add(&mut doubts, *node, Doubt::Overwritten);
             }
         }
@@ -213,7 +202,10 @@ impl Comparison<'_> {
         let same_record = |now: NodeIx| {
             let by_block =
                 after[now].layout.data.first().and_then(|first| by_first_block.get(&first));
-            by_block.or(before.by_address.get(&after[now].record.address)).copied()
+            by_block
+                .or(before.by_address.get(&after[now].record.address))
+                .copied()
+                .filter(|was| before[*was].record.is_dir() == after[now].record.is_dir())
         };
         // Each directory comes with its earlier self, and whether the way to it rests on a guess.
         let mut pending = vec![(Some(NodeIx::ROOT), NodeIx::ROOT, false)];

@@ -3,7 +3,7 @@
 use super::Round;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Subject;
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
 use crate::text::count;
 
@@ -53,6 +53,10 @@ pub(super) fn save(round: &mut Round) -> Result<()> {
         let size = u64::from(data.len()) * round.volume.geometry().payload();
         let attributes = round.volume.default_attributes(FileType::File);
         let record = Record { size, attributes, ..Record::new(Address::NOWHERE, FileType::File) };
+        let reserved = round.setup.reserved_inodes;
+        if no_room.is_none() && reserved > 0 && round.volume.space()?.free_inodes() <= reserved {
+            no_room = Some(Error::new(ErrorKind::NoSpace, "it has taken half of the free inodes"));
+        }
         if no_room.is_none() {
             let Some(saved) = round.save(record, Some(data.clone()), &format!("#b{}", first.0))?
             else {

@@ -96,6 +96,7 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<P
     });
     let setup = Setup {
         ruined: ruined.collect(),
+        reserved_inodes: (original.usage()?.free_inodes / 2) as u32,
         options,
         format: if is_undecided { options.forced } else { Some(original.exact_format()) },
         had_errors: found.errors() > 0,

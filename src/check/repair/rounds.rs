@@ -35,6 +35,8 @@ pub(super) struct Setup {
     pub removed: BTreeSet<u64>,
     /// The inodes that were overwritten, where no marks would show the blocks that they had.
     pub ruined: RunSet,
+    /// lost+found leaves so many inodes free.
+    pub reserved_inodes: u32,
 }
 
 pub(super) struct Round<'a> {
@@ -68,13 +70,12 @@ const IMAGE: &[Stage] = &[chains::cut_to_image, records::mend_image, records::ma
 
 /// Later stages write to directories, so each must have blocks of its own, and a sound record.
 const DIRECTORIES: &[Stage] =
-    &[unshare::directories, records::rewrite_directory_records, chains::directories];
+    &[entries::rebuild_inodes, unshare::directories, records::rewrite_directory_records, chains::directories];
 
 /// Whatever can be brought back under its own name is, before any entry is dropped.
 const ENTRIES: &[Stage] = &[
     entries::uncover_hidden,
     entries::revive_inodes,
-    entries::rebuild_inodes,
     entries::reset_overwritten,
     entries::drop_void,
 ];

@@ -5,13 +5,14 @@
 //!
 //! - A stale or overwritten table cuts a chain and frees its tail in one stroke. Unless that tail was
 //!   plainly found again, the free blocks nearby that hold data are kept.
-//! - A lost block that becomes a file's last by a guess may hold data past that file's size.
+//! - A block that becomes a file's last by a guess may hold data past that file's size.
 
 use super::chains::copy_blocks;
 use crate::check::marks::holds_nothing;
 use crate::check::overwritten::{Overwritten, Purpose};
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{Seen, Survey};
+use crate::device::Extent;
 use crate::error::{ErrorKind, Result};
 use crate::finding::Code;
 use crate::format::{Address, Block, FileType, Layout, Leaks, Record, RunSet, Runs};
@@ -73,41 +74,79 @@ impl Damage<'_> {
     }
 
     fn free_blocks_with_data(&self, volume: &Volume) -> Result<Runs> {
+        let is_broken = |(seen, _): &(&Seen, _)| seen.layout.fault.is_some();
+        if !volume.is_chained()
+            || self.overwritten.is_empty() && !self.files().any(|file| is_broken(&file))
+        {
+            return Ok(Runs::default());
+        }
+        let free = self.mended.marks.free.without(&self.mended.owned);
+        let mut filled = RunSet::default();
+        for block in free.runs().flatten().take(MOST_SEARCHED) {
+            if !holds_nothing(volume, &(block..block + 1))? {
+                filled.insert(block..block + 1);
+            }
+        }
         let (mut wanted, mut lowest) = (0u32, u32::MAX);
-        for (seen, now) in self.files().filter(|_| volume.is_chained()) {
-            let needed = volume.codec.blocks_for(&seen.record);
-            let believed =
-                seen.layout.data.blocks().take_while(|block| self.was_marked(block.0)).count()
-                    as u32;
-            let known = seen.layout.data.len().min(believed + 1);
-            if known < needed
-                && may_have_gone_on(volume, seen)?
-                && !self.is_plainly_whole(volume, known, now)?
-            {
-                wanted = wanted.saturating_add(needed - known);
+        for (seen, now) in self.files().filter(|_| !filled.is_empty()) {
+            let lacked = self.blocks_lacked(volume, seen, now, filled.count())?;
+            if lacked > 0 {
+                wanted = wanted.saturating_add(lacked);
                 lowest = lowest.min(seen.layout.data.first().map_or(0, |block| block.0));
             }
         }
-        let free = self.mended.marks.free.without(&self.mended.owned);
-        let most = if wanted == 0 {
-            0
-        } else {
-            wanted.saturating_mul(SAVED_FOR_EACH).max(LEAST_SAVED).min(free.count() / 2)
-        };
-        let mut kept = RunSet::default();
-        for block in free
-            .within(lowest..u32::MAX)
-            .chain(free.within(0..lowest))
-            .flatten()
-            .take(MOST_SEARCHED)
-        {
-            if kept.count() == most {
-                break;
-            } else if !holds_nothing(volume, &(block..block + 1))? {
-                kept.insert(block..block + 1);
-            }
-        }
+        let most = wanted.saturating_mul(SAVED_FOR_EACH).max(LEAST_SAVED).min(free.count() / 2);
+        let nearest = filled.within(lowest..u32::MAX).chain(filled.within(0..lowest)).flatten();
+        let kept: RunSet = nearest
+            .take(if wanted == 0 { 0 } else { most as usize })
+            .map(|block| block..block + 1)
+            .collect();
         Ok(kept.runs().flatten().map(Block).collect())
+    }
+
+    /// How many of a file's blocks may be among the `available` free ones that hold data.
+    fn blocks_lacked(
+        &self,
+        volume: &Volume,
+        seen: &Seen,
+        now: Option<&Seen>,
+        available: u32,
+    ) -> Result<u32> {
+        let believed = seen.layout.data.blocks().take_while(|block| self.was_marked(block.0));
+        let known = seen.layout.data.len().min(believed.count() as u32 + 1);
+        let lacked = volume.codec.blocks_for(&seen.record).saturating_sub(known);
+        Ok(match seen.layout.fault.as_ref().and_then(|fault| fault.next) {
+            // The size may be the stale part.
+            Some(next) if self.found.marks.free.contains(next.0) => {
+                has_more_data(volume, seen)?.into()
+            }
+            _ if lacked == 0 || self.is_plainly_whole(volume, known, now)? => 0,
+            _ if self.may_have_gone_on(volume, seen, lacked, available)? => lacked,
+            _ => 0,
+        })
+    }
+
+    /// A chain with an end mark may just have too large a size. So it is if its data stops inside its
+    /// last block, or if `available` blocks could not be the rest, unless data lies just past it.
+    fn may_have_gone_on(
+        &self,
+        volume: &Volume,
+        seen: &Seen,
+        lacked: u32,
+        available: u32,
+    ) -> Result<bool> {
+        /// A binary may have a few zeros at the end of a block.
+        const BLANK_END: u64 = 16;
+        let Some(last) =
+            seen.layout.data.last().filter(|_| seen.layout.has_fault(Code::ChainShort))
+        else {
+            return Ok(true);
+        };
+        let (geometry, Block(next)) = (volume.geometry(), last.next());
+        let end = geometry.offset(last) + u64::from(geometry.content.end);
+        let is_full = !volume.store.is_blank(Extent { offset: end - BLANK_END, len: BLANK_END })?;
+        Ok(is_full && lacked <= available
+            || self.found.marks.free.contains(next) && !holds_nothing(volume, &(next..next + 1))?)
     }
 
     /// It took back a chain that was still marked, or goes on in the very next blocks up to its size.
@@ -126,15 +165,18 @@ impl Damage<'_> {
     fn last_blocks_with_more_data(&self, volume: &Volume) -> Result<Vec<Option<Block>>> {
         let mut blocks = Vec::new();
         for (seen, now) in self.files().filter(|_| self.has_guesses) {
-            let Some(Seen { record, layout, .. }) = now.filter(|now| now.record.size > 0) else {
+            let Some(now @ Seen { record, layout, .. }) = now.filter(|now| now.record.size > 0)
+            else {
                 continue;
             };
             let position = volume.geometry().blocks_for_bytes(record.size) - 1;
-            let last = layout
-                .data
-                .get(position)
-                .filter(|last| seen.layout.data.get(position) != Some(*last));
-            if last.is_some() && ending_of(volume, record, &layout.data)? == Ending::DataFollows {
+            let last = layout.data.get(position);
+            // A chain that is still too long is left to the rule for that, which saves more.
+            let was_ended = seen.layout.has_fault(Code::ChainLong) && layout.fault.is_none();
+            if last.is_some()
+                && (was_ended || seen.layout.data.get(position) != last)
+                && has_more_data(volume, now)?
+            {
                 blocks.push(last);
             }
         }
@@ -142,12 +184,8 @@ impl Damage<'_> {
     }
 }
 
-/// Where a chain ends properly, and its data stops inside its last block, it is the size that is wrong.
-fn may_have_gone_on(volume: &Volume, seen: &Seen) -> Result<bool> {
-    let held = u64::from(seen.layout.data.len()) * volume.geometry().payload();
-    let record = Record { size: held, ..seen.record };
-    Ok(!seen.layout.has_fault(Code::ChainShort)
-        || ending_of(volume, &record, &seen.layout.data)? != Ending::StopsEarly)
+fn has_more_data(volume: &Volume, Seen { record, layout, .. }: &Seen) -> Result<bool> {
+    Ok(record.size > 0 && ending_of(volume, record, &layout.data)? == Ending::DataFollows)
 }
 
 /// Marks blocks used, as one chain where blocks are chained.

@@ -14,7 +14,7 @@ use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::{Blocks, FreeSpace, Records};
 use crate::format::detect::ambiguity;
-use crate::format::{Address, FileType, Record, RunSet};
+use crate::format::{Address, Block, FileType, Record, RunSet};
 
 pub struct Signs {
     /// None where the bytes cannot tell, and both readings give the same files.
@@ -56,6 +56,32 @@ impl Reading {
     }
 }
 
+/// Whether a block in use lists blocks in use, the first of which is full of the same. Only the lab has
+/// such a tree, and its commonest bug is never to free one. The files need `needed` blocks.
+fn has_leaked_tree(store: &Store, xv6: &Xv6, needed: u64) -> Result<bool> {
+    const MOST_SEARCHED: usize = 1 << 12;
+    let geometry = &xv6.geometry;
+    let fan = geometry.block_size as usize / 4;
+    let used = xv6.marks(store)?.used;
+    let listed = |block: u32| -> Result<Option<Vec<u32>>> {
+        let bytes = store.bytes(geometry.offset(Block(block)), 4 * fan)?;
+        let mut numbers: Vec<u32> =
+            bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word)).collect();
+        numbers
+            .truncate(numbers.iter().rposition(|number| *number != 0).map_or(0, |last| last + 1));
+        Ok(Some(numbers).filter(|numbers| numbers.iter().all(|number| used.contains(*number))))
+    };
+    let has_leak = u64::from(used.count()) > needed + fan as u64;
+    for block in used.runs().flatten().take(if has_leak { MOST_SEARCHED } else { 0 }) {
+        if let Some(&[first, ..]) = listed(block)?.as_deref()
+            && listed(first)?.is_some_and(|numbers| numbers.len() == fan)
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
 /// With `is_named`, only the symlinks are looked for.
 pub fn signs(store: &Store, superblock: Superblock, is_named: bool) -> Result<Signs> {
     let mut readings = [Kernel::RiscV, Kernel::Lab].map(|kernel| Reading {
@@ -70,8 +96,12 @@ pub fn signs(store: &Store, superblock: Superblock, is_named: bool) -> Result<Si
         may_differ |= LAB_INDIRECT.get(inode) != 0 || INDIRECT.get(inode) != 0;
         inodes.push((address, SIZE.get(inode)));
     })?;
-    if is_named || !may_differ {
+    if is_named {
         return Ok(Signs { kernel: None, has_symlinks });
+    } else if !may_differ {
+        let needed = inodes.iter().map(|(_, size)| size.div_ceil(block)).sum();
+        let kernel = has_leaked_tree(store, &readings[0].codec, needed)?.then_some(Kernel::Lab);
+        return Ok(Signs { kernel, has_symlinks });
     }
     // Only cross-links can lead to more pointers than this.
     let mut budget = 8 * (store.len() / block) + (1 << 20);

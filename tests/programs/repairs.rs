@@ -1,0 +1,181 @@
+//! Damage that is more than one field: stale, zeroed and misplaced blocks, and large leaks.
+
+use serde_json::{Value, json};
+
+use crate::shell::Shell;
+
+/// `stale SIZE N` puts a block of `old` into `img`, and `copy SIZE FROM TO` one of `img` itself.
+const TOOLS: &str = "
+    stale() { dd if=old of=img bs=$1 skip=$2 seek=$2 count=${3:-1} conv=notrunc status=none; }
+    zero() { dd if=/dev/zero of=img bs=$1 seek=$2 count=1 conv=notrunc status=none; }
+    copy() { dd if=img of=img bs=$1 skip=$2 seek=$3 count=1 conv=notrunc status=none; }
+    seq -f 'text %g' 600 >text; echo keep >keep; echo gone >gone";
+
+/// Makes a damaged `img`, and repairs it.
+fn repaired(script: &str) -> (Shell, Value) {
+    let sh = Shell::new();
+    sh.ok(&format!("{TOOLS}\n{script}; cp img damaged"));
+    let outcome = serde_json::from_str(&sh.exits(1, "$FSCK -r --json img").0).unwrap();
+    sh.ok("$FSCK --strict img");
+    (sh, outcome)
+}
+
+fn doubtful(outcome: &Value) -> Vec<&str> {
+    outcome["doubtful"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|file| file["path"].as_str().unwrap())
+        .collect()
+}
+
+#[track_caller]
+fn blames_a_block(outcome: &Value, words: &str) {
+    let cause = &outcome["causes"][0];
+    assert!(
+        cause["block"] == true && cause["message"].as_str().unwrap().contains(words),
+        "{outcome:#}"
+    );
+    assert!(
+        outcome["causes"].as_array().unwrap().iter().all(|cause| cause["certain"] == false),
+        "{outcome:#}"
+    );
+}
+
+#[test]
+fn stale_inodes_do_not_lead_a_sound_name_to_a_removed_file() {
+    let sh = Shell::new();
+    sh.ok(&format!("{TOOLS}; $MKFS -q -t xv6 img /d/ /e/ /d/gone:gone /e/keep:keep; cp img old; $RMIMG img /d/gone"));
+    chalkfs::Image::open_writable(sh.path("img")).unwrap().hard_link("/e/keep", "/d/n").unwrap();
+    sh.ok(&format!("{TOOLS}; stale 1024 33; stale 1024 46"));
+    assert_eq!(doubtful(&sh.json("$FSCK -r --json img || :")), ["/d/n", "/e/keep"]);
+    assert_eq!(sh.ok("$CPOUT img /e/keep /d/n '/lost+found/*' -"), "keep\nkeep\ngone\n");
+}
+
+#[test]
+fn a_stale_table_gets_the_files_own_blocks_and_not_a_removed_files() {
+    let (sh, outcome) = repaired(
+        "head -c 1400 < <(yes deleted) >o; head -c 1900 < <(yes new) >n
+         $MKFS -q img /gone:o; cp img old; $CPIN img n /f; $RMIMG img /gone
+         dd if=img of=root bs=4112 count=1 status=none; stale 512 8; dd if=root of=img conv=notrunc status=none",
+    );
+    blames_a_block(&outcome, "as a stale one would");
+    assert_eq!(doubtful(&outcome), ["/f"]);
+    sh.ok("$CPOUT img /f - | cmp - n; $CPOUT img '/lost+found/*' - | cmp -n 1400 - o");
+}
+
+#[test]
+fn a_stale_bitmap_moves_no_pointer() {
+    let (sh, outcome) = repaired(
+        "noise 8192 >pad; head -c 1126 text >new; $MKFS -q -t xv6 img /pad:pad /f:keep
+         $RMIMG img /pad; cp img old; $CPIN img new /f; stale 1024 46",
+    );
+    blames_a_block(&outcome, "bitmap");
+    sh.ok("$CPOUT img /f - | cmp - new");
+}
+
+#[test]
+fn a_file_with_a_misplaced_block_is_doubtful_and_no_other_is() {
+    let (_, outcome) = repaired("$MKFS -q -t cs1550 img /d/a.txt:text /d/b.txt:text; copy 512 3 4");
+    blames_a_block(&outcome, "same bytes as the block at 0x600");
+    assert_eq!(doubtful(&outcome), ["/d/a.txt"]);
+}
+
+#[test]
+fn the_data_of_a_zeroed_inode_is_saved() {
+    for (format, damage) in [
+        ("fisopfs", "zero 256 34"),
+        ("fisopfs", "zero 4096 2"),
+        ("lard", "zero 512 1"),
+        ("xv6", "zero 1024 33"),
+        ("cs518", "zero 512 1"),
+    ] {
+        let (sh, outcome) = repaired(&format!("$MKFS -q -t {format} img /f:text; {damage}"));
+        blames_a_block(&outcome, "is all zeros");
+        assert_eq!(
+            sh.ok("$CPOUT -r img / out; grep -rac '^text [0-9]*$' out | grep -c ':600$'"),
+            "1\n",
+            "{format}"
+        );
+        assert!(damage != "zero 256 34" || doubtful(&outcome) == ["/f"]);
+    }
+}
+
+#[test]
+fn a_zeroed_directory_block_is_named_and_no_count_is_blamed() {
+    let (sh, outcome) = repaired("$MKFS -q -t xv6 img /d/e/a:keep; zero 1024 48");
+    blames_a_block(&outcome, "a block of the directory /d (0xc000-0xc3ff) is all zeros");
+    assert_eq!(outcome["causes"].as_array().unwrap().len(), 1, "{outcome:#}");
+    assert_eq!(sh.ok("$CPOUT img '/lost+found/*/a' -"), "keep\n");
+}
+
+#[test]
+fn a_zeroed_table_or_pointer_block_is_rebuilt() {
+    for (format, damage) in
+        [("sfs", "zero 512 8"), ("lard", "zero 512 66"), ("xv6:x86", "zero 512 72")]
+    {
+        let (sh, outcome) =
+            repaired(&format!("seq 3000 >f; $MKFS -q -t {format} img /f:f /g:text; {damage}"));
+        blames_a_block(&outcome, "is all zeros");
+        assert!(doubtful(&outcome).contains(&"/f"), "{outcome:#}");
+        sh.ok("$CPOUT img /f - | cmp - f; $CPOUT img /g - | cmp - text; ! $LSIMG img | grep lost");
+    }
+}
+
+#[test]
+fn a_zeroed_bitmap_casts_no_doubt_on_any_file() {
+    let (sh, outcome) = repaired("$MKFS -q -t xv6 img /f:text /d/g:text; cp img old; zero 1024 46");
+    blames_a_block(&outcome, "bitmap (0xb800-0xbbff) is all zeros");
+    assert_eq!(outcome["doubtful"], json!([]));
+    sh.ok("cmp img old");
+}
+
+#[test]
+fn a_table_written_over_a_directory_is_repaired_in_one_run() {
+    let (sh, _) = repaired("$MKFS -q img /d/a:text; copy 512 8 72");
+    sh.ok("$CPOUT img '/lost+found/#b2' - | cmp -n $(wc -c <text) - text");
+}
+
+#[test]
+fn a_stale_size_leaves_the_longer_file_whole_in_lost_and_found() {
+    let (sh, outcome) = repaired(r"$MKFS -q img /f:text; poke img 76 '\xe7\x03\0'");
+    assert_eq!(doubtful(&outcome), ["/f"]);
+    sh.ok("$CPOUT img /f - | cmp - <(head -c 999 text); $CPOUT img '/lost+found/*' - | cmp -n $(wc -c <text) - text");
+}
+
+#[test]
+fn doubt_holds_for_every_name_of_a_file() {
+    let (_, outcome) = repaired(
+        r"mkdir -p t/d; cp text t/a; ln t/a t/d/b; cp text t/other; $MKFS -q -t lard img -d t
+          size=$($LSIMG img --stat --json /a | grep -o '.name.:.size.,[^}]*' | grep -oP 'offset.:\K\d+')
+          poke img $size '\0\1'",
+    );
+    assert_eq!(doubtful(&outcome), ["/a", "/d/b"]);
+}
+
+#[test]
+fn a_large_scattered_leak_is_a_few_lines_and_a_few_files_or_is_freed() {
+    let (sh, outcome) = repaired(
+        "seq 200000 >big; $MKFS -q -t xv6:lab -s 1 img /big:big; cp img old; $RMIMG img /big; stale 1024 46 25",
+    );
+    assert!(outcome["findings"].as_array().unwrap().len() > 1000);
+    assert!(sh.limit("free_inodes") > 190);
+    let lines = |options: &str| {
+        sh.ok(&format!("cp damaged img; script -qc \"$FSCK {options} img\" /dev/null"))
+            .lines()
+            .count()
+    };
+    assert!(lines("") < 20 && lines("-r") < 30 && lines("-v") > 1000);
+    sh.exits(1, "cp damaged img; $FSCK -r --discard=leaks img");
+    assert_eq!(sh.ok("$FSCK --strict img; $LSIMG img"), "");
+}
+
+#[test]
+fn lost_and_found_leaves_half_of_the_free_inodes() {
+    let sh = Shell::new();
+    // With no large file left, a saved one can have only 11 blocks.
+    sh.ok(&format!("{TOOLS}; noise 200000 >f; $MKFS -q -t xv6 --inodes 21 img /f:f; cp img old; $RMIMG img /f; stale 1024 35"));
+    assert!(sh.exits(4, "$FSCK -r img").1.contains("half of the free inodes"));
+    assert_eq!(sh.limit("free_inodes"), 9);
+    sh.exits(1, "$FSCK -r --discard img");
+}
