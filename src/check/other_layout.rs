@@ -110,6 +110,14 @@ impl Evidence<'_> {
     /// With inodes twice as large, we find one only at every second number, and the entries disagree.
     fn larger_inodes(&self) -> Option<OtherLayout> {
         let Self { volume, survey, .. } = *self;
+        // A damaged bitmap of inodes can leave just the same gaps.
+        if survey
+            .problems
+            .iter()
+            .any(|problem| matches!(problem.flaw.code, Code::BadRoot | Code::StrayBits))
+        {
+            return None;
+        }
         let is_whole = |seen: &&Seen| seen.layout.fault.is_none() && !seen.layout.data.is_empty();
         let numbers =
             || survey.nodes.iter().skip(1).filter(is_whole).map(|seen| seen.record.address.0);

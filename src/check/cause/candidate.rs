@@ -53,8 +53,8 @@ pub(super) enum Confidence {
     Possible,
     /// It is applied, and its file is doubtful.
     Likely,
-    /// The rest of the image forces the value, if the rest is sound. So it is certain only if no
-    /// error is left once every cause is put right.
+    /// The rest of the image forces the value, if the rest is sound. So it is certain only if every
+    /// other cause is, and together they leave no error.
     ForcedIfAlone,
     /// The value follows from the format, whatever else is wrong.
     Forced,

@@ -157,14 +157,14 @@ pub(super) fn finish(mut drafts: Vec<Draft>, is_all_explained: bool) -> Vec<Caus
     drafts.retain(|Draft { cause, .. }| {
         !cause.is_block || !cause.edits.is_empty() || seen.insert(cause.offset)
     });
-    let has_block =
-        drafts.iter().any(|draft| draft.cause.is_block && draft.confidence >= Confidence::Likely);
+    let has_guess = drafts.iter().any(|draft| draft.confidence == Confidence::Likely);
     let least_certain =
-        if is_all_explained && !has_block { Confidence::ForcedIfAlone } else { Confidence::Forced };
+        if is_all_explained && !has_guess { Confidence::ForcedIfAlone } else { Confidence::Forced };
     drafts.sort_by_key(|Draft { cause, confidence, .. }| match *confidence {
         Confidence::Possible => 3,
         _ if cause.is_block => 0,
-        confidence => 1 + u8::from(confidence < least_certain),
+        Confidence::Likely => 2,
+        _ => 1,
     });
     let settle = |Draft { mut cause, confidence, rivals }| {
         cause.is_certain = confidence >= least_certain;

@@ -22,7 +22,11 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
         survey.nodes.iter().any(|seen| !seen.reachable && seen.record.is_dir());
     for problem in &survey.problems {
         let at = problem.flaw.offset;
-        if context.overwritten.iter().any(|block| block.bytes.contains(&at) && matches!(block.purpose, Purpose::Inodes(_))) {
+        if context
+            .overwritten
+            .iter()
+            .any(|block| block.bytes.contains(&at) && matches!(block.purpose, Purpose::Inodes(_)))
+        {
             continue;
         }
         let (edit, effect) = match (&problem.subject, problem.flaw.code) {

@@ -7,8 +7,8 @@
 //! 4. Of those that explain the same findings, `choice` takes the best, or none if it is close.
 //! 5. The chosen edits are made on a copy, and the search runs again: a mended directory can bring
 //!    further faults to light.
-//! 6. A cause is certain only if no error is left at the end. Otherwise something else has happened
-//!    to the image, which may as well account for that field.
+//! 6. A cause is certain only if no error is left at the end, and no other cause is a guess. Otherwise
+//!    something else has happened to the image, which may as well account for that field.
 
 mod blocks;
 mod candidate;

@@ -169,7 +169,10 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     let chains = if round.volume.is_chained() { round.lost_chains()? } else { Vec::new() };
     let mut tails = HashMap::<u32, Vec<&Runs>>::default();
     let mut takers = HashMap::<u32, u32>::default();
-    for chain in &chains {
+    for chain in chains
+        .iter()
+        .filter(|chain| chain.runs().all(|run| round.kept.within(run).next().is_none()))
+    {
         tails.entry(chain.len()).or_default().push(chain);
         if let Some(Block(last)) = chain.last().filter(|_| {
             round.volume.codec.chains().is_some_and(|chains| chains.has_spares()) && chain.len() > 1

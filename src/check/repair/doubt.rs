@@ -225,6 +225,8 @@ impl Comparison<'_> {
                 matching.kept_names.extend(old_directory.zip(was));
                 if after[now].record.is_dir() {
                     matching.pairs.extend(named.map(|was| (was, now)));
+                    let is_guessed =
+                        is_guessed || named.is_some_and(|was| !before[was].record.is_dir());
                     pending.push((was.filter(|was| before[*was].record.is_dir()), now, is_guessed));
                 } else {
                     matching.pairs.extend(was.map(|was| (was, now)));
@@ -258,6 +260,11 @@ impl Comparison<'_> {
                 .map(|(node, _)| node);
             flagged.extend(sharers.chain([node]).filter(|_| problem.flaw.code != Code::Orphan));
         }
+        let is_changed = |node: &NodeIx| {
+            let now = survey.by_address.get(&found[*node].record.address);
+            now.is_some_and(|now| survey[*now].layout.data != found[*node].layout.data)
+        };
+        flagged.extend(found.node_indices().filter(is_changed));
         for then in flagged.into_iter().map(|node| &found[node]) {
             let Some(&node) = survey.by_address.get(&then.record.address) else { continue };
             let Seen { record, layout, .. } = &survey[node];

@@ -197,7 +197,8 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
     /// More than any such format sets aside for an inode.
     const MOST_BYTES: u64 = 1 << 20;
     let mut done = HashSet::default();
-    let garbled = round.nodes_with(&[Code::BadField]).into_iter().filter_map(|node| round.survey[node].via);
+    let garbled =
+        round.nodes_with(&[Code::BadField]).into_iter().filter_map(|node| round.survey[node].via);
     for slot in garbled.chain(round.slots_with(&[Code::DanglingEntry])).collect::<Vec<_>>() {
         let address = round.survey[slot].target;
         if !round.setup.ruined.contains(address.0) || !done.insert(address) {

@@ -154,6 +154,7 @@ impl Planner<'_> {
 
     fn plan(&self, causes: &[&Cause]) -> Result<Plan> {
         let (overlay, mut actions) = self.copy_with(causes.iter().copied())?;
+        let mut kept = RunSet::default();
         if self.setup.had_errors && !self.setup.options.discard_leaks {
             let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
             let survey = survey_as_known(&volume)?;
@@ -165,12 +166,15 @@ impl Planner<'_> {
                 mended: &survey,
                 has_guesses,
             };
-            let kept = damage.keep_data(&mut volume)?;
-            actions.extend((kept > 0).then(|| {
-                format!("kept {} with data that a damaged file may have had", count(kept, "block"))
+            kept = damage.keep_data(&mut volume)?;
+            actions.extend((!kept.is_empty()).then(|| {
+                format!(
+                    "kept {} with data that a damaged file may have had",
+                    count(kept.count(), "block")
+                )
             }));
         }
-        let mut settled = rounds::run(&overlay, &self.setup)?;
+        let mut settled = rounds::run(&overlay, &self.setup, &kept)?;
         self.require_recognised(&overlay, &settled.volume)?;
         actions.append(&mut settled.actions);
         let doubts = self.doubts(causes, &overlay, &settled)?;

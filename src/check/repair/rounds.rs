@@ -43,6 +43,8 @@ pub(super) struct Round<'a> {
     pub volume: Volume,
     pub survey: &'a Survey,
     pub setup: &'a Setup,
+    /// Lost blocks that are meant for lost+found, and are no file's cut-off tail.
+    pub kept: &'a RunSet,
     pub actions: Vec<String>,
     /// The paths that have been made for what had no name, and the directories above them.
     pub salvaged: &'a mut HashSet<Vec<u8>>,
@@ -69,8 +71,12 @@ const STAGES: &[&[Stage]] = &[IMAGE, DIRECTORIES, ENTRIES, FILES, UNREACHABLE, C
 const IMAGE: &[Stage] = &[chains::cut_to_image, records::mend_image, records::mark_used];
 
 /// Later stages write to directories, so each must have blocks of its own, and a sound record.
-const DIRECTORIES: &[Stage] =
-    &[entries::rebuild_inodes, unshare::directories, records::rewrite_directory_records, chains::directories];
+const DIRECTORIES: &[Stage] = &[
+    entries::rebuild_inodes,
+    unshare::directories,
+    records::rewrite_directory_records,
+    chains::directories,
+];
 
 /// Whatever can be brought back under its own name is, before any entry is dropped.
 const ENTRIES: &[Stage] = &[
@@ -103,7 +109,8 @@ const UNREACHABLE: &[Stage] = &[
 /// These follow from the tree, so they wait until it no longer changes.
 const COUNTS: &[Stage] = &[entries::dots, records::recount];
 
-pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<Settled> {
+/// `kept` are lost blocks that the repair has made itself.
+pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Result<Settled> {
     let mut actions = Vec::new();
     let mut salvaged = HashSet::default();
     for _ in 0..MOST_ROUNDS {
@@ -124,6 +131,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<Settled> {
             volume,
             survey: &survey,
             setup,
+            kept,
             actions: Vec::new(),
             salvaged: &mut salvaged,
             no_room: None,

@@ -12,7 +12,6 @@ use crate::check::marks::holds_nothing;
 use crate::check::overwritten::{Overwritten, Purpose};
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{Seen, Survey};
-use crate::device::Extent;
 use crate::error::{ErrorKind, Result};
 use crate::finding::Code;
 use crate::format::{Address, Block, FileType, Layout, Leaks, Record, RunSet, Runs};
@@ -35,10 +34,10 @@ pub(super) struct Damage<'a> {
 }
 
 impl Damage<'_> {
-    /// Returns the number of blocks that it kept.
-    pub fn keep_data(&self, volume: &mut Volume) -> Result<u32> {
+    /// Returns the blocks that it kept.
+    pub fn keep_data(&self, volume: &mut Volume) -> Result<RunSet> {
         if self.mended.abandoned || volume.conventions().leaks == Leaks::Impossible {
-            return Ok(0);
+            return Ok(RunSet::default());
         }
         let tails = self.free_blocks_with_data(volume)?;
         volume.transact(|volume| mark_as_lost(volume, &tails))?;
@@ -51,11 +50,11 @@ impl Damage<'_> {
                 &mut copies,
                 &last_blocks,
             )?;
-            mark_as_lost(volume, &copies).map(|()| copies.len())
+            mark_as_lost(volume, &copies).map(|()| copies)
         });
         match copied {
-            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(tails.len()),
-            copied => Ok(tails.len() + copied?),
+            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(tails.runs().collect()),
+            copied => Ok(tails.runs().chain(copied?.runs()).collect()),
         }
     }
 
@@ -121,32 +120,10 @@ impl Damage<'_> {
                 has_more_data(volume, seen)?.into()
             }
             _ if lacked == 0 || self.is_plainly_whole(volume, known, now)? => 0,
-            _ if self.may_have_gone_on(volume, seen, lacked, available)? => lacked,
-            _ => 0,
+            // With far too little data about, it is the size that is wrong.
+            _ if seen.layout.has_fault(Code::ChainShort) && lacked > 2 * available => 0,
+            _ => lacked,
         })
-    }
-
-    /// A chain with an end mark may just have too large a size. So it is if its data stops inside its
-    /// last block, or if `available` blocks could not be the rest, unless data lies just past it.
-    fn may_have_gone_on(
-        &self,
-        volume: &Volume,
-        seen: &Seen,
-        lacked: u32,
-        available: u32,
-    ) -> Result<bool> {
-        /// A binary may have a few zeros at the end of a block.
-        const BLANK_END: u64 = 16;
-        let Some(last) =
-            seen.layout.data.last().filter(|_| seen.layout.has_fault(Code::ChainShort))
-        else {
-            return Ok(true);
-        };
-        let (geometry, Block(next)) = (volume.geometry(), last.next());
-        let end = geometry.offset(last) + u64::from(geometry.content.end);
-        let is_full = !volume.store.is_blank(Extent { offset: end - BLANK_END, len: BLANK_END })?;
-        Ok(is_full && lacked <= available
-            || self.found.marks.free.contains(next) && !holds_nothing(volume, &(next..next + 1))?)
     }
 
     /// It took back a chain that was still marked, or goes on in the very next blocks up to its size.
