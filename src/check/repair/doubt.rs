@@ -300,9 +300,19 @@ impl Comparison<'_> {
             let mark = volume.codec.mark_offset(Block(block));
             overwritten.iter().any(|block| block.bytes.contains(&mark))
         };
+        // One link is all that was lost if the chain goes on from there in blocks that are marked.
+        let then =
+            found.by_address.get(&survey[node].record.address).map(|node| &found[*node].layout);
+        let rejoined = then.filter(|then| {
+            then.has_fault(Code::ChainIntoFree) && then.data.len() < survey[node].layout.data.len()
+        });
+        let rejoined = rejoined.and_then(|then| then.data.last());
         let mut unmarked = survey[node].layout.owned().flat_map(|run| found.marks.free.within(run));
         volume.conventions().leaks != Leaks::Impossible
-            && unmarked.any(|run| !is_explained(run.start))
+            && unmarked.any(|run| {
+                !is_explained(run.start)
+                    && rejoined.is_none_or(|Block(last)| run != (last..last + 1))
+            })
     }
 
     fn change(&self, was: NodeIx, now: NodeIx) -> Result<Option<Doubt>> {

@@ -88,7 +88,12 @@ impl Damage<'_> {
         }
         let (mut wanted, mut lowest) = (0u32, u32::MAX);
         for (seen, now) in self.files().filter(|_| !filled.is_empty()) {
-            let lacked = self.blocks_lacked(volume, seen, now, filled.count())?;
+            // A guess that turned the file away from such a block may have left its whole chain.
+            let is_filled = |run| filled.within(run).next().is_some();
+            let lacked = match self.has_guesses && seen.layout.data.runs().any(is_filled) {
+                true => volume.codec.blocks_for(&seen.record).min(filled.count()),
+                false => self.blocks_lacked(volume, seen, now, filled.count())?,
+            };
             if lacked > 0 {
                 wanted = wanted.saturating_add(lacked);
                 lowest = lowest.min(seen.layout.data.first().map_or(0, |block| block.0));
@@ -142,11 +147,8 @@ impl Damage<'_> {
     fn last_blocks_with_more_data(&self, volume: &Volume) -> Result<Vec<Option<Block>>> {
         let mut blocks = Vec::new();
         for (seen, now) in self.files().filter(|_| self.has_guesses) {
-            let Some(now @ Seen { record, layout, .. }) = now.filter(|now| now.record.size > 0)
-            else {
-                continue;
-            };
-            let position = volume.geometry().blocks_for_bytes(record.size) - 1;
+            let Some(now @ Seen { record, layout, .. }) = now else { continue };
+            let Some(position) = volume.codec.blocks_for(record).checked_sub(1) else { continue };
             let last = layout.data.get(position);
             // A chain that is still too long is left to the rule for that, which saves more.
             let was_ended = seen.layout.has_fault(Code::ChainLong) && layout.fault.is_none();
@@ -162,6 +164,13 @@ impl Damage<'_> {
 }
 
 fn has_more_data(volume: &Volume, Seen { record, layout, .. }: &Seen) -> Result<bool> {
+    // LARD gives a file whose size is a multiple of the block one more block.
+    let spare = layout.data.get(volume.geometry().blocks_for_bytes(record.size));
+    if let Some(Block(spare)) = spare
+        && !holds_nothing(volume, &(spare..spare + 1))?
+    {
+        return Ok(true);
+    }
     Ok(record.size > 0 && ending_of(volume, record, &layout.data)? == Ending::DataFollows)
 }
 
