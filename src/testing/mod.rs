@@ -4,6 +4,7 @@
 
 pub mod archive;
 pub mod exercise;
+pub mod undo;
 
 #[cfg(test)]
 mod accidents;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use twox_hash::XxHash3_128;
 
-use crate::device::{CHUNK, Device, Extent, Overlay, is_blank};
+use crate::device::{CHUNK, Device, Extent, Overlay, Store, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 
 pub const MAGIC: &[u8; 12] = b"chalkfs undo";
@@ -53,7 +53,7 @@ impl UndoRecord {
     /// Refuses, with nothing changed, unless the result would be the image from before the repair.
     pub fn restore(&self, device: &Arc<dyn Device>, sync: bool) -> Result<()> {
         let len = device.len()?;
-        let restored = Overlay::new(device.clone())?;
+        let restored = Arc::new(Overlay::new(device.clone())?);
         let is_in_range = (self.old_len..=self.new_len).contains(&len);
         for write in self.writes.iter().rev().filter(|_| is_in_range) {
             let mut bytes = vec![0; write.new.len()];
@@ -68,7 +68,11 @@ impl UndoRecord {
                 restored.write_at(write.offset, &bytes[..read])?;
             }
         }
-        if !is_in_range || digest(&restored, &**device, &self.writes)? != self.digest {
+        let growth = Extent { offset: self.old_len, len: len.saturating_sub(self.old_len) };
+        if !is_in_range
+            || digest(&*restored, &**device, &self.writes)? != self.digest
+            || !Store::new(restored.clone())?.is_blank(growth)?
+        {
             fail!(InvalidInput, "the image has changed since that repair, so nothing was undone");
         }
         let finish = || {
