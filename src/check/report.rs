@@ -20,7 +20,7 @@ impl Report {
         &self.findings
     }
 
-    /// The single wrong fields that would account for findings, the likeliest first. There are none
+    /// The wrong fields and blocks that would account for findings, the likeliest first. There are none
     /// without an error, and damage of another kind has none.
     pub fn causes(&self) -> &[Cause] {
         &self.causes
