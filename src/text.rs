@@ -142,6 +142,7 @@ pub fn escape_name<T: AsRef<OsStr> + ?Sized>(name: &T) -> Cow<'_, str> {
 }
 
 /// One word for bash, which is also safe to print.
+#[cfg(any(feature = "cli", all(feature = "fuse", target_os = "linux")))]
 pub fn quote(word: impl AsRef<OsStr>) -> String {
     let bytes = word.as_ref().as_encoded_bytes();
     let text = escape_name(&word);

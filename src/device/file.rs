@@ -21,6 +21,7 @@ pub(crate) enum Access {
     Peek,
     Write,
     /// Writing for so long that other writers should not wait.
+    #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
     Mount,
 }
 
