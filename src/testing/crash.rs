@@ -308,19 +308,24 @@ fn undo_survives_a_cut_repair_and_a_cut_of_its_own(format: Format) {
     let short = sample::sample(format);
     short.set_len(short.len().unwrap() - 700).unwrap();
     for damaged in super::findings::damaged_images(format).chain([short]) {
-        let Ok(plan) = check::plan(&(damaged.clone() as _), RepairOptions::default()) else {
-            continue;
+        // A repair stores the time, so a record suits only the run that it was made in.
+        let record = std::cell::RefCell::new(Vec::new());
+        let repair = |device: Arc<dyn Device>| {
+            let options = RepairOptions { sync: true, ..RepairOptions::default() };
+            let plan = check::plan(&device, options)?;
+            record.replace(UndoRecord::of(plan.changes.as_ref().unwrap())?.encode());
+            plan.apply(options).map(drop)
         };
-        let record = UndoRecord::of(&plan.changes.unwrap()).unwrap();
-        let record = UndoRecord::decode(&record.encode()[..]).unwrap();
+        let undo = |device| UndoRecord::decode(&record.borrow()[..])?.restore(&device, true);
         let undoes = |disk: &Disk, cut: &str| {
-            record.restore(&(disk.clone() as _), false).unwrap();
+            undo(disk.clone() as Arc<dyn Device>).unwrap();
             assert!(disk.same_as(&damaged), "{cut}");
         };
         let repaired = damaged.snapshot();
-        sample::repair(repaired.clone()).unwrap();
-        cuts += at_every_kill(&damaged, |device| sample::repair(device).map(drop), undoes);
-        cuts += at_every_kill(&repaired, |device| record.restore(&device, true), undoes);
+        if repair(repaired.clone()).is_ok() {
+            cuts += at_every_kill(&repaired, undo, undoes);
+            cuts += at_every_kill(&damaged, repair, undoes);
+        }
     }
     assert!(cuts > 20, "{cuts}");
 }
