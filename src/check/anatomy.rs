@@ -171,7 +171,15 @@ impl<'a> Anatomy<'a> {
             Holds::BlockMarks(map) => self.in_marks(map, "block", geometry.blocks.end, offset)?,
             Holds::InodeMarks(map) => self.in_marks(map, "inode", geometry.inodes.end, offset)?,
             Holds::Inodes(structure) => {
-                let (number, base) = item(structure.len);
+                let (block, base) = item(geometry.block_size as usize);
+                let (len, per_block) =
+                    (structure.len as u64, geometry.block_size / structure.len as u32);
+                let index = (offset - base) / len;
+                if index >= per_block.into() {
+                    let end = base + u64::from(geometry.block_size);
+                    return Ok(Spot::new(base + index * len..end, Part::Unused, "padding"));
+                }
+                let (number, base) = (block * per_block + index as u32, base + index * len);
                 let owner = self.survey.by_address.get(&Address(number)).copied();
                 let spot = Spot::in_structure(structure, base..base + structure.len as u64, offset);
                 let whose = owner

@@ -9,6 +9,7 @@ use crate::volume::{Volume, missing_data};
 
 pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let totals = subtree_totals(survey, volume);
+    let may_be_low = volume.conventions().mkfs_may_omit_links && is_root_count_low(survey, volume);
     let mut flaws = Vec::new();
     let is_whole = volume.store.len() >= volume.geometry().span(&volume.geometry().blocks).end();
     for node in survey.node_indices() {
@@ -21,7 +22,7 @@ pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
             continue;
         }
         check_blocks(survey, volume, node, &mut flaws)?;
-        check_counts(survey, volume, node, &totals, &mut flaws);
+        check_counts(survey, volume, node, &totals, may_be_low, &mut flaws);
         flaws.drain(..).for_each(|flaw| survey.report(Subject::Node(node), flaw));
         if survey[node].record.is_dir() && volume.conventions().dot_entries {
             check_dots(survey, volume, node);
@@ -107,11 +108,18 @@ pub(super) fn recounted(survey: &Survey, volume: &Volume, node: NodeIx, totals: 
     record
 }
 
+fn is_root_count_low(survey: &Survey, volume: &Volume) -> bool {
+    let conventions = volume.conventions();
+    let right = conventions.directory_links.count(survey.subdirectories(NodeIx::ROOT));
+    (1..right).contains(&survey[NodeIx::ROOT].record.links)
+}
+
 fn check_counts(
     survey: &Survey,
     volume: &Volume,
     node: NodeIx,
     totals: &[u64],
+    may_be_low: bool,
     flaws: &mut Vec<Flaw>,
 ) {
     let stored = &survey[node].record;
@@ -130,6 +138,9 @@ fn check_counts(
             None
         }
         DirectoryLinks::Advisory(_) => Some(Code::DirectoryLinks),
+        DirectoryLinks::Checked(_) if (1..right.links).contains(&stored.links) && may_be_low => {
+            Some(Code::DirectoryLinks)
+        }
         DirectoryLinks::Checked(_) => Some(code),
     };
     flaws.extend(code.map(|code| Flaw::new(code, at, count(right.links, "link"), stored.links)));

@@ -208,7 +208,8 @@ impl Examiner<'_> {
         let bytes = start.max(bounds.start)..(start + size).min(bounds.end);
         let items = |len: usize, first: u32| {
             let [start, end] = [bytes.start, bytes.end]
-                .map(|at| ((at - region.extent.offset) / len as u64) as u32);
+                .map(|at| at - region.extent.offset)
+                .map(|at| (at / size * (size / len as u64) + at % size / len as u64) as u32);
             first + start..first + end
         };
         let purpose = match region.holds {

@@ -204,7 +204,7 @@ codes! {
     DirectoryLinks "directory-link-count" Warning
         "the directory's advisory link count is off"
         "count again"
-        "The original fisopfs driver never lowers it.";
+        "The original fisopfs driver never lowers it, and many a changed xv6 mkfs never raises it.";
     SubtreeSize "directory-size" Warning
         "the directory's size is not the total of the files beneath it"
         "add them up again"

@@ -7,7 +7,7 @@ use super::chain::Link;
 use super::field::{Field, Region, Site, Structure};
 use super::geometry::Geometry;
 use super::other_layout::OtherLayout;
-use super::record::{Address, Entry, Layout, Record, Shape};
+use super::record::{Address, Entry, FileType, Layout, Record, Shape};
 use super::rules::Rules;
 use super::runs::{Block, Run, RunSet, Runs};
 use super::space::{Marks, Space};
@@ -25,6 +25,11 @@ pub(crate) trait Codec:
 
     /// The parts of the image, for inspection.
     fn regions(&self, store: &Store) -> Result<Vec<Region>>;
+
+    /// A line about each structure, where courses change those.
+    fn describe(&self) -> Vec<String> {
+        Vec::new()
+    }
 }
 
 /// How a node's type, size and attributes are stored.
@@ -82,6 +87,23 @@ pub(crate) trait Inodes {
     /// Frees an inode, and says which set of [`Self::free_inodes`] it joins.
     fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize>;
 
+    /// Sets the fields that no record has in an inode that is still free: as in `like`, or else as is
+    /// usual in the image.
+    fn prepare_inode(
+        &self,
+        _store: &mut Store,
+        _address: Address,
+        _kind: FileType,
+        _like: Option<Address>,
+    ) -> Result<()> {
+        Ok(())
+    }
+
+    /// Why those usual values may be wrong for a new node.
+    fn doubt_about_new(&self, _store: &Store, _kind: FileType) -> Result<Option<String>> {
+        Ok(None)
+    }
+
     /// False where the format's readers stop at the first free inode.
     fn may_have_gaps(&self) -> bool;
 
@@ -108,6 +130,17 @@ pub(crate) trait Directories {
 
     /// Encodes an entry into a zeroed slot. Where records live in slots, that includes the record.
     fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record);
+
+    /// Sets the fields that no entry has, in an encoded slot that is about to be stored at `offset`.
+    fn complete_entry(
+        &self,
+        _store: &Store,
+        _offset: u64,
+        _slot: &mut [u8],
+        _record: &Record,
+    ) -> Result<()> {
+        Ok(())
+    }
 
     /// Turns a zeroed slot into a blank one, if zeros will not do.
     fn encode_blank(&self, _slot: &mut [u8]) {}

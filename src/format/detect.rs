@@ -93,8 +93,9 @@ pub(super) struct Family {
     pub has_magic: bool,
     /// The limits of a variant. The error says which variants there are.
     pub variant: fn(variant: &str) -> Result<Limits>,
-    /// The variants to suggest for content that another cannot hold, the smallest first.
-    pub roomier: &'static [&'static str],
+    /// The variants to suggest for content that this one cannot hold, the smallest first. None if
+    /// not even another format is of use to whoever named it.
+    pub roomier: fn(variant: Option<&str>) -> Option<&'static [&'static str]>,
     /// None if the bytes are not of this format.
     pub open: fn(store: &Store, told: Told) -> Opened,
     /// Writes an empty filesystem to an empty store.
@@ -114,7 +115,7 @@ pub(super) fn pick_variant<T: Copy>(variant: &str, names: &[&str], values: &[T])
     }
 }
 
-const LONGEST_VARIANT: usize = 160;
+const LONGEST_VARIANT: usize = 384;
 
 /// One of the on-disk formats, and perhaps one variant of it. Get one by parsing its name.
 ///
@@ -184,9 +185,12 @@ impl Format {
 
     /// What else could be tried for content that does not fit: its own variants first.
     pub(crate) fn alternatives(self) -> impl Iterator<Item = Self> {
+        let roomier = (self.family().roomier)(self.variant());
         let variants =
-            self.family().roomier.iter().filter_map(move |name| self.with_variant(name).ok());
-        variants.chain(Self::all().filter(move |format| format.family != self.family))
+            roomier.into_iter().flatten().filter_map(move |name| self.with_variant(name).ok());
+        variants.chain(
+            Self::all().filter(move |format| format.family != self.family && roomier.is_some()),
+        )
     }
 
     pub(crate) fn limits(self) -> Limits {

@@ -20,7 +20,7 @@ pub(crate) enum Shown {
     Text,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Field {
     pub name: &'static str,
     pub offset: usize,
@@ -77,6 +77,7 @@ impl Field {
         // A table's entry is not a constant where it is read, and a fixed width is much faster.
         match (self.big_endian, self.len) {
             (true, 4) => BigEndian::read_u32(bytes).into(),
+            (false, 4) => LittleEndian::read_u32(bytes).into(),
             (true, len) => BigEndian::read_uint(bytes, len),
             (false, len) => LittleEndian::read_uint(bytes, len),
         }
@@ -167,7 +168,7 @@ impl Site {
 }
 
 /// A record of fixed length. Bytes that no field covers are padding.
-#[derive(Debug)]
+#[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Structure {
     pub name: &'static str,
     pub len: usize,
@@ -243,7 +244,7 @@ impl Bitmap {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Holds {
     One(&'static Structure),
-    /// Structures of one kind; the first is number 0.
+    /// Structures of one kind; the first is number 0. None crosses the end of a block.
     Inodes(&'static Structure),
     /// The slots of a root that lies outside the blocks.
     RootSlots,

@@ -19,6 +19,16 @@ impl TimeRange {
     pub const UNSIGNED_32: Self = Self(0, u32::MAX as i64);
 }
 
+/// The image does not show all of its variant, and the limits might be others if the user named it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Undecided {
+    /// What is unknown, and how to name it.
+    pub reason: &'static str,
+    /// A larger file, if the limits allow one, is stored on an assumption.
+    pub sure_size: u64,
+    pub concerns_symlinks: bool,
+}
+
 /// An open image has its own. Those of a [`Format`](super::Format) are for the images that mkfs makes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Limits {
@@ -47,8 +57,7 @@ pub(crate) struct Limits {
     pub file_mode: u16,
     /// What repair adds to a file's name that has no extension, as some drivers cannot open those.
     pub salvage_extension: &'static [u8],
-    /// Why the limits are lower than they would be if the user named the variant, and how to.
-    pub undecided: Option<&'static str>,
+    pub undecided: Option<Undecided>,
     /// Rules beyond length, for a name in the root or in another directory.
     pub name_rule: fn(name: &[u8], kind: FileType, in_root: bool) -> Result<()>,
 }
@@ -85,8 +94,15 @@ impl Limits {
     }
 
     fn require_decision(&self, kind: ErrorKind) -> Result<()> {
-        let refusal = |reason| Error::new(kind, format!("name the image's variant: {reason}"));
+        let refusal = |Undecided { reason, .. }| {
+            Error::new(kind, format!("name the image's variant: {reason}"))
+        };
         self.undecided.map(refusal).map_or(Ok(()), Err)
+    }
+
+    /// The largest file that is stored right whatever the variant turns out to be.
+    pub fn sure_size(&self) -> u64 {
+        self.undecided.map_or(self.max_file, |undecided| undecided.sure_size)
     }
 
     /// Whether a new symlink may have this target.
@@ -112,7 +128,9 @@ impl Limits {
             fail!(InvalidInput, "'{}' is not a valid name", escape(name));
         }
         if kind == FileType::Symlink && !self.symlinks {
-            self.require_decision(ErrorKind::NotPermitted)?;
+            if self.undecided.is_some_and(|undecided| undecided.concerns_symlinks) {
+                self.require_decision(ErrorKind::NotPermitted)?;
+            }
             fail!(NotPermitted, "{} cannot store a symlink", self.name);
         }
         if kind == FileType::Device && !self.devices {
@@ -124,10 +142,16 @@ impl Limits {
 
     pub fn check_size(&self, size: u64) -> Result<()> {
         if size > self.max_file {
-            self.require_decision(ErrorKind::FileTooLarge)?;
+            let doubt = self
+                .undecided
+                .map(|undecided| format!("; {}", undecided.reason))
+                .unwrap_or_default();
             let format = self.name;
             let most = byte_size(self.max_file);
-            fail!(FileTooLarge, "file too large: {format} allows {most} and this one needs {size}");
+            fail!(
+                FileTooLarge,
+                "file too large: {format} allows {most} and this one needs {size}{doubt}"
+            );
         }
         Ok(())
     }

@@ -33,7 +33,9 @@ pub use detect::Format;
 pub(crate) use detect::{Request, open};
 pub(crate) use field::{Bitmap, Field, Holds, Region, Shown, Site, Structure};
 pub(crate) use geometry::Geometry;
-pub(crate) use limits::{Limits, MAX_DEPTH, MAX_TARGET, TimeRange, check_depth, check_target};
+pub(crate) use limits::{
+    Limits, MAX_DEPTH, MAX_TARGET, TimeRange, Undecided, check_depth, check_target,
+};
 pub(crate) use other_layout::{Affected, OtherLayout};
 pub use record::FileType;
 pub(crate) use record::{

@@ -51,16 +51,20 @@ impl<'a> PointerTree<'a> {
         self.in_block.repeats as u32
     }
 
+    fn reach(&self, depth: u32) -> u32 {
+        self.fan().saturating_pow(depth)
+    }
+
     /// The pointer blocks beneath one pointer, its own included, if it leads to `data` blocks.
     fn extra_beneath(&self, depth: u32, data: u32) -> usize {
-        (1..=depth).map(|level| data.div_ceil(self.fan().pow(level)) as usize).sum()
+        (1..=depth).map(|level| data.div_ceil(self.reach(level)) as usize).sum()
     }
 
     /// The branch that follows a full one at the same depth.
     fn after(&self, branch: Branch) -> Branch {
-        let reach = self.fan().pow(branch.depth);
+        let reach = self.reach(branch.depth);
         let extra = branch.extra + self.extra_beneath(branch.depth, reach);
-        Branch { first: branch.first + reach, extra, ..branch }
+        Branch { first: branch.first.saturating_add(reach), extra, ..branch }
     }
 
     /// Each of the record's pointers.
@@ -88,7 +92,7 @@ impl<'a> PointerTree<'a> {
     /// How many pointer blocks a node with this many content blocks has.
     pub fn extra_for(&self, total: u32) -> usize {
         let beneath = |branch: Branch| {
-            let data = total.saturating_sub(branch.first).min(self.fan().pow(branch.depth));
+            let data = total.saturating_sub(branch.first).min(self.reach(branch.depth));
             self.extra_beneath(branch.depth, data)
         };
         self.roots().map(|(_, branch)| beneath(branch)).sum()
@@ -121,9 +125,11 @@ impl<'a> PointerTree<'a> {
         let mut pending: Vec<_> =
             self.roots().filter_map(|root| Some((site_in(record, root)?, None))).collect();
         let mut surplus = Vec::new();
+        let most = (store.len() / u64::from(geometry.block_size)).max(1 << 17) as usize;
         while let Some(((at, value, branch), top)) = pending.pop() {
             let top = top.or((branch.first >= total).then_some((at, value)));
-            let Some(block) = geometry.block(value) else {
+            // A deep tree that leads back into itself would go on for far longer than the image.
+            let Some(block) = geometry.block(value).filter(|_| surplus.len() < most) else {
                 let (at, value) = top.unwrap_or((at, value));
                 let flaw = Flaw::new(Code::BadPointer, at, "0, as it lies past the size", value);
                 layout.set_fault(flaw).passed_over = surplus.len() + pending.len();

@@ -62,6 +62,8 @@ pub(crate) struct Conventions {
     pub names_come_last: bool,
     /// A crash may leave an inode that was removed while open, and that is no damage.
     pub outlives_unlink: bool,
+    /// Many a mkfs makes subdirectories without counting them. A root with too few links shows one.
+    pub mkfs_may_omit_links: bool,
     /// Records name their directory, and a directory's size totals the files beneath it.
     pub subtree_sizes: bool,
 }
@@ -75,6 +77,7 @@ impl Conventions {
         dots_come_first: false,
         names_come_last: false,
         outlives_unlink: false,
+        mkfs_may_omit_links: false,
         subtree_sizes: false,
     };
 

@@ -74,7 +74,10 @@ impl dyn Codec + '_ {
     ) -> Result<()> {
         let mut slot = smallvec::SmallVec::<[u8; 256]>::from_elem(0, shape.slot.len);
         match entry {
-            Some((name, record)) => self.encode_entry(&mut slot, name, record),
+            Some((name, record)) => {
+                self.encode_entry(&mut slot, name, record);
+                self.complete_entry(store, offset, &mut slot, record)?;
+            }
             None => self.encode_blank(&mut slot),
         }
         store.write(offset, &slot)

@@ -139,6 +139,16 @@ impl<'a> Info<'a> {
         self.0.volume.exact_format()
     }
 
+    /// A line for people about each structure, in a format whose structures courses change.
+    pub fn structures(&self) -> Vec<String> {
+        self.0.volume.codec.describe()
+    }
+
+    /// What the image does not show of its variant, and the words that would name it.
+    pub fn undecided(&self) -> Option<&'a str> {
+        self.limits().undecided.map(|undecided| undecided.reason)
+    }
+
     /// Other variants that fit the image too. They give the same files.
     pub fn other_formats(&self) -> Vec<Format> {
         let volume = &self.0.volume;

@@ -13,7 +13,7 @@ use super::running::{Mount, Prepared};
 use crate::check;
 use crate::device::{Access, deter_writers};
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::Format;
+use crate::format::{FileType, Format};
 use crate::image::{
     Opened, Opening, is_only_readable, load_volume, open_file, open_for_writing, open_volume,
 };
@@ -148,11 +148,14 @@ impl<'a> Options<'a> {
         let error = match open_for_writing(image, self.opening, self.observer) {
             Ok(volume) => {
                 // Later, a call can only fail.
-                let doubt = volume
-                    .limits()
-                    .undecided
-                    .map(|reason| Error::new(ErrorKind::Ambiguous, reason));
-                doubt.into_iter().for_each(|doubt| self.observer.warn(&doubt.at_host(image)));
+                let undecided =
+                    volume.limits().undecided.map(|undecided| undecided.reason.to_owned());
+                let inodes = volume.codec.inodes();
+                let unknown =
+                    inodes.map(|inodes| inodes.doubt_about_new(&volume.store, FileType::File));
+                for doubt in undecided.into_iter().chain(unknown.transpose()?.flatten()) {
+                    self.observer.warn(&Error::new(ErrorKind::Ambiguous, doubt).at_host(image));
+                }
                 return Ok(volume);
             }
             Err(error) => error,

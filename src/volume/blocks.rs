@@ -2,13 +2,21 @@
 
 use super::state::Volume;
 use crate::error::Result;
-use crate::format::{Address, Attributes, Block, Layout, Record, Runs};
+use crate::format::{Address, Attributes, Block, FileType, Layout, Record, Runs};
 
 impl Volume {
-    pub fn take_inode(&mut self) -> Result<Address> {
+    /// Its fields that we do not know are as in `like`, or else as is usual in the image.
+    pub fn take_inode(&mut self, kind: FileType, like: Option<Address>) -> Result<Address> {
         let inodes = self.geometry().inodes.end;
         let may_scatter = self.codec.inodes().is_some_and(|inodes| inodes.may_have_gaps());
-        self.allocator()?.2.take_inode(inodes, may_scatter).map(Address)
+        let address = Address(self.allocator()?.2.take_inode(inodes, may_scatter)?);
+        if let Some(inodes) = self.codec.inodes() {
+            if like.is_none() && self.doubt_about_new.is_none() {
+                self.doubt_about_new = inodes.doubt_about_new(&self.store, kind)?;
+            }
+            inodes.prepare_inode(&mut self.store, address, kind, like)?;
+        }
+        Ok(address)
     }
 
     /// Chooses content blocks until there are `wanted`. Nothing in the image points at them yet.

@@ -95,6 +95,7 @@ impl Volume {
                 }
             }
         }
+        let like = old.filter(|(_, old)| old.kind == kind).map(|(_, old)| old.address);
         if old.is_none() {
             self.with_directory(parent, |volume, directory| volume.check_room(directory))?;
         }
@@ -107,7 +108,7 @@ impl Volume {
                 if kind == FileType::Directory {
                     volume.count_subdirectory(directory, 1)?;
                 }
-                let (record, layout) = volume.build(directory, slot, new, attributes)?;
+                let (record, layout) = volume.build(directory, slot, new, attributes, like)?;
                 let slot = slot.map_or_else(|| volume.reserve_slot(directory), Ok)?;
                 volume.fill_slot(directory, slot, name, &record)?;
                 Ok((record, layout.data))
@@ -136,19 +137,20 @@ impl Volume {
         Ok(old.map(|(placed, record)| (placed.slot, record)))
     }
 
-    /// Stages all of a new node but the entry that leads to it.
+    /// Stages all of a new node but the entry that leads to it. `like` is the node that it replaces.
     fn build(
         &mut self,
         parent: &Directory,
         slot: Option<u32>,
         new: NewNode,
         attributes: Attributes,
+        like: Option<Address>,
     ) -> Result<(Record, Layout)> {
         let (kind, size) = (new.kind(), self.size_of(new));
         let has_inodes = self.has_inodes();
         let address = match slot.filter(|_| !has_inodes) {
             Some(slot) => Address(self.offset_of(parent, slot)? as u32),
-            None => self.take_inode()?,
+            None => self.take_inode(kind, like)?,
         };
         let mut record = Record {
             size,

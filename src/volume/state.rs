@@ -39,6 +39,8 @@ pub(crate) struct Volume {
     pub keep_out: RunSet,
     /// Blocks that several nodes of a damaged image claim.
     pub shared: RunSet,
+    /// Why the fields that we do not know may be wrong in a node that has been made.
+    pub doubt_about_new: Option<String>,
     /// Why writing is refused, if it is.
     refusal: Option<Error>,
     pub(super) nodes: Nodes,
@@ -99,6 +101,7 @@ impl Volume {
             fixed_time: None,
             keep_out: RunSet::default(),
             shared: RunSet::default(),
+            doubt_about_new: None,
             refusal: None,
             space: None,
             space_touched: false,

@@ -87,7 +87,7 @@ fn files_to_make(round: &Round) -> Result<Vec<Runs>> {
         return Ok(chains);
     }
     let volume = &round.volume;
-    let longest = volume.geometry().blocks_for_bytes(volume.limits().max_file + 1) - 1;
+    let longest = volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1;
     let files = joined(chains, most_files(round)?, longest);
     let Some(pointers) = volume.codec.pointers() else { return Ok(files) };
     let needed: usize = files.iter().map(|file| pointers.pointer_blocks_for(file.len())).sum();

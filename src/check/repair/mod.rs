@@ -84,8 +84,9 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<P
     } else if found.problems.is_empty() && !original.has_committed_log() {
         return Ok(Plan { repair, changes: None });
     }
-    // An image whose variant is undecided has to stay so.
-    let is_undecided = original.limits().undecided.is_some();
+    // An image that fits several variants has to stay so.
+    let is_undecided = original.limits().undecided.is_some()
+        && original.rules().variant.iter().any(|variant| !variant.rivals.is_empty());
     let unlinked = found.problems.iter().filter(|problem| problem.flaw.code == Code::Unlinked);
     let overwritten =
         if found.errors() > 0 { overwritten::find(&original, &found)? } else { Vec::new() };

@@ -93,7 +93,7 @@ fn adopt(
     match data {
         None => volume.codec.write_record(&mut volume.store, &record, None)?,
         Some(data) if volume.has_inodes() => {
-            record.address = volume.take_inode()?;
+            record.address = volume.take_inode(record.kind, None)?;
             repoint(volume, &record, data)?;
         }
         Some(data) => {

@@ -129,7 +129,9 @@ pub(super) fn second_names(round: &mut Round) -> Result<()> {
         let Role::Names(node) = survey[index].role else { continue };
         let parent = survey[survey[index].directory].record.address;
         let copied = round.attempt(|volume| {
-            let copy = Record { address: volume.take_inode()?, parent, ..survey[node].record };
+            let original = survey[node].record;
+            let address = volume.take_inode(original.kind, Some(original.address))?;
+            let copy = Record { address, parent, ..original };
             let mut data = Runs::default();
             copy_blocks(
                 volume,

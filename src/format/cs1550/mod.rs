@@ -59,7 +59,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: false,
-    roomier: &[],
+    roomier: |_| Some(&[]),
     variant: |variant| Ok(limits_of(&Wish::parse(variant)?.or_usual())),
     open: recognise::open,
     create,

@@ -46,7 +46,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: true,
-    roomier: &[],
+    roomier: |_| Some(&[]),
     variant: no_variants,
     open: extents::open,
     create: extents::create,

@@ -46,7 +46,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: false,
-    roomier: &[],
+    roomier: |_| Some(&[]),
     variant: |name| Ok(revision::named(name)?.0.limits),
     open: revision::open,
     create: revision::create,

@@ -81,7 +81,7 @@ pub(super) static FAMILY: Family = Family {
     limits: &LIMITS,
     course: COURSE,
     has_magic: true,
-    roomier: &[],
+    roomier: |_| Some(&[]),
     variant: no_variants,
     open,
     create,

@@ -51,7 +51,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: true,
-    roomier: &[],
+    roomier: |_| Some(&[]),
     variant: |name| Ok(Revision::named(name)?.limits()),
     open: revision::open,
     create,

@@ -1,7 +1,8 @@
 //! The bitmap, which has a bit for every block of the image.
 
 use super::Xv6;
-use super::variant::Kernel;
+use super::disk_layout::After;
+use super::kernel::Kernel;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -14,10 +15,12 @@ impl Xv6 {
     }
 
     /// The bits of the blocks before the data, which are set, and of any after it, which are clear.
+    /// Those of a swap area at the end may be either.
     fn fixed_bits(&self) -> [(Run, bool); 2] {
         let data = &self.geometry.blocks;
         let bits = self.superblock.size.next_multiple_of(8 * self.geometry.payload());
-        [(0..data.start, true), (data.end..bits.min(u32::MAX.into()) as u32, false)]
+        let end = data.end + self.superblock.layout.swap_after(After::Data) as u32;
+        [(0..data.start, true), (end..bits.min(u32::MAX.into()) as u32, false)]
     }
 
     pub(super) fn audit_bitmap(&self, store: &Store) -> Result<Vec<Flaw>> {
@@ -45,7 +48,7 @@ impl Xv6 {
     }
 
     /// In one write, however many bits it takes.
-    fn mark(&self, store: &mut Store, blocks: &Run, is_used: bool) -> Result<()> {
+    pub(super) fn mark(&self, store: &mut Store, blocks: &Run, is_used: bool) -> Result<()> {
         if blocks.is_empty() {
             return Ok(());
         }
@@ -78,8 +81,9 @@ impl FreeSpace for Xv6 {
     fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
         // That kernel trusts a free block to be blank.
         if self.kernel() == Kernel::NoLog {
+            let zeros = vec![0; self.geometry.block_size as usize];
             run.clone()
-                .try_for_each(|block| store.write(self.geometry.offset(Block(block)), &[0; 512]))?;
+                .try_for_each(|block| store.write(self.geometry.offset(Block(block)), &zeros))?;
         }
         free.insert(run.clone());
         self.mark(store, run, false)

@@ -1,80 +1,99 @@
-//! Inodes and directory entries.
+//! Inodes.
 
-use super::pointers::FIRST_POINTER;
-use super::variant::Kernel;
+use smallvec::SmallVec;
+
+use super::disk_layout::{DiskLayout, EntryShape, InodeShape};
+use super::kernel::Kernel;
 use super::{Xv6, symlinks};
 use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::codec::{Directories, Home, Inodes, Records};
-use crate::format::{
-    Address, DeviceNumber, Entry, Field, FileType, Layout, Record, RunSet, Shape, Shown, Slots,
-    Structure,
-};
-use crate::text::Name;
+use crate::format::codec::{Home, Inodes, Records};
+use crate::format::{Address, DeviceNumber, FileType, Layout, Record, RunSet};
 
-pub const TYPE: Field = Field::le("type", 0, 2).shown(Shown::Signed);
-pub const MAJOR: Field = Field::le("major", 2, 2);
-pub const MINOR: Field = Field::le("minor", 4, 2);
-pub const LINKS: Field = Field::le("link count", 6, 2).shown(Shown::Signed);
-pub const SIZE: Field = Field::le("size", 8, 4);
-pub const INODE_LEN: usize = 64;
-pub type Inode = [u8; INODE_LEN];
-
-const TARGET: Field = Field::le("inode", 0, 2);
-pub const NAME: Field = Field::text("name", 2, 14);
-pub const SLOT_LEN: usize = 16;
-const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[TARGET, NAME] };
+pub type Inode = SmallVec<[u8; 128]>;
 
 pub const ROOT: Address = Address(1);
 
 pub const FREE: u64 = 0;
-const DIRECTORY: u64 = 1;
-const FILE: u64 = 2;
-const DEVICE: u64 = 3;
+pub const DIRECTORY: u64 = 1;
+pub const FILE: u64 = 2;
+pub const DEVICE: u64 = 3;
 pub const SYMLINK: u64 = 4;
 
-pub fn first_block_of_directory(inode: &Inode) -> Option<u64> {
-    (TYPE.get(inode) == DIRECTORY).then(|| FIRST_POINTER.get(inode))
+/// Whether the entry at `offset` is the `.` of that directory.
+pub fn starts_directory(
+    store: &Store,
+    entry: &EntryShape,
+    offset: u64,
+    address: Address,
+) -> Result<bool> {
+    Ok(entry.inode().read(store, offset)? == u64::from(address.0)
+        && store.array(entry.name().at(offset))? == *b".\0")
 }
 
-/// Whether this is the `.` of that directory.
-pub fn starts_directory(slot: &[u8; SLOT_LEN], address: Address) -> bool {
-    TARGET.get32(slot) == address.0 && NAME.get_text(slot) == b"."
+/// Visits the inodes from 1 to below `count` of the table that starts at that block.
+pub fn scan_table(
+    store: &Store,
+    layout: &DiskLayout,
+    start: u64,
+    count: u32,
+    mut visit: impl FnMut(Address, &[u8]),
+) -> Result<()> {
+    let mut numbers = (0..).map(Address);
+    let table = Extent { offset: start * layout.block_size, len: layout.inode_offset(count) };
+    store.scan(table, |bytes| {
+        for block in bytes.chunks(layout.block_size as usize) {
+            let inodes = block.chunks_exact(layout.inode.len).zip(&mut numbers);
+            inodes
+                .filter(|(_, address)| address.0 > 0)
+                .for_each(|(inode, address)| visit(address, inode));
+        }
+    })
 }
 
 impl Xv6 {
-    pub(super) fn inode_table(&self) -> Extent {
-        Extent {
-            offset: self.record_offset(Address(0)),
-            len: u64::from(self.geometry.inodes.end) * INODE_LEN as u64,
-        }
+    pub(super) fn inode_shape(&self) -> &InodeShape {
+        &self.superblock.layout.inode
+    }
+
+    pub(super) fn inode(&self, store: &Store, address: Address) -> Result<Inode> {
+        let mut inode = Inode::from_elem(0, self.inode_shape().len);
+        store.read(self.record_offset(address), &mut inode).map(|()| inode)
     }
 
     /// Visits each inode that is in use.
     pub(super) fn scan_inodes(
         &self,
         store: &Store,
-        mut visit: impl FnMut(Address, &Inode),
+        mut visit: impl FnMut(Address, &[u8]),
     ) -> Result<()> {
-        let mut numbers = (0..).map(Address);
-        store.scan(self.inode_table(), |bytes| {
-            for (inode, address) in bytes.as_chunks().0.iter().zip(&mut numbers) {
-                if address.0 > 0 && TYPE.get(inode) != FREE {
-                    visit(address, inode);
-                }
+        let (layout, start) = (&self.superblock.layout, self.superblock.inode_start);
+        scan_table(store, layout, start, self.geometry.inodes.end, |address, inode| {
+            if layout.inode.file_type().get(inode) != FREE {
+                visit(address, inode);
             }
         })
     }
 
-    fn guess_kind(&self, store: &Store, address: Address, inode: &Inode) -> Result<FileType> {
-        Ok(match self.geometry.block(FIRST_POINTER.get(inode)) {
+    fn device_number(&self, inode: &[u8]) -> DeviceNumber {
+        let fields = self.inode_shape().device_numbers();
+        let [major, minor] =
+            fields.map_or([0; 2], |fields| fields.map(|field| field.get(inode) as u16));
+        DeviceNumber { major, minor }
+    }
+
+    fn guess_kind(&self, store: &Store, address: Address, inode: &[u8]) -> Result<FileType> {
+        let DiskLayout { inode: shape, entry, .. } = &self.superblock.layout;
+        Ok(match self.geometry.block(shape.pointer(0).get(inode)) {
             Some(first)
-                if starts_directory(&store.array(self.geometry.offset(first))?, address) =>
+                if starts_directory(store, entry, self.geometry.offset(first), address)? =>
             {
                 FileType::Directory
             }
-            None if SIZE.get(inode) == 0 && MAJOR.get(inode) != 0 => FileType::Device,
+            None if shape.size().get(inode) == 0 && self.device_number(inode).major != 0 => {
+                FileType::Device
+            }
             _ => FileType::File,
         })
     }
@@ -84,19 +103,25 @@ impl Xv6 {
         &self,
         store: &Store,
         address: Address,
-        inode: &Inode,
+        inode: &[u8],
         flaws: &mut Vec<Flaw>,
     ) -> Result<FileType> {
-        let at = self.record_offset(address);
-        let size = SIZE.get(inode);
-        let has_block = self.geometry.block(FIRST_POINTER.get(inode)).is_some();
-        let found = format_args!("type {}", TYPE.signed(TYPE.get(inode)));
-        let expected = match TYPE.get(inode) {
-            DIRECTORY if address == ROOT || size.is_multiple_of(SLOT_LEN as u64) || !has_block => {
+        let (layout, shape) = (&self.superblock.layout, self.inode_shape());
+        let at = || shape.file_type().at(self.record_offset(address));
+        let reads_symlinks = layout.symlinks || layout.kernel.is_risc_v();
+        let size = shape.size().get(inode);
+        let has_block = self.geometry.block(shape.pointer(0).get(inode)).is_some();
+        let found = format_args!("type {}", shape.file_type().signed(shape.file_type().get(inode)));
+        let expected = match shape.file_type().get(inode) {
+            DIRECTORY
+                if address == ROOT
+                    || size.is_multiple_of(layout.entry.len as u64)
+                    || !has_block =>
+            {
                 return Ok(FileType::Directory);
             }
             _ if address == ROOT => {
-                flaws.push(Flaw::new(Code::BadRoot, at, "type 1", found));
+                flaws.push(Flaw::new(Code::BadRoot, at(), "type 1", found));
                 return Ok(FileType::Directory);
             }
             DIRECTORY if self.guess_kind(store, address, inode)? == FileType::Directory => {
@@ -104,16 +129,14 @@ impl Xv6 {
             }
             FILE => return Ok(FileType::File),
             DEVICE if size == 0 || !has_block => return Ok(FileType::Device),
-            SYMLINK if self.kernel().is_risc_v() && size <= self.geometry.payload() => {
+            SYMLINK if reads_symlinks && size <= self.geometry.payload() => {
                 return Ok(FileType::Symlink);
             }
             DIRECTORY | DEVICE => "a type that suits its content",
-            _ if self.kernel().is_risc_v() => {
-                "type 1, 2 or 3, or 4 with at most a block of content"
-            }
+            _ if reads_symlinks => "type 1, 2 or 3, or 4 with at most a block of content",
             _ => "type 1, 2 or 3",
         };
-        flaws.push(Flaw::new(Code::BadType, at, expected, found));
+        flaws.push(Flaw::new(Code::BadType, at(), expected, found));
         self.guess_kind(store, address, inode)
     }
 
@@ -121,13 +144,14 @@ impl Xv6 {
         &self,
         store: &Store,
         address: Address,
-        inode: &Inode,
+        inode: &[u8],
         kind: FileType,
         flaws: &mut Vec<Flaw>,
     ) -> Result<Record> {
-        let stored = SIZE.get(inode);
-        let most = self.kernel().largest_file();
-        let slot = SLOT_LEN as u64;
+        let shape = self.inode_shape();
+        let stored = shape.size().get(inode);
+        let most = self.largest_size(store);
+        let slot = self.superblock.layout.entry.len as u64;
         let size = match kind {
             FileType::Device => 0,
             FileType::Directory => stored.next_multiple_of(slot).clamp(2 * slot, most),
@@ -141,22 +165,29 @@ impl Xv6 {
             };
             flaws.push(Flaw::new(
                 Code::BadSize,
-                SIZE.at(self.record_offset(address)),
+                shape.size().at(self.record_offset(address)),
                 expected,
                 stored,
             ));
         }
         let mut record = Record {
             size,
-            links: LINKS.get32(inode),
-            first: FIRST_POINTER.get(inode),
-            device: DeviceNumber { major: MAJOR.get(inode) as u16, minor: MINOR.get(inode) as u16 },
+            links: shape.links().get32(inode),
+            first: shape.pointer(0).get(inode),
+            device: self.device_number(inode),
             ..Record::new(address, kind)
         };
         if record.is_dir() {
             record.slots = ((size - self.rounding_in(store, &record)?) / slot) as u32;
         }
         Ok(record)
+    }
+
+    /// A file has no holes, so it is no larger than the image. That bounds the work for a deep pointer.
+    pub(super) fn largest_size(&self, store: &Store) -> u64 {
+        const ALWAYS_BELIEVED: u64 = DiskLayout::of(Kernel::Lab).largest_file();
+        self.largest_file
+            .min(store.len().max(ALWAYS_BELIEVED).next_multiple_of(self.geometry.payload()))
     }
 
     /// The original mkfs rounds the size of this directory up, even past a block that is full.
@@ -181,19 +212,20 @@ impl Xv6 {
     /// Rounds directories up as the original does. Only RISC-V's first boot fills a block that is
     /// missing, when it makes the console, so no other image gets one.
     pub(super) fn round_directories(&self, store: &mut Store) -> Result<()> {
+        let shape = self.inode_shape();
         let mut sizes = Vec::new();
         let mut has_only_files = true;
         self.scan_inodes(store, |address, inode| {
-            has_only_files &= address == ROOT || TYPE.get(inode) == FILE;
-            if TYPE.get(inode) == DIRECTORY && self.is_rounded(address) {
-                sizes.push((address, SIZE.get(inode)));
+            has_only_files &= address == ROOT || shape.file_type().get(inode) == FILE;
+            if shape.file_type().get(inode) == DIRECTORY && self.is_rounded(address) {
+                sizes.push((address, shape.size().get(inode)));
             }
         })?;
         for (address, size) in sizes {
             let size = size + u64::from(has_only_files && self.kernel().is_risc_v());
             let rounded =
                 size.next_multiple_of(self.geometry.payload()).min(self.rules.limits.max_file);
-            SIZE.write(store, self.record_offset(address), rounded)?;
+            shape.size().write(store, self.record_offset(address), rounded)?;
         }
         Ok(())
     }
@@ -210,8 +242,8 @@ impl Records for Xv6 {
         address: Address,
         flaws: &mut Vec<Flaw>,
     ) -> Result<Option<Record>> {
-        let inode = store.array(self.record_offset(address))?;
-        if TYPE.get(&inode) == FREE && address != ROOT {
+        let inode = self.inode(store, address)?;
+        if self.inode_shape().file_type().get(&inode) == FREE && address != ROOT {
             return Ok(None);
         }
         let kind = self.kind(store, address, &inode, flaws)?;
@@ -225,26 +257,29 @@ impl Records for Xv6 {
         layout: Option<&Layout>,
     ) -> Result<()> {
         let (number, size) = match record.kind {
-            FileType::Directory => (DIRECTORY, u64::from(record.slots.max(2)) * SLOT_LEN as u64),
+            FileType::Directory => (DIRECTORY, self.directory_size(record)),
             FileType::File => (FILE, record.size),
             FileType::Device => (DEVICE, 0),
             FileType::Symlink => (SYMLINK, record.size),
         };
-        store.update::<INODE_LEN>(self.record_offset(record.address), |inode| {
-            TYPE.set(inode, number);
-            MAJOR.set(inode, record.device.major);
-            MINOR.set(inode, record.device.minor);
-            LINKS.set(inode, record.links.min(self.rules.limits.max_links));
-            SIZE.set(inode, size);
-            if let Some(layout) = layout {
-                self.kernel().pointers().set_roots(inode, layout, |block| block.0);
-            }
-        })
+        let (shape, mut inode) = (self.inode_shape(), self.inode(store, record.address)?);
+        shape.file_type().set(&mut inode, number);
+        // In other types, some courses keep permissions there.
+        if let Some([major, minor]) = shape.device_numbers().filter(|_| number == DEVICE) {
+            major.set(&mut inode, record.device.major);
+            minor.set(&mut inode, record.device.minor);
+        }
+        shape.links().set(&mut inode, record.links.min(self.rules.limits.max_links));
+        shape.size().set(&mut inode, size);
+        if let Some(layout) = layout {
+            self.tree().set_roots(&mut inode, layout, |block| block.0);
+        }
+        store.write(self.record_offset(record.address), &inode)
     }
 
     fn record_offset(&self, address: Address) -> u64 {
         self.superblock.offset(self.superblock.inode_start)
-            + u64::from(address.0) * INODE_LEN as u64
+            + self.superblock.layout.inode_offset(address.0)
     }
 
     fn encode_target(&self, target: &[u8]) -> Vec<u8> {
@@ -269,8 +304,23 @@ impl Inodes for Xv6 {
     }
 
     fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize> {
-        store.write(self.record_offset(address), &[0; INODE_LEN])?;
+        store.write(self.record_offset(address), &Inode::from_elem(0, self.inode_shape().len))?;
         Ok(0)
+    }
+
+    fn prepare_inode(
+        &self,
+        store: &mut Store,
+        address: Address,
+        kind: FileType,
+        like: Option<Address>,
+    ) -> Result<()> {
+        let inode = self.blank_inode(store, kind, like)?;
+        store.write(self.record_offset(address), &inode)
+    }
+
+    fn doubt_about_new(&self, store: &Store, kind: FileType) -> Result<Option<String>> {
+        self.doubt_about_blank_inode(store, kind)
     }
 
     fn may_have_gaps(&self) -> bool {
@@ -294,37 +344,11 @@ impl Inodes for Xv6 {
         address: Address,
         flaws: &mut Vec<Flaw>,
     ) -> Result<Option<Record>> {
-        let inode = store.array(self.record_offset(address))?;
-        if LINKS.get(&inode) == 0 {
+        let inode = self.inode(store, address)?;
+        if self.inode_shape().links().get(&inode) == 0 {
             return Ok(None);
         }
         let kind = self.guess_kind(store, address, &inode)?;
         self.decode(store, address, &inode, kind, flaws).map(Some)
-    }
-}
-
-impl Directories for Xv6 {
-    fn shape(&self, _: &Record) -> Shape {
-        let slots_in = |bytes: u64| (bytes / SLOT_LEN as u64) as u32;
-        Shape::new(
-            &SLOT,
-            Slots::Lasting,
-            slots_in(self.kernel().largest_file()),
-            slots_in(self.geometry.payload()),
-        )
-    }
-
-    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
-        let target = Address(TARGET.get32(slot));
-        (target.0 != 0).then(|| Entry {
-            name: Name::new(NAME.get_text(slot)),
-            target,
-            malformed: false,
-        })
-    }
-
-    fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {
-        TARGET.set(slot, record.address.0);
-        NAME.set_text(slot, name);
     }
 }

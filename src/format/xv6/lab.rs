@@ -6,15 +6,19 @@
 use std::cmp::Ordering;
 
 use super::Xv6;
-use super::inodes::{SIZE, SYMLINK, TYPE};
-use super::pointers::{COMMON_BLOCKS, INDIRECT, LAB_INDIRECT};
+use super::disk_layout::DiskLayout;
+use super::inodes::SYMLINK;
+use super::kernel::Kernel;
 use super::superblock::Superblock;
-use super::variant::Kernel;
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::{Blocks, FreeSpace, Records};
 use crate::format::detect::ambiguity;
 use crate::format::{Address, Block, FileType, Record, RunSet};
+
+pub const LAB: DiskLayout = DiskLayout::of(Kernel::Lab);
+/// The lab and plain RISC-V agree on a file of up to this many blocks.
+pub const COMMON_BLOCKS: u64 = LAB.inode.pointers[0] as u64;
 
 pub struct Signs {
     /// None where the bytes cannot tell, and both readings give the same files.
@@ -34,7 +38,7 @@ impl Reading {
     /// Returns how many pointers it followed, and whether the node is whole.
     fn add(&mut self, store: &Store, address: Address, size: u64) -> Result<(u64, bool)> {
         let codec = &self.codec;
-        let needed = codec.geometry.blocks_for_bytes(size.min(Kernel::Lab.largest_file()));
+        let needed = codec.geometry.blocks_for_bytes(size.min(LAB.largest_file()));
         let record = codec.record(store, address, &mut Vec::new())?;
         let layout =
             codec.layout(store, &record.unwrap_or(Record::new(address, FileType::File)))?;
@@ -89,12 +93,14 @@ pub fn signs(store: &Store, superblock: Superblock, is_named: bool) -> Result<Si
         owned: RunSet::default(),
         faults: 0,
     });
-    let block = superblock.kernel.block_size();
+    let block = LAB.block_size;
     let (mut inodes, mut has_symlinks, mut may_differ) = (Vec::new(), false, false);
     readings[0].codec.scan_inodes(store, |address, inode| {
-        has_symlinks |= TYPE.get(inode) == SYMLINK && SIZE.get(inode) <= block;
-        may_differ |= LAB_INDIRECT.get(inode) != 0 || INDIRECT.get(inode) != 0;
-        inodes.push((address, SIZE.get(inode)));
+        has_symlinks |=
+            LAB.inode.file_type().get(inode) == SYMLINK && LAB.inode.size().get(inode) <= block;
+        may_differ |= (LAB.inode.pointers[0]..LAB.inode.pointer_count())
+            .any(|index| LAB.inode.pointer(index).get(inode) != 0);
+        inodes.push((address, LAB.inode.size().get(inode)));
     })?;
     if is_named {
         return Ok(Signs { kernel: None, has_symlinks });

@@ -7,7 +7,7 @@ use crate::finding::{Code, Flaw};
 use crate::format::{Block, Field, Logged, Shown, Structure};
 
 const COUNT: Field = Field::le("count", 0, 4).shown(Shown::Signed);
-/// As many as the smaller block size has room for.
+/// As many as the smallest block has room for. A larger one may hold more.
 const HOMES: Field = Field::le("home block", 4, 4).times(127);
 pub const HEADER: Structure = Structure { name: "log header", len: 512, fields: &[COUNT, HOMES] };
 
@@ -19,9 +19,10 @@ impl Xv6 {
     /// The committed blocks, or why the header cannot be right.
     pub(super) fn read_log(&self, store: &Store) -> Result<std::result::Result<Vec<Logged>, Flaw>> {
         let Some(at) = self.header_offset() else { return Ok(Ok(Vec::new())) };
-        let header = store.bytes(at, HEADER.len)?;
+        let header = store.bytes(at, self.geometry.block_size as usize)?;
         let log = self.superblock.log();
-        let most = (log.end - log.start - 1).min(HOMES.repeats as u64);
+        let most =
+            (log.end - log.start - 1).min(((header.len() - HOMES.offset) / HOMES.len) as u64);
         let count = COUNT.get(&header);
         if count > most {
             return Ok(Err(Flaw::new(

@@ -1,38 +1,33 @@
-//! Signs that a course has changed the layout, which is what most xv6 assignments ask for.
+//! Signs that a course has changed the layout in a way that the search cannot prove, or describe.
 //!
 //! Nothing here reads such an image. It only shows that the image makes sense when read in another
 //! way, so that it is not taken for a damaged one.
 
 use super::Xv6;
-use super::inodes::{INODE_LEN, LINKS, NAME, ROOT, SIZE, SLOT_LEN, SYMLINK, TYPE};
-use super::pointers::FIRST_POINTER;
-use super::superblock::{MAGIC_NUMBER, Superblock};
-use super::variant::Kernel;
+use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape};
+use super::field_order::{Numbers, Role};
+use super::inodes::{ROOT, SYMLINK};
+use super::kernel::Kernel;
+use super::pointers::pointers_in;
+use super::search;
+use super::superblock::{FIRST_REGION, MAGIC_NUMBER, Superblock, read_numbers};
+use super::swap::LONGEST_LOG;
 use crate::device::{Store, is_blank};
 use crate::error::Result;
-use crate::format::codec::FreeSpace;
+use crate::format::codec::{Blocks, Records};
 use crate::format::slots::dot_spacing;
-use crate::format::{Address, Affected, Block, OtherLayout, RunSet};
+use crate::format::{Address, Affected, OtherLayout, RunSet};
 
-const BLOCK_SIZES: [u64; 5] = [512, 1024, 2048, 4096, 8192];
-const SUPERBLOCK_WORDS: usize = 16;
 /// No tree has a smaller inode, and inode 0 is never used.
 const SMALLEST_INODE: usize = 32;
 /// How much of the inode table is searched for the root's first pointer.
 const ROOT_SEARCH_LEN: usize = 512;
-/// No kernel has a longer log. More room than this before the inodes is something else.
-const LONGEST_LOG: u64 = 255;
-const DEEPEST_POINTER: u32 = 3;
-
-fn words(bytes: &[u8]) -> impl Iterator<Item = u64> + '_ {
-    bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word).into())
-}
 
 /// A way from some number in block 1, through an inode, to a block that starts with `.` and `..`.
 struct RootPath {
     block_size: u64,
     /// The numbers in block 1.
-    numbers: Vec<u64>,
+    numbers: Numbers,
     inode_start: u64,
     /// Where the root's first pointer is, from the start of the inode table.
     pointer_at: usize,
@@ -44,20 +39,19 @@ struct RootPath {
 impl RootPath {
     fn find(store: &Store) -> Result<Option<Self>> {
         for block_size in BLOCK_SIZES {
-            let numbers: Vec<u64> =
-                words(&store.bytes(block_size, 4 * SUPERBLOCK_WORDS)?).collect();
+            let numbers = read_numbers(store, block_size)?;
             let blocks = store.len() / block_size;
             if !numbers.iter().any(|size| (blocks / 2 + 1..=blocks).contains(size)) {
                 continue;
             }
             // The usual place comes first, as the log may hold a copy of the table.
-            let usual = numbers[inode_start_index(block_size)];
-            for inode_start in [usual, 2].into_iter().chain(numbers.clone()) {
+            let usual = inode_start_in(&nearest_stock(block_size), &numbers);
+            for inode_start in [usual, 2].into_iter().chain(numbers) {
                 let table = store.bytes(inode_start * block_size, ROOT_SEARCH_LEN)?;
                 if !(2..blocks).contains(&inode_start) || !is_blank(&table[..SMALLEST_INODE]) {
                     continue;
                 }
-                for (pointer_at, root_block) in (0..).step_by(4).zip(words(&table)) {
+                for (pointer_at, root_block) in (0..).step_by(4).zip(pointers_in(&table)) {
                     let has_type = table[..pointer_at].chunks(2).any(|half| half == [1, 0]);
                     if !has_type || !(inode_start + 1..blocks).contains(&root_block) {
                         continue;
@@ -86,9 +80,10 @@ impl RootPath {
     fn difference(&self) -> Option<String> {
         let Self { block_size, inode_start, pointer_at, entry: (name, len), .. } = *self;
         let has_magic = self.numbers[0] == MAGIC_NUMBER;
-        let is_in_place = self.numbers[inode_start_index(block_size)] == inode_start
-            || block_size == 512 && inode_start == 2 && !has_magic;
-        let usual_pointer = INODE_LEN + FIRST_POINTER.offset;
+        let stock = nearest_stock(block_size);
+        let is_in_place = inode_start_in(&stock, &self.numbers) == inode_start
+            || block_size == 512 && inode_start == FIRST_REGION && !has_magic;
+        let usual_pointer = stock.inode.len + stock.inode.pointers_at;
         if block_size > 1024 || !is_in_place && has_magic != (block_size == 1024) {
             let magic = if has_magic { "with" } else { "without" };
             Some(format!(
@@ -100,7 +95,7 @@ impl RootPath {
             Some(format!(
                 "its inodes have another size or other fields: the root's first pointer is {pointer_at} bytes into the table, not {usual_pointer}"
             ))
-        } else if (name, len) != (NAME.offset, SLOT_LEN) {
+        } else if (name, len) != (stock.entry.name_at, stock.entry.len) {
             Some(format!("its directory entries have {len} bytes, with the name at byte {name}"))
         } else {
             None
@@ -108,14 +103,26 @@ impl RootPath {
     }
 }
 
-/// Which number of a stock superblock says where the inodes start.
-fn inode_start_index(block_size: u64) -> usize {
-    if block_size == 512 { 5 } else { 6 }
+fn nearest_stock(block_size: u64) -> DiskLayout {
+    DiskLayout::of(if block_size == 512 { Kernel::X86 } else { Kernel::RiscV })
 }
 
-/// For an image that no stock layout opens.
-pub fn of_unopened(store: &Store) -> Result<Option<OtherLayout>> {
-    Ok(RootPath::find(store)?.and_then(|path| path.difference()).map(OtherLayout::everywhere))
+fn inode_start_in(layout: &DiskLayout, numbers: &Numbers) -> u64 {
+    layout.order.position(Role::InodeStart).map_or(FIRST_REGION, |index| numbers[index])
+}
+
+/// Fails for an image that no layout opens, and that has a root all the same.
+pub fn refuse_unopened(store: &Store) -> Result<()> {
+    match RootPath::find(store)?.and_then(|path| path.difference()) {
+        Some(reason) => {
+            Err(OtherLayout::everywhere(reason).to_error().and("it looks like a changed xv6"))
+        }
+        None => Ok(()),
+    }
+}
+
+pub fn better_as(other: &Superblock) -> OtherLayout {
+    OtherLayout::everywhere(format!("it reads better as --type xv6:{}", other.words()))
 }
 
 impl Xv6 {
@@ -125,17 +132,45 @@ impl Xv6 {
         store: &Store,
         lost: &RunSet,
     ) -> Result<Option<OtherLayout>> {
-        if let Some(path) = RootPath::find(store)? {
+        if let Some(other) = search::better_than(store, self.superblock)? {
+            return Ok(Some(OtherLayout {
+                affected: self.affected_by(&other),
+                ..better_as(&other)
+            }));
+        }
+        if let Some(path) = RootPath::find(store)?.filter(|_| self.superblock.layout.is_stock()) {
             let reason =
                 path.difference().or(self.other_regions(store, &path, lost)?.map(String::from));
             if let Some(reason) = reason {
                 return Ok(Some(OtherLayout::everywhere(reason)));
             }
         }
-        match self.other_pointers(store, lost)? {
+        match self.larger_files(store, lost)? {
             None => self.other_symlinks(store),
             found => Ok(found),
         }
+    }
+
+    /// If only the pointers differ, the files that use just those in common are safe.
+    fn affected_by(&self, other: &Superblock) -> Affected {
+        let (ours, theirs) = (self.superblock.layout, other.layout);
+        let places = |layout: DiskLayout| {
+            (
+                layout.block_size,
+                InodeShape { pointers: ours.inode.pointers, ..layout.inode },
+                layout.entry,
+            )
+        };
+        if places(ours) != places(theirs)
+            || other.data() != self.superblock.data()
+            || other.log() != self.superblock.log()
+        {
+            return Affected::Everything;
+        }
+        let common =
+            ours.inode.depths().zip(theirs.inode.depths()).take_while(|(one, other)| one == other);
+        let blocks: u64 = common.map(|(depth, _)| ours.reach(depth)).sum();
+        Affected::LargerThan(blocks.try_into().unwrap_or(u32::MAX))
     }
 
     /// A swap area or the like. One wrong number in a stock superblock shows none of these signs.
@@ -145,9 +180,9 @@ impl Xv6 {
         path: &RootPath,
         lost: &RunSet,
     ) -> Result<Option<&'static str>> {
-        let stored = Superblock::read(store, self.kernel())?;
+        let stored = Superblock::read(store, self.superblock.layout)?;
         let wrong = self.superblock.audit(store)?.len();
-        let extra = &path.numbers[self.superblock.field_count()..];
+        let extra = &path.numbers[self.superblock.layout.order.roles().len()..];
         let is_region = |run: std::ops::Range<u32>| {
             extra.contains(&run.start.into())
                 || run.len() > 1 && extra.contains(&(run.len() as u64))
@@ -167,70 +202,53 @@ impl Xv6 {
         })
     }
 
-    /// Each file's pointers are read in the way that fits its size exactly. A file speaks for another
-    /// layout if that is not our way, and finds blocks that our way loses.
-    fn other_pointers(&self, store: &Store, lost: &RunSet) -> Result<Option<OtherLayout>> {
-        if lost.is_empty() {
-            return Ok(None);
-        }
-        let mut inodes = Vec::new();
-        self.scan_inodes(store, |_, inode| inodes.push(*inode))?;
-        let tiers = self.kernel().pointers().tiers.iter();
-        let ours: Vec<u32> =
-            tiers.flat_map(|tier| vec![tier.depth; tier.pointers.repeats]).collect();
-        let used = self.marks(store)?.used;
-        let budget = 8 * u64::from(used.count()) + 4096;
-        let mut reader =
-            TreeReader { xv6: self, store, used: &used, lost, budget, meets_lost: false };
-        // For each file, the first pointer that differs, or else how many it uses.
-        let (mut differing, mut agreeing) = (Vec::new(), Vec::new());
-        for inode in &inodes {
-            let blocks = self.geometry.blocks_for_bytes(SIZE.get(inode));
-            let Some(depths) = reader.depths(&inode[FIRST_POINTER.offset..], blocks)? else {
-                continue;
-            };
-            match depths.iter().zip(&ours).position(|(theirs, ours)| theirs != ours) {
-                Some(index) if reader.meets_lost => differing.push((index, depths[index])),
-                Some(_) => {}
-                None => agreeing.push(depths.len()),
+    /// A file that uses every pointer and still lacks blocks, while as many are lost, has them in
+    /// some way that we do not know.
+    fn larger_files(&self, store: &Store, lost: &RunSet) -> Result<Option<OtherLayout>> {
+        /// Each takes the time of reading a largest file's pointers.
+        const MOST_FOLLOWED: usize = 4;
+        let mut larger = Vec::new();
+        self.scan_inodes(store, |address, inode| {
+            let excess = self.inode_shape().size().get(inode).saturating_sub(self.largest_file);
+            larger.extend(
+                (1..=lost.count())
+                    .contains(&self.geometry.blocks_for_bytes(excess))
+                    .then_some(address),
+            );
+        })?;
+        for &address in larger.iter().take(MOST_FOLLOWED) {
+            if let Some(record) = self.record(store, address, &mut Vec::new())?
+                && self.layout(store, &record)?.fault.is_none()
+            {
+                let reason = format!(
+                    "inode {} has more than the {} bytes that its known pointers reach, and enough blocks are unaccounted for",
+                    address.0, self.largest_file
+                );
+                return Ok(Some(OtherLayout { reason, affected: Affected::Nodes(larger) }));
             }
         }
-        differing.sort_unstable();
-        // A kernel's bug may leave a file that seems to agree, and a short file's bytes may look like a pointer.
-        let is_usual = |alike: &&[(usize, u32)]| {
-            let index = alike[0].0;
-            let later = differing.len() - differing.partition_point(|(other, _)| *other <= index);
-            alike.len() > 3 * (later + agreeing.iter().filter(|used| **used > index).count())
-        };
-        let mut groups = differing.chunk_by(|one, other| one.0 == other.0);
-        let Some(&[(index, depth), ..]) = groups.find(is_usual) else { return Ok(None) };
-        let fan = self.geometry.block_size / 4;
-        let common: u32 = ours[..index].iter().map(|depth| fan.pow(*depth)).sum();
-        let kind = ["direct", "indirect", "doubly indirect", "triply indirect"][depth as usize];
-        Ok(Some(OtherLayout {
-            reason: format!(
-                "its files of more than {common} blocks are whole if pointer {index} of an inode is {kind}"
-            ),
-            affected: Affected::LargerThan(common),
-        }))
+        Ok(None)
     }
 
     /// Many x86 trees add symlinks as type 4. The no-log courses' checkers must call that type bad.
     fn other_symlinks(&self, store: &Store) -> Result<Option<OtherLayout>> {
+        let (layout, shape) = (self.superblock.layout, self.inode_shape());
         let mut candidates = Vec::new();
         self.scan_inodes(store, |address, inode| {
-            if TYPE.get(inode) == SYMLINK && LINKS.get(inode) > 0 {
-                candidates.push((address, *inode));
+            if shape.file_type().get(inode) == SYMLINK && shape.links().get(inode) > 0 {
+                candidates.push((address, inode.to_vec()));
             }
         })?;
         let mut symlinks: Vec<Address> = Vec::new();
         for (address, inode) in candidates {
-            let size = SIZE.get(&inode) as usize;
-            let content = match self.geometry.block(FIRST_POINTER.get(&inode)) {
+            let size = shape.size().get(&inode) as usize;
+            let content = match self.geometry.block(shape.pointer(0).get(&inode)) {
                 // The target may be where the pointers would be.
-                None => inode[FIRST_POINTER.offset..].to_vec(),
+                None => inode[shape.pointers_at..].to_vec(),
                 Some(block)
-                    if matches!(self.kernel(), Kernel::X86 | Kernel::TailLog) && size <= 512 =>
+                    if matches!(self.kernel(), Kernel::X86 | Kernel::TailLog)
+                        && !layout.symlinks
+                        && size <= 512 =>
                 {
                     store.bytes(self.geometry.offset(block), size)?
                 }
@@ -238,7 +256,7 @@ impl Xv6 {
             };
             let target = super::symlinks::decode(&content);
             let fits_size = size == 0 || size.abs_diff(target.len()) <= 1;
-            let is_stored = self.geometry.block(FIRST_POINTER.get(&inode)).is_some();
+            let is_stored = self.geometry.block(shape.pointer(0).get(&inode)).is_some();
             if !target.is_empty()
                 && target.iter().all(u8::is_ascii_graphic)
                 && (is_stored || fits_size)
@@ -246,72 +264,11 @@ impl Xv6 {
                 symlinks.push(address);
             }
         }
+        let with_symlinks =
+            Superblock { layout: DiskLayout { symlinks: true, ..layout }, ..self.superblock };
         Ok(symlinks.first().copied().map(|Address(first)| OtherLayout {
-            reason: format!("inode {first} has type 4, and reads as a symlink of a kind that this kernel does not have"),
+            reason: format!("inode {first} has type 4, and reads as a symlink; if the kernel keeps its target in a block, give --type xv6:{}", with_symlinks.words()),
             affected: Affected::Nodes(symlinks),
         }))
-    }
-}
-
-/// Follows pointers without knowing their depths.
-struct TreeReader<'a> {
-    xv6: &'a Xv6,
-    store: &'a Store,
-    used: &'a RunSet,
-    lost: &'a RunSet,
-    /// How many more pointers may be followed. Only cross-links can use it up.
-    budget: u64,
-    meets_lost: bool,
-}
-
-impl TreeReader<'_> {
-    /// The depth of each pointer that a file of so many blocks uses, if some choice makes it whole.
-    fn depths(&mut self, pointers: &[u8], mut blocks: u32) -> Result<Option<Vec<u32>>> {
-        let mut depths = Vec::new();
-        self.meets_lost = false;
-        for pointer in words(pointers) {
-            let mut found = None;
-            for depth in (0..=DEEPEST_POINTER).rev().filter(|_| blocks > 0) {
-                let covered = blocks.min(self.reach(depth));
-                if let Some(meets_lost) = self.fits(pointer, depth, covered)? {
-                    self.meets_lost |= meets_lost;
-                    found = Some((depth, covered));
-                    break;
-                }
-            }
-            let Some((depth, covered)) = found else { break };
-            depths.push(depth);
-            blocks -= covered;
-        }
-        Ok((blocks == 0).then_some(depths))
-    }
-
-    fn reach(&self, depth: u32) -> u32 {
-        (self.xv6.geometry.block_size / 4).pow(depth)
-    }
-
-    /// None unless the pointer leads to exactly so many blocks in use. Else whether one is lost.
-    fn fits(&mut self, pointer: u64, depth: u32, blocks: u32) -> Result<Option<bool>> {
-        let geometry = &self.xv6.geometry;
-        let block = geometry.block(pointer).filter(|Block(block)| self.used.contains(*block));
-        let Some(block) = block.filter(|_| self.budget > 0) else { return Ok(None) };
-        self.budget -= 1;
-        let mut meets_lost = self.lost.contains(block.0);
-        if depth == 0 {
-            return Ok(Some(meets_lost));
-        }
-        let bytes = self.store.bytes(geometry.offset(block), geometry.block_size as usize)?;
-        let each = self.reach(depth - 1);
-        let (listed, rest) = bytes.split_at(4 * blocks.div_ceil(each) as usize);
-        if !is_blank(rest) {
-            return Ok(None);
-        }
-        for (before, child) in (0..).step_by(each as usize).zip(words(listed)) {
-            match self.fits(child, depth - 1, (blocks - before).min(each))? {
-                Some(is_lost) => meets_lost |= is_lost,
-                None => return Ok(None),
-            }
-        }
-        Ok(Some(meets_lost))
     }
 }

@@ -1,62 +1,29 @@
 //! A node's blocks.
 
 use super::Xv6;
-use super::inodes::{INODE_LEN, LINKS, MAJOR, MINOR, SIZE, SLOT_LEN, TYPE};
-use super::variant::Kernel;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::codec::{Blocks, FreeSpace, Pointers, Purpose, Records, Storage};
-use crate::format::pointers::{PointerTree, Tier};
-use crate::format::{Address, Block, Field, Layout, Record, Runs, Site, Space, Structure};
+use crate::format::pointers::PointerTree;
+use crate::format::{Address, Block, Layout, Record, Runs, Site, Space};
 
-pub const FIRST_POINTER: Field = Field::le("direct pointer", 12, 4);
-const DIRECT: Field = FIRST_POINTER.times(12);
-pub const INDIRECT: Field = Field::le("indirect pointer", 60, 4);
-const LAB_DIRECT: Field = FIRST_POINTER.times(11);
-pub const LAB_INDIRECT: Field = Field::le("indirect pointer", 56, 4);
-const LAB_DOUBLE: Field = Field::le("doubly indirect pointer", 60, 4);
-
-const INODE: Structure = Structure {
-    name: "inode",
-    len: INODE_LEN,
-    fields: &[TYPE, MAJOR, MINOR, LINKS, SIZE, DIRECT, INDIRECT],
-};
-const LAB_INODE: Structure = Structure {
-    fields: &[TYPE, MAJOR, MINOR, LINKS, SIZE, LAB_DIRECT, LAB_INDIRECT, LAB_DOUBLE],
-    ..INODE
-};
-
-const IN_BLOCK: Field = Field::le("pointer", 0, 4).times(256);
-const IN_SMALL_BLOCK: Field = IN_BLOCK.times(128);
-const BLOCK: Structure = Structure { name: "pointer block", len: 1024, fields: &[IN_BLOCK] };
-const SMALL_BLOCK: Structure = Structure { len: 512, fields: &[IN_SMALL_BLOCK], ..BLOCK };
-
-pub const USUAL_POINTERS: PointerTree = PointerTree {
-    tiers: &[Tier { pointers: DIRECT, depth: 0 }, Tier { pointers: INDIRECT, depth: 1 }],
-    in_block: IN_BLOCK,
-    skipped: 0,
-};
-pub const SMALL_POINTERS: PointerTree = PointerTree { in_block: IN_SMALL_BLOCK, ..USUAL_POINTERS };
-pub const LAB_POINTERS: PointerTree = PointerTree {
-    tiers: &[
-        Tier { pointers: LAB_DIRECT, depth: 0 },
-        Tier { pointers: LAB_INDIRECT, depth: 1 },
-        Tier { pointers: LAB_DOUBLE, depth: 2 },
-    ],
-    ..USUAL_POINTERS
-};
-
-/// The lab and plain RISC-V agree on a file of up to this many blocks.
-pub const COMMON_BLOCKS: u64 = LAB_DIRECT.repeats as u64;
+pub fn pointers_in(block: &[u8]) -> impl Iterator<Item = u64> + '_ {
+    block.as_chunks().0.iter().map(|pointer| u32::from_le_bytes(*pointer).into())
+}
 
 impl Xv6 {
-    pub(super) fn inode_structure(&self) -> &'static Structure {
-        if self.kernel() == Kernel::Lab { &LAB_INODE } else { &INODE }
+    pub(super) fn tree(&self) -> PointerTree<'_> {
+        PointerTree { tiers: &self.tiers, in_block: self.in_block, skipped: 0 }
     }
 
-    fn site(&self, store: &Store, address: Address, position: u32) -> Result<Option<Site>> {
-        self.kernel().pointers().site(store, &self.geometry, self.record_offset(address), position)
+    pub(super) fn site(
+        &self,
+        store: &Store,
+        address: Address,
+        position: u32,
+    ) -> Result<Option<Site>> {
+        self.tree().site(store, &self.geometry, self.record_offset(address), position)
     }
 
     pub(super) fn lacks_pointer(
@@ -76,7 +43,7 @@ impl Xv6 {
         data: &mut Runs,
         count: u32,
     ) -> Result<()> {
-        let (tree, bounds) = (self.kernel().pointers(), &self.geometry.blocks);
+        let (tree, bounds) = (self.tree(), &self.geometry.blocks);
         let end = data.len() + count;
         let needed = count as usize + tree.extra_for(end) - tree.extra_for(data.len());
         space.require(needed as u32)?;
@@ -102,11 +69,7 @@ impl Blocks for Xv6 {
     }
 
     fn blocks_for(&self, record: &Record) -> u32 {
-        let bytes = if record.is_dir() {
-            u64::from(record.slots.max(2)) * SLOT_LEN as u64
-        } else {
-            record.size
-        };
+        let bytes = if record.is_dir() { self.directory_size(record) } else { record.size };
         self.geometry.blocks_for_bytes(bytes)
     }
 
@@ -117,14 +80,14 @@ impl Blocks for Xv6 {
                 _ => Flaw::new(Code::BadPointer, at, self.geometry.describe_blocks(), pointer),
             })
         };
-        let (tree, at) = (self.kernel().pointers(), self.record_offset(record.address));
+        let (tree, at) = (self.tree(), self.record_offset(record.address));
         let mut layout = Layout::default();
         tree.read(store, &self.geometry, at, self.blocks_for(record), &resolve, &mut layout)?;
         if layout.fault.is_none() {
             tree.read_surplus(
                 store,
                 &self.geometry,
-                (at, &store.array::<INODE_LEN>(at)?),
+                (at, &self.inode(store, record.address)?),
                 &mut layout,
             )?;
         }
@@ -146,7 +109,7 @@ impl Blocks for Xv6 {
     }
 
     fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        let tree = self.kernel().pointers();
+        let tree = self.tree();
         let extra =
             layout.extra.iter().skip(tree.extra_for(kept)).map(|block| block.0..block.0 + 1);
         for run in layout.data.slice(kept..layout.data.len()).chain(extra) {
@@ -158,7 +121,7 @@ impl Blocks for Xv6 {
 
 impl Pointers for Xv6 {
     fn fit_extra(&self, space: &mut Space, _: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
-        let wanted = self.kernel().pointers().extra_for(layout.data.len());
+        let wanted = self.tree().extra_for(layout.data.len());
         let mut new = Runs::default();
         space.take(
             wanted.saturating_sub(layout.extra.len()) as u32,
@@ -171,14 +134,11 @@ impl Pointers for Xv6 {
 
     fn extra_sites(&self, store: &Store, record: &Record) -> Result<Vec<Site>> {
         let at = self.record_offset(record.address);
-        self.kernel().pointers().extra_sites(store, &self.geometry, at, self.blocks_for(record))
+        self.tree().extra_sites(store, &self.geometry, at, self.blocks_for(record))
     }
 
     fn extra_block(&self, _: Block) -> Purpose {
-        (
-            "pointer block".into(),
-            Some(if self.kernel().is_risc_v() { &BLOCK } else { &SMALL_BLOCK }),
-        )
+        ("pointer block".into(), Some(self.superblock.layout.pointer_block_structure()))
     }
 
     fn reserved_block(&self, _: Block) -> Option<Purpose> {
@@ -186,12 +146,12 @@ impl Pointers for Xv6 {
     }
 
     fn pointer_blocks_for(&self, content: u32) -> usize {
-        self.kernel().pointers().extra_for(content)
+        self.tree().extra_for(content)
     }
 
     fn holds_pointers(&self, store: &Store, block: Block) -> Result<bool> {
         let bytes = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
-        let pointers = || bytes.chunks(IN_BLOCK.len).map(|pointer| IN_BLOCK.get(pointer));
+        let pointers = || pointers_in(&bytes);
         let valid = pointers().filter(|pointer| self.geometry.block(*pointer).is_some()).count();
         // One wrong entry does not make it something else.
         Ok(pointers().filter(|pointer| *pointer != 0).count() <= 2 * valid + 1)

@@ -70,10 +70,22 @@ impl Import<'_> {
             volume.sync()?;
         }
         volume.store.forget_clean_pages();
+        self.warn_of_assumptions(volume);
         self.tree.ids().for_each(|id| {
             self.intake.observer.finished_with(|| self.target.path_of(self.tree, id))
         });
         Ok(())
+    }
+
+    fn warn_of_assumptions(&self, volume: &mut Volume) {
+        let limits = *volume.limits();
+        let is_unsure = |id| self.tree[id].content.size() > limits.sure_size();
+        let undecided = limits.undecided.filter(|_| self.tree.ids().any(is_unsure));
+        let about_size = undecided
+            .map(|undecided| format!("the image's variant is assumed: {}", undecided.reason));
+        for message in about_size.into_iter().chain(volume.doubt_about_new.take()) {
+            self.intake.observer.warn(&Error::new(ErrorKind::Ambiguous, message));
+        }
     }
 
     /// Whether [`Self::run`] would find room. It leaves the volume without its content.

@@ -1,0 +1,139 @@
+//! Choosing the layout that an image is read with.
+
+use super::Xv6;
+use super::disk_layout::DiskLayout;
+use super::kernel::Kernel;
+use super::lab::{self, LAB};
+use super::other_layout;
+use super::search::{self, Found};
+use super::superblock::{MAGIC_NUMBER, Superblock, read_numbers};
+use super::words::Wish;
+use crate::device::Store;
+use crate::error::{ErrorKind, Result, fail};
+use crate::format::detect::{Opened, Told};
+use crate::text::byte_size;
+
+pub fn open(store: &Store, told: Told) -> Opened {
+    let named = told.variant().map(|variant| Wish::parse(Some(variant))).transpose()?;
+    let opened = match named {
+        Some(Wish { layout, .. }) if !layout.is_stock() => open_changed(store, layout),
+        Some(Wish { layout, .. }) => open_stock(store, Some(layout), told),
+        None => detect(store, told),
+    };
+    let opened = match opened {
+        Ok(Some(_)) => opened,
+        _ if named.is_some() => refuse_named(store).and(opened),
+        Err(error) if error.kind() == ErrorKind::Ambiguous => Err(error),
+        _ => other_layout::refuse_unopened(store).and(opened),
+    };
+    Ok(opened?.map(|xv6| Box::new(xv6) as _))
+}
+
+/// The search runs only if the image has something that no stock kernel writes.
+fn detect(store: &Store, told: Told) -> Result<Option<Xv6>> {
+    let mut stock = open_stock(store, None, told);
+    let mut is_plain = false;
+    if let Ok(Some(xv6)) = &mut stock {
+        let glance = search::glance(store, xv6)?;
+        if !glance.shows_pointers && !xv6.kernel().is_risc_v() && !told.is_forced() {
+            xv6.assume_stock_pointers();
+        }
+        is_plain = glance.is_plain;
+    }
+    if is_plain || told == Told::Remains {
+        return stock;
+    }
+    let known = stock.as_ref().ok().and_then(Option::as_ref).map(|xv6| xv6.superblock);
+    let Some(Found { superblock, rivals }) = search::prove(store, known)? else { return stock };
+    let mut xv6 = Xv6::new(superblock);
+    xv6.note_unseen_pointers(store)?;
+    if let Some(variant) = xv6.rules.variant.as_mut().filter(|_| !rivals.is_empty()) {
+        variant.rivals = rivals.iter().map(Superblock::words).collect();
+        let choices = [&variant.name].into_iter().chain(&variant.rivals);
+        let choices: Vec<String> = choices.map(|words| format!("--type xv6:{words}")).collect();
+        xv6.rules.read_only =
+            Some(format!("it fits several layouts; to write, choose {}", choices.join(" or ")));
+    }
+    Ok(Some(xv6))
+}
+
+/// Says what the image is, if the layout that was named is not its own.
+fn refuse_named(store: &Store) -> Result<()> {
+    match search::prove(store, None) {
+        Ok(Some(found)) => Err(other_layout::better_as(&found.superblock).to_error()),
+        _ => other_layout::refuse_unopened(store),
+    }
+}
+
+fn require_tables(store: &Store, superblock: &Superblock) -> Result<()> {
+    let tables = superblock.offset(superblock.data().start);
+    if tables > store.len() {
+        fail!(
+            CutShort,
+            "the xv6 image is cut short: its tables take {} and the file has {}",
+            byte_size(tables),
+            store.len()
+        );
+    }
+    Ok(())
+}
+
+fn open_changed(store: &Store, layout: DiskLayout) -> Result<Option<Xv6>> {
+    let found = match Superblock::of_changed(store, layout)? {
+        None => Superblock::infer(store, &[layout], 2)?,
+        stored => stored,
+    };
+    let Some(superblock) = found else { return Ok(None) };
+    require_tables(store, &superblock)?;
+    Ok(Some(Xv6::new(superblock)))
+}
+
+fn open_stock(store: &Store, named: Option<DiskLayout>, told: Told) -> Result<Option<Xv6>> {
+    let Some(superblock) = find_stock_superblock(store, named, told)? else { return Ok(None) };
+    require_tables(store, &superblock)?;
+    if superblock.layout.kernel != Kernel::RiscV {
+        return Ok(Some(Xv6::new(superblock)));
+    }
+    let signs = lab::signs(store, superblock, named.is_some())?;
+    // A bare `xv6` names plain RISC-V, unless the image hints at the lab.
+    let hints_at_lab = signs.has_symlinks || superblock.size >= LAB.largest_file() / LAB.block_size;
+    let is_chosen = named.is_some() || told.is_forced() && !hints_at_lab;
+    let mut xv6 = Xv6::new(superblock.for_kernel(signs.kernel.unwrap_or(Kernel::RiscV)));
+    if signs.kernel.is_none() && !is_chosen {
+        xv6.leave_lab_open(signs.has_symlinks);
+    }
+    // The two halves of the lab can be done apart.
+    xv6.rules.limits.symlinks |= signs.has_symlinks;
+    Ok(Some(xv6))
+}
+
+fn find_stock_superblock(
+    store: &Store,
+    named: Option<DiskLayout>,
+    told: Told,
+) -> Result<Option<Superblock>> {
+    let detected = [Kernel::RiscV, Kernel::X86, Kernel::TailLog, Kernel::NoLog].map(DiskLayout::of);
+    let layouts = if named.is_some() { named.as_slice() } else { &detected };
+    for &layout in layouts {
+        let stored = Superblock::read(store, layout)?;
+        if stored.adds_up(store)? {
+            return Ok(Some(stored));
+        }
+    }
+    let fewest_right = if told == Told::Nothing { 2 } else { 0 };
+    if let Some(inferred) = Superblock::infer(store, layouts, fewest_right)? {
+        return Ok(Some(inferred));
+    }
+    let stored = Superblock::read(store, layouts[0])?;
+    let has_magic =
+        stored.layout.kernel.is_risc_v() && read_numbers(store, LAB.block_size)?[0] == MAGIC_NUMBER;
+    if stored.is_usable() && (has_magic || named.is_some()) {
+        return Ok(Some(stored));
+    } else if has_magic && told != Told::Nothing {
+        fail!(
+            Damaged,
+            "the xv6 superblock is damaged: its regions overlap, and the root cannot be found without it"
+        );
+    }
+    Ok(None)
+}

@@ -1,0 +1,230 @@
+//! Where an inode's fields may be, and how deep its pointers are, going by a sample of inodes.
+
+use std::cmp::Reverse;
+
+use foldhash::HashSet;
+
+use super::super::disk_layout::{DEEPEST, DiskLayout, InodeShape, POINTER_LEN};
+use super::super::inodes::{DIRECTORY, FILE, FREE, Inode};
+use super::super::kernel::Kernel;
+use super::super::pointers::pointers_in;
+use super::super::superblock::MAGIC_NUMBER;
+use super::entry_shape;
+use super::tables::Tables;
+use crate::device::Store;
+use crate::error::Result;
+use crate::format::Field;
+
+const MOST_SHAPES: usize = 5;
+/// Courses add types, but only a few.
+const HIGHEST_TYPE: u64 = 7;
+/// The files that are asked what one pointer is.
+const MOST_ASKED: usize = 12;
+/// How many pointers may be asked about, and blocks read, in one table.
+const BUDGET: u32 = 4000;
+
+/// The stock shapes if they have the right length, and then the likeliest others.
+pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<InodeShape>> {
+    let usual = tables.layout(Kernel::X86).inode;
+    let mut found = Vec::new();
+    for type_at in type_places(sample, usual.len) {
+        let shape = InodeShape { type_at, links_at: type_at + usual.links_at, ..usual };
+        let is_used = |inode: &&Inode| shape.file_type().get(inode) != FREE;
+        let inodes = sample.iter().filter(is_used).map(|inode| &inode[..]).collect();
+        let mut search = Search { store, tables, inodes, budget: BUDGET, found: Vec::new() };
+        search.run(shape)?;
+        found.append(&mut search.found);
+    }
+    found.sort_by_key(|found| (Reverse(found.blocks), found.misses));
+    let most = found.first().map_or(0, |found| found.blocks);
+    let likely = found.into_iter().filter(|found| 2 * found.blocks > most).map(|found| found.shape);
+    let stock = [Kernel::X86, Kernel::Lab].map(|kernel| DiskLayout::of(kernel).inode);
+    let has_magic = tables.numbers.contains(&MAGIC_NUMBER);
+    let stock =
+        stock.into_iter().take(1 + usize::from(has_magic)).filter(|shape| shape.len == usual.len);
+    Ok(stock.chain(likely.take(MOST_SHAPES)).collect())
+}
+
+fn halves(len: usize) -> impl Iterator<Item = Field> {
+    (0..len).step_by(2).map(|at| Field::le("", at, 2))
+}
+
+/// It is first in nearly every tree. Elsewhere it has to show a root and a file.
+fn type_places(sample: &[Inode], len: usize) -> Vec<usize> {
+    let Some(root) = sample.first() else { return Vec::new() };
+    let count = |field: Field, is_it: fn(u64) -> bool| {
+        sample.iter().filter(|inode| is_it(field.get(inode))).count()
+    };
+    let is_type = |field: &Field| {
+        let files = count(*field, |number| number == FILE);
+        let known = count(*field, |number| (DIRECTORY..=HIGHEST_TYPE).contains(&number));
+        let unknown = count(*field, |number| number > HIGHEST_TYPE);
+        known > unknown && (field.offset == 0 || files > 0 && root[field.offset] == DIRECTORY as u8)
+    };
+    halves(len).filter(is_type).take(2).map(|field| field.offset).collect()
+}
+
+struct Search<'a> {
+    store: &'a Store,
+    tables: &'a Tables,
+    /// Those of the sample that are in use.
+    inodes: Vec<&'a [u8]>,
+    budget: u32,
+    found: Vec<Candidate>,
+}
+
+struct Candidate {
+    shape: InodeShape,
+    /// Of the files that have just the pointers that it needs.
+    blocks: u64,
+    /// How often a file's pointer had another depth.
+    misses: usize,
+}
+
+impl Search<'_> {
+    fn run(&mut self, shape: InodeShape) -> Result<()> {
+        let words = || (0..shape.len).step_by(POINTER_LEN).map(|at| Field::le("", at, POINTER_LEN));
+        let mut firsts: Vec<Field> =
+            words().filter(|word| self.may_be_first_pointer(*word)).take(8).collect();
+        // In a small image, sizes look like blocks too. A sound root settles it.
+        for word in firsts.clone() {
+            if let Some(root) = self.inodes.first().map(|root| word.get(root))
+                && entry_shape::of_block(&self.tables.block(self.store, root)?).is_some()
+            {
+                firsts = vec![word];
+                break;
+            }
+        }
+        for first in firsts.into_iter().take(3) {
+            let sizes: Vec<Field> =
+                words().filter(|size| self.may_be_size(*size, first)).take(6).collect();
+            for size in sizes {
+                let shape = InodeShape {
+                    size_at: size.offset,
+                    pointers_at: first.offset,
+                    pointers: [0; DEEPEST + 1],
+                    ..shape
+                };
+                for links_at in self.link_places(shape) {
+                    self.extend(InodeShape { links_at, ..shape }, 0, 0)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Most of its values are blocks, and no two files share one. An owner or a mode repeats.
+    fn may_be_first_pointer(&self, word: Field) -> bool {
+        let values = || self.inodes.iter().map(|inode| word.get(inode)).filter(|value| *value != 0);
+        let blocks: HashSet<u64> =
+            values().filter(|value| self.tables.data().contains(value)).collect();
+        2 * blocks.len() > values().count()
+    }
+
+    /// In most inodes it is 0 just when there is no first block.
+    fn may_be_size(&self, size: Field, first: Field) -> bool {
+        let agrees = |inode: &&&[u8]| {
+            (size.get(inode) == 0) == (first.get(inode) == 0) && size.get(inode) <= self.store.len()
+        };
+        size != first && 3 * self.inodes.iter().filter(agrees).count() >= 2 * self.inodes.len()
+    }
+
+    /// Most files have one name.
+    fn link_places(&self, shape: InodeShape) -> Vec<usize> {
+        let is_free =
+            |at: &usize| InodeShape { links_at: *at, ..shape }.with_pointer(0).check().is_ok();
+        let ones = |field: &Field| self.inodes.iter().filter(|inode| field.get(inode) == 1).count();
+        let likely = halves(shape.len).filter(|field| 2 * ones(field) > self.inodes.len());
+        let mut places: Vec<usize> =
+            likely.map(|field| field.offset).filter(is_free).take(3).collect();
+        if is_free(&shape.links_at) && (places.is_empty() || places.contains(&shape.links_at)) {
+            places = vec![shape.links_at];
+        }
+        places
+    }
+
+    fn blocks_of(&self, shape: &InodeShape, inode: &[u8]) -> u64 {
+        shape.size().get(inode).div_ceil(self.tables.block_size)
+    }
+
+    fn reach(&self, depth: usize) -> u64 {
+        self.tables.layout(Kernel::X86).reach(depth)
+    }
+
+    /// Asks the files that need one more pointer what it is. The pointers so far cover so many blocks.
+    fn extend(&mut self, shape: InodeShape, covered: u64, misses: usize) -> Result<()> {
+        let mut is_end = true;
+        if self.budget > 0 && shape.with_pointer(0).check().is_ok() {
+            self.budget -= 1;
+            let next = shape.pointer(shape.pointer_count());
+            let having = self.inodes.iter().filter(|inode| next.get(inode) != 0);
+            let having = having.map(|inode| {
+                (next.get(inode), self.blocks_of(&shape, inode).saturating_sub(covered))
+            });
+            let (needing, past_size): (Vec<_>, Vec<_>) = having.partition(|(_, rest)| *rest > 0);
+            // A kernel's bug may leave a tree past a file's size, and that shows the depth too.
+            let asked = if needing.is_empty() { &past_size } else { &needing };
+            let asked = &asked[..asked.len().min(MOST_ASKED)];
+            let lowest = shape.depths().last().unwrap_or(0).max(needing.is_empty().into());
+            let deepest = if covered == 0 { 0 } else { DEEPEST };
+            for depth in
+                (lowest..=deepest).rev().filter(|depth| shape.with_pointer(*depth).check().is_ok())
+            {
+                let mut agreeing = 0;
+                for (pointer, rest) in asked {
+                    agreeing += usize::from(self.has_depth(*pointer, depth, (*rest).max(1))?);
+                }
+                if agreeing > 0 && 2 * agreeing >= asked.len() {
+                    is_end &= needing.is_empty();
+                    self.extend(
+                        shape.with_pointer(depth),
+                        covered + self.reach(depth),
+                        misses + asked.len() - agreeing,
+                    )?;
+                }
+            }
+        }
+        if is_end && covered > 0 {
+            let whole = self.inodes.iter().filter(|inode| self.uses_just_enough(&shape, inode));
+            let blocks = whole.map(|inode| self.blocks_of(&shape, inode)).sum();
+            self.found.push(Candidate { shape, blocks, misses });
+        }
+        Ok(())
+    }
+
+    /// Whether the pointer leads to blocks of pointers so deep, with room for `rest` blocks. One
+    /// wrong entry in each is allowed.
+    fn has_depth(&mut self, pointer: u64, depth: usize, rest: u64) -> Result<bool> {
+        let data = self.tables.data();
+        if depth == 0 || !data.contains(&pointer) {
+            return Ok(data.contains(&pointer));
+        }
+        let start = self.store.array::<{ 2 * POINTER_LEN }>(pointer * self.tables.block_size)?;
+        if self.budget == 0 || !pointers_in(&start).any(|child| data.contains(&child)) {
+            return Ok(false);
+        }
+        self.budget -= 1;
+        let block = self.tables.block(self.store, pointer)?;
+        let wrong = pointers_in(&block)
+            .filter(|child| *child != 0 && !data.contains(child))
+            .take(2)
+            .count();
+        let needed = rest.min(self.reach(depth)).div_ceil(self.reach(depth - 1)) as usize;
+        let mut listed = pointers_in(&block).take(needed).filter(|child| data.contains(child));
+        match listed.next().filter(|_| wrong < 2) {
+            Some(first) if listed.count() + 2 >= needed => self.has_depth(first, depth - 1, rest),
+            _ => Ok(false),
+        }
+    }
+
+    fn uses_just_enough(&self, shape: &InodeShape, inode: &[u8]) -> bool {
+        let mut rest = self.blocks_of(shape, inode);
+        let has_all = shape.depths().enumerate().all(|(index, depth)| {
+            let is_needed = rest > 0;
+            rest = rest.saturating_sub(self.reach(depth));
+            let is_block = self.tables.data().contains(&shape.pointer(index).get(inode));
+            is_block == is_needed || is_block && depth > 0
+        });
+        has_all && rest == 0
+    }
+}
