@@ -28,6 +28,8 @@ pub fn json(image: &Inspector, out: &mut dyn Write) -> Result<()> {
         "variant": info.variant(),
         "type": info.exact_format().to_string(),
         "other_types": info.other_formats().iter().map(Format::to_string).collect::<Vec<_>>(),
+        "layout": info.structures(),
+        "undecided": info.undecided(),
         "read_only": info.read_only_reason(),
         "logged_blocks": image.log()?.iter().map(LoggedBlock::block).collect::<Vec<_>>(),
         "image_size": info.image_size(),
@@ -65,6 +67,12 @@ pub fn text(image: &Inspector, out: &mut dyn Write) -> Result<()> {
     row("type:", info.exact_format().to_string())?;
     for other in info.other_formats() {
         row("also fits:", other.to_string())?;
+    }
+    for (index, line) in info.structures().into_iter().enumerate() {
+        row(if index == 0 { "layout:" } else { "" }, line)?;
+    }
+    if let Some(reason) = info.undecided() {
+        row("undecided:", reason.into())?;
     }
     if let Some(reason) = info.read_only_reason() {
         row("read-only:", reason.into())?;
