@@ -1,6 +1,6 @@
 //! `mkfs`.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,7 +9,7 @@ use chalkfs::build::{Builder, Spec};
 use chalkfs::cli::options::{
     FormatParser, Taking, Writing, parse_size, parse_small_size, source_date_epoch,
 };
-use chalkfs::cli::{self, Invocation, Program, byte_size};
+use chalkfs::cli::{self, Invocation, Program, byte_size, xv6_mkfs};
 use chalkfs::inspect::Usage;
 use chalkfs::{Format, escape};
 use clap::Parser;
@@ -20,10 +20,12 @@ Each SPEC is one of:
   /file            an empty file
   /file:HOSTFILE   a copy of a host file, or of standard input for '-'
   /dir/:HOSTDIR    a directory with the contents of a host directory
+  HOSTFILE         for xv6, as its own mkfs has it: user/_cat becomes /cat
 
 Examples:
   mkfs img /README:README.rst /foo/
   mkfs -t lard img -d src.tar.gz
+  mkfs -t xv6:x86,direct=11,indirect=1+2 fs.img README _cat
 
 With SOURCE_DATE_EPOCH set, the same content and options give the same bytes.";
 
@@ -51,7 +53,7 @@ struct Arguments {
     /// Bytes in a block, for lard [default: 512]
     #[arg(long, value_name = "N", value_parser = parse_small_size, conflicts_with = "append")]
     block_size: Option<u32>,
-    /// The number of inodes, for lard and cs518 [default: enough for the content]
+    /// The number of inodes, for lard, cs518 and xv6 [default: enough for the content]
     #[arg(long, value_name = "N", value_parser = parse_small_size, conflicts_with = "append")]
     inodes: Option<u32>,
     /// Add to an existing image
@@ -97,8 +99,14 @@ impl Program for Arguments {
         if format.is_some() {
             self.take_size_from_mkfs8();
         }
-        let (specs, errors): (Vec<_>, Vec<_>) =
-            self.specs.iter().map(Spec::parse).partition(Result::is_ok);
+        let format = self.format.or(*format);
+        let is_host_file = |text: &OsStr| xv6_mkfs::is_host_file(format, text);
+        let texts = || self.specs.iter().map(OsString::as_os_str);
+        let parse =
+            |text| if is_host_file(text) { xv6_mkfs::spec(text) } else { Spec::parse(text) };
+        let (specs, errors): (Vec<_>, Vec<_>) = texts().map(parse).partition(Result::is_ok);
+        let host_files = texts().filter(|text| is_host_file(text) && !self.append);
+        let format = format.map(|format| xv6_mkfs::variant_for(format, host_files));
         if !errors.is_empty() {
             errors.into_iter().filter_map(Result::err).for_each(|error| console.say(error));
             return Ok(Self::FAILURE_EXIT);
@@ -106,7 +114,7 @@ impl Program for Arguments {
         let specs: Vec<Spec> = specs.into_iter().flatten().collect();
         let seed = self.seed.or_else(|| self.randomize.then(rand::random));
         let mut builder = Builder::new()
-            .format(self.format.or(*format))
+            .format(format)
             .source_format(self.from_type)
             .size(self.size)
             .block_size(self.block_size)

@@ -6,6 +6,7 @@ mod console;
 pub mod json;
 mod launch;
 pub mod options;
+pub mod xv6_mkfs;
 
 pub use console::{Console, stdout, summarised, terminal_width, wants_colour, write_file};
 pub use launch::{
