@@ -137,6 +137,19 @@ fn an_impossible_superblock_is_mended_or_else_an_error_that_says_so() {
 }
 
 #[test]
+fn a_triply_indirect_pointer_that_leads_to_itself_is_followed_only_so_far() {
+    let format = "xv6:riscv,bsize=4096,direct=10,indirect=1+2+3".parse().unwrap();
+    let disk = sample::empty(format, Request::default());
+    let root =
+        sample::open_as(disk.clone(), Some(format)).codec.record_offset(crate::format::Address(1));
+    disk.write_at(100 * 4096, &100u32.to_le_bytes().repeat(1024)).unwrap();
+    disk.write_at(root + 60, &100u32.to_le_bytes()).unwrap();
+    for format in [Some(format), None] {
+        assert!(crate::check::survey(&sample::open_as(disk.clone(), format)).unwrap().errors() > 0);
+    }
+}
+
+#[test]
 fn xv6_inodes_that_all_lead_into_one_huge_tree_exhaust_the_budget() {
     let request = || Request { size: Some(8 << 20), inodes: Some(65_536), ..Request::default() };
     for (size, first_pointer_is_bad) in [(67_382_272, false), (0, false), (0, true)] {

@@ -27,6 +27,8 @@ mod history;
 #[cfg(test)]
 mod hostile;
 #[cfg(test)]
+mod layouts;
+#[cfg(test)]
 mod model;
 #[cfg(test)]
 mod mutation;
