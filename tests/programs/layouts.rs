@@ -3,7 +3,7 @@
 use crate::shell::{Shell, skip_without_fuse};
 
 /// `u32 OFFSET` prints a number of `img`, `set32 OFFSET VALUE` stores one, and `be32` does so big endian.
-const TOOLS: &str = r#"
+pub const TOOLS: &str = r#"
 u32() { od -An -tu4 -j $(($1)) -N4 img | tr -d ' '; }
 bytes() { poke img "$1" "$(printf '\\%o' "${@:2}")"; }
 set32() { bytes "$1" $(($2 & 255)) $(($2 >> 8 & 255)) $(($2 >> 16 & 255)) $(($2 >> 24 & 255)); }
@@ -32,7 +32,7 @@ fn is_left_alone(sh: &Shell, script: &str) -> String {
 }
 
 /// x86 with 11 direct pointers: each large file's twelfth block moves to the front of its indirect block.
-const ELEVEN_DIRECT: &str = "
+pub const ELEVEN_DIRECT: &str = "
     $MKFS -q -t xv6:x86 img /small:small /large:large
     inode=$((32 * 512 + 3 * 64)); list=$(($(u32 inode+60) * 512))
     move list list+4 508; move inode+56 list 4; move inode+60 inode+56 4; set32 inode+60 0";
@@ -40,11 +40,9 @@ const ELEVEN_DIRECT: &str = "
 #[test]
 fn other_pointers_cost_only_the_files_that_use_them() {
     let sh = Shell::new();
-    let said = is_left_alone(&sh, ELEVEN_DIRECT);
-    assert!(
-        said.contains("more than 11 blocks are whole if pointer 11 of an inode is indirect"),
-        "{said}"
-    );
+    // One such file is no proof in an image that also has a leak.
+    let said = is_left_alone(&sh, &format!("{ELEVEN_DIRECT}; bytes 58*512+100 1"));
+    assert!(said.contains("reads better as --type xv6:x86,direct=11,indirect=1"), "{said}");
     sh.ok("$CPOUT img /small - | cmp - small; cmp out/small small; [ ! -e out/large ]");
     sh.fails("$CPOUT img /large -", "another layout");
     let checked = sh.json("$FSCK --json img || :");
@@ -64,31 +62,18 @@ fn other_pointers_cost_only_the_files_that_use_them() {
 }
 
 #[test]
-fn a_changed_xv6_is_told_by_its_superblock_inodes_or_entries() {
+fn an_xv6_that_no_words_describe_is_left_alone() {
     let x86 = "$MKFS -q -t xv6:x86 img /small:small";
     let cases = [
         (
-            "$MKFS -q -t xv6 img /small:small; move 1028 1024 32",
-            "blocks of 1024 bytes, without the magic",
-        ),
-        (
-            "$MKFS -q -t xv6:x86,log=200 img /small:small; set32 524 30; set32 528 172; set32 540 2; set32 544 170",
-            "more fields",
-        ),
-        (
-            "$MKFS -q -t xv6:x86,log=200 img /small:small; set32 524 30; set32 528 172",
-            "another region",
-        ),
-        (&format!("{x86}; move 532 540 4; move 536 532 8; set32 540 0"), "another order"),
-        (
-            &format!("{x86}; for at in 16448 16512; do move at+8 at+12 52; set32 at+8 1000; done"),
-            "other fields",
+            "noise 71680 >f; $MKFS -q -t xv6:x86 img /f:f; set32 16520 72000; bytes 58*512+100 1",
+            "more than the 71680 bytes that its known pointers reach",
         ),
         (
             &format!(
-                "{x86}; root=$((59 * 512)); move root+32 root+64 16; move root+16 root+32 16; set32 root+16 0"
+                "{x86}; root=$((59 * 512)); move root+32 root+48 16; move root+16 root+24 16; set32 root+16 0"
             ),
-            "entries have 32 bytes",
+            "entries have 24 bytes",
         ),
         (
             &format!("{x86}; bytes 16512 5; set32 16524 $((60 << 8 | 1))"),

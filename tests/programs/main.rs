@@ -22,3 +22,4 @@ mod tars;
 mod trying;
 mod undoing;
 mod xv6;
+mod xv6_layouts;

@@ -49,7 +49,8 @@ fn mkfs_takes_a_size_inodes_and_a_log_and_grows_with_the_content() {
                   $FSCK --strict img; $CPOUT -r img / back; diff -r t back",
     );
     sh.warns("$MKFS -q -t xv6:x86 img -d t", "FSSIZE");
-    sh.fails("noise 80000 >f; $MKFS -t xv6:x86 img /f:f", "try -t xv6:riscv");
+    let said = sh.exits(1, "noise 80000 >f; $MKFS -t xv6:x86 img /f:f").1;
+    assert!(said.contains("too large") && !said.contains("-t "), "{said}");
     sh.fails("noise 300000 >f; $MKFS -t xv6 img /f:f", "try -t xv6:lab");
     sh.fails("$MKFS -t xv6 --inodes 65537 img", "65536 inodes");
     sh.fails("$MKFS -t xv6 --size 20K img", "needs at least");
@@ -91,6 +92,37 @@ fn the_variant_is_asked_for_only_when_a_write_needs_it() {
     }
     sh.ok("$MKFS -q -t xv6:lab img");
     sh.fails("$CPIN -t xv6 img large /", "xv6:lab");
+}
+
+#[test]
+fn an_image_of_a_stock_size_takes_a_large_file_as_that_kernel_would() {
+    for variant in ["riscv", "x86"] {
+        let sh = Shell::new();
+        sh.ok(&format!("noise 20000 >f; $MKFS -q -t xv6:{variant} img; cp img named"));
+        sh.is_silent(&format!("$CPIN img /dev/null /e; $CPIN -t xv6:{variant} named /dev/null /e"));
+        sh.warns("$CPIN img f /", "variant is assumed");
+        sh.is_silent(&format!("$CPIN -t xv6:{variant} named f /; cmp img named; $CPIN img f /g"));
+    }
+}
+
+#[test]
+fn mkfs_takes_the_originals_arguments() {
+    let sh = Shell::new();
+    sh.ok("mkdir user; noise 20000 >user/_cat; seq 9 >README; ln -s $MKFS mkfs.xv6
+           ./mkfs.xv6 img README user/_cat; $MKFS -t xv6 same /README:README /cat:user/_cat; cmp img same");
+    sh.ok(r"poke user/_cat 0 '\177ELF'; poke user/_cat 18 '\3\0'; ./mkfs.xv6 x86.img README user/_cat");
+    assert_eq!(sh.json("$LSIMG --info --json x86.img")["type"], "xv6:x86");
+    sh.fails("$MKFS img README", "must start with '/'");
+}
+
+#[test]
+fn counts_that_a_mkfs_left_low_are_a_warning_if_the_roots_is() {
+    let sh = Shell::new();
+    sh.ok(&with_fields("$MKFS -q -t xv6:x86 img /d/e/; set16 '32*512 + 2*64 + 6' 1"));
+    sh.exits(4, "$FSCK img");
+    let said = sh.exits(0, &with_fields("set16 '32*512 + 64 + 6' 1; $FSCK img")).1;
+    assert_eq!(said.matches("warning [directory-link-count]").count(), 2, "{said}");
+    sh.ok("$RMIMG -r img /d; $FSCK --strict img");
 }
 
 #[test]
