@@ -13,8 +13,8 @@ pub(crate) struct Rules {
     pub read_only: Option<String>,
     /// False if the image records free space in a way that we cannot read.
     pub knows_free_space: bool,
-    /// Courses often change this layout in ways that only a check of the whole image shows.
-    pub is_often_changed: bool,
+    /// A course may have changed the layout in a way that only a check of the whole image shows.
+    pub may_be_changed: bool,
 }
 
 impl Rules {
@@ -25,7 +25,7 @@ impl Rules {
             conventions,
             read_only: None,
             knows_free_space: true,
-            is_often_changed: false,
+            may_be_changed: false,
         }
     }
 }

@@ -109,7 +109,7 @@ impl Xv6 {
         let description = format!("{}{changed}", layout.kernel.description());
         let rules = Rules {
             variant: Some(Variant::new(superblock.words(), Some(description))),
-            is_often_changed: true,
+            may_be_changed: true,
             ..Rules::new(layout.limits(), layout.kernel.conventions())
         };
         Self {

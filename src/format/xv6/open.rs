@@ -39,6 +39,7 @@ fn detect(store: &Store, told: Told) -> Result<Option<Xv6>> {
             xv6.assume_stock_pointers();
         }
         is_plain = glance.is_plain;
+        xv6.rules.may_be_changed = !is_plain;
     }
     if is_plain || told == Told::Remains {
         return stock;

@@ -23,10 +23,10 @@ impl Superblock {
         let spare: Vec<u64> =
             layout.order.spare().map(|index| numbers[index]).filter(|number| *number > 0).collect();
         let gaps = Gaps { store, stored, spare, named: layout.swap };
-        if stored.offset(stored.bitmap_start) >= store.len() {
+        let after_bitmap = gaps.after_bitmap()?;
+        if stored.offset(after_bitmap.end) > store.len() {
             return Ok(None);
         }
-        let after_bitmap = gaps.after_bitmap()?;
         let after_data = gaps.after_data(after_bitmap.end)?;
         let data = after_bitmap.end..after_data.start;
         let inodes_end = stored.inode_start + stored.inodes / layout.inodes_per_block() + 1;

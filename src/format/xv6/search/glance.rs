@@ -1,7 +1,7 @@
 //! A quick look at an image with a stock superblock, to see whether a search is worth its time.
 
 use super::super::Xv6;
-use super::super::inodes::{DIRECTORY, ROOT, SYMLINK};
+use super::super::inodes::{DEVICE, DIRECTORY, ROOT, SYMLINK};
 use super::super::lab::COMMON_BLOCKS;
 use super::super::superblock::read_numbers;
 use crate::device::Store;
@@ -24,12 +24,13 @@ pub(in super::super) fn glance(store: &Store, xv6: &Xv6) -> Result<Glance> {
     // The first block beneath each pointer.
     let mut firsts = vec![0];
     shape.depths().for_each(|depth| firsts.push(firsts[firsts.len() - 1] + layout.reach(depth)));
+    let last_type = if layout.kernel.is_risc_v() { SYMLINK } else { DEVICE };
     let mut is_plain = true;
     let mut largest: Vec<(u32, Address)> = Vec::new();
     xv6.scan_inodes(store, |address, inode| {
         let (number, size) = (shape.file_type().get(inode), shape.size().get(inode));
         let is_used = |index: usize| shape.pointer(index).get(inode) != 0;
-        is_plain &= (DIRECTORY..=SYMLINK).contains(&number)
+        is_plain &= (DIRECTORY..=last_type).contains(&number)
             && shape.links().get(inode) > 0
             && size <= xv6.largest_file
             && (0..firsts.len() - 1)
