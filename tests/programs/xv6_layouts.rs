@@ -62,6 +62,7 @@ fn a_pointer_that_no_file_shows_is_not_used_until_it_is_named() {
     let sh = Shell::new();
     sh.ok(&format!("{TOOLS}\n{ELEVEN_DIRECT}; noise 71168 >most; noise 71169 >more"));
     sh.is_silent("$CPOUT img /large - | cmp - large; $CPIN img most /");
+    sh.is_silent("cp img old; $MKFS -q -t xv6:x86,direct=11,indirect=1+2 old");
     sh.refuses("$CPIN img more /", "--type xv6:x86,direct=11,indirect=1+2");
     sh.is_silent(
         "$CPIN -t xv6:x86,direct=11,indirect=1+2 img more /; $CPOUT img /more - | cmp - more",

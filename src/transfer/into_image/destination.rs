@@ -173,6 +173,12 @@ fn change_of_type(old: &Arc<File>, format: Format) -> Result<Option<String>> {
     let Ok(new) = empty().map(|volume| volume.exact_format()) else { return Ok(None) };
     let mut fitting = variant.rivals.iter().chain([&variant.name]);
     let is_alike = fitting.any(|name| new.variant() == Some(name));
+    // The new type may name what the old image only left unshown.
+    let reads_old = || {
+        let survey = Volume::open(old.clone(), Some(new)).and_then(|named| check::survey(&named));
+        survey.is_ok_and(|survey| survey.errors() == 0)
+    };
+    let is_alike = is_alike || volume.limits().undecided.is_some() && reads_old();
     Ok((!is_alike).then(|| change(volume.exact_format(), new)))
 }
 
