@@ -144,9 +144,10 @@ fn a_triply_indirect_pointer_that_leads_to_itself_is_followed_only_so_far() {
         sample::open_as(disk.clone(), Some(format)).codec.record_offset(crate::format::Address(1));
     disk.write_at(100 * 4096, &100u32.to_le_bytes().repeat(1024)).unwrap();
     disk.write_at(root + 60, &100u32.to_le_bytes()).unwrap();
-    for format in [Some(format), None] {
-        assert!(crate::check::survey(&sample::open_as(disk.clone(), format)).unwrap().errors() > 0);
-    }
+    assert!(
+        crate::check::survey(&sample::open_as(disk.clone(), Some(format))).unwrap().errors() > 0
+    );
+    assert!(Volume::open(disk, None).is_err_and(|error| error.kind() == ErrorKind::Unsupported));
 }
 
 #[test]
