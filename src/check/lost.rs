@@ -11,7 +11,7 @@ const MOST_FOLLOWED: usize = 1 << 16;
 
 /// Whole chains or, where blocks are not chained, runs.
 pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
-    let longest = volume.geometry().blocks_for_bytes(volume.limits().max_file + 1) - 1;
+    let longest = volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1;
     let next = |block: Block| -> Result<Option<Block>> {
         let link = if volume.is_chained() {
             volume.codec.next(&volume.store, block)?
