@@ -16,7 +16,7 @@ use crate::device::{Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::{Blocks, Records};
 use crate::format::slots::dot_spacing;
-use crate::format::{Address, Affected, OtherLayout, RunSet};
+use crate::format::{Address, Affected, Field, OtherLayout, RunSet};
 
 /// No tree has a smaller inode, and inode 0 is never used.
 const SMALLEST_INODE: usize = 32;
@@ -145,10 +145,27 @@ impl Xv6 {
                 return Ok(Some(OtherLayout::everywhere(reason)));
             }
         }
+        if self.has_numbers_elsewhere(store)? {
+            return Ok(Some(OtherLayout::everywhere(
+                "its superblock has the right numbers in other places",
+            )));
+        }
         match self.larger_files(store, lost)? {
             None => self.other_symlinks(store),
             found => Ok(found),
         }
+    }
+
+    /// For a superblock that has been made out from the rest. Damage does not move numbers.
+    fn has_numbers_elsewhere(&self, store: &Store) -> Result<bool> {
+        const FEWEST_MOVED: usize = 3;
+        let numbers = read_numbers(store, self.superblock.layout.block_size)?;
+        let is_moved = |(field, value): &(Field, u64)| {
+            *value > FIRST_REGION
+                && numbers[field.offset / field.len] != *value
+                && numbers.contains(value)
+        };
+        Ok(self.superblock.values().into_iter().filter(is_moved).count() >= FEWEST_MOVED)
     }
 
     /// If only the pointers differ, the files that use just those in common are safe.

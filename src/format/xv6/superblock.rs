@@ -109,7 +109,7 @@ impl Superblock {
     }
 
     /// Each field with what it should hold.
-    fn values(&self) -> Vec<(Field, u64)> {
+    pub fn values(&self) -> Vec<(Field, u64)> {
         let start = |block: u64| if self.layout.kernel.has_log_in_front() { block } else { 0 };
         let value = |role: Role| {
             Some(match role {

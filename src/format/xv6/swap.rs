@@ -15,6 +15,9 @@ use crate::format::Bitmap;
 /// No kernel has a longer log. More room than this before the inodes is something else.
 pub const LONGEST_LOG: u64 = 255;
 
+/// In blocks. Any small number may be the length of the last run of blocks in use.
+const SMALLEST_SWAP: u64 = 8;
+
 impl Superblock {
     /// For a changed layout. None if the stored numbers make no sense in it.
     pub fn of_changed(store: &Store, layout: DiskLayout) -> Result<Option<Self>> {
@@ -132,7 +135,7 @@ impl Gaps<'_> {
         let mut starts = [counted]
             .into_iter()
             .chain(stated)
-            .filter(|start| (data_start + 1..size).contains(start))
+            .filter(|start| (data_start + 1..=size.saturating_sub(SMALLEST_SWAP)).contains(start))
             .peekable();
         if starts.peek().is_none() {
             return Ok(end..end);

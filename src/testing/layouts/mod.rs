@@ -192,8 +192,11 @@ fn the_kernel_reads_what_we_write_and_finds_its_own_fields_kept() {
             (volume.exact_format(), &volume.geometry().blocks),
             "{seed}"
         );
-        let content =
-            noise(seed, volume.limits().max_file.min(200 * image.plan.block as u64) as usize);
+        let room = (volume.usage().unwrap().free_blocks - 8) * image.plan.block as u64;
+        let content = noise(
+            seed,
+            volume.limits().max_file.min(200 * image.plan.block as u64).min(room) as usize,
+        );
         volume.transact(|volume| sample::put(volume, "/new", &content)).unwrap();
         assert_eq!(
             sample::contents(&disk)[&b"/new"[..]],

@@ -6,7 +6,7 @@ use super::super::Xv6;
 use super::super::disk_layout::DiskLayout;
 use super::super::inodes::ROOT;
 use super::super::superblock::Superblock;
-use crate::device::Store;
+use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::format::{Codec, Layout, Record, RunSet};
 use crate::text::is_dot;
@@ -55,6 +55,7 @@ impl Fit {
             let layout = if budget > 0 { codec.layout(store, &record)? } else { Layout::default() };
             budget = budget.saturating_sub(layout.pointers_followed());
             let is_broken = !reading.claim(&layout)
+                || has_data_past_deep_end(store, codec, &record, &layout)?
                 || !flaws.is_empty()
                 || layout.fault.is_some()
                 || budget == 0;
@@ -113,6 +114,25 @@ impl Fit {
     pub fn whole_only_here(&self, other: &Self) -> usize {
         self.whole.iter().filter(|number| other.whole.binary_search(number).is_err()).count()
     }
+}
+
+/// One pointer too deep, a last block that holds one small number leads to some other file's data.
+/// The kernel and mkfs leave zeros past a file's end.
+fn has_data_past_deep_end(
+    store: &Store,
+    codec: &dyn Codec,
+    record: &Record,
+    layout: &Layout,
+) -> Result<bool> {
+    let geometry = codec.geometry();
+    let used = record.size % geometry.payload();
+    let is_due =
+        layout.extra.len() > 1 && layout.fault.is_none() && layout.surplus == 0 && used > 0;
+    let Some(last) = layout.data.last().filter(|_| is_due && !record.is_dir()) else {
+        return Ok(false);
+    };
+    let slack = Extent { offset: geometry.offset(last) + used, len: geometry.payload() - used };
+    store.is_blank(slack).map(|is_blank| !is_blank)
 }
 
 struct Reading {

@@ -39,7 +39,9 @@ pub fn find(
         (found.inode_start, found.bitmap_start) == (tables.inode_start, tables.bitmap_start)
     };
     for layout in own.into_iter().chain(stock.iter().copied()) {
-        if let Some(found) = Superblock::of_changed(store, layout)?.filter(leads_here) {
+        if let Some(found) = Superblock::of_changed(store, layout)?.filter(leads_here)
+            && (Some(layout) != own || has_log_header(store, &found)?)
+        {
             return with_later_fields(tables, found).with_swap_fields(store).map(Some);
         }
     }
@@ -48,6 +50,12 @@ pub fn find(
         Some(inferred) if inferred.audit(store)?.len() <= 1 => Some(inferred),
         _ => None,
     })
+}
+
+/// If a wrong number has made a swap area pass for the log, its first number is seldom a count.
+fn has_log_header(store: &Store, found: &Superblock) -> Result<bool> {
+    let count = u32::from_le_bytes(store.array(found.offset(found.log_start))?);
+    Ok(u64::from(count) < found.log_blocks)
 }
 
 /// In RISC-V's order and block size, another first number is a wrong magic and not a new field.
@@ -119,10 +127,18 @@ fn with_sizes(tables: &Tables, order: FieldOrder, root_block: u64) -> Option<Fie
                 && numbers[swap] > FIRST_REGION
                 && start.abs_diff(usual) == numbers[swap]
         });
+        // A swap area at the end and the data blocks add up either way round.
+        let has_swap_start = order.spare().any(|index| numbers[index] == usual + numbers[data]);
         let fits = tables.data().contains(&(numbers[size] - 1)) && (is_exact || is_off_by_swap);
-        fits.then_some((numbers[size] == tables.image_blocks, is_exact, Reverse((size, data))))
+        fits.then_some((
+            numbers[size] == tables.image_blocks,
+            is_exact,
+            has_swap_start,
+            data == size + 1,
+            Reverse((size, data)),
+        ))
     };
-    let (_, _, Reverse((size, data))) = pairs(order).filter_map(rank).max()?;
+    let (.., Reverse((size, data))) = pairs(order).filter_map(rank).max()?;
     Some(order.with(size, Role::Size).with(data, Role::DataBlocks))
 }
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::super::disk_layout::{BLOCK_SIZES, DiskLayout, INODE_LENS, InodeShape};
 use super::super::field_order::Numbers;
 use super::super::inodes::{Inode, scan_table};
-use super::super::kernel::Kernel;
+use super::super::kernel::{Kernel, USUAL_INODES};
 use super::super::superblock::{FIRST_REGION, MOST_INODES, Superblock, read_numbers};
 use crate::device::{Store, is_blank};
 use crate::error::Result;
@@ -126,8 +126,9 @@ impl Tables {
                 .clone()
                 .any(|swap| swap != *index && fills(*index, room.saturating_sub(numbers[swap])))
         };
-        let mut all = indices.clone();
-        all.clone().find(|index| fills(*index, room)).or_else(|| all.find(is_before_swap))
+        // With a swap area, the size or another number may fill the room by chance.
+        let fitting = indices.clone().filter(|index| fills(*index, room) || is_before_swap(index));
+        fitting.min_by_key(|index| (numbers[*index] != USUAL_INODES, !fills(*index, room)))
     }
 
     /// The root, and then some other inodes that are not blank.
