@@ -147,7 +147,7 @@ impl Xv6 {
         }
         if self.has_numbers_elsewhere(store)? {
             return Ok(Some(OtherLayout::everywhere(
-                "its superblock has the right numbers in other places",
+                "its superblock has numbers in other places than a stock one",
             )));
         }
         match self.larger_files(store, lost)? {
@@ -156,7 +156,7 @@ impl Xv6 {
         }
     }
 
-    /// For a superblock that has been made out from the rest. Damage does not move numbers.
+    /// For a superblock that has been made out from the rest. Damage does not move numbers, or add any.
     fn has_numbers_elsewhere(&self, store: &Store) -> Result<bool> {
         const FEWEST_MOVED: usize = 3;
         let numbers = read_numbers(store, self.superblock.layout.block_size)?;
@@ -165,7 +165,15 @@ impl Xv6 {
                 && numbers[field.offset / field.len] != *value
                 && numbers.contains(value)
         };
-        Ok(self.superblock.values().into_iter().filter(is_moved).count() >= FEWEST_MOVED)
+        let values = self.superblock.values();
+        let is_right = |(field, value): &&(Field, u64)| numbers[field.offset / field.len] == *value;
+        let right =
+            values.iter().filter(is_right).filter(|(_, value)| *value > FIRST_REGION).count();
+        // Junk that has overwritten the block leaves none right.
+        let has_more = right >= 2
+            && !values.iter().all(|value| is_right(&value))
+            && numbers[values.len()..].iter().any(|number| *number != 0);
+        Ok(has_more || values.into_iter().filter(is_moved).count() >= FEWEST_MOVED)
     }
 
     /// If only the pointers differ, the files that use just those in common are safe.
