@@ -9,9 +9,14 @@ use crate::volume::Volume;
 /// Only so many lost blocks are looked at in every check.
 const MOST_FOLLOWED: usize = 1 << 16;
 
+/// The most blocks that one file in lost+found may have.
+pub(super) fn longest_saved(volume: &Volume) -> u32 {
+    volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1
+}
+
 /// Whole chains or, where blocks are not chained, runs.
 pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
-    let longest = volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1;
+    let longest = longest_saved(volume);
     let next = |block: Block| -> Result<Option<Block>> {
         let link = if volume.is_chained() {
             volume.codec.next(&volume.store, block)?

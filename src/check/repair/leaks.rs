@@ -1,6 +1,7 @@
 //! Lost blocks: which are freed, and which files they become in lost+found.
 
 use super::Round;
+use crate::check::lost::longest_saved;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Subject;
 use crate::error::{Error, ErrorKind, Result};
@@ -87,8 +88,7 @@ fn files_to_make(round: &Round) -> Result<Vec<Runs>> {
         return Ok(chains);
     }
     let volume = &round.volume;
-    let longest = volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1;
-    let files = joined(chains, most_files(round)?, longest);
+    let files = joined(chains, most_files(round)?, longest_saved(volume));
     let Some(pointers) = volume.codec.pointers() else { return Ok(files) };
     let needed: usize = files.iter().map(|file| pointers.pointer_blocks_for(file.len())).sum();
     // lost+found may need a block, and the root another.
