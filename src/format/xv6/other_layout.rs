@@ -138,7 +138,9 @@ impl Xv6 {
                 ..better_as(&other)
             }));
         }
-        if let Some(path) = RootPath::find(store)?.filter(|_| self.superblock.layout.is_stock()) {
+        if self.superblock.layout.is_stock()
+            && let Some(path) = RootPath::find(store)?
+        {
             let reason =
                 path.difference().or(self.other_regions(store, &path, lost)?.map(String::from));
             if let Some(reason) = reason {
