@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use rayon::prelude::*;
 
 use super::accidents::{ACCIDENTS, Target, is_pointer, is_size};
-use super::effort;
 use super::history::History;
 use super::sample::{self, Contents, Disk};
+use super::{effort, first_seed};
 use crate::check::{NodeIx, Repair};
 use crate::device::{Device, is_blank};
 use crate::format::{Dice, FileType, Format};
@@ -281,7 +281,7 @@ fn measure(format: Format, seed: u64) -> Tally {
 
 #[test]
 fn a_repair_seldom_does_harm_unannounced() {
-    let first: u64 = std::env::var("CHALKFS_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let first = first_seed();
     let mut all = Tally::default();
     for format in Format::all() {
         let seeds = (first..first + 12 * effort()).into_par_iter();

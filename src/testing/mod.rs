@@ -40,6 +40,12 @@ fn effort() -> u64 {
     std::env::var("CHALKFS_EFFORT").map_or(1, |text| text.parse().unwrap())
 }
 
+/// For a run on seeds that no rule was tuned on.
+#[cfg(test)]
+fn first_seed() -> u64 {
+    std::env::var("CHALKFS_SEED").map_or(0, |seed| seed.parse().unwrap())
+}
+
 /// One test for each format, all running `$body`.
 #[cfg(test)]
 macro_rules! for_each_format {

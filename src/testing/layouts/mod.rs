@@ -9,8 +9,8 @@ use plan::{Part, Plan, pick};
 use rayon::prelude::*;
 use writer::Written;
 
-use super::effort;
 use super::sample::{self, Disk, noise};
+use super::{effort, first_seed};
 use crate::device::Device;
 use crate::format::{Dice, FileType};
 use crate::volume::Volume;
@@ -115,7 +115,7 @@ fn judge(image: &Written, has_fault: bool) -> Outcome {
 }
 
 fn seeds() -> std::ops::Range<u64> {
-    let first = std::env::var("CHALKFS_SEED").map_or(0, |seed| seed.parse().unwrap());
+    let first = first_seed();
     first..first + 300 * effort()
 }
 
