@@ -17,7 +17,7 @@ macro_rules! codes {
         pub(crate) enum Code { $($variant),+ }
 
         impl Code {
-            #[cfg(test)]
+            #[cfg(any(test, all(feature = "fuse", target_os = "linux")))]
             pub const ALL: &[Self] = &[$(Self::$variant),+];
 
             pub fn info(self) -> &'static CodeInfo {

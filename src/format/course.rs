@@ -68,10 +68,6 @@ impl Call {
     pub fn name(self) -> &'static str {
         NAMES[self as usize].1
     }
-
-    pub(crate) fn only_looks(self) -> bool {
-        matches!(self, Self::Stat | Self::Readdir | Self::Read)
-    }
 }
 
 impl fmt::Display for Call {
@@ -91,6 +87,16 @@ impl FromStr for Call {
     }
 }
 
+/// How much of the on-disk layout a student decides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LayoutChoice {
+    Fixed,
+    /// The variant. A driver starts from an image of zeros.
+    Variant,
+    /// All of it. The format is that of one group's driver.
+    Own,
+}
+
 #[derive(Debug)]
 pub(crate) struct Course {
     /// They start a driver in the foreground. `-s` is what turns its threads off.
@@ -102,8 +108,7 @@ pub(crate) struct Course {
     pub errnos: &'static [ErrorKind],
     /// Each change must be in the image when its call returns, and not only after the unmount.
     pub writes_at_once: bool,
-    /// Each student chooses the variant, and a driver starts from an image of zeros.
-    pub leaves_layout_open: bool,
+    pub layout: LayoutChoice,
     /// What the name of a file has to end in.
     pub extension: &'static str,
     /// The most that a driver has to hold, where chalkfs takes the format further.
@@ -129,7 +134,7 @@ impl Course {
         ],
         errnos: &[],
         writes_at_once: false,
-        leaves_layout_open: false,
+        layout: LayoutChoice::Fixed,
         extension: "",
         most_nodes: usize::MAX,
         largest_file: u64::MAX,

@@ -27,7 +27,7 @@ mod xv6;
 pub(crate) use chain::Link;
 pub(crate) use codec::{Codec, Logged};
 pub use course::Call;
-pub(crate) use course::Course;
+pub(crate) use course::{Course, LayoutChoice};
 use detect::Family;
 pub use detect::Format;
 pub(crate) use detect::{Request, open};

@@ -6,6 +6,8 @@ use crate::text::count;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
+    PreviousBugs,
+    Limits,
     EdgeCases,
     Sequences,
     Threads,
@@ -24,6 +26,8 @@ impl Progress {
     /// What the trial is doing, such as `edge cases`.
     pub fn phase(&self) -> &'static str {
         match self.phase {
+            Phase::PreviousBugs => "the last run's bugs",
+            Phase::Limits => "limits",
             Phase::EdgeCases => "edge cases",
             Phase::Sequences => "random sequences",
             Phase::Threads => "threads",

@@ -1,28 +1,37 @@
 //! The arguments of `trydriver`, and what it prints.
 
-use std::ffi::OsString;
-use std::io::{IsTerminal, Write};
+use std::ffi::{OsStr, OsString};
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use anyhow::anyhow;
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Console, Invocation, Program, Usage};
-use chalkfs::trial::{Call, Progress, Trial, assigned_calls};
+use chalkfs::cli::{self, Invocation, Program, Usage};
+use chalkfs::trial::{Call, Feature, Outcome, Trial, assigned_calls, remove_reports};
 use chalkfs::{ErrorKind, Format, escape};
-use clap::Parser;
-use indicatif::{ProgressBar, ProgressStyle};
+use clap::builder::{PossibleValue, TypedValueParser};
+use clap::{Arg, Command, Parser};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+
+use crate::meter::Meter;
 
 const USUAL_FOLDER: &str = "trydriver-report";
 const FOUND_BUGS: u8 = 1;
 const WOULD_NOT_START: u8 = 3;
 
 const AFTER_HELP: &str = "\
-Without ARGs, DRIVER is started as the format's course starts it. ARGs may use {image} and {mount},
-and should keep the driver in the foreground and, with -s, on one thread.
+Without ARGs, DRIVER is started as the format's course starts it, and under -t any with -f -s {mount}.
+ARGs may use {image} and {mount}, and should keep the driver in the foreground and, with -s, on one thread.
+
+With -t any, the driver may have any layout. It runs in an empty folder, which --setup can prepare.
+Only its answers are checked, and its limits are measured.
+
+Calls: stat, readdir, read, mkdir, rmdir, create, unlink, truncate, write, rename, link, symlink, chmod.
+Features: holes, truncate-nonzero, rename-across, rename-over, persistence, nested-directories,
+binary-data, limits, space-reuse, threads, direct-io.
 
 This is not a sandbox. DRIVER runs with all your rights: run other people's code in a container or
 as a user that owns nothing.
@@ -32,7 +41,9 @@ Exit codes: 0 no bug, 1 bugs, 2 wrong usage, 3 the driver would not start, 4 the
 Examples:
   trydriver ./sfs
   trydriver -t cs1550 --out report ./cs1550
-  trydriver -t lard python3 driver.py {image} {mount}";
+  trydriver -t lard python3 driver.py {image} {mount}
+  trydriver -t any ./nufs -s -f {mount} data.nufs
+  trydriver -t any --without holes --setup 'truncate -s 1M img; ./mkfs img' ./myfs img -f -s {mount}";
 
 /// Find the bugs in a FUSE driver for a teaching filesystem
 #[derive(Parser, Debug)]
@@ -41,13 +52,19 @@ pub struct Arguments {
     /// The driver's program, and any arguments to start it with. Options must come before it
     #[arg(value_name = "DRIVER", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
-    /// The format that the driver serves, or FORMAT:VARIANT
-    #[arg(short = 't', long = "type", value_name = "FORMAT", default_value = "sfs", value_parser = FormatParser)]
-    format: Format,
+    /// The format that the driver serves, FORMAT:VARIANT, or 'any' for a layout of its own
+    #[arg(short = 't', long = "type", value_name = "FORMAT", default_value = "sfs", value_parser = TargetParser)]
+    target: Target,
+    /// A shell line that prepares the driver's empty working folder. {here} is the current folder
+    #[arg(long, value_name = "COMMAND")]
+    setup: Option<String>,
+    /// A line for the driver's standard input
+    #[arg(long, value_name = "LINE")]
+    stdin: Option<OsString>,
     /// Chooses the random sequences
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// Search for this long [default: 20, or until 300 random sequences are done]
+    /// Run random sequences for this long; edge cases always finish [default: 20, or until 300 random sequences are done]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     time: Option<Duration>,
     /// Stop after this many random sequences
@@ -56,13 +73,13 @@ pub struct Arguments {
     /// A call that takes longer than this hangs [default: 3]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<Duration>,
-    /// Make only these calls, or 'all': stat, readdir, read, mkdir, rmdir, create, unlink, truncate, write, rename, link, symlink, chmod [default: the assignment's]
+    /// Make only these calls, or 'all' [default: the assignment's; all with -t any]
     #[arg(long, value_name = "CALL,...", value_delimiter = ',')]
     only: Vec<String>,
-    /// Make these calls too, or 'all'
+    /// Make these calls too, or 'all'; or switch these features on
     #[arg(long, value_name = "CALL,...", value_delimiter = ',')]
     with: Vec<String>,
-    /// Leave these calls out
+    /// Leave these calls or features out
     #[arg(long, value_name = "CALL,...", value_delimiter = ',')]
     without: Vec<String>,
     /// The folder for each bug's script and images, index.html and junit.xml [default: trydriver-report, if there are bugs]
@@ -76,35 +93,71 @@ pub struct Arguments {
     quiet: bool,
 }
 
+/// A format, or None for `any`.
+#[derive(Clone, Copy, Debug)]
+struct Target(Option<Format>);
+
+#[derive(Clone, Copy, Debug)]
+struct TargetParser;
+
+impl TypedValueParser for TargetParser {
+    type Value = Target;
+
+    fn parse_ref(
+        &self,
+        command: &Command,
+        argument: Option<&Arg>,
+        value: &OsStr,
+    ) -> Result<Target, clap::Error> {
+        if value.eq_ignore_ascii_case("any") {
+            return Ok(Target(None));
+        }
+        FormatParser.parse_ref(command, argument, value).map(|format| Target(Some(format)))
+    }
+
+    fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
+        Some(Box::new(FormatParser.possible_values()?.chain([PossibleValue::new("any")])))
+    }
+}
+
 fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
     let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     seconds.filter(|time| !time.is_zero()).ok_or("expected a number of seconds above 0")
 }
 
-fn parse_calls(words: &[String]) -> Result<Vec<Call>, Usage> {
-    let parse = |word: &String| match word.as_str() {
-        "all" => Ok(Call::all().collect()),
-        _ => word
-            .parse()
-            .map(|call| vec![call])
-            .map_err(|error| Usage(format!("unknown call '{}'; {error}", escape(word)))),
-    };
-    Ok(words.iter().map(parse).collect::<Result<Vec<_>, _>>()?.concat())
+/// The calls and the features that these words name.
+fn parse_words(words: &[String]) -> Result<(Vec<Call>, Vec<Feature>), Usage> {
+    let (mut calls, mut features) = (Vec::new(), Vec::new());
+    for word in words {
+        match (word.parse::<Call>(), word.parse::<Feature>()) {
+            _ if word == "all" => calls.extend(Call::all()),
+            (Ok(call), _) => calls.push(call),
+            (_, Ok(feature)) => features.push(feature),
+            (Err(calls), Err(features)) => {
+                return Err(Usage(format!("unknown call '{}'; {calls}; {features}", escape(word))));
+            }
+        }
+    }
+    Ok((calls, features))
+}
+
+/// Returns the flag that ends the trial, and the number of the signal that set it.
+fn catch_signals() -> std::io::Result<(Arc<AtomicBool>, Arc<AtomicUsize>)> {
+    let (is_stopped, signal) = (Arc::default(), Arc::new(AtomicUsize::new(0)));
+    for number in
+        [SIGINT, SIGTERM, SIGHUP, SIGQUIT].into_iter().filter(|number| cli::is_heeded(*number))
+    {
+        signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
+        signal_hook::flag::register(number, Arc::clone(&is_stopped))?;
+    }
+    Ok((is_stopped, signal))
 }
 
 impl Program for Arguments {
     const FAILURE_EXIT: u8 = 4;
 
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
-        let (driver, arguments) =
-            self.command.split_first().ok_or(Usage("name the driver".into()))?;
-        if !arguments.is_empty()
-            && !arguments.iter().any(|word| word.to_string_lossy().contains("{mount}"))
-        {
-            let advice = "the words after DRIVER are the driver's, and one has to hold {mount}; put trydriver's options before DRIVER";
-            return Err(Usage(advice.into()).into());
-        }
-        let calls = self.calls()?;
+        let trial = self.trial()?;
         let folder = self.out.clone().unwrap_or(USUAL_FOLDER.into());
         if self.out.is_some() {
             let usable =
@@ -112,59 +165,45 @@ impl Program for Arguments {
             usable
                 .map_err(|error| anyhow!("{}: {}", escape(&folder), chalkfs::Error::from(error)))?;
         }
-        let is_stopped = Arc::default();
-        let signal = Arc::new(AtomicUsize::new(0));
-        for number in
-            [SIGINT, SIGTERM, SIGHUP, SIGQUIT].into_iter().filter(|number| cli::is_heeded(*number))
-        {
-            signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
-            signal_hook::flag::register(number, Arc::clone(&is_stopped))?;
+        // However this run ends, an earlier verdict must not be taken for its own.
+        let has_old_reports =
+            ["junit.xml", "cases.txt"].iter().any(|name| folder.join(name).exists());
+        if has_old_reports {
+            remove_reports(&folder)?;
         }
-
+        let (is_stopped, signal) = catch_signals()?;
         let meter = Meter::new(console, self.quiet);
-        let outcome = Trial::new(driver)
-            .arguments(arguments)
-            .format(self.format)
-            .calls(calls)
-            .seed(self.seed)
-            .time(self.time)
-            .sequences(self.sequences)
-            .timeout(self.timeout)
-            .stop_flag(is_stopped)
-            .progress(&|progress| meter.show(progress))
-            .run();
-        meter.bar.finish_and_clear();
-        let outcome = match outcome {
-            Err(error) if error.kind() == ErrorKind::DriverFailed => {
+        let show = |progress: &_| meter.show(progress);
+        let outcome = trial.previous_reports(&folder).stop_flag(is_stopped).progress(&show).run();
+        meter.finish();
+        let outcome = match (outcome, signal.load(SeqCst)) {
+            (Err(_), number @ 1..) => {
+                console.say("the run was cut short: it was interrupted before the first case");
+                return Ok(128 + number as u8);
+            }
+            (Err(error), _) if error.kind() == ErrorKind::DriverFailed => {
                 error.causes().iter().for_each(|cause| console.say(cause));
                 return Ok(WOULD_NOT_START);
             }
-            Err(error) if error.kind() == ErrorKind::InvalidInput => {
+            (Err(error), _) if error.kind() == ErrorKind::InvalidInput => {
                 return Err(Usage(error.to_string()).into());
             }
-            outcome => outcome?,
+            (outcome, _) => outcome?,
         };
 
         let has_reports = !outcome.bugs().is_empty() || !outcome.direct_io_bugs().is_empty();
-        // An earlier run's reports must not outlive their bugs.
-        let saves = has_reports || self.out.is_some() || folder.join("junit.xml").exists();
+        let saves = has_reports || self.out.is_some() || has_old_reports;
         let saved = if saves { outcome.save(&folder, own_folder()) } else { Ok(()) };
-        let mut text = outcome.to_string();
-        if self.json {
-            text = cli::json::line(&crate::json::outcome(
-                &outcome,
-                self.seed,
-                &std::path::absolute(&folder)?,
-            )) + "\n";
-        } else if let Some(bug) = outcome.bugs().first().filter(|_| saved.is_ok()) {
-            let [page, script] = [folder.join("index.html"), bug.script_path(&folder)];
-            text += &format!(
-                "See {}. To try a fix: bash {} {}\n",
-                escape(&page),
-                escape(&script),
-                escape(driver)
-            );
-        }
+        let text = match self.json {
+            true => {
+                cli::json::line(&crate::json::outcome(
+                    &outcome,
+                    self.seed,
+                    &std::path::absolute(&folder)?,
+                )) + "\n"
+            }
+            false => self.text(&outcome, saved.is_ok().then_some(&folder)),
+        };
         match std::io::stdout().write_all(text.as_bytes()) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
                 return Err(error.into());
@@ -180,16 +219,50 @@ impl Program for Arguments {
 }
 
 impl Arguments {
-    fn calls(&self) -> Result<Vec<Call>, Usage> {
-        let mut calls = if self.only.is_empty() {
-            assigned_calls(self.format)
-        } else {
-            parse_calls(&self.only)?
-        };
-        calls.extend(parse_calls(&self.with)?);
-        let unwanted = parse_calls(&self.without)?;
+    fn trial<'a>(&self) -> Result<Trial<'a>, Usage> {
+        let (driver, arguments) =
+            self.command.split_first().ok_or(Usage("name the driver".into()))?;
+        let is_mount_point =
+            |word: &OsString| word == "mnt" || word.to_string_lossy().contains("{mount}");
+        if !arguments.is_empty() && !arguments.iter().any(is_mount_point) {
+            let advice = "the words after DRIVER are the driver's, and one has to hold {mount}; put trydriver's options before DRIVER";
+            return Err(Usage(advice.into()));
+        }
+        let [only, with, without] =
+            [&self.only, &self.with, &self.without].map(|words| parse_words(words));
+        let ((mut calls, stray), (more, on), (unwanted, off)) = (only?, with?, without?);
+        if let Some(feature) = stray.first() {
+            return Err(Usage(format!(
+                "--only takes calls; switch {feature} on or off with --with or --without"
+            )));
+        } else if calls.is_empty() {
+            calls = self.target.0.map_or(Call::all().collect(), assigned_calls);
+        }
+        calls.extend(more);
         calls.retain(|call| !unwanted.contains(call));
-        Ok(calls)
+
+        let trial = Trial::new(driver).arguments(arguments).calls(calls).seed(self.seed);
+        let mut trial = trial.time(self.time).sequences(self.sequences).timeout(self.timeout);
+        trial = match self.target.0 {
+            Some(format) => trial.format(format),
+            None => trial.any_format(),
+        };
+        trial = self.setup.iter().fold(trial, Trial::setup);
+        trial = self.stdin.iter().fold(trial, Trial::input);
+        trial = on.into_iter().fold(trial, |trial, feature| trial.feature(feature, true));
+        Ok(off.into_iter().fold(trial, |trial, feature| trial.feature(feature, false)))
+    }
+
+    /// `folder` holds the reports. That a run was cut short stays the last line.
+    fn text(&self, outcome: &Outcome, folder: Option<&PathBuf>) -> String {
+        let mut lines: Vec<String> = outcome.to_string().lines().map(String::from).collect();
+        if let Some((bug, folder)) = outcome.bugs().first().zip(folder) {
+            let [page, script] = [folder.join("index.html"), bug.script_path(folder)];
+            let (page, script, driver) = (escape(&page), escape(&script), escape(&self.command[0]));
+            let at = lines.len() - usize::from(!outcome.is_complete());
+            lines.insert(at, format!("See {page}. To try a fix: bash {script} {driver}"));
+        }
+        lines.join("\n") + "\n"
     }
 }
 
@@ -197,37 +270,4 @@ impl Arguments {
 fn own_folder() -> PathBuf {
     let program = std::env::current_exe().unwrap_or_default();
     program.parent().unwrap_or(Path::new(".")).into()
-}
-
-/// A bar on a terminal, and elsewhere a line for each phase.
-struct Meter<'a> {
-    bar: ProgressBar,
-    log: Option<&'a Console>,
-    phase: Mutex<&'static str>,
-}
-
-impl<'a> Meter<'a> {
-    const STEPS: u64 = 1000;
-
-    fn new(console: &'a Console, is_quiet: bool) -> Self {
-        let style = ProgressStyle::with_template("{bar:20} {wide_msg}")
-            .unwrap_or(ProgressStyle::default_bar());
-        let bar = if is_quiet {
-            ProgressBar::hidden()
-        } else {
-            ProgressBar::new(Self::STEPS).with_style(style)
-        };
-        let log = Some(console).filter(|_| !is_quiet && !std::io::stderr().is_terminal());
-        Self { bar, log, phase: Mutex::new("") }
-    }
-
-    fn show(&self, progress: &Progress) {
-        self.bar.set_message(progress.to_string());
-        self.bar.set_position((progress.fraction() * Self::STEPS as f64) as u64);
-        if let (Some(console), Ok(mut phase)) = (self.log, self.phase.lock())
-            && std::mem::replace(&mut *phase, progress.phase()) != progress.phase()
-        {
-            console.say(progress);
-        }
-    }
 }

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use chalkfs::cli::json;
-use chalkfs::trial::{Bug, Call, Outcome};
+use chalkfs::trial::{Bug, Call, Limit, Outcome, PreviousBug};
 use serde_json::{Value, json};
 
 pub fn outcome(outcome: &Outcome, seed: u64, folder: &Path) -> Value {
     let names = |calls: &[Call]| calls.iter().map(|call| call.name()).collect::<Value>();
     let bugs = |bugs: &[Bug]| bugs.iter().map(|one| bug(one, folder)).collect::<Value>();
     json!({
-        "format": outcome.format().to_string(),
+        "format": outcome.type_name(),
         "seed": seed,
         "calls": names(outcome.calls()),
         "bugs": bugs(outcome.bugs()),
@@ -20,7 +20,24 @@ pub fn outcome(outcome: &Outcome, seed: u64, folder: &Path) -> Value {
         "calls_made": outcome.calls_made(),
         "images": outcome.images(),
         "seconds": outcome.elapsed().as_secs_f64(),
+        "complete": outcome.is_complete(),
+        "checked_images": outcome.checked_images(),
+        "limits": outcome.limits().iter().map(limit).collect::<Value>(),
+        "previous": outcome.previous_bugs().iter().map(previous).collect::<Value>(),
     })
+}
+
+fn limit(limit: &Limit) -> Value {
+    json!({
+        "name": limit.name(),
+        "value": limit.value(),
+        "reached": limit.is_reached(),
+        "refusal": limit.refusal(),
+    })
+}
+
+fn previous(bug: &PreviousBug) -> Value {
+    json!({ "title": bug.title(), "status": bug.status().name() })
 }
 
 fn bug(bug: &Bug, folder: &Path) -> Value {
@@ -36,6 +53,7 @@ fn bug(bug: &Bug, folder: &Path) -> Value {
         "changes": bug.changes().iter().map(json::change).collect::<Value>(),
         "output": bug.driver_output(),
         "also": bug.also(),
+        "callbacks": bug.callbacks(),
     });
     json::set_path(&mut object, "script", &bug.script_path(folder));
     json::set_path(&mut object, "before", &bug.before_path(folder));

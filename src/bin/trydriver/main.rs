@@ -4,6 +4,8 @@
 mod arguments;
 #[cfg(target_os = "linux")]
 mod json;
+#[cfg(target_os = "linux")]
+mod meter;
 
 use std::process::ExitCode;
 

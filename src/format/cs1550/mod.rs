@@ -54,7 +54,7 @@ pub(super) static FAMILY: Family = Family {
             ErrorKind::FileTooLarge,
             ErrorKind::NotFound,
         ],
-        leaves_layout_open: true,
+        layout: super::LayoutChoice::Variant,
         extension: ".txt",
         ..Course::PLAIN
     },

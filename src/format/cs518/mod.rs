@@ -41,6 +41,7 @@ pub(super) static FAMILY: Family = Family {
     limits: &LIMITS,
     course: Course {
         calls: &[Call::Stat, Call::Readdir, Call::Read, Call::Create, Call::Unlink, Call::Write],
+        layout: super::LayoutChoice::Own,
         most_nodes: 15,
         largest_file: 73_728,
         ..Course::PLAIN

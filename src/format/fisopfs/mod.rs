@@ -43,6 +43,7 @@ pub(super) static FAMILY: Family = Family {
     course: Course {
         arguments: &["-f", "-s", "{mount}"],
         image_name: "image.fisopfs",
+        layout: super::LayoutChoice::Own,
         ..Course::PLAIN
     },
     has_magic: false,

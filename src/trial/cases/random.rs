@@ -1,45 +1,52 @@
-//! Seeded sequences of calls, each on an image of its own.
+//! Seeded sequences of operations, each on a fixture of its own.
 
-use super::scene::{Room, Scene};
-use super::step::{Data, Route, Step};
-use super::{Case, child, leaf};
 use crate::format::{Call, Dice, FileType};
-use crate::trial::model::{Body, Tree};
-use crate::trial::terms::Terms;
+use crate::trial::case::Case;
+use crate::trial::feature::Feature;
+use crate::trial::fixture::{Fixture, Room};
+use crate::trial::model::{Body, Model, expect};
+use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::path::{child, leaf};
+use crate::trial::requirements::{LONGEST_NAME, Requirements};
 
-const STEPS: usize = 30;
+const LENGTH: usize = 30;
 
-pub fn case(terms: &Terms, seed: u64, number: u64) -> Case {
+/// `varies_image` allows fixtures that only mkfs can make: scattered, or nearly full.
+pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: u64) -> Case {
     let dice = Dice::new(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(number));
-    let mut author = Author { terms, dice, tree: Tree::default(), marks: 0 };
-    let scene = author.scene();
+    let blocks = requirements.block_sizes();
+    let block = blocks[number as usize % blocks.len()];
+    let mut generator = Generator { requirements, block, dice, model: Model::default(), marks: 0 };
+    let fixture = generator.fixture(varies_image);
     // One shallow bug would hide all others if every sequence made every kind of call.
     let mut calls: Vec<Call> =
-        terms.calls.iter().copied().filter(|_| author.dice.below(3) > 0).collect();
+        requirements.calls.iter().copied().filter(|_| generator.dice.below(3) > 0).collect();
     if calls.is_empty() {
-        calls.clone_from(&terms.calls);
+        calls.clone_from(&requirements.calls);
     }
-    let mut steps = Vec::new();
-    for _ in 0..4 * STEPS {
-        let step = author.pick(&calls).and_then(|call| author.step(call));
-        if let Some(step) = step.filter(|_| steps.len() < STEPS) {
-            author.take(&step);
-            steps.push(step);
+    let mut operations = Vec::new();
+    for _ in 0..4 * LENGTH {
+        let operation = generator.pick(&calls).and_then(|call| generator.operation(call));
+        if let Some(operation) = operation.filter(|_| operations.len() < LENGTH) {
+            generator.take(&operation);
+            operations.push(operation);
         }
     }
-    steps.insert(author.dice.below(steps.len() as u32 + 1) as usize, Step::Remount);
-    Case { scene, steps }
+    operations
+        .insert(generator.dice.below(operations.len() as u32 + 1) as usize, Operation::Remount);
+    Case { fixture, operations }
 }
 
-struct Author<'a> {
-    terms: &'a Terms,
+struct Generator<'a> {
+    requirements: &'a Requirements,
+    block: u64,
     dice: Dice,
     /// As it will be if there is room for everything.
-    tree: Tree,
+    model: Model,
     marks: u32,
 }
 
-impl Author<'_> {
+impl Generator<'_> {
     fn pick<T: Clone>(&mut self, items: &[T]) -> Option<T> {
         items.get(self.dice.below(items.len() as u32) as usize).cloned()
     }
@@ -48,49 +55,51 @@ impl Author<'_> {
         self.dice.below(odds) == 0
     }
 
-    /// Returns whether the step is one that succeeds.
-    fn take(&mut self, step: &Step) -> bool {
-        let succeeds = self.tree.demand(step, self.terms).is_some_and(|demand| demand.may_succeed);
+    /// Returns whether the operation is one that succeeds.
+    fn take(&mut self, operation: &Operation) -> bool {
+        let expectation = expect(operation, &self.model, self.requirements);
+        let succeeds = expectation.is_some_and(|one| one.may_succeed && one.obstacle.is_none());
         if succeeds {
-            self.tree.apply(step);
+            self.model.apply(operation);
         }
         succeeds
     }
 
-    fn scene(&mut self) -> Scene {
-        let mut scene = Scene { is_short: self.one_in(3), ..Scene::default() };
+    fn fixture(&mut self, varies_image: bool) -> Fixture {
+        let mut fixture = Fixture { is_short: self.one_in(3), ..Fixture::default() };
         for _ in 0..self.pick(&[0, 4, 8, 14]).unwrap_or(0) {
             let kind = if self.one_in(3) { FileType::Directory } else { FileType::File };
-            let Some(path) = self.new_path(kind).filter(|path| self.terms.can_name(path, kind))
+            let Some(path) =
+                self.new_path(kind).filter(|path| self.requirements.can_name(path, kind))
             else {
                 continue;
             };
-            if kind == FileType::Directory && self.take(&Step::Mkdir(path.clone())) {
-                scene = scene.directory(&path);
-            } else if kind == FileType::File && self.take(&Step::Create(path.clone())) {
+            if kind == FileType::Directory && self.take(&Operation::Mkdir(path.clone())) {
+                fixture = fixture.directory(&path);
+            } else if kind == FileType::File && self.take(&Operation::Create(path.clone())) {
                 let data = self.data();
-                scene = scene.add(&path, Some(data));
-                self.take(&Step::write(&path, 0, data));
+                fixture = fixture.add(&path, Some(data));
+                self.take(&Operation::write(&path, 0, data));
             }
         }
-        if self.terms.course.leaves_layout_open {
-            return scene;
+        if !varies_image {
+            return fixture;
         }
         for path in self.paths(FileType::File) {
             if self.one_in(4) {
-                self.take(&Step::Unlink(path.clone()));
-                scene = scene.removed(&path);
+                self.take(&Operation::Unlink(path.clone()));
+                fixture = fixture.removed(&path);
             }
         }
         match self.dice.below(6) {
-            0 | 1 => scene.scattered(self.dice.below(1000).into()),
-            2 => scene.leaving(Room::Blocks(self.dice.below(12).into())),
-            _ => scene,
+            0 | 1 => fixture.scattered(self.dice.below(1000).into()),
+            2 => fixture.leaving(Room::Blocks(self.dice.below(12).into())),
+            _ => fixture,
         }
     }
 
     fn paths(&self, kind: FileType) -> Vec<String> {
-        self.tree
+        self.model
             .entries()
             .filter(|(_, node)| node.body.kind() == kind)
             .map(|(path, _)| path.into())
@@ -102,30 +111,30 @@ impl Author<'_> {
     }
 
     fn directory(&mut self) -> Option<String> {
-        let mut homes = self.paths(FileType::Directory);
-        homes.push("/".into());
-        self.pick(&homes)
+        let mut directories = self.paths(FileType::Directory);
+        directories.push("/".into());
+        self.pick(&directories)
     }
 
     fn new_path(&mut self, kind: FileType) -> Option<String> {
-        let home = self.directory()?;
-        let longest = self.terms.longest_stem(kind);
+        let directory = self.directory()?;
+        let longest = self.requirements.longest_stem(kind);
         let stem = match self.dice.below(16) {
             0 => "m".repeat(longest),
-            1 => "m".repeat(longest + 1),
+            1 => "m".repeat((longest + 1).min(LONGEST_NAME)),
             _ => self.pick(&["a", "b", "c", "ab", "abc", "x1", "x2", "x3", "Log", "notes"])?.into(),
         };
         Some(if kind == FileType::File {
-            self.terms.file_in(&home, &stem)
+            self.requirements.file_in(&directory, &stem)
         } else {
-            child(&home, &stem)
+            child(&directory, &stem)
         })
     }
 
     fn size(&mut self) -> u64 {
         match self.one_in(2) {
-            true => self.pick(&self.terms.edge_sizes()).unwrap_or(0),
-            false => self.dice.below(3 * self.terms.payload as u32).into(),
+            true => self.pick(&self.requirements.edge_sizes(self.block)).unwrap_or(0),
+            false => self.dice.below(3 * self.block as u32).into(),
         }
     }
 
@@ -136,49 +145,57 @@ impl Author<'_> {
     }
 
     fn route(&mut self) -> Route {
-        if self.one_in(10) { Route::Direct } else { Route::Cached }
+        if self.one_in(10) && self.requirements.has(Feature::DirectIo) {
+            Route::Direct
+        } else {
+            Route::Cached
+        }
     }
 
-    fn step(&mut self, call: Call) -> Option<Step> {
+    fn operation(&mut self, call: Call) -> Option<Operation> {
         let any_kind = if self.one_in(3) { FileType::Directory } else { FileType::File };
         Some(match call {
-            Call::Stat if self.one_in(3) => Step::Stat(self.new_path(any_kind)?),
-            Call::Stat => Step::Stat(self.existing(any_kind)?),
-            Call::Readdir => Step::List(self.directory()?),
-            Call::Read if self.one_in(2) => Step::read(&self.existing(FileType::File)?),
+            Call::Stat if self.one_in(3) => Operation::Stat(self.new_path(any_kind)?),
+            Call::Stat => Operation::Stat(self.existing(any_kind)?),
+            Call::Readdir => Operation::List(self.directory()?),
+            Call::Read if self.one_in(2) => Operation::read(&self.existing(FileType::File)?),
             Call::Read => {
                 let start = self.size();
                 let range = Some(start..start + self.size().max(1));
-                Step::Read { path: self.existing(FileType::File)?, range, route: self.route() }
+                Operation::Read { path: self.existing(FileType::File)?, range, route: self.route() }
             }
-            Call::Mkdir => Step::Mkdir(self.new_path(FileType::Directory)?),
-            Call::Rmdir => Step::Rmdir(self.existing(FileType::Directory)?),
-            Call::Create => Step::Create(self.new_path(FileType::File)?),
-            Call::Unlink if self.one_in(4) => Step::Unlink(self.existing(FileType::Symlink)?),
-            Call::Unlink => Step::Unlink(self.existing(FileType::File)?),
-            Call::Truncate => Step::truncate(&self.existing(FileType::File)?, self.size()),
+            Call::Mkdir => Operation::Mkdir(self.new_path(FileType::Directory)?),
+            Call::Rmdir => Operation::Rmdir(self.existing(FileType::Directory)?),
+            Call::Create => Operation::Create(self.new_path(FileType::File)?),
+            Call::Unlink if self.one_in(4) => Operation::Unlink(self.existing(FileType::Symlink)?),
+            Call::Unlink => Operation::Unlink(self.existing(FileType::File)?),
+            Call::Truncate => Operation::truncate(&self.existing(FileType::File)?, self.size()),
             Call::Write => self.write()?,
-            Call::Rename => {
-                Step::Rename { from: self.existing(any_kind)?, path: self.new_path(any_kind)? }
+            Call::Rename if self.one_in(4) => {
+                Operation::rename(&self.existing(FileType::File)?, &self.existing(FileType::File)?)
             }
-            Call::Link => Step::Link {
+            Call::Rename => {
+                Operation::Rename { from: self.existing(any_kind)?, path: self.new_path(any_kind)? }
+            }
+            Call::Link => Operation::Link {
                 from: self.existing(FileType::File)?,
                 path: self.new_path(FileType::File)?,
             },
             Call::Symlink => {
                 let target = leaf(&self.existing(FileType::File)?).into();
-                Step::Symlink { target, path: self.new_path(FileType::File)? }
+                Operation::Symlink { target, path: self.new_path(FileType::File)? }
             }
             // The owner keeps every right, so that no later call is refused.
-            Call::Chmod => {
-                Step::Chmod { path: self.existing(any_kind)?, mode: 0o700 | self.dice.below(0o100) }
-            }
+            Call::Chmod => Operation::Chmod {
+                path: self.existing(any_kind)?,
+                mode: 0o700 | self.dice.below(0o100),
+            },
         })
     }
 
-    fn write(&mut self) -> Option<Step> {
+    fn write(&mut self) -> Option<Operation> {
         let path = self.existing(FileType::File)?;
-        let Body::File(content) = &self.tree.get(&path)?.body else { return None };
+        let Body::File(content) = &self.model.get(&path)?.body else { return None };
         let size = content.len() as u64;
         let offset = match self.dice.below(6) {
             0 => 0,
@@ -187,7 +204,7 @@ impl Author<'_> {
             _ => size,
         };
         let data = self.data();
-        let fits = data.len > 0 && offset + data.len <= self.terms.largest_file();
-        fits.then(|| Step::write(&path, offset, data).by(self.route()))
+        let fits = data.len > 0 && offset + data.len <= self.requirements.largest_file();
+        fits.then(|| Operation::write(&path, offset, data).by(self.route()))
     }
 }

@@ -3,23 +3,27 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use super::blocks::BlockMap;
 use super::script::Script;
-use super::{shell, title};
+use super::title::title;
 use crate::check::Report;
-use crate::error::{AtHost, Result};
+use crate::error::Result;
 use crate::format::Call;
-use crate::inspect::{FieldChange, Inspector};
-use crate::text::{count, escape};
-use crate::trial::cases::step::Step;
-use crate::trial::play::bench::{Bench, Failure};
-use crate::trial::play::snapshot::Snapshot;
-use crate::trial::play::verify::inspect;
-use crate::trial::search::known::{Found, Known};
+use crate::inspect::FieldChange;
+use crate::text::count;
+use crate::trial::condition::Condition;
+use crate::trial::driver::command::StartMode;
+use crate::trial::driver::output::{MOST_LINES, last_lines};
+use crate::trial::driver::snapshot::Snapshot;
+use crate::trial::oracle::Diagnosis;
+use crate::trial::previous::SavedCase;
+use crate::trial::search::{Confirmed, KnownBug};
+use crate::trial::select::Selection;
+use crate::trial::shell;
 
-const MOST_CHANGES: usize = 200;
-const MOST_OUTPUT_LINES: usize = 30;
-const LONGEST_LINE: usize = 300;
+/// Of a longer list of commands, a terminal gets the start and the end.
+const MOST_COMMANDS: usize = 16;
+/// Without a crash, the driver's last lines are seldom more than its log.
+const MOST_QUIET_LINES: usize = 8;
 /// Of longer lists, a terminal gets the start.
 const MOST_PRINTED: usize = 6;
 
@@ -35,65 +39,64 @@ pub struct Bug {
     calls: Vec<String>,
     expected: String,
     actual: String,
-    report: Report,
-    changes: Vec<FieldChange>,
+    callbacks: Vec<String>,
     output: Vec<String>,
     also: Vec<String>,
-    pub(super) map: Option<BlockMap>,
+    has_crashed: bool,
+    is_flaky: bool,
+    pub(super) diagnosis: Diagnosis,
     pub(super) script: Script,
     pub(super) images: [Snapshot; 2],
+    pub(super) saved: SavedCase,
 }
 
 impl Bug {
-    pub(super) fn new(name: String, found: &Found, known: &Known, bench: &Bench) -> Result<Self> {
-        let failure = &found.failure;
-        let terms = &bench.terms;
-        let title_of = |failure: &Failure| title::title(failure, known);
-        let title = title_of(failure);
-        let before = failure.blamed().image.clone().unwrap_or_else(|| failure.stage.image.clone());
-        let images = [before, found.image.clone().unwrap_or_default()];
-        let folder = tempfile::tempdir_in(&bench.scratch).at_host(&bench.scratch)?;
-        let read = |name: &str, image: &Snapshot| -> Result<Option<Inspector>> {
-            let path = folder.path().join(name);
-            image.save(&path)?;
-            Ok(terms.layout.and_then(|layout| inspect(&path, Some(layout)).ok()))
-        };
-        let [before, after] = [read("before", &images[0])?, read("after", &images[1])?];
-        let states = before.as_ref().zip(after.as_ref());
-        let changes = states.and_then(|(before, after)| before.changes_to(after).ok());
-        let changes: Vec<FieldChange> =
-            changes.into_iter().flatten().flatten().take(MOST_CHANGES).collect();
-        let has_threads = matches!(failure.blamed().step, Step::Race(_));
-        let mut setup = shell::setup(&failure.stage, terms);
-        setup.push(format!(
-            "{} &",
-            shell::start(&bench.launch, terms.course.image_name, has_threads)
-        ));
-        let mut also: Vec<String> =
-            found.variants.iter().map(title_of).filter(|other| *other != title).collect();
+    pub(super) fn new(name: String, known: &KnownBug, selection: &Selection) -> Result<Self> {
+        let harness = &selection.harness;
+        let isolated = &known.main.isolated;
+        let confirmed = &known.confirmed;
+        let Confirmed { replay, blamed, images, .. } = confirmed;
+        let own_title = title(isolated, &harness.requirements);
+        let others = known.variants.iter().map(|sign| title(&sign.isolated, &harness.requirements));
+        let mut also: Vec<String> = others.filter(|other| *other != own_title).collect();
         also.sort_unstable();
         also.dedup();
+        let path = replay.executed[*blamed].operation.path();
+        let diagnosis =
+            harness.oracle.as_ref().map(|oracle| oracle.diagnose(images, path, &replay.model));
+        let has_threads = isolated.named.has(Condition::Threads);
+        let start = shell::start(
+            &harness.launcher.command,
+            StartMode { has_threads, ..StartMode::default() },
+        );
+        let script = Script::new(selection, confirmed, &own_title);
+        let saved = SavedCase {
+            title: own_title.clone(),
+            case: replay.case(),
+            blamed: *blamed,
+            is_flaky: confirmed.is_flaky,
+            workarounds: confirmed.workarounds.clone(),
+        };
         Ok(Self {
             name,
-            call: failure.occasion().call,
-            setup,
-            calls: failure
-                .played
-                .iter()
-                .map(|played| shell::command(&played.step, &played.tree))
+            title: own_title,
+            call: isolated.failure.context.call,
+            setup: replay.start.commands.iter().cloned().chain([format!("{start} &")]).collect(),
+            calls: super::script::commands(confirmed)
+                .into_iter()
+                .map(|(command, _)| command)
                 .collect(),
-            expected: failure.fault.expected.clone(),
-            actual: failure.fault.actual.clone(),
-            report: after.as_ref().map(Inspector::report).unwrap_or_default(),
-            map: states.and_then(|(before, after)| {
-                BlockMap::new(before, after, failure.blamed().step.path())
-            }),
-            changes,
-            output: last_words(&failure.output),
+            expected: replay.discrepancy.expected.clone(),
+            actual: replay.discrepancy.actual.clone(),
+            callbacks: confirmed.callbacks.clone(),
+            output: last_lines(&replay.output),
             also,
-            script: Script::new(bench, failure, &title, after.as_ref()),
-            title,
-            images,
+            has_crashed: replay.symptom().class() == crate::trial::symptom::Class::Death,
+            is_flaky: confirmed.is_flaky,
+            diagnosis: diagnosis.transpose()?.unwrap_or_default(),
+            script,
+            images: images.clone(),
+            saved,
         })
     }
 
@@ -127,14 +130,20 @@ impl Bug {
         &self.actual
     }
 
-    /// What fsck says of the image afterwards. It is often clean.
+    /// The callbacks of the blamed call, and of the one that showed the bug, each with its arguments
+    /// and its result. There are none unless the driver takes libfuse's `-d`.
+    pub fn callbacks(&self) -> &[String] {
+        &self.callbacks
+    }
+
+    /// What fsck says of the image afterwards. It is often clean, and empty if no image was checked.
     pub fn report(&self) -> &Report {
-        &self.report
+        &self.diagnosis.report
     }
 
     /// The fields and blocks that the call changed, up to 200.
     pub fn changes(&self) -> &[FieldChange] {
-        &self.changes
+        &self.diagnosis.changes
     }
 
     /// The last lines that the driver printed, or the start of its sanitizer's report.
@@ -147,12 +156,13 @@ impl Bug {
         &self.also
     }
 
-    /// Where [`Outcome::save`](super::Outcome::save) puts its bash script, within this folder.
+    /// Where [`Outcome::save`](crate::trial::Outcome::save) puts its bash script, within this folder.
     pub fn script_path(&self, folder: impl AsRef<Path>) -> PathBuf {
         folder.as_ref().join(format!("{}.sh", self.name))
     }
 
-    /// The same for the image before the call.
+    /// The same for the image before the call. Without a format, that is the largest binary file in
+    /// the driver's folder.
     pub fn before_path(&self, folder: impl AsRef<Path>) -> PathBuf {
         folder.as_ref().join(format!("{}-before.img", self.name))
     }
@@ -166,33 +176,41 @@ impl Bug {
         self.name.replace('-', " ")
     }
 
-    /// fsck's causes, or else those of its findings that [`Self::actual`] does not repeat.
-    pub(super) fn diagnosis(&self) -> Vec<String> {
-        let causes = self.report.causes().iter().map(|cause| format!("cause: {cause}"));
-        let findings = self
-            .report
-            .findings()
-            .iter()
-            .map(ToString::to_string)
-            .filter(|line| !self.actual.starts_with(line));
-        causes.chain(findings).collect()
+    /// fsck's causes, and those of its findings that [`Self::actual`] does not repeat.
+    pub(super) fn fsck_lines(&self) -> Vec<String> {
+        let causes = self.report().causes().iter().map(|cause| format!("cause: {cause}"));
+        let findings = self.report().findings().iter().map(ToString::to_string);
+        causes.chain(findings.filter(|line| !self.actual.starts_with(line))).collect()
+    }
+
+    pub(super) fn caveat(&self) -> Option<&'static str> {
+        self.is_flaky.then_some("This does not happen every time. Its script tries several times.")
     }
 }
 
 impl fmt::Display for Bug {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "{}", self.title)?;
-        self.setup
-            .iter()
-            .chain(&self.calls)
-            .try_for_each(|command| writeln!(out, "    {command}"))?;
-        let changes: Vec<String> = self.changes.iter().map(ToString::to_string).collect();
+        let mut calls = self.calls.clone();
+        if calls.len() > MOST_COMMANDS {
+            let hidden = MOST_COMMANDS / 2..calls.len() - MOST_COMMANDS / 2 + 1;
+            calls.splice(
+                hidden.clone(),
+                [format!("# {} more commands, which its script has", hidden.len())],
+            );
+        }
+        self.setup.iter().chain(&calls).try_for_each(|command| writeln!(out, "    {command}"))?;
+        let changes: Vec<String> = self.changes().iter().map(ToString::to_string).collect();
+        let quiet =
+            if self.has_crashed { 0 } else { self.output.len().saturating_sub(MOST_QUIET_LINES) };
         let parts = [
             ("expected:", std::slice::from_ref(&self.expected), 1),
             ("actual:", std::slice::from_ref(&self.actual), 1),
-            ("fsck:", &self.diagnosis(), MOST_PRINTED),
+            ("callback:", &self.callbacks, MOST_PRINTED),
+            ("note:", &Vec::from_iter(self.caveat().map(String::from)), 1),
+            ("fsck:", &self.fsck_lines(), MOST_PRINTED),
             ("changed:", &changes, MOST_PRINTED),
-            ("output:", &self.output, MOST_OUTPUT_LINES),
+            ("output:", &self.output[quiet..], MOST_LINES),
             ("also:", &self.also, MOST_PRINTED),
         ];
         for (label, lines, most) in parts {
@@ -204,26 +222,4 @@ impl fmt::Display for Bug {
         }
         Ok(())
     }
-}
-
-/// The end of a driver's output, escaped. A sanitizer's report ends in a memory dump, so of that the start.
-pub fn last_words(output: &[u8]) -> Vec<String> {
-    let has = |line: &[u8], word: &[u8]| line.windows(word.len()).any(|window| window == word);
-    let mut lines: Vec<&[u8]> =
-        output.split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty()).collect();
-    if let Some(end) = lines.iter().rposition(|line| line.starts_with(b"SUMMARY: ")) {
-        lines.truncate(end + 1);
-    }
-    let report = lines.iter().rposition(|line| has(line, b"==ERROR: "));
-    let start = report.unwrap_or(lines.len().saturating_sub(MOST_OUTPUT_LINES));
-    let is_of_no_use = |line: &[u8]| {
-        report.is_some()
-            && ["libfuse", " __libc_start", " _start "]
-                .iter()
-                .any(|word| has(line, word.as_bytes()))
-    };
-    let shown = lines[start..].iter().filter(|line| !is_of_no_use(line)).take(MOST_OUTPUT_LINES);
-    shown
-        .map(|line| escape(&line[..line.len().min(LONGEST_LINE)]).replace(r"\x09", "    "))
-        .collect()
 }

@@ -2,9 +2,12 @@
 
 use std::fmt::{self, Write};
 
-use super::blocks::{BlockMap, Cell};
-use super::{Bug, Outcome, markup};
+use super::bug::Bug;
+use super::markup::markup;
+use super::outcome::Outcome;
 use crate::inspect::Use;
+use crate::text::count;
+use crate::trial::oracle::{BlockMap, Cell};
 
 const STYLE: &str = include_str!("page.css");
 
@@ -26,7 +29,7 @@ pub fn page(outcome: &Outcome) -> String {
 }
 
 fn write_page(out: &mut String, outcome: &Outcome) -> fmt::Result {
-    let heading = markup(&format!("{} in {}", outcome.verdict(), outcome.driver));
+    let heading = markup(&outcome.verdict());
     writeln!(out, "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">")?;
     writeln!(out, "<meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">")?;
     writeln!(
@@ -35,13 +38,22 @@ fn write_page(out: &mut String, outcome: &Outcome) -> fmt::Result {
     )?;
     writeln!(out, "<title>{heading}</title>\n<style>\n{STYLE}</style>\n<h1>{heading}</h1>")?;
     writeln!(out, "<p class=\"quiet\">{}</p>", markup(&outcome.effort()))?;
-    write_contents(out, &outcome.bugs)?;
-    if !outcome.direct_io_bugs.is_empty() {
+    outcome
+        .shortfall()
+        .iter()
+        .try_for_each(|line| writeln!(out, "<p><b>{}</b></p>", markup(line)))?;
+    write_contents(out, outcome.bugs())?;
+    if !outcome.direct_io_bugs().is_empty() {
         writeln!(
             out,
             "<p>These show only when the kernel's cache is bypassed, so ordinary use does not meet them:</p>"
         )?;
-        write_contents(out, &outcome.direct_io_bugs)?;
+        write_contents(out, outcome.direct_io_bugs())?;
+    }
+    for (heading, lines) in outcome.lists() {
+        writeln!(out, "<h3>{}</h3>\n<ul>", markup(heading))?;
+        lines.iter().try_for_each(|line| writeln!(out, "<li>{}</li>", markup(line)))?;
+        writeln!(out, "</ul>")?;
     }
     outcome.remarks().iter().try_for_each(|remark| writeln!(out, "<p>{}</p>", markup(remark)))?;
     outcome.all_bugs().try_for_each(|bug| write_bug(out, bug, &outcome.driver_word))?;
@@ -85,10 +97,12 @@ fn write_bug(out: &mut String, bug: &Bug, driver: &str) -> fmt::Result {
         bug.name,
         markup(driver)
     )?;
-    write_lines(out, "What fsck says", &bug.diagnosis())?;
-    write_changes(out, bug)?;
-    bug.map.iter().try_for_each(|map| write_map(out, map))?;
+    bug.caveat().iter().try_for_each(|caveat| writeln!(out, "<p>{caveat}</p>"))?;
+    write_lines(out, "The callbacks", bug.callbacks())?;
     write_lines(out, "The driver's output", bug.driver_output())?;
+    write_lines(out, "What fsck says", &bug.fsck_lines())?;
+    write_changes(out, bug)?;
+    bug.diagnosis.map.iter().try_for_each(|map| write_map(out, map))?;
     write_lines(out, "Probably the same bug", bug.also())?;
     writeln!(out, "</section>")
 }
@@ -96,7 +110,8 @@ fn write_bug(out: &mut String, bug: &Bug, driver: &str) -> fmt::Result {
 fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
     /// More than these are folded away.
     const MOST_OPEN: usize = 12;
-    if bug.map.is_none() {
+    const LONGEST_NUMBER: usize = 34;
+    if !bug.diagnosis.was_compared {
         return Ok(());
     }
     writeln!(out, "<h3>What the call changed</h3>")?;
@@ -113,9 +128,14 @@ fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
             let [name, before, after] =
                 [change.name(), &change.before().to_string(), &change.after().to_string()]
                     .map(markup);
+            // A number must stay on one line, and a name or a run of bytes cannot.
+            let [before, after] = [before, after].map(|value| match value.len() > LONGEST_NUMBER {
+                true => format!("<td class=\"long\">{value}</td>"),
+                false => format!("<td>{value}</td>"),
+            });
             writeln!(
                 out,
-                "<tr><td>{:#x}</td><td>{name}</td><td>{before}</td><td>{after}</td></tr>",
+                "<tr><td>{:#x}</td><td>{name}</td>{before}{after}</tr>",
                 change.offset()
             )?;
         }
@@ -131,7 +151,14 @@ fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
 }
 
 fn write_map(out: &mut String, map: &BlockMap) -> fmt::Result {
-    writeln!(out, "<h3>Blocks</h3>\n<div class=\"map\">")?;
+    writeln!(
+        out,
+        "<h3>Blocks</h3>\n<p class=\"quiet\">These are only the rows with a block that matters here."
+    )?;
+    if map.omitted_rows > 0 {
+        writeln!(out, "There is no room for {}.", count(map.omitted_rows as u64, "more such row"))?;
+    }
+    writeln!(out, "</p>\n<div class=\"map\">")?;
     for (before, after) in map.before.iter().zip(&map.after) {
         write!(out, "<div class=\"pair\">")?;
         write_row(out, "before", before)?;

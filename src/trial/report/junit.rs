@@ -1,76 +1,105 @@
 //! JUnit XML for graders: a failed test for each bug, and one that passed for each call without any.
+//! A run that was cut short has one more test, which says so.
 
-use std::fmt::{self, Write};
+use std::fmt::Write;
 
-use super::{Bug, Outcome, markup};
+use super::bug::Bug;
+use super::markup::markup;
+use super::notes::Completeness;
+use super::outcome::Outcome;
 use crate::format::Call;
 
-pub fn document(outcome: &Outcome) -> String {
-    let mut out = String::new();
-    let _ = write_document(&mut out, outcome);
-    out
+struct TestCase {
+    class: String,
+    name: String,
+    /// `failure`, `error` or `skipped`, with its message. None for a test that passed.
+    verdict: Option<(&'static str, String)>,
+    details: String,
 }
 
-fn write_document(out: &mut String, outcome: &Outcome) -> fmt::Result {
-    let has_bug = |call: &Call| outcome.bugs.iter().any(|bug| bug.call() == *call);
-    let sound: Vec<Call> = outcome.calls.iter().copied().filter(|call| !has_bug(call)).collect();
-    let is_skipped =
-        |call: &Call| outcome.not_implemented.contains(call) || outcome.untried.contains(call);
-    let skipped =
-        sound.iter().filter(|call| is_skipped(call)).count() + outcome.direct_io_bugs.len();
-    let tests = sound.len() + outcome.all_bugs().count();
-    let counts = format!(
-        "tests=\"{tests}\" failures=\"{}\" errors=\"0\" skipped=\"{skipped}\" time=\"{:.3}\"",
-        outcome.bugs.len(),
-        outcome.elapsed.as_secs_f64()
-    );
-    writeln!(
-        out,
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"trydriver\" {counts}>"
-    )?;
-    writeln!(out, "  <testsuite name=\"{}\" {counts}>", markup(&outcome.driver))?;
-    let mut case = |call: Call, name: &str, inside: String| {
-        writeln!(
-            out,
-            "    <testcase classname=\"{}.{call}\" name=\"{}\">{inside}</testcase>",
-            outcome.format.name(),
-            markup(name)
-        )
-    };
-    for call in sound {
-        let reason = if outcome.not_implemented.contains(&call) {
-            "not implemented"
-        } else {
-            "never seen to work"
+fn test_cases(outcome: &Outcome) -> Vec<TestCase> {
+    let has_edge_cases =
+        outcome.completeness != Completeness::Interrupted { has_edge_cases: false };
+    let of_call = |call: &Call| {
+        let reason = match call {
+            _ if outcome.not_implemented().contains(call) => Some("not implemented"),
+            _ if !has_edge_cases => Some("the run was cut short"),
+            _ if outcome.untried.contains(call) => Some("never seen to work"),
+            _ => None,
         };
-        case(
-            call,
-            call.name(),
-            if is_skipped(&call) {
-                format!("<skipped message=\"{reason}\"/>")
-            } else {
-                String::new()
-            },
-        )?;
+        let verdict = reason.map(|reason| ("skipped", reason.into()));
+        TestCase {
+            class: call.to_string(),
+            name: call.to_string(),
+            verdict,
+            details: String::new(),
+        }
+    };
+    let of_bug = |bug: &Bug, verdict| TestCase {
+        class: bug.call().to_string(),
+        name: bug.title().into(),
+        verdict: Some(verdict),
+        details: bug.to_string(),
+    };
+    let message = |bug: &Bug| format!("expected: {}; actual: {}", bug.expected(), bug.actual());
+    let sound =
+        outcome.calls().iter().filter(|call| outcome.bugs().iter().all(|bug| bug.call() != **call));
+    let shortfall = outcome.shortfall().map(|reason| TestCase {
+        class: "run".into(),
+        name: "the run is complete".into(),
+        verdict: Some((if has_edge_cases { "skipped" } else { "error" }, reason)),
+        details: String::new(),
+    });
+    let failed = outcome.bugs().iter().map(|bug| of_bug(bug, ("failure", message(bug))));
+    let direct = outcome
+        .direct_io_bugs()
+        .iter()
+        .map(|bug| of_bug(bug, ("skipped", "only with O_DIRECT".into())));
+    sound.map(of_call).chain(failed).chain(direct).chain(shortfall).collect()
+}
+
+pub fn document(outcome: &Outcome) -> String {
+    let cases = test_cases(outcome);
+    let count = |kind| {
+        cases
+            .iter()
+            .filter(|case| case.verdict.as_ref().is_some_and(|(own, _)| *own == kind))
+            .count()
+    };
+    let [failures, errors, skipped] = ["failure", "error", "skipped"].map(count);
+    let counts = format!(
+        "tests=\"{}\" failures=\"{failures}\" errors=\"{errors}\" skipped=\"{skipped}\" time=\"{:.3}\"",
+        cases.len(),
+        outcome.elapsed().as_secs_f64()
+    );
+    let mut out = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"trydriver\" {counts}>\n  \
+         <testsuite name=\"{}\" {counts}>\n    \
+         <properties><property name=\"complete\" value=\"{}\"/></properties>\n",
+        markup(&outcome.driver),
+        outcome.is_complete()
+    );
+    let type_name = outcome.type_name();
+    let format = type_name.split(':').next().unwrap_or_default();
+    for TestCase { class, name, verdict, details } in &cases {
+        let details = markup(details);
+        let inside = match verdict.as_ref().map(|(kind, message)| (*kind, markup(message))) {
+            None => String::new(),
+            Some(("failure", message)) => {
+                format!("<failure message=\"{message}\">{details}</failure>")
+            }
+            Some((kind, message)) if details.is_empty() => {
+                format!("<{kind} message=\"{message}\"/>")
+            }
+            Some((kind, message)) => {
+                format!("<{kind} message=\"{message}\"/><system-out>{details}</system-out>")
+            }
+        };
+        let name = markup(name);
+        let _ = writeln!(
+            out,
+            "    <testcase classname=\"{format}.{class}\" name=\"{name}\">{inside}</testcase>"
+        );
     }
-    let details = |bug: &Bug| markup(&bug.to_string());
-    for bug in &outcome.bugs {
-        let message = markup(&format!("expected: {}; actual: {}", bug.expected(), bug.actual()));
-        case(
-            bug.call(),
-            bug.title(),
-            format!("<failure message=\"{message}\">{}</failure>", details(bug)),
-        )?;
-    }
-    for bug in &outcome.direct_io_bugs {
-        case(
-            bug.call(),
-            bug.title(),
-            format!(
-                "<skipped message=\"only with O_DIRECT\"/><system-out>{}</system-out>",
-                details(bug)
-            ),
-        )?;
-    }
-    writeln!(out, "  </testsuite>\n</testsuites>")
+    out + "  </testsuite>\n</testsuites>\n"
 }

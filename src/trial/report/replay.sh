@@ -1,5 +1,6 @@
 # shellcheck shell=bash disable=SC2034,SC2154,SC2317 # what comes above sets the variables, and calls the functions
-# The rest is the same for every bug.
+# The rest is the same for every bug. The driver works in $scratch/work. Each command that succeeds
+# there is repeated in $scratch/model, a plain folder that shows what the driver should hold.
 
 export LC_ALL=C ASAN_OPTIONS=detect_leaks=0:print_legend=0:${ASAN_OPTIONS:-}
 group=
@@ -18,13 +19,24 @@ printable() { tr -c '[:print:]\n\t' '?'; }
 
 still_there() {
     finish_driver
-    printf 'The bug is still there: %s\n' "$1" | printable
-    if [[ -s output ]]; then
+    printf 'The bug is still there: %s\n' "${1:0:2000}" | printable
+    if [[ -s ../output ]]; then
         echo "The driver's last output:"
-        printable <output
+        printable <../output
     fi
     exit 1
 }
+
+another_way() { gone "the driver now refuses an earlier call, which is allowed"; }
+
+# Before coreutils 8.32, stat cannot skip the kernel's cache. That keeps an answer for a second.
+if ! command stat --cached=never / &>/dev/null; then
+    stat() {
+        if [[ $1 == --cached=never ]]; then shift && sleep 1.1; fi
+        command stat "$@"
+    }
+    export -f stat
+fi
 
 # Never by PATH alone: mkfs and fsck are also the names of the system's.
 chalkfs() {
@@ -33,7 +45,7 @@ chalkfs() {
     found=$(type -P trydriver)
     for folder in "${CHALKFS_PROGRAMS:-}" "$programs" "${found%/*}"; do
         [[ -x $folder/lsimg ]] || continue
-        if [[ -x $folder/$name.${format%%:*} ]]; then name+=.${format%%:*}; fi
+        if [[ -x $folder/$name.$format ]]; then name+=.$format; fi
         "$folder/$name" "$@"
         return
     done
@@ -42,17 +54,36 @@ chalkfs() {
 mkfs() { chalkfs mkfs --no-sync "$@" || give_up 2 "cannot make the image"; }
 rmimg() { chalkfs rmimg --no-sync "$@" || give_up 2 "cannot make the image"; }
 
-is_mounted() {
-    local point
-    while read -r _ point _; do
-        printf -v point %b "${point//\\/\\0}"
-        [[ $point != "$scratch/mnt" ]] || return 0
-    done </proc/self/mounts
-    return 1
+prepare() {
+    bash -c "$1" &>../said </dev/null || give_up 3 "the setup command fails: $(printable <../said)"
 }
 
+copy_image_to_model() {
+    chalkfs cpout -r "${fsck_options[0]}" "$image" / ../model/mnt || give_up 2 "cannot read the image"
+}
+
+# Prints the device number of the mount, such as 0:51, and fails if there is no mount.
+mount_device() {
+    local device point
+    while read -r _ _ device _ point _; do
+        [[ $point == */work/mnt ]] || continue
+        printf -v point %b "${point//\\/\\0}"
+        [[ $point != "$scratch/work/mnt" ]] || { echo "$device" && return; }
+    done </proc/self/mountinfo
+    return 1
+}
+is_mounted() { mount_device >/dev/null; }
+
 unmount() {
-    ! is_mounted || fusermount3 -u -z "$scratch/mnt" || fusermount -u -z "$scratch/mnt" || umount -l "$scratch/mnt"
+    local point=$scratch/work/mnt
+    ! is_mounted || fusermount3 -u -z "$point" || fusermount -u -z "$point" || umount -l "$point"
+} 2>/dev/null
+
+# A driver that waits on its own mount cannot die until the connection is aborted.
+abort_connection() {
+    local device
+    device=$(mount_device) || return 0
+    echo 1 >"/sys/fs/fuse/connections/${device#*:}/abort" || umount -c -i -f "$scratch/work/mnt"
 } 2>/dev/null
 
 # The driver and whatever it started, even in the background.
@@ -74,37 +105,44 @@ within() {
     shift
     until "$@"; do
         ((SECONDS <= end)) || return 1
-        sleep 0.01
+        sleep 0.005
     done
 }
 
 start_driver() {
-    local word words=()
+    local word words=() image_len=0
     for word in "${arguments[@]}"; do
-        word=${word//'{image}'/"$scratch/$image"}
-        words+=("${word//'{mount}'/"$scratch/mnt"}")
+        word=${word//'{image}'/"$PWD/$image"}
+        words+=("${word//'{mount}'/"$PWD/mnt"}")
     done
-    tail -c 4096 <pipe >output &
+    mkdir -p mnt
+    if ((${#input[@]})); then printf '%s\n' "${input[@]}"; fi >../input
+    if [[ -f $image ]]; then image_len=$(wc -c <"$image"); fi
+    tail -c 4096 <../pipe >../output &
     reader=$!
     set -m
-    (ulimit -c 0 -f 262144; TRYDRIVER_SCRATCH=$scratch exec "$driver" "${words[@]}") </dev/null &>pipe &
+    (
+        ulimit -c 0 -f $(((image_len + most_growth) / 1024))
+        TRYDRIVER_SCRATCH=$scratch exec "$driver" "${words[@]}"
+    ) <../input &>../pipe &
     group=$!
     set +m
     disown "$group"
     within $((3 * timeout)) is_up_or_gone
     is_mounted && return
-    ! $is_about_starting || still_there "the driver does not mount the image"
+    ! $is_about_starting || still_there "the driver does not mount"
     finish_driver
-    printable <output >&2
+    printable <../output >&2
     give_up 3 "the driver would not start"
 }
 
-# Only KILL ends a driver that hangs, and nothing else frees the command that waits for it.
+# Only KILL ends a driver that hangs.
 finish_driver() {
     [[ -n $group ]] || return 0
     local processes
     mapfile -t processes < <(its_processes)
     kill -KILL -- "-$group" "${processes[@]}" 2>/dev/null
+    abort_connection
     within "$timeout" is_gone
     unmount
     within 1 has_ended "$reader" || kill "$reader"
@@ -119,30 +157,36 @@ stop_driver() {
 }
 
 remount() {
+    echo "+ unmount, and start the driver again"
     stop_driver
     start_driver
 }
 
-# Succeeds if the command does. What it printed is then in $said.
+# Succeeds if the command does. What it printed is then in $said. An error that holds $never is the bug.
 attempt() {
-    local job status
+    local job status command=$1
     echo "+ $1"
-    (eval "$1") &>said &
+    # dd says how much the driver has counted as written.
+    [[ -z ${file:-} ]] || command=${command% status=none}
+    bash -ec "$command" &>../said &
     job=$!
     within "${patience:-$timeout}" has_ended "$job" || still_there "the driver does not answer"
     wait "$job"
     status=$?
-    said=$(head -c 65536 said)
+    said=$(head -c 65536 ../said)
     if [[ $said == *'Input/output error'* ]]; then sleep 0.2; fi
     if ! is_mounted || [[ $said == *'not connected'* || $said == *'connection abort'* ]]; then
         within 1 is_gone
         still_there "the driver has crashed"
     fi
+    [[ -z ${never:-} || $said != *"$never"* ]] || still_there "it fails: $said"
     return "$status"
 }
 
+in_model() { (cd ../model && bash -ec "${1//,direct/}") 2>&1; }
+
 succeeds() {
-    attempt "$1" && return
+    attempt "$1" && { in_model "$1" >/dev/null; return 0; }
     [[ $said != *'not implemented'* ]] || gone "this driver does not implement the call"
     still_there "it fails: $said"
 }
@@ -151,40 +195,107 @@ succeeds() {
 fails() {
     local message
     ! attempt "$1" || still_there "it succeeds"
-    (($# > 1)) || return 0
-    for message in "${@:2}" 'not implemented'; do [[ $said != *"$message"* ]] || return 0; done
-    still_there "it should fail with '$2', and says: $said"
+    for message in "${@:2}" 'not implemented'; do [[ $said != *"$message"* ]] || set -- "$1"; done
+    (($# == 1)) || still_there "it should fail with '$2', and says: $said"
+    adopt_partial "$1"
 }
 
-prints() {
-    succeeds "$1"
-    [[ $said == "$2" ]] || still_there "it should print '$2', and prints '$said'"
+may_fail() {
+    attempt "$1" && { in_model "$1" >/dev/null; return 0; }
+    adopt_partial "$1"
+    return 1
 }
 
-another_way() { gone "the driver now answers in another way, which is also allowed"; }
+# A refused write or truncate may have done its start, and must have done what it counted as written.
+adopt_partial() {
+    [[ -n ${file:-} ]] || return 0
+    local old new found same promised=0
+    if [[ $said =~ ([1-9][0-9]*)\ bytes?\ [^$'\n']*copied ]]; then
+        promised=${BASH_REMATCH[1]}
+        [[ $1 =~ seek=([0-9]+) ]] && promised=$((promised + BASH_REMATCH[1]))
+    fi
+    cp "../model/$file" ../old
+    in_model "$1" >/dev/null
+    if ((${#fsck_options[@]})); then
+        $writes_at_once || remount
+        chalkfs cpout "${fsck_options[0]}" "$image" "${file#mnt}" - >../found 2>/dev/null || cp ../old ../found
+    else
+        local refused=$file file='' never=''
+        attempt "stat --cached=never $refused >/dev/null; head -c 100M $refused >../found"
+        file=$refused
+    fi
+    old=$(wc -c <../old) new=$(wc -c <"../model/$file") found=$(wc -c <../found)
+    same=$found
+    [[ ! $(cmp -n "$found" ../found "../model/$file" 2>/dev/null) =~ differ:\ [a-z]+\ ([0-9]+) ]] || same=$((BASH_REMATCH[1] - 1))
+    truncate -s "$found" ../old
+    if ((found < old || found > old && found > new || same < promised)) || ! cmp -s -i "$same" ../found ../old; then
+        still_there "the call is refused, yet it leaves $file with the wrong size or content"
+    fi
+    cat ../found >"../model/$file"
+}
 
+without_ignored_names() {
+    local line name
+    while IFS= read -r line; do
+        for name in "${ignored_names[@]}"; do [[ $line != "$name" ]] || continue 2; done
+        [[ $line == .fuse_hidden* ]] || printf '%s\n' "$line"
+    done <<<"$1"
+}
+
+# The command has to print the same as in the model, or fail if it fails there.
+agrees() {
+    local right
+    if ! right=$(in_model "$1"); then
+        ! attempt "$1" || still_there "it should fail, and prints '$said'"
+        return
+    fi
+    attempt "$1" || [[ $said != *'not implemented'* ]] || gone "this driver does not implement the call"
+    if [[ $1 == ls* ]]; then said=$(without_ignored_names "$said") right=$(without_ignored_names "$right"); fi
+    [[ $said == "$right" ]] || still_there "it should print '${right:0:900}', and prints '$said'"
+}
+
+# One loss of room alone may be a directory that keeps its blocks.
+measure_room() {
+    attempt "$1"
+    [[ $said =~ ([0-9]+)$ ]] || still_there "it fails: $said"
+    rooms+=("${BASH_REMATCH[1]}")
+    ((${#rooms[@]} == 3)) || return 0
+    local first=${rooms[0]} second=${rooms[1]} third=${rooms[2]}
+    if ((third < second && second < first || first > 0 && second <= first / 2 && third <= first / 2)); then
+        still_there "there is room for $first, then for $second, and then for $third"
+    fi
+}
+
+# is_at_most FILE LENGTH
 is_at_most() {
-    (($(stat -c %s "$image") <= $1)) || still_there "the image file has grown past $1 bytes"
+    (($(wc -c <"$1") <= $2)) || still_there "the image file has grown past $2 bytes"
 }
 
 # Prints what is wrong with the image, when fsck is given these options.
 difference() {
     local line path digest
     local -A found=()
-    chalkfs fsck -l -d "$@" "$image" >listing 2>findings
-    (($? < 8)) || { cat findings && return; }
+    chalkfs fsck -l -d "$@" "$image" >../listing 2>../findings
+    (($? < 8)) || { cat ../findings && return; }
     while IFS= read -r line; do
         [[ $line =~ \ error\ \[([a-z-]+)\] && " $overlooked " != *" ${BASH_REMATCH[1]} "* ]] || continue
-        head -n 8 findings
+        head -n 8 ../findings
         return
-    done <<<"$(<findings)"
-    while IFS= read -r line; do found[/${line#*  /}]=${line:0:32}; done <listing
-    for line in "${wanted[@]}"; do
-        digest=${line%% *} path=${line#* }
-        case ${found[$path]+${found[$path]}:$digest} in
+    done <<<"$(<../findings)"
+    while IFS= read -r line; do found[/${line#*  /}]=${line:0:32}; done <../listing
+    for line in ../model/mnt/**; do
+        path=${line#../model/mnt} digest=any
+        [[ $path != / ]] || continue
+        if [[ -L $line ]]; then
+            digest=$(readlink -n "$line" | md5sum)
+        elif [[ -d $line ]]; then
+            path+=/
+        else
+            digest=$(md5sum <"$line")
+        fi
+        case ${found[$path]+${found[$path]}:${digest:0:32}} in
         '') echo "the image lacks $path" ;;
-        "${digest#not-}:not-"*) echo "$path has the same wrong content" ;;
-        "$digest:$digest" | *:any | *:not-*) ;;
+        "${digest:0:32}:"* | *:any) ;;
         *) echo "$path has the wrong size or content in the image" ;;
         esac
         unset 'found[$path]'
@@ -192,14 +303,18 @@ difference() {
     for path in "${!found[@]}"; do echo "the image has $path, and should not"; done
 }
 
-# Its input has a line for each entry: the MD5 of its content, or 'any', and its path.
-image_holds() {
-    local wanted wrong
-    mapfile -t wanted
+# The image has to be right with the first of fsck's options, or with a later one.
+image_agrees() {
+    local wrong option entries=(../model/mnt/*)
+    # A driver that chooses its own variant need not set it up before it stores something.
+    ((${#fsck_options[@]} == 1 || ${#entries[@]} > 0)) || return 0
     $writes_at_once || stop_driver
     for _ in mounted unmounted; do
-        wrong=$(difference --type "$layout")
-        if [[ -n $wrong ]] && ! { $is_layout_open && [[ -z $(difference) ]]; }; then still_there "$wrong"; fi
+        wrong=$(difference "${fsck_options[0]}")
+        for option in "${fsck_options[@]:1}"; do
+            [[ -z $wrong || -n $(difference ${option:+"$option"}) ]] || wrong=
+        done
+        [[ -z $wrong ]] || still_there "$wrong"
         stop_driver
     done
 }
@@ -208,7 +323,7 @@ has_mode() {
     local mode path
     while IFS=$'\t' read -r _ mode _ _ _ _ _ path _; do
         [[ $path != "$1" ]] || ((8#$mode == 8#$2)) || still_there "in the image, $1 has mode $mode"
-    done < <(chalkfs lsimg --type "$layout" "$image")
+    done < <(chalkfs lsimg "${fsck_options[0]}" "$image")
 }
 
 # Binary data that is no program. An empty file counts if $empty_counts.
@@ -236,6 +351,28 @@ image_in() {
     false
 }
 
+# Takes the user's arguments for the driver. It must never be given the user's own image.
+take_arguments() {
+    local word path has_image=false
+    empty_counts=true
+    if [[ $* == *'{image}'* ]]; then has_image=true; fi
+    if $has_format && { $has_image || [[ ${arguments[*]} != *'{image}'* ]]; }; then empty_counts=false; fi
+    arguments=()
+    for word in "$@"; do
+        if [[ $word == mnt ]]; then
+            word='{mount}'
+        elif ! path=$(image_in "$word"); then
+            [[ ! -f $word ]] || word=$(realpath -s -- "$word")
+        elif $has_format; then
+            ! $has_image || give_up 2 "$path looks like a second image, and the driver would change it; leave it out"
+            has_image=true word=${word%"$path"*}'{image}'${word##*"$path"}
+        else
+            word=${word%"$path"*}${path##*/}${word##*"$path"}
+        fi
+        arguments+=("$word")
+    done
+}
+
 clean_up() {
     finish_driver
     cd / && ! is_mounted && rm -rf "$scratch"
@@ -248,28 +385,21 @@ shift
 is_ours=false
 if [[ ${driver##*/} =~ ^mount(\.|$) && $(timeout -s KILL 5 "$driver" --help 2>&1 </dev/null) == "$own_help"* ]]; then
     is_ours=true
-    arguments=(-f --no-sync -t "$format" '{image}' '{mount}')
+    arguments=("${own_arguments[@]}")
 fi
-if (($# > 0)); then
-    has_image=false empty_counts=false
-    if [[ $* == *'{image}'* ]]; then has_image=true; elif [[ ${arguments[*]} == *'{image}'* ]]; then empty_counts=true; fi
-    arguments=()
-    for word in "$@"; do
-        # The driver must never be given the user's own image.
-        if path=$(image_in "$word"); then
-            ! $has_image || give_up 2 "$path looks like a second image, and the driver would change it; leave it out"
-            has_image=true word=${word%"$path"*}'{image}'${word##*"$path"}
-        elif [[ -f $word ]]; then
-            word=$(realpath -s -- "$word")
-        fi
-        arguments+=("$word")
-    done
-fi
+(($# == 0)) || take_arguments "$@"
 if [[ -n ${CHALKFS_PROGRAMS:-} ]]; then CHALKFS_PROGRAMS=$(realpath -- "$CHALKFS_PROGRAMS"); fi
 
 scratch=$(mktemp -d) && scratch=$(realpath "$scratch") || exit 2
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
-cd "$scratch" && mkdir mnt && mkfifo pipe || exit 2
-replay
+shopt -s globstar dotglob nullglob
+mkfifo "$scratch/pipe" || exit 2
+for ((try = 1; try <= tries; try++)); do
+    cd "$scratch" && ! is_mounted && rm -rf work model && mkdir -p work model/mnt && cd work || exit 2
+    rooms=()
+    replay
+    finish_driver
+done
+((tries == 1)) || gone "it did not show in $tries tries"
 gone

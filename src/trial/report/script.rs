@@ -1,56 +1,106 @@
 //! The bash script that shows whether one bug is still there.
+//!
+//! A fixed driver may rightly answer in another way than the one that was tried. So the script has
+//! a model of its own: a plain folder, in which it repeats each command that succeeds.
 
 use std::fmt::Write;
+use std::ops::Range;
 
-use super::shell::{self, digest, quote};
-use crate::format::{Call, FileType};
-use crate::inspect::Inspector;
-use crate::trial::cases::step::Step;
+use crate::trial::condition::Condition;
+use crate::trial::driver::command::{OWN_HELP, StartMode};
 use crate::trial::errno::errno_text;
-use crate::trial::model::{Obstacle, Tree};
-use crate::trial::play::bench::{Bench, Failure, Played};
-use crate::trial::play::command::OWN_HELP;
-use crate::trial::play::symptom::{Mismatch, Symptom};
-use crate::trial::play::verify::content_of;
+use crate::trial::model::Obstacle;
+use crate::trial::operation::Operation;
+use crate::trial::oracle::WriteTiming;
+use crate::trial::path::leaf;
+use crate::trial::runner::{Executed, Failure, Harness, Waiver};
+use crate::trial::search::Confirmed;
+use crate::trial::select::Selection;
+use crate::trial::shell::{self, quote};
+use crate::trial::symptom::Symptom;
 
 const COMMON_PART: &str = include_str!("replay.sh");
-/// A race is many calls in one command.
-const RACE_PATIENCE: u64 = 60;
+/// The seconds that a command of many calls may take.
+const LONG_PATIENCE: u64 = 120;
+const FLAKY_TRIES: u32 = 20;
 
 /// A script, but for the place of our programs.
 #[derive(Clone, Debug)]
 pub struct Script(String);
 
+/// The commands of a report, each with the operations that it stands for. The blamed operation is
+/// never folded into a loop.
+pub fn commands(confirmed: &Confirmed) -> Vec<(String, Range<usize>)> {
+    let Failure { executed, discrepancy, .. } = &confirmed.replay;
+    let command = |(at, one): (usize, &Executed)| {
+        shell::command(
+            &one.operation,
+            discrepancy.symptom.mismatch().filter(|_| at + 1 == executed.len()),
+        )
+    };
+    let all: Vec<String> = executed.iter().enumerate().map(command).collect();
+    let is_plain = |one: &&Executed| !one.was_refused && one.operation.is_change();
+    let foldable = executed[..confirmed.blamed].iter().take_while(is_plain).count();
+    let rest = (foldable..all.len()).map(|at| (all[at].clone(), at..at + 1));
+    shell::with_loops(&all[..foldable]).into_iter().chain(rest).collect()
+}
+
+fn array(words: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> String {
+    format!("({})", words.into_iter().map(quote).collect::<Vec<_>>().join(" "))
+}
+
 impl Script {
-    pub fn new(bench: &Bench, failure: &Failure, title: &str, after: Option<&Inspector>) -> Self {
-        let terms = &bench.terms;
-        let has_threads = failure.case.steps.iter().any(|step| matches!(step, Step::Race(_)));
-        let usual = terms.course.arguments.iter().map(quote);
-        let arguments: Vec<String> = match bench.launch.is_ours {
-            true => usual.collect(),
-            false => bench.launch.arguments(has_threads).map(quote).collect(),
-        };
+    pub fn new(selection: &Selection, confirmed: &Confirmed, title: &str) -> Self {
+        let Selection { harness, format, .. } = selection;
+        let Harness { launcher, requirements, oracle, .. } = harness;
+        let failure = &confirmed.replay;
+        let has_threads = failure.context.conditions.has(Condition::Threads);
+        let own = launcher.command.arguments(StartMode { has_threads, ..StartMode::default() });
+        let removed =
+            failure.model.removed_paths().filter(|path| failure.model.get(path).is_none());
+        let removed = removed.filter(|_| confirmed.workarounds.waives(Waiver::RemovedNames));
+        let existing = requirements.existing_names.iter().map(|name| String::from_utf8_lossy(name));
+        let ignored: Vec<String> =
+            existing.map(Into::into).chain(removed.map(|path| leaf(path).into())).collect();
         let overlooked: Vec<&str> =
             failure.overlooked.iter().map(|code| code.info().name).collect();
-        let settings = [
-            ("arguments", format!("({})", arguments.join(" "))),
-            ("format", quote(terms.format.to_string())),
-            ("layout", quote(terms.layout.unwrap_or(terms.format).to_string())),
-            ("image", terms.course.image_name.into()),
-            ("timeout", (bench.timeout.as_secs() + 1).to_string()),
+        let timing = oracle.as_ref().map(|oracle| oracle.write_timing());
+        let variables = [
+            ("arguments", selection.usual_arguments.map_or(array(own), array)),
+            ("own_arguments", array(&selection.own_arguments)),
+            ("input", array(&launcher.command.input)),
+            ("format", quote(format.map_or("lard", |format| format.name()))),
+            ("image", launcher.command.image_name.into()),
+            (
+                "has_format",
+                (oracle.is_some() || !failure.start.is_from_setup && format.is_some()).to_string(),
+            ),
+            (
+                "fsck_options",
+                format!(
+                    "({})",
+                    oracle.iter().flat_map(|one| one.fsck_options()).collect::<Vec<_>>().join(" ")
+                ),
+            ),
+            ("writes_at_once", (timing == Some(WriteTiming::AtOnce)).to_string()),
             ("overlooked", quote(overlooked.join(" "))),
-            ("writes_at_once", terms.course.writes_at_once.to_string()),
-            ("is_layout_open", terms.course.leaves_layout_open.to_string()),
-            ("is_about_starting", (failure.fault.symptom == Symptom::NoStart).to_string()),
+            ("ignored_names", array(ignored)),
+            ("timeout", (launcher.timeout.as_secs() + 1).to_string()),
+            ("most_growth", launcher.most_growth.to_string()),
+            ("tries", if confirmed.is_flaky { FLAKY_TRIES } else { 1 }.to_string()),
+            ("is_about_starting", (*failure.symptom() == Symptom::NoStart).to_string()),
             ("own_help", quote(OWN_HELP)),
         ];
         let mut text = format!(
             "#!/usr/bin/env bash\n# {title}\n#\n# usage: bash SCRIPT DRIVER [ARG]...\n\
              # It exits 1 while the bug is there, 0 once it is gone, and 2 or 3 if it cannot tell.\n\n\
-             replay() {{\n{}}}\n\n",
-            Body { bench, failure, after, text: String::new() }.write()
+             replay() {{\n"
         );
-        for (name, value) in settings {
+        for line in body(harness, confirmed) {
+            let _ = writeln!(text, "    {line}");
+        }
+        text.push_str("}\n\n");
+        for (name, value) in variables {
             let _ = writeln!(text, "{name}={value}");
         }
         Self(text)
@@ -61,123 +111,84 @@ impl Script {
     }
 }
 
-struct Body<'a> {
-    bench: &'a Bench,
-    failure: &'a Failure,
-    after: Option<&'a Inspector>,
-    text: String,
+fn body(harness: &Harness, confirmed: &Confirmed) -> Vec<String> {
+    let Failure { start, executed, model, .. } = &confirmed.replay;
+    let prepare = |line: &String| {
+        if start.is_from_setup { format!("prepare {}", quote(line)) } else { line.clone() }
+    };
+    let mut lines: Vec<String> = start.commands.iter().map(prepare).collect();
+    if let Some(ours) = &start.commands_for_our_mount {
+        let theirs =
+            if lines.is_empty() { String::new() } else { format!("else {}; ", lines.join("; ")) };
+        lines = vec![format!("if $is_ours; then {}; {theirs}fi", ours.join("; "))];
+    }
+    lines.extend((!start.model.is_empty()).then(|| "copy_image_to_model".into()));
+    lines.push("start_driver".into());
+    for (command, range) in commands(confirmed) {
+        let one = &executed[range.start];
+        if one.context.conditions.has(Condition::HardLinked)
+            && !matches!(one.operation, Operation::Stat(_))
+        {
+            let stat = shell::command(&Operation::Stat(one.operation.path().into()), None);
+            lines.push(format!("attempt {}", quote(stat)));
+        }
+        let is_long =
+            range.len() > 1 || is_many_calls(&one.operation, model.size(one.operation.path()));
+        let patience = if is_long { format!("patience={LONG_PATIENCE} ") } else { String::new() };
+        lines.push(patience + &call(confirmed, range.start, &quote(command)));
+    }
+    if let Some((name, most)) =
+        harness.image_limit(start).filter(|_| !confirmed.workarounds.waives(Waiver::ImageSize))
+    {
+        lines.push(format!("$is_ours || is_at_most {} {most}", quote(name)));
+    }
+    if harness.oracle.is_some() {
+        lines.push("image_agrees".into());
+        let modes = model.entries().filter_map(|(path, node)| Some((path, node.mode?)));
+        lines.extend(modes.map(|(path, mode)| format!("has_mode {} {mode:o}", quote(path))));
+    }
+    lines
 }
 
-impl Body<'_> {
-    fn line(&mut self, line: impl std::fmt::Display) {
-        let _ = writeln!(self.text, "    {line}");
-    }
+fn is_many_calls(operation: &Operation, size: u64) -> bool {
+    const LARGE: u64 = 100_000;
+    let moves_bytes = matches!(operation, Operation::Read { .. } | Operation::Write { .. });
+    matches!(operation, Operation::Race(_) | Operation::FillAndEmpty { .. })
+        || moves_bytes && operation.new_size(size).unwrap_or(size) > LARGE
+}
 
-    fn write(mut self) -> String {
-        let Failure { stage, played, .. } = self.failure;
-        for command in shell::setup(stage, &self.bench.terms) {
-            match stage.recipe.is_zeros {
-                true => self.line(format_args!(
-                    "if $is_ours; then {}; else {command}; fi",
-                    shell::mkfs(stage, &self.bench.terms)
-                )),
-                false => self.line(command),
-            }
+/// The line that makes one command, and judges its answer.
+fn call(confirmed: &Confirmed, index: usize, command: &str) -> String {
+    let failure = &confirmed.replay;
+    let Executed { operation, expectation, was_refused, .. } = &failure.executed[index];
+    let is_last = index + 1 == failure.executed.len();
+    let messages: String =
+        expectation.errnos.iter().map(|errno| format!(" {}", quote(errno_text(*errno)))).collect();
+    let may_be_partial =
+        operation.new_size(0).is_some() && expectation.obstacle != Some(Obstacle::PastTheEnd);
+    let file = if may_be_partial {
+        format!("file={} ", shell::mounted(operation.path()))
+    } else {
+        String::new()
+    };
+    let false_errno = match failure.symptom() {
+        Symptom::FalseSuccess(errno) | Symptom::Refused(errno) => Some(*errno),
+        Symptom::BadReturnValue => Some(rustix::io::Errno::RANGE),
+        _ => None,
+    };
+    let never = false_errno.filter(|_| is_last && expectation.may_fail && *was_refused);
+    let never = never.map_or(String::new(), |errno| format!("never={} ", quote(errno_text(errno))));
+    match operation {
+        Operation::Remount if failure.executed.len() == 1 && !failure.needs_remount() => ":".into(),
+        Operation::Remount => "remount".into(),
+        Operation::FillAndEmpty { .. } => format!("measure_room {command}"),
+        _ if operation.is_query() && !is_last => format!("attempt {command}"),
+        _ if operation.is_query() && messages.is_empty() => format!("{never}agrees {command}"),
+        _ if !expectation.may_succeed => format!("{file}{never}fails {command}{messages}"),
+        _ if !expectation.may_fail => format!("succeeds {command}"),
+        _ if index >= confirmed.blamed || *was_refused => {
+            format!("{file}{never}may_fail {command}")
         }
-        self.line("start_driver");
-        if let Some((last, earlier)) = played.split_last() {
-            earlier.iter().for_each(|played| self.earlier_call(played));
-            self.last_call(last);
-        }
-        self.text
-    }
-
-    /// A call whose answer is fixed.
-    fn plain_call(&mut self, Played { step, demand, tree, .. }: &Played) {
-        let command = quote(shell::command(step, tree));
-        let messages: String =
-            demand.allowed_errnos().map(|errno| format!(" {}", quote(errno_text(errno)))).collect();
-        let patience = if let Step::Race(_) = step {
-            format!("patience={RACE_PATIENCE} ")
-        } else {
-            String::new()
-        };
-        match shell::output(step, tree) {
-            _ if *step == Step::Remount => self.line("remount"),
-            _ if !demand.may_succeed => self.line(format_args!("fails {command}{messages}")),
-            Some(output) => self.line(format_args!("{patience}prints {command} {}", quote(output))),
-            None => self.line(format_args!("succeeds {command}")),
-        }
-    }
-
-    fn earlier_call(&mut self, played: &Played) {
-        if !(played.demand.may_succeed && played.demand.may_fail) {
-            return self.plain_call(played);
-        }
-        let otherwise = if played.was_refused { "&&" } else { "||" };
-        self.line(format_args!(
-            "attempt {} {otherwise} another_way",
-            quote(shell::command(&played.step, &played.tree))
-        ));
-    }
-
-    fn last_call(&mut self, played: &Played) {
-        let Played { step, demand, tree, .. } = played;
-        let succeeded = || {
-            let mut tree = tree.clone();
-            tree.apply(step);
-            tree
-        };
-        if demand.may_succeed && demand.may_fail {
-            self.line(format_args!("if attempt {}; then", quote(shell::command(step, tree))));
-            self.check_image(&succeeded(), None);
-            self.line("else");
-            self.check_image(tree, Some(played));
-            return self.line("fi");
-        }
-        self.plain_call(played);
-        match demand.may_succeed {
-            true => self.check_image(&succeeded(), None),
-            false => self.check_image(tree, Some(played)),
-        }
-    }
-
-    /// `refused` is the last call, if it has failed.
-    fn check_image(&mut self, tree: &Tree, refused: Option<&Played>) {
-        let terms = &self.bench.terms;
-        let Failure { played, fault, stage, .. } = self.failure;
-        let is_unwritten = terms.course.leaves_layout_open && tree.entries().next().is_none();
-        self.line(format_args!("is_at_most {}", self.bench.most_len(stage)));
-        if terms.layout.is_none() || is_unwritten {
-            return;
-        }
-        let earlier = played[..played.len() - 1].iter().filter(|played| played.was_refused);
-        let resizes = |played: &&Played| {
-            matches!(played.step.call(), Call::Truncate | Call::Write)
-                && played.demand.obstacle != Some(Obstacle::PastTheEnd)
-        };
-        let partial: Vec<&str> =
-            earlier.chain(refused).filter(resizes).map(|played| played.step.path()).collect();
-        let blames_content = matches!(fault.symptom, Symptom::WrongImage(mismatch) if mismatch != Mismatch::Bystander);
-        self.line("image_holds <<'END'");
-        for (path, node) in tree.entries() {
-            let wrong =
-                || self.after.filter(|_| blames_content).and_then(|image| content_of(image, path));
-            let _ = match node.body.kind() {
-                FileType::Directory => writeln!(self.text, "any {path}/"),
-                _ if !partial.iter().any(|partial| tree.is_same_node(partial, path)) => {
-                    writeln!(self.text, "{} {path}", digest(node.body.bytes()))
-                }
-                _ => writeln!(
-                    self.text,
-                    "{} {path}",
-                    wrong().map_or("any".into(), |wrong| format!("not-{}", digest(&wrong)))
-                ),
-            };
-        }
-        self.text.push_str("END\n");
-        for (path, mode) in tree.entries().filter_map(|(path, node)| Some((path, node.mode?))) {
-            self.line(format_args!("has_mode {} {mode:o}", quote(path)));
-        }
+        _ => format!("may_fail {command} || another_way"),
     }
 }

@@ -1,210 +1,256 @@
-//! The bugs found so far, and the calls that have gone well. Together they say what is new.
+//! The bugs found so far: what they explain, and how later runs get past them.
 
 use std::collections::BTreeMap;
 
-use foldhash::HashSet;
-
-use crate::finding::Code;
+use super::confirm::Confirmed;
+use super::isolate::Isolated;
+use super::merge::{Candidate, have_one_cause, is_spoiled_by};
+use super::passes::Passes;
 use crate::format::Call;
-use crate::trial::play::bench::{Failure, Memory, Occasion, Record};
-use crate::trial::play::circumstance::{Circumstance, Circumstances, Places};
-use crate::trial::play::snapshot::Snapshot;
-use crate::trial::play::symptom::Symptom;
+use crate::trial::condition::Condition::{self, *};
+use crate::trial::condition::Conditions;
+use crate::trial::runner::{Failure, Trigger, Waiver, Workarounds};
+use crate::trial::symptom::{Class, Mismatch, Symptom};
 
 /// A call that has answered so often that it is not implemented, and never worked, is left out.
 const REFUSALS_TO_GIVE_UP: u32 = 6;
 
-/// A failure that is as small as it would get, and has happened again.
-pub struct Found {
-    pub failure: Failure,
-    pub image: Option<Snapshot>,
-    /// Others that are taken to have the same cause.
-    pub variants: Vec<Failure>,
-    /// How it has shown, before shrinking too.
-    signs: Vec<(Occasion, Symptom)>,
+/// What holds for the plainest create, write or removal, so that no case can avoid it.
+const PLAIN: [Condition; 10] = [
+    FromEmpty,
+    Grows,
+    NewBlocks,
+    EmptyDisk,
+    EmptyDirectory,
+    OtherEntry,
+    OfFile,
+    OfDirectory,
+    InRoot,
+    InSubdirectory,
+];
+
+/// A failure with its trigger, which is worked out anew as more calls go well.
+#[derive(Clone)]
+pub struct Sign {
+    pub isolated: Isolated,
+    trigger: Trigger,
+    is_reliable: bool,
 }
 
-impl Found {
-    pub fn is_direct(&self) -> bool {
-        self.failure.case.steps.iter().any(|step| step.is_direct())
-    }
+pub struct KnownBug {
+    /// The failure that is reported.
+    pub main: Sign,
+    pub confirmed: Confirmed,
+    /// Others that are taken to have the same cause.
+    pub variants: Vec<Sign>,
 }
 
 #[derive(Default)]
 pub struct Known {
-    pub bugs: Vec<Found>,
-    passes: HashSet<Occasion>,
-    listed: Places,
-    searched: Places,
-    lacking: BTreeMap<Call, u32>,
-    /// Occasions on which a call has always failed.
-    traps: Vec<Occasion>,
-    pub runs: u64,
-    pub calls: u64,
+    has_oracle: bool,
+    pub bugs: Vec<KnownBug>,
+    /// Failures that would not happen again. Others like them are not looked into.
+    pub unconfirmed: Vec<Failure>,
+    pub passes: Passes,
+    /// How often each call has answered that it is not implemented.
+    pub absent: BTreeMap<Call, u32>,
 }
 
-/// Calls that a driver is likely to serve with the same code.
-pub(super) fn family(call: Call) -> Call {
-    match call {
-        Call::Mkdir | Call::Symlink | Call::Link | Call::Rename => Call::Create,
-        Call::Truncate => Call::Write,
-        Call::Rmdir => Call::Unlink,
-        Call::Readdir => Call::Stat,
-        other => other,
+/// The check to leave out, for a bug that cannot be avoided and does no further harm.
+fn waiver_for(isolated: &Isolated) -> Option<Waiver> {
+    let failure = &isolated.failure;
+    let call = failure.context.call;
+    if *failure.symptom() == Symptom::ImageGrows && failure.start.most_image_len.is_none() {
+        return Some(Waiver::ImageSize).filter(|_| failure.context.obstacle.is_some());
+    } else if failure.context.obstacle.is_some()
+        || !Conditions::of(PLAIN).includes(failure.context.conditions)
+    {
+        return None;
+    }
+    let is_needed = matches!(call, Call::Create | Call::Mkdir | Call::Write);
+    match (failure.check.as_ref()?.call(), failure.symptom().mismatch()) {
+        (_, Some(Mismatch::Extra | Mismatch::Names))
+            if matches!(call, Call::Unlink | Call::Rmdir) =>
+        {
+            Some(Waiver::RemovedNames)
+        }
+        (Call::Stat, Some(Mismatch::TooLong | Mismatch::TooShort)) if is_needed => {
+            Some(Waiver::Sizes)
+        }
+        _ if *failure.symptom() == Symptom::OtherFileChanged => None,
+        (Call::Readdir, _) if is_needed => Some(Waiver::Listings),
+        (Call::Read, _) if is_needed => Some(Waiver::Contents),
+        _ => None,
     }
 }
 
-/// What only some ways of calling meet must not be merged with what all do.
-pub(super) fn reach(occasion: &Occasion) -> Circumstances {
-    occasion
-        .circumstances
-        .shared_with(Circumstances::of(&[Circumstance::Threads, Circumstance::Direct]))
+impl Sign {
+    /// Whether runs can go on past it, so that it explains only failures like itself.
+    fn is_tolerated(&self) -> bool {
+        self.isolated.failure.symptom().is_harmless() || waiver_for(&self.isolated).is_some()
+    }
+
+    fn candidate(&self) -> Candidate<'_> {
+        let is_decisive = self.is_reliable && !self.is_tolerated();
+        Candidate { isolated: &self.isolated, trigger: self.trigger, is_decisive }
+    }
+
+    /// Whether a failure is so like this one that it need not be shrunk.
+    fn explains(&self, failure: &Failure) -> bool {
+        let symptoms = &self.isolated.symptoms;
+        let is_decisive = self.candidate().is_decisive;
+        if is_decisive && self.trigger.call.is_none() {
+            return is_spoiled_by(&self.trigger, failure);
+        }
+        let is_alike = symptoms.contains(failure.symptom())
+            || is_decisive && symptoms.iter().any(|one| one.class() == failure.symptom().class());
+        is_alike && failure.contexts().any(|context| self.trigger.matches(&context))
+    }
+}
+
+impl KnownBug {
+    fn signs(&self) -> impl Iterator<Item = &Sign> {
+        [&self.main].into_iter().chain(&self.variants)
+    }
+
+    fn has_cause_of(&self, sign: &Sign) -> bool {
+        self.signs().any(|own| have_one_cause(own.candidate(), sign.candidate()))
+    }
+
+    pub fn is_direct(&self) -> bool {
+        self.main.isolated.failure.executed.iter().any(|one| one.operation.is_direct())
+    }
 }
 
 impl Known {
-    pub fn note(&mut self, record: &Record) {
-        self.runs += u64::from(record.calls > 0);
-        self.calls += record.calls;
-        self.passes.extend(&record.passes);
-        self.listed |= record.listed;
-        self.searched |= record.searched;
-        for call in &record.lacking {
-            *self.lacking.entry(*call).or_default() += 1;
+    pub fn new(has_oracle: bool) -> Self {
+        Self { has_oracle, ..Self::default() }
+    }
+
+    fn signs(&self) -> impl Iterator<Item = &Sign> {
+        self.bugs.iter().flat_map(KnownBug::signs)
+    }
+
+    fn sign(&self, isolated: Isolated) -> Sign {
+        let (trigger, is_reliable) = isolated.trigger(&self.passes, self.has_oracle);
+        Sign { isolated, trigger, is_reliable }
+    }
+
+    /// Narrows the triggers that calls which went well have refuted.
+    pub fn update_triggers(&mut self) {
+        let signs = self
+            .bugs
+            .iter_mut()
+            .flat_map(|bug| [&mut bug.main].into_iter().chain(&mut bug.variants));
+        for sign in signs.filter(|sign| sign.is_reliable && self.passes.refute(&sign.trigger)) {
+            (sign.trigger, sign.is_reliable) = sign.isolated.trigger(&self.passes, self.has_oracle);
         }
-    }
-
-    pub fn has_worked(&self, call: Call) -> bool {
-        self.passes.iter().any(|pass| pass.call == call && pass.obstacle.is_none())
-    }
-
-    pub fn has_given_up_on(&self, call: Call) -> bool {
-        self.lacking.get(&call).is_some_and(|times| *times >= REFUSALS_TO_GIVE_UP)
-            && !self.has_worked(call)
-    }
-
-    /// The calls that have ever answered that they are not implemented.
-    pub fn lacking(&self) -> impl Iterator<Item = Call> {
-        self.lacking.keys().copied()
-    }
-
-    /// Whether no call has gone well on such an occasion.
-    pub fn always_fails(&self, occasion: &Occasion) -> bool {
-        !self.passes.iter().any(|pass| occasion.covers(pass))
-    }
-
-    /// Passes may have refuted a trap, so they are worked out anew before each batch of runs.
-    pub fn set_traps(&mut self) {
-        let mut traps = Vec::new();
-        for bug in &self.bugs {
-            let mut own: Vec<Occasion> = Vec::new();
-            for (sign, _) in bug.signs.iter().filter(|(sign, _)| self.always_fails(sign)) {
-                let widened = |trap: &Occasion| Occasion {
-                    circumstances: trap.circumstances.shared_with(sign.circumstances),
-                    ..*trap
-                };
-                let fits = |trap: &&mut Occasion| {
-                    widened(trap).covers(sign) && self.always_fails(&widened(trap))
-                };
-                match own.iter_mut().find(fits) {
-                    Some(trap) => *trap = widened(trap),
-                    None => own.push(*sign),
-                }
-            }
-            if !is_harmless(&bug.failure.fault.symptom) {
-                traps.extend(own);
-            }
-        }
-        self.traps = traps;
-    }
-
-    /// The bug that a failure is one more sign of.
-    fn explanation(&self, failure: &Failure) -> Option<usize> {
-        let occasion = failure.occasion();
-        let symptom = &failure.fault.symptom;
-        let is_alike = |(known, known_symptom): &(Occasion, Symptom)| {
-            let is_same_call = (known.call, known.obstacle) == (occasion.call, occasion.obstacle);
-            let is_special_case = known.covers(&occasion)
-                && known_symptom.class() == symptom.class()
-                && self.always_fails(known);
-            let is_same_branch = is_same_call && occasion.obstacle.is_some();
-            occasion.circumstances.includes(reach(known))
-                && (is_special_case || is_same_branch || is_same_call && known_symptom == symptom)
-        };
-        self.bugs
-            .iter()
-            .position(|bug| bug.signs.iter().any(is_alike))
-            .filter(|_| !failure.is_vague)
     }
 
     pub fn explains(&self, failure: &Failure) -> bool {
-        self.explanation(failure).is_some()
+        let is_same = |other: &Failure| {
+            (other.context, other.symptom()) == (failure.context, failure.symptom())
+        };
+        self.signs().any(|sign| sign.explains(failure)) || self.unconfirmed.iter().any(is_same)
     }
 
-    /// Returns whether a known bug accounts for it. `first` is how it looked before it was shrunk.
-    pub fn absorb(&mut self, failure: &Failure, first: &Failure) -> bool {
-        let Some(index) = self.explanation(failure) else { return false };
-        for sign in signs(failure, first) {
-            if !self.bugs[index].signs.contains(&sign) {
-                self.bugs[index].signs.push(sign);
+    /// Adds a failure to the bug that has its cause, or gives it back.
+    pub fn add_variant(&mut self, isolated: Isolated) -> Option<Isolated> {
+        let sign = self.sign(isolated);
+        let Some(bug) = self.bugs.iter_mut().find(|bug| bug.has_cause_of(&sign)) else {
+            return Some(sign.isolated);
+        };
+        bug.variants.push(sign);
+        None
+    }
+
+    pub fn add_bug(&mut self, isolated: Isolated, confirmed: Confirmed) {
+        self.bugs.push(KnownBug { main: self.sign(isolated), confirmed, variants: Vec::new() });
+    }
+
+    /// Takes out the variants that were merged by a trigger which has since been refuted.
+    pub fn take_strays(&mut self) -> Vec<Isolated> {
+        let mut strays = Vec::new();
+        for bug in &mut self.bugs {
+            for sign in std::mem::take(&mut bug.variants) {
+                if bug.has_cause_of(&sign) {
+                    bug.variants.push(sign)
+                } else {
+                    strays.push(sign.isolated)
+                }
             }
         }
-        true
+        strays
     }
 
-    pub fn add(&mut self, failure: Failure, image: Option<Snapshot>, first: &Failure) {
-        self.bugs.push(Found {
-            signs: signs(&failure, first),
-            failure,
-            image,
-            variants: Vec::new(),
-        });
+    /// Joins the bugs that a later variant has shown to be one.
+    pub fn merge(&mut self) {
+        for bug in std::mem::take(&mut self.bugs) {
+            let is_the_same =
+                |earlier: &&mut KnownBug| bug.signs().any(|sign| earlier.has_cause_of(sign));
+            match self.bugs.iter_mut().find(is_the_same) {
+                Some(earlier) => {
+                    earlier.variants.extend([bug.main].into_iter().chain(bug.variants))
+                }
+                None => self.bugs.push(bug),
+            }
+        }
     }
 
-    pub fn has_bug_in(&self, call: Call) -> bool {
-        self.bugs.iter().any(|bug| family(bug.failure.occasion().call) == family(call))
+    pub fn has_given_up_on(&self, call: Call) -> bool {
+        self.absent.get(&call).is_some_and(|times| *times >= REFUSALS_TO_GIVE_UP)
+            && !self.passes.has_worked(call)
     }
 
-    /// The first block of a directory on a failure's path, if no call has gone well in one there.
-    pub fn fatal_place(&self, failure: &Failure) -> Option<u32> {
-        /// With fewer places shown to be sound, the place is not what matters.
-        const FEWEST_SOUND: u32 = 8;
-        let sound =
-            if failure.occasion().call == Call::Readdir { self.listed } else { self.searched };
-        let suspects = failure.blamed().places & !sound;
-        (suspects != 0 && sound.count_ones() >= FEWEST_SOUND).then(|| suspects.trailing_zeros())
+    pub fn workarounds(&self) -> Workarounds {
+        let mut all = Workarounds::default();
+        for sign in self.signs() {
+            let failure = &sign.isolated.failure;
+            let (context, symptom) = (failure.context, failure.symptom());
+            all.waivers.extend(waiver_for(&sign.isolated));
+            if let Symptom::Damage(codes) = symptom
+                && symptom.is_harmless()
+                && context.obstacle.is_none()
+            {
+                all.tolerated.extend(codes.iter().map(|code| (context.call, *code)));
+            }
+            if *symptom == Symptom::Hang {
+                all.hanging.push(failure.showing_call());
+            }
+            if sign.candidate().is_decisive {
+                all.avoided.push(sign.trigger);
+                // Without an oracle, an edge case makes its own fixture, and would seldom get past these.
+                let is_costly = sign.trigger.call.is_none() || symptom.class() == Class::Death;
+                if *symptom == Symptom::Hang || is_costly && !self.has_oracle {
+                    all.always_avoided.push(sign.trigger);
+                }
+            }
+        }
+        all.absent =
+            self.absent.keys().copied().filter(|call| self.has_given_up_on(*call)).collect();
+        all
     }
 }
 
-fn signs(failure: &Failure, first: &Failure) -> Vec<(Occasion, Symptom)> {
-    // A failure that shrank to another call says little about the call that it began as.
-    let is_telling =
-        |seen: &&Failure| !seen.is_vague && seen.occasion().call == failure.occasion().call;
-    let sign = |seen: &Failure| (seen.occasion(), seen.fault.symptom.clone());
-    [failure].into_iter().chain(Some(first).filter(is_telling)).map(sign).collect()
-}
+#[cfg(test)]
+mod tests {
+    use super::super::testing::isolated;
+    use super::*;
+    use crate::trial::operation::Operation;
 
-/// Damage that misleads no later call, so that there is no need to steer round it.
-pub(super) fn is_harmless(symptom: &Symptom) -> bool {
-    let is_harmless = |code: &Code| {
-        code.is_safe_to_write_over()
-            || matches!(code, Code::BadDots | Code::DirtySlot | Code::LinkCountLow)
-    };
-    matches!(symptom, Symptom::Damage(codes) if codes.iter().all(is_harmless))
-}
-
-impl Memory for Known {
-    fn avoids(&self, occasion: &Occasion) -> bool {
-        self.traps.iter().any(|trap| trap.covers(occasion)) || self.has_given_up_on(occasion.call)
+    fn seen_by_stat(call: Call, conditions: &[Condition], mismatch: Mismatch) -> Isolated {
+        let mut isolated = isolated(call, None, conditions, Symptom::WrongAnswer(mismatch));
+        isolated.failure.check = Some(Operation::Stat("/f".into()));
+        isolated
     }
 
-    fn tolerates(&self, call: Call, code: Code) -> bool {
-        self.bugs.iter().map(|bug| &bug.failure).any(|failure| {
-            let symptom = &failure.fault.symptom;
-            let Occasion { call: known, obstacle, .. } = failure.occasion();
-            known == call
-                && obstacle.is_none()
-                && is_harmless(symptom)
-                && matches!(symptom, Symptom::Damage(codes) if codes.contains(&code))
-        })
+    #[test]
+    fn only_a_bug_that_no_case_can_avoid_is_waived() {
+        let waiver =
+            |call, conditions, mismatch| waiver_for(&seen_by_stat(call, conditions, mismatch));
+        assert_eq!(waiver(Call::Create, &[], Mismatch::TooLong), Some(Waiver::Sizes));
+        assert_eq!(waiver(Call::Unlink, &[], Mismatch::Extra), Some(Waiver::RemovedNames));
+        assert_eq!(waiver(Call::Write, &[Overwrites], Mismatch::TooLong), None);
+        assert_eq!(waiver(Call::Truncate, &[], Mismatch::TooLong), None);
     }
 }

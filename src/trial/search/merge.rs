@@ -1,178 +1,235 @@
-//! Deciding, once all is known, what each failure depends on and which have one cause.
+//! Deciding whether two shrunk failures have one cause.
+//!
+//! From outside a driver this is a judgement. Each rule below has a test, with the kind of bug
+//! that needs it.
 
-use super::known::{Found, Known, family, is_harmless, reach};
+use super::isolate::Isolated;
 use crate::format::Call;
-use crate::trial::model::Obstacle;
-use crate::trial::play::bench::{Failure, Occasion};
-use crate::trial::play::circumstance::Circumstance::{self, *};
-use crate::trial::play::circumstance::Circumstances;
-use crate::trial::play::symptom::{Class, Symptom, crash_site};
+use crate::trial::condition::Condition::{self, *};
+use crate::trial::condition::Conditions;
+use crate::trial::driver::output::crash_site;
+use crate::trial::runner::{Failure, Trigger};
+use crate::trial::symptom::{Mismatch, Symptom};
 
-/// A failure's circumstances, less those that come with its obstacle or with scattering.
-fn own_circumstances(failure: &Failure) -> Circumstances {
-    let Occasion { obstacle, mut circumstances, .. } = failure.occasion();
-    let scene = &failure.case.scene;
-    circumstances.set(ShortImage, scene.is_short);
-    if scene.scatter.is_some() && (circumstances.has(Scattered) || circumstances.has(Fragmented)) {
-        circumstances = circumstances.without(&[LateSlot, LastSlot, AfterHole]);
-    }
-    circumstances.without(match obstacle {
-        Some(Obstacle::NameTooLong) => &[LongestName, OddName],
-        Some(Obstacle::DirectoryFull) => &[LateSlot, LastSlot],
-        _ => &[],
-    })
+/// A failure, with its trigger as the passes so far make it.
+#[derive(Clone, Copy)]
+pub struct Candidate<'a> {
+    pub isolated: &'a Isolated,
+    pub trigger: Trigger,
+    /// The trigger has always led to a failure, and that failure hides or spoils what comes after.
+    pub is_decisive: bool,
 }
 
-fn is_tight(failure: &Failure) -> bool {
-    let occasion = failure.occasion();
-    occasion.obstacle == Some(Obstacle::NoRoom) || occasion.circumstances.has(LastBlocks)
-}
-
-impl Known {
-    /// Joins each bug with the first that seems to have its cause.
-    pub fn merge(&mut self) {
-        let mut merged: Vec<Found> = Vec::new();
-        for bug in std::mem::take(&mut self.bugs) {
-            let has_its_cause = |earlier: &&mut Found| {
-                let mut failures = [&earlier.failure].into_iter().chain(&earlier.variants);
-                failures.any(|failure| self.have_one_cause(failure, &bug.failure))
-            };
-            let Some(earlier) = merged.iter_mut().find(has_its_cause) else {
-                merged.push(bug);
-                continue;
-            };
-            // A later failure is reported if it shows that the earlier one's obstacle is beside the point.
-            let is_plainer = bug.failure.occasion().obstacle.is_none()
-                && !is_tight(&bug.failure)
-                && earlier.failure.occasion().obstacle.is_some();
-            let mut other = if is_plainer { std::mem::replace(earlier, bug) } else { bug };
-            earlier.variants.push(other.failure);
-            earlier.variants.append(&mut other.variants);
-        }
-        self.bugs = merged;
+impl Candidate<'_> {
+    fn symptom(&self) -> &Symptom {
+        self.isolated.failure.symptom()
     }
 
-    fn fails_on(&self, failure: &Failure, circumstances: Circumstances) -> bool {
-        self.always_fails(&Occasion { circumstances, ..failure.occasion() })
+    fn family(&self) -> Call {
+        family(self.isolated.failure.context.call)
     }
 
-    /// The fewest of a failure's circumstances under which its call has never gone well.
-    fn trigger(&self, failure: &Failure) -> Option<Vec<Circumstance>> {
-        let all: Vec<Circumstance> = own_circumstances(failure).each().collect();
-        let singles = all.iter().map(|one| vec![*one]);
-        let pairs = (0..all.len()).flat_map(|last| (0..last).map(move |first| [first, last]));
-        let pairs = pairs.map(|pair| pair.map(|at| all[at]).to_vec());
-        let mut choices = [Vec::new()].into_iter().chain(singles).chain(pairs);
-        choices.find(|choice| self.fails_on(failure, Circumstances::of(choice)))
-    }
-
-    /// The circumstances that are worth naming in a title.
-    pub fn telling(&self, failure: &Failure) -> Vec<Circumstance> {
-        let occasion = failure.occasion();
-        let unusual = own_circumstances(failure).unusual();
-        let trigger = self.trigger(failure).filter(|_| self.fatal_place(failure).is_none());
-        let mut telling = trigger.unwrap_or_else(|| unusual.each().take(2).collect());
-        if occasion.obstacle.is_some() {
-            // Each obstacle is met too seldom for more to be trusted.
-            telling.retain(|one| {
-                unusual.has(*one) && *one != LongPath || matches!(one, InRoot | InSubdirectory)
-            });
-        }
-        telling.extend(reach(&occasion).each());
-        Circumstances::of(&telling).each().collect()
-    }
-
-    fn have_one_cause(&self, one: &Failure, other: &Failure) -> bool {
-        let [first, second] = [one, other].map(Failure::occasion);
-        let place = self.fatal_place(one);
-        reach(&first) == reach(&second)
-            && (place.is_some() && place == self.fatal_place(other)
-                || die_alike(one, other)
-                || self.accounts_for(one, other)
-                || self.accounts_for(other, one)
-                || go_astray_alike(one, other)
-                || match first.call == second.call {
-                    true => self.are_alike_in_one_call(one, other),
-                    false => self.are_alike_in_two_calls(one, other),
-                })
-    }
-
-    /// Whether the second failure has all that it takes to set off the first.
-    fn accounts_for(&self, general: &Failure, special: &Failure) -> bool {
-        let [wide, narrow] = [general, special].map(Failure::occasion);
-        let symptom = &general.fault.symptom;
-        let Some(trigger) = self.trigger(general) else { return false };
-        let is_same_way = match *symptom == special.fault.symptom {
-            true => narrow.obstacle.is_none() || symptom.class() == Class::Death,
-            false => narrow.obstacle.is_none() && !trigger.is_empty() && !is_harmless(symptom),
-        };
-        (wide.call, wide.obstacle) == (narrow.call, None)
-            && own_circumstances(special).includes(Circumstances::of(&trigger))
-            && own_circumstances(general).unusual().includes(own_circumstances(special).unusual())
-            && is_same_way
-    }
-
-    fn are_alike_in_one_call(&self, one: &Failure, other: &Failure) -> bool {
-        let [first, second] = [one, other].map(Failure::occasion);
-        let is_same_symptom = one.fault.symptom == other.fault.symptom;
-        if first.obstacle != second.obstacle {
-            let is_grave =
-                matches!(one.fault.symptom, Symptom::Damage(_)) && !is_harmless(&one.fault.symptom);
-            let tight = [one, other].into_iter().filter(|failure| is_tight(failure)).count();
-            return is_same_symptom && tight >= if is_grave { 1 } else { 2 };
-        }
-        let class = one.fault.symptom.class();
-        // A call that never works can be wrong in several ways at once.
-        let is_too_common = self.fails_on(one, Circumstances::default()) && class != Class::Death;
-        let is_same_branch = first.circumstances == second.circumstances
-            || first.circumstances.branch() == second.circumstances.branch()
-                && first.circumstances.unusual() != Circumstances::default();
-        is_same_symptom
-            || is_same_branch && !is_too_common
-            || class == other.fault.symptom.class()
-                && self.fails_on(one, first.circumstances.shared_with(second.circumstances))
-    }
-
-    fn are_alike_in_two_calls(&self, one: &Failure, other: &Failure) -> bool {
-        let [first, second] = [one, other].map(Failure::occasion);
-        if family(first.call) != family(second.call) {
-            return false;
-        }
-        let is_same_image = one.case.scene == other.case.scene;
-        if family(first.call) == Call::Stat {
-            return is_same_image && one.case.scene.items.len() > 1;
-        }
-        let has_same_trigger = || {
-            let [own, others] = [one, other].map(|failure| self.telling(failure));
-            !own.is_empty() && own.first() == others.first()
-        };
-        let is_same_symptom = match (&one.fault.symptom, &other.fault.symptom) {
-            (Symptom::Damage(own), Symptom::Damage(others)) => own.first() == others.first(),
-            (own, others) => own == others,
-        };
-        is_same_symptom
-            && first.obstacle == second.obstacle
-            && (first.obstacle.is_some()
-                || is_same_image && one.case.scene.items.len() > 1
-                || has_same_trigger())
+    /// The rarest of its unusual conditions. The traces that a removal leaves count as one.
+    fn main_condition(&self) -> Option<Condition> {
+        let unusual =
+            self.isolated.named.filter(|one| one.is_unusual() && !one.is_mode() && one != InTurns);
+        unusual.iter().next().map(|one| match one {
+            WasShrunk | FreedBlocks | AfterFreeSlot | ReusedName => AfterRemoval,
+            other => other,
+        })
     }
 }
 
-fn die_alike(one: &Failure, other: &Failure) -> bool {
-    let site = crash_site(&one.output);
-    matches!(one.fault.symptom, Symptom::Crash(..))
-        && one.fault.symptom == other.fault.symptom
-        && family(one.occasion().call) == family(other.occasion().call)
-        && !site.is_empty()
-        && site == crash_site(&other.output)
+/// Calls that a driver is likely to serve with the same code.
+fn family(call: Call) -> Call {
+    match call {
+        Call::Mkdir | Call::Symlink | Call::Link | Call::Rename => Call::Create,
+        Call::Truncate => Call::Write,
+        Call::Rmdir => Call::Unlink,
+        Call::Readdir => Call::Stat,
+        other => other,
+    }
+}
+
+pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
+    let modes = |of: Candidate| of.isolated.named.filter(|one| matches!(one, Threads | Direct));
+    modes(one) == modes(other)
+        && (sets_off(one, other)
+            || sets_off(other, one)
+            || look_alike(one, other)
+            || meet_one_obstacle(one, other)
+            || share_a_kind_of_name(one, other)
+            || is_about_zero_bytes(one, other)
+            || crash_at_one_line(one, other))
+}
+
+/// The second failure does what is known to go wrong.
+fn sets_off(known: Candidate, other: Candidate) -> bool {
+    let failure = &other.isolated.failure;
+    known.is_decisive
+        && match known.trigger.call {
+            Some(_) => known.trigger.matches(&failure.context),
+            None => is_spoiled_by(&known.trigger, failure),
+        }
+}
+
+/// For a trigger that any call can meet, an earlier operation counts too: an overrun may show only
+/// in a later, innocent call. But a block that was not cleared is a bug of its own.
+pub fn is_spoiled_by(trigger: &Trigger, failure: &Failure) -> bool {
+    let earlier = failure.executed.iter().map(|one| one.context);
+    let is_uncleared = failure.symptom().mismatch() == Some(Mismatch::OldBytes);
+    !(is_uncleared && trigger.conditions.has(FreedBlocks))
+        && earlier.chain([failure.context]).any(|context| trigger.matches(&context))
+}
+
+/// Calls of one family go wrong in the same way, and nothing unusual tells them apart.
+fn look_alike(one: Candidate, other: Candidate) -> bool {
+    let is_same_symptom = match (one.symptom(), other.symptom()) {
+        (Symptom::Damage(own), Symptom::Damage(others)) => own.first() == others.first(),
+        (own, others) => own == others,
+    };
+    // Bytes that were never cleared show after any kind of removal, and after none.
+    let is_uncleared = one.symptom().mismatch() == Some(Mismatch::OldBytes);
+    let context = |of: Candidate| of.isolated.failure.context;
+    is_same_symptom
+        && one.family() == other.family()
+        && context(one).obstacle == context(other).obstacle
+        && one.isolated.named.has(ThenRemount) == other.isolated.named.has(ThenRemount)
+        && (is_uncleared || one.main_condition() == other.main_condition())
+}
+
+/// One call lacks the check for an obstacle, and what follows from that varies.
+fn meet_one_obstacle(one: Candidate, other: Candidate) -> bool {
+    let [own, others] = [one, other].map(|of| of.isolated.failure.context);
+    own.obstacle.is_some() && (own.call, own.obstacle) == (others.call, others.obstacle)
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
-fn go_astray_alike(one: &Failure, other: &Failure) -> bool {
-    let calls = [one, other].map(|failure| failure.occasion().call);
-    let [own, others] = [one, other].map(|failure| own_circumstances(failure).of_the_path());
-    // A listing goes through the slots by itself.
-    let is_apart =
-        calls.contains(&Call::Readdir) && matches!(own, Some(LateSlot | LastSlot | AfterHole));
-    own.is_some() && own == others && calls.contains(&Call::Stat) && !is_apart
+fn share_a_kind_of_name(one: Candidate, other: Candidate) -> bool {
+    let kind = one.main_condition().filter(|kind| kind.is_of_the_name());
+    kind.is_some() && kind == other.main_condition()
+}
+
+/// A driver that keeps content as a C string loses all from the first zero byte on. A hole, and a
+/// file that a truncate has grown, hold zero bytes too.
+fn is_about_zero_bytes(one: Candidate, other: Candidate) -> bool {
+    let loses_zeros = |of: Candidate| {
+        let context = of.isolated.failure.context;
+        let makes_zeros =
+            !context.conditions.intersection(Conditions::of([Binary, Hole])).is_empty()
+                || context.call == Call::Truncate && context.conditions.has(Grows);
+        makes_zeros && matches!(of.symptom().mismatch(), Some(Mismatch::TooShort | Mismatch::Bytes))
+    };
+    [one, other].iter().any(|of| of.isolated.named.has(Binary))
+        && loses_zeros(one)
+        && loses_zeros(other)
+}
+
+/// A sanitizer has stopped both at the same line.
+fn crash_at_one_line(one: Candidate, other: Candidate) -> bool {
+    let [own, others] = [one, other].map(|of| crash_site(&of.isolated.failure.output));
+    own.is_some() && own == others && one.family() == other.family()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::passes::Passes;
+    use super::super::testing::{context, executed, isolated};
+    use super::*;
+    use crate::trial::model::Obstacle::*;
+
+    const WRONG: Symptom = Symptom::WrongAnswer(Mismatch::Bytes);
+    const SHORT: Symptom = Symptom::WrongAnswer(Mismatch::TooShort);
+    const HANG: Symptom = Symptom::Hang;
+
+    fn merge(has_oracle: bool, one: &Isolated, other: &Isolated) -> bool {
+        let [one, other] = [one, other].map(|isolated| {
+            let (trigger, is_decisive) = isolated.trigger(&Passes::default(), has_oracle);
+            Candidate { isolated, trigger, is_decisive }
+        });
+        have_one_cause(one, other)
+    }
+
+    #[test]
+    fn a_special_case_of_a_known_bug_is_that_bug() {
+        let overwrite = isolated(Call::Write, None, &[Overwrites], SHORT);
+        assert!(merge(
+            false,
+            &overwrite,
+            &isolated(Call::Write, None, &[Overwrites, OverPage], HANG)
+        ));
+        assert!(!merge(false, &overwrite, &isolated(Call::Write, None, &[Hole], SHORT)));
+    }
+
+    #[test]
+    fn an_innocent_call_after_an_overlong_name_is_not_a_new_bug() {
+        let overrun = isolated(Call::Stat, Some(NameTooLong), &[], HANG);
+        let mut later = isolated(Call::Write, None, &[], WRONG);
+        assert!(!merge(true, &overrun, &later));
+        later.failure.executed.insert(0, executed(context(Call::Create, Some(NameTooLong), &[])));
+        assert!(merge(true, &overrun, &later));
+    }
+
+    #[test]
+    fn without_an_image_all_that_goes_wrong_at_one_limit_is_one_bug() {
+        let create = isolated(Call::Create, Some(DirectoryFull), &[], HANG);
+        let mkdir = isolated(Call::Mkdir, Some(DirectoryFull), &[], Symptom::Accepted);
+        assert!(merge(false, &create, &mkdir));
+        assert!(!merge(true, &create, &mkdir));
+    }
+
+    #[test]
+    fn unlink_and_rmdir_share_their_code() {
+        let stays = |call| isolated(call, None, &[], Symptom::WrongAnswer(Mismatch::Extra));
+        assert!(merge(false, &stays(Call::Unlink), &stays(Call::Rmdir)));
+        assert!(!merge(false, &stays(Call::Unlink), &stays(Call::Rename)));
+    }
+
+    #[test]
+    fn blocks_that_are_never_cleared_are_one_bug() {
+        let old =
+            |call, one| isolated(call, None, &[one], Symptom::WrongAnswer(Mismatch::OldBytes));
+        assert!(merge(false, &old(Call::Truncate, WasShrunk), &old(Call::Write, Hole)));
+    }
+
+    #[test]
+    fn a_missing_check_for_a_full_disk_is_one_bug_in_each_call() {
+        let crash = isolated(Call::Truncate, Some(DiskFull), &[FromEmpty], HANG);
+        assert!(merge(
+            true,
+            &crash,
+            &isolated(Call::Truncate, Some(DiskFull), &[HasContent], WRONG)
+        ));
+    }
+
+    #[test]
+    fn a_path_buffer_overflows_in_any_call() {
+        let long = |call, symptom| isolated(call, None, &[LongPath], symptom);
+        assert!(merge(true, &long(Call::Create, HANG), &long(Call::Rmdir, WRONG)));
+    }
+
+    #[test]
+    fn content_kept_as_a_string_is_one_bug() {
+        let binary = isolated(Call::Write, None, &[Binary], SHORT);
+        assert!(merge(false, &binary, &isolated(Call::Truncate, None, &[Grows], SHORT)));
+        assert!(merge(false, &binary, &isolated(Call::Write, None, &[Hole], SHORT)));
+        assert!(!merge(false, &binary, &isolated(Call::Write, None, &[Overwrites], SHORT)));
+    }
+
+    #[test]
+    fn two_crashes_at_one_line_are_one_bug() {
+        let crash = |condition, line: u32| {
+            let mut crash = isolated(Call::Write, None, &[condition], HANG);
+            crash.failure.output = format!("==ERROR: \n #0 0x1 in grow fs.c:{line}").into();
+            crash
+        };
+        assert!(merge(true, &crash(Hole, 7), &crash(Overwrites, 7)));
+        assert!(!merge(true, &crash(Hole, 7), &crash(Overwrites, 8)));
+    }
+
+    #[test]
+    fn what_needs_o_direct_never_absorbs_an_ordinary_bug() {
+        let read = |conditions| isolated(Call::Read, None, conditions, WRONG);
+        assert!(!merge(true, &read(&[Direct]), &read(&[])));
+    }
 }

@@ -1,366 +1,356 @@
 //! Making a failure as small as it will get.
-
-use std::time::Instant;
+//!
+//! 1. If several changes went unchecked, find the first one after which the case fails. The rest
+//!    of the steps keep that call, so it has to be the right one.
+//! 2. Try the large cuts, each of which costs one run: no `O_DIRECT`, a mere lookup in place of
+//!    the call, and only what concerns the call's own paths.
+//! 3. Take out ever shorter runs of operations, and then of the fixture's items.
+//! 4. Make the image, the paths and the numbers plainer. That may free more operations, so take
+//!    those out once more.
+//!
+//! A smaller case is kept only if it fails in the same way. The budget counts calls, not time.
 
 use rustix::io::Errno;
 
-use super::known::Known;
+use super::experiment::Experiments;
+use super::variations;
 use crate::error::Result;
 use crate::format::FileType;
-use crate::trial::cases::scene::{Item, Room, Scene};
-use crate::trial::cases::step::{Data, Route, Step};
-use crate::trial::cases::{Case, child, is_within, leaf, parent, way_to};
-use crate::trial::model::{Body, Obstacle, Tree};
-use crate::trial::play::bench::{Bench, Failure, Played, Purpose, Record};
-use crate::trial::play::circumstance::Circumstance;
-use crate::trial::play::run::run;
-use crate::trial::play::stage::is_filler;
-use crate::trial::play::symptom::Symptom;
+use crate::trial::case::Case;
+use crate::trial::cases::series;
+use crate::trial::condition::Condition;
+use crate::trial::fixture::{Fixture, is_filler};
+use crate::trial::model::{Body, Model, Obstacle};
+use crate::trial::operation::Operation;
+use crate::trial::path::{ancestors, parent};
+use crate::trial::runner::{Executed, Failure};
+use crate::trial::symptom::Symptom;
 
-const MOST_RUNS: usize = 120;
-/// Each of these takes its whole patience.
-const MOST_HANGS: usize = 6;
+const BUDGET: u64 = 30_000;
 
-pub struct Shrinker<'a> {
-    bench: &'a Bench,
-    known: &'a Known,
-    deadline: Instant,
+pub struct Shrinker<'a, 'b> {
+    pub experiments: &'a mut Experiments<'b>,
+    /// Whether a known bug accounts for a failure, so that shrinking it further is of no use.
+    pub is_known: &'a dyn Fn(&Failure) -> bool,
     pub best: Failure,
-    pub records: Vec<Record>,
-    tried: Vec<Case>,
-    hangs: usize,
 }
 
-impl<'a> Shrinker<'a> {
-    pub fn new(bench: &'a Bench, known: &'a Known, deadline: Instant, failure: Failure) -> Self {
-        Self {
-            bench,
-            known,
-            deadline,
-            tried: vec![failure.case.clone()],
-            best: failure,
-            records: Vec::new(),
-            hangs: 0,
+/// Whether a smaller case still shows the same bug, and has not slipped into another.
+fn is_same_bug(old: &Failure, new: &Failure) -> bool {
+    let [was, is] = [old.context, new.context];
+    let is_same_symptom = old.symptom() == new.symptom();
+    let is_same_class = old.symptom().class() == new.symptom().class();
+    let unusual = is.conditions.filter(Condition::is_unusual);
+    if old.needs_remount() && new.needs_remount() || *old.symptom() == Symptom::Leak {
+        // Which change is blamed there depends on what is left of the case.
+        return is_same_class;
+    } else if was.call != is.call {
+        // If a mere lookup goes wrong, the call that came after it is not to blame.
+        return lookups(old).contains(&new.blamed().operation);
+    }
+    let is_no_more_special = was.conditions.includes(is.conditions);
+    match (was.obstacle, is.obstacle) {
+        (Some(_), None) => is_same_symptom && was.conditions.includes(unusual),
+        (one, other) if one != other => false,
+        (Some(obstacle), _) if obstacle.is_limit() => is_same_class,
+        _ => {
+            is_same_symptom && was.conditions.includes(unusual)
+                || is_same_class && is_no_more_special
         }
     }
+}
 
+/// The lookups that the kernel makes for the blamed operation.
+fn lookups(failure: &Failure) -> Vec<Operation> {
+    let operation = &failure.blamed().operation;
+    let paths = operation.paths().into_iter().flat_map(|path| [parent(&path).to_owned(), path]);
+    let stats = paths.filter(|path| path != "/").map(Operation::Stat);
+    stats.filter(|stat| stat != operation).collect()
+}
+
+impl Shrinker<'_, '_> {
     pub fn shrink(&mut self) -> Result<()> {
-        if self.best.occasion().circumstances.has(Circumstance::Threads) {
+        self.experiments.allow(BUDGET);
+        if self.best.context.conditions.has(Condition::Threads) {
             return Ok(());
         }
-        self.offer_each(Self::alone)?;
-        self.offer_each(Self::mere_looks)?;
+        self.locate()?;
+        self.leave_direct_io()?;
+        self.offer_each(Self::on_prepared_image)?;
+        self.offer_each(Self::with_mere_lookup)?;
         self.offer_each(Self::without_strangers)?;
-        self.drop_steps()?;
-        self.offer_each(Self::alone)?;
+        self.drop_operations()?;
+        self.offer_each(Self::on_prepared_image)?;
         self.offer_each(Self::without_strangers)?;
-        self.offer_each(Self::plainer)?;
+        self.offer_each(|this| variations::plainer(&this.best.case()))?;
         self.drop_items()?;
-        self.offer_each(Self::shallower)?;
-        self.offer_each(Self::smaller)?;
-        self.offer_each(Self::plainer)?;
-        self.drop_steps()
+        self.offer_each(Self::with_plainer_paths)?;
+        self.offer_each(Self::with_smaller_numbers)?;
+        self.offer_each(|this| variations::plainer(&this.best.case()))?;
+        self.drop_operations()?;
+        self.leave_direct_io()
+    }
+
+    /// Step 1, by halving. It tries the likeliest answer first: that the last change is to blame.
+    fn locate(&mut self) -> Result<()> {
+        let case = self.best.case();
+        let remount = self.best.needs_remount().then_some(Operation::Remount);
+        // The first `failing` operations fail, and fewer than `least` do not.
+        let mut least = match (self.best.suspects.first(), &remount) {
+            (_, Some(_)) => 0,
+            (Some(first), None) => first + 1,
+            (None, None) => return Ok(()),
+        };
+        let mut failing = self.best.blamed + 1;
+        if self.best.blamed().operation == Operation::Remount {
+            return Ok(());
+        }
+        let mut len = failing - 1;
+        while least < failing {
+            let start = case.operations[..len].iter().cloned().chain(remount.clone());
+            match self.experiments.run(&Case::new(case.fixture.clone(), start))?.failure {
+                Some(failure) => {
+                    failing = len.min(failure.blamed + 1);
+                    self.best = failure;
+                }
+                None => least = len + 1,
+            }
+            len = least + failing.saturating_sub(least) / 2;
+        }
+        self.best.suspects.clear();
+        Ok(())
+    }
+
+    /// What is filed under `O_DIRECT` does not count as a bug, so any failure without it is taken.
+    fn leave_direct_io(&mut self) -> Result<()> {
+        let case = self.best.case();
+        let cached = variations::cached(&case);
+        if cached != case
+            && let Some(failure) = self.experiments.run(&cached)?.failure
+        {
+            self.best = failure;
+            self.locate()?;
+        }
+        Ok(())
     }
 
     fn is_done(&self) -> bool {
-        self.records.len() >= MOST_RUNS
-            || self.hangs >= MOST_HANGS
-            || Instant::now() > self.deadline
-            || self.known.explains(&self.best)
+        self.experiments.is_spent() || (self.is_known)(&self.best)
     }
 
-    /// Takes the first candidate that still fails, until there is none.
+    /// Takes the first candidate that still fails, and asks for new ones, until none does.
     fn offer_each(&mut self, candidates: fn(&Self) -> Vec<Case>) -> Result<()> {
-        'again: loop {
+        'again: while !self.is_done() {
             for case in candidates(self) {
-                if self.offer(case)? {
+                if self.offer(&case)? {
                     continue 'again;
                 }
             }
-            return Ok(());
+            break;
         }
+        Ok(())
     }
 
-    fn offer(&mut self, case: Case) -> Result<bool> {
-        if self.is_done() || self.tried.contains(&case) || self.lacks_the_obstacle(&case) {
+    fn offer(&mut self, case: &Case) -> Result<bool> {
+        let old = self.best.case();
+        if *case == old || self.is_done() {
             return Ok(false);
         }
-        let mut record = run(self.bench, &case, Purpose::Shrink, self.known)?;
-        self.tried.push(case);
-        let failure = record.failure.take();
-        self.records.push(record);
-        self.hangs += usize::from(
-            failure.as_ref().is_some_and(|failure| failure.fault.symptom == Symptom::Hang),
-        );
-        let Some(failure) = failure.filter(|failure| self.is_the_same_bug(failure)) else {
+        let failure = self.experiments.run_new(case)?.and_then(|result| result.failure);
+        let Some(mut failure) = failure.filter(|failure| is_same_bug(&self.best, failure)) else {
             return Ok(false);
         };
-        let is_progress = failure.case != self.best.case
-            && failure.case.steps.len() <= self.best.case.steps.len();
+        let is_progress = failure.case() != old && failure.executed.len() <= old.operations.len();
         if is_progress {
+            failure.suspects.clear();
             self.best = failure;
         }
         Ok(is_progress)
     }
 
-    /// Saves the runs that could only show that a directory with room is not full.
-    fn lacks_the_obstacle(&self, case: &Case) -> bool {
-        if self.best.occasion().obstacle != Some(Obstacle::DirectoryFull) {
-            return false;
+    fn with_mere_lookup(&self) -> Vec<Case> {
+        let case = self.best.case();
+        let before = &case.operations[..self.best.blamed];
+        let instead = |stat| Case::new(case.fixture.clone(), before.iter().cloned().chain([stat]));
+        // Without an oracle, the runner has made these lookups already.
+        let stats =
+            lookups(&self.best).into_iter().filter(|_| self.experiments.harness.oracle.is_some());
+        stats.map(instead).chain(self.with_new_name_prepared()).collect()
+    }
+
+    /// A new name is looked up once it is made, and the fault may lie in that lookup.
+    fn with_new_name_prepared(&self) -> Option<Case> {
+        let Executed { operation, expectation, .. } = self.best.blamed();
+        let is_lost = matches!(
+            self.best.symptom(),
+            Symptom::Refused(Errno::NOENT) | Symptom::FalseSuccess(_)
+        );
+        (is_lost && expectation.may_succeed && operation.adds_name()).then_some(())?;
+        let mut model = self.model_before(self.best.blamed);
+        model.apply(operation);
+        Some(Case::new(self.fixture_for(&model)?, [Operation::Stat(operation.path().into())]))
+    }
+
+    fn model_before(&self, index: usize) -> Model {
+        let mut model = self.best.start.model.clone();
+        let done = self.best.executed[..index].iter().filter(|one| !one.was_refused);
+        done.for_each(|one| model.apply(&one.operation));
+        model
+    }
+
+    /// The last few operations, on an image to which mkfs has given the effect of those before.
+    fn on_prepared_image(&self) -> Vec<Case> {
+        if !self.experiments.harness.makes_fixtures() {
+            return Vec::new();
         }
-        let mut tree = Tree::of(case.scene.present());
-        for step in &case.steps {
-            match tree.demand(step, &self.bench.terms) {
-                Some(demand) if demand.obstacle == Some(Obstacle::DirectoryFull) => return false,
-                Some(demand) if demand.may_succeed => tree.apply(step),
-                _ => {}
-            }
-        }
-        !case.steps.iter().all(|step| step.call().only_looks())
-    }
-
-    /// A smaller case must not slip into another bug.
-    fn is_the_same_bug(&self, failure: &Failure) -> bool {
-        let [old, new] = [&self.best, failure].map(Failure::occasion);
-        let symptom = &failure.fault.symptom;
-        let is_same_class = symptom.class() == self.best.fault.symptom.class();
-        let is_no_more_special = old.circumstances.includes(new.circumstances);
-        if self.best.is_vague {
-            return is_same_class;
-        } else if new.call != old.call {
-            // If a mere look goes wrong, the call that came after it is not to blame.
-            return new.call.only_looks()
-                && failure.case.steps.last().is_some_and(|step| self.looks().contains(step));
-        }
-        let is_same_way =
-            *symptom == self.best.fault.symptom || is_same_class && is_no_more_special;
-        !failure.is_vague && new.obstacle == old.obstacle && is_same_way
-    }
-
-    /// The lookups that the kernel makes for the blamed call.
-    fn looks(&self) -> Vec<Step> {
-        let step = &self.best.blamed().step;
-        let own = step
-            .paths()
-            .into_iter()
-            .filter(|path| path != "/")
-            .flat_map(|path| [Step::Stat(parent(&path).into()), Step::Stat(path)]);
-        own.filter(|look| look != step && look.path() != "/").collect()
-    }
-
-    fn mere_looks(&self) -> Vec<Case> {
-        let before = &self.best.case.steps[..self.best.culprit];
-        let instead =
-            |look| Case::new(self.best.case.scene.clone(), before.iter().cloned().chain([look]));
-        self.looks().into_iter().map(instead).chain(self.look_at_the_new_name()).collect()
-    }
-
-    /// A new name is looked up once it is made, and the fault may lie there.
-    fn look_at_the_new_name(&self) -> Option<Case> {
-        let Played { step, tree, demand, .. } = self.best.blamed();
-        let is_lost = self.best.fault.symptom == Symptom::Refused(Errno::NOENT);
-        (is_lost && demand.may_succeed && matches!(step, Step::Create(_) | Step::Mkdir(_)))
-            .then_some(())?;
-        let mut tree = tree.clone();
-        tree.apply(step);
-        Some(Case::new(self.scene_for(&tree)?, [Step::Stat(step.path().into())]))
-    }
-
-    /// The last few calls, on an image to which mkfs has given the effect of those before.
-    fn alone(&self) -> Vec<Case> {
-        let Failure { case, played, culprit, .. } = &self.best;
+        let operations = self.best.case().operations;
         let from = |start: usize| {
-            Some(Case::new(self.scene_for(&played[start].tree)?, case.steps[start..].to_vec()))
+            Some(Case::new(
+                self.fixture_for(&self.model_before(start))?,
+                operations[start..].to_vec(),
+            ))
         };
-        let up_to_the_culprit = Case::new(case.scene.clone(), case.steps[..=*culprit].to_vec());
-        [up_to_the_culprit]
-            .into_iter()
-            .chain((1..=*culprit).rev().take(3).filter_map(from))
-            .collect()
+        (1..=self.best.blamed).rev().take(3).filter_map(from).collect()
     }
 
-    fn scene_for(&self, tree: &Tree) -> Option<Scene> {
-        let old = &self.best.case.scene;
-        let is_plain = |(path, node): (&str, &crate::trial::model::Node)| {
-            tree.links(path) == 1 && node.mode.is_none() && node.body.kind() != FileType::Symlink
-        };
-        if self.bench.terms.course.leaves_layout_open || !tree.entries().all(is_plain) {
-            return None;
-        }
-        let mut scene = Scene { items: Vec::new(), ..old.clone() };
-        for (path, node) in tree.oldest_first().into_iter().filter(|(path, _)| !is_filler(path)) {
-            scene = if node.body == Body::Directory {
-                scene.directory(path)
-            } else {
-                scene.file(path, tree.size(path))
-            };
-        }
-        Some(scene)
-    }
-
-    /// Without all that no call names.
-    fn without_strangers(&self) -> Vec<Case> {
-        let case = &self.best.case;
-        let named: Vec<String> = case.steps.iter().flat_map(Step::paths).collect();
-        let keeping = |keeps: &dyn Fn(&Item, &String) -> bool| {
-            let mut smaller = case.clone();
-            smaller.scene.items.retain(|item| {
-                named.iter().any(|path| is_within(path, &item.path) || keeps(item, path))
-            });
-            smaller
-        };
-        let blamed = self.best.blamed().step.paths();
-        let mut own_steps = case.clone();
-        own_steps.steps.retain(|step| {
-            step.paths().iter().any(|path| blamed.iter().any(|blamed| is_within(blamed, path)))
+    fn fixture_for(&self, model: &Model) -> Option<Fixture> {
+        let is_plain = model.entries().all(|(_, node)| {
+            node.links == 1 && node.mode.is_none() && node.body.kind() != FileType::Symlink
         });
+        (is_plain && self.experiments.harness.makes_fixtures()).then_some(())?;
+        let empty = Fixture { items: Vec::new(), ..self.best.fixture.clone() };
+        let entries = model.oldest_first().into_iter().filter(|(path, _)| !is_filler(path));
+        Some(entries.fold(empty, |fixture, (path, node)| match node.body {
+            Body::Directory => fixture.directory(path),
+            _ => fixture.file(path, model.size(path)),
+        }))
+    }
+
+    /// Without what neither the blamed operation nor the check that failed names.
+    fn without_strangers(&self) -> Vec<Case> {
+        let case = self.best.case();
+        let mut own = self.best.blamed().operation.paths();
+        own.extend(self.best.check.iter().flat_map(Operation::paths));
+        let named = case.paths();
         let is_near =
-            |item: &Item, path: &String| [parent(path), path].contains(&parent(&item.path));
-        vec![own_steps, keeping(&|_, _| false), keeping(&is_near)]
+            |item: &str| named.iter().any(|path| [parent(path), path].contains(&parent(item)));
+        vec![
+            variations::only_about(&case, &own),
+            variations::without_items(&case, |_, _| true),
+            variations::without_items(&case, |_, item| !is_near(&item.path)),
+        ]
     }
 
-    fn drop_steps(&mut self) -> Result<()> {
-        self.drop_runs(|case| case.steps.len(), |case, run| drop(case.steps.drain(run)))
+    /// A series that fills something up has shown by now that it is needed. Trying to do without
+    /// each of its entries would take hundreds of runs.
+    fn keeps_series(&self) -> bool {
+        use Obstacle::*;
+        matches!(self.best.context.obstacle, Some(DirectoryFull | TooManyNodes | DiskFull))
+            || *self.best.symptom() == Symptom::Leak
     }
 
-    fn drop_items(&mut self) -> Result<()> {
+    fn drop_operations(&mut self) -> Result<()> {
         self.drop_runs(
-            |case| case.scene.items.len(),
-            |case, run| {
-                let named: Vec<String> = case.steps.iter().flat_map(Step::paths).collect();
-                let is_needed = |item: &&Item| named.iter().any(|path| is_within(path, &item.path));
-                let gone: Vec<String> = case.scene.items[run]
-                    .iter()
-                    .filter(|item| !is_needed(item))
-                    .map(|item| item.path.clone())
-                    .collect();
-                case.scene
-                    .items
-                    .retain(|item| !gone.iter().any(|gone| is_within(&item.path, gone)));
+            |this, case| {
+                let last = this.best.blamed;
+                let may_lose_blamed =
+                    this.best.needs_remount() || *this.best.symptom() == Symptom::Leak;
+                let is_optional = |(at, one): &(usize, &Operation)| {
+                    let is_fixed = matches!(one, Operation::FillAndEmpty { .. })
+                        || this.keeps_series() && series::is_member(one.path());
+                    !is_fixed && at + 1 < case.operations.len() && (*at != last || may_lose_blamed)
+                };
+                case.operations.iter().enumerate().filter(is_optional).map(|(at, _)| at).collect()
+            },
+            |case, gone| {
+                let kept = case.operations.iter().enumerate().filter(|(at, _)| !gone.contains(at));
+                Case::new(case.fixture.clone(), kept.map(|(_, one)| one.clone()))
             },
         )
     }
 
-    /// Takes out ever shorter runs of a list, from its end to its start.
+    fn drop_items(&mut self) -> Result<()> {
+        self.drop_runs(
+            |this, case| {
+                let items = case.fixture.items.iter().enumerate();
+                let optional = items
+                    .filter(|(_, item)| !this.keeps_series() || !series::is_member(&item.path));
+                optional.map(|(at, _)| at).collect()
+            },
+            |case, gone| variations::without_items(case, |at, _| gone.contains(&at)),
+        )
+    }
+
+    /// Takes out ever shorter runs of the `optional` indices, from the end to the start.
     fn drop_runs(
         &mut self,
-        len: fn(&Case) -> usize,
-        remove: fn(&mut Case, std::ops::Range<usize>),
+        optional: fn(&Self, &Case) -> Vec<usize>,
+        without: fn(&Case, &[usize]) -> Case,
     ) -> Result<()> {
-        let mut width = len(&self.best.case).div_ceil(2);
+        let mut width = optional(self, &self.best.case()).len().div_ceil(2);
         while width > 0 {
-            let mut end = len(&self.best.case);
-            while end > 0 {
+            let mut end = usize::MAX;
+            while end > 0 && !self.is_done() {
+                let case = self.best.case();
+                let indices = optional(self, &case);
+                end = end.min(indices.len());
                 let start = end.saturating_sub(width);
-                let mut case = self.best.case.clone();
-                remove(&mut case, start..end);
-                // Without its last call a case only fails if an earlier one was to blame.
-                let keeps_the_end =
-                    case.steps.last() == self.best.case.steps.last() || self.best.is_vague;
-                if keeps_the_end && !case.steps.is_empty() {
-                    self.offer(case)?;
-                }
-                end = start.min(len(&self.best.case));
+                self.offer(&without(&case, &indices[start..end]))?;
+                end = start;
             }
-            width /= 2;
+            width = if width == 3 { 2 } else { width / 2 };
         }
         Ok(())
     }
 
-    fn plainer(&self) -> Vec<Case> {
-        let changes: [fn(&mut Case); 9] = [
-            |case| case.steps = case.steps.drain(..).map(|step| step.by(Route::Cached)).collect(),
-            |case| case.scene.room = Room::Plenty,
-            |case| case.scene.scatter = None,
-            |case| case.scene.is_short = false,
-            |case| case.scene.items.retain(|item| !item.is_removed),
-            |case| case.scene.items.iter_mut().for_each(|item| item.is_removed = false),
-            |case| {
-                let named: Vec<String> = case.steps.iter().flat_map(Step::paths).collect();
-                let others = case.scene.items.iter_mut().filter(|item| !named.contains(&item.path));
-                others.filter_map(|item| item.content.as_mut()).for_each(|data| data.len = 0);
-            },
-            |case| each_data(case).for_each(|data| *data = data.plain()),
-            |case| {
-                case.scene.room = if let Room::Blocks(_) = case.scene.room {
-                    Room::Blocks(0)
-                } else {
-                    case.scene.room
-                }
-            },
-        ];
-        changes.iter().map(|change| self.changed(change)).collect()
-    }
-
-    fn changed(&self, change: impl FnOnce(&mut Case)) -> Case {
-        let mut case = self.best.case.clone();
-        change(&mut case);
-        case
-    }
-
-    /// With a directory less on the way, or a shorter name.
-    fn shallower(&self) -> Vec<Case> {
-        let case = &self.best.case;
-        let path = self.best.blamed().step.path();
-        let way = way_to(path);
-        let moved = |old: &str, new: &str| {
-            case.with_paths(|path| match path.strip_prefix(old).filter(|_| is_within(path, old)) {
-                Some("") => new.into(),
-                Some(rest) => child(new, &rest[1..]),
-                None => path.into(),
-            })
-        };
-        let directories: Vec<&str> = way.clone().skip(1).collect();
-        let halfway = directories.get(directories.len() / 2).map(|directory| moved(directory, "/"));
-        let hoisted = directories.first().map(|directory| moved(directory, parent(directory)));
-        let is_name_notable = self.best.occasion().circumstances.of_the_path().is_some();
-        let renamed =
-            way.zip('r'..='z').filter(|_| is_name_notable).take(4).map(|(path, letter)| {
-                let name = leaf(path);
-                let extension = &name[self.bench.terms.stem(name).len()..];
-                moved(path, &child(parent(path), &format!("{letter}{extension}")))
-            });
-        let has_no_twins = |case: &Case| {
-            case.scene.items.iter().enumerate().all(|(at, item)| {
-                case.scene.items[..at].iter().all(|other| other.path != item.path)
-            })
-        };
-        let candidates = halfway.into_iter().chain(hoisted).chain(renamed);
-        candidates.filter(|smaller| smaller.steps != case.steps && has_no_twins(smaller)).collect()
-    }
-
-    fn smaller(&self) -> Vec<Case> {
-        let block = self.bench.terms.payload;
-        let mut cases = Vec::new();
-        let mut probe = self.best.case.clone();
-        let values: Vec<u64> = each_number(&mut probe).map(|number| *number).collect();
-        for (position, old) in values.into_iter().enumerate().take(6) {
-            for new in [0, 1, block, block + 1, 2 * block + 1].into_iter().filter(|new| *new < old)
-            {
-                cases.push(self.changed(|case| {
-                    each_number(case).skip(position).take(1).for_each(|number| *number = new)
-                }));
-            }
+    fn with_plainer_paths(&self) -> Vec<Case> {
+        let case = self.best.case();
+        let path = self.best.blamed().operation.path();
+        let mut cases = variations::shallower(&case, path);
+        let has_long_name = ancestors(path).any(|one| one.len() - parent(one).len() > 10);
+        if has_long_name || self.best.context.conditions.iter().any(Condition::is_of_the_name) {
+            let requirements = &self.experiments.harness.requirements;
+            let renamed = variations::with_plain_names(&case, path, requirements);
+            cases.extend(renamed);
         }
         cases
     }
+
+    fn with_smaller_numbers(&self) -> Vec<Case> {
+        let requirements = &self.experiments.harness.requirements;
+        let block = requirements.block;
+        let mut plain = vec![0, 1, 20, block, block + 1, 2 * block + 1];
+        plain.extend(requirements.block_sizes().iter().skip(1).flat_map(|size| [*size, size + 1]));
+        let smaller = |old: u64| plain.iter().copied().filter(|new| *new < old).collect();
+        let case = self.best.case();
+        let most = if self.keeps_series() { 2 } else { 6 };
+        let linked = variations::with_linked_numbers(&case, smaller);
+        let linked = linked.into_iter().filter(|_| !self.keeps_series());
+        linked.chain(variations::with_other_numbers(&case, most, smaller)).collect()
+    }
 }
 
-fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
-    let written = case
-        .steps
-        .iter_mut()
-        .filter_map(|step| if let Step::Write { data, .. } = step { Some(data) } else { None });
-    written.chain(case.scene.items.iter_mut().filter_map(|item| item.content.as_mut()))
-}
+#[cfg(test)]
+mod tests {
+    use super::super::testing::failure;
+    use super::*;
+    use crate::format::Call;
+    use crate::trial::condition::Condition::*;
+    use crate::trial::symptom::Mismatch;
 
-/// The sizes and offsets, those of the last call first.
-fn each_number(case: &mut Case) -> impl Iterator<Item = &mut u64> {
-    let in_steps = case.steps.iter_mut().rev().flat_map(|step| match step {
-        Step::Truncate { size, .. } => vec![size],
-        Step::Write { offset, data, .. } => vec![&mut data.len, offset],
-        _ => Vec::new(),
-    });
-    in_steps
-        .chain(case.scene.items.iter_mut().filter_map(|item| Some(&mut item.content.as_mut()?.len)))
+    const WRONG: Symptom = Symptom::WrongAnswer(Mismatch::Bytes);
+
+    #[test]
+    fn a_case_does_not_shrink_into_a_more_unusual_one() {
+        let append = failure(Call::Write, None, &[Appends, NewBlocks], WRONG);
+        assert!(is_same_bug(&append, &failure(Call::Write, None, &[FromEmpty], WRONG)));
+        assert!(!is_same_bug(&append, &failure(Call::Write, None, &[Hole], WRONG)));
+    }
+
+    #[test]
+    fn a_limit_is_dropped_if_the_same_happens_without_it() {
+        let full = failure(Call::Write, Some(Obstacle::DiskFull), &[], WRONG);
+        assert!(is_same_bug(&full, &failure(Call::Write, None, &[], WRONG)));
+        assert!(!is_same_bug(&full, &failure(Call::Write, None, &[], Symptom::Hang)));
+    }
 }

@@ -1,0 +1,67 @@
+//! Edge cases that follow from a driver's limits, the plainest first.
+//!
+//! They are written for any driver. One whose fixture cannot be made is dropped later, and so is
+//! an operation that the trial leaves out.
+
+mod basics;
+mod builder;
+mod content;
+mod names;
+mod space;
+
+use builder::{EdgeCases, queries_of};
+
+use crate::trial::case::Case;
+use crate::trial::fixture::Fixture;
+use crate::trial::operation::Operation;
+use crate::trial::requirements::{PAGE, Requirements};
+
+pub fn cases(requirements: &Requirements) -> Vec<Case> {
+    let blocks = requirements.block_sizes();
+    let mut all = EdgeCases { requirements, block: blocks[0], cases: Vec::new() };
+    let in_each_directory = |all: &mut EdgeCases, group: fn(&mut EdgeCases, &str)| {
+        requirements.directories().for_each(|directory| group(all, directory));
+    };
+    in_each_directory(&mut all, |all, directory| all.basics(directory));
+    in_each_directory(&mut all, |all, directory| all.moves_and_links(directory));
+    for block in &blocks {
+        all.block = *block;
+        all.writes();
+        all.truncates();
+        all.reads();
+        all.old_bytes();
+        all.reused_nodes();
+    }
+    all.large_files();
+    all.block = blocks[0];
+    in_each_directory(&mut all, |all, directory| all.long_names(directory));
+    in_each_directory(&mut all, |all, directory| all.similar_names(directory));
+    in_each_directory(&mut all, |all, directory| all.reused_slots(directory));
+    in_each_directory(&mut all, |all, directory| all.crowded_directories(directory));
+    for block in &blocks {
+        all.block = *block;
+        in_each_directory(&mut all, |all, directory| all.neighbours(directory));
+    }
+    all.full_disks();
+    all.deep_paths();
+    all.many_directories();
+    all.cases
+}
+
+/// Reads that go well one at a time, and then the same reads at once.
+pub fn race(requirements: &Requirements) -> [Case; 2] {
+    let deepest = requirements.reached(crate::trial::limit::Dimension::Depth).unwrap_or(u64::MAX);
+    let directories =
+        ["/one/two/three/four", "/alpha/beta/gamma", "/first/second", "/d", "/e", "/"];
+    let directories = directories.into_iter().filter(|directory| {
+        requirements.can_hold(&requirements.file_in(directory, "f"))
+            && crate::trial::path::depth(directory) <= deepest
+    });
+    let paths: Vec<String> =
+        directories.take(3).map(|directory| requirements.file_in(directory, "big")).collect();
+    let largest = requirements.largest_file();
+    let lens = [(largest / 2).min(1 << 20), (largest / 3).min(3 * PAGE), largest.min(20)];
+    let files = paths.iter().zip(lens);
+    let fixture = files.fold(Fixture::default(), |fixture, (path, len)| fixture.file(path, len));
+    [Case::new(fixture.clone(), queries_of(&fixture)), Case::new(fixture, [Operation::Race(paths)])]
+}

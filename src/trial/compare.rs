@@ -1,0 +1,145 @@
+//! Comparing what a driver answers, or what its image holds, with the model.
+
+use super::driver::syscalls::{Answer, Status};
+use super::model::{Model, Node};
+use super::operation::Operation;
+use super::symptom::{Discrepancy, Mismatch, Symptom};
+use crate::format::FileType;
+use crate::text::{count, escape};
+
+/// So many bytes, or names, of a difference are shown.
+const SHOWN: usize = 12;
+
+pub struct Difference {
+    pub mismatch: Mismatch,
+    pub expected: String,
+    pub actual: String,
+}
+
+impl Difference {
+    pub fn new(mismatch: Mismatch, expected: impl Into<String>, actual: impl Into<String>) -> Self {
+        Self { mismatch, expected: expected.into(), actual: actual.into() }
+    }
+}
+
+pub fn compare_sizes(expected: u64, actual: u64) -> Option<Difference> {
+    let mismatch = if actual > expected { Mismatch::TooLong } else { Mismatch::TooShort };
+    (expected != actual)
+        .then(|| Difference::new(mismatch, count(expected, "byte"), count(actual, "byte")))
+}
+
+/// Both start at byte `start` of their file.
+pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Difference> {
+    if expected == actual {
+        return None;
+    }
+    compare_sizes(expected.len() as u64, actual.len() as u64).or_else(|| {
+        let differing =
+            || expected.iter().zip(actual).enumerate().filter(|(_, (one, other))| one != other);
+        let (at, _) = differing().next()?;
+        let should_be_zeros = differing().all(|(_, (byte, _))| *byte == 0);
+        let sample = |bytes: &[u8]| {
+            let shown = &bytes[at..bytes.len().min(at + SHOWN)];
+            format!("\"{}\" from byte {}", shown.escape_ascii(), start + at as u64)
+        };
+        let wrong = count(differing().count() as u64, "wrong byte");
+        Some(Difference::new(
+            if should_be_zeros { Mismatch::OldBytes } else { Mismatch::Bytes },
+            sample(expected),
+            format!("{}, and {wrong} in all", sample(actual)),
+        ))
+    })
+}
+
+pub fn compare_kinds(node: &Node, kind: Option<FileType>) -> Option<Difference> {
+    let name = |kind: Option<FileType>| {
+        format!("the type {}", kind.map_or("of a special file", FileType::name))
+    };
+    let expected = Some(node.body.kind());
+    (kind != expected).then(|| Difference::new(Mismatch::Kind, name(expected), name(kind)))
+}
+
+pub fn compare_modes(node: &Node, mode: Option<u32>) -> Option<Difference> {
+    let (expected, actual) = node.mode.zip(mode).filter(|(expected, actual)| expected != actual)?;
+    Some(Difference::new(Mismatch::Mode, format!("mode {expected:o}"), format!("mode {actual:o}")))
+}
+
+fn compare_status(node: &Node, status: &Status) -> Option<Difference> {
+    let size = || compare_sizes(node.body.bytes().len() as u64, status.size);
+    // Many drivers give a fixed link count, which matters only once they make hard links.
+    let links = || {
+        let [expected, actual] = [node.links, status.links].map(|links| count(links, "link"));
+        (node.links > 1 && status.links != node.links)
+            .then(|| Difference::new(Mismatch::Links, expected, actual))
+    };
+    compare_kinds(node, status.kind)
+        .or_else(|| size().filter(|_| node.body.kind() == FileType::File))
+        .or_else(|| compare_modes(node, Some(status.mode)))
+        .or_else(links)
+}
+
+fn compare_names(path: &str, names: &[Vec<u8>], model: &Model) -> Option<Difference> {
+    let expected: Vec<&[u8]> = model.names_in(path).map(str::as_bytes).collect();
+    let mut actual: Vec<&[u8]> = names.iter().map(Vec::as_slice).collect();
+    actual.sort_unstable();
+    let first = expected.iter().zip(&actual).take_while(|(one, other)| one == other).count();
+    let show = |names: &[&[u8]]| {
+        let from = if names.len() > SHOWN { first.min(names.len() - 1) } else { 0 };
+        let shown = names[from..].iter().take(SHOWN);
+        let shown: Vec<_> = shown.map(|name| escape(&name[..name.len().min(300)])).collect();
+        let lead = match shown.len() {
+            0 => "",
+            len if len < names.len() => ", among them ",
+            _ => ": ",
+        };
+        format!("{}{lead}{}", count(names.len() as u64, "name"), shown.join(", "))
+    };
+    (expected != actual).then(|| Difference::new(Mismatch::Names, show(&expected), show(&actual)))
+}
+
+pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Option<Discrepancy> {
+    let path = operation.path();
+    let Difference { mismatch, expected, actual } = match (answer, operation) {
+        (Answer::Done | Answer::Room(_), _) => None,
+        (Answer::Status(status), _) => compare_status(model.get(path)?, status),
+        (Answer::Names(names), _) => compare_names(path, names, model),
+        (Answer::Bytes(bytes), Operation::Read { range: Some(range), .. }) => {
+            let clip = |offset: u64| offset.min(model.size(path)) as usize;
+            let expected = &model.content(path)[clip(range.start)..clip(range.end)];
+            compare_bytes(expected, bytes, range.start)
+        }
+        (Answer::Bytes(bytes), _) => compare_bytes(model.content(path), bytes, 0),
+        (Answer::InRace(query, answer), _) => return check_answer(query, answer, model),
+    }?;
+    Some(Discrepancy::new(Symptom::WrongAnswer(mismatch), expected, actual))
+}
+
+/// Whether a file is part of the way from `old` to `new`. No handout says how much of a write or a
+/// truncate has been done when it is refused. `replay.sh` has the same rule.
+pub fn is_partly_done(old: &[u8], new: &[u8], found: &[u8]) -> bool {
+    let done = new.iter().zip(found).take_while(|(one, other)| one == other).count();
+    let is_old = |(at, byte): (usize, &u8)| *byte == old.get(at).copied().unwrap_or(0);
+    (old.len()..=old.len().max(new.len())).contains(&found.len())
+        && found.iter().enumerate().skip(done).all(is_old)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bytes_where_zeros_belong_are_told_from_other_wrong_bytes() {
+        let mismatch = |actual| compare_bytes(b"a\0\0", actual, 0).map(|found| found.mismatch);
+        assert_eq!(mismatch(b"a\0\0"), None);
+        assert_eq!(mismatch(b"abc"), Some(Mismatch::OldBytes));
+        assert_eq!(mismatch(b"xbc"), Some(Mismatch::Bytes));
+        assert_eq!(mismatch(b"a"), Some(Mismatch::TooShort));
+    }
+
+    #[test]
+    fn a_refused_write_may_have_stored_its_start_but_nothing_else() {
+        let allows = |found: &[u8]| is_partly_done(b"abc", b"aXYZW", found);
+        assert!(allows(b"abc") && allows(b"aXc") && allows(b"aXYZ") && allows(b"abc\0"));
+        assert!(!allows(b"ab") && !allows(b"abc?") && !allows(b"aXYZW\0"));
+    }
+}

@@ -1,0 +1,346 @@
+//! The conditions under which a call is made, such as "past the end of the file".
+//!
+//! Each stands for a branch that some driver has to take. Bugs are told apart by them, and titles
+//! are made of them. Most follow from the model; an oracle adds those that only the image shows.
+
+use super::model::{Model, Obstacle};
+use super::operation::{Operation, Pattern};
+use super::path::{ancestors, depth, leaf, parent};
+use super::requirements::{PAGE, Requirements};
+use crate::format::{Call, FileType};
+
+/// A path buffer is seldom shorter than this.
+const LONG_PATH: usize = 100;
+/// A block seldom holds fewer entries than this.
+pub const FIRST_SLOTS: u32 = 8;
+
+macro_rules! conditions {
+    ($($name:ident $words:literal,)+) => {
+        /// The rarer come first, as they say more about a bug.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Condition { $($name),+ }
+
+        const ALL: &[(Condition, &str)] = &[$((Condition::$name, $words)),+];
+    };
+}
+
+conditions! {
+    Threads "from several threads at once",
+    Direct "with O_DIRECT",
+    ThenRemount "and a remount",
+    AfterRemount "when there was a remount before",
+    LongPath "on a path of over 100 bytes",
+    LongestName "with a name of the greatest length",
+    NoExtension "with a name that has no extension",
+    OddName "with punctuation in the name",
+    LastSlot "in a directory's last slot",
+    ReusedName "with a name that was removed before",
+    SameName "when two directories hold the same name",
+    SimilarName "when another name starts with the same letters",
+    Hole "past the end of the file",
+    Binary "of data with zero bytes",
+    Replaces "onto an existing name",
+    Across "into another directory",
+    HardLinked "on a file with two names",
+    LastBlocks "when it takes the last free blocks",
+    ShortImage "on an image file that ends early",
+    Fragmented "when the first free blocks are not adjacent",
+    WasShrunk "when the file was shrunk before",
+    FreedBlocks "when blocks were freed before",
+    Scattered "on scattered blocks",
+    InTurns "when two files grew in turns",
+    AfterFreeSlot "when an entry of its directory was removed before",
+    AfterRemoval "when something was removed before",
+    Overwrites "over existing bytes",
+    Shrinks "to a smaller size",
+    LateSlot "beyond a directory's 8th entry",
+    EmptyDisk "on an empty filesystem",
+    EmptyDirectory "in an empty directory",
+    Deep "two or more directories down",
+    SameSize "with the size unchanged",
+    ToEmpty "to size 0",
+    FromBoundary "from the end of a block",
+    ToBoundary "up to the end of a block",
+    JustOver "one byte into a block",
+    Appends "at the end of the file",
+    CrossesPage "across a multiple of 4,096 bytes",
+    OverPage "beyond the first 4,096 bytes",
+    AtOffset "at an offset",
+    ManyNewBlocks "when it takes several blocks",
+    NewBlocks "when it takes a block",
+    FreesBlocks "when it frees blocks",
+    ManyBlocks "on a file of several blocks",
+    FromEmpty "on an empty file",
+    Grows "to a larger size",
+    HasContent "on a file that has content",
+    OtherContent "when another file has content",
+    OtherEntry "when its directory has another entry",
+    OfDirectory "on a directory",
+    OfFile "on a file",
+    InSubdirectory "in a subdirectory",
+    InRoot "in the root",
+}
+
+use Condition::*;
+
+impl Condition {
+    pub fn words(self) -> &'static str {
+        ALL[self as usize].1
+    }
+
+    /// Whether it is a way of calling. A bug that needs one is never the same as one that does not.
+    pub fn is_mode(self) -> bool {
+        matches!(self, Threads | Direct | ThenRemount)
+    }
+
+    /// Whether it concerns finding a name, which every call has to do.
+    pub fn is_of_the_name(self) -> bool {
+        matches!(self, LongPath | LongestName | NoExtension | OddName | SameName | SimilarName)
+    }
+
+    /// Whether it is rare in plain use, as opposed to a matter of how long and where.
+    pub fn is_unusual(self) -> bool {
+        self as usize <= Shrinks as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Conditions(u64);
+
+impl Conditions {
+    pub fn of(all: impl IntoIterator<Item = Condition>) -> Self {
+        Self(all.into_iter().fold(0, |bits, one| bits | 1 << one as u64))
+    }
+
+    pub fn set(&mut self, one: Condition, holds: bool) {
+        self.0 |= u64::from(holds) << one as u64;
+    }
+
+    pub fn has(self, one: Condition) -> bool {
+        self.includes(Self::of([one]))
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn includes(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn intersection(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+
+    pub fn filter(self, keeps: fn(Condition) -> bool) -> Self {
+        Self::of(self.iter().filter(|one| keeps(*one)))
+    }
+
+    /// The rarest first.
+    pub fn iter(self) -> impl Iterator<Item = Condition> + Clone {
+        ALL.iter().map(|(one, _)| *one).filter(move |one| self.has(*one))
+    }
+}
+
+/// A bit for each of the first 128 blocks.
+pub type BlockSet = u128;
+
+/// A call, apart from its names and numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Context {
+    pub call: Call,
+    pub obstacle: Option<Obstacle>,
+    pub conditions: Conditions,
+    /// Where the directories start that a query has to search. Only an oracle knows them.
+    pub directory_blocks: BlockSet,
+}
+
+impl Context {
+    pub fn new(call: Call, obstacle: Option<Obstacle>, conditions: Conditions) -> Self {
+        Self { call, obstacle, conditions, directory_blocks: 0 }
+    }
+
+    pub fn with(self, one: Condition) -> Self {
+        Self { conditions: self.conditions.union(Conditions::of([one])), ..self }
+    }
+}
+
+/// The conditions that follow from the model alone.
+pub fn from_model(operation: &Operation, model: &Model, requirements: &Requirements) -> Conditions {
+    let mut all = Conditions::default();
+    match operation {
+        Operation::Race(_) => all.set(Threads, true),
+        Operation::Remount => all.set(ThenRemount, true),
+        Operation::FillAndEmpty { .. } => {}
+        _ => {
+            all.set(Direct, operation.is_direct());
+            all.set(AfterRemount, model.was_remounted);
+            note_names(operation, model, requirements, &mut all);
+            note_sizes(operation, model, requirements.block, &mut all);
+        }
+    }
+    all
+}
+
+/// Stand-ins for the conditions that an oracle would read from the image.
+pub fn from_history(operation: &Operation, model: &Model, block: u64) -> Conditions {
+    let mut all = Conditions::default();
+    if matches!(operation, Operation::Race(_) | Operation::Remount | Operation::FillAndEmpty { .. })
+    {
+        return all;
+    }
+    let path = operation.path();
+    let directory = directory_of(operation);
+    let old = model.size(path);
+    let new = operation.new_size(old).unwrap_or(old);
+    let new_blocks = new.div_ceil(block).saturating_sub(old.div_ceil(block));
+    let in_turns = model.get(path).is_some_and(|node| node.grew_in_turns);
+    all.set(LateSlot, model.names_in(directory).nth(FIRST_SLOTS as usize - 1).is_some());
+    all.set(AfterFreeSlot, model.has_lost_entry(directory) && new == old);
+    all.set(AfterRemoval, model.removed_paths().next().is_some());
+    all.set(FreedBlocks, model.has_freed_blocks && operation.is_change());
+    all.set(InTurns, in_turns || new > old && model.would_grow_in_turns(path));
+    all.set(NewBlocks, new_blocks > 0);
+    all.set(ManyNewBlocks, new_blocks > 1);
+    all
+}
+
+/// The directory whose entries the operation goes through last.
+fn directory_of(operation: &Operation) -> &str {
+    let path = operation.path();
+    if let Operation::List(_) = operation { path } else { parent(path) }
+}
+
+fn note_names(
+    operation: &Operation,
+    model: &Model,
+    requirements: &Requirements,
+    all: &mut Conditions,
+) {
+    let path = operation.path();
+    let paths = operation.paths();
+    let name = leaf(path);
+    let stem = requirements.stem(name);
+    let directory = directory_of(operation);
+    let on_the_way = || paths.iter().flat_map(|path| ancestors(path));
+    let has_similar = |path: &str| {
+        let stem = requirements.stem(leaf(path));
+        let others = model.names_in(parent(path)).filter(|other| *other != leaf(path));
+        others.map(|other| requirements.stem(other)).any(|other| {
+            other.starts_with(stem) || stem.starts_with(other) || other.eq_ignore_ascii_case(stem)
+        })
+    };
+    let has_same =
+        |path: &str| model.entries().any(|(other, _)| other != path && leaf(other) == leaf(path));
+    let is_longest = |kind| stem.len() >= requirements.longest_stem(kind);
+    let subject = paths.first().and_then(|path| model.kind(path));
+    let is_file = subject == Some(FileType::File) || matches!(operation, Operation::Create(_));
+    all.set(LongPath, path.len() > LONG_PATH);
+    all.set(
+        LongestName,
+        stem.len() > 5 && (is_longest(FileType::File) || is_longest(FileType::Directory)),
+    );
+    all.set(NoExtension, is_file && !requirements.extension.is_empty() && !name.contains('.'));
+    all.set(OddName, !stem.chars().all(|c| c.is_ascii_alphanumeric()));
+    all.set(ReusedName, on_the_way().any(|path| model.was_removed(path)));
+    all.set(SameName, on_the_way().any(has_same));
+    all.set(SimilarName, on_the_way().any(has_similar));
+    all.set(EmptyDisk, model.is_empty());
+    all.set(EmptyDirectory, model.names_in(directory).next().is_none());
+    all.set(OtherEntry, model.names_in(directory).any(|other| other != name));
+    all.set(OtherContent, model.total_bytes > model.size(path));
+    all.set(Deep, depth(directory) > 1);
+    all.set(if directory == "/" { InRoot } else { InSubdirectory }, true);
+    all.set(HardLinked, paths.iter().any(|path| model.links(path) > 1));
+    if let Operation::Rename { from, .. } = operation {
+        all.set(Replaces, model.get(path).is_some());
+        all.set(Across, parent(from) != directory);
+    }
+    if matches!(operation.call(), Call::Stat | Call::Rename | Call::Chmod) {
+        all.set(OfDirectory, subject == Some(FileType::Directory));
+        all.set(OfFile, subject == Some(FileType::File));
+    }
+}
+
+fn note_sizes(operation: &Operation, model: &Model, block: u64, all: &mut Conditions) {
+    let Some(node) = model.get(operation.path()) else { return };
+    if node.body.kind() != FileType::File || matches!(operation.call(), Call::Stat | Call::Chmod) {
+        return;
+    }
+    let old = node.body.bytes().len() as u64;
+    let new = operation.new_size(old).unwrap_or(old);
+    let bytes = match operation {
+        Operation::Write { offset, data, .. } => *offset..offset + data.len,
+        Operation::Read { range: Some(range), .. } => range.clone(),
+        _ => 0..new,
+    };
+    all.set(if old == 0 { FromEmpty } else { HasContent }, true);
+    all.set(ManyBlocks, old > block);
+    all.set(AtOffset, bytes.start > 0);
+    all.set(OverPage, bytes.end > PAGE);
+    all.set(ToBoundary, bytes.end > 0 && bytes.end.is_multiple_of(block));
+    all.set(JustOver, bytes.end > block && bytes.end % block == 1);
+    match operation {
+        Operation::Write { data, .. } => {
+            all.set(Hole, bytes.start > old);
+            all.set(Overwrites, bytes.start < old);
+            all.set(Appends, old > 0 && bytes.start == old);
+            all.set(Binary, matches!(data.pattern, Pattern::Binary(_)));
+            all.set(CrossesPage, bytes.start % PAGE > 0 && bytes.start % PAGE + data.len > PAGE);
+        }
+        Operation::Read { .. } => all.set(Binary, node.body.bytes().contains(&0)),
+        _ => {}
+    }
+    if operation.new_size(old).is_some() {
+        all.set(Grows, new > old);
+        all.set(Shrinks, new < old);
+        all.set(SameSize, new == old);
+        all.set(ToEmpty, new == 0 && old > 0);
+        all.set(WasShrunk, new > old && node.was_shrunk);
+        all.set(FromBoundary, old > 0 && new > old && old.is_multiple_of(block));
+        all.set(FreesBlocks, new.div_ceil(block) < old.div_ceil(block));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::trial::fixture::Fixture;
+    use crate::trial::operation::Data;
+
+    fn conditions(operation: &Operation, model: &Model) -> Conditions {
+        from_model(operation, model, &Requirements::everything())
+    }
+
+    #[test]
+    fn every_condition_has_a_bit() {
+        assert!(ALL.len() <= 64);
+    }
+
+    #[test]
+    fn a_file_counts_as_shrunk_only_after_a_truncate() {
+        let mut model = Model::of(&Fixture::default().file("/f", 9));
+        let grow = Operation::truncate("/f", 20);
+        assert!(!conditions(&grow, &model).has(WasShrunk));
+        model.apply(&Operation::truncate("/f", 1));
+        assert!(conditions(&grow, &model).has(WasShrunk));
+    }
+
+    #[test]
+    fn a_write_is_an_overwrite_an_append_or_leaves_a_hole() {
+        let model = Model::of(&Fixture::default().file("/f", 9));
+        let kinds = Conditions::of([Overwrites, Appends, Hole]);
+        for (offset, kind) in [(8, Overwrites), (9, Appends), (10, Hole)] {
+            let all = conditions(&Operation::write("/f", offset, Data::text(0, 2)), &model);
+            assert_eq!(all.intersection(kinds), Conditions::of([kind]));
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! What a driver prints: collecting it, and picking out the parts for a report.
+
+use std::collections::VecDeque;
+use std::io::{PipeReader, Read};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::trace;
+use crate::text::escape;
+
+/// So much of the end of a driver's output is kept.
+const KEPT: usize = 16 << 10;
+/// So much of the end of its trace is kept for one operation.
+const KEPT_TRACE: usize = 256 << 10;
+pub const MOST_LINES: usize = 30;
+const LONGEST_LINE: usize = 300;
+
+/// The pipes from one driver process.
+pub struct Output {
+    /// All output, or with a trace, standard output and then standard error. libfuse prints its
+    /// trace on standard error, and a full buffer of standard output would cut into its lines.
+    pipes: Vec<PipeReader>,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    tail: VecDeque<u8>,
+    trace: VecDeque<u8>,
+    is_closed: [bool; 2],
+}
+
+fn append(to: &mut VecDeque<u8>, bytes: &[u8], most: usize) {
+    to.extend(&bytes[bytes.len().saturating_sub(most)..]);
+    to.drain(..to.len().saturating_sub(most));
+}
+
+impl Output {
+    pub fn new(pipes: Vec<PipeReader>) -> std::io::Result<Self> {
+        pipes.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
+        Ok(Self { pipes, state: Mutex::default() })
+    }
+
+    /// Reads what is in the pipes now. One read empties a pipe of the usual size.
+    fn read(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut buffer = [0; 64 << 10];
+        for (number, mut pipe) in self.pipes.iter().enumerate() {
+            match pipe.read(&mut buffer) {
+                Ok(0) => state.is_closed[number] = true,
+                Ok(len) => {
+                    append(&mut state.tail, &buffer[..len], KEPT);
+                    if number == 1 {
+                        append(&mut state.trace, &buffer[..len], KEPT_TRACE);
+                    }
+                }
+                Err(_) => {}
+            }
+        }
+        state
+    }
+
+    /// Empties the pipes, and waits up to `time` for more.
+    pub fn drain_for(&self, time: Duration) {
+        let is_closed = self.read().is_closed;
+        let open = self.pipes.iter().zip(is_closed).filter(|(_, is_closed)| !is_closed);
+        let mut waiting: Vec<PollFd> =
+            open.map(|(pipe, _)| PollFd::new(pipe, PollFlags::IN)).collect();
+        if waiting.is_empty() {
+            return std::thread::park_timeout(time);
+        }
+        let _ = poll(&mut waiting, Some(&Timespec { tv_sec: 0, tv_nsec: time.as_nanos() as _ }));
+        // Waking for every line of a talkative driver would take more time than the driver does.
+        std::thread::park_timeout(Duration::from_micros(300));
+    }
+
+    /// The trace since this was last called. libfuse prints a reply before it sends it, so the
+    /// trace of a call that has returned is complete.
+    pub fn take_trace(&self) -> Vec<u8> {
+        std::mem::take(&mut self.read().trace).into()
+    }
+
+    /// The end of what the driver printed itself.
+    pub fn tail(&self) -> Vec<u8> {
+        let tail: Vec<u8> = self.read().tail.iter().copied().collect();
+        if self.pipes.len() == 1 {
+            return tail;
+        }
+        let lines = tail.split_inclusive(|byte| *byte == b'\n');
+        lines.filter(|line| !trace::is_from_libfuse(line)).flatten().copied().collect()
+    }
+}
+
+/// The word after `SUMMARY: AddressSanitizer:` and its like.
+pub fn sanitizer_verdict(output: &[u8]) -> Option<String> {
+    let output = String::from_utf8_lossy(output);
+    let (_, rest) = output.rsplit_once("SUMMARY: ")?.1.split_once("Sanitizer: ")?;
+    Some(rest.chars().take_while(|c| c.is_ascii_alphanumeric() || *c == '-').take(40).collect())
+}
+
+/// The driver's own line on which a sanitizer stopped it, such as `in find sfs.c:12`.
+pub fn crash_site(output: &[u8]) -> Option<String> {
+    let output = String::from_utf8_lossy(output);
+    let (_, report) = output.rsplit_once("==ERROR: ")?;
+    let frames = report.lines().filter(|line| line.trim_start().starts_with('#'));
+    let is_own = |frame: &&str| {
+        !["sanitizer", "interceptor", "libc.", "sysdeps"].iter().any(|word| frame.contains(word))
+    };
+    // The frame's number and its address come first, and differ from run to run.
+    let named = |frame: &str| frame.split_whitespace().skip(2).collect::<Vec<_>>().join(" ");
+    Some(frames.filter(is_own).take(2).map(named).collect::<String>())
+        .filter(|site| !site.is_empty())
+}
+
+/// The end of a driver's output, escaped. A sanitizer's report ends in a memory dump, so of that
+/// it is the start.
+pub fn last_lines(output: &[u8]) -> Vec<String> {
+    let has = |line: &[u8], word: &[u8]| line.windows(word.len()).any(|window| window == word);
+    let mut lines: Vec<&[u8]> =
+        output.split(|byte| *byte == b'\n').filter(|line| !line.trim_ascii().is_empty()).collect();
+    if let Some(end) = lines.iter().rposition(|line| line.starts_with(b"SUMMARY: ")) {
+        lines.truncate(end + 1);
+    }
+    let report = lines.iter().rposition(|line| has(line, b"==ERROR: "));
+    let start = report.unwrap_or(lines.len().saturating_sub(MOST_LINES));
+    let is_of_no_use = |line: &[u8]| {
+        let words = ["libfuse", " __libc_start", " _start "];
+        report.is_some() && words.iter().any(|word| has(line, word.as_bytes()))
+    };
+    let shown = lines[start..].iter().filter(|line| !is_of_no_use(line)).take(MOST_LINES);
+    shown
+        .map(|line| escape(&line[..line.len().min(LONGEST_LINE)]).replace(r"\x09", "    "))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crash_site_is_the_same_at_any_address() {
+        let report = |address: &str| {
+            let text = format!(
+                "==1==ERROR: AddressSanitizer: SEGV\n #0 {address} in __interceptor_strcpy\n \
+                 #1 {address} in find sfs.c:12\nSUMMARY: AddressSanitizer: SEGV sfs.c:12\n"
+            );
+            (crash_site(text.as_bytes()), sanitizer_verdict(text.as_bytes()))
+        };
+        assert_eq!(report("0x1"), (Some("in find sfs.c:12".into()), Some("SEGV".into())));
+        assert_eq!(report("0x1"), report("0x2"));
+        assert_eq!(crash_site(b"Segmentation fault"), None);
+    }
+}

@@ -1,0 +1,170 @@
+//! Making the image of a fixture, just as mkfs and rmimg would.
+
+use std::fmt::Write;
+use std::path::Path;
+
+use crate::build::{Builder, Spec};
+use crate::copy::Remove;
+use crate::error::{AtHost, Result, fail};
+use crate::format::{FileType, Format};
+use crate::image::{Image, OpenOptions};
+use crate::trial::driver::snapshot::Snapshot;
+use crate::trial::fixture::{FILLER, Fixture, Item, Room};
+use crate::trial::operation::{Data, Pattern};
+use crate::trial::path::parent;
+use crate::trial::requirements::Requirements;
+use crate::trial::shell::{self, quote};
+use crate::volume::Volume;
+
+/// An image with more room than this is neither padded nor filled.
+const MOST_BYTES: u64 = 16 << 20;
+const MOST_FILLERS: u64 = 250;
+/// Where the maker of an image chooses, so few inodes are soon used up.
+const FEW_INODES: u32 = 16;
+
+/// What mkfs is told.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    format: Format,
+    /// With its fillers among the items.
+    pub fixture: Fixture,
+    size: Option<u64>,
+    inodes: Option<u32>,
+}
+
+/// Where the last block ends, in a format whose image file grows on demand.
+pub fn end_of_blocks(empty: &Volume) -> Option<u64> {
+    let geometry = empty.geometry();
+    geometry.grows.then(|| geometry.span(&geometry.blocks).end())
+}
+
+/// Makes the image in `folder`. `empty` is an empty one of the format.
+pub fn build(
+    fixture: &Fixture,
+    (format, empty): (Format, &Volume),
+    requirements: &Requirements,
+    folder: &Path,
+) -> Result<(Recipe, Snapshot)> {
+    let path = folder.join("image");
+    let scales = empty.limits().scales;
+    let mut recipe = Recipe {
+        format,
+        fixture: fixture.clone(),
+        size: end_of_blocks(empty).filter(|end| *end <= MOST_BYTES && !fixture.is_short),
+        inodes: (matches!(fixture.room, Room::Inodes(_)) && scales).then_some(FEW_INODES),
+    };
+    recipe.make(requirements, &path)?;
+    let open = || OpenOptions::new().format(format).check(false).open_writable(&path);
+    if fixture.room != Room::Plenty {
+        let image = open()?;
+        if scales && !empty.geometry().grows {
+            recipe.size = Some(path.metadata().at_host(&path)?.len());
+        }
+        recipe.fixture = fill(&image, recipe.fixture, requirements)?;
+        drop(image);
+        recipe.make(requirements, &path)?;
+    }
+    for item in recipe.removed() {
+        Remove::new().recursive(true).remove(&open()?, &item.path)?;
+    }
+    Ok((recipe, Snapshot::take(&path)?))
+}
+
+impl Recipe {
+    fn removed(&self) -> impl Iterator<Item = &Item> {
+        self.fixture.items.iter().rev().filter(|item| item.is_removed)
+    }
+
+    fn make(&self, requirements: &Requirements, path: &Path) -> Result<()> {
+        let Self { format, fixture, size, inodes } = self;
+        let builder = Builder::new().format(*format).size(*size).inodes(*inodes);
+        let mut builder = builder.scatter(fixture.scatter).force(true).sync(false);
+        if fixture.items.len() > format.course().most_nodes {
+            fail!(NoSpace);
+        }
+        for (number, item) in fixture.items.iter().enumerate() {
+            let host = path.with_extension(number.to_string());
+            builder = builder.spec(match item.content {
+                None if !requirements.can_name(&item.path, FileType::Directory) => {
+                    fail!(NotPermitted)
+                }
+                None => Spec::directory(&item.path)?,
+                Some(Data { len: 0, .. }) => Spec::empty_file(&item.path)?,
+                Some(data) => {
+                    std::fs::write(&host, data.bytes()).at_host(&host)?;
+                    Spec::file(&item.path, host)?
+                }
+            });
+        }
+        builder.create(path).map(drop)
+    }
+
+    /// The mkfs command, and the rmimg command if there is anything to remove.
+    pub fn commands(&self) -> Vec<String> {
+        let image = self.format.course().image_name;
+        let format = quote(self.format.to_string());
+        let mut mkfs = format!("mkfs -q -t {format}");
+        let inodes = self.inodes.map(u64::from);
+        for (option, value) in
+            [("--size", self.size), ("--inodes", inodes), ("--seed", self.fixture.scatter)]
+        {
+            let _ = value.map(|value| write!(mkfs, " {option} {value}"));
+        }
+        // mkfs makes a missing parent when it gets to the first thing in it.
+        let items = &self.fixture.items;
+        let is_implied =
+            |at: usize| items.get(at + 1).is_some_and(|next| parent(&next.path) == items[at].path);
+        let specs: Vec<String> =
+            (0..items.len()).filter(|at| !is_implied(*at)).map(|at| spec(&items[at])).collect();
+        let mkfs = format!("{mkfs} {image} {}", shell::with_braces(&specs)).trim_end().to_owned();
+        let removed: Vec<String> = self.removed().map(|item| quote(&item.path)).collect();
+        let rmimg = (!removed.is_empty())
+            .then(|| format!("rmimg -r -t {format} {image} {}", removed.join(" ")));
+        [mkfs].into_iter().chain(rmimg).collect()
+    }
+}
+
+fn spec(item: &Item) -> String {
+    match item.content {
+        None => quote(format!("{}/", item.path)),
+        Some(Data { len: 0, .. }) => quote(&item.path),
+        Some(data) => format!("{}:<({})", quote(&item.path), shell::source(data)),
+    }
+}
+
+/// Finds, by trying them, the files of zeros that leave as much room as the fixture asks for.
+fn fill(image: &Image, mut fixture: Fixture, requirements: &Requirements) -> Result<Fixture> {
+    let (room, block) = (fixture.room, requirements.block);
+    let surplus = || {
+        let usage = image.with_volume(|volume| volume.usage())?;
+        match room {
+            Room::Blocks(_) if usage.free_blocks * block > MOST_BYTES => fail!(Unsupported),
+            Room::Inodes(_) if usage.inodes == 0 || usage.free_inodes > MOST_FILLERS => {
+                fail!(Unsupported)
+            }
+            Room::Blocks(left) => Ok(usage.free_blocks as i64 - left as i64),
+            Room::Inodes(left) => Ok(usage.free_inodes as i64 - left as i64),
+            Room::Plenty => Result::Ok(0),
+        }
+    };
+    let max_file = image.with_volume(|volume| volume.limits().max_file);
+    let directory = if requirements.root_holds_files { "/".into() } else { format!("/{FILLER}") };
+    for number in 0..MOST_FILLERS {
+        let blocks = surplus()?;
+        if blocks <= 0 {
+            return Ok(fixture);
+        }
+        let path = requirements.file_in(&directory, &format!("{FILLER}{number}"));
+        image.create_dir_all(parent(&path))?;
+        let file = image.create_file(&path)?;
+        let mut len = match room {
+            Room::Blocks(_) => (blocks as u64 * block).min(max_file),
+            _ => 0,
+        };
+        while len > 0 && (file.set_len(len).is_err() || surplus()? < 0) {
+            len = len.saturating_sub(block);
+        }
+        fixture = fixture.add(&path, Some(Data { len, pattern: Pattern::Zeros }));
+    }
+    fail!(Unsupported)
+}

@@ -1,0 +1,9 @@
+//! The model of a correct driver: the tree that it would hold, and the answers that it may give.
+//!
+//! It shares no code with chalkfs's own filesystem, so a bug there cannot hide one in a driver.
+
+mod expectation;
+mod tree;
+
+pub use expectation::{Expectation, Obstacle, expect};
+pub use tree::{Body, Model, Node};

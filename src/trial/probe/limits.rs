@@ -1,0 +1,222 @@
+//! Measuring a driver's limits.
+//!
+//! For each dimension:
+//! 1. Ever larger amounts are tried, each on a fresh filesystem, until two in a row do not work.
+//!    One alone may be a bug at that very amount.
+//! 2. The range between the largest that worked and the next is halved, down to one byte or entry.
+//!    An amount works if nothing is refused, and all reads back right after a remount.
+//! 3. A limit that only mirrors another is dropped: a file cannot be larger than the disk.
+//!
+//! This only measures. The cases in [`crate::trial::cases::limits`] then report what goes wrong.
+
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::format::Call;
+use crate::trial::case::Case;
+use crate::trial::cases::limits::Shapes;
+use crate::trial::limit::Dimension::{self, *};
+use crate::trial::limit::{Beyond, Limit};
+use crate::trial::requirements::Requirements;
+use crate::trial::runner::{Harness, Purpose, Workarounds, run};
+
+/// Where a handout applies, a file or a disk that seems smaller than this has a bug, not a limit.
+const LEAST_WITH_HANDOUT: u64 = 16 << 10;
+/// A file that the setup command made is taken for a disk of fixed size from this length on.
+const LEAST_DISK: u64 = 512 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Attempt {
+    /// None if the amount works.
+    beyond: Option<Beyond>,
+    /// How far the run came.
+    reached: u64,
+}
+
+/// Steps 1 and 2. `precision` gives the width of a range that need not be halved further.
+fn find_limit(
+    steps: &[u64],
+    precision: impl Fn(u64) -> u64,
+    mut attempt: impl FnMut(u64) -> Result<Attempt>,
+) -> Result<Option<(u64, Beyond)>> {
+    let (mut good, mut bad) = (0, None);
+    for &amount in steps {
+        let result = attempt(amount)?;
+        match (result.beyond, bad) {
+            (None, _) => (good, bad) = (amount, None),
+            (Some(_), Some(_)) => break,
+            (Some(Beyond::GoesWrong), None) => bad = Some((amount, result)),
+            (Some(_), None) => {
+                bad = Some((amount, result));
+                break;
+            }
+        }
+    }
+    let Some((mut bad, mut worst)) = bad.filter(|_| good > 0) else {
+        return Ok((good > 0).then_some((good, Beyond::NotTried)));
+    };
+    // Where the run ended is most often the limit itself, or one past it.
+    let mut guesses = vec![worst.reached + 1, worst.reached.saturating_sub(1), worst.reached];
+    while bad - good > precision(good) {
+        guesses.retain(|guess| (good + 1..bad).contains(guess));
+        let amount = guesses.pop().unwrap_or(good + (bad - good) / 2);
+        match attempt(amount)? {
+            Attempt { beyond: None, .. } => good = amount,
+            result => (bad, worst) = (amount, result),
+        }
+    }
+    Ok(worst.beyond.map(|beyond| (good, beyond)))
+}
+
+struct Measurer<'a> {
+    harness: &'a Harness,
+    workarounds: &'a Workarounds,
+    neighbours_have_content: bool,
+}
+
+impl Measurer<'_> {
+    fn shapes(&self) -> Shapes<'_> {
+        let neighbours_have_content = self.neighbours_have_content;
+        Shapes { requirements: &self.harness.requirements, neighbours_have_content }
+    }
+
+    fn attempt(&self, dimension: Dimension, amount: u64) -> Result<Attempt> {
+        let case = Case::of(self.shapes().up_to(dimension, amount));
+        // The limits that are known would excuse a refusal, and hide where it came.
+        let mut harness = self.harness.clone();
+        harness.requirements.measured.clear();
+        let result = run(&harness, &case, Purpose::Measure, self.workarounds, false)?;
+        let model = result.failure.as_ref().map_or(&result.model, |failure| &failure.model);
+        let reached = self.shapes().amount(dimension, model);
+        let beyond = match result.refusals.first() {
+            _ if result.failure.is_some() => Some(Beyond::GoesWrong),
+            Some((_, errno)) => Some(Beyond::Refuses(*errno)),
+            // A known bug, or a call that is missing, kept the run from getting there.
+            None => (reached < amount).then_some(Beyond::NotTried),
+        };
+        Ok(Attempt { beyond, reached })
+    }
+
+    fn measure(&self, dimension: Dimension) -> Result<Option<Limit>> {
+        // Filling a disk takes long, and how much fits varies with the sizes of the files.
+        let precision = |good: u64| if dimension == Capacity { (good / 64).max(1) } else { 1 };
+        let attempt = |amount| self.attempt(dimension, amount);
+        let found = find_limit(&self.shapes().steps(dimension), precision, attempt)?;
+        Ok(found.map(|(value, beyond)| Limit { dimension, value, beyond }))
+    }
+}
+
+/// Step 3.
+fn drop_mirrors(requirements: &mut Requirements) {
+    let reached = |dimension| requirements.reached(dimension);
+    let is_mirror = |limit: &Limit| {
+        let value = limit.value;
+        match limit.dimension {
+            NameLength => reached(PathLength).is_some_and(|path| path <= value + 4),
+            Depth => reached(PathLength).is_some_and(|path| path <= 2 * value + 8),
+            RootEntries | DirectoryEntries => reached(Nodes).is_some_and(|all| all <= value + 2),
+            FileSize => reached(Capacity).is_some_and(|disk| disk <= value + value / 8),
+            PathLength | Nodes | Capacity => false,
+        }
+    };
+    let mirrors: Vec<bool> = requirements.measured.iter().map(is_mirror).collect();
+    for (limit, _) in requirements.measured.iter_mut().zip(mirrors).filter(|(_, is)| *is) {
+        limit.beyond = Beyond::NotTried;
+    }
+}
+
+/// Adds the limits to the requirements. Returns whether neighbours can have content.
+pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool> {
+    let with_content = Measurer { harness, workarounds, neighbours_have_content: true };
+    let neighbours_have_content = with_content.attempt(FileSize, 20)?.beyond.is_none();
+    let has_handout = harness.requirements.handout.is_some();
+    // Each group needs the limits of those before it, to stay within them.
+    let groups: &[&[Dimension]] = match has_handout {
+        true => &[&[FileSize], &[Capacity]],
+        false => &[
+            &[FileSize, RootEntries, DirectoryEntries, NameLength, Depth],
+            &[Nodes, PathLength],
+            &[Capacity],
+        ],
+    };
+    for group in groups {
+        let measurer = Measurer { harness, workarounds, neighbours_have_content };
+        let found = group.par_iter().with_max_len(1).map(|dimension| measurer.measure(*dimension));
+        let found = found.collect::<Result<Vec<_>>>()?.into_iter().flatten();
+        let limits = found.filter(|limit| !has_handout || limit.value >= LEAST_WITH_HANDOUT);
+        harness.requirements.measured.extend(limits);
+        drop_mirrors(&mut harness.requirements);
+    }
+    if harness.requirements.asks(Call::Write) && !has_handout {
+        limit_image(harness);
+    }
+    harness.requirements.measured.sort_by_key(|limit| limit.dimension);
+    Ok(neighbours_have_content)
+}
+
+/// If several times more has fitted than the disk that the setup made can hold, the driver never
+/// finds that disk full. A case then shows that the file grows.
+fn limit_image(harness: &mut Harness) {
+    let files = harness.empty.files.files().filter(|_| harness.empty.is_from_setup);
+    let Some((name, disk)) = files.max_by_key(|(_, content)| content.len) else { return };
+    let requirements = &mut harness.requirements;
+    let capacity = requirements.measured.iter_mut().find(|limit| limit.dimension == Capacity);
+    if let Some(limit) = capacity
+        && !limit.is_reached()
+        && (LEAST_DISK..limit.value / 4).contains(&disk.len)
+    {
+        *limit = Limit { dimension: Capacity, value: disk.len, beyond: Beyond::GoesWrong };
+        requirements.image_limit = Some((name.to_string_lossy().into(), 2 * disk.len));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    fn limit_of(attempt: impl Fn(u64) -> (Option<Beyond>, u64)) -> (Option<(u64, Beyond)>, usize) {
+        let mut runs = 0;
+        let found = find_limit(
+            &[10, 100, 1000, 10_000],
+            |_| 1,
+            |amount| {
+                runs += 1;
+                let (beyond, reached) = attempt(amount);
+                Ok(Attempt { beyond, reached })
+            },
+        );
+        (found.unwrap(), runs)
+    }
+
+    #[test]
+    fn a_refusal_shows_the_limit_in_few_runs() {
+        let refuses = Beyond::Refuses(Errno::NOSPC);
+        let attempt = |amount: u64| ((amount > 321).then_some(refuses), amount.min(321));
+        assert_eq!(limit_of(attempt), (Some((321, refuses)), 5));
+    }
+
+    #[test]
+    fn an_overrun_that_shows_late_is_found_exactly() {
+        let attempt = |amount| ((amount > 321).then_some(Beyond::GoesWrong), amount);
+        assert_eq!(limit_of(attempt).0, Some((321, Beyond::GoesWrong)));
+    }
+
+    #[test]
+    fn a_bug_at_one_amount_is_no_limit() {
+        let attempt = |amount| ((amount == 100).then_some(Beyond::GoesWrong), amount);
+        assert_eq!(limit_of(attempt).0, Some((10_000, Beyond::NotTried)));
+    }
+
+    #[test]
+    fn a_directory_that_ends_where_the_inodes_do_has_no_limit_of_its_own() {
+        let reached = |nodes| {
+            let all = Requirements::everything().with_limit(RootEntries, 31);
+            let mut all = all.with_limit(Nodes, nodes);
+            drop_mirrors(&mut all);
+            all.reached(RootEntries)
+        };
+        assert_eq!([reached(31), reached(200)], [None, Some(31)]);
+    }
+}

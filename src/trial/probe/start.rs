@@ -1,0 +1,99 @@
+//! The first start of a driver: whether it mounts, what is in it, and whether it can be traced.
+
+use rustix::io::Errno;
+
+use crate::error::{Error, ErrorKind, Result};
+use crate::trial::driver::command::StartMode;
+use crate::trial::driver::instance::{Instance, Launcher};
+use crate::trial::driver::output::last_lines;
+use crate::trial::driver::snapshot::FolderSnapshot;
+use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
+use crate::trial::model::Model;
+use crate::trial::operation::Operation;
+use crate::trial::shell;
+
+/// A mounted driver whose answers are looked at directly, with no model.
+pub struct Probe<'a> {
+    instance: Instance<'a>,
+    launcher: &'a Launcher,
+    /// Why it never mounted, or how it died.
+    death: Option<String>,
+}
+
+impl<'a> Probe<'a> {
+    pub fn new(launcher: &'a Launcher, files: &FolderSnapshot) -> Result<Self> {
+        Self::in_mode(launcher, files, StartMode::default())
+    }
+
+    fn in_mode(launcher: &'a Launcher, files: &FolderSnapshot, mode: StartMode) -> Result<Self> {
+        let mut instance = Instance::new(launcher, files, mode)?;
+        let death = instance.mount()?.map(|no_start| no_start.actual);
+        Ok(Self { instance, launcher, death })
+    }
+
+    /// A driver that has died answers ENOTCONN.
+    pub fn call(&mut self, operation: &Operation) -> Reply {
+        let reply = self.instance.call(operation, &Model::default(), self.launcher.timeout);
+        reply.unwrap_or_else(|death| {
+            self.death = Some(format!("at its first call, {}", death.actual));
+            Err(Refusal { errno: Errno::NOTCONN, written: 0 })
+        })
+    }
+
+    pub fn is_alive(&self) -> bool {
+        self.death.is_none()
+    }
+
+    pub fn unmount(mut self) {
+        self.instance.unmount();
+    }
+
+    pub fn names_in(&mut self, directory: &str) -> Vec<Vec<u8>> {
+        match self.call(&Operation::List(directory.into())) {
+            Ok(Answer::Names(names)) => names,
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn finds(&mut self, path: &str) -> bool {
+        self.call(&Operation::Stat(path.into())).is_ok()
+    }
+
+    /// Fails with the driver's last output, if it is not running.
+    pub fn require_life(&self) -> Result<()> {
+        let Some(death) = &self.death else { return Ok(()) };
+        let command = shell::start(&self.launcher.command, StartMode::default());
+        let reason = format!("the driver would not start: {death}; it was run as: {command}");
+        let spared = self.launcher.command.spared_images.iter().map(|image| {
+            let image = crate::text::escape_name(image);
+            format!("it was not given your {image}; to start from a copy: --setup 'cp {{here}}/{image} .'")
+        });
+        let said = last_lines(&self.instance.output).into_iter().map(|line| format!("| {line}"));
+        let lines = [reason].into_iter().chain(said).chain(spared);
+        Error::all_of(lines.map(|line| Error::new(ErrorKind::DriverFailed, line)).collect())
+    }
+}
+
+/// The entries that a driver starts with, such as `lost+found`. A name that is listed but cannot
+/// be found is not among them, and so will be reported. It fails if the driver does not start.
+pub fn existing_names(launcher: &Launcher, files: &FolderSnapshot) -> Result<Vec<Vec<u8>>> {
+    let mut probe = Probe::new(launcher, files)?;
+    probe.finds("/");
+    probe.require_life()?;
+    let mut names = probe.names_in("/");
+    names.retain(|name| {
+        std::str::from_utf8(name).is_ok_and(|name| probe.finds(&format!("/{name}")))
+    });
+    Ok(names)
+}
+
+/// Whether the driver starts with `-d`, and then prints libfuse's trace.
+pub fn can_trace(launcher: &Launcher, files: &FolderSnapshot) -> Result<bool> {
+    if !launcher.command.may_trace() {
+        return Ok(false);
+    }
+    let mode = StartMode { is_traced: true, ..StartMode::default() };
+    let mut probe = Probe::in_mode(launcher, files, mode)?;
+    probe.finds("/");
+    Ok(!probe.instance.trace.is_empty())
+}

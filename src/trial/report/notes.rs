@@ -1,0 +1,136 @@
+//! What a trial has learned that is no bug, in sentences.
+
+use std::collections::BTreeSet;
+
+use crate::format::Call;
+use crate::text::{count, escape_name};
+use crate::trial::condition::Condition::*;
+use crate::trial::condition::{Conditions, Context};
+use crate::trial::errno::errno_name;
+use crate::trial::previous::{PreviousBug, SavedCases};
+use crate::trial::probe::calls::Absence;
+use crate::trial::runner::Waiver;
+use crate::trial::search::Search;
+use crate::trial::select::Selection;
+
+const MOST_REFUSALS: usize = 8;
+
+/// Whether a trial did all that it set out to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Completeness {
+    Complete,
+    /// The clock ended the random search after `done` sequences.
+    OutOfTime {
+        done: u64,
+        wanted: u64,
+    },
+    Interrupted {
+        has_edge_cases: bool,
+    },
+}
+
+/// All that the phases of a trial leave behind.
+pub struct Findings {
+    pub selection: Selection,
+    pub search: Search,
+    /// The calls that were asked for, and those that the first probe found not implemented.
+    pub asked: Vec<Call>,
+    pub absent: Vec<(Call, Absence)>,
+    pub saved: SavedCases,
+    pub previous: Vec<PreviousBug>,
+    pub identity: String,
+    pub completeness: Completeness,
+}
+
+pub fn list(calls: &[Call]) -> String {
+    calls.iter().map(|call| call.name()).collect::<Vec<_>>().join(", ")
+}
+
+impl Findings {
+    fn has_worked(&self, call: Call) -> bool {
+        self.search.known.passes.has_worked(call)
+    }
+
+    pub fn not_implemented(&self) -> Vec<Call> {
+        let is_absent = |call: &Call| {
+            self.absent.iter().any(|(other, _)| other == call)
+                || self.search.known.absent.contains_key(call) && !self.has_worked(*call)
+        };
+        self.asked.iter().copied().filter(is_absent).collect()
+    }
+
+    /// The calls that were never seen to work or to fail.
+    pub fn untried(&self) -> Vec<Call> {
+        let absent = self.not_implemented();
+        let bugs = &self.search.known.bugs;
+        let has_bug = |call| bugs.iter().any(|bug| bug.main.isolated.failure.context.call == call);
+        let is_untried =
+            |call: &Call| !self.has_worked(*call) && !absent.contains(call) && !has_bug(*call);
+        self.asked.iter().copied().filter(is_untried).collect()
+    }
+
+    /// The kinds of change that were refused within the limits.
+    fn refusals(&self) -> Vec<String> {
+        let kinds = Conditions::of([OddName, Hole, Binary, Replaces, Across, OfDirectory]);
+        let describe = |Context { call, conditions, .. }: &Context, errno| {
+            let kind = conditions.intersection(kinds).iter().next().map(|kind| kind.words());
+            let is_nonzero = *call == Call::Truncate && !conditions.has(ToEmpty);
+            let kind = kind.or(is_nonzero.then_some("to a size other than 0"));
+            format!("{call} {} ({})", kind.unwrap_or("in some cases"), errno_name(errno))
+        };
+        let all = self.search.refusals.iter().map(|(context, errno)| describe(context, *errno));
+        all.collect::<BTreeSet<_>>().into_iter().take(MOST_REFUSALS).collect()
+    }
+
+    pub fn notes(&self) -> Vec<String> {
+        let known = &self.search.known;
+        let harness = &self.selection.harness;
+        let spared = harness.launcher.command.spared_images.iter().map(|image| {
+            format!(
+                "{} was not used or changed: the driver got scratch images in its place.",
+                escape_name(image)
+            )
+        });
+        // The kernel turns ENOSYS from link into another errno.
+        let stubs = self.absent.iter().filter(|(call, _)| *call != Call::Link).filter_map(
+            |(call, absence)| {
+                Some(format!("{call} counts as not implemented, as {}.", absence.reason()?))
+            },
+        );
+        let partly: Vec<Call> =
+            known.absent.keys().copied().filter(|call| self.has_worked(*call)).collect();
+        let untried = self.untried();
+        let refusals =
+            if harness.requirements.handout.is_none() { self.refusals() } else { Vec::new() };
+        let waived = known.workarounds().waivers.into_iter().map(|waiver| match waiver {
+            Waiver::RemovedNames => "removed names",
+            Waiver::Sizes => "file sizes",
+            Waiver::Listings => "listings",
+            Waiver::Contents => "file contents",
+            Waiver::ImageSize => "the size of the image",
+        });
+        let waived: Vec<&str> = waived.collect();
+        let unconfirmed = known.unconfirmed.len() as u64;
+        let others = [
+            (!partly.is_empty(), format!("Implemented for some cases only: {}.", list(&partly))),
+            (
+                !refusals.is_empty(),
+                format!("Refused cleanly, which is no bug: {}.", refusals.join(", ")),
+            ),
+            (!untried.is_empty(), format!("Never seen to work or to fail: {}.", list(&untried))),
+            (
+                !waived.is_empty(),
+                format!(
+                    "To get past a bug above, later cases did not check {}. Run again after the fix.",
+                    waived.join(" or ")
+                ),
+            ),
+            (
+                unconfirmed > 0,
+                format!("Left out: {} that would not happen again.", count(unconfirmed, "failure")),
+            ),
+        ];
+        let others = others.into_iter().filter(|(holds, _)| *holds).map(|(_, note)| note);
+        spared.chain(self.selection.notes.iter().cloned()).chain(stubs).chain(others).collect()
+    }
+}

@@ -1,0 +1,245 @@
+//! The result of a trial, and its summary in text.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::bug::Bug;
+use super::notes::{Completeness, Findings, list};
+use crate::error::Result;
+use crate::format::{Call, Format};
+use crate::text::{count, escape_name, quote};
+use crate::trial::limit::Limit;
+use crate::trial::previous::{PreviousBug, PreviousStatus, SavedCases};
+
+/// The result of a [`Trial`](crate::trial::Trial). It displays as the bugs' reports, and a summary.
+#[derive(Clone, Debug)]
+pub struct Outcome {
+    pub(super) driver: String,
+    /// As a shell takes it.
+    pub(super) driver_word: String,
+    format: Option<Format>,
+    checked_images: bool,
+    seed: u64,
+    calls: Vec<Call>,
+    bugs: Vec<Bug>,
+    direct_io_bugs: Vec<Bug>,
+    not_implemented: Vec<Call>,
+    pub(super) untried: Vec<Call>,
+    limits: Vec<Limit>,
+    previous: Vec<PreviousBug>,
+    pub(super) completeness: Completeness,
+    notes: Vec<String>,
+    pub(super) cases_file: String,
+    calls_made: u64,
+    images: u64,
+    elapsed: Duration,
+}
+
+impl Outcome {
+    pub(in crate::trial) fn new(findings: Findings, seed: u64, elapsed: Duration) -> Result<Self> {
+        let Findings { selection, search, completeness, .. } = &findings;
+        let harness = &selection.harness;
+        let describe = |kind: &str, is_direct: bool| -> Result<Vec<Bug>> {
+            let known = search.known.bugs.iter().filter(|bug| bug.is_direct() == is_direct);
+            let name = |number: u32| format!("{kind}-{number}");
+            known.zip(1..).map(|(bug, number)| Bug::new(name(number), bug, selection)).collect()
+        };
+        let (bugs, direct_io_bugs) = (describe("bug", false)?, describe("direct", true)?);
+        let limits = harness.requirements.measured.clone();
+        let mut cases: Vec<_> =
+            bugs.iter().chain(&direct_io_bugs).map(|bug| bug.saved.clone()).collect();
+        // An interrupted run must not lose the bugs that it has not come to.
+        if matches!(completeness, Completeness::Interrupted { .. }) {
+            let old = findings.saved.cases.iter().zip(&findings.previous);
+            let unfixed = old.filter(|(_, bug)| bug.status() != PreviousStatus::Fixed);
+            let unfixed: Vec<_> =
+                unfixed.map(|(old, _)| old.clone()).filter(|old| !cases.contains(old)).collect();
+            cases.extend(unfixed);
+        }
+        let saved = SavedCases {
+            limits: limits.iter().copied().filter(Limit::is_reached).collect(),
+            image_limit: harness.requirements.image_limit.clone(),
+            cases,
+        };
+        let program = &harness.launcher.command.program;
+        Ok(Self {
+            driver: escape_name(program.file_name().unwrap_or_default()).into(),
+            driver_word: quote(program),
+            format: selection.format,
+            checked_images: harness.oracle.is_some(),
+            seed,
+            calls: findings.asked.clone(),
+            bugs,
+            direct_io_bugs,
+            not_implemented: findings.not_implemented(),
+            untried: findings.untried(),
+            limits,
+            previous: findings.previous.clone(),
+            completeness: *completeness,
+            notes: findings.notes(),
+            cases_file: saved.text(&findings.identity),
+            calls_made: search.calls,
+            images: search.runs,
+            elapsed,
+        })
+    }
+
+    /// False if the trial was stopped, or if the clock ended the random search early. More bugs
+    /// may then be there than were found.
+    pub fn is_complete(&self) -> bool {
+        self.completeness == Completeness::Complete
+    }
+
+    /// The bugs that ordinary use can meet, in the order in which they were found.
+    pub fn bugs(&self) -> &[Bug] {
+        &self.bugs
+    }
+
+    /// Those that only a file opened with `O_DIRECT` shows. Otherwise the kernel's cache hides them.
+    pub fn direct_io_bugs(&self) -> &[Bug] {
+        &self.direct_io_bugs
+    }
+
+    /// The calls that the driver never served: it gave ENOSYS or, where its layout is its own, has a
+    /// stub. That is no bug.
+    pub fn not_implemented(&self) -> &[Call] {
+        &self.not_implemented
+    }
+
+    /// The calls that were asked for.
+    pub fn calls(&self) -> &[Call] {
+        &self.calls
+    }
+
+    /// The format. Where the student chooses the layout, it has the variant that was made out. After
+    /// [`any_format`](crate::trial::Trial::any_format) it means nothing: use [`Self::type_name`].
+    pub fn format(&self) -> Format {
+        self.format.unwrap_or(Format::USUAL)
+    }
+
+    /// The format as `-t` takes it, or `any`.
+    pub fn type_name(&self) -> String {
+        self.format.map_or("any".into(), |format| format.to_string())
+    }
+
+    /// Whether the driver's images were checked, and not only its answers.
+    pub fn checked_images(&self) -> bool {
+        self.checked_images
+    }
+
+    /// The limits that were measured. There are none where the images were checked.
+    pub fn limits(&self) -> &[Limit] {
+        &self.limits
+    }
+
+    /// The bugs of [the last run](crate::trial::Trial::previous_reports), and which are fixed.
+    pub fn previous_bugs(&self) -> &[PreviousBug] {
+        &self.previous
+    }
+
+    /// What limited the trial, in sentences.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
+    /// How many calls the driver was given.
+    pub fn calls_made(&self) -> u64 {
+        self.calls_made
+    }
+
+    /// On how many images.
+    pub fn images(&self) -> u64 {
+        self.images
+    }
+
+    /// How long it took.
+    pub fn elapsed(&self) -> Duration {
+        self.elapsed
+    }
+
+    pub(super) fn all_bugs(&self) -> impl Iterator<Item = &Bug> {
+        self.bugs.iter().chain(&self.direct_io_bugs)
+    }
+
+    pub(super) fn verdict(&self) -> String {
+        let driver = &self.driver;
+        let changes = [Call::Create, Call::Mkdir];
+        let is_idle =
+            |call: &Call| self.not_implemented.contains(call) || !self.calls.contains(call);
+        match (self.bugs.len() as u64, self.is_complete()) {
+            (0, false) => format!("The run was cut short before it found a bug in {driver}"),
+            (0, true) if !self.checked_images && changes.iter().all(is_idle) => {
+                format!(
+                    "Almost nothing could be tried in {driver}, as it makes no file or directory"
+                )
+            }
+            (0, true) => format!("No bugs found in {driver}"),
+            (bugs, true) => format!("{} found in {driver}", count(bugs, "bug")),
+            (bugs, false) => format!("{} found in {driver} so far", count(bugs, "bug")),
+        }
+    }
+
+    /// Why the run is not complete, in a sentence.
+    pub(super) fn shortfall(&self) -> Option<String> {
+        let reason = match self.completeness {
+            Completeness::Complete => return None,
+            Completeness::OutOfTime { done, wanted } => format!(
+                "the time ran out after {done} of {wanted} random sequences. All edge cases were tried; --time gives more time"
+            ),
+            Completeness::Interrupted { has_edge_cases: true } => {
+                "it was interrupted after the edge cases".into()
+            }
+            Completeness::Interrupted { has_edge_cases: false } => {
+                "it was interrupted before all edge cases were tried".into()
+            }
+        };
+        Some(format!("The run was cut short: {reason}."))
+    }
+
+    pub(super) fn effort(&self) -> String {
+        let [calls, images] = [count(self.calls_made, "call"), count(self.images, "image")];
+        let (name, seed, seconds) = (self.type_name(), self.seed, self.elapsed.as_secs_f64());
+        format!("Tried as {name}, with seed {seed}: {calls} on {images}, in {seconds:.1} s.")
+    }
+
+    /// The lists that follow the bugs, each with its heading.
+    pub(super) fn lists(&self) -> impl Iterator<Item = (&'static str, Vec<String>)> {
+        let previous = self.previous.iter().map(ToString::to_string).collect();
+        let limits = self.limits.iter().map(ToString::to_string).collect();
+        let lists: [(_, Vec<String>); 2] =
+            [("The last run's bugs", previous), ("Limits found", limits)];
+        lists.into_iter().filter(|(_, lines)| !lines.is_empty())
+    }
+
+    pub(super) fn remarks(&self) -> Vec<String> {
+        let lacking = (!self.not_implemented.is_empty())
+            .then(|| format!("Not implemented: {}.", list(&self.not_implemented)));
+        lacking.into_iter().chain(self.notes.iter().cloned()).collect()
+    }
+}
+
+/// If the run was cut short, the last line says so.
+impl fmt::Display for Outcome {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.all_bugs().try_for_each(|bug| writeln!(out, "{}: {bug}", bug.label()))?;
+        writeln!(
+            out,
+            "{}{}",
+            self.verdict(),
+            if self.all_bugs().next().is_none() { "." } else { ":" }
+        )?;
+        self.all_bugs().try_for_each(|bug| writeln!(out, "  {}: {}", bug.label(), bug.title()))?;
+        if !self.direct_io_bugs.is_empty() {
+            writeln!(
+                out,
+                "What is marked 'direct' is not counted: the kernel's cache hides it from ordinary use."
+            )?;
+        }
+        for (heading, lines) in self.lists() {
+            writeln!(out, "{heading}:")?;
+            lines.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
+        }
+        let mut lines = self.remarks().into_iter().chain([self.effort()]).chain(self.shortfall());
+        lines.try_for_each(|line| writeln!(out, "{line}"))
+    }
+}

@@ -1,0 +1,160 @@
+//! Checking the effect of changes: in the image, or by asking the driver.
+
+use super::result::Executed;
+use super::state::{Flow, Runner, Stop, unless};
+use super::workarounds::Waiver;
+use crate::finding::Code;
+use crate::format::FileType;
+use crate::text::byte_size;
+use crate::trial::condition::{Conditions, Context};
+use crate::trial::driver::syscalls::{Answer, Reply};
+use crate::trial::fixture::is_filler;
+use crate::trial::model::expect;
+use crate::trial::operation::{Operation, Route};
+use crate::trial::path::parent;
+use crate::trial::symptom::{Discrepancy, Symptom};
+
+/// A tree this small is checked whole after each change. A larger one is checked whole now and
+/// then, and the shrinker finds out which change was to blame.
+const SMALL_TREE: u64 = 6;
+const SMALL_BYTES: u64 = 64 << 10;
+/// In a larger tree than this, a check asks for no more than the changed entry's status.
+const MEDIUM_TREE: u64 = 40;
+
+impl Runner<'_> {
+    /// Runs the oracle on the image as it is now.
+    pub fn check_image(&mut self) -> Flow {
+        self.check_image_len()?;
+        let Some(watch) = &mut self.watch else { return Ok(()) };
+        let unchecked = || self.unchecked.iter().map(|at| &self.executed[*at].operation);
+        let blamed = unchecked().next_back().or(self.executed.last().map(|one| &one.operation));
+        let known = self.workarounds.tolerated.iter();
+        let tolerated = known.filter(|(call, _)| unchecked().any(|one| one.call() == *call));
+        let tolerated: Vec<Code> = tolerated.map(|(_, code)| *code).collect();
+        unless(watch.check(&self.model, &blamed.map_or(Vec::new(), Operation::paths), &tolerated))?;
+        self.credit_unchecked();
+        Ok(())
+    }
+
+    pub fn check_image_len(&self) -> Flow {
+        let limit = self.harness.image_limit(&self.start);
+        let Some((name, most)) = limit.filter(|_| !self.workarounds.waives(Waiver::ImageSize))
+        else {
+            return Ok(());
+        };
+        let len = self.instance.folder().join(name).metadata().map_or(0, |image| image.len());
+        let expected = || format!("an image file of at most {}", byte_size(most));
+        let actual = || format!("one of {}", byte_size(len));
+        unless((len > most).then(|| Discrepancy::new(Symptom::ImageGrows, expected(), actual())))
+    }
+
+    /// Asks the driver about what an operation has changed.
+    pub fn check_change(&mut self, operation: &Operation) -> Flow {
+        let is_light = self.model.total_bytes <= SMALL_BYTES;
+        let mut queries = Vec::new();
+        for path in operation.paths().iter().rev().filter(|path| !path.contains('#')) {
+            queries.push(Operation::Stat(path.clone()));
+            if self.model.len() <= MEDIUM_TREE {
+                let is_small = self.model.size(path) <= SMALL_BYTES;
+                queries.extend(self.content_query(path).filter(|_| is_small));
+                queries.push(Operation::List(parent(path).into()));
+            }
+        }
+        if self.model.len() > SMALL_TREE || !is_light {
+            return queries.iter().try_for_each(|query| self.query(query));
+        }
+        self.check_tree_after(queries)
+    }
+
+    /// Asks the driver about everything in the model.
+    pub fn check_tree(&mut self) -> Flow {
+        let last = self.unchecked.last().map(|at| self.executed[*at].operation.path().to_owned());
+        let own = last
+            .iter()
+            .flat_map(|path| [Some(Operation::Stat(path.clone())), self.content_query(path)]);
+        self.check_tree_after(own.flatten().collect())
+    }
+
+    /// The queries about the last change come first, as they say most about what went wrong.
+    fn check_tree_after(&mut self, first: Vec<Operation>) -> Flow {
+        let paths = self.model.entries().map(|(path, _)| path).filter(|path| !is_filler(path));
+        let of_each =
+            paths.flat_map(|path| [Some(Operation::Stat(path.into())), self.content_query(path)]);
+        let removed = self.model.removed_paths().filter(|path| self.model.get(path).is_none());
+        let removed =
+            removed.filter(|_| self.is_checking_remount).map(|path| Operation::Stat(path.into()));
+        let rest = of_each.flatten().chain([Operation::List("/".into())]).chain(removed);
+        let rest: Vec<Operation> = rest.filter(|query| !first.contains(query)).collect();
+        first.iter().chain(&rest).try_for_each(|query| self.query(query))?;
+        self.credit_unchecked();
+        Ok(())
+    }
+
+    fn content_query(&self, path: &str) -> Option<Operation> {
+        Some(match self.model.kind(path)? {
+            FileType::Directory => Operation::List(path.into()),
+            FileType::Symlink => Operation::ReadLink(path.into()),
+            _ => Operation::read(path),
+        })
+    }
+
+    /// A query that goes well stays out of the report.
+    fn query(&mut self, query: &Operation) -> Flow {
+        let Some(mut next) = self.prepare_query(query) else { return Ok(()) };
+        self.check = Some(next.operation.clone());
+        let reply = self.call(&next.operation)?;
+        let verdict = self.judge(&mut next, reply.clone());
+        if matches!(verdict, Err(Stop::Failed(_))) && self.is_fault_of_read(&next.operation, &reply)
+        {
+            self.check = None;
+            self.unchecked.clear();
+            self.is_checking_remount = false;
+            next.context = self.context_of(&next.operation, None).0;
+            self.executed.push(next);
+            return verdict;
+        }
+        verdict?;
+        self.check = None;
+        if self.model.len() <= MEDIUM_TREE && !next.was_refused {
+            self.result.passes.push(next.context);
+        }
+        Ok(())
+    }
+
+    /// Working out the conditions of every query in a large tree would take too long.
+    fn prepare_query(&self, query: &Operation) -> Option<Executed> {
+        if self.model.len() <= MEDIUM_TREE {
+            return self.prepare(query, None);
+        }
+        let operation = self.workarounds.adapt(query, &self.model)?;
+        let expectation = expect(&operation, &self.model, &self.harness.requirements)?;
+        let context = Context::new(operation.call(), expectation.obstacle, Conditions::default());
+        let callbacks = Vec::new();
+        Some(Executed {
+            operation,
+            context,
+            expectation,
+            was_refused: false,
+            index: None,
+            callbacks,
+        })
+    }
+
+    /// If a small read at the first wrong byte gives the right bytes, then they were stored right.
+    /// It bypasses the kernel's cache, which would repeat the first read.
+    fn is_fault_of_read(&mut self, query: &Operation, reply: &Reply) -> bool {
+        const SAMPLE: usize = 16;
+        let (Operation::Read { path, .. }, Ok(Answer::Bytes(found))) = (query, reply) else {
+            return false;
+        };
+        let right = self.model.content(path);
+        let at = right.iter().zip(found).take_while(|(one, other)| one == other).count();
+        let Some(right) = right.get(at..at + SAMPLE).map(<[u8]>::to_vec) else { return false };
+        let range = Some(at as u64..(at + SAMPLE) as u64);
+        let sample = Operation::Read { path: path.clone(), range, route: Route::Direct };
+        let patience = self.harness.launcher.timeout;
+        !right.contains(&0)
+            && self.instance.call(&sample, &self.model, patience).ok()
+                == Some(Ok(Answer::Bytes(right)))
+    }
+}

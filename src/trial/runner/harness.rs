@@ -1,0 +1,70 @@
+//! What all the runs of one trial share.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use crate::error::Result;
+use crate::trial::case::Case;
+use crate::trial::driver::instance::Launcher;
+use crate::trial::fixture::{Fixture, Room};
+use crate::trial::oracle::{Oracle, StartState};
+use crate::trial::requirements::Requirements;
+
+#[derive(Clone)]
+pub struct Harness {
+    pub launcher: Launcher,
+    pub requirements: Requirements,
+    pub oracle: Option<Arc<dyn Oracle>>,
+    /// The state from which a driver without an oracle always starts.
+    pub empty: Arc<StartState>,
+}
+
+/// Why a case is run. It decides what is left out, and what is checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// Makes nearly every call, even one that a known bug may spoil.
+    EdgeCase,
+    /// Leaves out the calls that a known bug would spoil.
+    Explore,
+    /// The same, and ends at the first refusal, which is always allowed.
+    Measure,
+    /// Makes every call, and adds no remount at the end.
+    Shrink,
+    /// Makes just the calls of a report. It keeps the image from before the one with this index.
+    Replay(usize),
+}
+
+impl Harness {
+    pub fn is_stopped(&self) -> bool {
+        self.launcher.is_stopped.load(SeqCst)
+    }
+
+    /// None for a fixture that cannot be made.
+    pub fn start_state(&self, fixture: &Fixture) -> Result<Option<Arc<StartState>>> {
+        match &self.oracle {
+            Some(oracle) => oracle.start_state(fixture),
+            None => Ok((*fixture == Fixture::default()).then(|| self.empty.clone())),
+        }
+    }
+
+    /// Whether fixtures come as images, so that a case needs no calls to make them.
+    pub fn makes_fixtures(&self) -> bool {
+        self.oracle.as_ref().is_some_and(|oracle| oracle.makes(&Fixture::default()))
+    }
+
+    /// The case as this driver can run it. Calls can neither scatter blocks nor leave an exact
+    /// number free.
+    pub fn adapt(&self, case: Case) -> Option<Case> {
+        let fixture = &case.fixture;
+        if self.oracle.as_ref().is_some_and(|oracle| oracle.makes(fixture)) {
+            return Some(case);
+        }
+        (fixture.scatter.is_none() && fixture.room == Room::Plenty).then(|| case.made_by_calls())
+    }
+
+    /// The file that must not grow past a length, and that length.
+    pub fn image_limit<'a>(&'a self, start: &StartState) -> Option<(&'a str, u64)> {
+        let of_start = start.most_image_len.map(|len| (self.launcher.command.image_name, len));
+        of_start.or(self.requirements.image_limit.as_ref().map(|(name, len)| (&name[..], *len)))
+    }
+}

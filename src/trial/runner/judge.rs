@@ -1,0 +1,208 @@
+//! Deciding whether the driver's reply to an operation is right, and updating the model by it.
+
+use rustix::io::Errno;
+
+use super::harness::Purpose;
+use super::result::Executed;
+use super::state::{Flow, Runner, Stop, unless};
+use super::workarounds::Waiver;
+use crate::format::Call;
+use crate::text::count;
+use crate::trial::compare::{check_answer, is_partly_done};
+use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
+use crate::trial::errno::{errno_name, errno_text};
+use crate::trial::model::{Expectation, Obstacle};
+use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::symptom::{Discrepancy, Symptom};
+
+/// Whether three measurements of the free space, with the same calls between them, show a leak.
+/// One loss alone may be a directory that keeps its blocks. `replay.sh` has the same rule.
+fn is_leak(first: u64, second: u64, third: u64) -> bool {
+    third < second && second < first || first > 0 && second.max(third) <= first / 2
+}
+
+impl Runner<'_> {
+    /// Judges the reply to `next`, and notes in it what has been learned.
+    pub fn judge(&mut self, next: &mut Executed, reply: Reply) -> Flow {
+        match reply {
+            Ok(answer) => self.judge_success(next, &answer),
+            Err(refusal) => {
+                next.was_refused = true;
+                self.judge_refusal(next, refusal.errno)?;
+                self.apply_written_part(&next.operation, refusal);
+                Ok(())
+            }
+        }
+    }
+
+    fn judge_success(&mut self, next: &Executed, answer: &Answer) -> Flow {
+        let Executed { operation, expectation, .. } = next;
+        if !expectation.may_succeed {
+            return Err(
+                Discrepancy::new(Symptom::Accepted, expectation.to_string(), "success").into()
+            );
+        }
+        unless(check_answer(operation, answer, &self.model))?;
+        if let (Answer::Room(room), Operation::FillAndEmpty { len, .. }) = (answer, operation) {
+            self.rooms.push(*room);
+            unless(self.leak(if *len == 0 { "file" } else { "byte" }))?;
+        }
+        if let Some(watch) = &mut self.watch {
+            watch.note_success(operation, &self.model);
+        }
+        self.model.apply(operation);
+        Ok(())
+    }
+
+    fn leak(&self, unit: &str) -> Option<Discrepancy> {
+        let [first, second, third] = self.rooms[..] else { return None };
+        let expected = format!("room for {} each time", count(first, unit));
+        let actual = format!("room for {first}, then {second}, and then {}", count(third, unit));
+        is_leak(first, second, third).then(|| Discrepancy::new(Symptom::Leak, expected, actual))
+    }
+
+    fn judge_refusal(&mut self, next: &mut Executed, errno: Errno) -> Flow {
+        let call = next.operation.call();
+        let has_handout = self.harness.requirements.handout.is_some();
+        // For link, the kernel turns ENOSYS into EPERM.
+        if errno == Errno::NOSYS || errno == Errno::PERM && call == Call::Link && has_handout {
+            next.expectation = next.expectation.clone().or_refusal(None);
+            self.result.absent.push(call);
+            return Ok(());
+        }
+        let has_no_room = |watch: &dyn crate::trial::oracle::ImageWatch| {
+            !next.expectation.may_fail && watch.has_no_room_for(&next.operation, &self.model)
+        };
+        if self.watch.as_deref().is_some_and(has_no_room) {
+            next.expectation = next.expectation.clone().or_refusal(Some(Obstacle::DiskFull));
+            next.context.obstacle = next.expectation.obstacle;
+        }
+        let Executed { operation, expectation, context, .. } = &*next;
+        let said = format!("{} ({})", errno_name(errno), errno_text(errno));
+        unless(self.false_reply(operation, expectation, errno, &said)?)?;
+        // The name was just looked up, and was not there.
+        let is_untrue = errno == Errno::EXIST
+            && operation.adds_name()
+            && context.obstacle.is_none()
+            && !has_handout
+            && self.purpose != Purpose::Measure;
+        if is_untrue || !expectation.may_fail {
+            return Err(Discrepancy::new(Symptom::Refused(errno), "success", said).into());
+        } else if !expectation.allows(errno) {
+            let expected = expectation.to_string();
+            return Err(Discrepancy::new(Symptom::WrongErrno(errno), expected, said).into());
+        } else if context.obstacle.is_none() && operation.is_change() {
+            self.result.refusals.push((*context, errno));
+        }
+        Ok(())
+    }
+
+    /// Some errors come from libfuse or the kernel, and mean that the callback's result was
+    /// impossible. A driver may also return the same errnos itself, which only its trace shows.
+    fn false_reply(
+        &self,
+        operation: &Operation,
+        expectation: &Expectation,
+        errno: Errno,
+        said: &str,
+    ) -> Flow<Option<Discrepancy>> {
+        let is_write = matches!(operation, Operation::Write { .. });
+        let (symptom, reason) = match errno {
+            Errno::RANGE => (Symptom::BadReturnValue, "the callback returned no negative errno"),
+            Errno::NOENT if operation.adds_name() => {
+                (Symptom::FalseSuccess(errno), "the callback returned 0, but the name is not there")
+            }
+            Errno::IO if operation.adds_name() => {
+                (Symptom::FalseSuccess(errno), "the callback returned 0, but the type is wrong")
+            }
+            Errno::IO if is_write => {
+                (Symptom::FalseSuccess(errno), "the callback returned 0, or more than it was given")
+            }
+            _ => return Ok(None),
+        };
+        let trace = &self.instance.trace;
+        let is_false = match (self.instance.mode.is_traced, errno) {
+            (false, _) if self.harness.launcher.can_trace => return Err(Stop::NeedsTrace),
+            (false, _) => errno == Errno::RANGE,
+            (true, Errno::RANGE) => trace.has_bad_error_value(),
+            (true, _) => trace.has_succeeded(operation.call()),
+        };
+        let actual = format!("{said}: {reason}");
+        Ok(is_false.then(|| Discrepancy::new(symptom, expectation.to_string(), actual)))
+    }
+
+    /// The bytes that the driver has counted as written have to be there.
+    fn apply_written_part(&mut self, operation: &Operation, Refusal { written, .. }: Refusal) {
+        if let Operation::Write { path, offset, data, .. } = operation
+            && written > 0
+        {
+            self.model.apply(&Operation::write(path, *offset, Data { len: written, ..*data }));
+        }
+    }
+
+    /// After a refused write or truncate, takes the file into the model if it is part of the way
+    /// there. Anything else is left for the next check to find.
+    pub fn adopt_partial(&mut self, operation: &Operation) -> Flow {
+        let path = operation.path();
+        let Some(end) = operation.new_size(self.model.size(path)) else { return Ok(()) };
+        let found = match &self.watch {
+            Some(watch) => watch.content(path),
+            None => self.read_after_refusal(operation, end)?,
+        };
+        let Some(found) = found else { return Ok(()) };
+        let mut done = self.model.clone();
+        done.apply(&match operation {
+            Operation::Truncate { size, .. } => {
+                Operation::truncate(path, (found.len() as u64).min(*size))
+            }
+            _ => operation.clone(),
+        });
+        if is_partly_done(self.model.content(path), done.content(path), &found) {
+            self.model.edit(path, |content| *content = found);
+        }
+        Ok(())
+    }
+
+    /// None if the file is as it was, or cannot be right.
+    fn read_after_refusal(&mut self, operation: &Operation, end: u64) -> Flow<Option<Vec<u8>>> {
+        let path = operation.path();
+        let waives = |waiver| self.workarounds.waives(waiver);
+        if waives(Waiver::Sizes)
+            || waives(Waiver::Contents)
+            || !self.harness.requirements.asks(Call::Read)
+        {
+            return Err(Stop::ModelLost);
+        }
+        let old = self.model.size(path);
+        self.check = Some(Operation::Stat(path.into()));
+        let status = self.call(&Operation::Stat(path.into()))?;
+        let overwrites = matches!(operation, Operation::Write { offset, .. } if *offset < old);
+        let mut found = None;
+        if let Ok(Answer::Status(status)) = status
+            && (old + u64::from(!overwrites)..=end).contains(&status.size)
+        {
+            let read = Operation::Read {
+                path: path.into(),
+                range: Some(0..status.size),
+                route: Route::Cached,
+            };
+            self.check = Some(Operation::read(path));
+            if let Ok(Answer::Bytes(bytes)) = self.call(&read)? {
+                found = Some(bytes);
+            }
+        }
+        self.check = None;
+        Ok(found)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_small_loss_of_room_is_no_leak() {
+        assert!(!is_leak(100, 100, 100) && !is_leak(100, 92, 92) && !is_leak(0, 0, 0));
+        assert!(is_leak(100, 99, 98) && is_leak(100, 0, 0));
+    }
+}

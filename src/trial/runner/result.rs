@@ -1,0 +1,106 @@
+//! What a run leaves behind.
+
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use crate::finding::Code;
+use crate::format::Call;
+use crate::trial::case::Case;
+use crate::trial::condition::{Condition, Context};
+use crate::trial::driver::snapshot::Snapshot;
+use crate::trial::fixture::Fixture;
+use crate::trial::model::{Expectation, Model};
+use crate::trial::operation::Operation;
+use crate::trial::oracle::StartState;
+use crate::trial::symptom::{Discrepancy, Symptom};
+
+/// An operation that was made.
+#[derive(Clone, Debug)]
+pub struct Executed {
+    pub operation: Operation,
+    pub context: Context,
+    pub expectation: Expectation,
+    pub was_refused: bool,
+    /// Its place in the case, unless the run added it.
+    pub index: Option<usize>,
+    /// What the driver's trace says of it. Kept only in a replay.
+    pub callbacks: Vec<String>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub fixture: Fixture,
+    pub start: Arc<StartState>,
+    /// There is at least one.
+    pub executed: Vec<Executed>,
+    /// The index of the operation that is blamed.
+    pub blamed: usize,
+    /// Its context, with [`Condition::ThenRemount`] if the failure showed only after a remount.
+    pub context: Context,
+    /// The earlier changes whose effect was not yet checked, and which may be the true cause.
+    pub suspects: Vec<usize>,
+    /// The query, added by the run, that showed the failure.
+    pub check: Option<Operation>,
+    pub discrepancy: Discrepancy,
+    /// The tree as it should have been.
+    pub model: Model,
+    /// The findings that other bugs gave.
+    pub overlooked: Vec<Code>,
+    pub output: Vec<u8>,
+}
+
+impl Failure {
+    pub fn case(&self) -> Case {
+        Case::new(self.fixture.clone(), self.executed.iter().map(|one| one.operation.clone()))
+    }
+
+    pub fn blamed(&self) -> &Executed {
+        &self.executed[self.blamed]
+    }
+
+    pub fn symptom(&self) -> &Symptom {
+        &self.discrepancy.symptom
+    }
+
+    pub fn needs_remount(&self) -> bool {
+        self.context.conditions.has(Condition::ThenRemount)
+    }
+
+    /// The call during which it showed.
+    pub fn showing_call(&self) -> Call {
+        let last = self.executed.last().map(|one| &one.operation);
+        self.check.as_ref().or(last).map_or(Call::Stat, Operation::call)
+    }
+
+    /// The contexts of the blamed operation and of the suspects.
+    pub fn contexts(&self) -> impl Iterator<Item = Context> {
+        let of_suspect = |at: &usize| match self.executed[*at].context {
+            context if self.needs_remount() => context.with(Condition::ThenRemount),
+            context => context,
+        };
+        [self.context].into_iter().chain(self.suspects.iter().map(of_suspect))
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct RunResult {
+    pub failure: Option<Failure>,
+    /// The operations of a run without a failure.
+    pub executed: Vec<Executed>,
+    /// The tree at the end of such a run.
+    pub model: Model,
+    /// Every operation, with the queries that the run added.
+    pub log: Vec<Operation>,
+    pub calls: u64,
+    /// The calls that were seen to go well.
+    pub passes: Vec<Context>,
+    /// The changes that were refused, as they may be, though they met no known limit.
+    pub refusals: Vec<(Context, Errno)>,
+    /// A call for each answer that it is not implemented.
+    pub absent: Vec<Call>,
+    /// A change reached the image only at the unmount.
+    pub wrote_late: bool,
+    /// In a replay, the image before the chosen operation and at the end.
+    pub images: [Snapshot; 2],
+}

@@ -1,0 +1,319 @@
+//! One case from its first mount to its last, and who is blamed if it fails.
+
+use rustix::io::Errno;
+
+use super::harness::{Harness, Purpose};
+use super::result::{Executed, Failure, RunResult};
+use super::state::{Flow, Runner, Stop, unless};
+use super::workarounds::Workarounds;
+use crate::error::Result;
+use crate::trial::case::Case;
+use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::driver::command::StartMode;
+use crate::trial::driver::instance::Instance;
+use crate::trial::model::{Expectation, Obstacle};
+use crate::trial::operation::Operation;
+use crate::trial::oracle::WriteTiming;
+use crate::trial::path::{is_within, parent};
+use crate::trial::symptom::{Class, Discrepancy, Mismatch, Symptom};
+
+/// Runs a case. `is_traced` asks for the driver's callbacks, which is slower. A run also starts
+/// again with them if an answer leaves doubt.
+pub fn run(
+    harness: &Harness,
+    case: &Case,
+    purpose: Purpose,
+    workarounds: &Workarounds,
+    is_traced: bool,
+) -> Result<RunResult> {
+    let Some(start) = harness.start_state(&case.fixture)?.filter(|_| !harness.is_stopped()) else {
+        return Ok(RunResult::default());
+    };
+    let is_replay = matches!(purpose, Purpose::Replay(_));
+    let has_threads = case.operations.iter().any(|one| matches!(one, Operation::Race(_)));
+    let mode = StartMode { has_threads, is_traced, wants_symbols: is_replay };
+    let instance = Instance::new(&harness.launcher, &start.files, mode)?;
+    let image = instance.folder().join(harness.launcher.command.image_name);
+    let mut runner = Runner {
+        harness,
+        purpose,
+        workarounds,
+        instance,
+        watch: harness.oracle.as_ref().map(|oracle| oracle.watch(&image, &start)).transpose()?,
+        model: start.model.clone(),
+        start,
+        executed: Vec::new(),
+        unchecked: Vec::new(),
+        unsaved: Vec::new(),
+        check: None,
+        is_checking_remount: false,
+        rooms: Vec::new(),
+        result: RunResult::default(),
+    };
+    let stop = runner.run_all(case).err();
+    if is_replay {
+        // Some drivers save their image, and print what they hold back, only at the unmount.
+        runner.instance.unmount();
+        runner.result.images[1] = runner.instance.image();
+    }
+    runner.instance.kill();
+    match stop {
+        _ if harness.is_stopped() => Ok(RunResult::default()),
+        Some(Stop::Host(error)) => Err(error),
+        Some(Stop::NeedsTrace) => run(harness, case, purpose, workarounds, true),
+        Some(Stop::Failed(discrepancy)) => Ok(runner.into_failure(case, discrepancy)),
+        Some(Stop::ModelLost) | None => {
+            Ok(RunResult { executed: runner.executed, model: runner.model, ..runner.result })
+        }
+    }
+}
+
+impl Runner<'_> {
+    fn run_all(&mut self, case: &Case) -> Flow {
+        unless(self.instance.mount()?)?;
+        for (index, operation) in case.operations.iter().enumerate() {
+            if self.purpose == Purpose::Replay(index) {
+                self.result.images[0] = self.instance.image();
+            }
+            self.step(operation, Some(index))?;
+            if self.purpose == Purpose::Measure && !self.result.refusals.is_empty() {
+                break;
+            }
+        }
+        let is_search = !matches!(self.purpose, Purpose::Shrink | Purpose::Replay(_));
+        let has_changes = !self.unsaved.is_empty();
+        if self.checks_by_queries() {
+            self.check_pending()?;
+            if is_search && has_changes {
+                self.step(&Operation::Remount, None)?;
+            }
+        } else if self.watch.is_some() && self.executed.iter().any(|one| one.operation.is_change())
+        {
+            self.instance.unmount();
+            self.check_image()?;
+            if is_search && case.operations.contains(&Operation::Remount) {
+                self.step(&Operation::Remount, None)?;
+                self.check_tree()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn check_pending(&mut self) -> Flow {
+        if self.unchecked.is_empty() { Ok(()) } else { self.check_tree() }
+    }
+
+    fn step(&mut self, operation: &Operation, index: Option<usize>) -> Flow {
+        let Some(next) = self.prepare(operation, index) else { return Ok(()) };
+        if next.operation == Operation::Remount {
+            return self.remount(next);
+        } else if self.checks_by_queries() {
+            self.check_before(&next.operation)?;
+        }
+        let operation = next.operation.clone();
+        let at = self.executed.len();
+        match self.execute(next) {
+            // The image tells whether the query is to blame, or a change that it has not shown yet.
+            Err(Stop::Failed(own)) if operation.is_query() && self.watch.is_some() => {
+                if own.symptom.class() != Class::Death && !self.unchecked.is_empty() {
+                    self.instance.unmount();
+                    let query = self.executed.pop();
+                    self.check_image()?;
+                    self.executed.extend(query);
+                }
+                return Err(own.into());
+            }
+            outcome => outcome?,
+        }
+        let Executed { context, was_refused, .. } = self.executed[at];
+        if operation.is_query() {
+            let is_absent = was_refused && self.result.absent.contains(&context.call);
+            self.result.passes.extend(Some(context).filter(|_| !is_absent));
+            let is_current = self.timing() == Some(WriteTiming::AtOnce);
+            return if is_current { self.check_image() } else { Ok(()) };
+        }
+        self.unchecked.push(at);
+        self.unsaved.push(at);
+        let may_be_partial = was_refused
+            && operation.new_size(0).is_some()
+            && context.obstacle != Some(Obstacle::PastTheEnd);
+        self.check_after(&operation, may_be_partial)
+    }
+
+    fn execute(&mut self, mut next: Executed) -> Flow {
+        let outcome = self.call(&next.operation).and_then(|reply| self.judge(&mut next, reply));
+        if matches!(self.purpose, Purpose::Replay(_)) {
+            next.callbacks = self.instance.trace.describe(next.context.call, next.operation.path());
+        }
+        self.executed.push(next);
+        outcome
+    }
+
+    fn check_before(&mut self, operation: &Operation) -> Flow {
+        let is_removal = matches!(operation, Operation::Unlink(_) | Operation::Rmdir(_));
+        let met_obstacle =
+            self.unchecked.iter().any(|at| self.executed[*at].context.obstacle.is_some());
+        if operation.is_query() || is_removal && met_obstacle {
+            return self.check_pending();
+        }
+        // The kernel looks a new name up first. If that goes wrong, the operation is not to blame.
+        let is_new = operation.adds_name() || matches!(operation, Operation::Rename { .. });
+        if is_new
+            && self.model.get(operation.path()).is_none()
+            && let Some(lookup) = self.prepare(&Operation::Stat(operation.path().into()), None)
+        {
+            self.execute(lookup)?;
+            self.result.passes.extend(self.executed.pop().map(|lookup| lookup.context));
+        }
+        Ok(())
+    }
+
+    fn timing(&self) -> Option<WriteTiming> {
+        self.harness.oracle.as_ref().map(|oracle| oracle.write_timing())
+    }
+
+    fn check_after(&mut self, operation: &Operation, may_be_partial: bool) -> Flow {
+        self.check_image_len()?;
+        let timing = self.timing();
+        if matches!(timing, None | Some(WriteTiming::AtOnce)) {
+            if may_be_partial {
+                self.adopt_partial(operation)?;
+            }
+            return if self.checks_by_queries() {
+                self.check_change(operation)
+            } else {
+                self.check_image()
+            };
+        }
+        if !may_be_partial && (timing == Some(WriteTiming::AtUnmount) || self.check_image().is_ok())
+        {
+            return Ok(());
+        }
+        // The handout lets a driver keep changes back until it ends.
+        self.instance.unmount();
+        if may_be_partial {
+            self.adopt_partial(operation)?;
+        }
+        self.check_image()?;
+        self.result.wrote_late |= !may_be_partial;
+        self.unsaved.clear();
+        unless(self.instance.mount()?)
+    }
+
+    fn remount(&mut self, next: Executed) -> Flow {
+        let unsaved = self.unsaved.iter().map(|at| self.executed[*at].context);
+        let contexts: Vec<Context> = unsaved.map(|one| one.with(Condition::ThenRemount)).collect();
+        if contexts.iter().any(|context| self.avoids(context)) {
+            return Ok(());
+        } else if self.checks_by_queries() {
+            self.check_pending()?;
+        }
+        self.instance.unmount();
+        self.check_image()?;
+        let own = next.context;
+        self.executed.push(next);
+        self.result.log.push(Operation::Remount);
+        self.model.apply(&Operation::Remount);
+        self.is_checking_remount = true;
+        unless(self.instance.mount()?)?;
+        if self.checks_by_queries() {
+            self.check_tree()?;
+        }
+        self.is_checking_remount = false;
+        self.unsaved.clear();
+        self.result.passes.extend(contexts.into_iter().chain([own]));
+        Ok(())
+    }
+
+    /// An operation is blamed for its own answer. A check blames the last change before it.
+    fn into_failure(mut self, case: &Case, mut discrepancy: Discrepancy) -> RunResult {
+        if self.executed.is_empty() {
+            self.executed.push(first_mount());
+        }
+        let last = self.executed.len() - 1;
+        let symptom = &discrepancy.symptom;
+        let is_of_image = matches!(symptom, Symptom::Damage(_) | Symptom::WrongImage(_))
+            || matches!(symptom, Symptom::OtherFileChanged);
+        // With an oracle, the image was right before any query that the run added.
+        if self.watch.is_some()
+            && let Some(query) = self.check.take()
+        {
+            self.executed.extend(self.prepare(&query, None));
+            return self.into_failure(case, discrepancy);
+        }
+        let mut suspects = match self.is_checking_remount {
+            true => std::mem::take(&mut self.unsaved),
+            false => std::mem::take(&mut self.unchecked),
+        };
+        let blames_earlier = is_of_image || self.check.is_some() || self.is_checking_remount;
+        let mut blamed = suspects.pop_if(|_| blames_earlier).unwrap_or(last);
+        suspects.retain(|at| *at != blamed);
+        if *symptom == Symptom::Leak {
+            let is_cause = |one: &Executed| {
+                one.operation.is_change()
+                    && !matches!(one.operation, Operation::FillAndEmpty { .. })
+            };
+            blamed = Some(last - 1).filter(|at| is_cause(&self.executed[*at])).unwrap_or(last);
+            suspects.clear();
+        }
+        let mut context = self.executed[blamed].context;
+        if self.is_checking_remount {
+            context = context.with(Condition::ThenRemount);
+        }
+        if let Some(query) = &self.check {
+            let named = self.executed[blamed].operation.paths();
+            let is_same_node = |path: &String| self.model.is_same_node(query.path(), path);
+            let is_own = self.is_checking_remount
+                || is_about(query, &named)
+                || named.iter().any(is_same_node);
+            discrepancy.symptom = as_effect(discrepancy.symptom, query, is_own);
+        }
+        let failure = Failure {
+            fixture: case.fixture.clone(),
+            overlooked: self.watch.map_or(Vec::new(), |watch| watch.overlooked().to_vec()),
+            start: self.start,
+            executed: self.executed,
+            blamed,
+            context,
+            suspects,
+            check: self.check,
+            discrepancy,
+            model: self.model,
+            output: self.instance.output,
+        };
+        RunResult { failure: Some(failure), ..self.result }
+    }
+}
+
+/// Stands for the start of a driver that fails before any operation.
+fn first_mount() -> Executed {
+    let operation = Operation::Remount;
+    Executed {
+        context: Context::new(operation.call(), None, Conditions::default()),
+        operation,
+        expectation: Expectation::SUCCESS,
+        was_refused: false,
+        index: None,
+        callbacks: Vec::new(),
+    }
+}
+
+/// Whether a query is about one of these paths, or lists the directory of one.
+fn is_about(query: &Operation, paths: &[String]) -> bool {
+    let lists =
+        |path: &str| matches!(query, Operation::List(directory) if directory == parent(path));
+    paths.iter().any(|path| is_within(query.path(), path) || lists(path))
+}
+
+/// What the failure of a query says about the change before it.
+fn as_effect(symptom: Symptom, query: &Operation, is_own: bool) -> Symptom {
+    match (symptom, query) {
+        (symptom, _) if symptom.class() == Class::Death => symptom,
+        (_, _) if !is_own => Symptom::OtherFileChanged,
+        (Symptom::Refused(Errno::NOENT), Operation::Stat(_)) => {
+            Symptom::WrongAnswer(Mismatch::Missing)
+        }
+        (Symptom::Accepted, _) => Symptom::WrongAnswer(Mismatch::Extra),
+        (symptom, _) => symptom,
+    }
+}

@@ -1,0 +1,151 @@
+//! The state of one run, and making one call in it.
+
+use std::sync::Arc;
+
+use super::harness::{Harness, Purpose};
+use super::result::{Executed, RunResult};
+use super::workarounds::Workarounds;
+use crate::error::Error;
+use crate::trial::condition::{self, Context};
+use crate::trial::driver::instance::Instance;
+use crate::trial::driver::syscalls::{Answer, Reply};
+use crate::trial::model::{Model, Obstacle, expect};
+use crate::trial::operation::Operation;
+use crate::trial::oracle::{ImageWatch, Space, StartState};
+use crate::trial::symptom::Discrepancy;
+
+/// Why a run ends early.
+pub enum Stop {
+    Failed(Discrepancy),
+    /// What the driver did is allowed, but the model cannot follow it.
+    ModelLost,
+    /// Only the driver's trace can tell whether an answer was right.
+    NeedsTrace,
+    Host(Error),
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        Self::Host(error)
+    }
+}
+
+impl From<Discrepancy> for Stop {
+    fn from(discrepancy: Discrepancy) -> Self {
+        Self::Failed(discrepancy)
+    }
+}
+
+pub type Flow<T = ()> = Result<T, Stop>;
+
+pub fn unless(discrepancy: Option<Discrepancy>) -> Flow {
+    discrepancy.map_or(Ok(()), |discrepancy| Err(discrepancy.into()))
+}
+
+pub struct Runner<'a> {
+    pub harness: &'a Harness,
+    pub purpose: Purpose,
+    pub workarounds: &'a Workarounds,
+    pub start: Arc<StartState>,
+    pub instance: Instance<'a>,
+    pub watch: Option<Box<dyn ImageWatch + 'a>>,
+    pub model: Model,
+    pub executed: Vec<Executed>,
+    /// The changes in `executed` whose whole effect has not been checked yet.
+    pub unchecked: Vec<usize>,
+    /// The changes since the last mount.
+    pub unsaved: Vec<usize>,
+    /// The query that the runner is making to check those changes.
+    pub check: Option<Operation>,
+    /// It is checking what a remount has kept.
+    pub is_checking_remount: bool,
+    /// What each [`Operation::FillAndEmpty`] has measured.
+    pub rooms: Vec<u64>,
+    pub result: RunResult,
+}
+
+impl Runner<'_> {
+    /// Whether the runner checks each change by asking the driver.
+    pub fn checks_by_queries(&self) -> bool {
+        self.watch.is_none() && !matches!(self.purpose, Purpose::Replay(_))
+    }
+
+    pub fn context_of(
+        &self,
+        operation: &Operation,
+        obstacle: Option<Obstacle>,
+    ) -> (Context, Space) {
+        let (model, requirements) = (&self.model, &self.harness.requirements);
+        let placement = self.watch.as_ref().map(|watch| watch.placement(operation, model));
+        let of_space = placement.map_or_else(
+            || condition::from_history(operation, model, requirements.block),
+            |placement| placement.conditions,
+        );
+        let placement = placement.unwrap_or_default();
+        let conditions = condition::from_model(operation, model, requirements).union(of_space);
+        let directory_blocks = placement.directory_blocks;
+        (
+            Context { call: operation.call(), obstacle, conditions, directory_blocks },
+            placement.space,
+        )
+    }
+
+    /// None for an operation that is not to be made.
+    pub fn prepare(&self, operation: &Operation, index: Option<usize>) -> Option<Executed> {
+        let operation = self.workarounds.adapt(operation, &self.model)?;
+        let mut expectation = expect(&operation, &self.model, &self.harness.requirements)?;
+        let (context, space) = self.context_of(&operation, None);
+        if space != Space::Enough || self.purpose == Purpose::Measure && operation.is_change() {
+            let obstacle = (space == Space::TooLittle).then_some(Obstacle::DiskFull);
+            expectation = expectation.or_refusal(obstacle);
+        }
+        let context = Context { obstacle: expectation.obstacle, ..context };
+        let callbacks = Vec::new();
+        let next =
+            Executed { operation, context, expectation, was_refused: false, index, callbacks };
+        (!self.avoids(&context)).then_some(next)
+    }
+
+    pub fn avoids(&self, context: &Context) -> bool {
+        let triggers = match self.purpose {
+            Purpose::EdgeCase => &self.workarounds.always_avoided,
+            Purpose::Explore | Purpose::Measure => &self.workarounds.avoided,
+            Purpose::Shrink | Purpose::Replay(_) => return false,
+        };
+        triggers.iter().any(|trigger| trigger.matches(context))
+            || self.workarounds.absent.contains(&context.call)
+    }
+
+    /// The driver's reply, if it lives to give one.
+    pub fn call(&mut self, operation: &Operation) -> Flow<Reply> {
+        let is_known_to_hang = self.workarounds.hanging.contains(&operation.call());
+        let patience = self.harness.launcher.timeout / if is_known_to_hang { 10 } else { 1 };
+        self.result.calls += 1;
+        if self.purpose == Purpose::Shrink {
+            self.result.log.push(operation.clone());
+        }
+        let mut reply = self.instance.call(operation, &self.model, patience)?;
+        if let Ok(Answer::Names(names)) = &mut reply {
+            let existing = &self.harness.requirements.existing_names;
+            let is_root = operation.path() == "/";
+            // libfuse gives this name to a file that is removed before its close has arrived.
+            names.retain(|name| !name.starts_with(b".fuse_hidden"));
+            names.retain(|name| !is_root || !existing.contains(name));
+        }
+        if let Ok(answer) = &mut reply {
+            self.workarounds.correct(operation, answer, &self.model);
+        }
+        Ok(reply)
+    }
+
+    /// Counts the unchecked changes as having gone well. A refusal says so only at an obstacle.
+    pub fn credit_unchecked(&mut self) {
+        let checked = self.unchecked.drain(..).map(|at| &self.executed[at]);
+        let absent = &self.result.absent;
+        let passed = checked.filter(|one| {
+            !one.was_refused
+                || one.context.obstacle.is_some() && !absent.contains(&one.context.call)
+        });
+        self.result.passes.extend(passed.map(|one| one.context));
+    }
+}

@@ -1,0 +1,145 @@
+//! How a run gets past the bugs that are already known, so that they do not hide others.
+
+use std::collections::BTreeSet;
+
+use crate::finding::Code;
+use crate::format::Call;
+use crate::trial::condition::{Conditions, Context};
+use crate::trial::driver::syscalls::Answer;
+use crate::trial::model::{Model, Obstacle};
+use crate::trial::operation::Operation;
+use crate::trial::path::child;
+
+/// The calls that set a bug off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Trigger {
+    /// None for a bug in something that every call does, such as finding a name.
+    pub call: Option<Call>,
+    pub obstacle: Option<Obstacle>,
+    pub conditions: Conditions,
+    /// A directory on the way starts at this block.
+    pub directory_block: Option<u32>,
+}
+
+impl Trigger {
+    pub fn matches(&self, context: &Context) -> bool {
+        let is_any = self.call.is_none() && self.obstacle.is_none();
+        self.call.is_none_or(|call| call == context.call)
+            && (is_any || self.obstacle == context.obstacle)
+            && context.conditions.includes(self.conditions)
+            && self.directory_block.is_none_or(|block| context.directory_blocks >> block & 1 == 1)
+    }
+}
+
+/// A check that is left out. It is for a bug in a call that no case can do without.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Waiver {
+    /// A removed name is neither looked up nor made again.
+    RemovedNames,
+    Sizes,
+    Listings,
+    Contents,
+    ImageSize,
+}
+
+impl Waiver {
+    pub const ALL: [Self; 5] =
+        [Self::RemovedNames, Self::Sizes, Self::Listings, Self::Contents, Self::ImageSize];
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Workarounds {
+    /// A run that explores leaves these calls out.
+    pub avoided: Vec<Trigger>,
+    /// Edge cases leave these out too.
+    pub always_avoided: Vec<Trigger>,
+    pub waivers: BTreeSet<Waiver>,
+    /// The harmless findings that a call is known to cause.
+    pub tolerated: Vec<(Call, Code)>,
+    /// The calls that are known to hang. They get a short wait.
+    pub hanging: Vec<Call>,
+    /// The calls that the driver does not implement.
+    pub absent: Vec<Call>,
+}
+
+impl Workarounds {
+    pub fn waives(&self, waiver: Waiver) -> bool {
+        self.waivers.contains(&waiver)
+    }
+
+    /// The operation as far as it still says something, or None.
+    pub fn adapt(&self, operation: &Operation, model: &Model) -> Option<Operation> {
+        let path = operation.path();
+        let meets_removed = model.was_removed(path) && model.get(path).is_none()
+            || matches!(operation, Operation::Rmdir(_)) && model.has_lost_entry(path);
+        match operation {
+            _ if meets_removed && self.waives(Waiver::RemovedNames) => None,
+            Operation::List(_) if self.waives(Waiver::Listings) => None,
+            Operation::Read { .. } | Operation::Race(_) if self.waives(Waiver::Contents) => None,
+            Operation::Race(_) if self.waives(Waiver::Sizes) => None,
+            Operation::Read { range, route, .. } if self.waives(Waiver::Sizes) => {
+                let size = model.size(path);
+                let range = range.clone().map_or(0..size, |range| range.start..range.end.min(size));
+                Some(Operation::Read { path: path.into(), range: Some(range), route: *route })
+            }
+            _ => Some(operation.clone()),
+        }
+    }
+
+    /// Makes the waived parts of an answer agree with the model.
+    pub fn correct(&self, operation: &Operation, answer: &mut Answer, model: &Model) {
+        let path = operation.path();
+        match (answer, operation) {
+            (Answer::Status(status), _) if self.waives(Waiver::Sizes) => {
+                status.size = model.size(path);
+            }
+            (Answer::Bytes(bytes), Operation::Read { range: Some(range), .. })
+                if self.waives(Waiver::Sizes) =>
+            {
+                let rest = range.start as usize + bytes.len()..range.end as usize;
+                bytes.extend(model.content(path).get(rest).unwrap_or_default());
+            }
+            (Answer::Names(names), _) if self.waives(Waiver::RemovedNames) => {
+                names.retain(|name| {
+                    let path = child(path, &String::from_utf8_lossy(name));
+                    !model.was_removed(&path) || model.get(&path).is_some()
+                });
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::trial::compare::check_answer;
+    use crate::trial::fixture::Fixture;
+
+    fn waiving(waiver: Waiver) -> Workarounds {
+        Workarounds { waivers: [waiver].into(), ..Workarounds::default() }
+    }
+
+    #[test]
+    fn with_sizes_waived_wrong_bytes_still_count() {
+        let model = Model::of(&Fixture::default().file("/f", 4));
+        let workarounds = waiving(Waiver::Sizes);
+        let read = workarounds.adapt(&Operation::read("/f"), &model).unwrap();
+        let is_right = |bytes: &[u8]| {
+            let mut answer = Answer::Bytes(bytes.into());
+            workarounds.correct(&read, &mut answer, &model);
+            check_answer(&read, &answer, &model).is_none()
+        };
+        assert!(is_right(b"1000") && is_right(b"10"));
+        assert!(!is_right(b"1x"));
+    }
+
+    #[test]
+    fn a_name_that_would_stay_is_not_made_again() {
+        let mut model = Model::of(&Fixture::default().file("/f", 0));
+        model.apply(&Operation::Unlink("/f".into()));
+        let create = |path: &str| Operation::Create(path.into());
+        assert_eq!(waiving(Waiver::RemovedNames).adapt(&create("/f"), &model), None);
+        assert!(waiving(Waiver::RemovedNames).adapt(&create("/g"), &model).is_some());
+    }
+}

@@ -1,0 +1,244 @@
+//! Working through a list of cases.
+//!
+//! Cases run side by side in batches of a fixed size. What they show is taken in between two
+//! batches, and in order. So a seed gives the same result on any number of cores.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use foldhash::HashSet;
+use rayon::prelude::*;
+use rustix::io::Errno;
+
+use super::confirm::{Confirmed, confirm};
+use super::experiment::{Experiments, Tally};
+use super::isolate::{Isolated, isolate};
+use super::known::Known;
+use super::shrink::Shrinker;
+use crate::error::Result;
+use crate::trial::case::Case;
+use crate::trial::condition::Context;
+use crate::trial::runner::{Failure, Harness, Purpose, RunResult, Workarounds, run};
+
+const BATCH: usize = 8;
+/// If so many cases in a row are of no use, the batch ends, and the clock is looked at.
+const MOST_SKIPPED: u64 = 1000;
+/// How often a case is run again to see what lies behind its failure.
+const MOST_RETRIES: u32 = 5;
+
+struct Job {
+    case: Case,
+    purpose: Purpose,
+    retries: u32,
+}
+
+pub struct Search {
+    pub known: Known,
+    pub runs: u64,
+    pub calls: u64,
+    /// The changes in edge cases that were refused with no known reason.
+    pub refusals: Vec<(Context, Errno)>,
+    seen: HashSet<Case>,
+    /// The time spent on failures, as opposed to looking for them.
+    pub shrinking_time: Duration,
+}
+
+impl Search {
+    pub fn new(harness: &Harness) -> Self {
+        let known = Known::new(harness.oracle.is_some());
+        Self {
+            known,
+            runs: 0,
+            calls: 0,
+            refusals: Vec::new(),
+            seen: HashSet::default(),
+            shrinking_time: Duration::ZERO,
+        }
+    }
+
+    /// Runs the cases. Before each batch, `goes_on` is told how many have been taken, and says whether to
+    /// take more. Returns that number.
+    pub fn run_all(
+        &mut self,
+        harness: &Harness,
+        mut cases: impl Iterator<Item = Case>,
+        purpose: Purpose,
+        goes_on: impl Fn(&Self, u64) -> bool,
+    ) -> Result<u64> {
+        let mut retries = VecDeque::new();
+        let mut taken = 0;
+        while !harness.is_stopped() {
+            let mut batch: Vec<Job> = retries.drain(..retries.len().min(BATCH)).collect();
+            let takes_more = goes_on(self, taken);
+            let limit = taken + MOST_SKIPPED;
+            while takes_more && batch.len() < BATCH && taken < limit {
+                let Some(case) = cases.next() else { break };
+                taken += 1;
+                let is_new =
+                    |case: &Case| purpose != Purpose::EdgeCase || self.seen.insert(case.clone());
+                let case =
+                    harness.adapt(case).filter(is_new).filter(|case| self.is_of_use(harness, case));
+                batch.extend(case.map(|case| Job { case, purpose, retries: 0 }));
+            }
+            if batch.is_empty() && taken < limit {
+                break;
+            }
+            retries.extend(self.run_batch(harness, batch)?);
+        }
+        Ok(taken)
+    }
+
+    fn is_of_use(&self, harness: &Harness, case: &Case) -> bool {
+        let mut calls = case.operations.iter().map(|operation| operation.call());
+        calls.any(|call| harness.requirements.asks(call) && !self.known.has_given_up_on(call))
+    }
+
+    /// Runs one case, and takes in all but its failure.
+    pub fn run_one(&mut self, harness: &Harness, case: &Case) -> Result<RunResult> {
+        let result = run(harness, case, Purpose::EdgeCase, &self.known.workarounds(), false)?;
+        self.note(&result);
+        Ok(result)
+    }
+
+    fn note(&mut self, result: &RunResult) {
+        self.runs += u64::from(result.calls > 0);
+        self.calls += result.calls;
+        result.passes.iter().for_each(|pass| self.known.passes.add(*pass));
+        result.absent.iter().for_each(|call| *self.known.absent.entry(*call).or_default() += 1);
+    }
+
+    fn add_tally(&mut self, tally: Tally) {
+        self.runs += tally.runs;
+        self.calls += tally.calls;
+        tally.passes.into_iter().for_each(|pass| self.known.passes.add(pass));
+    }
+
+    /// Returns the cases that may hide more behind their failure.
+    fn run_batch(&mut self, harness: &Harness, batch: Vec<Job>) -> Result<Vec<Job>> {
+        let before = self.known.workarounds();
+        let results = batch
+            .par_iter()
+            .with_max_len(1)
+            .map(|job| run(harness, &job.case, job.purpose, &before, false));
+        let results: Vec<RunResult> = results.collect::<Result<_>>()?;
+        let mut failed = Vec::new();
+        for (job, result) in batch.into_iter().zip(results) {
+            self.note(&result);
+            if job.purpose == Purpose::EdgeCase {
+                self.refusals.extend(&result.refusals);
+            }
+            failed.extend(result.failure.map(|failure| (job, failure)));
+        }
+        let start = Instant::now();
+        self.look_into(harness, failed.iter().map(|(_, failure)| failure.clone()).collect())?;
+        self.shrinking_time += start.elapsed();
+        let after = self.known.workarounds();
+        Ok(failed
+            .into_iter()
+            .filter_map(|(job, failure)| retry(job, &failure, &before, &after))
+            .collect())
+    }
+
+    pub fn look_into(&mut self, harness: &Harness, mut failures: Vec<Failure>) -> Result<()> {
+        while !harness.is_stopped() {
+            self.known.update_triggers();
+            failures.retain(|failure| !self.known.explains(failure));
+            if failures.is_empty() {
+                break;
+            }
+            // Failures of one call wait their turn, as the first may explain the rest.
+            let mut calls = HashSet::default();
+            let firsts: Vec<Failure> =
+                failures.extract_if(.., |one| calls.insert(one.context.call)).collect();
+            let workarounds = self.known.workarounds();
+            let examine = |failure: Failure| self.examine(harness, &workarounds, failure);
+            let examined: Vec<_> =
+                firsts.into_par_iter().with_max_len(1).map(examine).collect::<Result<_>>()?;
+            for (tally, isolated) in examined {
+                self.add_tally(tally);
+                self.known.update_triggers();
+                let new = isolated.filter(|one| !self.known.explains(&one.failure));
+                if let Some(isolated) = new.and_then(|isolated| self.known.add_variant(isolated)) {
+                    self.add_if_confirmed(harness, &workarounds, isolated)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Shrinks and isolates a failure. None if it shrinks to one that is known.
+    fn examine(
+        &self,
+        harness: &Harness,
+        workarounds: &Workarounds,
+        failure: Failure,
+    ) -> Result<(Tally, Option<Isolated>)> {
+        let mut experiments = Experiments::new(harness, workarounds, &failure);
+        let (first_call, first_symptom) = (failure.context.call, failure.symptom().clone());
+        let is_known = |failure: &Failure| self.known.explains(failure);
+        let mut shrinker =
+            Shrinker { experiments: &mut experiments, is_known: &is_known, best: failure };
+        shrinker.shrink()?;
+        let smallest = shrinker.best;
+        if is_known(&smallest) {
+            return Ok((experiments.tally, None));
+        }
+        let mut isolated = isolate(&mut experiments, smallest)?;
+        if isolated.failure.context.call == first_call {
+            isolated.symptoms.push(first_symptom);
+        }
+        Ok((experiments.tally, Some(isolated)))
+    }
+
+    fn add_if_confirmed(
+        &mut self,
+        harness: &Harness,
+        workarounds: &Workarounds,
+        mut isolated: Isolated,
+    ) -> Result<()> {
+        let confirmed: Option<Confirmed> = confirm(harness, workarounds, &isolated.failure)?;
+        let Some(confirmed) = confirmed else {
+            self.known.unconfirmed.extend(Some(isolated.failure).filter(|_| !harness.is_stopped()));
+            return Ok(());
+        };
+        // Only the replay's output has the names of the functions in a sanitizer's report.
+        isolated.failure.output.clone_from(&confirmed.replay.output);
+        if let Some(isolated) = self.known.add_variant(isolated) {
+            self.known.add_bug(isolated, confirmed);
+        }
+        Ok(())
+    }
+
+    /// Decides finally which failures are one bug, now that all passes are known.
+    pub fn finish(&mut self, harness: &Harness) -> Result<()> {
+        self.known.update_triggers();
+        let workarounds = self.known.workarounds();
+        for stray in self.known.take_strays() {
+            if let Some(isolated) = self.known.add_variant(stray) {
+                self.add_if_confirmed(harness, &workarounds, isolated)?;
+            }
+        }
+        self.known.merge();
+        Ok(())
+    }
+}
+
+/// The same case if a check has been waived since, and else the case without the blamed operation.
+fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds) -> Option<Job> {
+    let Job { mut case, retries, .. } = job;
+    if before.waivers == after.waivers {
+        let is_avoided =
+            failure.contexts().any(|context| after.avoided.iter().any(|one| one.matches(&context)));
+        let index = failure.blamed().index.filter(|index| index + 1 < case.operations.len());
+        match (is_avoided, index) {
+            (_, Some(index)) => drop(case.operations.remove(index)),
+            (true, None) if !failure.suspects.is_empty() => {}
+            _ => return None,
+        }
+    }
+    (retries < MOST_RETRIES).then_some(Job {
+        case,
+        purpose: Purpose::Explore,
+        retries: retries + 1,
+    })
+}

@@ -1,0 +1,31 @@
+//! The calls that have gone well. They show what a bug does not depend on.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
+
+use crate::format::Call;
+use crate::trial::condition::Context;
+use crate::trial::runner::Trigger;
+
+#[derive(Default)]
+pub struct Passes(BTreeMap<Call, HashSet<Context>>);
+
+impl Passes {
+    pub fn add(&mut self, context: Context) {
+        self.0.entry(context.call).or_default().insert(context);
+    }
+
+    pub fn of(&self, call: Call) -> impl Iterator<Item = &Context> {
+        self.0.get(&call).into_iter().flatten()
+    }
+
+    pub fn has_worked(&self, call: Call) -> bool {
+        self.of(call).any(|pass| pass.obstacle.is_none())
+    }
+
+    /// Whether a call that the trigger matches has gone well.
+    pub fn refute(&self, trigger: &Trigger) -> bool {
+        trigger.call.is_some_and(|call| self.of(call).any(|pass| trigger.matches(pass)))
+    }
+}

@@ -1,0 +1,57 @@
+//! Failures for the unit tests of the search.
+
+use super::isolate::Isolated;
+use crate::format::Call;
+use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::model::{Expectation, Obstacle};
+use crate::trial::operation::Operation;
+use crate::trial::runner::{Executed, Failure};
+use crate::trial::symptom::{Discrepancy, Symptom};
+
+pub fn context(call: Call, obstacle: Option<Obstacle>, conditions: &[Condition]) -> Context {
+    Context::new(call, obstacle, Conditions::of(conditions.iter().copied()))
+}
+
+pub fn executed(context: Context) -> Executed {
+    Executed {
+        operation: Operation::Create("/f".into()),
+        context,
+        expectation: Expectation::SUCCESS,
+        was_refused: false,
+        index: None,
+        callbacks: Vec::new(),
+    }
+}
+
+pub fn failure(
+    call: Call,
+    obstacle: Option<Obstacle>,
+    conditions: &[Condition],
+    symptom: Symptom,
+) -> Failure {
+    let context = context(call, obstacle, conditions);
+    Failure {
+        fixture: Default::default(),
+        start: Default::default(),
+        executed: vec![executed(context)],
+        blamed: 0,
+        context,
+        suspects: Vec::new(),
+        check: None,
+        discrepancy: Discrepancy::new(symptom, "", ""),
+        model: Default::default(),
+        overlooked: Vec::new(),
+        output: Vec::new(),
+    }
+}
+
+/// With all of its conditions named.
+pub fn isolated(
+    call: Call,
+    obstacle: Option<Obstacle>,
+    conditions: &[Condition],
+    symptom: Symptom,
+) -> Isolated {
+    let isolated = Isolated::new(failure(call, obstacle, conditions, symptom), &[], &[]);
+    Isolated { named: isolated.needed, ..isolated }
+}

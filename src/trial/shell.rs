@@ -1,0 +1,235 @@
+//! Operations as shell commands. The driver's working folder is the current one, with the mount on `mnt`.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::path::Path;
+
+use super::driver::command::{DriverCommand, MOUNT_POINT, StartMode};
+use super::driver::syscalls::{PIECE, RACE_ROUNDS, RACE_STATS, RACERS};
+use super::operation::{Data, FILL_NUMBERS, Operation, Pattern, Route, TOP_UP};
+use super::symptom::Mismatch;
+pub use crate::text::quote;
+
+/// It asks the driver, where a plain stat might get the kernel's cached answer.
+const STAT: &str = "stat --cached=never";
+
+pub fn mounted(path: &str) -> String {
+    quote(format!("{MOUNT_POINT}{}", path.trim_end_matches('/')))
+}
+
+/// A command that prints the data.
+pub fn source(data: Data) -> String {
+    let len = data.len;
+    match data.pattern {
+        Pattern::Text(first) => format!("seq {first} 9999999 | head -c {len}"),
+        Pattern::Binary(first) => {
+            format!(r"seq {first} 9999999 | tr '\n1' '\0\377' | head -c {len}")
+        }
+        Pattern::Zeros => format!("head -c {len} /dev/zero"),
+    }
+}
+
+/// `/e7.txt` as `/e`, 7 and `.txt`.
+fn numbered(word: &str) -> Option<(&str, u32, &str)> {
+    let end = word.rfind(|c: char| c.is_ascii_digit())? + 1;
+    let start = word[..end].trim_end_matches(|c: char| c.is_ascii_digit()).len();
+    Some((&word[..start], word[start..end].parse().ok()?, &word[end..]))
+        .filter(|_| !word.contains(['\'', '<']))
+}
+
+/// Joins words, with braces for those that count up.
+pub fn with_braces(words: &[String]) -> String {
+    let follows = |one: &String, other: &String| {
+        numbered(one)
+            .zip(numbered(other))
+            .is_some_and(|((before, number, after), next)| next == (before, number + 1, after))
+    };
+    let fold = |run: &[String]| match numbered(&run[0]) {
+        Some((before, first, after)) if run.len() > 2 => {
+            format!("{before}{{{first}..{}}}{after}", first as usize + run.len() - 1)
+        }
+        _ => run.join(" "),
+    };
+    words.chunk_by(follows).map(fold).collect::<Vec<_>>().join(" ")
+}
+
+/// The command that starts the driver, with paths as the user would type them.
+pub fn start(driver: &DriverCommand, mode: StartMode) -> String {
+    let command = driver.command(Path::new(""), mode);
+    let here = std::env::current_dir().unwrap_or_default();
+    let as_typed = |word: &OsStr| match Path::new(word).strip_prefix(&here) {
+        Ok(rest) if Path::new(word).is_absolute() => quote(Path::new(".").join(rest)),
+        _ => quote(word),
+    };
+    let words = [command.get_program()].into_iter().chain(command.get_args()).map(as_typed);
+    let input = driver.input.iter().map(|line| format!("<<<{}", quote(line)));
+    words.chain(input).collect::<Vec<_>>().join(" ")
+}
+
+fn write(source: &str, path: &str, offset: &str, len: u64, route: Route) -> String {
+    let direct = if route == Route::Direct { ",direct" } else { "" };
+    format!(
+        "{source} | dd of={path} seek={offset} bs={} iflag=fullblock oflag=seek_bytes{direct} conv=notrunc status=none",
+        len.min(PIECE)
+    )
+}
+
+fn fill_and_empty(pattern: &str, len: u64) -> String {
+    let [file, all] =
+        ["$n", "*"].map(|part| format!("{MOUNT_POINT}{}", pattern.replace('#', part)));
+    let (pieces, piece) = TOP_UP;
+    let (fill, count) = match len {
+        0 => (String::new(), format!("ls -d {all} | wc -l")),
+        _ => (
+            format!(
+                "yes | head -c {len} >>{file} || {{ for _ in {{1..{pieces}}}; do \
+                 yes | head -c {piece} >>{file} || break; done; break; }}; "
+            ),
+            format!("cat {all} | wc -c"),
+        ),
+    };
+    let Range { start, end } = FILL_NUMBERS;
+    format!(
+        "(for n in {{{start}..{}}}; do true >{file} || break; {fill}done; {count}; rm -f {all}) 2>/dev/null",
+        end - 1
+    )
+}
+
+/// A stat prints only the field in which the `mismatch` lies.
+pub fn command(operation: &Operation, mismatch: Option<Mismatch>) -> String {
+    use Operation::*;
+    let path = mounted(operation.path());
+    match operation {
+        Remount => "# unmount, and start the driver again".into(),
+        Stat(_) => {
+            let field = match mismatch {
+                Some(Mismatch::TooLong | Mismatch::TooShort) => "%s",
+                Some(Mismatch::Mode) => "%a",
+                Some(Mismatch::Links) => "%h",
+                _ => "%F",
+            };
+            format!("{STAT} -c {field} {path}")
+        }
+        List(_) => format!("ls -A {path}"),
+        ReadLink(_) => format!("readlink -v {path}"),
+        Read { range: None, .. } => format!("md5sum <{path}"),
+        Read { range: Some(range), route, .. } => {
+            let direct = if *route == Route::Direct { ",direct" } else { "" };
+            let (skip, len) = (range.start, range.end - range.start);
+            format!(
+                "dd if={path} skip={skip} bs={len} count=1 iflag=skip_bytes{direct} status=none | md5sum"
+            )
+        }
+        Race(paths) => {
+            let paths = paths.iter().map(|path| mounted(path)).collect::<Vec<_>>().join(" ");
+            format!(
+                "(for job in {{1..{RACERS}}}; do for round in {{1..{RACE_ROUNDS}}}; do \
+                 {STAT} -c '%s %n' $(yes {paths} | head -n {RACE_STATS}); md5sum {paths}; \
+                 done & done; wait) 2>&1 | sort -u"
+            )
+        }
+        FillAndEmpty { path, len } => fill_and_empty(path, *len),
+        Mkdir(_) => format!("mkdir {path}"),
+        Rmdir(_) => format!("rmdir {path}"),
+        Create(_) => format!(": >{path}"),
+        Unlink(_) => format!("unlink {path}"),
+        Truncate { size, .. } => format!("truncate -s {size} {path}"),
+        Write { offset, data, route, .. } => {
+            write(&source(*data), &path, &offset.to_string(), data.len, *route)
+        }
+        Rename { from, .. } => format!("mv -T {} {path}", mounted(from)),
+        Link { from, .. } => format!("link {} {path}", mounted(from)),
+        Symlink { target, .. } => format!("ln -sT {} {path}", quote(target)),
+        Chmod { mode, .. } => format!("chmod {mode:o} {path}"),
+    }
+}
+
+/// Joins commands that differ only in the number of a series into a loop. Each result comes with
+/// the range of the commands that it stands for.
+pub fn with_loops(commands: &[String]) -> Vec<(String, Range<usize>)> {
+    const FEWEST_ROUNDS: usize = 4;
+    let loop_at = |start: usize, width: usize| {
+        let rounds = || commands[start..].chunks_exact(width).map(|round| round.join("; "));
+        let first = rounds().next()?;
+        let letter = first.match_indices("/e").chain(first.match_indices("/d")).map(|(at, _)| at);
+        let digits = |at: usize| first[at + 2..].split(|c: char| !c.is_ascii_digit()).next();
+        let (at, number) =
+            letter.into_iter().find_map(|at| Some((at, digits(at)?.parse::<usize>().ok()?)))?;
+        let body = first
+            .replace(
+                &format!("{}{number}", &first[at..at + 2]),
+                &format!("{}${{n}}", &first[at..at + 2]),
+            )
+            .replace(&format!("seq {number}000 "), "seq ${n}000 ");
+        let is_round =
+            |(round, n): &(String, usize)| *round == body.replace("${n}", &n.to_string());
+        let count = rounds().zip(number..).take_while(is_round).count();
+        let text = format!("for n in {{{number}..{}}}; do {body}; done", number + count - 1);
+        (count >= FEWEST_ROUNDS && !body.contains('\''))
+            .then(|| (text, start..start + count * width))
+    };
+    let mut folded = Vec::new();
+    let mut start = 0;
+    while start < commands.len() {
+        let found = loop_at(start, 1).or_else(|| loop_at(start, 2));
+        let (text, range) = found.unwrap_or_else(|| (commands[start].clone(), start..start + 1));
+        start = range.end;
+        folded.push((text, range));
+    }
+    folded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bash(script: &str) -> Vec<u8> {
+        std::process::Command::new("bash").args(["-c", script]).output().unwrap().stdout
+    }
+
+    #[test]
+    fn bash_reads_a_quoted_word_back() {
+        for word in [
+            "",
+            "plain",
+            "a b",
+            "it's",
+            "it's $HOME",
+            "'\\",
+            "tr '\\n1'",
+            "\x1b[2J\n'\\",
+            "é\u{202e}",
+            "{a,b}",
+        ] {
+            assert_eq!(bash(&format!("printf %s {}", quote(word))), word.as_bytes());
+            assert!(!quote(word).contains(crate::text::is_unprintable));
+        }
+    }
+
+    #[test]
+    fn the_shell_makes_the_same_bytes() {
+        let text = Data::text(899, 70_001);
+        for data in [text, text.binary(), Data { len: 9, pattern: Pattern::Zeros }] {
+            assert_eq!(bash(&source(data)), data.bytes());
+        }
+    }
+
+    #[test]
+    fn folded_words_expand_to_themselves() {
+        let words = ["/d/", "/d/e8.txt", "/d/e9.txt", "/d/e10.txt", "/d/e12.txt", "/x1/", "/x2/"]
+            .map(String::from);
+        assert_eq!(with_braces(&words), "/d/ /d/e{8..10}.txt /d/e12.txt /x1/ /x2/");
+        assert_eq!(bash(&format!("echo -n {}", with_braces(&words))), words.join(" ").as_bytes());
+    }
+
+    #[test]
+    fn a_loop_runs_the_commands_that_it_stands_for() {
+        let mut commands: Vec<String> = (100..105)
+            .flat_map(|n| [format!("echo /d10/e{n}"), format!("echo seq {n}000 1")])
+            .collect();
+        commands.push("echo /d10/e107".into());
+        let folded = with_loops(&commands);
+        assert_eq!(folded.iter().map(|(_, range)| range.len()).collect::<Vec<_>>(), [10, 1]);
+        assert_eq!(bash(&folded[0].0), bash(&commands[..10].join("\n")));
+    }
+}
