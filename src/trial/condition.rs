@@ -5,7 +5,7 @@
 
 use super::model::{Model, Obstacle};
 use super::operation::{Operation, Pattern};
-use super::path::{ancestors, depth, leaf, parent};
+use super::path::{ancestors, child, depth, leaf, parent};
 use super::requirements::{PAGE, Requirements};
 use crate::format::{Call, FileType};
 
@@ -227,8 +227,6 @@ fn note_names(
 ) {
     let path = operation.path();
     let paths = operation.paths();
-    let name = leaf(path);
-    let stem = requirements.stem(name);
     let directory = directory_of(operation);
     let on_the_way = || paths.iter().flat_map(|path| ancestors(path));
     let has_similar = |path: &str| {
@@ -240,22 +238,36 @@ fn note_names(
     };
     let has_same =
         |path: &str| model.entries().any(|(other, _)| other != path && leaf(other) == leaf(path));
-    let is_longest = |kind| stem.len() >= requirements.longest_stem(kind);
     let subject = paths.first().and_then(|path| model.kind(path));
-    let is_file = subject == Some(FileType::File) || matches!(operation, Operation::Create(_));
+    // A listing handles the names of the entries, and any other call the name that it is given.
+    let handled: Vec<String> = match operation {
+        Operation::List(_) => model.names_in(path).map(|name| child(path, name)).collect(),
+        _ => vec![path.into()],
+    };
+    let longest = [FileType::File, FileType::Directory].map(|kind| requirements.longest_stem(kind));
+    for path in &handled {
+        let (name, stem) = (leaf(path), requirements.stem(leaf(path)));
+        let is_file =
+            model.kind(path) == Some(FileType::File) || matches!(operation, Operation::Create(_));
+        all.set(
+            LongestName,
+            stem.len() > 5 && longest.iter().any(|longest| stem.len() >= *longest),
+        );
+        all.set(NoExtension, is_file && !requirements.extension.is_empty() && !name.contains('.'));
+        all.set(OddName, !stem.chars().all(|c| c.is_ascii_alphanumeric()));
+    }
     all.set(LongPath, path.len() > LONG_PATH);
-    all.set(
-        LongestName,
-        stem.len() > 5 && (is_longest(FileType::File) || is_longest(FileType::Directory)),
-    );
-    all.set(NoExtension, is_file && !requirements.extension.is_empty() && !name.contains('.'));
-    all.set(OddName, !stem.chars().all(|c| c.is_ascii_alphanumeric()));
     all.set(ReusedName, on_the_way().any(|path| model.was_removed(path)));
     all.set(SameName, on_the_way().any(has_same));
     all.set(SimilarName, on_the_way().any(has_similar));
     all.set(EmptyDisk, model.is_empty());
     all.set(EmptyDirectory, model.names_in(directory).next().is_none());
-    all.set(OtherEntry, model.names_in(directory).any(|other| other != name));
+    all.set(
+        OtherEntry,
+        model
+            .names_in(directory)
+            .any(|other| other != handled.first().map_or("", |path| leaf(path))),
+    );
     all.set(OtherContent, model.total_bytes > model.size(path));
     all.set(Deep, depth(directory) > 1);
     all.set(if directory == "/" { InRoot } else { InSubdirectory }, true);

@@ -58,9 +58,9 @@ pub fn run(
     }
     let previous = saved.replay(&phases.harness)?;
 
-    let mut cases = if phases.harness.oracle.is_none() { phases.measure()? } else { Vec::new() };
-    cases.extend(edge::cases(&phases.harness.requirements));
-    phases.edge_cases(Phase::EdgeCases, cases)?;
+    let at_limits = if phases.harness.oracle.is_none() { phases.measure()? } else { Vec::new() };
+    phases.edge_cases(Phase::EdgeCases, edge::cases(&phases.harness.requirements))?;
+    phases.cases(Phase::AtLimits, Purpose::Explore, at_limits)?;
     let has_edge_cases = !phases.harness.is_stopped();
     let (done, wanted) = phases.random_sequences()?;
     phases.race()?;
@@ -86,6 +86,17 @@ pub fn run(
 }
 
 fn progress(phase: Phase, fraction: f64, search: &Search) -> Progress {
+    if std::env::var_os("DBG").is_some() {
+        thread_local!(static L: std::cell::Cell<Option<Phase>> = const { std::cell::Cell::new(None) });
+        if L.replace(Some(phase)) != Some(phase) {
+            eprintln!(
+                "PHASE {phase:?} {:?} runs {} shrink {:?}",
+                std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() % 1000.,
+                search.runs,
+                search.shrinking_time
+            );
+        }
+    }
     Progress {
         phase,
         fraction: fraction.min(1.0),
@@ -100,15 +111,22 @@ impl Phases<'_> {
     }
 
     fn edge_cases(&mut self, phase: Phase, cases: Vec<Case>) -> Result<()> {
-        let total = cases.len().max(1) as f64;
+        self.cases(phase, Purpose::EdgeCase, cases)
+    }
+
+    fn cases(&mut self, phase: Phase, purpose: Purpose, cases: Vec<Case>) -> Result<()> {
+        if cases.is_empty() {
+            return Ok(());
+        }
+        let total = cases.len() as f64;
         let goes_on = |search: &Search, taken: u64| {
             (self.tell)(&progress(phase, taken as f64 / total, search));
             true
         };
-        self.search.run_all(&self.harness, cases.into_iter(), Purpose::EdgeCase, goes_on).map(drop)
+        self.search.run_all(&self.harness, cases.into_iter(), purpose, goes_on).map(drop)
     }
 
-    /// Phase 3. Returns the cases that look for leaks.
+    /// Phase 3. Returns the cases at the limits that are left for later.
     fn measure(&mut self) -> Result<Vec<Case>> {
         for group in plain::groups(&self.harness.requirements) {
             self.edge_cases(Phase::Limits, group)?;
@@ -117,11 +135,12 @@ impl Phases<'_> {
         let neighbours_have_content = probe::limits::measure(&mut self.harness, &workarounds)?;
         let requirements = self.harness.requirements.clone();
         let shapes = Shapes { requirements: &requirements, neighbours_have_content };
-        self.edge_cases(Phase::Limits, shapes.cases())?;
+        self.edge_cases(Phase::Limits, shapes.first_cases())?;
         // A driver whose sizes are wrong, or whose removed names stay, cannot show what is free.
         let can_measure =
             !workarounds.waives(Waiver::Sizes) && !workarounds.waives(Waiver::RemovedNames);
-        Ok(if can_measure { shapes.leak_cases() } else { Vec::new() })
+        let leaks = if can_measure { shapes.leak_cases() } else { Vec::new() };
+        Ok([shapes.later_cases(), leaks].concat())
     }
 
     /// Returns how many were run, and how many make a complete search.

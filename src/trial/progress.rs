@@ -9,6 +9,7 @@ pub(super) enum Phase {
     PreviousBugs,
     Limits,
     EdgeCases,
+    AtLimits,
     Sequences,
     Threads,
 }
@@ -29,6 +30,7 @@ impl Progress {
             Phase::PreviousBugs => "the last run's bugs",
             Phase::Limits => "limits",
             Phase::EdgeCases => "edge cases",
+            Phase::AtLimits => "calls at the limits",
             Phase::Sequences => "random sequences",
             Phase::Threads => "threads",
         }

@@ -243,15 +243,23 @@ impl Shapes<'_> {
         }
     }
 
-    /// Each limit is passed in the way in which it was found, and then by the other calls.
-    pub fn cases(&self) -> Vec<Case> {
+    fn reached(&self) -> Vec<Limit> {
         let mut reached: Vec<Limit> =
             self.requirements.measured.iter().copied().filter(Limit::is_reached).collect();
         // An image that grows without bound would hide the other limits.
         reached.sort_by_key(|limit| limit.dimension != Dimension::Capacity);
-        let past = reached.iter().map(|limit| self.just_past(limit));
-        let by_other_calls = reached.iter().flat_map(|limit| self.by_other_calls(limit));
-        past.chain(by_other_calls).map(Case::of).collect()
+        reached
+    }
+
+    /// They pass each limit in the way in which it was found.
+    pub fn first_cases(&self) -> Vec<Case> {
+        self.reached().iter().map(|limit| Case::of(self.just_past(limit))).collect()
+    }
+
+    /// They meet each limit with the other calls. These are long, so any plainer bug should be
+    /// known by then.
+    pub fn later_cases(&self) -> Vec<Case> {
+        self.reached().iter().flat_map(|limit| self.by_other_calls(limit)).map(Case::of).collect()
     }
 
     fn just_past(&self, limit: &Limit) -> Vec<Operation> {

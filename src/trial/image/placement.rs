@@ -1,5 +1,6 @@
 //! Where in an image an operation falls: which slot, which blocks, and how much room it takes.
 
+use super::build::end_of_blocks;
 use crate::check::Step;
 use crate::device::Extent;
 use crate::format::{Address, Block, FileType, Record};
@@ -54,6 +55,8 @@ impl Placer<'_> {
         if matches!(operation, Operation::Race(_) | Operation::Remount) {
             return all;
         }
+        let volume = &self.image.volume;
+        all.set(ShortImage, end_of_blocks(volume).is_some_and(|end| volume.store.len() < end));
         self.note_slot(operation, &mut all);
         if let Some(need) = self.need(operation).filter(|need| need.blocks > 0) {
             self.note_free_space(need.blocks, &mut all);
@@ -117,7 +120,6 @@ impl Placer<'_> {
         all.set(ManyNewBlocks, blocks > 1);
         all.set(LastBlocks, u64::from(free.count()) == blocks);
         all.set(Fragmented, first.windows(2).any(|pair| pair[1] != pair[0] + 1));
-        all.set(ShortImage, !first.iter().all(is_stored));
         all.set(FreedBlocks, first.iter().any(holds_bytes));
     }
 }

@@ -252,9 +252,12 @@ impl Rules<'_> {
         let room =
             requirements.most_entries(directory) as i64 - model.names_in(directory).count() as i64;
         let tolerance = i64::from(handout.entries_tolerance);
+        // In the wrong place, a driver may measure the name as one of the kind that belongs there.
+        let measured_as: &[FileType] = if is_misplaced { &[File, Directory] } else { &[kind] };
+        let is_too_long = measured_as.iter().any(|kind| is_too_long(handout, name, *kind));
         let obstacles = [
-            (is_too_long(handout, name, kind), Obstacle::NameTooLong, ErrorKind::NameTooLong),
             (is_misplaced, Obstacle::WrongLevel, ErrorKind::NotPermitted),
+            (is_too_long, Obstacle::NameTooLong, ErrorKind::NameTooLong),
             (room <= 0 && tolerance == 0, Obstacle::DirectoryFull, ErrorKind::NoSpace),
         ];
         let refusals = obstacles.into_iter().filter(|(applies, ..)| *applies);
@@ -374,9 +377,9 @@ mod tests {
 
     #[test]
     fn with_two_things_wrong_either_errno_is_right() {
-        let create = Operation::Create("/nnnnnnnnn.txt".into());
+        let create = Operation::Create("/nnnnnnnn.txt".into());
         let expectation = expect(&create, &model(), &requirements_of("cs1550")).unwrap();
-        assert_eq!(expectation.to_string(), "ENAMETOOLONG or EPERM");
+        assert_eq!(expectation.to_string(), "EPERM or ENAMETOOLONG");
     }
 
     #[test]

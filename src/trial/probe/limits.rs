@@ -15,10 +15,11 @@ use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
 use crate::trial::cases::limits::Shapes;
+use crate::trial::feature::Feature;
 use crate::trial::limit::Dimension::{self, *};
 use crate::trial::limit::{Beyond, Limit};
 use crate::trial::requirements::Requirements;
-use crate::trial::runner::{Harness, Purpose, Workarounds, run};
+use crate::trial::runner::{Harness, Purpose, Waiver, Workarounds, run};
 
 /// Where a handout applies, a file or a disk that seems smaller than this has a bug, not a limit.
 const LEAST_WITH_HANDOUT: u64 = 16 << 10;
@@ -71,12 +72,18 @@ fn find_limit(
 struct Measurer<'a> {
     harness: &'a Harness,
     workarounds: &'a Workarounds,
+    rigour: Rigour,
+}
+
+#[derive(Clone, Copy)]
+struct Rigour {
     neighbours_have_content: bool,
+    remounts: bool,
 }
 
 impl Measurer<'_> {
     fn shapes(&self) -> Shapes<'_> {
-        let neighbours_have_content = self.neighbours_have_content;
+        let neighbours_have_content = self.rigour.neighbours_have_content;
         Shapes { requirements: &self.harness.requirements, neighbours_have_content }
     }
 
@@ -85,6 +92,10 @@ impl Measurer<'_> {
         // The limits that are known would excuse a refusal, and hide where it came.
         let mut harness = self.harness.clone();
         harness.requirements.measured.clear();
+        harness
+            .requirements
+            .features
+            .retain(|one| self.rigour.remounts || *one != Feature::Persistence);
         let result = run(&harness, &case, Purpose::Measure, self.workarounds, false)?;
         let model = result.failure.as_ref().map_or(&result.model, |failure| &failure.model);
         let reached = self.shapes().amount(dimension, model);
@@ -125,10 +136,28 @@ fn drop_mirrors(requirements: &mut Requirements) {
     }
 }
 
+/// The most thorough way of measuring in which a file of a few bytes works. Otherwise a bug that
+/// every attempt meets would hide every limit.
+fn choose_rigour(harness: &Harness, known: &Workarounds) -> Result<(Rigour, Workarounds)> {
+    let mut lenient = known.clone();
+    lenient.waivers.insert(Waiver::Contents);
+    for workarounds in [known, &lenient] {
+        for (neighbours_have_content, remounts) in
+            [(true, true), (true, false), (false, true), (false, false)]
+        {
+            let rigour = Rigour { neighbours_have_content, remounts };
+            if (Measurer { harness, workarounds, rigour }).attempt(FileSize, 20)?.beyond.is_none() {
+                return Ok((rigour, workarounds.clone()));
+            }
+        }
+    }
+    Ok((Rigour { neighbours_have_content: false, remounts: true }, known.clone()))
+}
+
 /// Adds the limits to the requirements. Returns whether neighbours can have content.
 pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool> {
-    let with_content = Measurer { harness, workarounds, neighbours_have_content: true };
-    let neighbours_have_content = with_content.attempt(FileSize, 20)?.beyond.is_none();
+    let (rigour, workarounds) = choose_rigour(harness, workarounds)?;
+    let workarounds = &workarounds;
     let has_handout = harness.requirements.handout.is_some();
     // Each group needs the limits of those before it, to stay within them.
     let groups: &[&[Dimension]] = match has_handout {
@@ -140,7 +169,7 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         ],
     };
     for group in groups {
-        let measurer = Measurer { harness, workarounds, neighbours_have_content };
+        let measurer = Measurer { harness, workarounds, rigour };
         let found = group.par_iter().with_max_len(1).map(|dimension| measurer.measure(*dimension));
         let found = found.collect::<Result<Vec<_>>>()?.into_iter().flatten();
         let limits = found.filter(|limit| !has_handout || limit.value >= LEAST_WITH_HANDOUT);
@@ -151,7 +180,7 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         limit_image(harness);
     }
     harness.requirements.measured.sort_by_key(|limit| limit.dimension);
-    Ok(neighbours_have_content)
+    Ok(rigour.neighbours_have_content)
 }
 
 /// If several times more has fitted than the disk that the setup made can hold, the driver never

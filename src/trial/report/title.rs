@@ -14,7 +14,7 @@ use crate::trial::search::Isolated;
 use crate::trial::symptom::{Mismatch, Symptom};
 
 /// More conditions than this make a title hard to read, and the commands show them all.
-const MOST_CONDITIONS: usize = 3;
+const MOST_CONDITIONS: usize = 2;
 
 pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     let failure = &isolated.failure;
@@ -23,7 +23,7 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     let obstacle =
         obstacle.map(|obstacle| obstacle_words(obstacle, &blamed.operation, requirements));
     let block = isolated
-        .directory_block
+        .directory_block()
         .map(|block| format!("under a directory that starts at block {block}"));
     let named = isolated.named.iter().filter(|one| *one != Condition::ThenRemount);
     let named = named.map(|one| condition_words(one, requirements));
@@ -31,10 +31,14 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     // A clause reads best at the end of the sentence, and a phrase right after the call.
     let is_clause = |words: &String| words.starts_with("when ");
     let (clauses, phrases): (Vec<String>, Vec<String>) = conditions.partition(is_clause);
-    let call =
-        [failure.context.call.name().to_owned()].into_iter().chain(Some(phrases.join(" and ")));
-    let call = call.collect::<Vec<_>>().join(" ");
-    let sentence = sentence(failure, call.trim_end());
+    let call = failure.context.call.name();
+    let call = match &phrases[..] {
+        [] => call.into(),
+        [only] => format!("{call} {only}"),
+        several => format!("{call} {},", several.join(", ")),
+    };
+    let sentence =
+        sentence(failure, &call).replace(",,", ",").replace(", and a remount", " and a remount");
     format!("{sentence} {}", clauses.join(" and ").replace(" and when ", " and ")).trim_end().into()
 }
 
@@ -52,6 +56,10 @@ fn sentence(failure: &Failure, call: &str) -> String {
     let last = failure.executed[failure.blamed + 1..].last().map(|one| &one.operation);
     match (symptom, failure.check.as_ref().or(last)) {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
+        (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
+        (_, None) if matches!(blamed.operation, Operation::FillAndEmpty { .. }) => {
+            format!("filling the disk and emptying it again {}", own_outcome(failure))
+        }
         (Symptom::OtherFileChanged, _) => format!("{call} {yet}changes another file or directory"),
         (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
         (Symptom::Damage(codes), _) => {

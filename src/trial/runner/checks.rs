@@ -1,5 +1,6 @@
 //! Checking the effect of changes: in the image, or by asking the driver.
 
+use super::harness::Purpose;
 use super::result::Executed;
 use super::state::{Flow, Runner, Stop, unless};
 use super::workarounds::Waiver;
@@ -50,14 +51,19 @@ impl Runner<'_> {
 
     /// Asks the driver about what an operation has changed.
     pub fn check_change(&mut self, operation: &Operation) -> Flow {
-        let is_light = self.model.total_bytes <= SMALL_BYTES;
+        // Random sequences are many and mostly go well, so they get the cheapest checks.
+        let is_thorough = self.purpose != Purpose::Explore;
+        let is_light = is_thorough && self.model.total_bytes <= SMALL_BYTES;
         let mut queries = Vec::new();
         for path in operation.paths().iter().rev().filter(|path| !path.contains('#')) {
             queries.push(Operation::Stat(path.clone()));
             if self.model.len() <= MEDIUM_TREE {
                 let is_small = self.model.size(path) <= SMALL_BYTES;
-                queries.extend(self.content_query(path).filter(|_| is_small));
-                queries.push(Operation::List(parent(path).into()));
+                let is_resize = operation.new_size(0).is_some();
+                queries.extend(
+                    self.content_query(path).filter(|_| is_small && (is_thorough || is_resize)),
+                );
+                queries.extend(Some(Operation::List(parent(path).into())).filter(|_| is_thorough));
             }
         }
         if self.model.len() > SMALL_TREE || !is_light {

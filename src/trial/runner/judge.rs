@@ -11,7 +11,7 @@ use crate::text::count;
 use crate::trial::compare::{check_answer, is_partly_done};
 use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
 use crate::trial::errno::{errno_name, errno_text};
-use crate::trial::model::{Expectation, Obstacle};
+use crate::trial::model::Obstacle;
 use crate::trial::operation::{Data, Operation, Route};
 use crate::trial::symptom::{Discrepancy, Symptom};
 
@@ -26,6 +26,9 @@ impl Runner<'_> {
     pub fn judge(&mut self, next: &mut Executed, reply: Reply) -> Flow {
         match reply {
             Ok(answer) => self.judge_success(next, &answer),
+            Err(_) if matches!(next.operation, Operation::FillAndEmpty { .. }) => {
+                Err(Stop::ModelLost)
+            }
             Err(refusal) => {
                 next.was_refused = true;
                 self.judge_refusal(next, refusal.errno)?;
@@ -44,7 +47,7 @@ impl Runner<'_> {
         }
         unless(check_answer(operation, answer, &self.model))?;
         if let (Answer::Room(room), Operation::FillAndEmpty { len, .. }) = (answer, operation) {
-            self.rooms.push(*room);
+            self.rooms.push((*room, [self.model.len(), self.model.total_bytes]));
             unless(self.leak(if *len == 0 { "file" } else { "byte" }))?;
         }
         if let Some(watch) = &mut self.watch {
@@ -55,7 +58,11 @@ impl Runner<'_> {
     }
 
     fn leak(&self, unit: &str) -> Option<Discrepancy> {
-        let [first, second, third] = self.rooms[..] else { return None };
+        let [(first, before), (second, between), (third, after)] = self.rooms[..] else {
+            return None;
+        };
+        // Room that went to a file which is still there is not lost.
+        (before == between && between == after).then_some(())?;
         let expected = format!("room for {} each time", count(first, unit));
         let actual = format!("room for {first}, then {second}, and then {}", count(third, unit));
         is_leak(first, second, third).then(|| Discrepancy::new(Symptom::Leak, expected, actual))
@@ -79,7 +86,7 @@ impl Runner<'_> {
         }
         let Executed { operation, expectation, context, .. } = &*next;
         let said = format!("{} ({})", errno_name(errno), errno_text(errno));
-        unless(self.false_reply(operation, expectation, errno, &said)?)?;
+        unless(self.false_reply(operation, errno, &said)?)?;
         // The name was just looked up, and was not there.
         let is_untrue = errno == Errno::EXIST
             && operation.adds_name()
@@ -102,7 +109,7 @@ impl Runner<'_> {
     fn false_reply(
         &self,
         operation: &Operation,
-        expectation: &Expectation,
+
         errno: Errno,
         said: &str,
     ) -> Flow<Option<Discrepancy>> {
@@ -128,7 +135,13 @@ impl Runner<'_> {
             (true, _) => trace.has_succeeded(operation.call()),
         };
         let actual = format!("{said}: {reason}");
-        Ok(is_false.then(|| Discrepancy::new(symptom, expectation.to_string(), actual)))
+        let expected = match operation {
+            Operation::Write { .. } => "the number of bytes written, or a negative errno",
+            Operation::Read { .. } => "the number of bytes read, or a negative errno",
+            _ if operation.adds_name() => "0 and the new entry, or a negative errno",
+            _ => "0, or a negative errno",
+        };
+        Ok(is_false.then(|| Discrepancy::new(symptom, expected, actual)))
     }
 
     /// The bytes that the driver has counted as written have to be there.

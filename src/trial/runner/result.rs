@@ -59,6 +59,14 @@ impl Failure {
         &self.executed[self.blamed]
     }
 
+    /// The tree before the operation with this index.
+    pub fn model_before(&self, index: usize) -> Model {
+        let mut model = self.start.model.clone();
+        let done = self.executed[..index].iter().filter(|one| !one.was_refused);
+        done.for_each(|one| model.apply(&one.operation));
+        model
+    }
+
     pub fn symptom(&self) -> &Symptom {
         &self.discrepancy.symptom
     }

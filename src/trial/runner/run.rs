@@ -17,6 +17,9 @@ use crate::trial::oracle::WriteTiming;
 use crate::trial::path::{is_within, parent};
 use crate::trial::symptom::{Class, Discrepancy, Mismatch, Symptom};
 
+/// In a random sequence, a query checks the whole tree first after so many changes.
+const MOST_UNCHECKED: usize = 8;
+
 /// Runs a case. `is_traced` asks for the driver's callbacks, which is slower. A run also starts
 /// again with them if an answer leaves doubt.
 pub fn run(
@@ -133,7 +136,7 @@ impl Runner<'_> {
             return if is_current { self.check_image() } else { Ok(()) };
         }
         self.unchecked.push(at);
-        self.unsaved.push(at);
+        self.unsaved.extend(Some(at).filter(|_| !was_refused || context.obstacle.is_some()));
         let may_be_partial = was_refused
             && operation.new_size(0).is_some()
             && context.obstacle != Some(Obstacle::PastTheEnd);
@@ -153,7 +156,8 @@ impl Runner<'_> {
         let is_removal = matches!(operation, Operation::Unlink(_) | Operation::Rmdir(_));
         let met_obstacle =
             self.unchecked.iter().any(|at| self.executed[*at].context.obstacle.is_some());
-        if operation.is_query() || is_removal && met_obstacle {
+        let is_due = self.purpose != Purpose::Explore || self.unchecked.len() >= MOST_UNCHECKED;
+        if operation.is_query() && is_due || is_removal && met_obstacle {
             return self.check_pending();
         }
         // The kernel looks a new name up first. If that goes wrong, the operation is not to blame.

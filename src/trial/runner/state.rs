@@ -59,8 +59,8 @@ pub struct Runner<'a> {
     pub check: Option<Operation>,
     /// It is checking what a remount has kept.
     pub is_checking_remount: bool,
-    /// What each [`Operation::FillAndEmpty`] has measured.
-    pub rooms: Vec<u64>,
+    /// What each [`Operation::FillAndEmpty`] has measured, and the entries and bytes in the model then.
+    pub rooms: Vec<(u64, [u64; 2])>,
     pub result: RunResult,
 }
 

@@ -30,6 +30,7 @@ struct Job {
     case: Case,
     purpose: Purpose,
     retries: u32,
+    is_random: bool,
 }
 
 pub struct Search {
@@ -78,7 +79,12 @@ impl Search {
                     |case: &Case| purpose != Purpose::EdgeCase || self.seen.insert(case.clone());
                 let case =
                     harness.adapt(case).filter(is_new).filter(|case| self.is_of_use(harness, case));
-                batch.extend(case.map(|case| Job { case, purpose, retries: 0 }));
+                batch.extend(case.map(|case| Job {
+                    case,
+                    purpose,
+                    retries: 0,
+                    is_random: purpose == Purpose::Explore,
+                }));
             }
             if batch.is_empty() && taken < limit {
                 break;
@@ -130,7 +136,12 @@ impl Search {
             failed.extend(result.failure.map(|failure| (job, failure)));
         }
         let start = Instant::now();
-        self.look_into(harness, failed.iter().map(|(_, failure)| failure.clone()).collect())?;
+        let is_new =
+            |(job, failure): &&(Job, Failure)| !job.is_random || !self.known.has_one_like(failure);
+        self.look_into(
+            harness,
+            failed.iter().filter(is_new).map(|(_, failure)| failure.clone()).collect(),
+        )?;
         self.shrinking_time += start.elapsed();
         let after = self.known.workarounds();
         Ok(failed
@@ -198,6 +209,14 @@ impl Search {
     ) -> Result<()> {
         let confirmed: Option<Confirmed> = confirm(harness, workarounds, &isolated.failure)?;
         let Some(confirmed) = confirmed else {
+            if std::env::var_os("DBG").is_some() {
+                eprintln!(
+                    "UNCONFIRMED {:?} {:?} {:?}",
+                    isolated.failure.discrepancy,
+                    isolated.failure.check,
+                    isolated.failure.case().operations.iter().rev().take(5).collect::<Vec<_>>()
+                );
+            }
             self.known.unconfirmed.extend(Some(isolated.failure).filter(|_| !harness.is_stopped()));
             return Ok(());
         };
@@ -225,7 +244,7 @@ impl Search {
 
 /// The same case if a check has been waived since, and else the case without the blamed operation.
 fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds) -> Option<Job> {
-    let Job { mut case, retries, .. } = job;
+    let Job { mut case, retries, is_random, .. } = job;
     if before.waivers == after.waivers {
         let is_avoided =
             failure.contexts().any(|context| after.avoided.iter().any(|one| one.matches(&context)));
@@ -240,5 +259,6 @@ fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds)
         case,
         purpose: Purpose::Explore,
         retries: retries + 1,
+        is_random,
     })
 }

@@ -14,7 +14,7 @@ use super::variations;
 use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
-use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::condition::{BlockSet, Condition, Conditions, Context};
 use crate::trial::model::Obstacle;
 use crate::trial::operation::Operation;
 use crate::trial::path::parent;
@@ -36,8 +36,8 @@ pub struct Isolated {
     pub named: Conditions,
     /// The same goes for its obstacle.
     pub names_obstacle: bool,
-    /// It went away when a directory on its way no longer started at this block.
-    pub directory_block: Option<u32>,
+    /// It went away when the directories on its way no longer started at these blocks.
+    pub directory_blocks: BlockSet,
     /// How it has shown, before shrinking too.
     pub symptoms: Vec<Symptom>,
 }
@@ -71,12 +71,26 @@ impl Isolated {
             matches!(failure.symptom(), Symptom::Accepted | Symptom::WrongErrno(_));
         Self {
             names_obstacle: own.obstacle.is_some() && (is_about_refusal || !without.is_empty()),
-            directory_block: needs_block.then(|| blocks.trailing_zeros()),
+            directory_blocks: if needs_block { blocks } else { 0 },
             symptoms: vec![failure.symptom().clone()],
             failure,
             needed,
             named,
         }
+    }
+
+    /// Leaves the blocks at which the same call has never gone well.
+    pub fn rule_out_blocks(&mut self, passes: &Passes) {
+        // A search in the wrong directory can be right by chance.
+        let is_telling =
+            |pass: &&Context| pass.obstacle.is_none() && !pass.conditions.has(Condition::SameName);
+        let sound = passes.of(self.failure.context.call).filter(is_telling);
+        self.directory_blocks &= !sound.fold(0, |all, pass| all | pass.directory_blocks);
+    }
+
+    /// The one block at which a directory must not start.
+    pub fn directory_block(&self) -> Option<u32> {
+        self.directory_blocks.is_power_of_two().then(|| self.directory_blocks.ilog2())
     }
 
     /// If an earlier operation has passed a limit, the one that failed only met what that left behind.
@@ -101,7 +115,9 @@ impl Isolated {
             Some(mismatch) => matches!(mismatch, Mismatch::Bytes | Mismatch::Missing),
             None => matches!(failure.symptom(), Symptom::OtherFileChanged | Symptom::Crash(..)),
         };
-        if failure.context.call == Call::Stat && !of_the_name.is_empty() {
+        if failure.context.call == Call::Stat && !of_the_name.is_empty()
+            || self.directory_block().is_some()
+        {
             // Every call looks a name up.
             Some(of_the_name)
         } else if failure.blamed().operation == Operation::Remount && failure.needs_remount() {
@@ -118,7 +134,7 @@ impl Isolated {
     /// conditions, and takes more of the needed ones for as long as calls that went well match it.
     pub fn trigger(&self, passes: &Passes, has_oracle: bool) -> (Trigger, bool) {
         let Context { call, obstacle, .. } = self.failure.context;
-        let directory_block = self.directory_block;
+        let directory_block = self.directory_block();
         let named = Trigger { call: Some(call), obstacle, conditions: self.named, directory_block };
         let modes = self.named.filter(Condition::is_mode);
         // An overrun shows wherever it happens to land.
@@ -186,6 +202,20 @@ pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolat
     Ok(isolated)
 }
 
+/// With the blamed write made to append, and to overwrite.
+fn with_other_offsets(failure: &Failure) -> Vec<Case> {
+    let Operation::Write { path, data, .. } = &failure.blamed().operation else {
+        return Vec::new();
+    };
+    let size = failure.model_before(failure.blamed).size(path);
+    let at = |offset| {
+        failure
+            .case()
+            .changed(|case| case.operations[failure.blamed] = Operation::write(path, offset, *data))
+    };
+    vec![at(size), at(size.saturating_sub(data.len))]
+}
+
 /// The cheapest and most telling come first, as the budget may not last for all.
 fn cases(experiments: &Experiments, failure: &Failure) -> Vec<Case> {
     let harness = experiments.harness;
@@ -201,8 +231,10 @@ fn cases(experiments: &Experiments, failure: &Failure) -> Vec<Case> {
     let as_fixture = harness.makes_fixtures();
 
     let mut cases = vec![variations::only_about(&case, &operation.paths())];
+    cases.extend(with_other_offsets(failure));
     cases.extend(variations::plainer(&case));
     cases.extend(variations::with_plain_names(&case, path, requirements));
+    cases.push(variations::with_letters_for_names(&case, requirements));
     cases.extend((0..failure.blamed).rev().take(MOST_LEFT_OUT).map(without_operation));
     cases.extend((0..case.fixture.items.len()).rev().take(MOST_LEFT_OUT).map(without_item));
     cases.extend(variations::shallower(&case, path));
@@ -255,8 +287,11 @@ mod tests {
         let at =
             |block: u32, conditions| Context { directory_blocks: 1 << block, ..write(conditions) };
         let failure = || Failure { context: at(16, &[LateSlot]), ..crash(&[]) };
-        assert_eq!(Isolated::new(failure(), &[], &[at(17, &[LateSlot])]).directory_block, Some(16));
-        assert_eq!(Isolated::new(failure(), &[], &[at(2, &[])]).directory_block, None);
+        assert_eq!(
+            Isolated::new(failure(), &[], &[at(17, &[LateSlot])]).directory_block(),
+            Some(16)
+        );
+        assert_eq!(Isolated::new(failure(), &[], &[at(2, &[])]).directory_block(), None);
     }
 
     #[test]

@@ -106,6 +106,17 @@ impl Sign {
             || is_decisive && symptoms.iter().any(|one| one.class() == failure.symptom().class());
         is_alike && failure.contexts().any(|context| self.trigger.matches(&context))
     }
+
+    /// The same call goes wrong in the same way, with all that is unusual about this one.
+    fn resembles(&self, failure: &Failure) -> bool {
+        let own = self.isolated.failure.context;
+        let unusual = self.isolated.named.filter(Condition::is_unusual);
+        self.isolated.symptoms.contains(failure.symptom())
+            && failure.contexts().any(|context| {
+                (context.call, context.obstacle) == (own.call, own.obstacle)
+                    && context.conditions.includes(unusual)
+            })
+    }
 }
 
 impl KnownBug {
@@ -113,8 +124,11 @@ impl KnownBug {
         [&self.main].into_iter().chain(&self.variants)
     }
 
+    /// A variant in another family of calls does not count: a chain of such would join any two bugs.
     fn has_cause_of(&self, sign: &Sign) -> bool {
-        self.signs().any(|own| have_one_cause(own.candidate(), sign.candidate()))
+        let own = self.signs().map(Sign::candidate);
+        let mut near = own.filter(|own| own.family() == self.main.candidate().family());
+        near.any(|own| have_one_cause(own, sign.candidate()))
     }
 
     pub fn is_direct(&self) -> bool {
@@ -131,7 +145,8 @@ impl Known {
         self.bugs.iter().flat_map(KnownBug::signs)
     }
 
-    fn sign(&self, isolated: Isolated) -> Sign {
+    fn sign(&self, mut isolated: Isolated) -> Sign {
+        isolated.rule_out_blocks(&self.passes);
         let (trigger, is_reliable) = isolated.trigger(&self.passes, self.has_oracle);
         Sign { isolated, trigger, is_reliable }
     }
@@ -152,6 +167,11 @@ impl Known {
             (other.context, other.symptom()) == (failure.context, failure.symptom())
         };
         self.signs().any(|sign| sign.explains(failure)) || self.unconfirmed.iter().any(is_same)
+    }
+
+    /// A looser test, for random sequences. Those meet a known bug in ever new ways.
+    pub fn has_one_like(&self, failure: &Failure) -> bool {
+        self.signs().any(|sign| sign.resembles(failure))
     }
 
     /// Adds a failure to the bug that has its cause, or gives it back.
@@ -183,11 +203,10 @@ impl Known {
         strays
     }
 
-    /// Joins the bugs that a later variant has shown to be one.
+    /// Joins each bug to an earlier one that a later variant has shown to have its cause.
     pub fn merge(&mut self) {
         for bug in std::mem::take(&mut self.bugs) {
-            let is_the_same =
-                |earlier: &&mut KnownBug| bug.signs().any(|sign| earlier.has_cause_of(sign));
+            let is_the_same = |earlier: &&mut KnownBug| earlier.has_cause_of(&bug.main);
             match self.bugs.iter_mut().find(is_the_same) {
                 Some(earlier) => {
                     earlier.variants.extend([bug.main].into_iter().chain(bug.variants))

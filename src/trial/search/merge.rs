@@ -8,6 +8,7 @@ use crate::format::Call;
 use crate::trial::condition::Condition::{self, *};
 use crate::trial::condition::Conditions;
 use crate::trial::driver::output::crash_site;
+use crate::trial::operation::Operation;
 use crate::trial::runner::{Failure, Trigger};
 use crate::trial::symptom::{Mismatch, Symptom};
 
@@ -25,18 +26,28 @@ impl Candidate<'_> {
         self.isolated.failure.symptom()
     }
 
-    fn family(&self) -> Call {
+    pub fn family(&self) -> Call {
         family(self.isolated.failure.context.call)
     }
 
-    /// The rarest of its unusual conditions. The traces that a removal leaves count as one.
+    /// The rarest of its unusual conditions. The traces that a removal leaves count as one, and
+    /// count even if unnamed: shrinking would have taken out a removal that is not needed.
     fn main_condition(&self) -> Option<Condition> {
+        let of_removal =
+            Conditions::of([WasShrunk, FreedBlocks, AfterFreeSlot, ReusedName, AfterRemoval]);
         let unusual =
             self.isolated.named.filter(|one| one.is_unusual() && !one.is_mode() && one != InTurns);
-        unusual.iter().next().map(|one| match one {
-            WasShrunk | FreedBlocks | AfterFreeSlot | ReusedName => AfterRemoval,
-            other => other,
-        })
+        let follows_removal = !self.isolated.needed.intersection(of_removal).is_empty();
+        unusual.without(of_removal).iter().next().or(follows_removal.then_some(AfterRemoval))
+    }
+
+    /// Whether something that the call did not name was changed, or has crashed the driver.
+    fn harms_others(&self) -> bool {
+        let failure = &self.isolated.failure;
+        let is_of_other = |query: &Operation| query.path() != failure.blamed().operation.path();
+        *self.symptom() == Symptom::OtherFileChanged
+            || matches!(self.symptom(), Symptom::Crash(..))
+                && failure.check.as_ref().is_some_and(is_of_other)
     }
 }
 
@@ -57,18 +68,24 @@ pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
         && (sets_off(one, other)
             || sets_off(other, one)
             || look_alike(one, other)
-            || meet_one_obstacle(one, other)
+            || write_out_of_bounds(one, other)
+            || add_to_the_size(one, other)
+            || add_to_the_size(other, one)
+            || take_one_branch(one, other)
             || share_a_kind_of_name(one, other)
             || is_about_zero_bytes(one, other)
             || crash_at_one_line(one, other))
 }
 
-/// The second failure does what is known to go wrong.
+/// The second failure does what is known to go wrong. A trigger with nothing unusual in it is met
+/// by many calls, so then the two also have to go wrong in a similar way.
 fn sets_off(known: Candidate, other: Candidate) -> bool {
     let failure = &other.isolated.failure;
+    let is_narrow = known.trigger.conditions.iter().any(Condition::is_unusual);
+    let is_similar = known.symptom().class() == other.symptom().class();
     known.is_decisive
         && match known.trigger.call {
-            Some(_) => known.trigger.matches(&failure.context),
+            Some(_) => (is_narrow || is_similar) && known.trigger.matches(&failure.context),
             None => is_spoiled_by(&known.trigger, failure),
         }
 }
@@ -98,16 +115,43 @@ fn look_alike(one: Candidate, other: Candidate) -> bool {
         && (is_uncleared || one.main_condition() == other.main_condition())
 }
 
-/// One call lacks the check for an obstacle, and what follows from that varies.
-fn meet_one_obstacle(one: Candidate, other: Candidate) -> bool {
+/// A call that writes outside its own blocks spoils whatever lies there, or crashes.
+fn write_out_of_bounds(one: Candidate, other: Candidate) -> bool {
+    let [own, others] = [one, other].map(|of| of.isolated.failure.context.obstacle);
+    let crashes = |of: Candidate| matches!(of.symptom(), Symptom::Crash(..));
+    let is_alike = own == others && one.main_condition() == other.main_condition();
+    one.family() == other.family()
+        && match [one.harms_others(), other.harms_others()] {
+            [true, true] => own == others || own.is_none() || others.is_none(),
+            [false, false] => false,
+            _ => is_alike && (crashes(one) || crashes(other)),
+        }
+}
+
+/// `size += count` gives too much after an overwrite, and too little after a hole.
+fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
+    let is = |of: Candidate, condition, mismatch| {
+        of.isolated.named.has(condition) && of.symptom().mismatch() == Some(mismatch)
+    };
+    is(overwrite, Overwrites, Mismatch::TooLong) && is(hole, Hole, Mismatch::TooShort)
+}
+
+/// One call goes wrong in one of its branches, and what follows from that varies.
+fn take_one_branch(one: Candidate, other: Candidate) -> bool {
     let [own, others] = [one, other].map(|of| of.isolated.failure.context);
-    own.obstacle.is_some() && (own.call, own.obstacle) == (others.call, others.obstacle)
+    let [named, others_named] = [one, other].map(|of| of.isolated.named);
+    let main = one.main_condition().filter(|main| *main != AfterRemoval);
+    (own.call, own.obstacle) == (others.call, others.obstacle)
+        && (own.obstacle.is_some()
+            || main.is_some() && main == other.main_condition()
+            || !named.is_empty() && named == others_named)
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
 fn share_a_kind_of_name(one: Candidate, other: Candidate) -> bool {
     let kind = one.main_condition().filter(|kind| kind.is_of_the_name());
     kind.is_some() && kind == other.main_condition()
+        || one.isolated.named.has(ReusedName) && other.isolated.named.has(ReusedName)
 }
 
 /// A driver that keeps content as a C string loses all from the first zero byte on. A hole, and a
@@ -137,6 +181,7 @@ mod tests {
     use super::super::testing::{context, executed, isolated};
     use super::*;
     use crate::trial::model::Obstacle::*;
+    use crate::trial::symptom::Exit;
 
     const WRONG: Symptom = Symptom::WrongAnswer(Mismatch::Bytes);
     const SHORT: Symptom = Symptom::WrongAnswer(Mismatch::TooShort);
@@ -203,9 +248,56 @@ mod tests {
     }
 
     #[test]
+    fn a_miscount_in_one_branch_damages_or_crashes() {
+        let crash = isolated(Call::Write, None, &[Overwrites, JustOver], HANG);
+        assert!(merge(true, &crash, &isolated(Call::Write, None, &[Overwrites, OverPage], WRONG)));
+    }
+
+    #[test]
+    fn a_wide_trigger_does_not_absorb_another_kind_of_failure() {
+        let wrong = isolated(Call::Write, None, &[ManyNewBlocks], WRONG);
+        let other = |symptom| isolated(Call::Write, None, &[ManyNewBlocks, OtherEntry], symptom);
+        assert!(merge(false, &wrong, &other(SHORT)));
+        assert!(!merge(false, &wrong, &other(Symptom::Refused(rustix::io::Errno::NOSPC))));
+    }
+
+    #[test]
     fn a_path_buffer_overflows_in_any_call() {
         let long = |call, symptom| isolated(call, None, &[LongPath], symptom);
         assert!(merge(true, &long(Call::Create, HANG), &long(Call::Rmdir, WRONG)));
+    }
+
+    #[test]
+    fn a_dead_entry_is_found_by_any_call() {
+        let reused = |call, symptom| isolated(call, None, &[ReusedName], symptom);
+        assert!(merge(false, &reused(Call::Unlink, HANG), &reused(Call::Rename, WRONG)));
+    }
+
+    #[test]
+    fn a_removal_that_shrinking_has_kept_counts_though_it_is_not_named() {
+        let names = |call, conditions| {
+            isolated(call, None, conditions, Symptom::WrongAnswer(Mismatch::Names))
+        };
+        let rename =
+            Isolated { named: Conditions::default(), ..names(Call::Rename, &[AfterRemoval]) };
+        assert!(merge(false, &names(Call::Create, &[AfterFreeSlot]), &rename));
+    }
+
+    #[test]
+    fn a_copy_that_overruns_its_block_is_one_bug_whatever_it_hits() {
+        let harms = |one| isolated(Call::Write, None, &[one], Symptom::OtherFileChanged);
+        let crash =
+            |one| isolated(Call::Truncate, None, &[one], Symptom::Crash(Exit::Unknown, None));
+        assert!(merge(false, &harms(FromBoundary), &harms(Hole)));
+        assert!(merge(false, &harms(FromBoundary), &crash(ManyBlocks)));
+        assert!(!merge(false, &harms(FromBoundary), &crash(Shrinks)));
+    }
+
+    #[test]
+    fn adding_each_write_to_the_size_is_one_bug() {
+        let overwrite =
+            isolated(Call::Write, None, &[Overwrites], Symptom::WrongAnswer(Mismatch::TooLong));
+        assert!(merge(false, &isolated(Call::Write, None, &[Hole], SHORT), &overwrite));
     }
 
     #[test]

@@ -22,7 +22,7 @@ use crate::trial::condition::Condition;
 use crate::trial::fixture::{Fixture, is_filler};
 use crate::trial::model::{Body, Model, Obstacle};
 use crate::trial::operation::Operation;
-use crate::trial::path::{ancestors, parent};
+use crate::trial::path::{ancestors, leaf, parent};
 use crate::trial::runner::{Executed, Failure};
 use crate::trial::symptom::Symptom;
 
@@ -186,16 +186,9 @@ impl Shrinker<'_, '_> {
             Symptom::Refused(Errno::NOENT) | Symptom::FalseSuccess(_)
         );
         (is_lost && expectation.may_succeed && operation.adds_name()).then_some(())?;
-        let mut model = self.model_before(self.best.blamed);
+        let mut model = self.best.model_before(self.best.blamed);
         model.apply(operation);
         Some(Case::new(self.fixture_for(&model)?, [Operation::Stat(operation.path().into())]))
-    }
-
-    fn model_before(&self, index: usize) -> Model {
-        let mut model = self.best.start.model.clone();
-        let done = self.best.executed[..index].iter().filter(|one| !one.was_refused);
-        done.for_each(|one| model.apply(&one.operation));
-        model
     }
 
     /// The last few operations, on an image to which mkfs has given the effect of those before.
@@ -206,7 +199,7 @@ impl Shrinker<'_, '_> {
         let operations = self.best.case().operations;
         let from = |start: usize| {
             Some(Case::new(
-                self.fixture_for(&self.model_before(start))?,
+                self.fixture_for(&self.best.model_before(start))?,
                 operations[start..].to_vec(),
             ))
         };
@@ -306,12 +299,15 @@ impl Shrinker<'_, '_> {
     fn with_plainer_paths(&self) -> Vec<Case> {
         let case = self.best.case();
         let path = self.best.blamed().operation.path();
+        let requirements = &self.experiments.harness.requirements;
         let mut cases = variations::shallower(&case, path);
-        let has_long_name = ancestors(path).any(|one| one.len() - parent(one).len() > 10);
-        if has_long_name || self.best.context.conditions.iter().any(Condition::is_of_the_name) {
-            let requirements = &self.experiments.harness.requirements;
-            let renamed = variations::with_plain_names(&case, path, requirements);
-            cases.extend(renamed);
+        let is_plain =
+            |path: &String| ancestors(path).all(|one| requirements.stem(leaf(one)).len() == 1);
+        if !self.keeps_series() && !case.paths().iter().all(is_plain) {
+            cases.push(variations::with_letters_for_names(&case, requirements));
+        }
+        if self.best.context.conditions.iter().any(Condition::is_of_the_name) {
+            cases.extend(variations::with_plain_names(&case, path, requirements));
         }
         cases
     }

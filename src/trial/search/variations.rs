@@ -2,6 +2,7 @@
 
 use crate::format::FileType;
 use crate::trial::case::Case;
+use crate::trial::cases::series;
 use crate::trial::fixture::{Item, Room};
 use crate::trial::operation::{Data, Operation, Route};
 use crate::trial::path::{ancestors, child, is_within, leaf, parent};
@@ -80,6 +81,36 @@ pub fn with_plain_names(case: &Case, path: &str, requirements: &Requirements) ->
         case.renamed(old, &child(parent(old), &format!("{letter}{extension}")))
     };
     ancestors(path).zip('u'..='x').map(rename).filter(has_no_twins).collect()
+}
+
+/// With a letter for every name, so that no name starts like another. Series keep their names.
+pub fn with_letters_for_names(case: &Case, requirements: &Requirements) -> Case {
+    const LETTERS: &str = "fghabcimnopqrstyz";
+    let mut names: Vec<String> = Vec::new();
+    let mut rename = |path: &str| {
+        let name = leaf(path);
+        let stem = requirements.stem(name);
+        if series::is_member(path)
+            || name.contains('#')
+            || stem.contains('.') && !requirements.extension.is_empty()
+        {
+            return format!("/{name}");
+        } else if !names.iter().any(|known| known == stem) {
+            names.push(stem.into());
+        }
+        let at = names.iter().position(|known| known == stem).unwrap_or(0);
+        format!("/{}{}", LETTERS.get(at..=at).unwrap_or(stem), &name[stem.len()..])
+    };
+    case.changed(|case| {
+        let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
+        for path in in_fixture
+            .chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
+            .filter(|path| *path != "/")
+        {
+            let way: Vec<&str> = ancestors(path).collect();
+            *path = way.into_iter().rev().map(&mut rename).collect();
+        }
+    })
 }
 
 /// With everything one directory further down.
@@ -195,6 +226,14 @@ mod tests {
             Case::of([write(0, len), write(len, 5)])
         };
         assert_eq!(with_linked_numbers(&case(700), |_| vec![1]), [case(1)]);
+    }
+
+    #[test]
+    fn equal_names_get_equal_letters() {
+        let case = |paths: [&str; 3]| Case::of(paths.map(|path| Operation::Mkdir(path.into())));
+        let renamed =
+            with_letters_for_names(&case(["/ab", "/ab/a", "/a"]), &Requirements::everything());
+        assert_eq!(renamed, case(["/f", "/f/g", "/g"]));
     }
 
     #[test]

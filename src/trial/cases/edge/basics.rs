@@ -35,6 +35,9 @@ impl EdgeCases<'_> {
                     [remove(&path, kind), make(&path, kind), remove(&path, kind)],
                 );
             }
+            let twice =
+                [make(&path, kind), remove(&path, kind), make(&path, kind), remove(&path, kind)];
+            self.add(empty.clone(), twice);
             let inside = self.path(&child(directory, "n"), "x", kind);
             let rmdir = Operation::Rmdir(parent(&inside).into());
             self.add(
