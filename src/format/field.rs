@@ -20,6 +20,14 @@ pub(crate) enum Shown {
     Text,
 }
 
+/// The names that a course's header file gives to values of a field.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Constants {
+    Values(&'static [(u64, &'static str)]),
+    /// One bit, beside a number in the other bits.
+    Flag(u64, &'static str),
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Field {
     pub name: &'static str,
@@ -29,11 +37,20 @@ pub(crate) struct Field {
     pub repeats: usize,
     pub shown: Shown,
     pub big_endian: bool,
+    pub constants: Option<&'static Constants>,
 }
 
 impl Field {
     pub const fn le(name: &'static str, offset: usize, len: usize) -> Self {
-        Self { name, offset, len, repeats: 1, shown: Shown::Decimal, big_endian: false }
+        Self {
+            name,
+            offset,
+            len,
+            repeats: 1,
+            shown: Shown::Decimal,
+            big_endian: false,
+            constants: None,
+        }
     }
 
     pub const fn be(name: &'static str, offset: usize, len: usize) -> Self {
@@ -46,6 +63,10 @@ impl Field {
 
     pub const fn shown(self, shown: Shown) -> Self {
         Self { shown, ..self }
+    }
+
+    pub const fn with_constants(self, constants: &'static Constants) -> Self {
+        Self { constants: Some(constants), ..self }
     }
 
     pub const fn times(self, repeats: usize) -> Self {
@@ -117,9 +138,28 @@ impl Field {
         bytes.iter_mut().zip(text).for_each(|(byte, new)| *byte = *new);
     }
 
+    /// The handout's name for a value, if it has one.
+    fn constant(self, value: u64) -> Option<String> {
+        match *self.constants? {
+            Constants::Values(all) => {
+                all.iter().find(|(own, _)| *own == value).map(|(_, name)| (*name).into())
+            }
+            Constants::Flag(flag, name) if value == flag => Some(name.into()),
+            Constants::Flag(flag, name) => {
+                (value & flag != 0).then(|| format!("{name} | {}", value & !flag))
+            }
+        }
+    }
+
     /// A value for people, from the bytes of this field alone.
     pub fn show(self, bytes: &[u8]) -> String {
         let own = Self { offset: 0, ..self };
+        if let Some(name) = self.constants.and_then(|_| self.constant(own.get(bytes))) {
+            return match self.shown {
+                Shown::Hex => format!("{name} ({:#x})", own.get(bytes)),
+                _ => format!("{name} ({})", Self { constants: None, ..self }.show(bytes)),
+            };
+        }
         match self.shown {
             Shown::Text => format!("'{}'", escape(own.get_text(bytes))),
             Shown::Hex if self.len > 8 => hex(bytes),

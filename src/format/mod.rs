@@ -31,7 +31,7 @@ pub(crate) use course::{Course, LayoutChoice};
 use detect::Family;
 pub use detect::Format;
 pub(crate) use detect::{Request, open};
-pub(crate) use field::{Bitmap, Field, Holds, Region, Shown, Site, Structure};
+pub(crate) use field::{Bitmap, Constants, Field, Holds, Region, Shown, Site, Structure};
 pub(crate) use geometry::Geometry;
 pub(crate) use limits::{
     Limits, MAX_DEPTH, MAX_TARGET, TimeRange, Undecided, check_depth, check_target,

@@ -17,6 +17,12 @@ pub struct FieldChange {
     length: u64,
     name: String,
     values: [Value; 2],
+    /// The same for people.
+    #[cfg_attr(
+        not(all(feature = "fuse", target_os = "linux")),
+        allow(dead_code, reason = "only a trial shows them")
+    )]
+    pub(crate) shown: [String; 2],
     text: String,
     is_field: bool,
 }
@@ -214,7 +220,12 @@ impl Changes<'_> {
         } else {
             format!(" ({})", spot.remarks.join(", "))
         };
+        let shown = match spot.field().filter(|field| field.constants.is_some()) {
+            Some(field) => [&old, &new].map(|bytes| field.show(bytes)),
+            None => values.each_ref().map(ToString::to_string),
+        };
         Ok(FieldChange {
+            shown,
             offset: start,
             length: len as u64,
             name: spot.title(),
@@ -227,6 +238,7 @@ impl Changes<'_> {
     fn change_of_length(&mut self) -> Option<FieldChange> {
         let [old, new] = self.lengths();
         (old != new && !std::mem::replace(&mut self.has_told_length, true)).then(|| FieldChange {
+            shown: [old, new].map(|len| len.to_string()),
             offset: old.min(new),
             length: old.abs_diff(new),
             name: "length of the image file".into(),

@@ -50,6 +50,7 @@ conditions! {
     Scattered "on scattered blocks",
     InTurns "when two files grew in turns",
     AfterFreeSlot "when an entry of its directory was removed before",
+    BehindFreeSlot "behind a free slot",
     AfterRemoval "when something was removed before",
     Overwrites "over existing bytes",
     Shrinks "to a smaller size",
@@ -159,7 +160,7 @@ pub struct Context {
     pub call: Call,
     pub obstacle: Option<Obstacle>,
     pub conditions: Conditions,
-    /// Where the directories start that a query has to search. Only an oracle knows them.
+    /// Where the directories start that the call has to search. Only an oracle knows them.
     pub directory_blocks: BlockSet,
 }
 

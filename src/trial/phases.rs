@@ -86,17 +86,6 @@ pub fn run(
 }
 
 fn progress(phase: Phase, fraction: f64, search: &Search) -> Progress {
-    if std::env::var_os("DBG").is_some() {
-        thread_local!(static L: std::cell::Cell<Option<Phase>> = const { std::cell::Cell::new(None) });
-        if L.replace(Some(phase)) != Some(phase) {
-            eprintln!(
-                "PHASE {phase:?} {:?} runs {} shrink {:?}",
-                std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64() % 1000.,
-                search.runs,
-                search.shrinking_time
-            );
-        }
-    }
     Progress {
         phase,
         fraction: fraction.min(1.0),

@@ -124,7 +124,7 @@ pub fn command(operation: &Operation, mismatch: Option<Mismatch>) -> String {
             let paths = paths.iter().map(|path| mounted(path)).collect::<Vec<_>>().join(" ");
             format!(
                 "(for job in {{1..{RACERS}}}; do for round in {{1..{RACE_ROUNDS}}}; do \
-                 {STAT} -c '%s %n' $(yes {paths} | head -n {RACE_STATS}); md5sum {paths}; \
+                 {STAT} -c '%s %n' $(yes {paths} | head -n {RACE_STATS}) 2>&1 | sort -u; md5sum {paths}; \
                  done & done; wait) 2>&1 | sort -u"
             )
         }

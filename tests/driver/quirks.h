@@ -4,65 +4,74 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Each bug, with a pattern that the title of its report has to match. */
+/*
+ * Each bug, with a pattern that the title of its report has to match, and one for -t any. The second
+ * is "-" for a bug that only the image or the handout shows.
+ */
 #define BUGS(X) \
-    X(full_disk_aborts, "^(truncate|write) on a full disk.* crashes") \
-    X(full_disk_gives_block_0, "^(truncate|write) on a full disk") \
-    X(full_disk_leaks, "^(truncate|write) on a full disk.*leak") \
-    X(full_disk_mkdir_succeeds, "^mkdir on a full disk") \
-    X(full_directory_replaces, "^(mkdir|create) in a full directory.* succeeds") \
-    X(full_directory_leaks, "^mkdir in a full directory.*leak") \
-    X(full_directory_crashes, "^create in a full directory.* crashes") \
-    X(full_directory_hits_magic, "^(mkdir|create) in a full directory") \
-    X(short_image_exits, "ends early.* crashes") \
-    X(short_image_stays_short, "^truncate .*data-cut-short") \
-    X(mkdir_takes_any_two, "^mkdir .*not adjacent") \
-    X(mkdir_takes_the_next, "^mkdir .*not adjacent") \
-    X(truncate_keeps_tail, "^truncate .*zeros") \
-    X(truncate_keeps_freed, "^truncate .*zeros") \
-    X(gap_keeps_freed, "^write .*zeros") \
-    X(long_name_is_cut, "^(mkdir|create) of a name that is too long") \
-    X(long_name_lacks_nul, "^(mkdir|create) of a name that is too long") \
-    X(long_name_wrong_errno, "too long gives EINVAL") \
-    X(long_path_crashes, "over 100 bytes crashes") \
-    X(block_too_many, "^(truncate|write) .*damages") \
-    X(block_too_few, "^(truncate|write) .*one byte into a block") \
-    X(append_at_boundary_aborts, "^write .*from the end of a block.* crashes") \
-    X(lookup_races, "^read from several threads") \
-    X(last_slot_unseen, "last slot") \
-    X(ninth_entry_unlisted, "^readdir .*wrong names") \
-    X(root_lookup_stops_at_16, "^stat .*ENOENT") \
-    X(block_16_is_root, "^(readdir|stat) ") \
-    X(empty_root_fails, "^readdir .*empty.* fails") \
-    X(lookup_stops_at_namesake, "one name stands at two places") \
-    X(lookup_takes_prefix, "starts alike") \
-    X(read_assumes_adjacent, "^read on scattered blocks") \
-    X(unlink_leaks, "^unlink .*leak") \
-    X(rmdir_ignores_entries, "^rmdir of a directory that is not empty") \
-    X(rmdir_hangs, "^rmdir .*hangs") \
-    X(write_adds_to_size, "^write ") \
-    X(write_cuts_the_rest, "^write ") \
-    X(write_starts_at_block, "^write .*wrong bytes") \
-    X(write_stops_at_nul, "^write of bytes that are not text") \
-    X(write_forgets_entry, "^write ") \
-    X(create_grows_image, "^create .*grow")
+    X(full_disk_aborts, "^(truncate|write) on a full disk.* crashes", "^write crashes.* all files together") \
+    X(full_disk_gives_block_0, "^(truncate|write) on a full disk", "write.* all files together") \
+    X(full_disk_leaks, "^(truncate|write) on a full disk.*leak", "does not free all space") \
+    X(full_disk_hole_leaks, "^write on a full disk.*leak", "-") \
+    X(full_disk_mkdir_succeeds, "^mkdir on a full disk", "mkdir.* all files together") \
+    X(full_directory_replaces, "^(mkdir|create) in a full directory.* succeeds", "in a directory that has") \
+    X(full_directory_leaks, "^mkdir in a full directory.*leak", "does not free all space") \
+    X(full_directory_crashes, "^create in a full directory.* crashes", "in a directory that has.* crashes") \
+    X(full_directory_hits_magic, "^(mkdir|create) in a full directory", "in a directory that has") \
+    X(full_directory_returns_0, "in a full directory returns 0", "in a directory that has.* returns 0") \
+    X(errno_lacks_minus, "other than 0 or a negative errno", "other than 0 or a negative errno") \
+    X(short_image_exits, "ends early.* crashes", "^write.* crashes") \
+    X(short_image_stays_short, "^truncate .*data-cut-short", "truncate.* crashes") \
+    X(mkdir_takes_any_two, "^mkdir .*not adjacent", "blocks were freed") \
+    X(mkdir_takes_the_next, "^mkdir .*not adjacent", "blocks were freed") \
+    X(truncate_keeps_tail, "^truncate .*zeros", "truncate.*zeros") \
+    X(truncate_keeps_freed, "^truncate .*zeros", "truncate.*zeros") \
+    X(gap_keeps_freed, "^write .*zeros", "write.*zeros") \
+    X(long_name_is_cut, "^(mkdir|create) of a name that is too long", "longer than 57 bytes") \
+    X(long_name_lacks_nul, "^(mkdir|create) of a name that is too long", "longer than 57 bytes") \
+    X(long_name_wrong_errno, "too long gives EINVAL", "-") \
+    X(long_path_crashes, "over 100 bytes crashes", "longer than 100 bytes crashes") \
+    X(block_too_many, "^(truncate|write) .*damages", "-") \
+    X(block_too_few, "^(truncate|write) .*one byte into a block", "one byte into a") \
+    X(append_at_boundary_aborts, "^write .*from the end of a block.* crashes", "^write.* crashes") \
+    X(lookup_races, "^read from several threads", "^read from several threads") \
+    X(last_slot_unseen, "last slot", "in a directory that has") \
+    X(ninth_entry_unlisted, "^readdir .*wrong names", "has 8 entries.*wrong names") \
+    X(root_lookup_stops_at_16, "^stat .*ENOENT", "has 16 entries") \
+    X(block_16_is_root, "^(readdir|stat) .*block 16", "readdir|stat") \
+    X(empty_root_fails, "^readdir .*empty.* fails", "^readdir .*empty.* fails") \
+    X(lookup_stops_at_namesake, "hold the same name", "hold the same name") \
+    X(lookup_takes_prefix, "starts with the same letters", "starts with the same letters") \
+    X(read_assumes_adjacent, "^read on scattered blocks", "^read .*wrong bytes") \
+    X(unlink_leaks, "^unlink .*leak", "^unlink does not free all space") \
+    X(rmdir_ignores_entries, "^rmdir of a directory that is not empty", "^rmdir of a directory that is not empty") \
+    X(rmdir_hangs, "^rmdir .*hangs", "^rmdir .*hangs") \
+    X(rmdir_calls_own_mount, "^rmdir .*hangs", "^rmdir .*hangs") \
+    X(write_adds_to_size, "^write over existing", "write over existing.*too large") \
+    X(write_cuts_the_rest, "^write over existing", "write over existing.*too small") \
+    X(write_starts_at_block, "^write .*wrong bytes", "write .*wrong bytes") \
+    X(write_stops_at_nul, "^write of data with zero bytes", "write of data with zero bytes") \
+    X(write_forgets_entry, "^write ", "write.*too small") \
+    X(create_grows_image, "^create .*grow", "^create .*grow")
 
 /* No handout forbids these, so none may be reported as a bug. */
 #define HABITS(X) \
-    X(full_is_eperm, "") \
-    X(takes_highest_first, "") \
-    X(writes_what_fits, "") \
-    X(lacks_write, "") \
-    X(floods_output, "") \
-    X(leaves_a_child, "") \
-    X(read_ignores_offset_in_block, "")
+    X(full_is_eperm, "", "") \
+    X(takes_highest_first, "", "") \
+    X(writes_what_fits, "", "") \
+    X(lacks_write, "", "") \
+    X(full_directory_is_enoent, "", "") \
+    X(unlink_is_a_stub, "", "") \
+    X(floods_output, "", "") \
+    X(leaves_a_child, "", "") \
+    X(read_ignores_offset_in_block, "", "")
 
-#define AS_FIELD(name, title) bool name;
+#define AS_FIELD(name, title, title_without_format) bool name;
 static struct { BUGS(AS_FIELD) HABITS(AS_FIELD) } quirk;
 
 static void list_bugs(void)
 {
-#define AS_LINE(name, title) puts(#name " " title);
+#define AS_LINE(name, title, title_without_format) puts(#name "\t" title "\t" title_without_format);
     BUGS(AS_LINE)
 }
 
@@ -71,7 +80,7 @@ static void read_quirks(void)
     const char *given = getenv("QUIRKS");
     char *rest = strdup(given ? given : "");
     for (char *word = strtok(rest, ","); word; word = strtok(NULL, ",")) {
-#define AS_TEST(name, title) if (strcmp(word, #name) == 0) { quirk.name = true; continue; }
+#define AS_TEST(name, title, title_without_format) if (strcmp(word, #name) == 0) { quirk.name = true; continue; }
         BUGS(AS_TEST) HABITS(AS_TEST)
         fprintf(stderr, "unknown quirk %s\n", word);
         exit(2);

@@ -7,7 +7,9 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <fuse.h>
+#include <fuse/fuse_lowlevel.h>
 #include <limits.h>
+#include <pthread.h>
 #include <stdint.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -30,6 +32,7 @@ static const Directory root = {ROOT_AT, ROOT_SLOTS};
 static const Entry free_slot = {.first = UNUSED};
 static const char zeros[2 * BLOCK];
 static int image;
+static const char *mount_point;
 static uint16_t table[BLOCKS];
 
 static void load(void *bytes, size_t len, off_t at)
@@ -108,8 +111,10 @@ static int find_in(Directory directory, const char *name, Place *place)
     int slots = directory.slots - quirk.last_slot_unseen;
     if (quirk.root_lookup_stops_at_16 && slots > SLOTS) slots = SLOTS;
     size_t compared = strlen(name) + !quirk.lookup_takes_prefix;
+    Entry entries[ROOT_SLOTS];
+    load(entries, slots * sizeof(Entry), directory.at);
     for (int slot = 0; slot < slots; slot++) {
-        *place = slot_of(directory, slot);
+        *place = (Place){entries[slot], directory.at + slot * sizeof(Entry)};
         if (compared <= sizeof place->entry.name && memcmp(place->entry.name, name, compared) == 0)
             return 0;
     }
@@ -217,6 +222,8 @@ static int add_entry(const char *path, Entry entry)
     if (slot == directory.slots) {
         if (quirk.full_directory_crashes && !is_directory) abort();
         if (quirk.full_directory_leaks && is_directory) give_blocks_to_directory(&entry);
+        if (quirk.full_directory_returns_0) return 0;
+        if (quirk.full_directory_is_enoent) return -ENOENT;
         if (!quirk.full_directory_replaces && !quirk.full_directory_hits_magic) return no_room();
         at = quirk.full_directory_replaces ? at - (off_t)sizeof(Entry) : 0;
     }
@@ -240,11 +247,27 @@ static int do_unlink(const char *path)
 {
     Place place;
     int error = find(path, &place);
-    if (error) return error;
+    if (error || (quirk.unlink_is_a_stub && !(place.entry.size & DIRECTORY))) return error;
     bool skips_the_first = quirk.unlink_leaks && !(place.entry.size & DIRECTORY);
     release(nth_block(place.entry.first, skips_the_first));
     store(&free_slot, sizeof(Entry), place.at);
     return 0;
+}
+
+/* The request is taken and never answered, so not even SIGKILL ends the wait. */
+static void *take_a_request(void *session)
+{
+    static char request[1 << 21];
+    int device = fuse_chan_fd(fuse_session_next_chan(session, NULL));
+    return read(device, request, sizeof request) > 0 ? request : NULL;
+}
+
+static void wait_on_own_mount(void)
+{
+    pthread_t thread;
+    struct statvfs status;
+    pthread_create(&thread, NULL, take_a_request, fuse_get_session(fuse_get_context()->fuse));
+    for (;;) statvfs(mount_point, &status);
 }
 
 static int do_rmdir(const char *path)
@@ -252,8 +275,9 @@ static int do_rmdir(const char *path)
     Directory directory;
     int error = find_directory(path, &directory);
     while (quirk.rmdir_hangs) pause();
+    if (quirk.rmdir_calls_own_mount) wait_on_own_mount();
     for (int slot = 0; !error && !quirk.rmdir_ignores_entries && slot < directory.slots; slot++)
-        if (slot_of(directory, slot).entry.name[0]) error = -ENOTEMPTY;
+        if (slot_of(directory, slot).entry.name[0]) error = quirk.errno_lacks_minus ? ENOTEMPTY : -ENOTEMPTY;
     return error ? error : do_unlink(path);
 }
 
@@ -320,6 +344,7 @@ static int do_write(const char *path, const char *bytes, size_t len, off_t at,
     if (quirk.writes_what_fits && room > (size_t)at) len = least(len, room - at);
     size_t size = at + len > old || quirk.write_cuts_the_rest ? at + len : old;
     if (quirk.write_adds_to_size && (size_t)at < old) size = old + len;
+    if (quirk.full_disk_hole_leaks && (size_t)at > old && size > room) take(1);
     if ((error = resize(&place.entry, size, true))) return error;
     if (!quirk.write_forgets_entry || blocks_for(size) != blocks_for(old))
         store(&place.entry, sizeof(Entry), place.at);
@@ -342,6 +367,7 @@ int main(int count, char **words)
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
     bool is_in_background = false;
     image = -1;
+    mount_point = words[count - 1];
     for (int at = 0; at < count; at++) {
         if (strcmp(words[at], "-i") == 0 && at + 1 < count) image = open(words[++at], O_RDWR);
         else if (strcmp(words[at], "--background") == 0) is_in_background = true;

@@ -9,9 +9,9 @@ use super::codec::{
     Blocks, Chains, Codec, Directories, FreeSpace, Home, Records, SlotRecords, Storage, Upkeep,
 };
 use super::{
-    Address, Block, Conventions, Course, Entry, Family, Field, FileType, Geometry, Holds, Layout,
-    Limits, Link, Marks, Record, Region, Request, Rules, Run, RunSet, Runs, Shape, Shown, Site,
-    Slots, Space, Structure,
+    Address, Block, Constants, Conventions, Course, Entry, Family, Field, FileType, Geometry,
+    Holds, Layout, Limits, Link, Marks, Record, Region, Request, Rules, Run, RunSet, Runs, Shape,
+    Shown, Site, Slots, Space, Structure,
 };
 use crate::device::{Store, is_blank};
 use crate::error::{ErrorKind, Result, fail};
@@ -22,9 +22,13 @@ const MAGIC_TEXT: &[u8; 16] = b"**VUOS SFS IMG**";
 const MAGIC: Field = Field::text("magic", 0, 16);
 const HEADER: Structure = Structure { name: "header", len: 16, fields: &[MAGIC] };
 
+const MARKS: Constants =
+    Constants::Values(&[(0xfffe, "SFS_BLOCKIDX_END"), (0xffff, "SFS_BLOCKIDX_EMPTY")]);
 const NAME: Field = Field::text("name", 0, 58);
-const FIRST: Field = Field::le("first block", 58, 2);
-const SIZE: Field = Field::le("size and flags", 60, 4).shown(Shown::Hex);
+const FIRST: Field = Field::le("first block", 58, 2).with_constants(&MARKS);
+const SIZE: Field = Field::le("size and flags", 60, 4)
+    .shown(Shown::Hex)
+    .with_constants(&Constants::Flag(DIRECTORY_FLAG, "SFS_DIRECTORY"));
 const SLOT_LEN: usize = 64;
 const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[NAME, FIRST, SIZE] };
 

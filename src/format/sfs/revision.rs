@@ -1,17 +1,20 @@
 //! The two revisions of SFS, which share a magic, and telling which one an image is.
 
 use super::{
-    BLOCK_SIZE, DATA_START, FIRST, LIMITS, MAGIC_TEXT, ROOT_START, SLOT_LEN, Sfs, TABLE_START,
+    BLOCK_SIZE, DATA_START, FIRST, LIMITS, MAGIC_TEXT, MARKS, ROOT_START, SLOT_LEN, Sfs,
+    TABLE_START,
 };
 use crate::device::{Store, is_blank};
 use crate::error::{Error, Result, fail};
 use crate::format::chain::Table;
 use crate::format::detect::{Opened, Told, ambiguity, pick_variant};
 use crate::format::sketch::Sketch;
-use crate::format::{Block, Field, Layout, Limits, Link, Record, Run, Variant};
+use crate::format::{Block, Constants, Field, Layout, Limits, Link, Record, Run, Variant};
 
 const BLOCKS: u32 = 16384;
-const NEXT: Field = Field::le("next block", 0, 2);
+const NEXT: Field = Field::le("next block", 0, 2).with_constants(&MARKS);
+const OLD_NEXT: Field = NEXT
+    .with_constants(&Constants::Values(&[(0xfffe, "SFS_BLOCKIDX_END"), (0, "SFS_BLOCKIDX_EMPTY")]));
 
 const VARIANTS: &[&str] = &["new", "old"];
 
@@ -40,7 +43,9 @@ impl Revision {
     pub fn table(self) -> Table {
         match self {
             Self::New => Table::usual(TABLE_START, NEXT, 0..BLOCKS),
-            Self::Old => Table { free_byte: 0, ..Table::usual(TABLE_START, NEXT, 1..BLOCKS + 1) },
+            Self::Old => {
+                Table { free_byte: 0, ..Table::usual(TABLE_START, OLD_NEXT, 1..BLOCKS + 1) }
+            }
         }
     }
 

@@ -353,6 +353,26 @@ impl Shapes<'_> {
         endings.map(|ending| [full.clone(), ending].concat()).into()
     }
 
+    /// Fills a directory, asks for one entry more of each kind, and removes it all.
+    fn refusals_in_a_full_directory(&self) -> Vec<Operation> {
+        const MOST_ENTRIES: u64 = 130;
+        let most = self
+            .requirements
+            .reached(Dimension::DirectoryEntries)
+            .filter(|most| *most <= MOST_ENTRIES);
+        let Some(most) = most else { return Vec::new() };
+        let files =
+            || (0..=most).map(|number| self.requirements.file_in("/m", &series::stem(number)));
+        let making = [Mkdir("/m".into())]
+            .into_iter()
+            .chain(files().map(Create))
+            .chain([Mkdir("/m/n".into())]);
+        making
+            .chain(files().map(Unlink))
+            .chain([Rmdir("/m/n".into()), Rmdir("/m".into())])
+            .collect()
+    }
+
     /// Cases that nearly fill the filesystem, and then measure three times what is left. Between
     /// two measurements, something is made and removed.
     pub fn leak_cases(&self) -> Vec<Case> {
@@ -385,6 +405,7 @@ impl Shapes<'_> {
             let uses = [
                 Vec::new(),
                 vec![Mkdir("/m".into()), Rmdir("/m".into())],
+                self.refusals_in_a_full_directory(),
                 [&written(&file)[..], &cut, &[Unlink(file.clone())]].concat(),
                 [
                     &written(&file)[..],
@@ -397,7 +418,9 @@ impl Shapes<'_> {
             let measure = vec![Operation::FillAndEmpty { path: self.file("z#"), len }];
             uses.map(|one| [&start[..], &measure, &one, &measure, &one, &measure].concat())
         });
-        cases.map(Case::of).collect()
+        let mut cases: Vec<Case> = cases.map(Case::of).collect();
+        cases.dedup();
+        cases
     }
 }
 

@@ -112,6 +112,15 @@ impl<'a> Instance<'a> {
         }
     }
 
+    /// The size of its disk, by its own statfs. It is 0 if it does not say.
+    pub fn stated_size(&self) -> u64 {
+        let ask = |_: &(dyn Fn() + Sync)| rustix::fs::statvfs(&self.workdir.mount).ok();
+        let status =
+            self.process.as_ref().and_then(|process| process.within(self.launcher.timeout, ask)?);
+        status
+            .map_or(0, |status| status.f_blocks.saturating_mul(status.f_frsize.max(status.f_bsize)))
+    }
+
     /// Makes an operation's system calls. The error is a crash or a hang.
     pub fn call(
         &mut self,

@@ -48,8 +48,11 @@ impl Watchdog {
     }
 
     /// The leader is reaped only after the last call of this, so its id is still ours.
-    fn kill(&self) {
+    fn kill(&self, may_be_stuck: bool) {
         let _ = process::kill_process_group(self.leader, Signal::KILL);
+        if may_be_stuck {
+            self.workdir.abort_connection();
+        }
         kill_marked(self.workdir.path(), Some(self.leader));
     }
 
@@ -59,8 +62,7 @@ impl Watchdog {
             self.output.drain_for(TICK);
             let is_late = self.deadline().is_some_and(|deadline| Instant::now() > deadline);
             if (is_late || self.is_stopped.load(SeqCst)) && !self.has_killed.swap(true, SeqCst) {
-                self.kill();
-                self.workdir.abort_connection();
+                self.kill(true);
             }
         }
     }
@@ -238,7 +240,7 @@ impl Process {
         if self.watchdog.is_over.load(SeqCst) {
             return;
         }
-        self.watchdog.kill();
+        self.watchdog.kill(false);
         if !wait_until(TIME_TO_DIE, || self.exit().is_some()) {
             self.workdir().abort_connection();
             wait_until(self.patience, || self.exit().is_some());

@@ -30,7 +30,7 @@ pub fn marked(folder: &Path, eldest: Option<Pid>) -> Vec<Pid> {
 
 pub fn kill_marked(folder: &Path, eldest: Option<Pid>) {
     /// One of them may have been forking.
-    const MOST_ROUNDS: usize = 200;
+    const MOST_ROUNDS: usize = 50;
     for _ in 0..MOST_ROUNDS {
         let found = marked(folder, eldest);
         if found.is_empty() {

@@ -101,7 +101,7 @@ impl Placer<'_> {
         };
         all.set(LateSlot, slot >= FIRST_SLOTS);
         all.set(LastSlot, slot + 1 == self.image.volume.limits().entries(directory == "/"));
-        all.set(AfterFreeSlot, (numbers().filter(|number| *number < slot).count() as u32) < slot);
+        all.set(BehindFreeSlot, (numbers().filter(|number| *number < slot).count() as u32) < slot);
     }
 
     fn note_free_space(&self, blocks: u64, all: &mut Conditions) {

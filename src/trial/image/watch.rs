@@ -94,8 +94,7 @@ impl ImageWatch for Watch<'_> {
             Some(need) if need.blocks + spare > self.free.blocks => Space::Tight,
             _ => Space::Enough,
         };
-        let directory_blocks =
-            if operation.is_query() { placer.directory_blocks(operation) } else { 0 };
+        let directory_blocks = placer.directory_blocks(operation);
         Placement { conditions: placer.conditions(operation), directory_blocks, space }
     }
 

@@ -11,6 +11,7 @@
 
 use rayon::prelude::*;
 
+use super::start::Probe;
 use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
@@ -23,8 +24,6 @@ use crate::trial::runner::{Harness, Purpose, Waiver, Workarounds, run};
 
 /// Where a handout applies, a file or a disk that seems smaller than this has a bug, not a limit.
 const LEAST_WITH_HANDOUT: u64 = 16 << 10;
-/// A file that the setup command made is taken for a disk of fixed size from this length on.
-const LEAST_DISK: u64 = 512 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Attempt {
@@ -177,26 +176,30 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         drop_mirrors(&mut harness.requirements);
     }
     if harness.requirements.asks(Call::Write) && !has_handout {
-        limit_image(harness);
+        limit_image(harness)?;
     }
     harness.requirements.measured.sort_by_key(|limit| limit.dimension);
     Ok(rigour.neighbours_have_content)
 }
 
-/// If several times more has fitted than the disk that the setup made can hold, the driver never
-/// finds that disk full. A case then shows that the file grows.
-fn limit_image(harness: &mut Harness) {
+/// If several times more has fitted than both the file that the setup made and the driver's own
+/// statfs allow, the driver never finds its disk full. A case then shows that the file grows.
+/// The file alone says too little, as some layouts grow on demand.
+fn limit_image(harness: &mut Harness) -> Result<()> {
     let files = harness.empty.files.files().filter(|_| harness.empty.is_from_setup);
-    let Some((name, disk)) = files.max_by_key(|(_, content)| content.len) else { return };
+    let Some((name, disk)) = files.max_by_key(|(_, content)| content.len) else { return Ok(()) };
+    let stated = Probe::new(&harness.launcher, &harness.empty.files)?.stated_size();
     let requirements = &mut harness.requirements;
     let capacity = requirements.measured.iter_mut().find(|limit| limit.dimension == Capacity);
     if let Some(limit) = capacity
         && !limit.is_reached()
-        && (LEAST_DISK..limit.value / 4).contains(&disk.len)
+        && (1..=disk.len).contains(&stated)
+        && disk.len < limit.value / 4
     {
         *limit = Limit { dimension: Capacity, value: disk.len, beyond: Beyond::GoesWrong };
         requirements.image_limit = Some((name.to_string_lossy().into(), 2 * disk.len));
     }
+    Ok(())
 }
 
 #[cfg(test)]

@@ -44,6 +44,10 @@ impl<'a> Probe<'a> {
         self.death.is_none()
     }
 
+    pub fn stated_size(&self) -> u64 {
+        self.instance.stated_size()
+    }
+
     pub fn unmount(mut self) {
         self.instance.unmount();
     }

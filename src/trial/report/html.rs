@@ -126,8 +126,7 @@ fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
         )?;
         for change in changes {
             let [name, before, after] =
-                [change.name(), &change.before().to_string(), &change.after().to_string()]
-                    .map(markup);
+                [change.name(), &change.shown[0], &change.shown[1]].map(markup);
             // A number must stay on one line, and a name or a run of bytes cannot.
             let [before, after] = [before, after].map(|value| match value.len() > LONGEST_NUMBER {
                 true => format!("<td class=\"long\">{value}</td>"),

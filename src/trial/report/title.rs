@@ -157,8 +157,9 @@ fn own_outcome(failure: &Failure) -> String {
             )
         }
         Symptom::BadReturnValue => "returns something other than 0 or a negative errno".into(),
-        Symptom::FalseSuccess(_) if is_write => {
-            "returns neither a negative errno nor the bytes written".into()
+        Symptom::FalseSuccess(_) if is_write => "returns a wrong count".into(),
+        Symptom::FalseSuccess(_) if failure.showing_call() == Call::Read => {
+            "returns too large a count".into()
         }
         Symptom::FalseSuccess(_) => "returns 0 without making the right entry".into(),
         Symptom::Accepted => "succeeds, and should fail".into(),

@@ -125,6 +125,9 @@ impl Runner<'_> {
             Errno::IO if is_write => {
                 (Symptom::FalseSuccess(errno), "the callback returned 0, or more than it was given")
             }
+            Errno::IO if operation.call() == Call::Read => {
+                (Symptom::FalseSuccess(errno), "the callback returned more than it was asked for")
+            }
             _ => return Ok(None),
         };
         let trace = &self.instance.trace;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::finding::Code;
 use crate::format::Call;
-use crate::trial::condition::{Conditions, Context};
+use crate::trial::condition::{Condition, Conditions, Context};
 use crate::trial::driver::syscalls::Answer;
 use crate::trial::model::{Model, Obstacle};
 use crate::trial::operation::Operation;
@@ -24,8 +24,12 @@ pub struct Trigger {
 impl Trigger {
     pub fn matches(&self, context: &Context) -> bool {
         let is_any = self.call.is_none() && self.obstacle.is_none();
+        // A name that is in the wrong place can be too long as well.
+        let is_also_too_long = self.obstacle == Some(Obstacle::NameTooLong)
+            && context.obstacle == Some(Obstacle::WrongLevel)
+            && context.conditions.has(Condition::LongestName);
         self.call.is_none_or(|call| call == context.call)
-            && (is_any || self.obstacle == context.obstacle)
+            && (is_any || is_also_too_long || self.obstacle == context.obstacle)
             && context.conditions.includes(self.conditions)
             && self.directory_block.is_none_or(|block| context.directory_blocks >> block & 1 == 1)
     }

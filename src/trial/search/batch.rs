@@ -168,8 +168,9 @@ impl Search {
             for (tally, isolated) in examined {
                 self.add_tally(tally);
                 self.known.update_triggers();
-                let new = isolated.filter(|one| !self.known.explains(&one.failure));
-                if let Some(isolated) = new.and_then(|isolated| self.known.add_variant(isolated)) {
+                if !self.known.absorb(&isolated)
+                    && let Some(isolated) = self.known.add_variant(isolated)
+                {
                     self.add_if_confirmed(harness, &workarounds, isolated)?;
                 }
             }
@@ -177,13 +178,13 @@ impl Search {
         Ok(())
     }
 
-    /// Shrinks and isolates a failure. None if it shrinks to one that is known.
+    /// Shrinks a failure, and isolates it unless it has shrunk to one that is known.
     fn examine(
         &self,
         harness: &Harness,
         workarounds: &Workarounds,
         failure: Failure,
-    ) -> Result<(Tally, Option<Isolated>)> {
+    ) -> Result<(Tally, Isolated)> {
         let mut experiments = Experiments::new(harness, workarounds, &failure);
         let (first_call, first_symptom) = (failure.context.call, failure.symptom().clone());
         let is_known = |failure: &Failure| self.known.explains(failure);
@@ -191,14 +192,14 @@ impl Search {
             Shrinker { experiments: &mut experiments, is_known: &is_known, best: failure };
         shrinker.shrink()?;
         let smallest = shrinker.best;
-        if is_known(&smallest) {
-            return Ok((experiments.tally, None));
-        }
-        let mut isolated = isolate(&mut experiments, smallest)?;
+        let mut isolated = match is_known(&smallest) {
+            true => Isolated::new(smallest, &[], &[]),
+            false => isolate(&mut experiments, smallest)?,
+        };
         if isolated.failure.context.call == first_call {
             isolated.symptoms.push(first_symptom);
         }
-        Ok((experiments.tally, Some(isolated)))
+        Ok((experiments.tally, isolated))
     }
 
     fn add_if_confirmed(
@@ -209,14 +210,6 @@ impl Search {
     ) -> Result<()> {
         let confirmed: Option<Confirmed> = confirm(harness, workarounds, &isolated.failure)?;
         let Some(confirmed) = confirmed else {
-            if std::env::var_os("DBG").is_some() {
-                eprintln!(
-                    "UNCONFIRMED {:?} {:?} {:?}",
-                    isolated.failure.discrepancy,
-                    isolated.failure.check,
-                    isolated.failure.case().operations.iter().rev().take(5).collect::<Vec<_>>()
-                );
-            }
             self.known.unconfirmed.extend(Some(isolated.failure).filter(|_| !harness.is_stopped()));
             return Ok(());
         };

@@ -15,6 +15,7 @@ use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
 use crate::trial::condition::{BlockSet, Condition, Conditions, Context};
+use crate::trial::fixture::Room;
 use crate::trial::model::Obstacle;
 use crate::trial::operation::Operation;
 use crate::trial::path::parent;
@@ -199,6 +200,14 @@ pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolat
     }
     let mut isolated = Isolated::new(failure, &failing, &passing);
     isolated.blame_overrun();
+    // The image has room, but none that the call can use. Shrinking has tried it with plenty.
+    let context = &mut isolated.failure.context;
+    if isolated.failure.fixture.room != Room::Plenty
+        && context.obstacle.is_none()
+        && !passing.is_empty()
+    {
+        (context.obstacle, isolated.names_obstacle) = (Some(Obstacle::DiskFull), true);
+    }
     Ok(isolated)
 }
 

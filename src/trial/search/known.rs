@@ -8,7 +8,7 @@ use super::merge::{Candidate, have_one_cause, is_spoiled_by};
 use super::passes::Passes;
 use crate::format::Call;
 use crate::trial::condition::Condition::{self, *};
-use crate::trial::condition::Conditions;
+use crate::trial::condition::{Conditions, Context};
 use crate::trial::runner::{Failure, Trigger, Waiver, Workarounds};
 use crate::trial::symptom::{Class, Mismatch, Symptom};
 
@@ -95,6 +95,15 @@ impl Sign {
         Candidate { isolated: &self.isolated, trigger: self.trigger, is_decisive }
     }
 
+    /// Whether it shows that the other's obstacle is beside the point.
+    fn is_plainer_than(&self, other: &Self) -> bool {
+        let [own, others] = [self, other].map(|sign| sign.isolated.failure.context);
+        own.obstacle.is_none()
+            && others.obstacle.is_some()
+            && self.is_reliable
+            && self.trigger.matches(&Context { obstacle: None, ..others })
+    }
+
     /// Whether a failure is so like this one that it need not be shrunk.
     fn explains(&self, failure: &Failure) -> bool {
         let symptoms = &self.isolated.symptoms;
@@ -111,7 +120,13 @@ impl Sign {
     fn resembles(&self, failure: &Failure) -> bool {
         let own = self.isolated.failure.context;
         let unusual = self.isolated.named.filter(Condition::is_unusual);
-        self.isolated.symptoms.contains(failure.symptom())
+        let is_alike = |own: &Symptom| match (own, failure.symptom()) {
+            (Symptom::Damage(own), Symptom::Damage(others)) => {
+                own.iter().any(|code| others.contains(code))
+            }
+            (own, other) => own == other,
+        };
+        self.isolated.symptoms.iter().any(is_alike)
             && failure.contexts().any(|context| {
                 (context.call, context.obstacle) == (own.call, own.obstacle)
                     && context.conditions.includes(unusual)
@@ -122,6 +137,10 @@ impl Sign {
 impl KnownBug {
     fn signs(&self) -> impl Iterator<Item = &Sign> {
         [&self.main].into_iter().chain(&self.variants)
+    }
+
+    fn signs_mut(&mut self) -> impl Iterator<Item = &mut Sign> {
+        [&mut self.main].into_iter().chain(&mut self.variants)
     }
 
     /// A variant in another family of calls does not count: a chain of such would join any two bugs.
@@ -153,10 +172,7 @@ impl Known {
 
     /// Narrows the triggers that calls which went well have refuted.
     pub fn update_triggers(&mut self) {
-        let signs = self
-            .bugs
-            .iter_mut()
-            .flat_map(|bug| [&mut bug.main].into_iter().chain(&mut bug.variants));
+        let signs = self.bugs.iter_mut().flat_map(KnownBug::signs_mut);
         for sign in signs.filter(|sign| sign.is_reliable && self.passes.refute(&sign.trigger)) {
             (sign.trigger, sign.is_reliable) = sign.isolated.trigger(&self.passes, self.has_oracle);
         }
@@ -169,15 +185,31 @@ impl Known {
         self.signs().any(|sign| sign.explains(failure)) || self.unconfirmed.iter().any(is_same)
     }
 
+    /// Returns whether a known bug explains a shrunk failure. If so, that bug learns how the failure
+    /// looked at first, and the next one like it need not be shrunk.
+    pub fn absorb(&mut self, shrunk: &Isolated) -> bool {
+        let is_known = self.explains(&shrunk.failure);
+        let signs = self.bugs.iter_mut().flat_map(KnownBug::signs_mut);
+        let mut own =
+            signs.filter(|sign| sign.isolated.failure.context.call == shrunk.failure.context.call);
+        if let Some(sign) = own.find(|sign| sign.explains(&shrunk.failure)) {
+            sign.isolated.symptoms.extend(shrunk.symptoms.iter().cloned());
+        }
+        is_known
+    }
+
     /// A looser test, for random sequences. Those meet a known bug in ever new ways.
     pub fn has_one_like(&self, failure: &Failure) -> bool {
         self.signs().any(|sign| sign.resembles(failure))
     }
 
-    /// Adds a failure to the bug that has its cause, or gives it back.
+    /// Adds a failure to the bug that has its cause. It is given back if there is none, or if it
+    /// would make the better report.
     pub fn add_variant(&mut self, isolated: Isolated) -> Option<Isolated> {
         let sign = self.sign(isolated);
-        let Some(bug) = self.bugs.iter_mut().find(|bug| bug.has_cause_of(&sign)) else {
+        let takes_it =
+            |bug: &&mut KnownBug| bug.has_cause_of(&sign) && !sign.is_plainer_than(&bug.main);
+        let Some(bug) = self.bugs.iter_mut().find(takes_it) else {
             return Some(sign.isolated);
         };
         bug.variants.push(sign);
@@ -209,7 +241,9 @@ impl Known {
             let is_the_same = |earlier: &&mut KnownBug| earlier.has_cause_of(&bug.main);
             match self.bugs.iter_mut().find(is_the_same) {
                 Some(earlier) => {
-                    earlier.variants.extend([bug.main].into_iter().chain(bug.variants))
+                    let is_plainer = bug.main.is_plainer_than(&earlier.main);
+                    let other = if is_plainer { std::mem::replace(earlier, bug) } else { bug };
+                    earlier.variants.extend([other.main].into_iter().chain(other.variants));
                 }
                 None => self.bugs.push(bug),
             }
@@ -261,6 +295,15 @@ mod tests {
         let mut isolated = isolated(call, None, conditions, Symptom::WrongAnswer(mismatch));
         isolated.failure.check = Some(Operation::Stat("/f".into()));
         isolated
+    }
+
+    #[test]
+    fn a_long_path_is_reported_in_place_of_the_long_name_that_made_one() {
+        let known = Known::new(true);
+        let too_long = Some(crate::trial::model::Obstacle::NameTooLong);
+        let name = known.sign(isolated(Call::Stat, too_long, &[LongPath], Symptom::Hang));
+        let path = |condition| known.sign(isolated(Call::Stat, None, &[condition], Symptom::Hang));
+        assert!(path(LongPath).is_plainer_than(&name) && !path(OddName).is_plainer_than(&name));
     }
 
     #[test]

@@ -35,8 +35,9 @@ impl Candidate<'_> {
     fn main_condition(&self) -> Option<Condition> {
         let of_removal =
             Conditions::of([WasShrunk, FreedBlocks, AfterFreeSlot, ReusedName, AfterRemoval]);
-        let unusual =
-            self.isolated.named.filter(|one| one.is_unusual() && !one.is_mode() && one != InTurns);
+        let unusual = self.isolated.named.filter(|one| {
+            one.is_unusual() && !one.is_mode() && ![InTurns, BehindFreeSlot].contains(&one)
+        });
         let follows_removal = !self.isolated.needed.intersection(of_removal).is_empty();
         unusual.without(of_removal).iter().next().or(follows_removal.then_some(AfterRemoval))
     }
@@ -105,14 +106,15 @@ fn look_alike(one: Candidate, other: Candidate) -> bool {
         (Symptom::Damage(own), Symptom::Damage(others)) => own.first() == others.first(),
         (own, others) => own == others,
     };
-    // Bytes that were never cleared show after any kind of removal, and after none.
-    let is_uncleared = one.symptom().mismatch() == Some(Mismatch::OldBytes);
+    // Bytes that were never cleared show after any kind of removal. fsck's findings are exact enough.
+    let is_telling = matches!(one.symptom(), Symptom::Damage(_))
+        || one.symptom().mismatch() == Some(Mismatch::OldBytes);
     let context = |of: Candidate| of.isolated.failure.context;
     is_same_symptom
         && one.family() == other.family()
         && context(one).obstacle == context(other).obstacle
         && one.isolated.named.has(ThenRemount) == other.isolated.named.has(ThenRemount)
-        && (is_uncleared || one.main_condition() == other.main_condition())
+        && (is_telling || one.main_condition() == other.main_condition())
 }
 
 /// A call that writes outside its own blocks spoils whatever lies there, or crashes.
@@ -140,11 +142,13 @@ fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
 fn take_one_branch(one: Candidate, other: Candidate) -> bool {
     let [own, others] = [one, other].map(|of| of.isolated.failure.context);
     let [named, others_named] = [one, other].map(|of| of.isolated.named);
+    // A refusal is the driver's own decision, and not what follows from a slip.
+    let refuses = |of: Candidate| matches!(of.symptom(), Symptom::Refused(_));
     let main = one.main_condition().filter(|main| *main != AfterRemoval);
     (own.call, own.obstacle) == (others.call, others.obstacle)
         && (own.obstacle.is_some()
             || main.is_some() && main == other.main_condition()
-            || !named.is_empty() && named == others_named)
+            || !named.is_empty() && named == others_named && refuses(one) == refuses(other))
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
@@ -238,6 +242,14 @@ mod tests {
     }
 
     #[test]
+    fn one_finding_of_fsck_is_one_bug() {
+        let damage = |one| {
+            isolated(Call::Write, None, &[one], Symptom::Damage(vec![crate::finding::Code::Leak]))
+        };
+        assert!(merge(true, &damage(ToBoundary), &damage(Overwrites)));
+    }
+
+    #[test]
     fn a_missing_check_for_a_full_disk_is_one_bug_in_each_call() {
         let crash = isolated(Call::Truncate, Some(DiskFull), &[FromEmpty], HANG);
         assert!(merge(
@@ -251,6 +263,13 @@ mod tests {
     fn a_miscount_in_one_branch_damages_or_crashes() {
         let crash = isolated(Call::Write, None, &[Overwrites, JustOver], HANG);
         assert!(merge(true, &crash, &isolated(Call::Write, None, &[Overwrites, OverPage], WRONG)));
+    }
+
+    #[test]
+    fn a_read_that_overruns_its_buffer_is_one_bug_but_a_refusal_is_another() {
+        let read = |symptom| isolated(Call::Read, None, &[ManyBlocks], symptom);
+        assert!(merge(true, &read(WRONG), &read(HANG)));
+        assert!(!merge(true, &read(WRONG), &read(Symptom::Refused(rustix::io::Errno::PERM))));
     }
 
     #[test]

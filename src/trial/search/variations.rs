@@ -16,9 +16,9 @@ pub fn cached(case: &Case) -> Case {
     )
 }
 
-/// Each with one special thing about the image or the data made plain.
+/// Each with one special thing about the image, the data or the names made plain.
 pub fn plainer(case: &Case) -> Vec<Case> {
-    let changes: [fn(&mut Case); 8] = [
+    let changes: [fn(&mut Case); 9] = [
         |case| case.fixture.room = Room::Plenty,
         |case| case.fixture.scatter = None,
         |case| case.fixture.is_short = false,
@@ -30,6 +30,7 @@ pub fn plainer(case: &Case) -> Vec<Case> {
             others.filter_map(|item| item.content.as_mut()).for_each(|data| data.len = 0);
         },
         |case| each_data(case).for_each(|data| *data = data.plain()),
+        |case| each_path(case).for_each(|path| *path = path.replace([' ', '-', '_'], "x")),
         |case| {
             if let Room::Blocks(free) = &mut case.fixture.room {
                 *free = 0;
@@ -102,11 +103,7 @@ pub fn with_letters_for_names(case: &Case, requirements: &Requirements) -> Case 
         format!("/{}{}", LETTERS.get(at..=at).unwrap_or(stem), &name[stem.len()..])
     };
     case.changed(|case| {
-        let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
-        for path in in_fixture
-            .chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
-            .filter(|path| *path != "/")
-        {
+        for path in each_path(case).filter(|path| *path != "/") {
             let way: Vec<&str> = ancestors(path).collect();
             *path = way.into_iter().rev().map(&mut rename).collect();
         }
@@ -116,8 +113,7 @@ pub fn with_letters_for_names(case: &Case, requirements: &Requirements) -> Case 
 /// With everything one directory further down.
 pub fn in_subdirectory(case: &Case, as_fixture: bool) -> Case {
     let mut moved = case.changed(|case| {
-        let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
-        for path in in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut)) {
+        for path in each_path(case) {
             *path = format!("/k{}", path.trim_end_matches('/'));
         }
     });
@@ -165,6 +161,11 @@ fn without_root(mut case: Case) -> Case {
 fn has_no_twins(case: &Case) -> bool {
     let items = &case.fixture.items;
     (0..items.len()).all(|at| items[..at].iter().all(|other| other.path != items[at].path))
+}
+
+fn each_path(case: &mut Case) -> impl Iterator<Item = &mut String> {
+    let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
+    in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
 }
 
 fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {

@@ -100,6 +100,10 @@ impl EdgeCases<'_> {
         for jobs in [&first[..], &appends, &overwrites, &both, &long] {
             self.on_files(Fixture::default(), directory, jobs, write);
         }
+        // A driver that measures its buffer with strlen gets this far only while the buffer is new.
+        self.on_files(Fixture::default(), directory, &[(20, ())], |path, ()| {
+            vec![Operation::Remount, Operation::write(path, 5, text(1))]
+        });
         // A hole reads as zero bytes, so those come first.
         self.on_files(Fixture::default(), directory, &[(0, 20), (0, 2 * block)], |path, len| {
             vec![Operation::write(path, 0, text(*len).binary())]

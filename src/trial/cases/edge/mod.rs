@@ -45,6 +45,8 @@ pub fn cases(requirements: &Requirements) -> Vec<Case> {
     all.full_disks();
     all.deep_paths();
     all.many_directories();
+    // Scattering varies several things at once, so a plainer case gets the first chance.
+    all.cases.sort_by_key(|case| case.fixture.scatter.is_some());
     all.cases
 }
 
