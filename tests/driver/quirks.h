@@ -31,13 +31,13 @@
     X(long_name_lacks_nul, "^(mkdir|create) of a name that is too long", "longer than 57 bytes") \
     X(long_name_wrong_errno, "too long gives EINVAL", "-") \
     X(long_path_crashes, "over 100 bytes crashes", "longer than 100 bytes crashes") \
-    X(block_too_many, "^(truncate|write) .*damages", "-") \
+    X(block_too_many, "^(truncate|write) .*damages", "zeros") \
     X(block_too_few, "^(truncate|write) .*one byte into a block", "one byte into a") \
     X(append_at_boundary_aborts, "^write .*from the end of a block.* crashes", "^write.* crashes") \
     X(lookup_races, "^read from several threads", "^read from several threads") \
     X(last_slot_unseen, "last slot", "in a directory that has") \
     X(ninth_entry_unlisted, "^readdir .*wrong names", "has 8 entries.*wrong names") \
-    X(root_lookup_stops_at_16, "^stat .*ENOENT", "has 16 entries") \
+    X(root_lookup_stops_at_16, "^stat .*ENOENT", "has 15 entries") \
     X(block_16_is_root, "^(readdir|stat) .*block 16", "readdir|stat") \
     X(empty_root_fails, "^readdir .*empty.* fails", "^readdir .*empty.* fails") \
     X(lookup_stops_at_namesake, "hold the same name", "hold the same name") \

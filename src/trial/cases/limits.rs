@@ -340,7 +340,11 @@ impl Shapes<'_> {
         let top_up = (0..9).map(|number| write(&small, number * piece, piece));
         let mkdirs = ["/m", "/o", "/p", "/q"].map(|path| Mkdir(path.into()));
         let more = self.filler_len().min(3 * PAGE);
+        let again = self.bytes(capacity);
+        let made = again.iter().filter(|one| matches!(one, Create(_)));
+        let emptying = made.map(|create| Unlink(create.path().into()));
         let endings = [
+            emptying.chain(again.iter().cloned()).collect(),
             top_up.chain(mkdirs).chain([Create(new.clone()), write(&new, 0, 1)]).collect(),
             vec![
                 Operation::truncate(&small, more),
@@ -353,8 +357,8 @@ impl Shapes<'_> {
         endings.map(|ending| [full.clone(), ending].concat()).into()
     }
 
-    /// Fills a directory, asks for one entry more of each kind, and removes it all.
-    fn refusals_in_a_full_directory(&self) -> Vec<Operation> {
+    /// Fills a directory, asks for one entry more, and removes it all.
+    fn refusal_in_a_full_directory(&self, one_more: Operation) -> Vec<Operation> {
         const MOST_ENTRIES: u64 = 130;
         let most = self
             .requirements
@@ -362,15 +366,9 @@ impl Shapes<'_> {
             .filter(|most| *most <= MOST_ENTRIES);
         let Some(most) = most else { return Vec::new() };
         let files =
-            || (0..=most).map(|number| self.requirements.file_in("/m", &series::stem(number)));
-        let making = [Mkdir("/m".into())]
-            .into_iter()
-            .chain(files().map(Create))
-            .chain([Mkdir("/m/n".into())]);
-        making
-            .chain(files().map(Unlink))
-            .chain([Rmdir("/m/n".into()), Rmdir("/m".into())])
-            .collect()
+            || (0..most).map(|number| self.requirements.file_in("/m", &series::stem(number)));
+        let making = [Mkdir("/m".into())].into_iter().chain(files().map(Create)).chain([one_more]);
+        making.chain(files().map(Unlink)).chain([Rmdir("/m".into())]).collect()
     }
 
     /// Cases that nearly fill the filesystem, and then measure three times what is left. Between
@@ -405,7 +403,8 @@ impl Shapes<'_> {
             let uses = [
                 Vec::new(),
                 vec![Mkdir("/m".into()), Rmdir("/m".into())],
-                self.refusals_in_a_full_directory(),
+                self.refusal_in_a_full_directory(Create(requirements.file_in("/m", "n"))),
+                self.refusal_in_a_full_directory(Mkdir("/m/n".into())),
                 [&written(&file)[..], &cut, &[Unlink(file.clone())]].concat(),
                 [
                     &written(&file)[..],
@@ -418,9 +417,13 @@ impl Shapes<'_> {
             let measure = vec![Operation::FillAndEmpty { path: self.file("z#"), len }];
             uses.map(|one| [&start[..], &measure, &one, &measure, &one, &measure].concat())
         });
-        let mut cases: Vec<Case> = cases.map(Case::of).collect();
-        cases.dedup();
-        cases
+        let mut unique: Vec<Case> = Vec::new();
+        for case in cases.map(Case::of) {
+            if !unique.contains(&case) {
+                unique.push(case);
+            }
+        }
+        unique
     }
 }
 

@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind};
 use crate::format::FileType::{self, Directory, File, Symlink};
 use crate::trial::errno::errno_name;
 use crate::trial::feature::Feature;
-use crate::trial::limit::Dimension;
+use crate::trial::limit::{Beyond, Dimension};
 use crate::trial::operation::{Operation, Pattern};
 use crate::trial::path::{ancestors, depth, is_within, leaf, parent};
 use crate::trial::requirements::{Handout, Requirements};
@@ -291,12 +291,9 @@ impl Rules<'_> {
         Some(Expectation { may_succeed: expectation.may_succeed || may_reuse_slot, ..expectation })
     }
 
-    /// The first measured limit that the operation passes.
+    /// A measured limit that the operation passes. One at which the driver goes wrong comes first.
     fn measured_obstacle(&self, operation: &Operation) -> Option<Obstacle> {
         let Self { model, requirements } = self;
-        let passes = |dimension, value: u64| {
-            requirements.reached(dimension).is_some_and(|most| value > most)
-        };
         let path = operation.path();
         // Renaming a directory changes the paths of all that it holds.
         let (longest, deepest) = self.extent_of(operation);
@@ -313,25 +310,33 @@ impl Rules<'_> {
         let with_overhead = |bytes: u64| bytes + bytes / 16 + (model.len() + 1) * 1024;
         let takes_room = growth > 0 || adds_entry;
         let checks = [
-            (passes(Dimension::NameLength, leaf(path).len() as u64), Obstacle::NameTooLong),
-            (passes(Dimension::PathLength, longest), Obstacle::PathTooLong),
-            (passes(Dimension::Depth, deepest), Obstacle::TooDeep),
-            (passes(Dimension::FileSize, new), Obstacle::FileTooLarge),
+            (Dimension::NameLength, leaf(path).len() as u64, Obstacle::NameTooLong),
+            (Dimension::PathLength, longest, Obstacle::PathTooLong),
+            (Dimension::Depth, deepest, Obstacle::TooDeep),
+            (Dimension::FileSize, new, Obstacle::FileTooLarge),
             (
-                adds_entry && passes(entries, model.names_in(parent(path)).count() as u64 + 1),
+                entries,
+                if adds_entry { model.names_in(parent(path)).count() as u64 + 1 } else { 0 },
                 Obstacle::DirectoryFull,
             ),
             (
-                operation.adds_name() && passes(Dimension::Nodes, model.len() + 1),
+                Dimension::Nodes,
+                if operation.adds_name() { model.len() + 1 } else { 0 },
                 Obstacle::TooManyNodes,
             ),
             (
-                takes_room
-                    && passes(Dimension::Capacity, with_overhead(model.total_bytes + growth)),
+                Dimension::Capacity,
+                if takes_room { with_overhead(model.total_bytes + growth) } else { 0 },
                 Obstacle::DiskFull,
             ),
         ];
-        checks.into_iter().find(|(is_passed, _)| *is_passed).map(|(_, obstacle)| obstacle)
+        let passed = checks.into_iter().filter_map(|(dimension, amount, obstacle)| {
+            let limit = requirements
+                .limit(dimension)
+                .filter(|limit| limit.is_reached() && amount > limit.value)?;
+            Some((limit.beyond != Beyond::GoesWrong, obstacle))
+        });
+        passed.min_by_key(|(is_refused, _)| *is_refused).map(|(_, obstacle)| obstacle)
     }
 
     /// The longest path and the deepest directory that the operation uses or brings about.

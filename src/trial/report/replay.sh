@@ -27,7 +27,7 @@ still_there() {
     exit 1
 }
 
-another_way() { gone "the driver now refuses an earlier call, which is allowed"; }
+another_way() { gone "the driver now answers an earlier call in another way, which is allowed"; }
 
 # Before coreutils 8.32, stat cannot skip the kernel's cache. That keeps an answer for a second.
 if ! command stat --cached=never / &>/dev/null; then

@@ -39,10 +39,17 @@ pub fn commands(confirmed: &Confirmed) -> Vec<(String, Range<usize>)> {
         )
     };
     let all: Vec<String> = executed.iter().enumerate().map(command).collect();
-    let is_plain = |one: &&Executed| !one.was_refused && one.operation.is_change();
-    let foldable = executed[..confirmed.blamed].iter().take_while(is_plain).count();
-    let rest = (foldable..all.len()).map(|at| (all[at].clone(), at..at + 1));
-    shell::with_loops(&all[..foldable]).into_iter().chain(rest).collect()
+    let stands_alone = |at: usize| {
+        at == confirmed.blamed || executed[at].was_refused || !executed[at].operation.is_change()
+    };
+    let indices: Vec<usize> = (0..all.len()).collect();
+    let runs = indices.chunk_by(|one, other| !stands_alone(*one) && !stands_alone(*other));
+    let fold = |run: &[usize]| {
+        let start = run[0];
+        let folded = shell::with_loops(&all[start..start + run.len()]).into_iter();
+        folded.map(move |(command, range)| (command, start + range.start..start + range.end))
+    };
+    runs.flat_map(fold).collect()
 }
 
 fn array(words: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> String {
@@ -186,6 +193,9 @@ fn call(confirmed: &Confirmed, index: usize, command: &str) -> String {
         _ if operation.is_query() && messages.is_empty() => format!("{never}agrees {command}"),
         _ if !expectation.may_succeed => format!("{file}{never}fails {command}{messages}"),
         _ if !expectation.may_fail => format!("succeeds {command}"),
+        _ if *was_refused && *failure.symptom() == Symptom::Leak => {
+            format!("! may_fail {command} || another_way")
+        }
         _ if index >= confirmed.blamed || *was_refused => {
             format!("{file}{never}may_fail {command}")
         }

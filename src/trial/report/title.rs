@@ -57,9 +57,6 @@ fn sentence(failure: &Failure, call: &str) -> String {
     match (symptom, failure.check.as_ref().or(last)) {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
         (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
-        (_, None) if matches!(blamed.operation, Operation::FillAndEmpty { .. }) => {
-            format!("filling the disk and emptying it again {}", own_outcome(failure))
-        }
         (Symptom::OtherFileChanged, _) => format!("{call} {yet}changes another file or directory"),
         (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
         (Symptom::Damage(codes), _) => {

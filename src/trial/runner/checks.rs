@@ -155,11 +155,11 @@ impl Runner<'_> {
         };
         let right = self.model.content(path);
         let at = right.iter().zip(found).take_while(|(one, other)| one == other).count();
-        let Some(right) = right.get(at..at + SAMPLE).map(<[u8]>::to_vec) else { return false };
-        let range = Some(at as u64..(at + SAMPLE) as u64);
+        let right = right[at..right.len().min(at + SAMPLE)].to_vec();
+        let range = Some(at as u64..(at + right.len()) as u64);
         let sample = Operation::Read { path: path.clone(), range, route: Route::Direct };
         let patience = self.harness.launcher.timeout;
-        !right.contains(&0)
+        !right.is_empty()
             && self.instance.call(&sample, &self.model, patience).ok()
                 == Some(Ok(Answer::Bytes(right)))
     }

@@ -7,6 +7,7 @@ use super::result::{Executed, Failure, RunResult};
 use super::state::{Flow, Runner, Stop, unless};
 use super::workarounds::Workarounds;
 use crate::error::Result;
+use crate::format::Call;
 use crate::trial::case::Case;
 use crate::trial::condition::{Condition, Conditions, Context};
 use crate::trial::driver::command::StartMode;
@@ -125,6 +126,13 @@ impl Runner<'_> {
                     self.executed.extend(query);
                 }
                 return Err(own.into());
+            }
+            // It is many calls in one. The case that fills the disk twice makes them one by one.
+            Err(Stop::Failed(own))
+                if own.symptom != Symptom::Leak
+                    && matches!(operation, Operation::FillAndEmpty { .. }) =>
+            {
+                return Err(Stop::ModelLost);
             }
             outcome => outcome?,
         }
@@ -253,11 +261,7 @@ impl Runner<'_> {
         let mut blamed = suspects.pop_if(|_| blames_earlier).unwrap_or(last);
         suspects.retain(|at| *at != blamed);
         if *symptom == Symptom::Leak {
-            let is_cause = |one: &Executed| {
-                one.operation.is_change()
-                    && !matches!(one.operation, Operation::FillAndEmpty { .. })
-            };
-            blamed = Some(last - 1).filter(|at| is_cause(&self.executed[*at])).unwrap_or(last);
+            blamed = cause_of_leak(&self.executed).unwrap_or(last);
             suspects.clear();
         }
         let mut context = self.executed[blamed].context;
@@ -287,6 +291,19 @@ impl Runner<'_> {
         };
         RunResult { failure: Some(failure), ..self.result }
     }
+}
+
+/// The operation that a leak case is about, among those between its last two measurements. The
+/// measurements themselves have shown that a plain create, write and unlink lose nothing.
+fn cause_of_leak(executed: &[Executed]) -> Option<usize> {
+    let is_measurement = |one: &Executed| matches!(one.operation, Operation::FillAndEmpty { .. });
+    let between =
+        || executed.iter().enumerate().rev().skip(1).take_while(|(_, one)| !is_measurement(one));
+    let is_special =
+        |one: &Executed| matches!(one.context.call, Call::Truncate | Call::Rename | Call::Rmdir);
+    let cause =
+        between().find(|(_, one)| one.was_refused).or(between().find(|(_, one)| is_special(one)));
+    cause.map(|(at, _)| at)
 }
 
 /// Stands for the start of a driver that fails before any operation.

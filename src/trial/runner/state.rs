@@ -65,9 +65,12 @@ pub struct Runner<'a> {
 }
 
 impl Runner<'_> {
-    /// Whether the runner checks each change by asking the driver.
+    /// Whether the runner checks each change by asking the driver. With threads on, such a query
+    /// could meet the race itself, and the change would be blamed.
     pub fn checks_by_queries(&self) -> bool {
-        self.watch.is_none() && !matches!(self.purpose, Purpose::Replay(_))
+        self.watch.is_none()
+            && !self.instance.mode.has_threads
+            && !matches!(self.purpose, Purpose::Replay(_))
     }
 
     pub fn context_of(

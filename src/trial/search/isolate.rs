@@ -67,9 +67,9 @@ impl Isolated {
                 named = named.union(Conditions::of(lacking.iter().take(1)));
             }
         }
-        // That a call should have been refused, or in another way, says that the obstacle matters.
+        // These are about a refusal, which there would not be without the obstacle.
         let is_about_refusal =
-            matches!(failure.symptom(), Symptom::Accepted | Symptom::WrongErrno(_));
+            matches!(failure.symptom(), Symptom::Accepted | Symptom::WrongErrno(_) | Symptom::Leak);
         Self {
             names_obstacle: own.obstacle.is_some() && (is_about_refusal || !without.is_empty()),
             directory_blocks: if needs_block { blocks } else { 0 },
@@ -99,7 +99,9 @@ impl Isolated {
         let failure = &mut self.failure;
         let is_overrun = |one: &Executed| one.context.obstacle.is_some_and(Obstacle::is_limit);
         let overrun = failure.executed[..failure.blamed].iter().position(is_overrun);
-        if let Some(at) = overrun.filter(|_| failure.context.obstacle.is_none()) {
+        if let Some(at) = overrun
+            .filter(|_| failure.context.obstacle.is_none() && !failure.symptom().is_harmless())
+        {
             self.named = self.named.filter(Condition::is_mode);
             let context = failure.executed[at].context;
             (failure.blamed, self.names_obstacle, self.needed) = (at, true, self.named);
@@ -173,23 +175,20 @@ pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolat
     experiments.allow(BUDGET * u64::from(is_varied));
     for case in cases(experiments, &failure).into_iter().filter(|case| *case != failure.case()) {
         let Some(result) = experiments.run_new(&case)? else { continue };
+        let kind = std::mem::discriminant(&failure.blamed().operation);
+        let counterpart =
+            case.operations.iter().rposition(|one| std::mem::discriminant(one) == kind);
+        let is_counterpart = |one: &&Executed| one.index == counterpart;
         if let Some(other) = result.failure {
             // With an unusual condition more, it may have met another bug.
-            let is_alike = other.context.call == own.call
+            let is_alike = is_counterpart(&other.blamed())
                 && own.conditions.includes(other.context.conditions.filter(Condition::is_unusual))
                 && other.symptom().class() == failure.symptom().class();
             failing.extend(Some(other.context).filter(|_| is_alike));
             continue;
         }
-        let kind = std::mem::discriminant(&failure.blamed().operation);
-        let is_counterpart = |one: &&Executed| std::mem::discriminant(&one.operation) == kind;
-        let count = |operations: &[Operation]| {
-            operations.iter().filter(|one| std::mem::discriminant(*one) == kind).count()
-        };
         // If the blamed operation no longer applies, the run says nothing about it.
-        let counterparts: Vec<_> = result.executed.iter().filter(is_counterpart).collect();
-        let counterpart =
-            counterparts.last().filter(|_| counterparts.len() == count(&case.operations));
+        let counterpart = result.executed.iter().find(is_counterpart);
         let modes = own.conditions.intersection(Conditions::of([Condition::ThenRemount]));
         passing.extend(
             counterpart.map(|one| Context {

@@ -110,11 +110,15 @@ fn look_alike(one: Candidate, other: Candidate) -> bool {
     let is_telling = matches!(one.symptom(), Symptom::Damage(_))
         || one.symptom().mismatch() == Some(Mismatch::OldBytes);
     let context = |of: Candidate| of.isolated.failure.context;
-    is_same_symptom
-        && one.family() == other.family()
-        && context(one).obstacle == context(other).obstacle
-        && one.isolated.named.has(ThenRemount) == other.isolated.named.has(ThenRemount)
-        && (is_telling || one.main_condition() == other.main_condition())
+    // Every search for a leak fills the disk and empties it, and so meets a leak in unlink.
+    let is_plain_leak =
+        |of: Candidate| *of.symptom() == Symptom::Leak && context(of).call == Call::Unlink;
+    is_same_symptom && (is_plain_leak(one) || is_plain_leak(other))
+        || is_same_symptom
+            && one.family() == other.family()
+            && context(one).obstacle == context(other).obstacle
+            && one.isolated.named.has(ThenRemount) == other.isolated.named.has(ThenRemount)
+            && (is_telling || one.main_condition() == other.main_condition())
 }
 
 /// A call that writes outside its own blocks spoils whatever lies there, or crashes.
@@ -239,6 +243,13 @@ mod tests {
         let old =
             |call, one| isolated(call, None, &[one], Symptom::WrongAnswer(Mismatch::OldBytes));
         assert!(merge(false, &old(Call::Truncate, WasShrunk), &old(Call::Write, Hole)));
+    }
+
+    #[test]
+    fn a_leak_in_unlink_shows_in_every_search_for_leaks() {
+        let leak = |call| isolated(call, None, &[], Symptom::Leak);
+        assert!(merge(false, &leak(Call::Unlink), &leak(Call::Rename)));
+        assert!(!merge(false, &leak(Call::Truncate), &leak(Call::Rename)));
     }
 
     #[test]

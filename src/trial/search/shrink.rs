@@ -41,7 +41,7 @@ fn is_same_bug(old: &Failure, new: &Failure) -> bool {
     let is_same_symptom = old.symptom() == new.symptom();
     let is_same_class = old.symptom().class() == new.symptom().class();
     let unusual = is.conditions.filter(Condition::is_unusual);
-    if old.needs_remount() && new.needs_remount() || *old.symptom() == Symptom::Leak {
+    if old.needs_remount() && new.needs_remount() {
         // Which change is blamed there depends on what is left of the case.
         return is_same_class;
     } else if was.call != is.call {
@@ -71,7 +71,10 @@ fn lookups(failure: &Failure) -> Vec<Operation> {
 impl Shrinker<'_, '_> {
     pub fn shrink(&mut self) -> Result<()> {
         self.experiments.allow(BUDGET);
-        if self.best.context.conditions.has(Condition::Threads) {
+        // A race and a leak each need all of their case, which is as small as it can be made.
+        if self.best.context.conditions.has(Condition::Threads)
+            || *self.best.symptom() == Symptom::Leak
+        {
             return Ok(());
         }
         self.locate()?;
@@ -239,18 +242,15 @@ impl Shrinker<'_, '_> {
     fn keeps_series(&self) -> bool {
         use Obstacle::*;
         matches!(self.best.context.obstacle, Some(DirectoryFull | TooManyNodes | DiskFull))
-            || *self.best.symptom() == Symptom::Leak
     }
 
     fn drop_operations(&mut self) -> Result<()> {
         self.drop_runs(
             |this, case| {
                 let last = this.best.blamed;
-                let may_lose_blamed =
-                    this.best.needs_remount() || *this.best.symptom() == Symptom::Leak;
+                let may_lose_blamed = this.best.needs_remount();
                 let is_optional = |(at, one): &(usize, &Operation)| {
-                    let is_fixed = matches!(one, Operation::FillAndEmpty { .. })
-                        || this.keeps_series() && series::is_member(one.path());
+                    let is_fixed = this.keeps_series() && series::is_member(one.path());
                     !is_fixed && at + 1 < case.operations.len() && (*at != last || may_lose_blamed)
                 };
                 case.operations.iter().enumerate().filter(is_optional).map(|(at, _)| at).collect()
