@@ -8,7 +8,7 @@ use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags, statx};
+use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, StatxFlags, statx};
 use rustix::io::Errno;
 
 use crate::format::FileType;
@@ -100,9 +100,13 @@ impl Caller<'_> {
     pub fn perform(&self, operation: &Operation) -> Reply {
         use Operation::*;
         let path = self.on_host(operation.path());
-        // libfuse gives each name of a file a node of its own, with a size that may be stale.
-        if self.model.links(operation.path()) > 1 {
+        // libfuse gives each name of a file a node of its own, so what the kernel has cached for
+        // one name may be stale after a write through another. That is not the driver's fault.
+        let is_linked = self.model.get(operation.path()).is_some_and(|node| node.was_linked);
+        if is_linked && matches!(operation, Read { .. } | Write { .. }) {
             let _ = status(&path);
+            let file = open(&path, OFlags::RDONLY, Route::Cached);
+            let _ = file.map(|file| rustix::fs::fadvise(file, 0, None, Advice::DontNeed));
         }
         match operation {
             Stat(_) | Remount => return Ok(Answer::Status(status(&path)?)),

@@ -16,7 +16,7 @@ use crate::trial::feature::Feature;
 use crate::trial::limit::{Beyond, Dimension};
 use crate::trial::operation::{Operation, Pattern};
 use crate::trial::path::{ancestors, depth, is_within, leaf, parent};
-use crate::trial::requirements::{Handout, Requirements};
+use crate::trial::requirements::{Handout, LONGEST_NAME, Requirements};
 
 /// The model holds no larger file.
 const MOST_BYTES: u64 = 64 << 20;
@@ -148,6 +148,7 @@ impl Rules<'_> {
         ];
         let top = ancestors(path).last().map_or("", leaf);
         requirements.asks(operation.call())
+            && leaf(path).len() <= LONGEST_NAME
             && needs.iter().all(|(feature, is_needed)| !is_needed || requirements.has(*feature))
             && requirements.existing_names.iter().all(|name| name != top.as_bytes())
     }

@@ -40,6 +40,8 @@ pub struct Node {
     /// A driver may give any mode until chmod names one.
     pub mode: Option<u32>,
     pub links: u64,
+    /// It has had two names at some time.
+    pub was_linked: bool,
     pub was_shrunk: bool,
     /// Another file grew between two times that this one did, so its blocks may lie apart.
     pub grew_in_turns: bool,
@@ -47,7 +49,14 @@ pub struct Node {
 
 impl Node {
     const fn new(body: Body) -> Self {
-        Self { body, mode: None, links: 1, was_shrunk: false, grew_in_turns: false }
+        Self {
+            body,
+            mode: None,
+            links: 1,
+            was_linked: false,
+            was_shrunk: false,
+            grew_in_turns: false,
+        }
     }
 }
 
@@ -167,6 +176,7 @@ impl Model {
             Link { from, .. } => {
                 if let Some(&index) = self.names.get(from) {
                     self.nodes[index].links += 1;
+                    self.nodes[index].was_linked = true;
                     self.names.insert(path.into(), index);
                 }
             }

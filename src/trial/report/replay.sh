@@ -183,6 +183,11 @@ attempt() {
     return "$status"
 }
 
+# libfuse caches each name of a file apart, so one may be stale after a write through another.
+drop_cache() {
+    attempt "stat --cached=never $1; dd if=$1 iflag=nocache count=0" >/dev/null
+}
+
 in_model() { (cd ../model && bash -ec "${1//,direct/}") 2>&1; }
 
 succeeds() {

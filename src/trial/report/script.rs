@@ -6,6 +6,7 @@
 use std::fmt::Write;
 use std::ops::Range;
 
+use crate::format::Call;
 use crate::trial::condition::Condition;
 use crate::trial::driver::command::{OWN_HELP, StartMode};
 use crate::trial::errno::errno_text;
@@ -133,11 +134,9 @@ fn body(harness: &Harness, confirmed: &Confirmed) -> Vec<String> {
     lines.push("start_driver".into());
     for (command, range) in commands(confirmed) {
         let one = &executed[range.start];
-        if one.context.conditions.has(Condition::HardLinked)
-            && !matches!(one.operation, Operation::Stat(_))
-        {
-            let stat = shell::command(&Operation::Stat(one.operation.path().into()), None);
-            lines.push(format!("attempt {}", quote(stat)));
+        let is_linked = executed[..range.start].iter().any(|one| one.context.call == Call::Link);
+        if is_linked && matches!(one.context.call, Call::Read | Call::Write) {
+            lines.push(format!("drop_cache {}", shell::mounted(one.operation.path())));
         }
         let is_long =
             range.len() > 1 || is_many_calls(&one.operation, model.size(one.operation.path()));
