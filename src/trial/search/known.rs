@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::confirm::Confirmed;
 use super::isolate::Isolated;
-use super::merge::{Candidate, have_one_cause, is_spoiled_by};
+use super::merge::{Candidate, family, have_one_cause, is_spoiled_by};
 use super::passes::Passes;
 use crate::format::Call;
 use crate::trial::condition::Condition::{self, *};
@@ -116,7 +116,7 @@ impl Sign {
         is_alike && failure.contexts().any(|context| self.trigger.matches(&context))
     }
 
-    /// The same call goes wrong in the same way, with all that is unusual about this one.
+    /// A call of the same family goes wrong in the same way, with all that is unusual about this one.
     fn resembles(&self, failure: &Failure) -> bool {
         let own = self.isolated.failure.context;
         let unusual = self.isolated.named.filter(Condition::is_unusual);
@@ -128,7 +128,7 @@ impl Sign {
         };
         self.isolated.symptoms.iter().any(is_alike)
             && failure.contexts().any(|context| {
-                (context.call, context.obstacle) == (own.call, own.obstacle)
+                (family(context.call), context.obstacle) == (family(own.call), own.obstacle)
                     && context.conditions.includes(unusual)
             })
     }
@@ -143,11 +143,14 @@ impl KnownBug {
         [&mut self.main].into_iter().chain(&mut self.variants)
     }
 
-    /// A variant in another family of calls does not count: a chain of such would join any two bugs.
+    /// Only a variant that looks like the main failure counts: a chain of others would join any two bugs.
     fn has_cause_of(&self, sign: &Sign) -> bool {
-        let own = self.signs().map(Sign::candidate);
-        let mut near = own.filter(|own| own.family() == self.main.candidate().family());
-        near.any(|own| have_one_cause(own, sign.candidate()))
+        let look = |sign: &Sign| {
+            let failure = &sign.isolated.failure;
+            (family(failure.context.call), failure.symptom().clone())
+        };
+        let mut alike = self.signs().filter(|own| look(own) == look(&self.main));
+        alike.any(|own| have_one_cause(own.candidate(), sign.candidate()))
     }
 
     pub fn is_direct(&self) -> bool {

@@ -9,7 +9,7 @@ use crate::trial::condition::Condition::{self, *};
 use crate::trial::condition::Conditions;
 use crate::trial::driver::output::crash_site;
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Failure, Trigger};
+use crate::trial::runner::{Executed, Failure, Trigger};
 use crate::trial::symptom::{Mismatch, Symptom};
 
 /// A failure, with its trigger as the passes so far make it.
@@ -26,7 +26,7 @@ impl Candidate<'_> {
         self.isolated.failure.symptom()
     }
 
-    pub fn family(&self) -> Call {
+    fn family(&self) -> Call {
         family(self.isolated.failure.context.call)
     }
 
@@ -53,7 +53,7 @@ impl Candidate<'_> {
 }
 
 /// Calls that a driver is likely to serve with the same code.
-fn family(call: Call) -> Call {
+pub fn family(call: Call) -> Call {
     match call {
         Call::Mkdir | Call::Symlink | Call::Link | Call::Rename => Call::Create,
         Call::Truncate => Call::Write,
@@ -70,6 +70,8 @@ pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
             || sets_off(other, one)
             || look_alike(one, other)
             || write_out_of_bounds(one, other)
+            || follows_an_overrun(one, other)
+            || follows_an_overrun(other, one)
             || add_to_the_size(one, other)
             || add_to_the_size(other, one)
             || take_one_branch(one, other)
@@ -134,6 +136,25 @@ fn write_out_of_bounds(one: Candidate, other: Candidate) -> bool {
         }
 }
 
+/// An overrun may spoil something that only a later call meets. The sign of that is a long read or
+/// write, which shrinking has kept, of a file whose content the later call does not use.
+fn follows_an_overrun(known: Candidate, later: Candidate) -> bool {
+    let failure = &later.isolated.failure;
+    let blamed = &failure.blamed().operation;
+    let is_wild = |of: Candidate| of.harms_others() || matches!(of.symptom(), Symptom::Crash(..));
+    let is_overrun = |one: &Executed| {
+        let is_long =
+            one.context.conditions.has(OverPage) || one.context.conditions.has(ManyBlocks);
+        let is_unrelated = one.operation.path() != blamed.path() || blamed.call() == Call::Stat;
+        family(one.context.call) == known.family() && is_long && is_unrelated
+    };
+    is_wild(known)
+        && is_wild(later)
+        && known.isolated.failure.context.obstacle.is_none()
+        && known.family() != later.family()
+        && failure.executed[..failure.blamed].iter().any(is_overrun)
+}
+
 /// `size += count` gives too much after an overwrite, and too little after a hole.
 fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
     let is = |of: Candidate, condition, mismatch| {
@@ -142,17 +163,16 @@ fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
     is(overwrite, Overwrites, Mismatch::TooLong) && is(hole, Hole, Mismatch::TooShort)
 }
 
-/// One call goes wrong in one of its branches, and what follows from that varies.
+/// One call goes wrong in one of its branches, and what follows from that varies. A read has few
+/// branches, so for it even a plain condition counts as one.
 fn take_one_branch(one: Candidate, other: Candidate) -> bool {
     let [own, others] = [one, other].map(|of| of.isolated.failure.context);
     let [named, others_named] = [one, other].map(|of| of.isolated.named);
-    // A refusal is the driver's own decision, and not what follows from a slip.
-    let refuses = |of: Candidate| matches!(of.symptom(), Symptom::Refused(_));
     let main = one.main_condition().filter(|main| *main != AfterRemoval);
     (own.call, own.obstacle) == (others.call, others.obstacle)
         && (own.obstacle.is_some()
             || main.is_some() && main == other.main_condition()
-            || !named.is_empty() && named == others_named && refuses(one) == refuses(other))
+            || own.call == Call::Read && !named.is_empty() && named == others_named)
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
@@ -277,10 +297,25 @@ mod tests {
     }
 
     #[test]
-    fn a_read_that_overruns_its_buffer_is_one_bug_but_a_refusal_is_another() {
-        let read = |symptom| isolated(Call::Read, None, &[ManyBlocks], symptom);
-        assert!(merge(true, &read(WRONG), &read(HANG)));
-        assert!(!merge(true, &read(WRONG), &read(Symptom::Refused(rustix::io::Errno::PERM))));
+    fn a_read_that_overruns_its_buffer_is_one_bug() {
+        let long = |call, symptom| isolated(call, None, &[ManyBlocks], symptom);
+        assert!(merge(true, &long(Call::Read, WRONG), &long(Call::Read, HANG)));
+        assert!(!merge(true, &long(Call::Write, WRONG), &long(Call::Write, HANG)));
+    }
+
+    #[test]
+    fn a_crash_after_a_long_write_to_another_file_is_that_writes_overrun() {
+        let overrun = isolated(Call::Write, None, &[InTurns], Symptom::OtherFileChanged);
+        let after = |conditions| {
+            let mut crash = isolated(Call::Unlink, None, &[], Symptom::Crash(Exit::Unknown, None));
+            let mut write = executed(context(Call::Write, None, conditions));
+            write.operation = Operation::truncate("/other", 0);
+            crash.failure.executed.insert(0, write);
+            crash.failure.blamed = 1;
+            crash
+        };
+        assert!(merge(false, &overrun, &after(&[OverPage])));
+        assert!(!merge(false, &overrun, &after(&[FromEmpty])));
     }
 
     #[test]
