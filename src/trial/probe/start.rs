@@ -8,9 +8,11 @@ use crate::trial::driver::instance::{Instance, Launcher};
 use crate::trial::driver::output::last_lines;
 use crate::trial::driver::snapshot::FolderSnapshot;
 use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
+use crate::trial::errno::errno_name;
 use crate::trial::model::Model;
 use crate::trial::operation::Operation;
 use crate::trial::shell;
+use crate::trial::symptom::Symptom;
 
 /// A mounted driver whose answers are looked at directly, with no model.
 pub struct Probe<'a> {
@@ -35,7 +37,11 @@ impl<'a> Probe<'a> {
     pub fn call(&mut self, operation: &Operation) -> Reply {
         let reply = self.instance.call(operation, &Model::default(), self.launcher.timeout);
         reply.unwrap_or_else(|death| {
-            self.death = Some(format!("at its first call, {}", death.actual));
+            let hint = match death.symptom {
+                Symptom::Hang => " (if it is only slow to start, raise --timeout)",
+                _ => "",
+            };
+            self.death = Some(format!("at its first call, {}{hint}", death.actual));
             Err(Refusal { errno: Errno::NOTCONN, written: 0 })
         })
     }
@@ -82,7 +88,14 @@ impl<'a> Probe<'a> {
 /// be found is not among them, and so will be reported. It fails if the driver does not start.
 pub fn existing_names(launcher: &Launcher, files: &FolderSnapshot) -> Result<Vec<Vec<u8>>> {
     let mut probe = Probe::new(launcher, files)?;
-    probe.finds("/");
+    // With no root, every call fails, and each would be reported as a bug of its own.
+    if let Err(Refusal { errno: errno @ Errno::IO, .. }) = probe.call(&Operation::Stat("/".into()))
+    {
+        let errno = errno_name(errno);
+        probe.death = Some(format!(
+            "stat of its root gives {errno}; getattr(\"/\") has to set S_IFDIR in st_mode"
+        ));
+    }
     probe.require_life()?;
     let mut names = probe.names_in("/");
     names.retain(|name| {
