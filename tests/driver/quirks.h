@@ -11,11 +11,11 @@
 #define BUGS(X) \
     X(full_disk_aborts, "^(truncate|write) on a full disk.* crashes", "^write crashes.* all files together") \
     X(full_disk_gives_block_0, "^(truncate|write) on a full disk", "write.* all files together") \
-    X(full_disk_leaks, "^(truncate|write) on a full disk.*leak", "does not free all space") \
+    X(full_disk_leaks, "^(truncate|write) on a full disk.*leak", "loses space") \
     X(full_disk_hole_leaks, "^write on a full disk.*leak", "-") \
     X(full_disk_mkdir_succeeds, "^mkdir on a full disk", "mkdir.* all files together") \
     X(full_directory_replaces, "^(mkdir|create) in a full directory.* succeeds", "in a directory that has") \
-    X(full_directory_leaks, "^mkdir in a full directory.*leak", "does not free all space") \
+    X(full_directory_leaks, "^mkdir in a full directory.*leak", "loses space") \
     X(full_directory_crashes, "^create in a full directory.* crashes", "in a directory that has.* crashes") \
     X(full_directory_hits_magic, "^(mkdir|create) in a full directory", "in a directory that has") \
     X(full_directory_returns_0, "in a full directory returns 0", "in a directory that has.* returns 0") \
@@ -43,7 +43,7 @@
     X(lookup_stops_at_namesake, "hold the same name", "hold the same name") \
     X(lookup_takes_prefix, "starts with the same letters", "starts with the same letters") \
     X(read_assumes_adjacent, "^read on scattered blocks", "^read .*wrong bytes") \
-    X(unlink_leaks, "^unlink .*leak", "^unlink does not free all space") \
+    X(unlink_leaks, "^unlink .*leak", "^unlink, .*loses space") \
     X(rmdir_ignores_entries, "^rmdir of a directory that is not empty", "^rmdir of a directory that is not empty") \
     X(rmdir_hangs, "^rmdir .*hangs", "^rmdir .*hangs") \
     X(rmdir_calls_own_mount, "^rmdir .*hangs", "^rmdir .*hangs") \

@@ -56,6 +56,10 @@ fn sentence(failure: &Failure, call: &str) -> String {
     let last = failure.executed[failure.blamed + 1..].last().map(|one| &one.operation);
     match (symptom, failure.check.as_ref().or(last)) {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
+        // The refused write at the end of each filling may leak just as well as the unlink.
+        (Symptom::Leak, _) if call == Call::Unlink.name() => {
+            format!("unlink, or a call on a full disk, {}", own_outcome(failure))
+        }
         (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
         (Symptom::OtherFileChanged, _) => format!("{call} {yet}changes another file or directory"),
         (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
@@ -160,9 +164,7 @@ fn own_outcome(failure: &Failure) -> String {
         }
         Symptom::FalseSuccess(_) => "returns 0 without making the right entry".into(),
         Symptom::Accepted => "succeeds, and should fail".into(),
-        Symptom::Leak => {
-            "does not free all space: less fits each time the disk is filled and emptied".into()
-        }
+        Symptom::Leak => "loses space: less fits each time the disk is filled and emptied".into(),
         Symptom::WrongAnswer(mismatch) | Symptom::WrongImage(mismatch) => {
             answered(*mismatch, failure.showing_call()).into()
         }
