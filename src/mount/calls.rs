@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 use std::{fmt, io};
 
 use fuser::{
@@ -17,7 +17,6 @@ use fuser::{
 use super::linger::Linger;
 use super::replies::{GENERATION, Reply};
 use super::served::{Served, kernel_type};
-use crate::clock;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{DeviceNumber, FileType};
 use crate::text::{Name, is_dot};
@@ -81,9 +80,8 @@ impl Filesystem for Calls {
         if self.served.lock().is_ok_and(|served| is_sound(&served)) {
             wanted |= InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
         }
-        // These only tune, so a kernel that declines them is fine.
+        // These are only for speed, so a kernel that declines them is fine.
         let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_time_granularity(Duration::from_secs(1));
         Ok(())
     }
 
@@ -104,7 +102,7 @@ impl Filesystem for Calls {
             log(&format!("forget #{}", ino.0));
         }
         if let Ok(mut served) = self.served.lock() {
-            served.volume.forget(node(ino), times);
+            served.forget(node(ino), times);
         }
     }
 
@@ -133,30 +131,15 @@ impl Filesystem for Calls {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let seconds = |time| {
-            if let TimeOrNow::SpecificTime(time) = time {
-                clock::seconds(time)
-            } else {
-                clock::now()
-            }
-        };
-        let changes = Changes {
-            mode: mode.map(|mode| mode as u16),
-            uid,
-            gid,
-            atime: atime.map(seconds),
-            mtime: mtime.map(seconds),
-        };
+        let changes =
+            Changes { mode: mode.map(|mode| mode as u16), uid, gid, ..Changes::default() };
         self.serve(
-            format_args!("setattr #{} size {size:?} {changes:?}", ino.0),
+            format_args!(
+                "setattr #{} size {size:?} mode {mode:?} uid {uid:?} gid {gid:?} atime {atime:?} mtime {mtime:?}",
+                ino.0
+            ),
             reply,
-            |served, _| {
-                served.change(|volume| {
-                    size.map_or(Ok(()), |size| volume.truncate(node(ino), size))?;
-                    volume.set_attributes(node(ino), changes)
-                })?;
-                served.describe(node(ino))
-            },
+            |served, _| served.set_attributes(node(ino), size, changes, [atime, mtime]),
         );
     }
 
@@ -251,22 +234,19 @@ impl Filesystem for Calls {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         self.serve(format_args!("link #{} as {}", ino.0, At(parent, name)), reply, |served, _| {
-            served.change(|volume| {
-                volume.link(node(ino), node(parent), name.as_bytes(), IfTaken::Refuse)
-            })?;
-            served.entry(node(ino))
+            served.link(node(ino), node(parent), name.as_bytes())
         });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.serve(format_args!("unlink {}", At(parent, name)), reply, |served, _| {
-            served.change(|volume| volume.unlink(node(parent), name.as_bytes()))
+            served.unlink(node(parent), name.as_bytes())
         });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         self.serve(format_args!("rmdir {}", At(parent, name)), reply, |served, _| {
-            served.change(|volume| volume.rmdir(node(parent), name.as_bytes()))
+            served.rmdir(node(parent), name.as_bytes())
         });
     }
 
@@ -291,7 +271,7 @@ impl Filesystem for Calls {
                 let from = (node(parent), name.as_bytes());
                 let to = (node(new_parent), new_name.as_bytes());
                 let if_taken = if flags.is_empty() { IfTaken::Replace } else { IfTaken::Refuse };
-                served.change(|volume| volume.rename(from, to, if_taken))
+                served.rename(from, to, if_taken)
             },
         );
     }
@@ -369,8 +349,7 @@ impl Filesystem for Calls {
                 if mode != 0 {
                     return Err(host_error(rustix::io::Errno::OPNOTSUPP));
                 }
-                let size = served.volume.record(node(ino))?.size.max(offset.saturating_add(length));
-                served.change(|volume| volume.truncate(node(ino), size))
+                served.grow_to(node(ino), offset.saturating_add(length))
             },
         );
     }
@@ -391,7 +370,7 @@ impl Filesystem for Calls {
         reply: ReplyEmpty,
     ) {
         self.serve(format_args!("release #{}", ino.0), reply, |served, _| {
-            served.volume.close(node(ino));
+            served.close(node(ino));
             Ok(())
         });
     }

@@ -33,6 +33,7 @@ mod options;
 mod replies;
 mod running;
 mod served;
+mod times;
 
 pub use attach::check_available;
 pub use options::Options;

@@ -1,17 +1,18 @@
 //! What a mount adds to a volume: attributes as the kernel wants them, and open directories.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use foldhash::HashMap;
-use fuser::{FileAttr, FopenFlags, INodeNo, SessionACL};
+use fuser::{FileAttr, FopenFlags, INodeNo, SessionACL, TimeOrNow};
 
 use super::flags::Flags;
 use super::replies::Described;
-use crate::clock::system_time;
+use super::times::Times;
+use crate::clock::seconds;
 use crate::error::{ErrorKind, Result};
 use crate::format::{Attributes, FileType, Owner};
 use crate::text::Name;
-use crate::volume::{Changes, NewNode, NodeId, Volume};
+use crate::volume::{Changes, IfTaken, NewNode, NodeId, Volume};
 
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
@@ -41,8 +42,9 @@ const ABSENT: FileAttr = FileAttr {
 pub(super) struct Served {
     pub volume: Volume,
     flags: Flags,
-    /// Shown where the format stores no owner or no times.
-    mounter: Attributes,
+    /// Shown where the format stores no owner.
+    mounter: Owner,
+    times: Times,
     /// The names that each open directory had when its listing began. Positions in such a copy
     /// stay right however the slots move, and a name that has gone since is skipped.
     listings: HashMap<u64, Vec<Name>>,
@@ -62,11 +64,11 @@ pub(super) fn kernel_type(kind: FileType) -> fuser::FileType {
 
 impl Served {
     pub fn new(volume: Volume, flags: Flags) -> Self {
-        let mounter = Attributes::new(0, Owner::of_process(), volume.now());
         Self {
             volume,
             flags,
-            mounter,
+            mounter: Owner::of_process(),
+            times: Times::new(SystemTime::now()),
             listings: HashMap::default(),
             last_handle: 0,
             buffer: Vec::new(),
@@ -74,7 +76,17 @@ impl Served {
     }
 
     /// A change is in the image file before its reply is sent.
-    pub fn change<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+    fn change<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        self.change_at(SystemTime::now(), work)
+    }
+
+    fn change_at<T>(
+        &mut self,
+        now: SystemTime,
+        work: impl FnOnce(&mut Volume) -> Result<T>,
+    ) -> Result<T> {
+        self.times.start_change(now);
+        self.volume.fixed_time = Some(seconds(now));
         let value = self.volume.transact(work)?;
         if self.flags.sync {
             self.volume.sync()?;
@@ -95,18 +107,18 @@ impl Served {
     pub fn describe(&mut self, id: NodeId) -> Result<Described> {
         let record = self.volume.stat(id)?;
         let limits = self.volume.limits();
-        let owner = if limits.owners { record.attributes.owner } else { self.mounter.owner };
-        let times = if limits.times.is_some() { record.attributes } else { self.mounter };
+        let owner = if limits.owners { record.attributes.owner } else { self.mounter };
+        let times = self.times.of(id, limits.times.is_some().then_some(record.attributes));
         let bytes_owned = u64::from(self.volume.codec.blocks_for(&record))
             * u64::from(self.volume.geometry().block_size);
         let attributes = FileAttr {
             ino: INodeNo(id.0),
             size: record.size.min(i64::MAX as u64),
             blocks: bytes_owned / 512,
-            atime: system_time(times.atime),
-            mtime: system_time(times.mtime),
-            ctime: system_time(times.ctime),
-            crtime: system_time(times.ctime),
+            atime: times.atime,
+            mtime: times.mtime,
+            ctime: times.ctime,
+            crtime: times.ctime,
             kind: kernel_type(record.kind),
             perm: record.attributes.mode,
             nlink: record.links,
@@ -138,18 +150,104 @@ impl Served {
         mode: u32,
         owner: fuser::Owner,
     ) -> Result<Described> {
+        let now = SystemTime::now();
         let mut attributes = Attributes::new(
             (mode & 0o7777) as u16,
             Owner { uid: owner.uid, gid: owner.gid },
-            self.volume.now(),
+            seconds(now),
         );
         let above = self.volume.record(parent)?.attributes;
         if above.mode & SET_GID != 0 {
             attributes.owner.gid = above.owner.gid;
             attributes.mode |= if new.kind() == FileType::Directory { SET_GID } else { 0 };
         }
-        let id = self.change(|volume| volume.create(parent, name, new, attributes))?;
+        let id = self.change_at(now, |volume| volume.create(parent, name, new, attributes))?;
+        self.times.note_creation(id);
+        self.times.note_modification(parent);
         self.entry(id)
+    }
+
+    pub fn link(&mut self, id: NodeId, parent: NodeId, name: &[u8]) -> Result<Described> {
+        self.change(|volume| volume.link(id, parent, name, IfTaken::Refuse))?;
+        self.note_entry_change(parent, Some(id));
+        self.entry(id)
+    }
+
+    pub fn unlink(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
+        let id = self.volume.lookup(parent, name).ok();
+        self.change(|volume| volume.unlink(parent, name))?;
+        self.note_entry_change(parent, id);
+        Ok(())
+    }
+
+    pub fn rmdir(&mut self, parent: NodeId, name: &[u8]) -> Result<()> {
+        self.change(|volume| volume.rmdir(parent, name))?;
+        self.note_entry_change(parent, None);
+        Ok(())
+    }
+
+    pub fn rename(
+        &mut self,
+        from: (NodeId, &[u8]),
+        to: (NodeId, &[u8]),
+        if_taken: IfTaken,
+    ) -> Result<()> {
+        let [moved, replaced] =
+            [from, to].map(|(parent, name)| self.volume.lookup(parent, name).ok());
+        self.change(|volume| volume.rename(from, to, if_taken))?;
+        self.note_entry_change(from.0, moved);
+        self.note_entry_change(to.0, replaced);
+        Ok(())
+    }
+
+    fn note_entry_change(&mut self, parent: NodeId, named: Option<NodeId>) {
+        self.times.note_modification(parent);
+        if let Some(id) = named.filter(|id| self.volume.has_node(*id)) {
+            self.times.note_status_change(id);
+        }
+    }
+
+    /// The times in `changes` are replaced by `atime` and `mtime`.
+    pub fn set_attributes(
+        &mut self,
+        id: NodeId,
+        size: Option<u64>,
+        changes: Changes,
+        [atime, mtime]: [Option<TimeOrNow>; 2],
+    ) -> Result<Described> {
+        let now = SystemTime::now();
+        let exact = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
+        let (atime, mtime) = (atime.map(exact), mtime.map(exact).or(size.map(|_| now)));
+        let changes = Changes { atime: atime.map(seconds), mtime: mtime.map(seconds), ..changes };
+        self.change_at(now, |volume| {
+            size.map_or(Ok(()), |size| volume.truncate(id, size))?;
+            volume.set_attributes(id, changes)
+        })?;
+        self.times.note(id, atime, mtime);
+        self.describe(id)
+    }
+
+    pub fn grow_to(&mut self, id: NodeId, size: u64) -> Result<()> {
+        let size = self.volume.record(id)?.size.max(size);
+        self.change(|volume| volume.truncate(id, size))?;
+        self.times.note_modification(id);
+        Ok(())
+    }
+
+    pub fn close(&mut self, id: NodeId) {
+        self.volume.close(id);
+        self.drop_times_if_gone(id);
+    }
+
+    pub fn forget(&mut self, id: NodeId, lookups: u64) {
+        self.volume.forget(id, lookups);
+        self.drop_times_if_gone(id);
+    }
+
+    fn drop_times_if_gone(&mut self, id: NodeId) {
+        if !self.volume.has_node(id) {
+            self.times.remove(id);
+        }
     }
 
     /// No handle is direct: the protocol does not keep a direct one in step with the page cache.
@@ -177,7 +275,9 @@ impl Served {
                 )?;
             }
             Ok(())
-        })
+        })?;
+        self.times.note_modification(id);
+        Ok(())
     }
 
     pub fn open_directory(&mut self) -> u64 {

@@ -67,6 +67,12 @@ impl Volume {
         self.nodes.drop_if_gone(id);
     }
 
+    /// False once a node is removed, closed and forgotten.
+    #[cfg(all(feature = "fuse", target_os = "linux"))]
+    pub fn has_node(&mut self, id: NodeId) -> bool {
+        self.nodes.get(id).is_ok()
+    }
+
     /// Keeps a node usable, even if it is removed, until it is forgotten as often as it was held.
     #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub fn hold(&mut self, id: NodeId) {

@@ -169,6 +169,27 @@ fn attributes_are_kept_where_they_are_stored() {
 }
 
 #[test]
+fn each_change_shows_in_the_times_at_once() {
+    for sh in each_mount() {
+        sh.ok("cd mnt/d
+               touch ref
+               echo one >f
+               newer() { [ $1 -nt ref ] && touch ref && [ ! $1 -nt ref ]; }
+               newer f
+               echo two 1<>f; newer f
+               truncate -s 1 f; newer f
+               mv f g; newer .
+               rm g; newer .
+               touch -d @86400.25 ref
+               [ $(stat -c %.2Y ref) = 86400.25 ]
+               before=$(stat -c %.9Z ref)
+               chmod 600 ref
+               [ $(stat -c %.9Z ref) != $before ]
+               [ $(stat -c %.2Y ref) = 86400.25 ]");
+    }
+}
+
+#[test]
 fn a_signal_ends_the_mount_and_frees_the_image() {
     for (sh, signal) in each_mount().zip(["INT", "TERM", "HUP"]) {
         let (_, log) = sh.exits(
