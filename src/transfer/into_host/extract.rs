@@ -35,6 +35,15 @@ pub(crate) struct Extraction<'a> {
     observer: &'a dyn Observer,
 }
 
+/// What a directory gets once all that is in it has been written.
+#[derive(Clone, Copy)]
+enum FinalMode {
+    /// It is new, and gets the image's mode, owner and time.
+    Stored,
+    /// It was there before, and gets this mode back.
+    Former(Mode),
+}
+
 /// One extraction into a directory, step by step.
 struct Run<'a> {
     extraction: &'a Extraction<'a>,
@@ -78,19 +87,18 @@ impl Run<'_> {
         }
     }
 
-    /// Returns those that were not there before.
-    fn make_directories(&self) -> Vec<ItemId> {
+    /// Returns those that need a mode at the end.
+    fn make_directories(&self) -> Vec<(ItemId, FinalMode)> {
         let mut cursor = self.cursor();
-        let mut made = Vec::new();
+        let mut unfinished = Vec::new();
         for id in self.tree().ids().filter(|id| self.tree()[*id].content.is_dir()) {
             self.attempt(&mut cursor, id, |parent| {
-                if self.extraction.make_directory(parent, id)? {
-                    made.push(id);
-                }
+                let mode = self.extraction.make_directory(parent, id)?;
+                unfinished.extend(mode.map(|mode| (id, mode)));
                 Ok(())
             });
         }
-        made
+        unfinished
     }
 
     fn make_leaves(&self, leaves: &[ItemId]) {
@@ -137,12 +145,18 @@ impl Run<'_> {
     }
 
     /// Last and deepest first, as a mode may forbid writing and each new entry changes a time.
-    fn stamp_directories(&self, directories: &[ItemId]) {
+    fn stamp_directories(&self, directories: &[(ItemId, FinalMode)]) {
         let mut cursor = self.cursor();
-        for &id in directories.iter().rev().filter(|id| self.tree()[**id].meta.mode.is_some()) {
+        let has_mode = |(id, _): &&(ItemId, FinalMode)| self.tree()[*id].meta.mode.is_some();
+        for &(id, mode) in directories.iter().rev().filter(has_mode) {
             self.attempt(&mut cursor, id, |parent| {
                 let directory = open_directory(parent, &self.tree()[id].name, OFlags::RDONLY)?;
-                self.extraction.stamp(id, &directory.into())
+                match mode {
+                    FinalMode::Stored => self.extraction.stamp(id, &directory.into()),
+                    FinalMode::Former(mode) => {
+                        Ok(fs::fchmod(directory, mode).map_err(io::Error::from)?)
+                    }
+                }
             });
         }
     }
@@ -171,10 +185,10 @@ impl<'a> Extraction<'a> {
         let failures = (0..self.tree.len()).map(|_| OnceLock::new()).collect();
         let run = Run { extraction: self, destination, shown, umask, failures };
         let (firsts, links) = self.leaves();
-        let new_directories = run.make_directories();
+        let directories = run.make_directories();
         run.make_leaves(&firsts);
         run.make_links(&links);
-        run.stamp_directories(&new_directories);
+        run.stamp_directories(&directories);
         run.finish()
     }
 
@@ -202,19 +216,22 @@ impl<'a> Extraction<'a> {
         self.stamps.apply(file.as_fd(), &self.tree[id].meta, None)
     }
 
-    /// Returns whether the directory is new.
-    fn make_directory(&self, parent: BorrowedFd, id: ItemId) -> Result<bool> {
+    /// None for a directory that was there, and is left as it is.
+    fn make_directory(&self, parent: BorrowedFd, id: ItemId) -> Result<Option<FinalMode>> {
         let item = &self.tree[id];
         let mode = host::mode(item.meta.mode.map_or(0o777, |mode| mode & 0o777 | 0o700));
         match fs::mkdirat(parent, OsStr::from_bytes(&item.name), mode) {
             Err(Errno::EXIST) if open_directory(parent, &item.name, SEARCH_ONLY).is_ok() => {
-                Ok(false)
+                // An earlier copy of this directory has locked its owner out in the same way.
+                let locks_out = item.meta.mode.is_some_and(|mode| mode & 0o700 != 0o700);
+                let former = locks_out.then(|| unlock_directory(parent, &item.name)).flatten();
+                Ok(former.map(FinalMode::Former))
             }
             Err(Errno::EXIST) => fail!(
                 NotADirectory,
                 "exists and is not a directory (a symlink is never followed), so nothing beneath it is copied"
             ),
-            made => Ok(made.map(|()| true).map_err(io::Error::from)?),
+            made => Ok(made.map(|()| Some(FinalMode::Stored)).map_err(io::Error::from)?),
         }
     }
 
@@ -318,6 +335,21 @@ impl<'a> Extraction<'a> {
             }
         }
     }
+}
+
+/// Gives the owner of a directory every right to it. Returns its former mode, if that has changed.
+fn unlock_directory(parent: BorrowedFd, name: &[u8]) -> Option<Mode> {
+    let status = fs::fstat(open_directory(parent, name, SEARCH_ONLY).ok()?).ok()?;
+    let former = Mode::from_raw_mode(status.st_mode);
+    if former.contains(Mode::RWXU) || status.st_uid != rustix::process::geteuid().as_raw() {
+        return None;
+    }
+    let unlocked = match open_directory(parent, name, OFlags::RDONLY) {
+        Ok(directory) => fs::fchmod(directory, former | Mode::RWXU),
+        // One that cannot be read can only be reached by its name.
+        Err(_) => fs::chmodat(parent, as_path(name), former | Mode::RWXU, AtFlags::empty()),
+    };
+    unlocked.ok().map(|()| former)
 }
 
 /// For a file that can be written but not replaced. It must be regular, and have no other name.
