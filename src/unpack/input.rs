@@ -8,7 +8,7 @@ use std::path::Path;
 
 use super::compressed::Decompressor;
 use super::{Allowance, Compression, USUAL_LIMIT};
-use crate::device::{CHUNK, Device, Extent};
+use crate::device::{CHUNK, Device, Extent, is_blank};
 use crate::error::{Error, Result, fail};
 use crate::host::scratch_file;
 use crate::text::byte_size;
@@ -93,6 +93,8 @@ impl Read for Bytes<'_> {
 pub(crate) struct Stream<'a> {
     start: Cursor<Vec<u8>>,
     rest: Bytes<'a>,
+    /// All that has been read so far is zeros.
+    is_blank: bool,
 }
 
 fn read_start(bytes: &mut impl Read) -> io::Result<Cursor<Vec<u8>>> {
@@ -106,12 +108,12 @@ impl<'a> Stream<'a> {
         let mut bytes = BufReader::with_capacity(CHUNK, bytes);
         let start = read_start(&mut bytes)?;
         let Some(compression) = Compression::of(start.get_ref()) else {
-            return Ok(Self { start, rest: Bytes::Plain(Box::new(bytes)) });
+            return Ok(Self { start, rest: Bytes::Plain(Box::new(bytes)), is_blank: true });
         };
         allowance.note_compression();
         let decompressor = Decompressor::new(compression, start.chain(bytes))?;
         let mut rest = Bytes::Compressed(decompressor, allowance.clone());
-        Ok(Self { start: read_start(&mut rest)?, rest })
+        Ok(Self { start: read_start(&mut rest)?, rest, is_blank: true })
     }
 
     pub fn start(&self) -> &[u8] {
@@ -120,6 +122,17 @@ impl<'a> Stream<'a> {
 
     pub fn was_compressed(&self) -> bool {
         matches!(self.rest, Bytes::Compressed(..))
+    }
+
+    /// Whether the whole stream is zeros. It reads on until that is known.
+    pub fn is_all_zeros(&mut self) -> Result<bool> {
+        let mut buffer = vec![0; CHUNK];
+        for _ in 0..=USUAL_LIMIT / CHUNK as u64 {
+            if !self.is_blank || read_fully(self, &mut buffer)? < CHUNK {
+                return Ok(self.is_blank);
+            }
+        }
+        fail!(FileTooLarge, "it has only zeros, and passes the limit of {}", byte_size(USUAL_LIMIT))
     }
 
     /// Known once all has been read.
@@ -157,10 +170,12 @@ impl<'a> Stream<'a> {
 
 impl Read for Stream<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self.start.read(buffer)? {
-            0 => self.rest.read(buffer),
-            len => Ok(len),
-        }
+        let len = match self.start.read(buffer)? {
+            0 => self.rest.read(buffer)?,
+            len => len,
+        };
+        self.is_blank = self.is_blank && is_blank(&buffer[..len]);
+        Ok(len)
     }
 }
 

@@ -7,6 +7,8 @@ mod member;
 pub(crate) mod tar;
 #[cfg(feature = "compression")]
 pub(crate) mod zip;
+#[cfg(feature = "compression")]
+mod zip_names;
 
 pub(crate) use allowance::{Allowance, USUAL_LIMIT};
 pub(crate) use compressed::Compression;

@@ -8,6 +8,7 @@ use rawzip::time::{UtcDateTime, ZipDateTimeKind};
 use rawzip::{FileReader, RECOMMENDED_BUFFER_SIZE, ZipArchive, ZipFileHeaderRecord};
 
 use super::compressed::Decompressor;
+use super::zip_names::{CodePage, with_slashes};
 use super::{Allowance, Compression, Kind, Member, Receiver};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, fail};
@@ -78,14 +79,24 @@ impl Zip {
         Ok(())
     }
 
+    fn code_page(&self) -> Result<CodePage> {
+        let mut code_page = CodePage::Unknown;
+        self.for_each(|record| {
+            code_page.learn_from(record.file_path().as_ref());
+            Ok(())
+        })?;
+        Ok(code_page)
+    }
+
     /// Hands over every member, unless together they claim more than is allowed.
     pub fn read(&self, allowance: &Allowance, receiver: &mut dyn Receiver) -> Result<()> {
         self.for_each(|record| allowance.spend(record.uncompressed_size_hint()))?;
+        let code_page = self.code_page()?;
         let mut has_warned = false;
         let mut seen = foldhash::HashSet::default();
         let mut buffer = vec![0; MOST_RECORD_BYTES];
         self.for_each(|record| {
-            let path = path(record);
+            let path = path(record, code_page);
             if !has_warned && !is_from_unix(record) && str::from_utf8(&path).is_err() {
                 let message = "the zip does not say which code page its names are in, so their bytes are kept";
                 receiver.warn(Error::new(ErrorKind::InvalidInput, message).at(&path));
@@ -102,8 +113,9 @@ impl Zip {
     /// The paths of up to `most` files, leaving out what macOS adds by itself.
     pub fn file_paths(&self, most: usize) -> Result<Vec<Vec<u8>>> {
         let mut paths = Vec::new();
+        let code_page = self.code_page()?;
         self.for_each(|record| {
-            let path = path(record);
+            let path = path(record, code_page);
             let is_clutter = path.starts_with(b"__MACOSX/") || path.ends_with(b".DS_Store");
             if paths.len() < most && !path.ends_with(b"/") && !is_clutter {
                 paths.push(path);
@@ -200,19 +212,15 @@ fn unix_mode(record: &Record) -> Option<u32> {
     Some(record.external_attributes() >> 16).filter(|mode| is_from_unix(record) && *mode != 0)
 }
 
-fn path(record: &Record) -> Vec<u8> {
+fn path(record: &Record, code_page: CodePage) -> Vec<u8> {
     let stored = record.file_path();
     let stored: &[u8] = stored.as_ref();
     // The Unicode name holds only while the plain one is what it was made for.
     let checksum = rawzip::crc32(stored).to_le_bytes();
     let unicode = extra(record.extra_fields(), UNICODE_PATH)
         .and_then(|field| field.strip_prefix(&[1])?.strip_prefix(&checksum));
-    let mut path = unicode.filter(|name| !name.is_empty()).unwrap_or(stored).to_vec();
-    // Some Windows programs write their own separator. In a code page, that byte may be half a letter.
-    if !is_from_unix(record) && !path.contains(&b'/') && str::from_utf8(&path).is_ok() {
-        path.iter_mut().filter(|byte| **byte == b'\\').for_each(|byte| *byte = b'/');
-    }
-    path
+    let path = unicode.filter(|name| !name.is_empty()).unwrap_or(stored);
+    if is_from_unix(record) { path.to_vec() } else { with_slashes(path, code_page) }
 }
 
 fn owner(fields: ExtraFields) -> Option<(u32, u32)> {

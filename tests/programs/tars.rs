@@ -151,6 +151,17 @@ fn a_tar_that_may_lack_members_gets_a_warning() {
 }
 
 #[test]
+fn only_a_stream_of_zeros_is_an_empty_tar() {
+    let sh = Shell::new();
+    sh.warns("tar -cf t -T /dev/null; $MKFS img -d t", "empty tar");
+    sh.ok("(head -c 1024 /dev/zero; seq 999) >early
+           (head -c 9M /dev/zero; echo x) >late");
+    for source in ["early", "late", "<(cat late)", "<(gzip <early)"] {
+        sh.refuses(&format!("$MKFS img -d {source}"), "is not a directory, a tar");
+    }
+}
+
+#[test]
 fn a_time_that_the_format_cannot_hold_gets_a_warning() {
     let sh = Tar::default().pax(b'x', &["mtime=-5"]).file("old").save();
     sh.warns("$MKFS -t lard img -d t", "/old: lard cannot store its time");

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::archive::Extractor;
 use crate::check::{self, NodeIx};
-use crate::device::{Access, Device, ImageFile, is_blank};
+use crate::device::{Access, Device, ImageFile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Format, Limits};
 use crate::host::FileId;
@@ -74,7 +74,7 @@ fn identify(
         }
     }
     let mut stream = input.stream(allowance)?;
-    let starts_blank = stream.start().len() == tar::BLOCK && is_blank(stream.start());
+    let has_a_block = stream.start().len() == tar::BLOCK;
     if tar::is_header(stream.start()) {
         tar::read(&mut stream, &mut extractor)?;
     } else if starts_a_zip(stream.start()) {
@@ -87,10 +87,13 @@ fn identify(
         };
         match (as_image, input) {
             // A tar's end mark is all that an empty one has.
-            (Err(error), _) if error.kind() == ErrorKind::NotAnImage && starts_blank => {
-                tar::read_past_end(&mut stream)?;
+            (Err(error), _)
+                if error.kind() == ErrorKind::NotAnImage
+                    && has_a_block
+                    && stream.is_all_zeros()? =>
+            {
                 extractor.warn(
-                    error.reworded("it starts with zeros, so it is taken as an empty tar".into()),
+                    error.reworded("it has only zeros, so it is taken as an empty tar".into()),
                 );
             }
             (Err(error), Input::Stored(file)) if is_foreign(&error) && ends_in_a_zip(file)? => {

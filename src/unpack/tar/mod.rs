@@ -10,7 +10,7 @@ mod sparse;
 mod write;
 
 pub(crate) use header::is_header;
-pub(crate) use read::{read, read_past_end};
+pub(crate) use read::read;
 pub(crate) use write::Writer;
 
 use crate::error::{Error, ErrorKind};

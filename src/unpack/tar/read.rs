@@ -78,7 +78,7 @@ pub(crate) fn read(stream: &mut dyn Read, receiver: &mut dyn Receiver) -> Result
 
 /// Reads what follows the end mark, which checks a compressed stream's checksum and spares the
 /// writer of a pipe its SIGPIPE. Returns a warning if that is more than padding.
-pub(crate) fn read_past_end(stream: &mut dyn Read) -> Result<Option<Error>> {
+fn read_past_end(stream: &mut dyn Read) -> Result<Option<Error>> {
     let mut buffer = vec![0; CHUNK];
     let mut warning = None;
     for _ in 0..=USUAL_LIMIT / CHUNK as u64 {
