@@ -306,3 +306,12 @@ fn a_leak_on_a_full_disk_is_saved_without_a_pointer_block() {
     sh.exits(1, "$FSCK -r img");
     sh.ok("$FSCK --strict img; $CPOUT img '/#b48' - | cmp - <(head -c 11264 f)");
 }
+
+#[test]
+fn a_file_that_needs_a_type_is_not_advised_away() {
+    let sh = Shell::new();
+    sh.ok("noise 24000 >f; $MKFS -q -t xv6 usual; $MKFS -q -t xv6 --size 4M img");
+    sh.warns("$CPIN usual f /", "--type xv6:lab");
+    let (_, said) = sh.exits(1, "$CPIN img f /");
+    assert!(said.trim_end().ends_with("--type xv6:lab"), "{said}");
+}

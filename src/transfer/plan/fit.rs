@@ -79,6 +79,14 @@ impl Target<'_> {
         unstorable.chain(overfull)
     }
 
+    /// The error for such content already says which `--type` would store it.
+    fn may_fit_with_type(&self, content: &Content) -> bool {
+        self.limits.undecided.is_some_and(|undecided| match content {
+            Content::Symlink(_) => undecided.concerns_symlinks && !self.limits.symlinks,
+            _ => content.size() > self.limits.max_file,
+        })
+    }
+
     /// Fails with every misfit and its ways out. `other_format` finds one that holds it all.
     pub fn require_fit(
         &self,
@@ -99,8 +107,8 @@ impl Target<'_> {
             if content.kind() == FileType::Symlink && !self.limits.symlinks {
                 ways.push("-L");
             }
-            if misfit.is_skippable {
-                ways.push("--skip-unsupported");
+            if misfit.is_skippable && !self.may_fit_with_type(content) {
+                ways.push("--skip-unsupported, which leaves it out");
             }
             let error = misfit.error.at(self.path_of(tree, misfit.item));
             if ways.is_empty() {
