@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use chalkfs::cli::options::{Taking, Typed, Writing, source_date_epoch};
-use chalkfs::cli::{self, Invocation, Program};
+use chalkfs::cli::{self, Invocation, Program, Usage};
 use chalkfs::copy::CopyIn;
 use clap::Parser;
 
@@ -20,16 +20,13 @@ Examples:
 
 /// Copy host files into an image
 #[derive(Parser, Debug)]
-#[command(name = "cpin", after_help = AFTER_HELP)]
+#[command(name = "cpin", after_help = AFTER_HELP, override_usage = "cpin [OPTIONS] <IMAGE> <HOST>... <DEST>")]
 struct Arguments {
     /// The image to write
     image: PathBuf,
-    /// Host files, or '-' for standard input
-    #[arg(value_name = "HOST", required = true)]
-    sources: Vec<PathBuf>,
-    /// Where in the image they go; missing parents are made
-    #[arg(value_name = "DEST")]
-    destination: OsString,
+    /// Host files, or '-' for standard input, then DEST: where in the image they go. Missing parents are made
+    #[arg(value_name = "HOST")]
+    paths: Vec<OsString>,
     /// Copy directories, and keep symlinks as symlinks
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
@@ -55,6 +52,15 @@ impl Program for Arguments {
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);
+        let (sources, destination) = match &self.paths[..] {
+            [] => return Err(Usage("give a HOST file, and a DEST in the image".into()).into()),
+            [_] => {
+                let message =
+                    "DEST is missing: say where in the image it goes, such as / for the root";
+                return Err(Usage(message.into()).into());
+            }
+            [sources @ .., destination] => (sources, destination),
+        };
         CopyIn::new()
             .recursive(self.recursive)
             .format(self.typed.format)
@@ -65,7 +71,7 @@ impl Program for Arguments {
             .check(!self.writing.no_check)
             .sync(!self.writing.no_sync)
             .observer(console)
-            .copy(&self.image, &self.sources, &self.destination)
+            .copy(&self.image, sources, destination)
             .map_err(|error| if self.verbose { error } else { cli::summarised(error) })?;
         Ok(0)
     }

@@ -57,8 +57,10 @@ impl Program for Arguments {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);
         if self.paths.len() < 2 && !self.tar {
-            let message =
-                "give a PATH in the image and a DEST on the host, or '-' for standard output";
+            let message = match self.paths[..] {
+                [] => "give a PATH in the image and a DEST on the host, or '-' for standard output",
+                _ => "DEST is missing: give a path on the host, or '-' for standard output",
+            };
             return Err(Usage(message.into()).into());
         }
         let image = OpenOptions::new().format(self.typed.format).open(&self.image)?;

@@ -29,6 +29,9 @@ struct Arguments {
     typed: Typed,
     #[command(flatten)]
     writing: Writing,
+    /// As in the other programs. There is no progress to hide
+    #[arg(short = 'q', long = "quiet", hide = true)]
+    _quiet: bool,
     /// Name every PATH that was removed
     #[arg(short, long)]
     verbose: bool,

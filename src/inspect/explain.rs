@@ -1,5 +1,7 @@
 //! What one byte of an image is, in words.
 
+use std::ops::Range;
+
 use super::inspector::Inspector;
 use crate::check::Part;
 use crate::error::{Result, fail};
@@ -32,6 +34,18 @@ impl std::fmt::Display for Explanation {
 }
 
 impl Inspector {
+    /// The offsets of a block's bytes. Blocks have the numbers that findings and the format's own
+    /// pointers use, so block 0 need not be at the start of the image.
+    pub fn bytes_of_block(&self, block: u32) -> Result<Range<u64>> {
+        let geometry = self.volume.geometry();
+        if block >= geometry.blocks.end {
+            let last = geometry.blocks.end.saturating_sub(1);
+            fail!(InvalidInput, "there is no block {block}; the last one is {last}");
+        }
+        let bytes = geometry.span(&(block..block + 1));
+        Ok(bytes.offset..bytes.end())
+    }
+
     /// Tells which structure, field and file the byte at an offset of the image belongs to.
     pub fn explain(&self, offset: u64) -> Result<Explanation> {
         let len = self.volume.store.len();

@@ -199,3 +199,30 @@ fn diff_names_each_kind_of_difference() {
         format!("{expected}~ /mode: mode differs: 0600 against 0644\n")
     );
 }
+
+#[test]
+fn a_place_can_be_given_by_its_block() {
+    for sh in each_format() {
+        let listing =
+            sh.ok("printf chalk | $MKFS -q -t $FORMAT img /d/f:-; $FSCK -l img | tail -n 1");
+        let block = u32::from_str_radix(listing.split_whitespace().nth(1).unwrap(), 16).unwrap();
+        let explained = sh.ok(&format!("$LSIMG img --explain block:{block}+9"));
+        assert!(explained.contains("/d/f"), "{explained}");
+        let dump = sh.ok(&format!("$LSIMG img --dump 'blocks {block}-{block}'"));
+        assert!(dump.contains("6368 616c 6b"), "{dump}");
+        sh.fails("$LSIMG img --dump block:4000000000", "there is no block 4000000000");
+        sh.exits(2, "$LSIMG img --dump block:3-2");
+    }
+}
+
+#[test]
+fn the_options_that_people_try_first_are_taken() {
+    let sh = good_and_bad();
+    assert_eq!(sh.ok("$LSIMG -laR good"), sh.ok("$LSIMG good"));
+    assert_eq!(sh.exits(0, "$LSIMG -q bad").1, "");
+    assert_eq!(sh.exits(4, "$FSCK -q bad").1, "");
+    assert!(sh.exits(8, "$FSCK -q text").1.contains("not an image"));
+    for copy in ["$CPIN good text", "$CPOUT good /f"] {
+        assert!(sh.exits(2, copy).1.contains("DEST is missing"));
+    }
+}

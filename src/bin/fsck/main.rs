@@ -71,6 +71,9 @@ struct Arguments {
     /// Exit without waiting for repairs to reach the disk
     #[arg(long)]
     no_sync: bool,
+    /// Print no findings, causes or repairs; the exit code tells. Errors and doubtful files are still named
+    #[arg(short, long, conflicts_with = "verbose")]
+    quiet: bool,
     /// Also print a summary of each image, and on a terminal every one of many like findings
     #[arg(short, long)]
     verbose: bool,
@@ -198,7 +201,10 @@ impl Arguments {
         let Ok(checkup) = outcome else { return Ok(()) };
         let listed = checkup.inspector().map_or(Ok(()), |image| self.list(path, image, &mut out));
         let say = |line: &str| console.say(format_args!("{}: {line}", escape(path)));
-        let narration = self.narrate(path, checkup.repair());
+        let mut narration = self.narrate(path, checkup.repair());
+        if self.quiet {
+            narration.keep_only(&["layout", "doubtful", "obstacle"]);
+        }
         let folds = std::io::stderr().is_terminal() && !self.verbose;
         let lines = if folds { narration.folded_lines() } else { narration.lines() };
         lines.iter().for_each(|line| say(line));

@@ -56,6 +56,10 @@ impl Narration {
         repair.obstacle().into_iter().for_each(|obstacle| self.add("obstacle", obstacle));
     }
 
+    pub fn keep_only(&mut self, kinds: &[&str]) {
+        self.0.retain(|(kind, _)| kinds.contains(&kind.as_str()));
+    }
+
     pub fn lines(self) -> Vec<String> {
         self.0.into_iter().map(|(_, line)| line).collect()
     }

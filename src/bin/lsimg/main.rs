@@ -6,18 +6,19 @@ mod differences;
 mod info;
 mod listing;
 mod picture;
+mod place;
 
 use std::ffi::OsString;
 use std::io::Write;
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use chalkfs::cli::options::{FormatParser, Typed, parse_size};
+use chalkfs::cli::options::{FormatParser, Typed};
 use chalkfs::cli::{self, Console, Invocation, Program, json};
 use chalkfs::inspect::{Compare, Entry, Inspector};
 use chalkfs::{Format, escape};
 use clap::{ArgGroup, Parser};
+use place::{Position, Span};
 
 const AFTER_HELP: &str = "\
 In a pipe, the listing is tab-separated: type, mode, links, uid, gid, size, modified, path and, for
@@ -28,6 +29,7 @@ Examples:
   lsimg img --stat /etc/motd
   lsimg img --explain 0x1016
   lsimg img --dump 0x1010+64
+  lsimg img --dump block:12
   lsimg student.img --diff expected.img
   lsimg before.img --diff after.img --fields";
 
@@ -57,12 +59,12 @@ struct Arguments {
     /// With --map, write the picture to this SVG file ('-' for standard output)
     #[arg(long, value_name = "FILE", requires = "map", conflicts_with = "json")]
     svg: Option<PathBuf>,
-    /// Tell which structure, field and file a byte belongs to (decimal, or hex with 0x)
-    #[arg(long, value_name = "OFFSET", group = "view", value_parser = parse_offset, conflicts_with = "path")]
-    explain: Option<u64>,
-    /// Print a hex dump with each field named and findings marked; blanks and file data are folded
-    #[arg(long, value_name = "OFFSET[+LENGTH]", group = "view", value_parser = parse_range, conflicts_with = "path")]
-    dump: Option<Option<Range<u64>>>,
+    /// Tell which structure, field and file a byte belongs to. OFFSET is decimal, hex with 0x, block:N, or block:N+BYTE
+    #[arg(long, value_name = "OFFSET", group = "view", conflicts_with = "path")]
+    explain: Option<Position>,
+    /// Print a hex dump with each field named and findings marked; blanks and file data are folded. For whole blocks, give block:N or block:FIRST-LAST
+    #[arg(long, value_name = "OFFSET[+LENGTH]", group = "view", conflicts_with = "path")]
+    dump: Option<Option<Span>>,
     /// Show the blocks in a committed log, and what installing each would change
     #[arg(long, group = "view", conflicts_with = "path")]
     log: bool,
@@ -78,27 +80,14 @@ struct Arguments {
     /// With --diff, take OTHER to be of this format, in place of detecting it
     #[arg(long, value_name = "FORMAT", requires = "diff", value_parser = FormatParser)]
     other_type: Option<Format>,
+    /// Print no warnings
+    #[arg(short, long)]
+    quiet: bool,
+    /// As for ls. The listing is always long, recursive and complete
+    #[arg(short = 'l', short_aliases = ['a', 'A', 'R'], hide = true)]
+    _long: bool,
     #[command(flatten)]
     typed: Typed,
-}
-
-fn parse_offset(text: &str) -> Result<u64, &'static str> {
-    let text = text.trim_end_matches(':').to_lowercase();
-    let parsed = text
-        .strip_prefix("0x")
-        .map_or_else(|| text.parse(), |digits| u64::from_str_radix(digits, 16));
-    parsed.map_err(|_| "expected a byte offset, such as 4118 or 0x1016")
-}
-
-fn parse_range(text: &str) -> Result<Range<u64>, &'static str> {
-    const EXPECTED: &str = "expected an offset and perhaps a length, such as 0x1010 or 4112+64; IMAGE comes before --dump";
-    let (start, len) = text.split_once('+').map_or((text, None), |(start, len)| (start, Some(len)));
-    let start = parse_offset(start).or(Err(EXPECTED))?;
-    let len = len
-        .map(|len| parse_offset(len).or_else(|_| parse_size(len)))
-        .transpose()
-        .or(Err(EXPECTED))?;
-    Ok(start..start.saturating_add(len.unwrap_or(u64::MAX)))
 }
 
 fn main() -> ExitCode {
@@ -108,7 +97,7 @@ fn main() -> ExitCode {
 impl Program for Arguments {
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         let image = Inspector::open_as(&self.image, self.typed.format)?;
-        console.warn_of_each(image.warnings());
+        self.warn_about(&image, console);
         let path = self.path.as_ref().map_or(Path::new("/"), Path::new);
         let out = &mut cli::stdout();
         if let Some(other) = &self.diff {
@@ -119,13 +108,15 @@ impl Program for Arguments {
         } else if self.stat {
             let write = if self.json { details::stat_json } else { details::stat_text };
             write(&image.stat(path)?, out)?;
-        } else if let Some(offset) = self.explain {
+        } else if let Some(position) = self.explain {
+            let offset = position.offset(&image)?;
             let write =
                 if self.json { details::explanation_json } else { details::explanation_text };
             write(offset, &image.explain(offset)?, out)?;
-        } else if let Some(range) = &self.dump {
+        } else if let Some(span) = &self.dump {
+            let range = span.as_ref().map_or(Ok(0..u64::MAX), |span| span.range(&image))?;
             let write = if self.json { bytes::dump_json } else { bytes::dump_text };
-            write(&mut image.dump(range.clone().unwrap_or(0..u64::MAX))?, out)?;
+            write(&mut image.dump(range)?, out)?;
         } else if self.log {
             let write = if self.json { bytes::log_json } else { bytes::log_text };
             write(&image.log()?, out)?;
@@ -140,6 +131,12 @@ impl Program for Arguments {
 }
 
 impl Arguments {
+    fn warn_about(&self, image: &Inspector, console: &Console) {
+        if !self.quiet {
+            console.warn_of_each(image.warnings());
+        }
+    }
+
     fn list(
         &self,
         image: &Inspector,
@@ -160,7 +157,7 @@ impl Arguments {
             return Ok(listing::json(&mut entries, out)?);
         }
         let warn_of_damage = |entry: &Entry| {
-            if let Some(damage) = entry.damage() {
+            if let Some(damage) = entry.damage().filter(|_| !self.quiet) {
                 console.say(format_args!("warning: {}: {damage}", escape(entry.path())));
             }
         };
@@ -198,7 +195,7 @@ impl Arguments {
         // Two states of one image are of one type.
         let other_type = self.other_type.or(self.typed.format.filter(|_| self.fields));
         let other = Inspector::open_as(other_file, other_type)?;
-        console.warn_of_each(other.warnings());
+        self.warn_about(&other, console);
         let (exit_code, written) = if self.fields {
             let mut changes = image.changes_to(&other)?.peekable();
             let write = if self.json { bytes::changes_json } else { bytes::changes_text };
