@@ -41,10 +41,19 @@ impl std::fmt::Display for Usage {
 
 impl std::error::Error for Usage {}
 
-pub fn namesake_note(name: &str) -> String {
-    format!(
-        "this is the chalkfs {name}, for teaching filesystem images; for the system's {name}, call that by its full path"
-    )
+/// For a plain `mkfs`, `fsck` or `mount` that was found through PATH, where the user may have meant
+/// the system's program.
+fn namesake_note(name: &str) -> Option<String> {
+    let called = std::env::args_os().next()?;
+    (called == name && !name.contains('.')).then(|| {
+        format!(
+            "this is the chalkfs {name}, for teaching filesystem images; for the system's {name}, call that by its full path"
+        )
+    })
+}
+
+pub fn with_namesake_note(error: Error, program: &str) -> Error {
+    namesake_note(program).into_iter().fold(error, Error::and)
 }
 
 pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
@@ -82,8 +91,11 @@ pub fn launch<P: Program>() -> ExitCode {
             Err(error) => {
                 let _ = error.print();
                 let is_misuse = error.use_stderr();
-                if is_misuse && P::HAS_NAMESAKE && format.is_none() {
-                    invocation.console.say(namesake_note(&base));
+                if let Some(note) = namesake_note(&invocation.console.program)
+                    && is_misuse
+                    && P::HAS_NAMESAKE
+                {
+                    invocation.console.say(note);
                 }
                 Ok(if is_misuse { P::USAGE_EXIT } else { 0 })
             }
@@ -149,11 +161,7 @@ pub fn note_system_use(error: Error, program: &str, image: &Path) -> Error {
         }
     };
     let is_unusable = matches!(error.kind(), ErrorKind::Io | ErrorKind::NotAnImage);
-    if is_systems && is_unusable && !program.contains('.') {
-        error.and(namesake_note(program))
-    } else {
-        error
-    }
+    if is_systems && is_unusable { with_namesake_note(error, program) } else { error }
 }
 
 /// Whether to catch a signal. One that was ignored at the start, as under nohup, stays ignored.

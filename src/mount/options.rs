@@ -160,9 +160,8 @@ impl<'a> Options<'a> {
             }
             Err(error) => error,
         };
-        if self.flags.read_only.is_none()
-            && matches!(error.errno(), Errno::ROFS | Errno::ACCESS | Errno::PERM)
-        {
+        let is_protected = matches!(error.errno(), Errno::ROFS | Errno::ACCESS | Errno::PERM);
+        if self.flags.read_only.is_none() && is_protected {
             let volume = self.open_for_reading(image)?;
             self.observer.warn(
                 &error.reworded("the image cannot be written, so it is mounted read-only".into()),
@@ -171,7 +170,8 @@ impl<'a> Options<'a> {
         }
         let peek = Opening { access: Access::Peek, ..self.opening };
         let is_readable = is_only_readable(image)
-            || matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Unsupported)
+            || (is_protected
+                || matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Unsupported))
                 && open_volume(image, peek).and_then(|opened| check::judge(&opened.volume)).is_ok();
         Err(if is_readable { error.and("to read it as it is, mount with -o ro") } else { error })
     }

@@ -241,8 +241,11 @@ fn a_suffix_chooses_the_format_and_util_linux_arguments_are_taken() {
 #[test]
 fn arguments_for_the_system_programs_are_recognised() {
     let sh = Shell::new();
-    assert!(sh.exits(16, "$FSCK -A").1.contains("the system's fsck"));
-    assert!(sh.exits(2, "$MOUNT -t proc proc mnt").1.contains("the system's mount"));
+    assert!(sh.exits(16, "exec -a fsck $FSCK -A").1.contains("the system's fsck"));
+    assert!(sh.exits(2, "exec -a mount $MOUNT -t proc proc mnt").1.contains("the system's mount"));
+    // Whoever gives the path knows which program it is.
+    assert!(!sh.exits(16, "$FSCK -A").1.contains("the system's"));
+    assert!(!sh.exits(2, "$MOUNT -o nonsense img mnt").1.contains("the system's"));
 }
 
 #[test]

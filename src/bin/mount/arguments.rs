@@ -45,6 +45,9 @@ pub struct Arguments {
     /// Log each call on standard error, and stay in the foreground unless -b is given
     #[arg(short, long)]
     verbose: bool,
+    /// As in the other programs. There is no progress to hide
+    #[arg(short = 'q', long = "quiet", hide = true)]
+    _quiet: bool,
     #[command(flatten)]
     typed: Typed,
     #[command(flatten)]
@@ -73,10 +76,16 @@ impl Program for Arguments {
         self.typed.format = self.typed.format.or(*suffix);
         let is_remount = self.take_option("remount");
         let may_be_missing = self.take_option("nofail");
-        let mut options = self.to_options(console).map_err(|error| match suffix {
-            Some(_) => Usage(error.to_string()),
-            None => Usage(format!("{error}; {}", cli::namesake_note("mount"))),
-        })?;
+        let is_helper = suffix.is_some() && has_paths_first();
+        // mount(8) passes rw unless it is told ro, so there rw is no demand.
+        let access = self.options.iter().rfind(|option| ["ro", "rw"].contains(&option.as_str()));
+        if is_helper && access.is_some_and(|access| access == "rw") {
+            self.take_option("rw");
+            self.take_option("ro");
+        }
+        let mut options = self
+            .to_options(console)
+            .map_err(|error| Usage(cli::with_namesake_note(error, &console.program).to_string()))?;
         if self.namespace.is_some() {
             return Err(Usage(
                 "-N is not supported; enter the namespace first, with nsenter --mount".into(),
@@ -84,7 +93,6 @@ impl Program for Arguments {
             .into());
         }
         // mount(8) means by -f "fake", and by -v no log.
-        let is_helper = suffix.is_some() && has_paths_first();
         let verbose = self.verbose && (!is_helper || self.background);
         let in_foreground = !is_helper && (self.foreground || verbose && !self.background);
 

@@ -18,8 +18,10 @@ pub fn is_background_copy() -> bool {
 /// Starts the copy, and returns an exit code once it is ready or has failed.
 pub fn start() -> io::Result<u8> {
     let mut arguments = std::env::args_os();
-    let mut command = Command::new(std::env::current_exe()?);
-    command.arg0(arguments.next().unwrap_or_default()).args(arguments);
+    let called = arguments.next().unwrap_or_default();
+    // Without /proc, the name that it was called by has to do.
+    let mut command = Command::new(std::env::current_exe().unwrap_or(called.clone().into()));
+    command.arg0(called).args(arguments);
     let mut child = command.env(MARK, "1").stdout(Stdio::piped()).spawn()?;
     if child.stdout.take().is_some_and(|mut pipe| pipe.read_exact(&mut [0]).is_ok()) {
         return Ok(0);
@@ -40,7 +42,9 @@ pub enum Stderr {
 pub fn report_ready(stderr: Stderr) -> io::Result<()> {
     rustix::process::setsid()?;
     std::env::set_current_dir("/")?;
-    let null = File::options().read(true).write(true).open("/dev/null")?;
+    // Without /dev, a directory will do: reading and writing it simply fail.
+    let null =
+        File::options().read(true).write(true).open("/dev/null").or_else(|_| File::open("/"))?;
     let log = File::from(io::stderr().as_fd().try_clone_to_owned()?).metadata()?.file_type();
     // Whoever reads a pipe waits for its end, so a log goes on only to a file or a terminal.
     if stderr == Stderr::Discard || log.is_fifo() || log.is_socket() {
