@@ -13,10 +13,26 @@ die() {
     exit 1
 }
 
+need_cargo() { command -v cargo >/dev/null || die "cargo is missing; install Rust from https://rustup.rs"; }
+
 build() {
     [[ -z ${CHALKFS_PROGRAMS:-} ]] || return 0
-    command -v cargo >/dev/null || die "cargo is missing; install Rust from https://rustup.rs"
+    need_cargo
     cargo build --release --locked --quiet --manifest-path "$root/Cargo.toml"
+}
+
+host_triple() { rustc -vV | sed -n 's/^host: //p'; }
+static_folder() { echo "$target/$(host_triple)/release"; }
+
+# build_static [CARGO_OPTION...] builds the programs of the packages, which name no folder of this
+# machine. --target keeps the flags away from cargo's plug-ins, which cannot be static.
+build_static() {
+    local flags=(-Ctarget-feature=+crt-static "--remap-path-prefix=$root=chalkfs") crates
+    need_cargo
+    cargo fetch --quiet --locked --target "$(host_triple)" --manifest-path "$root/Cargo.toml"
+    for crates in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*; do flags+=("--remap-path-prefix=$crates=crates"); done
+    CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}") CARGO_PROFILE_RELEASE_STRIP=symbols \
+        cargo build --release --locked --quiet --target "$(host_triple)" --manifest-path "$root/Cargo.toml" "$@"
 }
 
 with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
