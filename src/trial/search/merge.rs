@@ -74,6 +74,8 @@ pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
             || follows_an_overrun(other, one)
             || add_to_the_size(one, other)
             || add_to_the_size(other, one)
+            || is_refused_anyway(one, other)
+            || is_refused_anyway(other, one)
             || take_one_branch(one, other)
             || share_a_kind_of_name(one, other)
             || is_about_zero_bytes(one, other)
@@ -163,6 +165,16 @@ fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
     is(overwrite, Overwrites, Mismatch::TooLong) && is(hole, Hole, Mismatch::TooShort)
 }
 
+/// A query that is refused with nothing before it is no news when it gets the same errno after a change.
+fn is_refused_anyway(alone: Candidate, later: Candidate) -> bool {
+    let [own, others] = [alone, later].map(|of| &of.isolated.failure);
+    own.executed.len() == 1
+        && own.context.call == others.showing_call()
+        && own.blamed().operation.is_query()
+        && matches!(alone.symptom(), Symptom::Refused(_))
+        && alone.symptom() == later.symptom()
+}
+
 /// One call goes wrong in one of its branches, and what follows from that varies. A read has few
 /// branches, so for it even a plain condition counts as one.
 fn take_one_branch(one: Candidate, other: Candidate) -> bool {
@@ -232,6 +244,17 @@ mod tests {
             &isolated(Call::Write, None, &[Overwrites, OverPage], HANG)
         ));
         assert!(!merge(false, &overwrite, &isolated(Call::Write, None, &[Hole], SHORT)));
+    }
+
+    #[test]
+    fn a_listing_that_fails_on_an_empty_disk_fails_after_the_last_unlink_too() {
+        let refused = Symptom::Refused(rustix::io::Errno::BADF);
+        let mut alone = isolated(Call::Readdir, None, &[EmptyDisk], refused.clone());
+        alone.failure.executed[0].operation = Operation::List("/".into());
+        let mut later = isolated(Call::Unlink, None, &[], refused);
+        assert!(!merge(false, &alone, &later));
+        later.failure.check = Some(Operation::List("/".into()));
+        assert!(merge(false, &alone, &later));
     }
 
     #[test]
