@@ -1,5 +1,6 @@
 //! Where the bytes live: positioned reads and writes, locks, and staged changes.
 
+mod cache;
 #[cfg(test)]
 mod faulty;
 mod file;

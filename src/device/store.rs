@@ -9,18 +9,16 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
+use super::cache::PageCache;
 use super::kept::{Keeper, Kept};
 use super::{CHUNK, Device, Extent, PAGE, WriteLog, is_blank, page_pieces};
 use crate::error::Result;
 
-/// Unchanged pages are dropped once they fill this much memory.
-const CLEAN_PAGES: usize = (8 << 20) / PAGE;
-
 pub(crate) struct Store {
     device: Arc<dyn Device>,
-    pages: RefCell<HashMap<u64, Box<[u8; PAGE]>>>,
+    pages: RefCell<PageCache>,
     dirty: HashSet<u64>,
     /// None while building a new image: nobody sees it yet, so order does not matter.
     log: Option<WriteLog>,
@@ -35,7 +33,7 @@ impl Store {
         let len = device.len()?;
         Ok(Self {
             device,
-            pages: RefCell::default(),
+            pages: RefCell::new(PageCache::new()),
             dirty: HashSet::default(),
             log: Some(WriteLog::default()),
             len,
@@ -75,15 +73,10 @@ impl Store {
     #[inline]
     fn with_page<T>(&self, number: u64, visit: impl FnOnce(&mut [u8; PAGE]) -> T) -> Result<T> {
         let mut pages = self.pages.borrow_mut();
-        if let Some(page) = pages.get_mut(&number) {
+        if let Some(page) = pages.get(number) {
             return Ok(visit(page));
         }
-        if pages.len() > self.dirty.len() + CLEAN_PAGES {
-            pages.retain(|number, _| self.dirty.contains(number));
-        }
-        let mut page = Box::new([0; PAGE]);
-        self.device.read_at(number * PAGE as u64, &mut page[..])?;
-        Ok(visit(pages.entry(number).or_insert(page)))
+        Ok(visit(pages.load(&*self.device, number, &self.dirty)?))
     }
 
     /// Reads metadata. Bytes past the end of the image read as zeros.
@@ -109,6 +102,13 @@ impl Store {
         Ok(bytes)
     }
 
+    /// Shows metadata in place, from `offset` to the end of its page.
+    #[inline]
+    pub fn with_rest_of_page<T>(&self, offset: u64, visit: impl FnOnce(&[u8]) -> T) -> Result<T> {
+        let start = (offset % PAGE as u64) as usize;
+        self.with_page(offset / PAGE as u64, |page| visit(&page[start..]))
+    }
+
     pub fn bytes(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; len];
         self.read(offset, &mut bytes)?;
@@ -125,6 +125,15 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Reads a piece of metadata that is smaller than a page, and seldom wanted again. A small image
+    /// is still read fastest through the cache. In a large one, a page for each piece wastes memory.
+    pub fn read_piece(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let mut pages = self.pages.borrow_mut();
+        let is_cheap = pages.has_dropped_nothing() || pages.get(offset / PAGE as u64).is_some();
+        drop(pages);
+        if is_cheap { self.read(offset, buffer) } else { self.read_once(offset, buffer) }
     }
 
     /// Streams a table without caching it. Every piece but the last is a multiple of 4 KiB.
@@ -154,6 +163,15 @@ impl Store {
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         let mut changed = false;
         for (number, in_page, in_buffer) in page_pieces(offset, bytes.len()) {
+            // In a new image, a page that is replaced whole need not be read first.
+            if self.is_fresh()
+                && let Ok(page) = <[u8; PAGE]>::try_from(&bytes[in_buffer.clone()])
+                && !is_blank(&page)
+            {
+                self.pages.get_mut().insert(number, Box::new(page));
+                self.dirty.insert(number);
+                continue;
+            }
             let differs = self.with_page(number, |page| {
                 let old = &mut page[in_page];
                 let new = &bytes[in_buffer];
@@ -191,7 +209,7 @@ impl Store {
         self.keeper.make_way(&*self.device, &[Extent { offset, len: bytes.len() as u64 }]);
         self.device.write_at(offset, bytes)?;
         for (number, in_page, in_buffer) in page_pieces(offset, bytes.len()) {
-            if let Some(page) = self.pages.get_mut().get_mut(&number) {
+            if let Some(page) = self.pages.get_mut().get(number) {
                 page[in_page].copy_from_slice(&bytes[in_buffer]);
             }
         }
@@ -205,7 +223,7 @@ impl Store {
         self.keeper.make_way(&*self.device, &[extent]);
         self.device.fill(extent, byte)?;
         for (number, in_page, _) in page_pieces(extent.offset, extent.len as usize) {
-            if let Some(page) = self.pages.get_mut().get_mut(&number) {
+            if let Some(page) = self.pages.get_mut().get(number) {
                 page[in_page].fill(byte);
             }
         }
@@ -284,6 +302,6 @@ impl Store {
 
     /// Needed after writing to the device behind the store's back.
     pub fn forget_clean_pages(&mut self) {
-        self.pages.get_mut().retain(|number, _| self.dirty.contains(number));
+        self.pages.get_mut().forget_clean(&self.dirty);
     }
 }

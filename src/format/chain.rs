@@ -149,34 +149,61 @@ impl Table {
 
     /// For [`follow`]. Most chains are consecutive, so this reads many entries at a time.
     pub fn stride(&self, store: &Store, block: Block, most: u32) -> Result<(u32, Located)> {
-        let window = store.array::<64>(self.offset(block))?;
-        let most = most.min((window.len() / self.entry.len) as u32).min(self.blocks.end - block.0);
-        let value = |index: u32| self.entry.nth(index as usize).get(&window);
-        let last = (0..most - 1)
-            .find(|index| value(*index) != u64::from(block.0 + index + 1))
-            .unwrap_or(most - 1);
-        Ok((last + 1, (self.decode(value(last)), self.offset(Block(block.0 + last)))))
+        let (entry, most) = (self.entry, most.min(self.blocks.end - block.0));
+        let found = store.with_rest_of_page(self.offset(block), |bytes| {
+            let mut last = None;
+            for (bytes, own) in bytes.chunks_exact(entry.len).zip(block.0..block.0 + most) {
+                let value = entry.get(bytes);
+                last = Some((Block(own), value));
+                if value != u64::from(own) + 1 {
+                    break;
+                }
+            }
+            last
+        })?;
+        Ok(match found {
+            Some((last, value)) => (last.0 - block.0 + 1, (self.decode(value), self.offset(last))),
+            // The entry lies across the border of a page.
+            None => (1, self.next(store, block)?),
+        })
+    }
+
+    /// How many of these entries are unused. With a constant width, the compiler tests several at once.
+    fn count_free(&self, entries: &[u8]) -> usize {
+        fn count<const WIDTH: usize>(entries: &[u8], mark: u8) -> usize {
+            let is_free = |entry: &[u8; WIDTH]| u32::from(*entry == [mark; WIDTH]);
+            entries.as_chunks().0.iter().map(is_free).sum::<u32>() as usize
+        }
+        let is_free = |entry: &&[u8]| entry.iter().all(|byte| *byte == self.free_byte);
+        match self.entry.len {
+            2 => count::<2>(entries, self.free_byte),
+            4 => count::<4>(entries, self.free_byte),
+            width => entries.chunks(width).filter(is_free).count(),
+        }
     }
 
     pub fn marks(&self, store: &Store) -> Result<Marks> {
+        const GROUP: usize = 256;
         let mut marks = Marks::default();
         let mut start = self.blocks.start;
         let mut block = start;
         let mut in_use = false;
         let width = self.entry.len;
         store.scan(self.extent(&self.blocks), |bytes| {
-            let is_free =
-                |bytes: &[u8]| bytes.iter().fold(0, |all, byte| all | (byte ^ self.free_byte)) == 0;
-            for group in bytes.chunks(256) {
-                // Most of a large table is unused: step over that a group at a time.
-                let step = if is_free(group) { group.len() } else { width };
-                for entries in group.chunks(step) {
-                    if is_free(entries) == in_use {
+            for group in bytes.chunks(GROUP * width) {
+                // Most groups of a large table are all used or all unused, and change nothing.
+                let len = group.len() / width;
+                if self.count_free(group) == if in_use { 0 } else { len } {
+                    block += len as u32;
+                    continue;
+                }
+                for entry in group.chunks(width) {
+                    if (self.count_free(entry) == 1) == in_use {
                         marks.add(start..block, in_use);
                         start = block;
                         in_use = !in_use;
                     }
-                    block += (entries.len() / width) as u32;
+                    block += 1;
                 }
             }
         })?;

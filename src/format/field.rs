@@ -119,9 +119,11 @@ impl Field {
     pub fn set(self, structure: &mut [u8], value: impl Into<u64>) {
         let value = value.into() & self.all_ones();
         let bytes = &mut structure[self.offset..self.offset + self.len];
-        match self.big_endian {
-            true => BigEndian::write_uint(bytes, value, self.len),
-            false => LittleEndian::write_uint(bytes, value, self.len),
+        match (self.big_endian, self.len) {
+            (true, 4) => BigEndian::write_u32(bytes, value as u32),
+            (false, 4) => LittleEndian::write_u32(bytes, value as u32),
+            (true, len) => BigEndian::write_uint(bytes, value, len),
+            (false, len) => LittleEndian::write_uint(bytes, value, len),
         }
     }
 

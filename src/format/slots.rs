@@ -49,11 +49,10 @@ impl dyn Codec + '_ {
                 continue;
             }
             bytes.resize(in_block as usize * shape.slot.len, 0);
-            // Small blocks share a page with their neighbours, so for them the cache saves calls.
             if self.geometry().block_size as usize >= PAGE {
                 store.read_once(offset, &mut bytes)?
             } else {
-                store.read(offset, &mut bytes)?
+                store.read_piece(offset, &mut bytes)?
             }
             for bytes in bytes.chunks(shape.slot.len) {
                 visit(slot, offset, self.entry(directory, offset, bytes));
