@@ -35,6 +35,25 @@ build_static() {
         cargo build --release --locked --quiet --target "$(host_triple)" --manifest-path "$root/Cargo.toml" "$@"
 }
 
+# unoptimised CARGO_COMMAND... is for builds of which only the results matter. They share their dependencies.
+unoptimised_target=$target/unoptimised
+unoptimised() {
+    CARGO_TARGET_DIR=$unoptimised_target CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 "$@"
+}
+
+# unpack_tarball FOLDER
+unpack_tarball() {
+    local tarball=("$target"/dist/*.tar.xz)
+    [[ -f ${tarball[0]} ]] || die "there is no tarball; run scripts/package first"
+    mkdir -p "$1"
+    tar -C "$1" --strip-components 1 -xf "${tarball[0]}"
+}
+
+check_scripts() (
+    cd "$root" || exit
+    find scripts -type f ! -name '*.txt' -exec shellcheck -x .ci/run src/trial/report/replay.sh tests/driver/course {} +
+)
+
 with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
 
 update_package_lists() { with_root apt-get update -qq; }

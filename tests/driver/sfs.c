@@ -52,10 +52,14 @@ static unsigned next(unsigned block) { return block < BLOCKS ? table[block] : EN
 static size_t least(size_t one, size_t other) { return one < other ? one : other; }
 static int no_room(void) { return quirk.full_is_eperm ? -EPERM : -ENOSPC; }
 
+/* No block before this one is free. */
+static unsigned search_start;
+
 static void set_next(unsigned block, unsigned to)
 {
     if (block >= BLOCKS) return;
     table[block] = to;
+    if (to == UNUSED) search_start = least(search_start, block);
     store(&table[block], 2, TABLE_AT + 2 * block);
 }
 
@@ -84,7 +88,8 @@ static size_t free_blocks(void)
 /* Takes a block, or the first of two adjacent ones. */
 static unsigned take(unsigned count)
 {
-    for (unsigned number = 0; number + count <= BLOCKS; number++) {
+    while (search_start < BLOCKS && table[search_start] != UNUSED) search_start++;
+    for (unsigned number = quirk.takes_highest_first ? 0 : search_start; number + count <= BLOCKS; number++) {
         unsigned block = quirk.takes_highest_first ? BLOCKS - count - number : number;
         if (table[block] != UNUSED || table[block + count - 1] != UNUSED) continue;
         set_next(block, END);
