@@ -52,9 +52,9 @@ pub trait Observer: Sync {
     }
 }
 
-pub(crate) struct Nobody;
+pub(crate) struct NoObserver;
 
-impl Observer for Nobody {}
+impl Observer for NoObserver {}
 
 impl dyn Observer + '_ {
     pub(crate) fn finished_with(&self, path: impl FnOnce() -> Vec<u8>) {

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use chalkfs::cli::options::{Taking, Typed, Writing, source_date_epoch};
-use chalkfs::cli::{self, Invocation, Program, Usage};
+use chalkfs::cli::options::{ImportArguments, TypeOption, WriteOptions, source_date_epoch};
+use chalkfs::cli::{self, Invocation, Program, UsageError};
 use chalkfs::copy::CopyIn;
 use clap::Parser;
 
@@ -31,11 +31,11 @@ struct Arguments {
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
     #[command(flatten)]
-    typed: Typed,
+    typed: TypeOption,
     #[command(flatten)]
-    taking: Taking,
+    import: ImportArguments,
     #[command(flatten)]
-    writing: Writing,
+    writing: WriteOptions,
     /// Show no progress bar
     #[arg(short, long)]
     quiet: bool,
@@ -53,20 +53,20 @@ impl Program for Arguments {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);
         let (sources, destination) = match &self.paths[..] {
-            [] => return Err(Usage("give a HOST file, and a DEST in the image".into()).into()),
+            [] => return Err(UsageError("give a HOST file, and a DEST in the image".into()).into()),
             [_] => {
                 let message =
                     "DEST is missing: say where in the image it goes, such as / for the root";
-                return Err(Usage(message.into()).into());
+                return Err(UsageError(message.into()).into());
             }
             [sources @ .., destination] => (sources, destination),
         };
         CopyIn::new()
             .recursive(self.recursive)
             .format(self.typed.format)
-            .follow_symlinks(self.taking.dereference)
-            .skip_unsupported(self.taking.skip_unsupported)
-            .owner(self.taking.owner)
+            .follow_symlinks(self.import.dereference)
+            .skip_unsupported(self.import.skip_unsupported)
+            .owner(self.import.owner)
             .fixed_time(source_date_epoch()?)
             .check(!self.writing.no_check)
             .sync(!self.writing.no_sync)

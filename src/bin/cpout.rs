@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use chalkfs::cli::options::Typed;
-use chalkfs::cli::{self, Invocation, Program, Usage};
+use chalkfs::cli::options::TypeOption;
+use chalkfs::cli::{self, Invocation, Program, UsageError};
 use chalkfs::copy::CopyOut;
 use chalkfs::{Image, OpenOptions};
 use clap::Parser;
@@ -39,7 +39,7 @@ struct Arguments {
     #[arg(long)]
     tar: bool,
     #[command(flatten)]
-    typed: Typed,
+    typed: TypeOption,
     /// Show no progress bar
     #[arg(short, long)]
     quiet: bool,
@@ -61,7 +61,7 @@ impl Program for Arguments {
                 [] => "give a PATH in the image and a DEST on the host, or '-' for standard output",
                 _ => "DEST is missing: give a path on the host, or '-' for standard output",
             };
-            return Err(Usage(message.into()).into());
+            return Err(UsageError(message.into()).into());
         }
         let image = OpenOptions::new().format(self.typed.format).open(&self.image)?;
         console.warn_of_each(image.warnings());

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use chalkfs::build::{Builder, Spec};
 use chalkfs::cli::options::{
-    FormatParser, Taking, Writing, parse_size, parse_small_size, source_date_epoch,
+    FormatParser, ImportArguments, WriteOptions, parse_size, parse_small_size, source_date_epoch,
 };
 use chalkfs::cli::{self, Invocation, Program, byte_size, xv6_mkfs};
 use chalkfs::inspect::Usage;
@@ -66,12 +66,12 @@ struct Arguments {
     #[arg(short, long, value_name = "N", allow_negative_numbers = true, value_parser = parse_seed)]
     seed: Option<u64>,
     #[command(flatten)]
-    taking: Taking,
+    import: ImportArguments,
     /// Overwrite a file that is neither an image nor all zeros, or a block device
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    writing: Writing,
+    writing: WriteOptions,
     /// Print only errors and warnings
     #[arg(short, long, overrides_with = "verbose")]
     quiet: bool,
@@ -121,9 +121,9 @@ impl Program for Arguments {
             .inodes(self.inodes)
             .scatter(seed)
             .force(self.force)
-            .follow_symlinks(self.taking.dereference)
-            .skip_unsupported(self.taking.skip_unsupported)
-            .owner(self.taking.owner)
+            .follow_symlinks(self.import.dereference)
+            .skip_unsupported(self.import.skip_unsupported)
+            .owner(self.import.owner)
             .fixed_time(source_date_epoch()?)
             .check(!self.writing.no_check)
             .sync(!self.writing.no_sync)

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use chalkfs::cli::options::{Typed, Writing, source_date_epoch};
+use chalkfs::cli::options::{TypeOption, WriteOptions, source_date_epoch};
 use chalkfs::cli::{self, Console, Invocation, Program};
 use chalkfs::copy::Remove;
 use chalkfs::{ErrorKind, Image, OpenOptions, escape};
@@ -26,9 +26,9 @@ struct Arguments {
     #[arg(short, long)]
     force: bool,
     #[command(flatten)]
-    typed: Typed,
+    typed: TypeOption,
     #[command(flatten)]
-    writing: Writing,
+    writing: WriteOptions,
     /// As in the other programs. There is no progress to hide
     #[arg(short = 'q', long = "quiet", hide = true)]
     _quiet: bool,

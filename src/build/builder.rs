@@ -6,7 +6,7 @@ use super::spec::Spec;
 use crate::device::Access;
 use crate::format::Format;
 use crate::image::Opening;
-use crate::transfer::plan::intake::{Intake, intake_setters};
+use crate::transfer::plan::import_options::{ImportOptions, import_setters};
 
 /// Describes an image and its content. [`Builder::create`] or [`Builder::append`] then does the work.
 ///
@@ -15,7 +15,7 @@ use crate::transfer::plan::intake::{Intake, intake_setters};
 #[derive(Clone, Debug)]
 pub struct Builder<'a> {
     pub(super) opening: Opening,
-    pub(super) intake: Intake<'a>,
+    pub(super) import_options: ImportOptions<'a>,
     pub(super) source: Option<PathBuf>,
     pub(super) source_format: Option<Format>,
     pub(super) specs: Vec<Spec>,
@@ -37,7 +37,7 @@ impl<'a> Builder<'a> {
     pub fn new() -> Self {
         Self {
             opening: Opening::new(Access::Write),
-            intake: Intake::default(),
+            import_options: ImportOptions::default(),
             source: None,
             source_format: None,
             specs: Vec::new(),
@@ -114,5 +114,5 @@ impl<'a> Builder<'a> {
         self
     }
 
-    intake_setters!('a);
+    import_setters!('a);
 }

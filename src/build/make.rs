@@ -6,19 +6,19 @@ use std::sync::Arc;
 use super::builder::Builder;
 use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result};
-use crate::format::{Attributes, Format, Limits, Owner, Request};
+use crate::format::{Attributes, Format, Limits, NewImageRequest, Owner};
 use crate::host::{FileId, scratch_file};
 use crate::image::{Opening, create_volume, open_for_writing, open_volume};
 use crate::inspect::Usage;
 use crate::transfer::into_image::destination::Destination;
 use crate::transfer::into_image::import::Import;
-use crate::transfer::plan::fit::{self, Target};
-use crate::transfer::plan::intake::Symlinks;
+use crate::transfer::likely_mistakes;
+use crate::transfer::plan::fit::{self, ImportTarget};
+use crate::transfer::plan::import_options::Symlinks;
 use crate::transfer::plan::tree::{ItemId, Tree};
-use crate::transfer::slips;
-use crate::transfer::source::graft::graft_archive;
 use crate::transfer::source::host::{Host, Streams, into_itself};
 use crate::transfer::source::packed::read_packed;
+use crate::transfer::source::subtree::add_archive;
 use crate::unpack::is_standard_input;
 use crate::volume::{IfTaken, Volume};
 
@@ -50,7 +50,7 @@ impl Builder<'_> {
     pub fn create(&self, path: impl AsRef<Path>) -> Result<Built> {
         let path = path.as_ref();
         let format = self.opening.forced.unwrap_or(Format::USUAL);
-        let target = Target::root(format.limits(), fit::Age::New);
+        let target = ImportTarget::root(format.limits(), fit::ImageAge::New);
         let tree = self.gather(path, target)?;
         let import = self.import(&tree, target);
         target.require_fit(&tree, || self.other_format(format, &import))?;
@@ -69,7 +69,7 @@ impl Builder<'_> {
         // Input is read before the lock is taken: it may come from a reader of this very image.
         let limits =
             *open_volume(path, Opening { access: Access::Peek, ..self.opening })?.volume.limits();
-        let target = Target::root(limits, fit::Age::Existing);
+        let target = ImportTarget::root(limits, fit::ImageAge::Existing);
         if let Some(source) =
             self.source.as_deref().filter(|source| FileId::at(source) == FileId::at(path))
         {
@@ -77,13 +77,13 @@ impl Builder<'_> {
         }
         let tree = self.gather(path, target)?;
         target.require_fit(&tree, || None)?;
-        let mut volume = open_for_writing(path, self.opening, self.intake.observer)?;
+        let mut volume = open_for_writing(path, self.opening, self.import_options.observer)?;
         self.import(&tree, target).run(&mut volume).map_err(|error| error.at_host(path))?;
         Built::of(&volume)
     }
 
-    fn gather(&self, image: &Path, target: Target) -> Result<Tree> {
-        let host = Host::new(&self.intake, FileId::at(image), &target.limits);
+    fn gather(&self, image: &Path, target: ImportTarget) -> Result<Tree> {
+        let host = Host::new(&self.import_options, FileId::at(image), &target.limits);
         let mut tree = Tree::new();
         if let Some(source) = &self.source {
             self.add_source(&mut tree, source, &host, &target.limits)?;
@@ -98,8 +98,8 @@ impl Builder<'_> {
             );
         }
         Error::all_of(errors)?;
-        if self.intake.skip_unsupported {
-            target.skip_misfits(&mut tree, self.intake.observer);
+        if self.import_options.skip_unsupported {
+            target.skip_misfits(&mut tree, self.import_options.observer);
         }
         Ok(tree)
     }
@@ -115,30 +115,35 @@ impl Builder<'_> {
             let top = host.named(tree, source, Symlinks::Follow, Streams::Leave)?;
             return host.add_contents(tree, ItemId::ROOT, top);
         }
-        let archive =
-            read_packed(source, self.source_format, limits, self.size, self.intake.observer)?;
-        graft_archive(tree, archive, self.intake.symlinks)
+        let archive = read_packed(
+            source,
+            self.source_format,
+            limits,
+            self.size,
+            self.import_options.observer,
+        )?;
+        add_archive(tree, archive, self.import_options.symlinks)
     }
 
-    fn import<'a>(&'a self, tree: &'a Tree, target: Target<'a>) -> Import<'a> {
+    fn import<'a>(&'a self, tree: &'a Tree, target: ImportTarget<'a>) -> Import<'a> {
         Import {
             tree,
             target,
-            intake: self.intake,
+            import_options: self.import_options,
             if_taken: IfTaken::Refuse,
             seed: self.seed,
             max_len: self.size,
         }
     }
 
-    fn request(&self, import: &Import, size: Option<u64>) -> Request {
+    fn request(&self, import: &Import, size: Option<u64>) -> NewImageRequest {
         let limits = &import.target.limits;
         let root = Attributes::new(
             limits.root_mode,
-            self.intake.owner.unwrap_or_else(Owner::of_process),
-            self.intake.epoch.unwrap_or_else(crate::clock::now),
+            self.import_options.owner.unwrap_or_else(Owner::of_process),
+            self.import_options.epoch.unwrap_or_else(crate::clock::now),
         );
-        Request {
+        NewImageRequest {
             size,
             block_size: self.block_size,
             inodes: self.inodes,
@@ -148,12 +153,12 @@ impl Builder<'_> {
     }
 
     fn make(&self, path: &Path, format: Format, import: &Import) -> Result<Built> {
-        let observer = self.intake.observer;
+        let observer = self.import_options.observer;
         let destination = Destination::claim(path, format, self.force, observer)?;
-        observer.warn_of(&slips::in_new_image_name(path));
+        observer.warn_of(&likely_mistakes::in_new_image_name(path));
         let device_len = destination.device_len()?.filter(|_| import.target.limits.scales);
         let request = self.request(import, self.size.or(device_len));
-        destination.install(format, self.intake.sync, |file| {
+        destination.install(format, self.import_options.sync, |file| {
             let mut volume = create_volume(file, format, &request)?;
             import.run(&mut volume)?;
             volume.transact(|volume| volume.codec.finish_new_image(&mut volume.store))?;
@@ -170,7 +175,7 @@ impl Builder<'_> {
     /// Another format in which the same request would work, going by a rehearsal.
     fn other_format(&self, failed: Format, import: &Import) -> Option<Format> {
         let holds_all = |format: &Format| {
-            let target = Target { limits: format.limits(), ..import.target };
+            let target = ImportTarget { limits: format.limits(), ..import.target };
             let import = Import { target, ..*import };
             let volume = || {
                 create_volume(Arc::new(scratch_file()?), *format, &self.request(&import, self.size))

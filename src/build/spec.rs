@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::text::{Name, absolute, as_path, components, is_dot, join, path_bytes};
-use crate::transfer::plan::intake::Symlinks;
+use crate::transfer::likely_mistakes;
+use crate::transfer::plan::import_options::Symlinks;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
-use crate::transfer::slips;
 use crate::transfer::source::host::{Host, Streams};
 
 /// A file or a directory for a [`Builder`](super::Builder). Missing parents are made.
@@ -103,7 +103,7 @@ impl Spec {
 
     pub(super) fn add_to(&self, tree: &mut Tree, host: &Host) -> Result<()> {
         if self.is_bare {
-            host.observer.warn_of(&slips::in_bare_spec(&self.path));
+            host.observer.warn_of(&likely_mistakes::in_bare_spec(&self.path));
         }
         if self.is_directory() { self.add_directory(tree, host) } else { self.add_file(tree, host) }
     }

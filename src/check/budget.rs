@@ -1,7 +1,7 @@
 //! A bound on the work of one walk. A sound image has each block once, so only cross-links can
 //! use it up; without it, many nodes on one long chain would cost the square of the image's size.
 
-use crate::format::{Geometry, Layout, Record};
+use crate::format::{BlockMap, Geometry, Record};
 use crate::volume::Volume;
 
 pub(super) struct Budget {
@@ -28,13 +28,13 @@ impl Budget {
     }
 
     /// False once the budget is spent.
-    pub fn spend(&mut self, geometry: &Geometry, record: &Record, layout: &Layout) -> bool {
-        let blocks = layout.pointers_followed();
+    pub fn spend(&mut self, geometry: &Geometry, record: &Record, block_map: &BlockMap) -> bool {
+        let blocks = block_map.pointers_followed();
         let present = |run| {
             let span = geometry.span(&run);
             span.end().min(self.image_len).saturating_sub(span.offset)
         };
-        let bytes = if record.is_dir() { layout.data.runs().map(present).sum() } else { 0 };
+        let bytes = if record.is_dir() { block_map.data.runs().map(present).sum() } else { 0 };
         let is_affordable = blocks <= self.blocks && bytes <= self.directory_bytes;
         self.blocks = self.blocks.saturating_sub(blocks);
         self.directory_bytes = self.directory_bytes.saturating_sub(bytes);

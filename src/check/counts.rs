@@ -1,6 +1,6 @@
 //! The checks of each node and name that need the whole walk behind them.
 
-use super::survey::{NodeIx, Role, Seen, SlotIx, Subject, Survey};
+use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{DirectoryLinks, FileType, MAX_TARGET, Record, check_target};
@@ -13,10 +13,10 @@ pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let mut flaws = Vec::new();
     let is_whole = volume.store.len() >= volume.geometry().span(&volume.geometry().blocks).end();
     for node in survey.node_indices() {
-        let Seen { record, layout, names, .. } = &survey[node];
+        let SurveyedNode { record, block_map, names, .. } = &survey[node];
         if is_whole
             && record.kind == FileType::File
-            && layout.fault.is_none()
+            && block_map.fault.is_none()
             && record.links == *names
         {
             continue;
@@ -39,17 +39,17 @@ fn check_blocks(
     flaws: &mut Vec<Flaw>,
 ) -> Result<()> {
     let record = &survey[node].record;
-    let layout = &survey[node].layout;
-    flaws.extend(layout.fault.as_ref().map(|fault| fault.flaw.clone()));
-    flaws.extend(missing_data(volume, record, &layout.data).map(|(flaw, _)| flaw));
+    let block_map = &survey[node].block_map;
+    flaws.extend(block_map.fault.as_ref().map(|fault| fault.flaw.clone()));
+    flaws.extend(missing_data(volume, record, &block_map.data).map(|(flaw, _)| flaw));
     let at = || volume.codec.record_offset(record.address);
     let holds_own_target = flaws.is_empty()
         && !survey.aliases.contains_key(&node)
-        && !survey.losers.contains_key(&node);
+        && !survey.weaker_claims.contains_key(&node);
     match record.kind {
         FileType::Symlink
             if holds_own_target
-                && check_target(&volume.stored_target(record, &layout.data)?).is_err() =>
+                && check_target(&volume.stored_target(record, &block_map.data)?).is_err() =>
         {
             let found = format!("{}, or a NUL among them", count(record.size, "byte"));
             flaws.push(Flaw::new(
@@ -62,12 +62,12 @@ fn check_blocks(
         // A chained format's one spare block is no surplus.
         FileType::Directory if !volume.is_chained() => {
             let needed = volume.codec.blocks_for(record);
-            if layout.data.len() > needed {
+            if block_map.data.len() > needed {
                 flaws.push(Flaw::new(
                     Code::SurplusBlocks,
                     at(),
                     count(needed, "block"),
-                    layout.data.len(),
+                    block_map.data.len(),
                 ));
             }
         }
@@ -164,7 +164,7 @@ pub(super) fn dots(
 ) -> [(&'static str, NodeIx, Option<SlotIx>); 2] {
     [(".", directory), ("..", survey.parent(directory).unwrap_or(directory))].map(|(name, node)| {
         let is_it = |slot: &SlotIx| {
-            survey[*slot].role == Role::Dot && *survey[*slot].name == *name.as_bytes()
+            survey[*slot].role == SlotRole::Dot && *survey[*slot].name == *name.as_bytes()
         };
         (name, node, survey.slots_of(directory).find(is_it))
     })
@@ -191,7 +191,7 @@ fn check_dots(survey: &mut Survey, volume: &Volume, directory: NodeIx) {
 }
 
 fn check_names(survey: &mut Survey) {
-    let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, Role::Names(_));
+    let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, SlotRole::Names(_));
     for index in (0..survey.slots.len() as u32).map(SlotIx) {
         let slot = &survey[index];
         if is_name(survey, index)
@@ -212,7 +212,7 @@ fn check_names(survey: &mut Survey) {
             );
         }
     }
-    for (slot, first) in std::mem::take(&mut survey.namesakes) {
+    for (slot, first) in std::mem::take(&mut survey.duplicate_names) {
         if is_name(survey, slot) && is_name(survey, first) {
             let found = format!("a duplicate of the name in slot {}", survey[first].number);
             survey.report(

@@ -53,7 +53,7 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
 }
 
 /// A chain that skips a block is still whole if it had a spare. What it skipped is lost, and leads back in.
-pub(super) fn doubt_detours(survey: &mut Survey, volume: &Volume) -> Result<()> {
+pub(super) fn flag_skipped_blocks(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let Some(chains) = volume.codec.chains().filter(|chains| chains.has_spares()) else {
         return Ok(());
     };
@@ -63,7 +63,7 @@ pub(super) fn doubt_detours(survey: &mut Survey, volume: &Volume) -> Result<()> 
             && survey.owned.contains(next.0)
             && let [(node, Some(_))] = survey.owners(next)[..]
             && !survey[node].record.is_dir()
-            && survey[node].layout.data.len() == volume.codec.blocks_for(&survey[node].record)
+            && survey[node].block_map.data.len() == volume.codec.blocks_for(&survey[node].record)
             && !holds_nothing(volume, &(block.0..block.0 + 1))?
         {
             doubts.push((

@@ -54,12 +54,12 @@ fn report_marked_free(survey: &mut Survey, volume: &Volume) {
     let unmarked: RunSet =
         survey.owned.runs().flat_map(|run| survey.marks.free.within(run)).collect();
     for node in survey.node_indices().filter(|_| !unmarked.is_empty()) {
-        let layout = &survey[node].layout;
+        let block_map = &survey[node].block_map;
         // In a table the mark is the link, and the broken chain has been reported already.
         let reported =
-            layout.has_fault(Code::ChainIntoFree) || layout.has_fault(Code::DirectoryBlocks);
+            block_map.has_fault(Code::ChainIntoFree) || block_map.has_fault(Code::DirectoryBlocks);
         let Some(run) =
-            layout.owned().find_map(|run| unmarked.within(run).next()).filter(|_| !reported)
+            block_map.owned().find_map(|run| unmarked.within(run).next()).filter(|_| !reported)
         else {
             continue;
         };

@@ -3,10 +3,10 @@
 //! A [`Survey`] reads all metadata once and keeps what it found. Reports, listings, copies out
 //! of an image and repairs are all made from it.
 
-mod anatomy;
 mod budget;
 mod cause;
 mod counts;
+mod locator;
 mod lost;
 mod marks;
 mod other_layout;
@@ -20,16 +20,16 @@ mod sharing;
 mod survey;
 mod walk;
 
-pub(crate) use anatomy::{Anatomy, Part, Spot};
 pub(crate) use cause::find_causes;
 pub use cause::{Cause, Value};
+pub(crate) use locator::{ImagePart, Locator, PartKind};
 pub use repair::Repair;
-pub(crate) use repair::{Plan, RepairOptions, plan};
+pub(crate) use repair::{RepairOptions, RepairPlan, plan};
 pub use report::Report;
-pub(crate) use survey::{NodeIx, Seen, Slot, Step, Survey};
+pub(crate) use survey::{NodeIx, Slot, Survey, SurveyedNode, WalkEntry};
 
 use crate::error::Result;
-use crate::volume::{Verdicts, Volume};
+use crate::volume::{ReadRules, Volume};
 
 /// The findings, and whether they are rather the signs of another layout.
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
@@ -43,8 +43,8 @@ pub(crate) fn survey_as_known(volume: &Volume) -> Result<Survey> {
     let mut survey = walk::walk(volume)?;
     if !survey.abandoned {
         marks::compare(&mut survey, volume)?;
-        sharing::settle(&mut survey, volume)?;
-        lost::doubt_detours(&mut survey, volume)?;
+        sharing::assign_shared_blocks(&mut survey, volume)?;
+        lost::flag_skipped_blocks(&mut survey, volume)?;
         second_names::judge(&mut survey, volume);
         counts::verify(&mut survey, volume)?;
     }
@@ -56,16 +56,16 @@ pub(crate) fn diagnose(volume: &Volume, survey: &Survey) -> Result<Report> {
     Ok(Report { causes: find_causes(volume, survey)?, ..survey.to_report() })
 }
 
-pub(crate) fn judge(volume: &Volume) -> Result<Verdicts> {
+pub(crate) fn judge(volume: &Volume) -> Result<ReadRules> {
     let survey = survey(volume)?;
     survey.require_readable()?;
-    Ok(survey.verdicts(volume))
+    Ok(survey.read_rules(volume))
 }
 
 /// A survey whose verdicts also guard all later reads of the volume.
 pub(crate) fn survey_for_reading(volume: &mut Volume) -> Result<Survey> {
     let survey = survey(volume)?;
     survey.require_readable()?;
-    volume.verdicts = Some(survey.verdicts(volume));
+    volume.read_rules = Some(survey.read_rules(volume));
     Ok(survey)
 }

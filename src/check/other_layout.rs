@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::overwritten::{self, Overwritten};
-use super::survey::{NodeIx, Problem, Seen, Subject, Survey};
+use super::survey::{NodeIx, Problem, Subject, Survey, SurveyedNode};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::finding::Code;
@@ -62,7 +62,7 @@ fn is_nearly_all(some: usize, all: usize) -> bool {
 }
 
 impl Evidence<'_> {
-    fn named_nodes(&self) -> impl Iterator<Item = &Seen> {
+    fn named_nodes(&self) -> impl Iterator<Item = &SurveyedNode> {
         self.survey.nodes.iter().skip(1).filter(|seen| seen.reachable)
     }
 
@@ -70,7 +70,7 @@ impl Evidence<'_> {
     fn other_entries(&self) -> Result<Option<OtherLayout>> {
         let Self { volume, survey, .. } = *self;
         let root = survey.nodes.first().filter(|_| volume.conventions().dot_entries);
-        let Some((root, block)) = root.and_then(|root| Some((root, root.layout.data.first()?)))
+        let Some((root, block)) = root.and_then(|root| Some((root, root.block_map.data.first()?)))
         else {
             return Ok(None);
         };
@@ -118,7 +118,9 @@ impl Evidence<'_> {
         {
             return None;
         }
-        let is_whole = |seen: &&Seen| seen.layout.fault.is_none() && !seen.layout.data.is_empty();
+        let is_whole = |seen: &&SurveyedNode| {
+            seen.block_map.fault.is_none() && !seen.block_map.data.is_empty()
+        };
         let numbers =
             || survey.nodes.iter().skip(1).filter(is_whole).map(|seen| seen.record.address.0);
         let fits = |factor: &u32| {
@@ -181,7 +183,7 @@ impl Evidence<'_> {
             self.problems
                 .iter()
                 .map(|(node, _)| *node)
-                .filter(|node| survey[*node].layout.fault.is_some()),
+                .filter(|node| survey[*node].block_map.fault.is_some()),
         );
         let mut unknown: Vec<NodeIx> = with(&[Code::BadType]).difference(&junk).copied().collect();
         unknown.retain(|node| survey[*node].record.kind == FileType::File);
@@ -202,16 +204,16 @@ impl Evidence<'_> {
     /// A chain that runs into free blocks does not count: a stale table does that to every new file.
     fn large_files_broken_alike(&self) -> Option<OtherLayout> {
         let Self { volume, survey, .. } = *self;
-        let needs = |seen: &Seen| volume.codec.blocks_for(&seen.record);
+        let needs = |seen: &SurveyedNode| volume.codec.blocks_for(&seen.record);
         [Code::ChainShort, Code::BadPointer, Code::ChainLong].into_iter().find_map(|code| {
             let broken = self.problems.iter().filter(|(_, problem)| problem.flaw.code == code);
-            let broken: Vec<&Seen> = broken
+            let broken: Vec<&SurveyedNode> = broken
                 .map(|(node, _)| &survey[*node])
                 .filter(|seen| !seen.record.is_dir())
                 .collect();
             let reached = broken
                 .iter()
-                .map(|seen| seen.layout.data.len().min(needs(seen).saturating_sub(1)))
+                .map(|seen| seen.block_map.data.len().min(needs(seen).saturating_sub(1)))
                 .min()?;
             let large = self
                 .named_nodes()

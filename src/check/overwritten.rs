@@ -10,8 +10,8 @@ use std::ops::Range;
 
 use foldhash::{HashMap, HashSet};
 
-use super::anatomy::Anatomy;
-use super::survey::{NodeIx, Problem, Role, Subject, Survey};
+use super::locator::Locator;
+use super::survey::{NodeIx, Problem, SlotRole, Subject, Survey};
 use crate::device::{Extent, is_blank};
 use crate::error::Result;
 use crate::finding::Code;
@@ -25,7 +25,7 @@ const MOST_SEARCHED: u64 = 64 << 20;
 
 /// What a block should hold.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Purpose {
+pub(super) enum BlockPurpose {
     Superblock,
     Inodes(Run),
     /// The table entries of these blocks.
@@ -38,7 +38,7 @@ pub(super) enum Purpose {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Content {
+pub(super) enum FoundBytes {
     Zeros,
     /// The bytes that are also at this offset.
     CopyOf(u64),
@@ -48,32 +48,32 @@ pub(super) enum Content {
 #[derive(Clone, Debug)]
 pub(super) struct Overwritten {
     pub bytes: Range<u64>,
-    pub purpose: Purpose,
-    pub content: Content,
+    pub purpose: BlockPurpose,
+    pub content: FoundBytes,
     /// The findings that point to it, by their place in the survey.
     pub problems: Vec<usize>,
 }
 
 impl Overwritten {
     pub fn holds_data(&self) -> bool {
-        self.content != Content::Zeros
+        self.content != FoundBytes::Zeros
     }
 }
 
 struct Examiner<'a> {
     volume: &'a Volume,
     survey: &'a Survey,
-    anatomy: Anatomy<'a>,
+    locator: Locator<'a>,
 }
 
 pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>> {
-    let examiner = Examiner { volume, survey, anatomy: Anatomy::new(volume, survey)? };
+    let examiner = Examiner { volume, survey, locator: Locator::new(volume, survey)? };
     let mut suspects = BTreeMap::<u64, Overwritten>::new();
     let mut suspect = |offset: u64, problem: Option<usize>| {
         let Some((bytes, purpose)) = examiner.block_at(offset) else { return };
         if suspects.len() < MOST_EXAMINED || suspects.contains_key(&bytes.start) {
             let block =
-                Overwritten { bytes, purpose, content: Content::Junk, problems: Vec::new() };
+                Overwritten { bytes, purpose, content: FoundBytes::Junk, problems: Vec::new() };
             suspects.entry(block.bytes.start).or_insert(block).problems.extend(problem);
         }
     };
@@ -89,7 +89,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
             .take(MOST_EXAMINED)
         {
             for block in seen
-                .layout
+                .block_map
                 .data
                 .blocks()
                 .take(volume.codec.blocks_for(&seen.record).min(16) as usize)
@@ -117,11 +117,11 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
         let is_junk = examiner.is_mostly_impossible(&block, &bytes)?;
         let content = match original {
             _ if is_blank(&bytes) && !examiner.once_held_something(&block) => continue,
-            _ if is_blank(&bytes) => Content::Zeros,
+            _ if is_blank(&bytes) => FoundBytes::Zeros,
             Some(original) if is_junk || examiner.must_be_unique(&block, &bytes, original) => {
-                Content::CopyOf(original)
+                FoundBytes::CopyOf(original)
             }
-            _ if is_junk => Content::Junk,
+            _ if is_junk => FoundBytes::Junk,
             _ => {
                 overwritten.extend(examiner.zeroed_inodes(&block, &bytes));
                 continue;
@@ -142,11 +142,11 @@ impl Examiner<'_> {
         let is_dangling =
             |index: &usize| self.survey.problems[*index].flaw.code == Code::DanglingEntry;
         match block.purpose {
-            Purpose::Directory(_) => {
+            BlockPurpose::Directory(_) => {
                 self.has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot])
             }
-            Purpose::Content(_) => !self.survey.lost.is_empty(),
-            Purpose::Inodes(_) => {
+            BlockPurpose::Content(_) => !self.survey.lost.is_empty(),
+            BlockPurpose::Inodes(_) => {
                 !matches!(block.problems[..], [only] if is_dangling(&only))
                     || !self.survey.lost.is_empty()
             }
@@ -160,7 +160,7 @@ impl Examiner<'_> {
         let problem = &survey.problems[index];
         let at = problem.flaw.offset;
         let first_block = |node: NodeIx| {
-            survey[node].layout.data.first().map(|block| volume.geometry().offset(block))
+            survey[node].block_map.data.first().map(|block| volume.geometry().offset(block))
         };
         match (&problem.subject, problem.flaw.code) {
             (Subject::Slot(slot), Code::DanglingEntry) => {
@@ -168,8 +168,10 @@ impl Examiner<'_> {
             }
             (Subject::Node(node), Code::BadDots) => Vec::from_iter(first_block(*node)),
             (Subject::Node(node), Code::CrossLink) => {
-                let shared =
-                    survey[*node].layout.owned().find_map(|run| survey.shared.within(run).next());
+                let shared = survey[*node]
+                    .block_map
+                    .owned()
+                    .find_map(|run| survey.shared.within(run).next());
                 let owners = shared.into_iter().flat_map(|run| survey.owners(Block(run.start)));
                 let leads_to_it =
                     |(owner, position): (NodeIx, Option<u32>)| match position?.checked_sub(1) {
@@ -180,7 +182,7 @@ impl Examiner<'_> {
                         Some(before) => volume
                             .codec
                             .link_field()
-                            .and(survey[owner].layout.data.get(before))
+                            .and(survey[owner].block_map.data.get(before))
                             .map(|block| volume.geometry().offset(block)),
                     };
                 owners.filter_map(leads_to_it).collect()
@@ -198,11 +200,11 @@ impl Examiner<'_> {
     }
 
     /// The block around an offset, as far as it lies in one region.
-    fn block_at(&self, offset: u64) -> Option<(Range<u64>, Purpose)> {
+    fn block_at(&self, offset: u64) -> Option<(Range<u64>, BlockPurpose)> {
         let Self { volume, survey, .. } = *self;
         let geometry = volume.geometry();
         let size = u64::from(geometry.block_size);
-        let (bounds, region) = self.anatomy.region_at(offset);
+        let (bounds, region) = self.locator.region_at(offset);
         let region = region?;
         let start = offset - offset % size;
         let bytes = start.max(bounds.start)..(start + size).min(bounds.end);
@@ -213,11 +215,11 @@ impl Examiner<'_> {
             first + start..first + end
         };
         let purpose = match region.holds {
-            Holds::One(structure) if structure.name == "superblock" => Purpose::Superblock,
-            Holds::Inodes(structure) => Purpose::Inodes(items(structure.len, 0)),
-            Holds::Links(field) => Purpose::Links(items(field.len, geometry.blocks.start)),
-            Holds::BlockMarks(_) | Holds::InodeMarks(_) => Purpose::Marks,
-            Holds::RootSlots => Purpose::Directory(NodeIx::ROOT),
+            Holds::One(structure) if structure.name == "superblock" => BlockPurpose::Superblock,
+            Holds::Inodes(structure) => BlockPurpose::Inodes(items(structure.len, 0)),
+            Holds::Links(field) => BlockPurpose::Links(items(field.len, geometry.blocks.start)),
+            Holds::BlockMarks(_) | Holds::InodeMarks(_) => BlockPurpose::Marks,
+            Holds::RootSlots => BlockPurpose::Directory(NodeIx::ROOT),
             Holds::One(_) | Holds::Nothing => return None,
             Holds::Blocks => {
                 let block = geometry.block((offset - geometry.origin) / size)?;
@@ -225,9 +227,9 @@ impl Examiner<'_> {
                 let [(node, position)] = survey.owners(block)[..] else { return None };
                 let purpose = match position {
                     _ if survey.marks.free.contains(block.0) => return None,
-                    None => Purpose::Pointers(node),
-                    Some(_) if survey[node].record.is_dir() => Purpose::Directory(node),
-                    Some(_) => Purpose::Content(node),
+                    None => BlockPurpose::Pointers(node),
+                    Some(_) if survey[node].record.is_dir() => BlockPurpose::Directory(node),
+                    Some(_) => BlockPurpose::Content(node),
                 };
                 return Some((geometry.offset(block)..geometry.offset(block.next()), purpose));
             }
@@ -242,13 +244,15 @@ impl Examiner<'_> {
             problems().filter(|problem| codes.contains(&problem.flaw.code)).count()
         };
         Ok(match &block.purpose {
-            Purpose::Superblock => with(&[Code::BadSuperblock]) >= 3,
-            Purpose::Inodes(numbers) => {
+            BlockPurpose::Superblock => with(&[Code::BadSuperblock]) >= 3,
+            BlockPurpose::Inodes(numbers) => {
                 // A wrong type alone may be a kind of file that we do not know.
                 let mut flaws = HashMap::<Address, usize>::default();
                 for problem in problems() {
                     match (&problem.subject, problem.flaw.code) {
-                        (Subject::Debris(address), _) => *flaws.entry(*address).or_default() += 2,
+                        (Subject::BrokenInode(address), _) => {
+                            *flaws.entry(*address).or_default() += 2
+                        }
                         (
                             Subject::Node(node),
                             Code::BadType
@@ -260,25 +264,26 @@ impl Examiner<'_> {
                         _ => {}
                     }
                 }
-                let ruined = flaws.values().filter(|flaws| **flaws >= 2).count();
+                let overwritten_inodes = flaws.values().filter(|flaws| **flaws >= 2).count();
                 let seen = numbers.clone().map(Address).filter(|address| {
                     flaws.contains_key(address) || survey.by_address.contains_key(address)
                 });
-                ruined >= 2 && 2 * ruined >= seen.count()
+                overwritten_inodes >= 2 && 2 * overwritten_inodes >= seen.count()
             }
-            Purpose::Links(blocks) => {
+            BlockPurpose::Links(blocks) => {
                 2 * impossible_links(volume, blocks)?.len() > blocks.len().max(4)
             }
-            Purpose::Marks => {
+            BlockPurpose::Marks => {
                 with(&[Code::BadBitmap, Code::StrayBits]) > 0
                     && with(&[Code::Leak, Code::IdleBlocks, Code::MarkedFree]) >= 8
             }
-            Purpose::Directory(node) => {
+            BlockPurpose::Directory(node) => {
                 let inside = survey
                     .slots_of(*node)
                     .map(|slot| &survey[slot])
                     .filter(|slot| block.bytes.contains(&slot.offset));
-                let is_sound = |slot: &&super::Slot| slot.role != Role::Void && !slot.malformed;
+                let is_sound =
+                    |slot: &&super::Slot| slot.role != SlotRole::Invalid && !slot.malformed;
                 let is_junk = |problem: &&Problem| {
                     let Subject::Slot(slot) = problem.subject else { return false };
                     let has_name = !survey[slot].name.is_empty();
@@ -288,7 +293,7 @@ impl Examiner<'_> {
                 let junk = problems().filter(is_junk).count();
                 junk >= 2 && junk > inside.filter(is_sound).count()
             }
-            Purpose::Pointers(_) => {
+            BlockPurpose::Pointers(_) => {
                 let number =
                     ((block.bytes.start - volume.geometry().origin) / bytes.len() as u64) as u32;
                 let is_impossible = |word: &&[u8; 4]| {
@@ -303,7 +308,7 @@ impl Examiner<'_> {
                 holds == Some(false) && bytes.as_chunks().0.iter().filter(is_impossible).count() > 4
             }
             // A driver's wrong link is a small number or a byte offset, and other bytes seldom are.
-            Purpose::Content(_) => volume.codec.link_field().is_some_and(|field| {
+            BlockPurpose::Content(_) => volume.codec.link_field().is_some_and(|field| {
                 field.signed(field.get(bytes)).unsigned_abs() > u64::from(u32::MAX) >> 4
             }),
         })
@@ -311,7 +316,7 @@ impl Examiner<'_> {
 
     /// Where a bitmap says which inodes are in use, one of them can be all zeros.
     fn zeroed_inodes(&self, block: &Overwritten, bytes: &[u8]) -> Vec<Overwritten> {
-        let Purpose::Inodes(numbers) = &block.purpose else { return Vec::new() };
+        let BlockPurpose::Inodes(numbers) = &block.purpose else { return Vec::new() };
         let len = bytes.len() / numbers.len().max(1);
         let inodes = numbers
             .clone()
@@ -327,8 +332,8 @@ impl Examiner<'_> {
             let problems = block.problems.iter().copied().filter(is_inside).collect();
             Overwritten {
                 bytes,
-                purpose: Purpose::Inodes(number..number + 1),
-                content: Content::Zeros,
+                purpose: BlockPurpose::Inodes(number..number + 1),
+                content: FoundBytes::Zeros,
                 problems,
             }
         };
@@ -340,13 +345,13 @@ impl Examiner<'_> {
         let is_uniform = bytes.windows(2).all(|pair| pair[0] == pair[1]);
         // The log keeps old copies of blocks.
         let is_live = self
-            .anatomy
+            .locator
             .region_at(original)
             .1
             .is_some_and(|region| !matches!(region.holds, Holds::Nothing));
         // Blocks of unused slots are all alike.
         let has_entries = match block.purpose {
-            Purpose::Directory(node) => self
+            BlockPurpose::Directory(node) => self
                 .survey
                 .slots_of(node)
                 .map(|slot| &self.survey[slot])

@@ -22,10 +22,10 @@ impl Owners {
     fn new(survey: &Survey) -> Self {
         let mut holdings = Vec::new();
         for node in survey.node_indices() {
-            let layout = &survey[node].layout;
+            let block_map = &survey[node].block_map;
             let mut position = 0;
-            for run in layout.owned() {
-                let own = (position < layout.data.len()).then_some(position);
+            for run in block_map.owned() {
+                let own = (position < block_map.data.len()).then_some(position);
                 position += run.end - run.start;
                 holdings.push(Holding { run, node, position: own, reach: 0 });
             }

@@ -2,12 +2,12 @@
 
 use foldhash::HashMap;
 
-use super::survey::{NodeIx, Problem, Slot, Step, Subject, Survey};
+use super::survey::{NodeIx, Problem, Slot, Subject, Survey, WalkEntry};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding, Severity};
 use crate::format::{Address, Affected, OtherLayout};
 use crate::text::{count, is_component, join};
-use crate::volume::{Verdicts, Volume, damaged, doubts_content, missing_data};
+use crate::volume::{ReadRules, Volume, damaged, doubts_content, missing_data};
 
 impl Survey {
     pub fn node_of(&self, address: Address) -> Result<NodeIx> {
@@ -23,18 +23,18 @@ impl Survey {
     }
 
     /// The path of a step. A very long one is shortened, as it is meant for a message.
-    pub fn step_path(&self, step: &Step) -> Vec<u8> {
+    pub fn entry_path(&self, step: &WalkEntry) -> Vec<u8> {
         join(&self.short_path(step.slot.directory, self.longest_path()), &step.slot.name)
     }
 
     /// The node that a reader may follow a step to, or None for a mere repeat of another step.
-    pub fn judge_step(&self, volume: &Volume, step: &Step) -> Result<Option<NodeIx>> {
-        let Some(verdicts) = &volume.verdicts else { return Ok(step.node) };
-        if verdicts.repeats.contains(&self.key(step.slot)) {
+    pub fn readable_node(&self, volume: &Volume, step: &WalkEntry) -> Result<Option<NodeIx>> {
+        let Some(read_rules) = &volume.read_rules else { return Ok(step.node) };
+        if read_rules.repeats.contains(&self.key(step.slot)) {
             return Ok(None);
         }
-        let withheld = || verdicts.withheld.get(&self[step.node?].record.address).cloned();
-        match verdicts.rejected.get(&self.key(step.slot)).map(damaged).or_else(withheld) {
+        let withheld = || read_rules.withheld.get(&self[step.node?].record.address).cloned();
+        match read_rules.rejected.get(&self.key(step.slot)).map(damaged).or_else(withheld) {
             Some(error) => Err(error),
             // A check that gave up has not looked at every name.
             None if !is_component(&step.slot.name) => Err(damaged(Code::BadName.info().meaning)),
@@ -117,26 +117,25 @@ impl Survey {
     /// Why a directory's entries may not all be there.
     pub fn incomplete(&self, volume: &Volume, directory: NodeIx) -> Option<String> {
         let record = &self[directory].record;
-        let layout = &self[directory].layout;
-        let lacks_slots = volume.codec.shape(record).capacity(layout.data.len()) < record.slots;
-        let fault = layout
-            .fault
-            .as_ref()
-            .filter(|_| lacks_slots || layout.has_fault(Code::ChainLong) || layout.data.is_empty());
+        let block_map = &self[directory].block_map;
+        let lacks_slots = volume.codec.shape(record).capacity(block_map.data.len()) < record.slots;
+        let fault = block_map.fault.as_ref().filter(|_| {
+            lacks_slots || block_map.has_fault(Code::ChainLong) || block_map.data.is_empty()
+        });
         fault
             .map(|fault| fault.flaw.to_string())
-            .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
+            .or_else(|| Some(missing_data(volume, record, &block_map.data)?.0.to_string()))
     }
 
     pub(super) fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
         let record = &self[node].record;
-        let layout = &self[node].layout;
+        let block_map = &self[node].block_map;
         if let Some(reason) = self.suspects.get(&node) {
             return Some(reason.clone());
         } else if record.is_dir() {
             return None;
         } else if self.abandoned
-            && layout.owned().any(|run| self.shared.within(run).next().is_some())
+            && block_map.owned().any(|run| self.shared.within(run).next().is_some())
         {
             return Some(Code::CrossLink.info().meaning.into());
         } else if let Some(target) = self.aliases.get(&node) {
@@ -144,16 +143,16 @@ impl Survey {
         }
         // A chain that runs on into another file has a bad last link, not a size that is too small.
         let runs_into_other =
-            layout.fault.as_ref().and_then(|fault| fault.next).is_some_and(|next| {
+            block_map.fault.as_ref().and_then(|fault| fault.next).is_some_and(|next| {
                 self.owned.contains(next.0) || self.marks.free.contains(next.0)
             });
-        let fault = layout
+        let fault = block_map
             .fault
             .as_ref()
-            .filter(|_| doubts_content(volume, record, layout) && !runs_into_other);
+            .filter(|_| doubts_content(volume, record, block_map) && !runs_into_other);
         fault
             .map(|fault| fault.flaw.to_string())
-            .or_else(|| Some(missing_data(volume, record, &layout.data)?.0.to_string()))
+            .or_else(|| Some(missing_data(volume, record, &block_map.data)?.0.to_string()))
     }
 
     /// Of a directory's errors, only those that may have cost it entries matter to a reader.
@@ -172,17 +171,17 @@ impl Survey {
         }
     }
 
-    pub fn verdicts(&self, volume: &Volume) -> Verdicts {
-        let mut verdicts = Verdicts::default();
+    pub fn read_rules(&self, volume: &Volume) -> ReadRules {
+        let mut read_rules = ReadRules::default();
         if self.problems.is_empty() {
-            return verdicts;
+            return read_rules;
         }
         for node in self.node_indices() {
             let address = self[node].record.address;
-            verdicts
+            read_rules
                 .withheld
                 .extend(self.doubt_about(volume, node).map(|reason| (address, damaged(reason))));
-            verdicts
+            read_rules
                 .targets
                 .extend(self.aliases.get(&node).cloned().flatten().map(|target| (address, target)));
         }
@@ -190,31 +189,31 @@ impl Survey {
             if let Some(node) =
                 self.node_named_by(subject).filter(|node| self.is_flagged_by(*node, flaw.code))
             {
-                verdicts
+                read_rules
                     .flagged
                     .entry(self[node].record.address)
                     .or_insert_with(|| flaw.to_string());
             }
             match (subject, flaw.code) {
                 (Subject::Node(node), Code::BadSymlink | Code::TooDeep) => {
-                    verdicts.withheld.insert(self[*node].record.address, damaged(flaw));
+                    read_rules.withheld.insert(self[*node].record.address, damaged(flaw));
                 }
                 (Subject::Slot(_), Code::SecondName) => {}
                 (Subject::Slot(slot), Code::BadName) if is_component(&self[*slot].name) => {}
                 (Subject::Slot(slot), code) => {
-                    verdicts.rejected.insert(self.key(&self[*slot]), flaw.to_string());
+                    read_rules.rejected.insert(self.key(&self[*slot]), flaw.to_string());
                     if code == Code::RepeatedEntry {
-                        verdicts.repeats.insert(self.key(&self[*slot]));
+                        read_rules.repeats.insert(self.key(&self[*slot]));
                     }
                 }
                 _ => {}
             }
         }
-        verdicts.rejected.extend(
+        read_rules.rejected.extend(
             self.doubted.iter().map(|(slot, reason)| (self.key(&self[*slot]), reason.clone())),
         );
-        verdicts.withheld.extend(self.misread_nodes(volume));
-        verdicts.partial = self.abandoned;
-        verdicts
+        read_rules.withheld.extend(self.misread_nodes(volume));
+        read_rules.partial = self.abandoned;
+        read_rules
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The walk keeps the first name that it meets, but that may be the very one that was damaged.
 
-use super::survey::{NodeIx, Role, SlotIx, Subject, Survey};
+use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey};
 use crate::volume::Volume;
 
 /// Each judgement may read every slot, so only this many are made in one check.
@@ -30,7 +30,7 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
         if !survey[holder].reachable || survey.ancestry(holder).any(|above| above == node) {
             continue;
         }
-        let likelihood = |slot: &SlotIx| strayness(survey, volume, *slot, node, displaced);
+        let likelihood = |slot: &SlotIx| stray_evidence(survey, volume, *slot, node, displaced);
         if survey[node].record.is_dir() {
             if likelihood(&first) > likelihood(&second) {
                 swap(survey, node, first, second);
@@ -38,7 +38,7 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
         } else if displaced.is_some() {
             let names = (0..survey.slots.len() as u32)
                 .map(SlotIx)
-                .filter(|slot| survey[*slot].role == Role::Names(node));
+                .filter(|slot| survey[*slot].role == SlotRole::Names(node));
             let mut names: Vec<_> = names.map(|slot| (likelihood(&slot), slot)).collect();
             names.sort_unstable();
             let Some(&((in_suspect, _, at_home, worst), _)) = names.last() else { continue };
@@ -57,8 +57,8 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
 }
 
 fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
-    survey[stray].role = Role::Void;
-    survey[right].role = Role::Names(node);
+    survey[stray].role = SlotRole::Invalid;
+    survey[right].role = SlotRole::Names(node);
     survey[node].via = Some(right);
     let offset = survey[stray].offset;
     let found = survey.label(node);
@@ -75,12 +75,12 @@ fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
 fn key(survey: &Survey, volume: &Volume, node: NodeIx) -> u32 {
     match volume.has_inodes() {
         true => survey[node].record.address.0,
-        false => survey[node].layout.data.first().map_or(0, |block| block.0),
+        false => survey[node].block_map.data.first().map_or(0, |block| block.0),
     }
 }
 
 /// Evidence that a slot is the stray name of `node`, strongest first.
-fn strayness(
+fn stray_evidence(
     survey: &Survey,
     volume: &Volume,
     slot: SlotIx,
@@ -107,7 +107,7 @@ fn strayness(
 fn records_parent(survey: &Survey, volume: &Volume, node: NodeIx, directory: NodeIx) -> bool {
     let parent = survey[directory].record.address;
     let is_dot_dot =
-        |slot: &SlotIx| survey[*slot].role == Role::Dot && *survey[*slot].name == *b"..";
+        |slot: &SlotIx| survey[*slot].role == SlotRole::Dot && *survey[*slot].name == *b"..";
     match survey.slots_of(node).find(is_dot_dot) {
         Some(dot_dot) => survey[dot_dot].target == parent,
         None => volume.conventions().subtree_sizes && survey[node].record.parent == parent,
@@ -125,7 +125,8 @@ fn misfit(
 ) -> i64 {
     let holder = survey[slot].directory;
     let key_of = |neighbour: u32| {
-        let neighbour = Some(&survey[SlotIx(neighbour)]).filter(|slot| slot.role != Role::Dot)?;
+        let neighbour =
+            Some(&survey[SlotIx(neighbour)]).filter(|slot| slot.role != SlotRole::Dot)?;
         let named = *survey.by_address.get(&neighbour.target)?;
         // A hard link was made later than its inode, so it says nothing about order.
         if named == node {

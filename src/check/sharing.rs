@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use foldhash::{HashMap, HashSet};
 
 use super::lost::chains_in;
-use super::survey::{NodeIx, Role, Seen, Subject, Survey};
+use super::survey::{NodeIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -58,14 +58,14 @@ struct Claimant {
     blocks: Vec<(Block, Option<u32>)>,
 }
 
-pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
+pub(super) fn assign_shared_blocks(survey: &mut Survey, volume: &Volume) -> Result<()> {
     if survey.shared.is_empty() {
         return Ok(());
     }
     if volume.is_chained() && volume.limits().symlinks {
         find_aliases(survey, volume)?;
     }
-    let is_short = |seen: &Seen| seen.layout.has_fault(Code::ChainShort);
+    let is_short = |seen: &SurveyedNode| seen.block_map.has_fault(Code::ChainShort);
     let tails = match volume.is_chained() && survey.nodes.iter().any(is_short) {
         true => chains_in(volume, &survey.lost)?.iter().map(Runs::len).collect(),
         false => HashSet::default(),
@@ -91,7 +91,7 @@ pub(super) fn settle(survey: &mut Survey, volume: &Volume) -> Result<()> {
                     {
                         survey.sure_owners.remove(&winner.node);
                     }
-                    survey.losers.entry(claimant.node).or_default().extend(position);
+                    survey.weaker_claims.entry(claimant.node).or_default().extend(position);
                 }
             }
         }
@@ -129,7 +129,7 @@ fn report_cross_link(
 
 pub(super) fn are_identical(survey: &Survey, one: NodeIx, other: NodeIx) -> bool {
     let facts = |node: NodeIx| {
-        (survey[node].record.kind, survey[node].record.size, &survey[node].layout.data)
+        (survey[node].record.kind, survey[node].record.size, &survey[node].block_map.data)
     };
     one != other && !survey[one].record.is_dir() && facts(one) == facts(other)
 }
@@ -142,16 +142,16 @@ fn claimant(
     tails: &HashSet<u32>,
 ) -> Result<Option<Claimant>> {
     let record = &survey[node].record;
-    let layout = &survey[node].layout;
+    let block_map = &survey[node].block_map;
     let mut blocks = Vec::new();
     let mut position = 0;
-    for run in layout.data.runs() {
+    for run in block_map.data.runs() {
         let shared = survey.shared.within(run.clone()).flatten();
         blocks.extend(shared.map(|block| (Block(block), Some(position + (block - run.start)))));
         position += run.end - run.start;
     }
     blocks.extend(
-        layout
+        block_map
             .extra
             .iter()
             .filter(|block| survey.shared.contains(block.0))
@@ -164,18 +164,19 @@ fn claimant(
         before.is_some_and(|before| Some(before.next()) == after)
     };
     let adjacency = position.map_or(0, |position| {
-        let after = layout.data.get(position + 1).filter(|block| !survey.shared.contains(block.0));
+        let after =
+            block_map.data.get(position + 1).filter(|block| !survey.shared.contains(block.0));
         let from_before = position
             .checked_sub(1)
-            .map_or(1, |before| 2 * u8::from(follows(layout.data.get(before), Some(first))));
+            .map_or(1, |before| 2 * u8::from(follows(block_map.data.get(before), Some(first))));
         from_before + 2 * u8::from(follows(Some(first), after))
     });
     let shares_its_end =
         needed > 0 && blocks.iter().any(|(_, position)| *position == Some(needed - 1));
     let lacks_only_a_link = match record.is_dir() {
         true => {
-            layout.has_fault(Code::DirectoryBlocks)
-                && layout.data.len() == needed
+            block_map.has_fault(Code::DirectoryBlocks)
+                && block_map.data.len() == needed
                 && survey
                     .owners(first)
                     .iter()
@@ -183,16 +184,16 @@ fn claimant(
                 && !has_foreign_slots(survey, volume, node)
         }
         false => {
-            layout.has_fault(Code::ChainShort)
-                && layout.data.last() == Some(first)
-                && tails.contains(&needed.saturating_sub(layout.data.len()))
+            block_map.has_fault(Code::ChainShort)
+                && block_map.data.last() == Some(first)
+                && tails.contains(&needed.saturating_sub(block_map.data.len()))
         }
     };
     let claim = Claim {
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
         reachable: survey[node].reachable,
-        needs_them: position.map_or(!layout.is_surplus(first), |position| position < needed),
-        sound: layout.fault.is_none() && !has_foreign_slots(survey, volume, node),
+        needs_them: position.map_or(!block_map.is_surplus(first), |position| position < needed),
+        sound: block_map.fault.is_none() && !has_foreign_slots(survey, volume, node),
         holds_entries: record.slots > 0 && (!survey[node].slots.is_empty() || !volume.has_inodes()),
         ends_cleanly: if shares_its_end && !record.is_dir() {
             ends_cleanly(survey, volume, node)?
@@ -210,9 +211,9 @@ fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> boo
     let mut foreign = 0;
     for slot in survey.slots_of(directory).map(|slot| &survey[slot]) {
         foreign += usize::from(match slot.role {
-            Role::Dot if *slot.name == *b"." && slot.target != address => return true,
-            Role::Void => !survey.by_address.contains_key(&slot.target),
-            Role::Names(child) if volume.conventions().subtree_sizes => {
+            SlotRole::Dot if *slot.name == *b"." && slot.target != address => return true,
+            SlotRole::Invalid => !survey.by_address.contains_key(&slot.target),
+            SlotRole::Names(child) if volume.conventions().subtree_sizes => {
                 survey[child].record.links <= 1 && survey[child].record.parent != address
             }
             _ => false,
@@ -222,7 +223,7 @@ fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> boo
 }
 
 fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Ending> {
-    let (record, data) = (&survey[node].record, &survey[node].layout.data);
+    let (record, data) = (&survey[node].record, &survey[node].block_map.data);
     let is_padded = |target: Vec<u8>| (1..record.size).contains(&(target.len() as u64));
     if record.kind == FileType::Symlink
         && !volume.is_chained()
@@ -253,7 +254,7 @@ pub(super) fn ending_of(volume: &Volume, record: &Record, data: &Runs) -> Result
 /// One LARD driver makes a "symlink" by copying its target's first sector and size.
 fn find_aliases(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let start_of = |survey: &Survey, node: NodeIx| {
-        survey[node].layout.data.first().filter(|first| survey.shared.contains(first.0))
+        survey[node].block_map.data.first().filter(|first| survey.shared.contains(first.0))
     };
     let (links, others): (Vec<_>, Vec<_>) =
         survey.node_indices().partition(|node| survey[*node].record.kind == FileType::Symlink);
@@ -282,7 +283,7 @@ fn find_aliases(survey: &mut Survey, volume: &Volume) -> Result<()> {
         let path =
             (survey.aliases.len() < MOST_ALIASES).then(|| relative_path(survey, link, target));
         survey.aliases.insert(link, path.flatten());
-        survey[link].layout = Default::default();
+        survey[link].block_map = Default::default();
     }
     Ok(())
 }
@@ -294,7 +295,7 @@ fn relative_path(survey: &Survey, link: NodeIx, target: NodeIx) -> Option<Vec<u8
     let mut from: Vec<NodeIx> = survey.ancestry(link).skip(1).collect();
     // Of a target's hard links, the one beside the symlink is the likeliest to have been meant.
     let beside =
-        survey.slots_of(*from.first()?).find(|slot| survey[*slot].role == Role::Names(target));
+        survey.slots_of(*from.first()?).find(|slot| survey[*slot].role == SlotRole::Names(target));
     if let Some(slot) = beside {
         return Some(survey[slot].name.to_vec());
     }

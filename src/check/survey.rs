@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::owners::Owners;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Layout, Marks, OtherLayout, Record, Run, RunSet};
+use crate::format::{Address, BlockMap, Marks, OtherLayout, Record, Run, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
 
 /// Past this many findings the check stops, which bounds its memory.
@@ -27,9 +27,9 @@ impl NodeIx {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SlotIx(pub(super) u32);
 
-pub(crate) struct Seen {
+pub(crate) struct SurveyedNode {
     pub record: Record,
-    pub layout: Layout,
+    pub block_map: BlockMap,
     /// The name by which it counts. None for the root, and for the top of an unreachable tree.
     pub via: Option<SlotIx>,
     pub names: u32,
@@ -38,7 +38,7 @@ pub(crate) struct Seen {
     pub(super) slots: Range<u32>,
 }
 
-impl Seen {
+impl SurveyedNode {
     /// Whether an entry that led to this inode has gone.
     pub fn lacks_a_name(&self) -> bool {
         !self.reachable && self.via.is_none()
@@ -47,12 +47,12 @@ impl Seen {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum SlotRole {
     Pending,
     Names(NodeIx),
     Dot,
     /// Leads nowhere; a problem says why, unless the slot is simply free.
-    Void,
+    Invalid,
 }
 
 /// A directory slot that is not blank.
@@ -62,13 +62,13 @@ pub(crate) struct Slot {
     pub offset: u64,
     pub name: Name,
     pub target: Address,
-    pub role: Role,
+    pub role: SlotRole,
     pub(super) malformed: bool,
 }
 
 impl Slot {
     pub fn node(&self) -> Option<NodeIx> {
-        if let Role::Names(node) = self.role { Some(node) } else { None }
+        if let SlotRole::Names(node) = self.role { Some(node) } else { None }
     }
 }
 
@@ -79,7 +79,7 @@ pub(super) enum Subject {
     Slot(SlotIx),
     Blocks(Run),
     /// An inode with no name, too broken to be a node.
-    Debris(Address),
+    BrokenInode(Address),
 }
 
 pub(super) struct Problem {
@@ -89,7 +89,7 @@ pub(super) struct Problem {
 
 #[derive(Default)]
 pub(crate) struct Survey {
-    pub nodes: Vec<Seen>,
+    pub nodes: Vec<SurveyedNode>,
     pub slots: Vec<Slot>,
     pub by_address: HashMap<Address, NodeIx>,
     pub marks: Marks,
@@ -104,11 +104,11 @@ pub(crate) struct Survey {
     pub other_layout: Option<OtherLayout>,
     pub(super) problems: Vec<Problem>,
     /// Slots that bear the name of an earlier slot, with that slot.
-    pub(super) namesakes: Vec<(SlotIx, SlotIx)>,
+    pub(super) duplicate_names: Vec<(SlotIx, SlotIx)>,
     /// Slots that lead to a node which has all the names it should have.
     pub(super) second_names: Vec<(SlotIx, NodeIx)>,
     /// The positions of shared blocks in the content of nodes that have the weaker claim.
-    pub(super) losers: HashMap<NodeIx, Vec<u32>>,
+    pub(super) weaker_claims: HashMap<NodeIx, Vec<u32>>,
     /// Nodes that share blocks, but whose content shows that those are theirs.
     pub(super) sure_owners: HashSet<NodeIx>,
     pub(super) suspects: HashMap<NodeIx, String>,
@@ -121,15 +121,15 @@ pub(crate) struct Survey {
 }
 
 impl Index<NodeIx> for Survey {
-    type Output = Seen;
+    type Output = SurveyedNode;
 
-    fn index(&self, node: NodeIx) -> &Seen {
+    fn index(&self, node: NodeIx) -> &SurveyedNode {
         &self.nodes[node.0 as usize]
     }
 }
 
 impl IndexMut<NodeIx> for Survey {
-    fn index_mut(&mut self, node: NodeIx) -> &mut Seen {
+    fn index_mut(&mut self, node: NodeIx) -> &mut SurveyedNode {
         &mut self.nodes[node.0 as usize]
     }
 }
@@ -149,7 +149,7 @@ impl IndexMut<SlotIx> for Survey {
 }
 
 /// One name met while walking a surveyed tree.
-pub(crate) struct Step<'a> {
+pub(crate) struct WalkEntry<'a> {
     /// 0 for the entries of the directory that the walk starts in.
     pub depth: usize,
     pub is_last: bool,
@@ -214,20 +214,22 @@ impl Survey {
     }
 
     /// The names in a directory, in slot order.
-    pub fn entries(&self, directory: NodeIx) -> impl Iterator<Item = Step<'_>> {
+    pub fn entries(&self, directory: NodeIx) -> impl Iterator<Item = WalkEntry<'_>> {
         let step = |slot: SlotIx| match &self[slot] {
-            slot @ Slot { role: Role::Names(node), .. } => Some((slot, Some(*node))),
-            slot => (slot.role == Role::Void && !slot.name.is_empty()).then_some((slot, None)),
+            slot @ Slot { role: SlotRole::Names(node), .. } => Some((slot, Some(*node))),
+            slot => {
+                (slot.role == SlotRole::Invalid && !slot.name.is_empty()).then_some((slot, None))
+            }
         };
         let mut steps = self.slots_of(directory).filter_map(step).peekable();
         std::iter::from_fn(move || {
             let (slot, node) = steps.next()?;
-            Some(Step { depth: 0, is_last: steps.peek().is_none(), slot, node })
+            Some(WalkEntry { depth: 0, is_last: steps.peek().is_none(), slot, node })
         })
     }
 
     /// Every name beneath a directory, depth first. A directory has only one slot that names it.
-    pub fn walk(&self, directory: NodeIx) -> impl Iterator<Item = Step<'_>> {
+    pub fn walk(&self, directory: NodeIx) -> impl Iterator<Item = WalkEntry<'_>> {
         let mut stack = vec![self.entries(directory)];
         std::iter::from_fn(move || {
             loop {
@@ -241,7 +243,7 @@ impl Survey {
                         .filter(|node| self[*node].record.is_dir())
                         .map(|node| self.entries(node)),
                 );
-                return Some(Step { depth, ..step });
+                return Some(WalkEntry { depth, ..step });
             }
         })
     }

@@ -3,17 +3,17 @@
 use foldhash::{HashMap, HashSet};
 
 use super::budget::Budget;
-use super::survey::{NodeIx, Role, Seen, Slot, SlotIx, Subject, Survey};
+use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Block, Layout, MAX_DEPTH, Record, Run, RunSet, Slots};
+use crate::format::{Address, Block, BlockMap, MAX_DEPTH, Record, Run, RunSet, Slots};
 use crate::text::{is_component, is_dot};
 use crate::volume::Volume;
 
 /// A node as it decodes, before anything is decided about it.
 struct Decoded {
     record: Record,
-    layout: Layout,
+    block_map: BlockMap,
     flaws: Vec<Flaw>,
 }
 
@@ -80,13 +80,13 @@ fn live_inodes(volume: &Volume) -> Result<RunSet> {
 }
 
 /// Without inodes: one fault is a damaged entry, and two are other bytes that lie in a slot.
-fn is_junk(slot: &Slot, Decoded { layout, flaws, .. }: &Decoded) -> bool {
+fn is_junk(slot: &Slot, Decoded { block_map, flaws, .. }: &Decoded) -> bool {
     if slot.malformed || !is_component(&slot.name) || slot.name.iter().any(u8::is_ascii_control) {
-        return !flaws.is_empty() || layout.fault.is_some();
+        return !flaws.is_empty() || block_map.fault.is_some();
     }
     // A wrong size makes the chain wrong too, so only a bad start counts as a second fault.
-    let starts_badly = layout.data.len() <= u32::from(layout.has_fault(Code::ChainIntoFree));
-    !flaws.is_empty() && layout.fault.is_some() && starts_badly
+    let starts_badly = block_map.data.len() <= u32::from(block_map.has_fault(Code::ChainIntoFree));
+    !flaws.is_empty() && block_map.fault.is_some() && starts_badly
 }
 
 impl Walker<'_> {
@@ -94,8 +94,8 @@ impl Walker<'_> {
         let Volume { codec, store, .. } = self.volume;
         let mut flaws = Vec::new();
         let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
-        let layout = codec.layout(store, &record)?;
-        if !self.budget.spend(codec.geometry(), &record, &layout) && !self.survey.abandoned {
+        let block_map = codec.block_map(store, &record)?;
+        if !self.budget.spend(codec.geometry(), &record, &block_map) && !self.survey.abandoned {
             let at = codec.record_offset(address);
             let found = "cross-links several times the image's size";
             self.survey.abandon(
@@ -103,7 +103,7 @@ impl Walker<'_> {
                 Flaw::new(Code::Overwhelmed, at, "each block used once", found),
             );
         }
-        Ok(Some(Decoded { record, layout, flaws }))
+        Ok(Some(Decoded { record, block_map, flaws }))
     }
 
     fn merge_claims(&mut self) {
@@ -122,29 +122,29 @@ impl Walker<'_> {
         }
     }
 
-    fn admit(
+    fn add_node(
         &mut self,
-        Decoded { record, layout, flaws }: Decoded,
+        Decoded { record, block_map, flaws }: Decoded,
         via: Option<SlotIx>,
         reachable: bool,
     ) -> NodeIx {
         let node = NodeIx(self.survey.nodes.len() as u32);
-        for run in layout.owned() {
+        for run in block_map.owned() {
             match self.claims.last_mut() {
                 Some(last) if last.end == run.start => last.end = run.end,
                 _ => self.claims.push(run),
             }
         }
         if let (true, false, Some(first)) =
-            (record.is_dir(), self.volume.has_inodes(), layout.data.first())
+            (record.is_dir(), self.volume.has_inodes(), block_map.data.first())
         {
             self.directories.insert(first, node);
         }
         let depth = via.map_or(0, |slot| self.survey[self.survey[slot].directory].depth + 1);
         self.survey.by_address.insert(record.address, node);
-        self.survey.nodes.push(Seen {
+        self.survey.nodes.push(SurveyedNode {
             record,
-            layout,
+            block_map,
             via,
             names: via.is_some().into(),
             reachable,
@@ -152,7 +152,7 @@ impl Walker<'_> {
             slots: 0..0,
         });
         if let Some(slot) = via {
-            self.survey[slot].role = Role::Names(node);
+            self.survey[slot].role = SlotRole::Names(node);
         }
         flaws.into_iter().for_each(|flaw| self.survey.report(Subject::Node(node), flaw));
         node
@@ -160,7 +160,7 @@ impl Walker<'_> {
 
     /// Walks from a node that has no name, then gives the nameless slots their chance.
     fn walk_tree(&mut self, top: Decoded, reachable: bool) -> Result<NodeIx> {
-        let top = self.admit(top, None, reachable);
+        let top = self.add_node(top, None, reachable);
         self.descend(top)?;
         while !self.survey.abandoned
             && let Some(slot) = self.nameless.pop()
@@ -192,7 +192,7 @@ impl Walker<'_> {
             }
             let Some((node, slots)) = stack.last_mut() else { break };
             match slots.next() {
-                Some(slot) if self.survey[slot].role == Role::Pending => {
+                Some(slot) if self.survey[slot].role == SlotRole::Pending => {
                     entered = self.follow(slot)?
                 }
                 Some(_) => {}
@@ -210,7 +210,7 @@ impl Walker<'_> {
         let seen = &mut nodes[directory.0 as usize];
         let start = slots.len();
         let record = &seen.record;
-        let data = &seen.layout.data;
+        let data = &seen.block_map.data;
         self.volume.codec.read_slots(
             &self.volume.store,
             record,
@@ -221,7 +221,15 @@ impl Walker<'_> {
                     let name = entry.name;
                     let target = entry.target;
                     let malformed = entry.malformed;
-                    Slot { directory, number, offset, name, target, role: Role::Pending, malformed }
+                    Slot {
+                        directory,
+                        number,
+                        offset,
+                        name,
+                        target,
+                        role: SlotRole::Pending,
+                        malformed,
+                    }
                 }));
             },
         )?;
@@ -229,7 +237,7 @@ impl Walker<'_> {
         if self.volume.conventions().dot_entries {
             self.find_dots(directory);
         }
-        self.void_repeats(directory)
+        self.invalidate_repeats(directory)
     }
 
     /// Of several entries with a dot name, the one with the right target is the dot entry.
@@ -243,18 +251,20 @@ impl Walker<'_> {
             let named = || survey.slots_of(directory).filter(|slot| is_it(&survey[*slot]));
             let right = named().find(|slot| survey[*slot].target == survey[node].record.address);
             if let Some(slot) = right.or_else(|| named().next()) {
-                survey[slot].role = Role::Dot;
+                survey[slot].role = SlotRole::Dot;
             }
         }
     }
 
     /// Sets aside entries that repeat an earlier one in both name and target.
-    fn void_repeats(&mut self, directory: NodeIx) -> Result<()> {
+    fn invalidate_repeats(&mut self, directory: NodeIx) -> Result<()> {
         let survey = &self.survey;
         let mut first_named = HashMap::default();
         first_named.reserve(survey[directory].slots.len());
         let mut repeats = Vec::new();
-        for slot in survey.slots_of(directory).filter(|slot| survey[*slot].role == Role::Pending) {
+        for slot in
+            survey.slots_of(directory).filter(|slot| survey[*slot].role == SlotRole::Pending)
+        {
             let first = *first_named.entry(&survey[slot].name[..]).or_insert(slot);
             if first != slot && !survey[slot].name.is_empty() {
                 repeats.push((slot, first));
@@ -263,9 +273,9 @@ impl Walker<'_> {
         for (slot, first) in repeats {
             if self.is_same_node(self.survey[slot].target, self.survey[first].target)? {
                 let found = format!("a copy of slot {}", self.survey[first].number);
-                self.void(slot, Code::RepeatedEntry, "one entry for each name", found);
+                self.invalidate(slot, Code::RepeatedEntry, "one entry for each name", found);
             } else {
-                self.survey.namesakes.push((slot, first));
+                self.survey.duplicate_names.push((slot, first));
             }
         }
         Ok(())
@@ -281,8 +291,14 @@ impl Walker<'_> {
         Ok(same && self.volume.codec.blocks_for(&one) > 0)
     }
 
-    fn void(&mut self, slot: SlotIx, code: Code, expected: impl ToString, found: impl ToString) {
-        self.survey[slot].role = Role::Void;
+    fn invalidate(
+        &mut self,
+        slot: SlotIx,
+        code: Code,
+        expected: impl ToString,
+        found: impl ToString,
+    ) {
+        self.survey[slot].role = SlotRole::Invalid;
         self.survey.report(
             Subject::Slot(slot),
             Flaw::new(code, self.survey[slot].offset, expected, found),
@@ -301,7 +317,7 @@ impl Walker<'_> {
             return Ok(None);
         } else if !self.is_in_table(target) {
             let inodes = &self.volume.geometry().inodes;
-            self.void(
+            self.invalidate(
                 slot,
                 Code::JunkEntry,
                 format!("an inode from {} to {}", inodes.start, inodes.end - 1),
@@ -313,7 +329,7 @@ impl Walker<'_> {
             return Ok(None);
         }
         let Some(decoded) = self.load(target)? else {
-            self.void(
+            self.invalidate(
                 slot,
                 Code::DanglingEntry,
                 "an inode in use",
@@ -323,7 +339,7 @@ impl Walker<'_> {
         };
         if !self.volume.has_inodes() {
             if is_junk(&self.survey[slot], &decoded) {
-                self.void(
+                self.invalidate(
                     slot,
                     Code::JunkEntry,
                     "a name, a size and a chain",
@@ -331,14 +347,14 @@ impl Walker<'_> {
                 );
                 return Ok(None);
             }
-            let first = decoded.layout.data.first().filter(|_| decoded.record.is_dir());
+            let first = decoded.block_map.data.first().filter(|_| decoded.record.is_dir());
             if let Some(&node) = first.and_then(|first| self.directories.get(&first)) {
                 self.survey.by_address.insert(target, node);
                 self.reach_again(slot, node);
                 return Ok(None);
             }
         }
-        Ok(Some(self.admit(decoded, Some(slot), self.survey[directory].reachable)))
+        Ok(Some(self.add_node(decoded, Some(slot), self.survey[directory].reachable)))
     }
 
     fn reach_again(&mut self, slot: SlotIx, node: NodeIx) {
@@ -346,9 +362,9 @@ impl Walker<'_> {
             let code =
                 if self.open.contains(&node) { Code::DirectoryCycle } else { Code::DirectoryTwice };
             self.survey.second_names.push((slot, node));
-            return self.void(slot, code, "a directory of its own", self.survey.label(node));
+            return self.invalidate(slot, code, "a directory of its own", self.survey.label(node));
         }
-        self.survey[slot].role = Role::Names(node);
+        self.survey[slot].role = SlotRole::Names(node);
         self.survey[node].names += 1;
         self.survey.second_names.extend(
             (self.survey[node].names > self.survey[node].record.links).then_some((slot, node)),
@@ -373,26 +389,26 @@ impl Walker<'_> {
         let is_sound = |decoded: &Decoded| {
             let is_taken = |run| self.survey.owned.within(run).next().is_some();
             decoded.flaws.is_empty()
-                && decoded.layout.fault.is_none()
-                && !decoded.layout.owned().any(is_taken)
+                && decoded.block_map.fault.is_none()
+                && !decoded.block_map.owned().any(is_taken)
         };
         if let Some(decoded) = decoded.filter(is_sound) {
             let found =
                 format!("none, on a {} that is otherwise sound", decoded.record.kind.name());
             self.survey
                 .report(Subject::Slot(slot), Flaw::new(Code::MissingName, offset, "a name", found));
-            return Ok(Some(self.admit(decoded, Some(slot), self.survey[directory].reachable)));
+            return Ok(Some(self.add_node(decoded, Some(slot), self.survey[directory].reachable)));
         }
         match self.volume.codec.shape(&self.survey[directory].record).slots {
-            Slots::Sparse => self.survey[slot].role = Role::Void,
-            Slots::Packed => self.void(
+            Slots::Sparse => self.survey[slot].role = SlotRole::Invalid,
+            Slots::Packed => self.invalidate(
                 slot,
                 Code::JunkEntry,
                 "a name",
                 "none, in a slot that the count includes",
             ),
             Slots::Lasting => {
-                self.void(slot, Code::JunkEntry, "a name", "none, in a slot that is in use")
+                self.invalidate(slot, Code::JunkEntry, "a name", "none, in a slot that is in use")
             }
             Slots::Fixed => {
                 let record = self.volume.record_at(target)?;
@@ -400,7 +416,7 @@ impl Walker<'_> {
                     "slot {} with first block {:#06x} and size {}",
                     self.survey[slot].number, record.first, record.size
                 );
-                self.void(slot, Code::DirtySlot, "the unused mark and size 0", found);
+                self.invalidate(slot, Code::DirtySlot, "the unused mark and size 0", found);
             }
         }
         Ok(None)
@@ -419,12 +435,12 @@ impl Walker<'_> {
         for &address in &orphans {
             if !self.survey.abandoned
                 && self.volume.record_at(address).is_ok_and(|record| record.is_dir())
-                && let Some(Decoded { record, layout, .. }) = self.load(address)?
+                && let Some(Decoded { record, block_map, .. }) = self.load(address)?
             {
                 codec.read_slots(
                     store,
                     &record,
-                    &layout.data,
+                    &block_map.data,
                     0..record.slots,
                     |_, _, entry| {
                         listed.extend(
@@ -446,14 +462,14 @@ impl Walker<'_> {
             let Record { kind, size, .. } = decoded.record;
             let found = format!("none for inode {}, a {} of size {size}", address.0, kind.name());
             let orphan = Flaw::new(Code::Orphan, codec.record_offset(address), "a name", found);
-            if !decoded.flaws.is_empty() && (size == 0 || decoded.layout.fault.is_some()) {
-                self.survey.report(Subject::Debris(address), decoded.flaws.swap_remove(0));
+            if !decoded.flaws.is_empty() && (size == 0 || decoded.block_map.fault.is_some()) {
+                self.survey.report(Subject::BrokenInode(address), decoded.flaws.swap_remove(0));
             } else {
                 let top = self.walk_tree(decoded, false)?;
-                let Seen { record, layout, .. } = &self.survey[top];
+                let SurveyedNode { record, block_map, .. } = &self.survey[top];
                 let was_removed = self.volume.conventions().outlives_unlink
                     && record.links == 0
-                    && layout.fault.is_none()
+                    && block_map.fault.is_none()
                     && self.survey.entries(top).next().is_none();
                 let code = if was_removed { Code::Unlinked } else { Code::Orphan };
                 self.survey.report(Subject::Node(top), Flaw { code, ..orphan });

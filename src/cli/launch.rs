@@ -31,15 +31,15 @@ pub trait Program: CommandFactory + FromArgMatches {
 
 /// Arguments that parse, and still make no sense.
 #[derive(Debug)]
-pub struct Usage(pub String);
+pub struct UsageError(pub String);
 
-impl std::fmt::Display for Usage {
+impl std::fmt::Display for UsageError {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str(&self.0)
     }
 }
 
-impl std::error::Error for Usage {}
+impl std::error::Error for UsageError {}
 
 /// For a plain `mkfs`, `fsck` or `mount` that was found through PATH, where the user may have meant
 /// the system's program.
@@ -105,7 +105,7 @@ pub fn launch<P: Program>() -> ExitCode {
         report(&error, &invocation.console);
         match error {
             _ if is_closed_pipe(&error) => 0,
-            _ if error.is::<Usage>() => P::USAGE_EXIT,
+            _ if error.is::<UsageError>() => P::USAGE_EXIT,
             _ => P::FAILURE_EXIT,
         }
     }))
@@ -137,7 +137,9 @@ fn generate(mut command: clap::Command, what: &str) -> anyhow::Result<()> {
             clap_mangen::Man::new(command).source("chalkfs").render(&mut text)?
         }
         Err(_) => {
-            return Err(Usage("--generate takes man, bash, zsh, fish or formats".into()).into());
+            return Err(
+                UsageError("--generate takes man, bash, zsh, fish or formats".into()).into()
+            );
         }
     }
     Ok(io::stdout().write_all(&text)?)

@@ -10,7 +10,7 @@ pub mod xv6_mkfs;
 
 pub use console::{Console, stdout, summarised, terminal_width, wants_colour, write_file};
 pub use launch::{
-    Invocation, Program, Usage, is_closed_pipe, is_heeded, launch, note_system_use,
+    Invocation, Program, UsageError, is_closed_pipe, is_heeded, launch, note_system_use,
     with_namesake_note,
 };
 

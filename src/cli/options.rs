@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use clap::builder::{PossibleValue, StringValueParser, TypedValueParser};
 use clap::{Arg, Args, Command};
 
-use super::launch::Usage;
+use super::launch::UsageError;
 use crate::format::Format;
 use crate::text::escape;
 
@@ -33,14 +33,14 @@ impl TypedValueParser for FormatParser {
 }
 
 #[derive(Args, Debug)]
-pub struct Typed {
+pub struct TypeOption {
     /// Take the image to be of this format, or FORMAT:VARIANT, in place of detecting it
     #[arg(short = 't', long = "type", value_name = "FORMAT", value_parser = FormatParser)]
     pub format: Option<Format>,
 }
 
 #[derive(Args, Debug)]
-pub struct Writing {
+pub struct WriteOptions {
     /// Write without first checking the image for damage
     #[arg(long)]
     pub no_check: bool,
@@ -50,7 +50,7 @@ pub struct Writing {
 }
 
 #[derive(Args, Debug)]
-pub struct Taking {
+pub struct ImportArguments {
     /// Copy what symlinks lead to, in place of the symlinks
     #[arg(short = 'L', long)]
     pub dereference: bool,
@@ -62,14 +62,14 @@ pub struct Taking {
     pub owner: Option<(u32, u32)>,
 }
 
-pub fn source_date_epoch() -> Result<Option<i64>, Usage> {
+pub fn source_date_epoch() -> Result<Option<i64>, UsageError> {
     let Some(value) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|value| !value.is_empty())
     else {
         return Ok(None);
     };
     let seconds = value.to_str().and_then(|text| text.parse().ok()).filter(|seconds| *seconds >= 0);
     seconds.map(Some).ok_or_else(|| {
-        Usage(format!(
+        UsageError(format!(
             "SOURCE_DATE_EPOCH must be a number of seconds since 1970, not '{}'",
             escape(value.as_encoded_bytes())
         ))

@@ -8,10 +8,10 @@ use crate::format::{FileType, Format};
 use crate::image::{Opening, open_for_writing, open_volume};
 use crate::text::{Name, absolute, base_name, components, join, path_bytes};
 use crate::transfer::into_image::import::Import;
-use crate::transfer::plan::fit::{Age, Target};
-use crate::transfer::plan::intake::{Intake, Symlinks, intake_setters};
+use crate::transfer::likely_mistakes;
+use crate::transfer::plan::fit::{ImageAge, ImportTarget};
+use crate::transfer::plan::import_options::{ImportOptions, Symlinks, import_setters};
 use crate::transfer::plan::tree::{ItemId, Tree};
-use crate::transfer::slips;
 use crate::transfer::source::host::{Host, Streams};
 use crate::unpack::is_standard_input;
 use crate::volume::{IfTaken, NodeId, Volume};
@@ -20,7 +20,7 @@ use crate::volume::{IfTaken, NodeId, Volume};
 #[derive(Clone, Debug)]
 pub struct CopyIn<'a> {
     opening: Opening,
-    intake: Intake<'a>,
+    import_options: ImportOptions<'a>,
     recursive: bool,
 }
 
@@ -33,7 +33,11 @@ impl Default for CopyIn<'_> {
 impl<'a> CopyIn<'a> {
     /// Copies files only, and follows a symlink that is named.
     pub fn new() -> Self {
-        Self { opening: Opening::new(Access::Write), intake: Intake::default(), recursive: false }
+        Self {
+            opening: Opening::new(Access::Write),
+            import_options: ImportOptions::default(),
+            recursive: false,
+        }
     }
 
     /// Also copies directories, and keeps symlinks as symlinks.
@@ -50,7 +54,7 @@ impl<'a> CopyIn<'a> {
         self
     }
 
-    intake_setters!('a);
+    import_setters!('a);
 
     /// Copies everything or nothing. `DIR/.` stands for a directory's contents, and `-` for standard
     /// input. Missing parents are made, and a file that is in the way is replaced in one step.
@@ -69,12 +73,12 @@ impl<'a> CopyIn<'a> {
     }
 
     fn run(&self, image: &Path, sources: &[&Path], destination: &[u8]) -> Result<()> {
-        let observer = self.intake.observer;
+        let observer = self.import_options.observer;
         // Input is read before the lock is taken: it may come from a reader of this very image.
         let peek = open_volume(image, Opening { access: Access::Peek, ..self.opening })?;
-        let host = Host::new(&self.intake, Some(peek.file), peek.volume.limits());
+        let host = Host::new(&self.import_options, Some(peek.file), peek.volume.limits());
         drop(peek);
-        observer.warn_of(&slips::in_destination(image, destination));
+        observer.warn_of(&likely_mistakes::in_destination(image, destination));
         let mut tree = Tree::new();
         let tops = Error::collect(sources.iter().map(|source| {
             self.add_source(&mut tree, &host, source).map_err(|error| error.at_host(source))
@@ -94,15 +98,20 @@ impl<'a> CopyIn<'a> {
             _ => {}
         }
         let is_root = volume.try_resolve(&path)? == Some(NodeId::ROOT);
-        let target = Target { limits: *volume.limits(), path: &path, is_root, age: Age::Existing };
-        if self.intake.skip_unsupported {
+        let target = ImportTarget {
+            limits: *volume.limits(),
+            path: &path,
+            is_root,
+            age: ImageAge::Existing,
+        };
+        if self.import_options.skip_unsupported {
             target.skip_misfits(&mut tree, observer);
         }
         target.require_fit(&tree, || None)?;
         let import = Import {
             tree: &tree,
             target,
-            intake: self.intake,
+            import_options: self.import_options,
             if_taken: IfTaken::Replace,
             seed: None,
             max_len: None,
@@ -113,7 +122,7 @@ impl<'a> CopyIn<'a> {
     /// As in cp, a symlink that is named is followed unless the copy is recursive.
     fn add_source(&self, tree: &mut Tree, host: &Host, source: &Path) -> Result<ItemId> {
         let child = match self.recursive {
-            true => host.named(tree, source, self.intake.symlinks, Streams::Leave)?,
+            true => host.named(tree, source, self.import_options.symlinks, Streams::Leave)?,
             false => host.named(tree, source, Symlinks::Follow, Streams::Read)?,
         };
         if child.content.is_dir() && !self.recursive {

@@ -12,9 +12,9 @@ use crate::device::CHUNK;
 use crate::error::{AtHost, Error, ErrorKind, Result, fail};
 use crate::host::{FileId, SEARCH_ONLY, directory_of, open_output, refuse_image};
 use crate::image::Image;
-use crate::observer::{Nobody, Observer};
+use crate::observer::{NoObserver, Observer};
 use crate::text::{Name, base_name, path_bytes};
-use crate::transfer::into_host::extract::{Extraction, Owners, skipped_device};
+use crate::transfer::into_host::extract::{Extraction, OwnerPolicy, skipped_device};
 use crate::transfer::into_host::tar::write_tar;
 use crate::transfer::plan::tree::{Content, ItemId, Tree};
 use crate::volume::Volume;
@@ -27,12 +27,12 @@ use crate::volume::Volume;
 #[derive(Clone)]
 pub struct CopyOut<'a> {
     recursive: bool,
-    owners: Owners,
+    owners: OwnerPolicy,
     observer: &'a dyn Observer,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Taking {
+enum CopyMode {
     /// A symlink that is named is followed, as in cp.
     Files,
     /// Files that only follow one another, so that equal names are no clash.
@@ -41,14 +41,14 @@ enum Taking {
 }
 
 /// What is to be copied, and what could not even be planned.
-struct Plan<'a> {
+struct CopyPlan<'a> {
     tree: Tree,
     /// Each path that was found, and its item.
     tops: Vec<(&'a [u8], ItemId)>,
     failures: Vec<Error>,
 }
 
-impl Plan<'_> {
+impl CopyPlan<'_> {
     /// Writes, unless nothing was found, and adds up the failures.
     fn carry_out(mut self, write: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
         if !self.tops.is_empty()
@@ -93,7 +93,7 @@ impl std::fmt::Debug for CopyOut<'_> {
 impl<'a> CopyOut<'a> {
     /// Copies files only, and follows a symlink that is named.
     pub fn new() -> Self {
-        Self { recursive: false, owners: Owners::Ours, observer: &Nobody }
+        Self { recursive: false, owners: OwnerPolicy::Ours, observer: &NoObserver }
     }
 
     /// Also copies directories, and keeps symlinks as symlinks.
@@ -106,7 +106,7 @@ impl<'a> CopyOut<'a> {
     /// Also keeps owners, and the setuid and setgid bits, as far as the host allows.
     #[must_use]
     pub fn preserve_owners(mut self, preserve: bool) -> Self {
-        self.owners = if preserve { Owners::Stored } else { Owners::Ours };
+        self.owners = if preserve { OwnerPolicy::Stored } else { OwnerPolicy::Ours };
         self
     }
 
@@ -149,7 +149,7 @@ impl<'a> CopyOut<'a> {
     }
 
     fn tar_paths(&self, image: &Image, paths: &[Vec<u8>], destination: &Path) -> Result<()> {
-        let write = |plan: &Plan| {
+        let write = |plan: &CopyPlan| {
             let out = open_destination(destination, image.file_id())?;
             if is_standard_output(destination) && out.is_terminal() {
                 fail!(
@@ -159,21 +159,21 @@ impl<'a> CopyOut<'a> {
             }
             write_tar(&plan.tree, out, self.observer)
         };
-        let plan = self.plan(image, paths, Taking::Trees)?;
+        let plan = self.plan(image, paths, CopyMode::Trees)?;
         plan.carry_out(|plan| write(plan).map_err(|error| error.at_host(destination)))
     }
 
     fn copy_paths(&self, image: &Image, paths: &[Vec<u8>], destination: &Path) -> Result<()> {
-        let taking = match self.recursive {
-            _ if is_standard_output(destination) => Taking::Contents,
-            true => Taking::Trees,
-            false => Taking::Files,
+        let mode = match self.recursive {
+            _ if is_standard_output(destination) => CopyMode::Contents,
+            true => CopyMode::Trees,
+            false => CopyMode::Files,
         };
-        self.plan(image, paths, taking)?.carry_out(|plan| {
+        self.plan(image, paths, mode)?.carry_out(|plan| {
             let only = Some(plan.tops[0].1).filter(|top| paths.len() == 1 && *top != ItemId::ROOT);
             let is_one_file =
                 only.is_some_and(|only| matches!(plan.tree[only].content, Content::File(..)));
-            if taking == Taking::Contents || is_one_file && !names_directory(destination) {
+            if mode == CopyMode::Contents || is_one_file && !names_directory(destination) {
                 return self
                     .write_files(plan, image.file_id(), destination)
                     .map_err(|error| error.at_host(destination));
@@ -186,29 +186,37 @@ impl<'a> CopyOut<'a> {
         })
     }
 
-    fn plan<'p>(&self, image: &Image, paths: &'p [Vec<u8>], taking: Taking) -> Result<Plan<'p>> {
+    fn plan<'p>(
+        &self,
+        image: &Image,
+        paths: &'p [Vec<u8>],
+        mode: CopyMode,
+    ) -> Result<CopyPlan<'p>> {
         // The observer may use the image, so it hears nothing while that is locked.
         let mut warnings = Vec::new();
-        let plan = image.with_volume(|volume| -> Result<Plan> {
-            let survey = match taking {
-                Taking::Trees => Some(check::survey_for_reading(volume)?),
+        let plan = image.with_volume(|volume| -> Result<CopyPlan> {
+            let survey = match mode {
+                CopyMode::Trees => Some(check::survey_for_reading(volume)?),
                 _ => None,
             };
             match &survey {
                 Some(survey) => warnings.extend(survey.caveats(volume)),
                 None => warnings.extend(volume.caveat()),
             }
-            let mut plan =
-                Plan { tree: Tree::reading_from(volume), tops: Vec::new(), failures: Vec::new() };
+            let mut plan = CopyPlan {
+                tree: Tree::reading_from(volume),
+                tops: Vec::new(),
+                failures: Vec::new(),
+            };
             for path in paths {
-                match add_path(&mut plan, volume, survey.as_ref(), path, taking) {
+                match add_path(&mut plan, volume, survey.as_ref(), path, mode) {
                     Ok(top) => plan.tops.push((path, top)),
                     Err(error) => plan.failures.push(error.at(path)),
                 }
             }
             // Writing would make the verdicts stale.
             if volume.check_writable().is_ok() {
-                volume.verdicts = None;
+                volume.read_rules = None;
             }
             Ok(plan)
         });
@@ -216,7 +224,7 @@ impl<'a> CopyOut<'a> {
         plan
     }
 
-    fn write_files(&self, plan: &Plan, image: FileId, destination: &Path) -> Result<()> {
+    fn write_files(&self, plan: &CopyPlan, image: FileId, destination: &Path) -> Result<()> {
         let mut out = open_destination(destination, image)?;
         let extraction = Extraction::new(&plan.tree, image, self.owners, self.observer);
         self.observer.start(plan.tree.total_bytes());
@@ -229,7 +237,7 @@ impl<'a> CopyOut<'a> {
                 // Part of a file must not pass for the file.
                 let written = extraction.write_content(*file, &out, &mut vec![0; CHUNK]);
                 written.inspect_err(|_| drop(std::fs::remove_file(destination)))?;
-                extraction.stamp(*file, &out)?;
+                extraction.set_attributes(*file, &out)?;
             } else {
                 extraction.stream(*file, &mut out)?;
             }
@@ -240,26 +248,26 @@ impl<'a> CopyOut<'a> {
 }
 
 fn add_path(
-    plan: &mut Plan,
+    plan: &mut CopyPlan,
     volume: &mut Volume,
     survey: Option<&Survey>,
     path: &[u8],
-    taking: Taking,
+    mode: CopyMode,
 ) -> Result<ItemId> {
     let id =
-        if taking == Taking::Trees { volume.resolve_link(path)? } else { volume.resolve(path)? };
+        if mode == CopyMode::Trees { volume.resolve_link(path)? } else { volume.resolve(path)? };
     let record = volume.record(id)?;
-    if record.is_dir() && taking != Taking::Trees {
-        let advice = match taking {
-            Taking::Contents => {
+    if record.is_dir() && mode != CopyMode::Trees {
+        let advice = match mode {
+            CopyMode::Contents => {
                 "is a directory, and standard output takes only files; use --tar, or name a host directory"
             }
             _ => "is a directory; use -r and a host directory, or --tar",
         };
         return Err(Error::new(ErrorKind::IsADirectory, advice));
     }
-    let name = match taking {
-        Taking::Contents => Some(Name::new(plan.tops.len().to_string().as_bytes())),
+    let name = match mode {
+        CopyMode::Contents => Some(Name::new(plan.tops.len().to_string().as_bytes())),
         _ => base_name(path).map(Name::new),
     };
     let top = name.map_or(Ok(ItemId::ROOT), |name| plan.tree.add_resolved(name, volume, id))?;
@@ -278,7 +286,7 @@ fn names_directory(destination: &Path) -> bool {
 
 /// The host directory that the plan's root stands for. `only` is the one thing that was named.
 fn prepare_directory<'d>(
-    plan: &mut Plan,
+    plan: &mut CopyPlan,
     only: Option<ItemId>,
     destination: &'d Path,
 ) -> Result<&'d Path> {

@@ -14,32 +14,36 @@ use crate::host::Scratch;
 /// Every write is compared with all that is still in place, so that list stays short.
 const MOST_IN_PLACE: usize = 32;
 
-pub(crate) struct Kept {
+pub(crate) struct RemovedContent {
     extents: Vec<Extent>,
     moved: OnceLock<Result<File>>,
 }
 
 #[derive(Default)]
-pub(crate) struct Keeper {
-    in_place: Vec<Weak<Kept>>,
+pub(crate) struct RemovedContents {
+    in_place: Vec<Weak<RemovedContent>>,
     scratch: OnceLock<Scratch>,
 }
 
-impl Keeper {
+impl RemovedContents {
     /// Finds the directory for temporary files now, and not at the first need.
     pub fn locate_scratch(&self) -> &Scratch {
         self.scratch.get_or_init(Scratch::locate)
     }
 
     /// Keeps these bytes for as long as the result lives.
-    pub(super) fn keep(&mut self, device: &dyn Device, extents: Vec<Extent>) -> Arc<Kept> {
+    pub(super) fn keep(
+        &mut self,
+        device: &dyn Device,
+        extents: Vec<Extent>,
+    ) -> Arc<RemovedContent> {
         self.drop_settled();
         if self.in_place.len() >= MOST_IN_PLACE
             && let Some(oldest) = self.in_place.remove(0).upgrade()
         {
             let _ = self.file(device, &oldest);
         }
-        let kept = Arc::new(Kept { extents, moved: OnceLock::new() });
+        let kept = Arc::new(RemovedContent { extents, moved: OnceLock::new() });
         self.in_place.push(Arc::downgrade(&kept));
         kept
     }
@@ -49,7 +53,7 @@ impl Keeper {
     }
 
     /// Moves out of the way what `written` would overwrite. A failure is for whoever asks for it.
-    pub(super) fn make_way(&mut self, device: &dyn Device, written: &[Extent]) {
+    pub(super) fn copy_before_overwrite(&mut self, device: &dyn Device, written: &[Extent]) {
         self.drop_settled();
         for kept in self.in_place.iter().filter_map(Weak::upgrade) {
             if overlap(&kept.extents, written) {
@@ -58,7 +62,11 @@ impl Keeper {
         }
     }
 
-    pub(super) fn file<'a>(&self, device: &dyn Device, kept: &'a Kept) -> Result<&'a File> {
+    pub(super) fn file<'a>(
+        &self,
+        device: &dyn Device,
+        kept: &'a RemovedContent,
+    ) -> Result<&'a File> {
         let copy = || {
             self.copy(device, &kept.extents).map_err(|error| {
                 Error::from(error).and("a removed file that is still open needs room in TMPDIR")

@@ -19,7 +19,7 @@ use std::io;
 pub(crate) use faulty::Faulty;
 pub(crate) use file::{Access, ImageFile, open_image};
 pub(crate) use fresh::FreshFile;
-pub(crate) use kept::Kept;
+pub(crate) use kept::RemovedContent;
 pub(crate) use lock::has_writer;
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) use lock::{deter_writers, mount_source};

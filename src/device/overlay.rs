@@ -10,11 +10,11 @@ use super::{Device, PAGE, WriteLog, page_pieces};
 
 pub(crate) struct Overlay {
     base: Arc<dyn Device>,
-    changes: Mutex<Changes>,
+    changes: Mutex<OverlayChanges>,
 }
 
 #[derive(Default)]
-struct Changes {
+struct OverlayChanges {
     len: u64,
     pages: HashMap<u64, Box<[u8; PAGE]>>,
     /// Each log is followed by the change of length that ended it.
@@ -24,7 +24,7 @@ struct Changes {
 
 impl Overlay {
     pub fn new(base: Arc<dyn Device>) -> io::Result<Self> {
-        let changes = Changes { len: base.len()?, ..Changes::default() };
+        let changes = OverlayChanges { len: base.len()?, ..OverlayChanges::default() };
         Ok(Self { base, changes: Mutex::new(changes) })
     }
 
@@ -32,7 +32,7 @@ impl Overlay {
         &self.base
     }
 
-    fn changes(&self) -> MutexGuard<'_, Changes> {
+    fn changes(&self) -> MutexGuard<'_, OverlayChanges> {
         self.changes.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::cache::PageCache;
-use super::kept::{Keeper, Kept};
+use super::kept::{RemovedContent, RemovedContents};
 use super::{CHUNK, Device, Extent, PAGE, WriteLog, is_blank, page_pieces};
 use crate::error::Result;
 
@@ -25,7 +25,7 @@ pub(crate) struct Store {
     len: u64,
     device_len: u64,
     committed_len: u64,
-    pub keeper: Keeper,
+    pub removed_contents: RemovedContents,
 }
 
 impl Store {
@@ -39,7 +39,7 @@ impl Store {
             len,
             device_len: len,
             committed_len: len,
-            keeper: Keeper::default(),
+            removed_contents: RemovedContents::default(),
         })
     }
 
@@ -206,7 +206,8 @@ impl Store {
     pub fn write_data(&mut self, offset: u64, bytes: &[u8]) -> Result<()> {
         self.grow_to(offset + bytes.len() as u64);
         self.apply_growth()?;
-        self.keeper.make_way(&*self.device, &[Extent { offset, len: bytes.len() as u64 }]);
+        self.removed_contents
+            .copy_before_overwrite(&*self.device, &[Extent { offset, len: bytes.len() as u64 }]);
         self.device.write_at(offset, bytes)?;
         for (number, in_page, in_buffer) in page_pieces(offset, bytes.len()) {
             if let Some(page) = self.pages.get_mut().get(number) {
@@ -220,7 +221,7 @@ impl Store {
     pub fn fill_data(&mut self, extent: Extent, byte: u8) -> Result<()> {
         self.grow_to(extent.end());
         self.apply_growth()?;
-        self.keeper.make_way(&*self.device, &[extent]);
+        self.removed_contents.copy_before_overwrite(&*self.device, &[extent]);
         self.device.fill(extent, byte)?;
         for (number, in_page, _) in page_pieces(extent.offset, extent.len as usize) {
             if let Some(page) = self.pages.get_mut().get(number) {
@@ -231,13 +232,13 @@ impl Store {
     }
 
     /// Keeps the device's present bytes readable, whatever is written over them.
-    pub fn keep(&mut self, extents: Vec<Extent>) -> Arc<Kept> {
-        self.keeper.keep(&*self.device, extents)
+    pub fn keep(&mut self, extents: Vec<Extent>) -> Arc<RemovedContent> {
+        self.removed_contents.keep(&*self.device, extents)
     }
 
     /// Kept bytes, in a temporary file of their own.
-    pub fn kept_file<'a>(&self, kept: &'a Kept) -> Result<&'a File> {
-        self.keeper.file(&*self.device, kept)
+    pub fn kept_file<'a>(&self, kept: &'a RemovedContent) -> Result<&'a File> {
+        self.removed_contents.file(&*self.device, kept)
     }
 
     pub fn apply_growth(&mut self) -> io::Result<()> {
@@ -263,7 +264,7 @@ impl Store {
         self.committed_len = self.len;
         match &mut self.log {
             Some(log) => {
-                self.keeper.make_way(&*self.device, &log.writes);
+                self.removed_contents.copy_before_overwrite(&*self.device, &log.writes);
                 log.replay(&*self.device)?;
                 log.clear();
             }

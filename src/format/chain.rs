@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Block, Field, Geometry, Holds, Layout, Marks, Region, Run, Runs, Site};
+use super::{Block, BlockMap, Field, Geometry, Holds, Marks, Region, Run, Runs, Site};
 use crate::device::{CHUNK, Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -31,8 +31,8 @@ pub(super) fn follow(
     needed: u32,
     next: impl Fn(Block, u32) -> Result<(u32, Located)>,
     is_spare: impl Fn(Option<Block>, Block) -> Result<bool>,
-) -> Result<Layout> {
-    let mut layout = Layout::default();
+) -> Result<BlockMap> {
+    let mut block_map = BlockMap::default();
     // A chain that only moves forwards cannot loop, so most chains never need this set.
     let mut seen: Option<HashSet<Block>> = None;
     let mut have = 0;
@@ -40,7 +40,7 @@ pub(super) fn follow(
     let flaw = loop {
         let block = match link {
             Link::To(block) => block,
-            Link::End if have >= needed => return Ok(layout),
+            Link::End if have >= needed => return Ok(block_map),
             Link::End => break Flaw::new(Code::ChainShort, at, count(needed, "block"), have),
             Link::Free => {
                 break Flaw::new(
@@ -55,7 +55,7 @@ pub(super) fn follow(
             }
         };
         if seen.is_none() && Some(block) <= last {
-            seen = Some(layout.data.blocks().collect());
+            seen = Some(block_map.data.blocks().collect());
         }
         if seen.as_mut().is_some_and(|seen| !seen.insert(block)) {
             break Flaw::new(
@@ -67,18 +67,18 @@ pub(super) fn follow(
         }
         if have >= needed && !(have == needed && is_spare(last, block)?) {
             let expected = format!("the end mark after {}", count(needed, "block"));
-            layout.set_fault(Flaw::new(Code::ChainLong, at, expected, block)).next = Some(block);
-            return Ok(layout);
+            block_map.set_fault(Flaw::new(Code::ChainLong, at, expected, block)).next = Some(block);
+            return Ok(block_map);
         }
         let step;
         (step, (link, at)) =
             next(block, if seen.is_some() { 1 } else { needed.saturating_sub(have).max(1) })?;
-        layout.data.push_run(block.0..block.0 + step);
+        block_map.data.push_run(block.0..block.0 + step);
         have += step;
         last = Some(Block(block.0 + step - 1));
     };
-    layout.set_fault(flaw);
-    Ok(layout)
+    block_map.set_fault(flaw);
+    Ok(block_map)
 }
 
 /// A table with one entry for each block.

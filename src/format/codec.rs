@@ -7,7 +7,7 @@ use super::chain::Link;
 use super::field::{Field, Region, Site, Structure};
 use super::geometry::Geometry;
 use super::other_layout::OtherLayout;
-use super::record::{Address, Entry, FileType, Layout, Record, Shape};
+use super::record::{Address, BlockMap, FileType, RawEntry, Record, Shape};
 use super::rules::Rules;
 use super::runs::{Block, Run, RunSet, Runs};
 use super::space::{Marks, Space};
@@ -17,7 +17,7 @@ use crate::finding::Flaw;
 
 /// The encoding of one open image.
 pub(crate) trait Codec:
-    Records + Directories + Blocks + FreeSpace + Upkeep + Send + Sync
+    Records + Directories + Blocks + FreeSpace + Maintenance + Send + Sync
 {
     fn rules(&self) -> &Rules;
 
@@ -34,7 +34,7 @@ pub(crate) trait Codec:
 
 /// How a node's type, size and attributes are stored.
 pub(crate) trait Records {
-    fn home(&self) -> Home<'_>;
+    fn record_location(&self) -> RecordLocation<'_>;
 
     /// Decodes a record, or None for a free inode. An impossible field is replaced by its likeliest
     /// value and reported in `flaws`, so writing the record back mends it.
@@ -45,12 +45,12 @@ pub(crate) trait Records {
         flaws: &mut Vec<Flaw>,
     ) -> Result<Option<Record>>;
 
-    /// Stores a record, in one step with its pointers if `layout` is given.
+    /// Stores a record, in one step with its pointers if `block_map` is given.
     fn write_record(
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        block_map: Option<&BlockMap>,
     ) -> Result<()>;
 
     fn record_offset(&self, address: Address) -> u64;
@@ -66,7 +66,7 @@ pub(crate) trait Records {
 }
 
 /// Where records live.
-pub(crate) enum Home<'a> {
+pub(crate) enum RecordLocation<'a> {
     /// Each is in the directory slot that names it.
     Slots(&'a dyn SlotRecords),
     Inodes(&'a dyn Inodes),
@@ -74,7 +74,7 @@ pub(crate) enum Home<'a> {
 
 pub(crate) trait SlotRecords {
     /// The value of [`Record::first`] for these blocks.
-    fn pointer_to(&self, layout: &Layout) -> u64;
+    fn pointer_to(&self, block_map: &BlockMap) -> u64;
 
     /// A record for an unreachable directory that might start at `block`.
     fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>>;
@@ -126,7 +126,7 @@ pub(crate) trait Directories {
     fn shape(&self, directory: &Record) -> Shape;
 
     /// Decodes the slot at `offset`, or None if it is blank.
-    fn entry(&self, directory: &Record, offset: u64, slot: &[u8]) -> Option<Entry>;
+    fn entry(&self, directory: &Record, offset: u64, slot: &[u8]) -> Option<RawEntry>;
 
     /// Encodes an entry into a zeroed slot. Where records live in slots, that includes the record.
     fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record);
@@ -163,7 +163,7 @@ pub(crate) trait Blocks {
         None
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout>;
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap>;
 
     /// Where the pointer to the content block at `position` is stored, if it is. In a chain, the
     /// position after the last block is that of the end mark.
@@ -171,7 +171,7 @@ pub(crate) trait Blocks {
         &self,
         store: &Store,
         record: &Record,
-        layout: &Layout,
+        block_map: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>>;
 
@@ -180,7 +180,13 @@ pub(crate) trait Blocks {
 
     /// Marks a layout's blocks used and writes whatever, outside the record, leads to them.
     /// The first `kept` content blocks are in place already.
-    fn link(&self, store: &mut Store, record: &Record, layout: &Layout, kept: u32) -> Result<()>;
+    fn link(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        block_map: &BlockMap,
+        kept: u32,
+    ) -> Result<()>;
 }
 
 /// How a node leads to its blocks.
@@ -199,7 +205,7 @@ pub(crate) trait Chains {
 }
 
 /// The purpose of a block that holds no content, and its structure if it has one.
-pub(crate) type Purpose = (String, Option<&'static Structure>);
+pub(crate) type BlockDescription = (String, Option<&'static Structure>);
 
 pub(crate) trait Pointers {
     /// Makes `layout.extra` suit `layout.data`. Returns the blocks that are no longer needed.
@@ -207,17 +213,17 @@ pub(crate) trait Pointers {
         &self,
         space: &mut Space,
         record: &Record,
-        layout: &mut Layout,
+        block_map: &mut BlockMap,
     ) -> Result<Vec<Block>>;
 
     /// Where the pointers to a node's extra blocks are stored.
     fn extra_sites(&self, store: &Store, record: &Record) -> Result<Vec<Site>>;
 
     /// What one of a layout's extra blocks is for.
-    fn extra_block(&self, block: Block) -> Purpose;
+    fn extra_block(&self, block: Block) -> BlockDescription;
 
     /// What a block that no node owns is kept for, if anything.
-    fn reserved_block(&self, block: Block) -> Option<Purpose>;
+    fn reserved_block(&self, block: Block) -> Option<BlockDescription>;
 
     /// How many free blocks the pointers to so many content blocks take.
     fn pointer_blocks_for(&self, _content: u32) -> usize {
@@ -255,13 +261,13 @@ pub(crate) trait FreeSpace {
 
     /// Where directories can only be in certain places: sets of blocks, any one of which would
     /// make room for a directory block if files left it.
-    fn directory_sites(&self) -> Vec<Vec<Block>> {
+    fn directory_places(&self) -> Vec<Vec<Block>> {
         Vec::new()
     }
 }
 
 /// The format's own invariants. A format that has none needs none of these.
-pub(crate) trait Upkeep {
+pub(crate) trait Maintenance {
     fn audit(&self, _store: &Store) -> Result<Vec<Flaw>> {
         Ok(Vec::new())
     }
@@ -273,12 +279,12 @@ pub(crate) trait Upkeep {
     }
 
     /// Mends what [`Self::audit`] reports.
-    fn mend(&self, _store: &mut Store) -> Result<()> {
+    fn fix(&self, _store: &mut Store) -> Result<()> {
         Ok(())
     }
 
-    /// Whether [`Self::mend`] has to come before any other write.
-    fn must_mend_first(&self, _store: &Store) -> Result<bool> {
+    /// Whether [`Self::fix`] has to come before any other write.
+    fn must_fix_first(&self, _store: &Store) -> Result<bool> {
         Ok(false)
     }
 
@@ -302,23 +308,23 @@ pub(crate) trait Upkeep {
 /// A block of the log, and the block that it is the new content of.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Logged {
-    pub home: Block,
+    pub target: Block,
     pub copy: Block,
 }
 
 /// The same questions for any format, whichever alternatives it has chosen.
 impl dyn Codec + '_ {
     pub fn inodes(&self) -> Option<&dyn Inodes> {
-        match self.home() {
-            Home::Inodes(inodes) => Some(inodes),
-            Home::Slots(_) => None,
+        match self.record_location() {
+            RecordLocation::Inodes(inodes) => Some(inodes),
+            RecordLocation::Slots(_) => None,
         }
     }
 
     pub fn slot_records(&self) -> Option<&dyn SlotRecords> {
-        match self.home() {
-            Home::Slots(records) => Some(records),
-            Home::Inodes(_) => None,
+        match self.record_location() {
+            RecordLocation::Slots(records) => Some(records),
+            RecordLocation::Inodes(_) => None,
         }
     }
 

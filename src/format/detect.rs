@@ -6,14 +6,14 @@ use std::str::FromStr;
 use arrayvec::ArrayString;
 
 use super::foreign::refuse_foreign;
-use super::{Attributes, Codec, Course, FAMILIES, Limits};
+use super::{Attributes, Codec, Course, DEFINITIONS, Limits};
 use crate::device::{Extent, Store};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::text::{abridge, byte_size, escape};
 
 /// What a new image has to hold, and what its maker asked for.
 #[derive(Debug, Default)]
-pub(crate) struct Request {
+pub(crate) struct NewImageRequest {
     pub size: Option<u64>,
     pub block_size: Option<u32>,
     pub inodes: Option<u32>,
@@ -24,7 +24,7 @@ pub(crate) struct Request {
     pub root: Attributes,
 }
 
-impl Request {
+impl NewImageRequest {
     pub(super) fn nodes(&self) -> u64 {
         (self.files.len() + self.directories.len().max(1)) as u64
     }
@@ -60,21 +60,21 @@ impl Request {
     }
 }
 
-pub(super) type Opened = Result<Option<Box<dyn Codec>>>;
+pub(super) type OpenResult = Result<Option<Box<dyn Codec>>>;
 
 /// How much the user has said about an image, as one format sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Told<'a> {
-    Nothing,
+pub(super) enum TypeHint<'a> {
+    None,
     /// Nothing, and no format has shown its usual signs. The rest of the image has to prove it.
-    Remains,
+    LastResort,
     /// The signs that only identify the format may be missing.
     Format,
-    /// What follows the colon. [`Family::variant`] has accepted it.
+    /// What follows the colon. [`FormatDefinition::variant`] has accepted it.
     Variant(&'a str),
 }
 
-impl<'a> Told<'a> {
+impl<'a> TypeHint<'a> {
     pub fn is_forced(self) -> bool {
         matches!(self, Self::Format | Self::Variant(_))
     }
@@ -85,7 +85,7 @@ impl<'a> Told<'a> {
 }
 
 /// A format's entry in the list.
-pub(super) struct Family {
+pub(super) struct FormatDefinition {
     pub limits: &'static Limits,
     #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
     pub course: Course,
@@ -95,19 +95,20 @@ pub(super) struct Family {
     pub variant: fn(variant: &str) -> Result<Limits>,
     /// The variants to suggest for content that this one cannot hold, the smallest first. None if
     /// not even another format is of use to whoever named it.
-    pub roomier: fn(variant: Option<&str>) -> Option<&'static [&'static str]>,
+    pub larger_variants: fn(variant: Option<&str>) -> Option<&'static [&'static str]>,
     /// None if the bytes are not of this format.
-    pub open: fn(store: &Store, told: Told) -> Opened,
+    pub open: fn(store: &Store, hint: TypeHint) -> OpenResult,
     /// Writes an empty filesystem to an empty store.
-    pub create: fn(store: &mut Store, variant: Option<&str>, request: &Request) -> Result<()>,
+    pub create:
+        fn(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()>,
 }
 
-/// For [`Family::variant`].
+/// For [`FormatDefinition::variant`].
 pub(super) fn no_variants(_: &str) -> Result<Limits> {
     fail!(InvalidInput, "it has none")
 }
 
-/// For [`Family::variant`], where each variant is one name.
+/// For [`FormatDefinition::variant`], where each variant is one name.
 pub(super) fn pick_variant<T: Copy>(variant: &str, names: &[&str], values: &[T]) -> Result<T> {
     match names.iter().zip(values).find(|(name, _)| **name == variant) {
         Some((_, value)) => Ok(*value),
@@ -130,7 +131,7 @@ const LONGEST_VARIANT: usize = 384;
 /// ```
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Format {
-    family: u8,
+    index: u8,
     /// Empty where detection, or for a new image the default, chooses.
     variant: ArrayString<LONGEST_VARIANT>,
 }
@@ -140,24 +141,24 @@ impl Format {
     pub(crate) const USUAL: Self = Self::numbered(0);
 
     #[cfg(test)]
-    pub(crate) const COUNT: usize = FAMILIES.len();
+    pub(crate) const COUNT: usize = DEFINITIONS.len();
 
-    const fn numbered(family: u8) -> Self {
-        Self { family, variant: ArrayString::new_const() }
+    const fn numbered(index: u8) -> Self {
+        Self { index, variant: ArrayString::new_const() }
     }
 
-    fn family(self) -> &'static Family {
-        FAMILIES[usize::from(self.family)]
+    fn definition(self) -> &'static FormatDefinition {
+        DEFINITIONS[usize::from(self.index)]
     }
 
     /// Every format, each without a variant.
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..FAMILIES.len() as u8).map(Self::numbered)
+        (0..DEFINITIONS.len() as u8).map(Self::numbered)
     }
 
     /// The name without any variant, such as `sfs` or `cs1550`.
     pub fn name(self) -> &'static str {
-        self.family().limits.name
+        self.definition().limits.name
     }
 
     /// What followed the colon in the name, if anything did.
@@ -166,12 +167,12 @@ impl Format {
     }
 
     pub(crate) fn without_variant(self) -> Self {
-        Self::numbered(self.family)
+        Self::numbered(self.index)
     }
 
     pub(crate) fn with_variant(self, variant: &str) -> Result<Self> {
         let lower = variant.to_ascii_lowercase();
-        let known = (self.family().variant)(&lower).and_then(|_| {
+        let known = (self.definition().variant)(&lower).and_then(|_| {
             ArrayString::from(&lower)
                 .map_err(|_| Error::new(ErrorKind::InvalidInput, "it is too long"))
         });
@@ -185,32 +186,35 @@ impl Format {
 
     /// What else could be tried for content that does not fit: its own variants first.
     pub(crate) fn alternatives(self) -> impl Iterator<Item = Self> {
-        let roomier = (self.family().roomier)(self.variant());
-        let variants =
-            roomier.into_iter().flatten().filter_map(move |name| self.with_variant(name).ok());
+        let larger_variants = (self.definition().larger_variants)(self.variant());
+        let variants = larger_variants
+            .into_iter()
+            .flatten()
+            .filter_map(move |name| self.with_variant(name).ok());
         variants.chain(
-            Self::all().filter(move |format| format.family != self.family && roomier.is_some()),
+            Self::all()
+                .filter(move |format| format.index != self.index && larger_variants.is_some()),
         )
     }
 
     pub(crate) fn limits(self) -> Limits {
-        let own = self.variant().and_then(|variant| (self.family().variant)(variant).ok());
-        own.unwrap_or(*self.family().limits)
+        let own = self.variant().and_then(|variant| (self.definition().variant)(variant).ok());
+        own.unwrap_or(*self.definition().limits)
     }
 
     #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub(crate) fn course(self) -> &'static Course {
-        &self.family().course
+        &self.definition().course
     }
 
     /// What to write after an image on a larger device. Without a magic number, an image with
     /// nothing in it may be all zeros, and only its length tells it from a blank disk.
     pub(crate) fn end_mark(self) -> Option<String> {
-        (!self.family().has_magic).then(|| format!("the {} image ends here\n", self.name()))
+        (!self.definition().has_magic).then(|| format!("the {} image ends here\n", self.name()))
     }
 
-    pub(crate) fn create(self, store: &mut Store, request: &Request) -> Result<()> {
-        (self.family().create)(store, self.variant(), request)
+    pub(crate) fn create(self, store: &mut Store, request: &NewImageRequest) -> Result<()> {
+        (self.definition().create)(store, self.variant(), request)
     }
 }
 
@@ -251,30 +255,30 @@ fn names() -> String {
 
 /// The format that it returns names no variant: the codec's rules do.
 pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box<dyn Codec>)> {
-    let told = forced
-        .as_ref()
-        .map_or(Told::Nothing, |forced| forced.variant().map_or(Told::Format, Told::Variant));
+    let hint = forced.as_ref().map_or(TypeHint::None, |forced| {
+        forced.variant().map_or(TypeHint::Format, TypeHint::Variant)
+    });
     let mut candidates: Vec<Format> = Format::all()
-        .filter(|format| forced.is_none_or(|forced| forced.family == format.family))
+        .filter(|format| forced.is_none_or(|forced| forced.index == format.index))
         .collect();
-    candidates.sort_by_key(|format| !format.family().has_magic);
-    if told == Told::Format && has_magic_of_another(store, candidates[0]) {
+    candidates.sort_by_key(|format| !format.definition().has_magic);
+    if hint == TypeHint::Format && has_magic_of_another(store, candidates[0]) {
         candidates.clear();
     }
     for &format in &candidates {
-        let family = format.family();
+        let index = format.definition();
         // File content can look like a foreign signature, so our own signs are tried first.
-        match (family.open)(store, told) {
+        match (index.open)(store, hint) {
             Ok(Some(codec)) => return Ok((format, codec)),
             Ok(None) => {}
-            Err(error) if family.has_magic || forced.is_some() => return Err(error),
+            Err(error) if index.has_magic || forced.is_some() => return Err(error),
             Err(error) if error.kind() == ErrorKind::Ambiguous => return Err(error),
             Err(error) => return refuse_foreign(store).and(Err(error)),
         }
     }
     refuse_foreign(store)?;
-    for format in candidates.into_iter().filter(|_| told.variant().is_none()) {
-        if let Some(codec) = (format.family().open)(store, Told::Remains)? {
+    for format in candidates.into_iter().filter(|_| hint.variant().is_none()) {
+        if let Some(codec) = (format.definition().open)(store, TypeHint::LastResort)? {
             return Ok((format, codec));
         }
     }
@@ -299,17 +303,17 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
 
 /// A boot block of zeros can pass for the root of a format that has no magic number.
 fn has_magic_of_another(store: &Store, named: Format) -> bool {
-    let is_proven = |family: &&Family| {
-        family.has_magic && matches!((family.open)(store, Told::Nothing), Ok(Some(_)))
+    let is_proven = |other: &&FormatDefinition| {
+        other.has_magic && matches!((other.open)(store, TypeHint::None), Ok(Some(_)))
     };
-    !named.family().has_magic && FAMILIES.iter().any(is_proven)
+    !named.definition().has_magic && DEFINITIONS.iter().any(is_proven)
 }
 
 /// The error for an image that fits several variants. Each comes with what sets it apart.
 pub(super) fn ambiguity(format: &str, readings: &[(String, String)]) -> Error {
     let options: Vec<String> = readings
         .iter()
-        .map(|(variant, gist)| format!("--type {format}:{variant} ({gist})"))
+        .map(|(variant, summary)| format!("--type {format}:{variant} ({summary})"))
         .collect();
     let message = format!(
         "this {format} image fits {} layouts that give different files, so choose one: {}",

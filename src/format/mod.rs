@@ -10,10 +10,10 @@ mod geometry;
 mod limits;
 mod other_layout;
 mod pointers;
+mod quick_walk;
 mod record;
 mod rules;
 mod runs;
-mod sketch;
 mod slots;
 mod space;
 
@@ -28,9 +28,9 @@ pub(crate) use chain::Link;
 pub(crate) use codec::{Codec, Logged};
 pub use course::Call;
 pub(crate) use course::{Course, LayoutChoice};
-use detect::Family;
 pub use detect::Format;
-pub(crate) use detect::{Request, open};
+use detect::FormatDefinition;
+pub(crate) use detect::{NewImageRequest, open};
 pub(crate) use field::{Bitmap, Constants, Field, Holds, Region, Shown, Site, Structure};
 pub(crate) use geometry::Geometry;
 pub(crate) use limits::{
@@ -39,13 +39,19 @@ pub(crate) use limits::{
 pub(crate) use other_layout::{Affected, OtherLayout};
 pub use record::FileType;
 pub(crate) use record::{
-    Address, Attributes, DeviceNumber, Entry, Layout, Owner, Record, Shape, Slots,
+    Address, Attributes, BlockMap, DeviceNumber, Owner, RawEntry, Record, Shape, Slots,
 };
 pub(crate) use rules::{Conventions, Counting, DirectoryLinks, Leaks, Rules, Variant};
 pub(crate) use runs::{Block, Run, RunSet, Runs, describe_run};
 pub(crate) use slots::dot_spacing;
-pub(crate) use space::{Dice, Marks, Space};
+pub(crate) use space::{Marks, SeededRng, Space};
 
 /// Every format. Detection goes in this order, but takes those with a magic number first.
-const FAMILIES: &[&Family] =
-    &[&sfs::FAMILY, &lard::FAMILY, &cs518::FAMILY, &fisopfs::FAMILY, &cs1550::FAMILY, &xv6::FAMILY];
+const DEFINITIONS: &[&FormatDefinition] = &[
+    &sfs::DEFINITION,
+    &lard::DEFINITION,
+    &cs518::DEFINITION,
+    &fisopfs::DEFINITION,
+    &cs1550::DEFINITION,
+    &xv6::DEFINITION,
+];

@@ -5,7 +5,7 @@
 
 use super::field::{Field, Site};
 use super::geometry::Geometry;
-use super::record::Layout;
+use super::record::BlockMap;
 use super::runs::Block;
 use crate::device::Store;
 use crate::error::Result;
@@ -113,9 +113,9 @@ impl<'a> PointerTree<'a> {
         store: &Store,
         geometry: &Geometry,
         record: (u64, &[u8]),
-        layout: &mut Layout,
+        block_map: &mut BlockMap,
     ) -> Result<()> {
-        let total = layout.data.len();
+        let total = block_map.data.len();
         let reaches_past = |branch: Branch| self.after(branch).first > total;
         let site_in = |(base, bytes): (u64, &[u8]), (field, branch): (Field, Branch)| {
             Some((field.at(base), field.get(bytes), branch))
@@ -132,7 +132,7 @@ impl<'a> PointerTree<'a> {
             let Some(block) = geometry.block(value).filter(|_| surplus.len() < most) else {
                 let (at, value) = top.unwrap_or((at, value));
                 let flaw = Flaw::new(Code::BadPointer, at, "0, as it lies past the size", value);
-                layout.set_fault(flaw).passed_over = surplus.len() + pending.len();
+                block_map.set_fault(flaw).passed_over = surplus.len() + pending.len();
                 return Ok(());
             };
             surplus.extend(top.map(|_| block));
@@ -146,12 +146,12 @@ impl<'a> PointerTree<'a> {
             }
         }
         surplus.sort_unstable();
-        layout.surplus = surplus.len();
-        layout.extra.append(&mut surplus);
+        block_map.surplus = surplus.len();
+        block_map.extra.append(&mut surplus);
         Ok(())
     }
 
-    /// Adds to `layout` until it has `total` content blocks. From the first bad pointer on, they
+    /// Adds to `block_map` until it has `total` content blocks. From the first bad pointer on, they
     /// go to its fault's stranded ones. Pointers past the total are never looked at.
     pub fn read(
         &self,
@@ -160,9 +160,9 @@ impl<'a> PointerTree<'a> {
         record_offset: u64,
         total: u32,
         resolve: Resolve,
-        layout: &mut Layout,
+        block_map: &mut BlockMap,
     ) -> Result<()> {
-        let mut reader = Reader { tree: self, store, geometry, total, resolve, layout };
+        let mut reader = PointerReader { tree: self, store, geometry, total, resolve, block_map };
         for (field, branch) in self.roots().take_while(|(_, branch)| branch.first < total) {
             let block = reader.follow(field, record_offset)?;
             // Without its top, nothing is known of a whole tree, however large the size claims it is.
@@ -223,18 +223,23 @@ impl<'a> PointerTree<'a> {
         Ok(sites)
     }
 
-    fn block_of(layout: &Layout, branch: Branch) -> Option<Block> {
+    fn block_of(block_map: &BlockMap, branch: Branch) -> Option<Block> {
         match branch.depth {
-            _ if branch.first >= layout.data.len() => None,
-            0 => layout.data.get(branch.first),
-            _ => layout.extra.get(branch.extra).copied(),
+            _ if branch.first >= block_map.data.len() => None,
+            0 => block_map.data.get(branch.first),
+            _ => block_map.extra.get(branch.extra).copied(),
         }
     }
 
     /// Sets the record's own pointers. `encode` gives a block's value, and an unused one is 0.
-    pub fn set_roots(&self, record: &mut [u8], layout: &Layout, encode: impl Fn(Block) -> u32) {
+    pub fn set_roots(
+        &self,
+        record: &mut [u8],
+        block_map: &BlockMap,
+        encode: impl Fn(Block) -> u32,
+    ) {
         for (field, branch) in self.roots() {
-            field.set(record, Self::block_of(layout, branch).map_or(0, &encode));
+            field.set(record, Self::block_of(block_map, branch).map_or(0, &encode));
         }
     }
 
@@ -243,48 +248,48 @@ impl<'a> PointerTree<'a> {
         &self,
         store: &mut Store,
         geometry: &Geometry,
-        layout: &Layout,
+        block_map: &BlockMap,
         kept: u32,
     ) -> Result<()> {
         self.roots()
-            .try_for_each(|(_, branch)| self.write_branch(store, geometry, layout, kept, branch))
+            .try_for_each(|(_, branch)| self.write_branch(store, geometry, block_map, kept, branch))
     }
 
     fn write_branch(
         &self,
         store: &mut Store,
         geometry: &Geometry,
-        layout: &Layout,
+        block_map: &BlockMap,
         kept: u32,
         branch: Branch,
     ) -> Result<()> {
         if branch.depth == 0 || self.after(branch).first < kept {
             return Ok(());
         }
-        let Some(block) = Self::block_of(layout, branch) else { return Ok(()) };
+        let Some(block) = Self::block_of(block_map, branch) else { return Ok(()) };
         let mut bytes = vec![0; geometry.block_size as usize];
-        for (field, child) in self.children(branch, layout.data.len()) {
-            self.write_branch(store, geometry, layout, kept, child)?;
-            field.set(&mut bytes, Self::block_of(layout, child).map_or(0, |block| block.0));
+        for (field, child) in self.children(branch, block_map.data.len()) {
+            self.write_branch(store, geometry, block_map, kept, child)?;
+            field.set(&mut bytes, Self::block_of(block_map, child).map_or(0, |block| block.0));
         }
         store.write(geometry.offset(block), &bytes)
     }
 }
 
-struct Reader<'a> {
+struct PointerReader<'a> {
     tree: &'a PointerTree<'a>,
     store: &'a Store,
     geometry: &'a Geometry,
     total: u32,
     resolve: Resolve<'a>,
-    layout: &'a mut Layout,
+    block_map: &'a mut BlockMap,
 }
 
-impl Reader<'_> {
+impl PointerReader<'_> {
     fn follow(&mut self, field: Field, base: u64) -> Result<Option<Block>> {
         match (self.resolve)(field.read(self.store, base)?, field.at(base)) {
             Ok(block) => return Ok(Some(block)),
-            Err(flaw) if self.layout.fault.is_none() => drop(self.layout.set_fault(flaw)),
+            Err(flaw) if self.block_map.fault.is_none() => drop(self.block_map.set_fault(flaw)),
             Err(_) => {}
         }
         Ok(None)
@@ -292,14 +297,14 @@ impl Reader<'_> {
 
     fn descend(&mut self, block: Option<Block>, branch: Branch) -> Result<()> {
         if branch.depth == 0 {
-            match (&mut self.layout.fault, block) {
+            match (&mut self.block_map.fault, block) {
                 (Some(fault), _) => fault.stranded.push(block),
-                (None, Some(block)) => self.layout.data.push(block),
+                (None, Some(block)) => self.block_map.data.push(block),
                 (None, None) => {}
             }
             return Ok(());
         }
-        self.layout.extra.extend(block);
+        self.block_map.extra.extend(block);
         for (field, child) in self.tree.children(branch, self.total) {
             let found = match block {
                 Some(block) => self.follow(field, self.geometry.offset(block))?,
@@ -335,21 +340,21 @@ mod tests {
         let mut store = Store::new(Arc::new(Memory::default())).unwrap();
         let resolve =
             |value, at| geometry.block(value).ok_or(Flaw::new(Code::BadPointer, at, "", ""));
-        let mut layout = Layout::default();
+        let mut block_map = BlockMap::default();
         let mut pointer_blocks = Vec::new();
         for total in 1..=22 {
-            layout.data.push(Block(total * 2));
-            layout.extra = (100..).map(Block).take(TREE.extra_for(total)).collect();
-            pointer_blocks.push(layout.extra.len());
-            TREE.write(&mut store, &geometry, &layout, total - 1).unwrap();
+            block_map.data.push(Block(total * 2));
+            block_map.extra = (100..).map(Block).take(TREE.extra_for(total)).collect();
+            pointer_blocks.push(block_map.extra.len());
+            TREE.write(&mut store, &geometry, &block_map, total - 1).unwrap();
             store
-                .update::<16>(0, |record| TREE.set_roots(record, &layout, |block| block.0))
+                .update::<16>(0, |record| TREE.set_roots(record, &block_map, |block| block.0))
                 .unwrap();
 
-            let mut found = Layout::default();
+            let mut found = BlockMap::default();
             TREE.read(&store, &geometry, 0, total, &resolve, &mut found).unwrap();
-            assert!(found.fault.is_none() && found.data.blocks().eq(layout.data.blocks()));
-            assert_eq!(found.extra, layout.extra);
+            assert!(found.fault.is_none() && found.data.blocks().eq(block_map.data.blocks()));
+            assert_eq!(found.extra, block_map.extra);
         }
         assert_eq!(pointer_blocks[..11], [0, 0, 1, 1, 1, 1, 3, 3, 3, 3, 4]);
     }

@@ -157,7 +157,7 @@ impl Record {
 
 /// The blocks that a node owns.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Layout {
+pub(crate) struct BlockMap {
     /// Blocks for content, as far as they can be trusted. A spare one may follow the content.
     pub data: Runs,
     /// Blocks that hold no content, such as pointer blocks.
@@ -165,12 +165,12 @@ pub(crate) struct Layout {
     /// So many at the end of those lie past the node's size, in ascending order. They go when it is
     /// next written.
     pub surplus: usize,
-    pub fault: Option<Box<Fault>>,
+    pub fault: Option<Box<BlockMapFault>>,
 }
 
 /// Why a layout is not what its record promises.
 #[derive(Clone, Debug)]
-pub(crate) struct Fault {
+pub(crate) struct BlockMapFault {
     pub flaw: Flaw,
     /// The block that a chain goes on to, past its size.
     pub next: Option<Block>,
@@ -182,10 +182,15 @@ pub(crate) struct Fault {
     pub must_move: bool,
 }
 
-impl Layout {
-    pub fn set_fault(&mut self, flaw: Flaw) -> &mut Fault {
-        let fault =
-            Fault { flaw, next: None, stranded: Vec::new(), passed_over: 0, must_move: false };
+impl BlockMap {
+    pub fn set_fault(&mut self, flaw: Flaw) -> &mut BlockMapFault {
+        let fault = BlockMapFault {
+            flaw,
+            next: None,
+            stranded: Vec::new(),
+            passed_over: 0,
+            must_move: false,
+        };
         self.fault.insert(Box::new(fault))
     }
 
@@ -262,7 +267,7 @@ impl Shape {
 
 /// A directory slot that is not blank. Its name may still be empty.
 #[derive(Clone, Debug)]
-pub(crate) struct Entry {
+pub(crate) struct RawEntry {
     pub name: Name,
     pub target: Address,
     /// The format's own checker would reject the way the name is stored.

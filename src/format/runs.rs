@@ -33,7 +33,7 @@ pub(crate) fn describe_run(run: &Run) -> String {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Piece {
+struct RunPiece {
     start: u32,
     /// How many blocks there are up to the end of this piece, for binary search.
     total: u32,
@@ -41,7 +41,7 @@ struct Piece {
 
 /// The blocks of one node in the order of its content. Finding the nth takes O(log n).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Runs(SmallVec<[Piece; 2]>);
+pub(crate) struct Runs(SmallVec<[RunPiece; 2]>);
 
 impl Runs {
     pub fn len(&self) -> u32 {
@@ -80,7 +80,7 @@ impl Runs {
         match self.0.last_mut() {
             _ if run.is_empty() => {}
             Some(piece) if continues => piece.total = total,
-            _ => self.0.push(Piece { start: run.start, total }),
+            _ => self.0.push(RunPiece { start: run.start, total }),
         }
     }
 
@@ -215,19 +215,19 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
-    use crate::format::Dice;
+    use crate::format::SeededRng;
 
     #[test]
     fn a_run_set_agrees_with_a_plain_set() {
-        let mut dice = Dice::new(1);
+        let mut rng = SeededRng::new(1);
         let mut runs = RunSet::default();
         let mut plain = BTreeSet::new();
         for _ in 0..3000 {
-            let start = dice.below(80);
-            let run = start..start + dice.below(9);
+            let start = rng.below(80);
+            let run = start..start + rng.below(9);
             let inside: Vec<u32> = runs.within(run.clone()).flatten().collect();
             assert_eq!(inside, plain.range(run.clone()).copied().collect::<Vec<_>>());
-            if dice.below(2) == 0 {
+            if rng.below(2) == 0 {
                 plain.extend(run.clone());
                 runs.insert(run);
             } else {

@@ -1,7 +1,7 @@
 //! Directory slots, by number, for any format.
 
 use super::codec::Codec;
-use super::record::{Entry, Layout, Record, Shape};
+use super::record::{BlockMap, RawEntry, Record, Shape};
 use super::runs::{Block, Run, Runs};
 use crate::device::{PAGE, Store, is_blank};
 use crate::error::Result;
@@ -34,7 +34,7 @@ impl dyn Codec + '_ {
         directory: &Record,
         data: &Runs,
         slots: Run,
-        mut visit: impl FnMut(u32, u64, Option<Entry>),
+        mut visit: impl FnMut(u32, u64, Option<RawEntry>),
     ) -> Result<()> {
         let shape = self.shape(directory);
         let end = slots.end.min(shape.capacity(data.len()));
@@ -85,14 +85,14 @@ impl dyn Codec + '_ {
     /// Stores a new image's root, with its dot entries in the first block.
     pub(super) fn write_root(&self, store: &mut Store, root: &Record) -> Result<()> {
         let first = Block(self.geometry().blocks.start);
-        let layout = Layout { data: [first].into_iter().collect(), ..Layout::default() };
+        let block_map = BlockMap { data: [first].into_iter().collect(), ..BlockMap::default() };
         let shape = self.shape(root);
         for (slot, name) in [(0, &b"."[..]), (1, b"..")] {
             let offset = self.geometry().offset(first) + slot * shape.slot.len as u64;
             self.write_slot(store, &shape, offset, Some((name, root)))?;
         }
-        self.link(store, root, &layout, 0)?;
-        self.write_record(store, root, Some(&layout))
+        self.link(store, root, &block_map, 0)?;
+        self.write_record(store, root, Some(&block_map))
     }
 
     /// Fills a directory's new block with blank slots.

@@ -9,9 +9,9 @@ use crate::text::count;
 
 /// Random numbers that a seed fixes for good: ChaCha8's output is specified, and the way it is
 /// reduced here belongs to us, so no dependency update can change a seeded image.
-pub(crate) struct Dice(ChaCha8Rng);
+pub(crate) struct SeededRng(ChaCha8Rng);
 
-impl Dice {
+impl SeededRng {
     pub fn new(seed: u64) -> Self {
         let mut key = [0; 32];
         key[..8].copy_from_slice(&seed.to_le_bytes());
@@ -53,11 +53,11 @@ pub(crate) struct Space {
     /// Free inodes, in the classes by which the format prefers them.
     pub inodes: Vec<RunSet>,
     /// Scatters the choices. Without it the lowest is taken.
-    pub dice: Option<Dice>,
+    pub rng: Option<SeededRng>,
 }
 
-fn pick(set: &RunSet, bounds: Run, least: u32, dice: Option<&mut Dice>) -> Option<Run> {
-    let from = bounds.start + dice.map_or(0, |dice| dice.below(bounds.end - bounds.start));
+fn pick(set: &RunSet, bounds: Run, least: u32, rng: Option<&mut SeededRng>) -> Option<Run> {
+    let from = bounds.start + rng.map_or(0, |rng| rng.below(bounds.end - bounds.start));
     let mut candidates = set.within(from..bounds.end).chain(set.within(bounds));
     candidates.find(|run| run.end - run.start >= least)
 }
@@ -75,14 +75,14 @@ impl Space {
     pub fn take(&mut self, wanted: u32, bounds: Run, runs: &mut Runs) -> Result<()> {
         let mut taken = 0;
         while taken < wanted {
-            let found = pick(&self.blocks, bounds.clone(), 1, self.dice.as_mut());
+            let found = pick(&self.blocks, bounds.clone(), 1, self.rng.as_mut());
             let Some(run) = found.filter(|_| wanted - taken <= self.blocks.count()) else {
                 let free =
                     taken + self.blocks.within(bounds).map(|run| run.len() as u32).sum::<u32>();
                 return Err(shortage(wanted, free));
             };
             let step =
-                if self.dice.is_some() { 1 } else { (run.end - run.start).min(wanted - taken) };
+                if self.rng.is_some() { 1 } else { (run.end - run.start).min(wanted - taken) };
             self.blocks.remove(run.start..run.start + step);
             runs.push_run(run.start..run.start + step);
             taken += step;
@@ -99,7 +99,7 @@ impl Space {
     }
 
     pub fn take_consecutive(&mut self, wanted: u32, bounds: Run) -> Result<Block> {
-        let Some(run) = pick(&self.blocks, bounds, wanted, self.dice.as_mut()) else {
+        let Some(run) = pick(&self.blocks, bounds, wanted, self.rng.as_mut()) else {
             fail!(
                 NoSpace,
                 "no space left in the image: a directory needs {wanted} consecutive free blocks"
@@ -119,8 +119,8 @@ impl Space {
 
     pub fn take_inode(&mut self, total: u32, may_scatter: bool) -> Result<u32> {
         for class in &mut self.inodes {
-            let dice = self.dice.as_mut().filter(|_| may_scatter);
-            if let Some(run) = pick(class, 0..total, 1, dice) {
+            let rng = self.rng.as_mut().filter(|_| may_scatter);
+            if let Some(run) = pick(class, 0..total, 1, rng) {
                 class.remove(run.start..run.start + 1);
                 return Ok(run.start);
             }

@@ -26,10 +26,10 @@ pub(crate) use source::{is_foreign, open_input, save_image, save_zip};
 
 use crate::check::{self, Repair, RepairOptions, Report};
 use crate::error::{AtHost, Error, Result};
-use crate::format::{Attributes, FileType, Format, Owner, Request};
+use crate::format::{Attributes, FileType, Format, NewImageRequest, Owner};
 use crate::host::FileId;
 use crate::text::{as_path, path_bytes};
-use crate::volume::{Changes, IfTaken, NewNode, NodeId, Volume};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId, Volume};
 
 /// An open disk image.
 ///
@@ -82,9 +82,11 @@ impl Image {
         let file = std::fs::File::create_new(path).at_host(path)?;
         let root =
             Attributes::new(format.limits().root_mode, Owner::of_process(), crate::clock::now());
-        if let Err(error) =
-            create_volume(Arc::new(file), format, &Request { size, root, ..Request::default() })
-        {
+        if let Err(error) = create_volume(
+            Arc::new(file),
+            format,
+            &NewImageRequest { size, root, ..NewImageRequest::default() },
+        ) {
             let _ = std::fs::remove_file(path);
             return Err(error.at_host(path));
         }
@@ -280,7 +282,8 @@ impl Image {
 
     /// Sets the twelve permission bits, where the format stores them.
     pub fn set_mode(&self, path: impl AsRef<Path>, mode: u32) -> Result<()> {
-        let changes = Changes { mode: Some((mode & 0o7777) as u16), ..Changes::default() };
+        let changes =
+            AttributeChanges { mode: Some((mode & 0o7777) as u16), ..AttributeChanges::default() };
         self.change(path.as_ref(), |volume, path| {
             volume.resolve(path).and_then(|id| volume.set_attributes(id, changes))
         })

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::converted::{has_odd_length, look_for_conversion};
 use super::source;
-use crate::check::{self, Plan, Repair, RepairOptions};
+use crate::check::{self, Repair, RepairOptions, RepairPlan};
 use crate::device::{Access, Device, ImageFile, Store, open_image};
 use crate::error::{Error, Result};
-use crate::format::{Format, Request};
+use crate::format::{Format, NewImageRequest};
 use crate::host::FileId;
 use crate::observer::Observer;
 use crate::undo::{Undo, UndoRecord};
@@ -81,14 +81,14 @@ pub(crate) fn load_volume(image: &ImageFile, options: Opening) -> Result<Opened>
 /// A cross-link shows only in a whole check. In a large image one file is read without it.
 pub(super) fn judge_if_small(volume: &mut Volume) -> Result<()> {
     let is_due = volume.store.len() <= SMALL_IMAGE || volume.rules().may_be_changed;
-    if is_due { volume.ensure_verdicts() } else { Ok(()) }
+    if is_due { volume.ensure_read_rules() } else { Ok(()) }
 }
 
 /// Writes an empty filesystem to an empty device that nobody else can see yet.
 pub(crate) fn create_volume(
     device: Arc<dyn Device>,
     format: Format,
-    request: &Request,
+    request: &NewImageRequest,
 ) -> Result<Volume> {
     let mut store = Store::fresh(device)?;
     format.create(&mut store, request)?;
@@ -120,7 +120,7 @@ pub(crate) fn repair_file(path: &Path, options: RepairOptions, undo: &Undo) -> R
     repair().map_err(|error: Error| error.at_host(path))
 }
 
-pub(crate) fn plan_repair(image: &ImageFile, options: RepairOptions) -> Result<Plan> {
+pub(crate) fn plan_repair(image: &ImageFile, options: RepairOptions) -> Result<RepairPlan> {
     look_for_conversion(&image.file, options.forced)?;
     check::plan(&(image.file.clone() as Arc<dyn Device>), options)
 }

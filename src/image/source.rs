@@ -13,7 +13,7 @@ use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{self, Format};
 use crate::host::FileId;
 use crate::unpack::{
-    Allowance, Compression, Input, Stream, USUAL_LIMIT, is_standard_input, starts_a_zip,
+    Compression, ExpansionLimit, Input, Stream, USUAL_LIMIT, is_standard_input, starts_a_zip,
 };
 
 /// Every format shows itself within this much, so a stream that does not is refused early.
@@ -112,12 +112,13 @@ pub(super) fn open_for_reading(path: &Path, forced: Option<Format>) -> Result<Im
     let file = match input {
         Input::Stored(file) if !is_packed(&file)? => file,
         input => {
-            let allowance = Allowance::new(USUAL_LIMIT, "if it is a real image, unpack it first");
-            let mut stream = input.stream(&allowance)?;
+            let expansion_limit =
+                ExpansionLimit::new(USUAL_LIMIT, "if it is a real image, unpack it first");
+            let mut stream = input.stream(&expansion_limit)?;
             let file = match stream.start() {
                 [] => fail!(NotAnImage, "not an image: there are no bytes to read"),
                 start if starts_a_zip(start) => {
-                    only_file(&save_zip(&input, &mut stream)?, forced, &allowance)?
+                    only_file(&save_zip(&input, &mut stream)?, forced, &expansion_limit)?
                 }
                 _ => save_image(&mut stream, forced)?,
             };
@@ -141,19 +142,19 @@ pub(crate) fn save_zip(input: &Input, stream: &mut Stream) -> Result<File> {
 }
 
 #[cfg(not(feature = "compression"))]
-fn only_file(_: &File, _: Option<Format>, _: &Allowance) -> Result<File> {
+fn only_file(_: &File, _: Option<Format>, _: &ExpansionLimit) -> Result<File> {
     Err(crate::unpack::no_zip_support())
 }
 
 #[cfg(feature = "compression")]
-fn only_file(zip: &File, forced: Option<Format>, allowance: &Allowance) -> Result<File> {
+fn only_file(zip: &File, forced: Option<Format>, expansion_limit: &ExpansionLimit) -> Result<File> {
     use crate::unpack::zip::Zip;
     use crate::unpack::{Member, Receiver};
 
     struct Picker<'a> {
         path: &'a [u8],
         forced: Option<Format>,
-        allowance: &'a Allowance,
+        expansion_limit: &'a ExpansionLimit,
         image: Option<File>,
     }
 
@@ -161,7 +162,7 @@ fn only_file(zip: &File, forced: Option<Format>, allowance: &Allowance) -> Resul
         fn take(&mut self, member: Member, data: &mut dyn std::io::Read) -> Result<()> {
             if member.path == self.path {
                 self.image =
-                    Some(save_image(&mut Stream::new(data, self.allowance)?, self.forced)?);
+                    Some(save_image(&mut Stream::new(data, self.expansion_limit)?, self.forced)?);
             }
             Ok(())
         }
@@ -170,14 +171,14 @@ fn only_file(zip: &File, forced: Option<Format>, allowance: &Allowance) -> Resul
         fn warn(&mut self, _: Error) {}
     }
 
-    let zip = Zip::open(zip, allowance)?;
+    let zip = Zip::open(zip, expansion_limit)?;
     let [path] = &zip.file_paths(2)?[..] else {
         fail!(
             Unsupported,
             "this is a zip archive, and not of one image alone; unpack it, or make an image from it with mkfs -d"
         )
     };
-    let mut picker = Picker { path, forced, allowance, image: None };
-    zip.read(allowance, &mut picker)?;
+    let mut picker = Picker { path, forced, expansion_limit, image: None };
+    zip.read(expansion_limit, &mut picker)?;
     Ok(picker.image.ok_or(ErrorKind::NotAnImage)?)
 }

@@ -1,7 +1,7 @@
 //! The fields and blocks that differ between two states of one image.
 
 use super::inspector::Inspector;
-use crate::check::{Anatomy, Part, Spot, Value};
+use crate::check::{ImagePart, Locator, PartKind, Value};
 use crate::device::CHUNK;
 use crate::error::{Result, fail};
 use crate::text::{count, hex};
@@ -66,9 +66,9 @@ impl std::fmt::Display for FieldChange {
 }
 
 /// The earlier state comes first in each pair.
-struct Changes<'a> {
+struct FieldChanges<'a> {
     states: [&'a Inspector; 2],
-    anatomies: [Anatomy<'a>; 2],
+    anatomies: [Locator<'a>; 2],
     position: u64,
     /// The bytes from `buffered` on.
     buffers: [Vec<u8>; 2],
@@ -116,9 +116,9 @@ impl Inspector {
                 "these are not two states of one image, as {how}; compare their files instead"
             );
         }
-        let anatomies = [self.anatomy()?, later.anatomy()?];
+        let anatomies = [self.locator()?, later.locator()?];
         let buffers = Default::default();
-        Ok(Changes {
+        Ok(FieldChanges {
             states: [self, later],
             anatomies,
             position: 0,
@@ -129,7 +129,7 @@ impl Inspector {
     }
 }
 
-impl Changes<'_> {
+impl FieldChanges<'_> {
     fn lengths(&self) -> [u64; 2] {
         self.states.map(|state| state.volume.store.len())
     }
@@ -161,11 +161,11 @@ impl Changes<'_> {
     }
 
     /// In the later state's terms, unless only the earlier gives the bytes a meaning.
-    fn locate(&self, offset: u64) -> Result<Spot> {
+    fn locate(&self, offset: u64) -> Result<ImagePart> {
         let [old, new] = [self.anatomies[0].locate(offset)?, self.anatomies[1].locate(offset)?];
-        let meaning = |spot: &Spot| (!matches!(spot.part, Part::Unused), !spot.is_vacant);
+        let meaning = |spot: &ImagePart| (!matches!(spot.part, PartKind::Unused), !spot.is_vacant);
         Ok(match meaning(&old) > meaning(&new) {
-            true => Spot {
+            true => ImagePart {
                 remarks: old.remarks.iter().map(|remark| format!("was {remark}")).collect(),
                 ..old
             },
@@ -175,7 +175,7 @@ impl Changes<'_> {
 
     fn describe(&mut self, offset: u64) -> Result<FieldChange> {
         let spot = self.locate(offset)?;
-        let is_field = matches!(spot.part, Part::Field(_) | Part::Marks);
+        let is_field = matches!(spot.part, PartKind::Field(_) | PartKind::Marks);
         let start = if is_field {
             spot.bytes.start
         } else {
@@ -249,7 +249,7 @@ impl Changes<'_> {
     }
 }
 
-impl Iterator for Changes<'_> {
+impl Iterator for FieldChanges<'_> {
     type Item = Result<FieldChange>;
 
     fn next(&mut self) -> Option<Result<FieldChange>> {

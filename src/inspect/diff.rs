@@ -105,17 +105,17 @@ impl fmt::Display for Difference {
 }
 
 /// What each side has under one name.
-type Found = [Option<Result<NodeIx>>; 2];
+type ComparedNode = [Option<Result<NodeIx>>; 2];
 
 /// A name that is still to be compared.
 struct Pending {
     /// The length of its directory's path.
     parent_len: usize,
     name: Option<Name>,
-    found: Found,
+    found: ComparedNode,
 }
 
-struct Comparison<'a> {
+struct TreeComparison<'a> {
     sides: [&'a Inspector; 2],
     compare: Compare,
     path: Vec<u8>,
@@ -157,11 +157,11 @@ impl Inspector {
         };
         let path = absolute(path);
         let pending = vec![Pending { parent_len: path.len(), name: None, found }];
-        Ok(Comparison { sides, compare, path, pending, ready: VecDeque::new() })
+        Ok(TreeComparison { sides, compare, path, pending, ready: VecDeque::new() })
     }
 }
 
-impl Iterator for Comparison<'_> {
+impl Iterator for TreeComparison<'_> {
     type Item = Result<Difference>;
 
     fn next(&mut self) -> Option<Result<Difference>> {
@@ -182,7 +182,7 @@ fn describe(record: &Record) -> String {
     }
 }
 
-impl Comparison<'_> {
+impl TreeComparison<'_> {
     fn note(&mut self, change: Change, detail: String) {
         let path = match change {
             Change::Unreadable(_) => abridge(&self.path).into(),
@@ -231,7 +231,7 @@ impl Comparison<'_> {
     }
 
     fn queue_children(&mut self, nodes: [Option<NodeIx>; 2]) {
-        let mut children: BTreeMap<&Name, Found> = BTreeMap::new();
+        let mut children: BTreeMap<&Name, ComparedNode> = BTreeMap::new();
         for (index, Inspector { survey, volume, .. }) in self.sides.into_iter().enumerate() {
             let Some(node) = nodes[index].filter(|node| survey[*node].record.is_dir()) else {
                 continue;
@@ -240,7 +240,7 @@ impl Comparison<'_> {
                 self.note(Change::Unreadable(SIDES[index]), damaged(reason).to_string());
             }
             for step in survey.entries(node) {
-                let found = survey.judge_step(volume, &step).transpose();
+                let found = survey.readable_node(volume, &step).transpose();
                 let known = &mut children.entry(&step.slot.name).or_default()[index];
                 if known.is_none() || matches!(found, Some(Err(_))) {
                     *known = found;
@@ -322,7 +322,7 @@ fn first_difference(sides: [&Inspector; 2], nodes: [NodeIx; 2]) -> Result<Option
     for piece in (Extent { offset: 0, len: common }).chunks(CHUNK) {
         for (side, buffer) in buffers.iter_mut().enumerate() {
             buffer.resize(piece.len as usize, 0);
-            sides[side].volume.read_blocks(&seen[side].layout.data, piece.offset, buffer)?;
+            sides[side].volume.read_blocks(&seen[side].block_map.data, piece.offset, buffer)?;
         }
         if buffers[0] != buffers[1] {
             let equal =

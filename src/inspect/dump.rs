@@ -3,7 +3,7 @@
 use std::ops::{Bound, Range, RangeBounds};
 
 use super::inspector::Inspector;
-use crate::check::{Anatomy, Cause, NodeIx, Part, Spot, Value};
+use crate::check::{Cause, ImagePart, Locator, NodeIx, PartKind, Value};
 use crate::device::{CHUNK, Extent, is_blank};
 use crate::error::{Result, fail};
 use crate::finding::Finding;
@@ -102,7 +102,7 @@ impl Piece {
 
 struct Dump<'a> {
     image: &'a Inspector,
-    anatomy: Anatomy<'a>,
+    locator: Locator<'a>,
     left: Range<u64>,
     /// Both have the highest offset first.
     findings: Vec<Finding>,
@@ -162,7 +162,7 @@ impl Inspector {
         causes.reverse();
         Ok(Dump {
             image: self,
-            anatomy: self.anatomy()?,
+            locator: self.locator()?,
             left: start..end.min(len),
             findings,
             causes,
@@ -194,8 +194,8 @@ impl Dump<'_> {
             .unwrap_or(u64::MAX)
     }
 
-    fn spot_at(&self, offset: u64) -> Result<(Spot, Fold)> {
-        let mut spot = self.anatomy.locate(offset)?;
+    fn spot_at(&self, offset: u64) -> Result<(ImagePart, Fold)> {
+        let mut spot = self.locator.locate(offset)?;
         if spot.field().is_none() {
             spot.bytes = offset..spot.bytes.end.min(self.left.end);
         }
@@ -206,19 +206,21 @@ impl Dump<'_> {
             false => store.is_blank(extent),
         };
         let fold = match spot.part {
-            Part::Content(node, _) => Fold::Data(node),
-            Part::Field(_) | Part::Marks if self.next_mark(spot.bytes.start) < spot.bytes.end => {
+            PartKind::Content(node, _) => Fold::Data(node),
+            PartKind::Field(_) | PartKind::Marks
+                if self.next_mark(spot.bytes.start) < spot.bytes.end =>
+            {
                 Fold::Never
             }
-            Part::Field(_) | Part::Marks
+            PartKind::Field(_) | PartKind::Marks
                 if spot.is_unused || (spot.is_vacant || spot.is_repeat) && is_blank()? =>
             {
                 Fold::Blank
             }
-            Part::Field(_) | Part::Marks => Fold::Never,
-            Part::Unused if is_blank()? => Fold::Blank,
-            Part::Unused if spot.is_vacant => Fold::Unowned,
-            Part::Unused => Fold::Never,
+            PartKind::Field(_) | PartKind::Marks => Fold::Never,
+            PartKind::Unused if is_blank()? => Fold::Blank,
+            PartKind::Unused if spot.is_vacant => Fold::Unowned,
+            PartKind::Unused => Fold::Never,
         };
         Ok((spot, fold))
     }
@@ -243,9 +245,9 @@ impl Dump<'_> {
     }
 
     /// Where the run that starts with `first` ends. It stays in one region, and stops at any finding.
-    fn end_of_run(&self, first: &Spot, fold: Fold) -> Result<u64> {
+    fn end_of_run(&self, first: &ImagePart, fold: Fold) -> Result<u64> {
         let limit = self
-            .anatomy
+            .locator
             .region_at(first.bytes.start)
             .0
             .end
@@ -265,7 +267,7 @@ impl Dump<'_> {
             if fold == Fold::Blank && end >= may_skip_from && end < limit {
                 let skipped = self.skip_filler(end, limit)?;
                 if skipped > end && self.spot_at(end)?.1 == Fold::Blank {
-                    end = self.anatomy.locate(skipped)?.bytes.start.max(end);
+                    end = self.locator.locate(skipped)?.bytes.start.max(end);
                 }
                 may_skip_from = end + LONGEST_STRUCTURE;
             }
@@ -291,11 +293,11 @@ impl Dump<'_> {
                 PieceKind::Blank,
                 spot.within.first().map_or("blank".into(), |region| format!("{region}: blank")),
             ),
-            (_, Part::Content(_, first)) => {
-                let skipped = range.start - self.anatomy.locate(range.start)?.bytes.start;
+            (_, PartKind::Content(_, first)) => {
+                let skipped = range.start - self.locator.locate(range.start)?.bytes.start;
                 (PieceKind::Data, format!("{}, from its byte {}", spot.title(), first + skipped))
             }
-            (_, Part::Unused) => (PieceKind::Unused, spot.title()),
+            (_, PartKind::Unused) => (PieceKind::Unused, spot.title()),
             _ => (PieceKind::Field, spot.title()),
         };
         let meaning = |field: crate::format::Field| {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::inspector::Inspector;
-use crate::check::Part;
+use crate::check::PartKind;
 use crate::error::{Result, fail};
 use crate::finding::Finding;
 use crate::text::count;
@@ -56,9 +56,9 @@ impl Inspector {
                 "offset {offset:#x} is past the end of the image, which has {len} bytes ({len:#x})"
             );
         }
-        let spot = self.anatomy()?.locate(offset)?;
+        let spot = self.locator()?.locate(offset)?;
         let value = match spot.part {
-            Part::Field(site) => {
+            PartKind::Field(site) => {
                 site.field.show(&self.volume.store.bytes(site.offset(), site.field.len)?)
             }
             _ => {
@@ -73,7 +73,7 @@ impl Inspector {
         };
         let mut parts = spot.within;
         parts.push(match spot.part {
-            Part::Field(site) if !site.field.name.is_empty() => {
+            PartKind::Field(site) if !site.field.name.is_empty() => {
                 format!(
                     "{} ({} at {:#x})",
                     spot.name,
@@ -81,7 +81,7 @@ impl Inspector {
                     site.offset()
                 )
             }
-            Part::Content(node, first) => format!(
+            PartKind::Content(node, first) => format!(
                 "byte {} of {}",
                 first + (offset - spot.bytes.start),
                 self.survey.label(node)

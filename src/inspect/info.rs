@@ -10,7 +10,7 @@ use crate::volume::{self, Volume};
 /// The room that an image has, by its own bookkeeping.
 #[derive(Clone, Copy, Debug)]
 pub struct Usage {
-    counts: volume::Usage,
+    counts: volume::SpaceUsage,
     payload: u64,
     is_known: bool,
     has_inodes: bool,

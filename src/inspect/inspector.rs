@@ -4,7 +4,7 @@ use std::cell::{OnceCell, RefCell};
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use crate::check::{self, Anatomy, Cause, NodeIx, Report, Step, Survey};
+use crate::check::{self, Cause, Locator, NodeIx, Report, Survey, WalkEntry};
 use crate::device::Access;
 use crate::error::{Error, Result};
 use crate::finding::Finding;
@@ -68,7 +68,7 @@ impl Inspector {
         forced: Option<Format>,
     ) -> Result<Self> {
         let survey = survey(&volume)?;
-        volume.verdicts = Some(survey.verdicts(&volume));
+        volume.read_rules = Some(survey.read_rules(&volume));
         Ok(Self {
             volume,
             survey,
@@ -102,8 +102,8 @@ impl Inspector {
         Report { causes: self.causes.get_or_init(search).clone(), ..self.survey.to_report() }
     }
 
-    pub(super) fn anatomy(&self) -> Result<Anatomy<'_>> {
-        Anatomy::new(&self.volume, &self.survey)
+    pub(super) fn locator(&self) -> Result<Locator<'_>> {
+        Locator::new(&self.volume, &self.survey)
     }
 
     /// Like [`Image::glob`](crate::Image::glob).
@@ -122,7 +122,7 @@ impl Inspector {
             Some(volume) => volume,
             None => {
                 let mut volume = Volume::open(self.volume.store.device().clone(), self.forced)?;
-                volume.verdicts.clone_from(&self.volume.verdicts);
+                volume.read_rules.clone_from(&self.volume.read_rules);
                 resolver.insert(volume)
             }
         };
@@ -135,11 +135,11 @@ impl Inspector {
 
     /// The last step of a path, or None for the root. Unlike a reader's lookup, this reaches
     /// damaged entries, and takes a name in the escaped form that listings show.
-    pub(super) fn find(&self, path: &[u8]) -> Option<Option<Step<'_>>> {
-        components(path).try_fold(None, |at: Option<Step>, name| {
+    pub(super) fn find(&self, path: &[u8]) -> Option<Option<WalkEntry<'_>>> {
+        components(path).try_fold(None, |at: Option<WalkEntry>, name| {
             let directory = at.map_or(Some(NodeIx::ROOT), |step| step.node)?;
             let named =
-                |matches: &dyn Fn(&Step) -> bool| self.survey.entries(directory).find(matches);
+                |matches: &dyn Fn(&WalkEntry) -> bool| self.survey.entries(directory).find(matches);
             named(&|step| *step.slot.name == *name)
                 .or_else(|| named(&|step| escape(&step.slot.name).as_bytes() == name))
                 .map(Some)

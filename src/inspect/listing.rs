@@ -7,7 +7,7 @@ use std::{fmt, io};
 use rayon::prelude::*;
 
 use super::inspector::Inspector;
-use crate::check::{NodeIx, Seen, Step};
+use crate::check::{NodeIx, SurveyedNode, WalkEntry};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{FileType, Record};
 use crate::image::Metadata;
@@ -26,7 +26,7 @@ pub struct Entry<'a> {
 }
 
 impl Entry<'_> {
-    fn seen(&self) -> Option<&Seen> {
+    fn seen(&self) -> Option<&SurveyedNode> {
         Some(&self.image.survey[self.node?])
     }
 
@@ -74,7 +74,7 @@ impl Entry<'_> {
 
     /// The numbers of the blocks that hold its content, in order.
     pub fn blocks(&self) -> impl Iterator<Item = u32> + '_ {
-        self.seen().into_iter().flat_map(|seen| seen.layout.data.blocks()).map(|block| block.0)
+        self.seen().into_iter().flat_map(|seen| seen.block_map.data.blocks()).map(|block| block.0)
     }
 
     /// Writes a file's content, or a symlink's target. Of a damaged one it writes nothing, and fails
@@ -84,7 +84,7 @@ impl Entry<'_> {
             return Err(self.damage.clone().unwrap_or(ErrorKind::Damaged.into()));
         };
         let Inspector { volume, survey, .. } = self.image;
-        let Seen { record, layout, .. } = &survey[node];
+        let SurveyedNode { record, block_map, .. } = &survey[node];
         if record.is_dir() {
             return Err(ErrorKind::IsADirectory.into());
         } else if let Some(target) = self.image.target(node) {
@@ -95,7 +95,7 @@ impl Entry<'_> {
         let write = |bytes: &[u8]| Ok(out.write_all(bytes)?);
         volume.geometry().stream(
             &**volume.store.device(),
-            &layout.data,
+            &block_map.data,
             record.size,
             &mut Vec::new(),
             write,
@@ -109,7 +109,7 @@ pub struct Listing<'a> {
     top: NodeIx,
     /// The one entry, if the top is no directory.
     itself: Option<Entry<'a>>,
-    steps: Box<dyn Iterator<Item = Step<'a>> + 'a>,
+    steps: Box<dyn Iterator<Item = WalkEntry<'a>> + 'a>,
     path: Vec<u8>,
     /// The length of the path at each depth.
     ends: Vec<usize>,
@@ -141,13 +141,13 @@ impl<'a> Iterator for Listing<'a> {
             self.path.push(b'/');
             self.path.extend_from_slice(&step.slot.name);
             self.ends.push(self.path.len());
-            let damage = image.survey.judge_step(&image.volume, &step).err();
+            let damage = image.survey.readable_node(&image.volume, &step).err();
             let path = match step.node {
                 Some(_) => self.path.clone(),
                 None if damage.is_some() => abridge(&self.path).into_owned(),
                 None => continue,
             };
-            let Step { depth, is_last, slot, node } = step;
+            let WalkEntry { depth, is_last, slot, node } = step;
             return Some(Entry { image, path, name: &slot.name, depth, is_last, node, damage });
         }
         self.itself.take()
@@ -199,14 +199,14 @@ impl Inspector {
             is_readable.then(|| (seen, self.target(node)))
         };
         let work: Vec<_> = self.survey.node_indices().map(readable).collect();
-        let digest = |buffer: &mut Vec<u8>, job: &Option<(&Seen, Option<Vec<u8>>)>| {
+        let digest = |buffer: &mut Vec<u8>, job: &Option<(&SurveyedNode, Option<Vec<u8>>)>| {
             let Some((seen, target)) = job else { return Ok(None) };
             if let Some(target) = target {
                 return Ok(Some(md5::compute(target)));
             }
             let mut context = md5::Context::new();
             let streamed =
-                geometry.stream(device, &seen.layout.data, seen.record.size, buffer, |bytes| {
+                geometry.stream(device, &seen.block_map.data, seen.record.size, buffer, |bytes| {
                     context.consume(bytes);
                     Ok(())
                 });
@@ -230,7 +230,7 @@ impl Inspector {
     }
 
     fn doubt(&self, node: NodeIx) -> Option<Error> {
-        self.volume.verdicts.as_ref()?.withheld.get(&self.survey[node].record.address).cloned()
+        self.volume.read_rules.as_ref()?.withheld.get(&self.survey[node].record.address).cloned()
     }
 
     pub(super) fn target(&self, node: NodeIx) -> Option<Vec<u8>> {
@@ -238,6 +238,6 @@ impl Inspector {
         if seen.record.kind != FileType::Symlink || self.doubt(node).is_some() {
             return None;
         }
-        self.volume.target_of(&seen.record, &seen.layout.data).ok()
+        self.volume.target_of(&seen.record, &seen.block_map.data).ok()
     }
 }

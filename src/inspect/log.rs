@@ -19,7 +19,7 @@ pub struct LoggedBlock {
 impl LoggedBlock {
     /// The block's number.
     pub fn block(&self) -> u32 {
-        self.logged.home.0
+        self.logged.target.0
     }
 
     /// The block of the log that has its new content.
@@ -45,9 +45,9 @@ impl LoggedBlock {
 
 impl fmt::Display for LoggedBlock {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Logged { home, copy } = self.logged;
+        let Logged { target, copy } = self.logged;
         let state = if self.is_installed { "installed" } else { "not installed" };
-        write!(out, "{home} ({}), from {copy}: {state}", self.purpose)
+        write!(out, "{target} ({}), from {copy}: {state}", self.purpose)
     }
 }
 
@@ -59,15 +59,15 @@ impl Inspector {
         let log = stored.codec.committed_log(&stored.store)?;
         let stored = Self::new(stored, None)?;
         let changes = stored.changes_to(self)?.collect::<Result<Vec<_>>>()?;
-        let anatomy = self.anatomy()?;
+        let locator = self.locator()?;
         let describe = |logged: Logged| {
-            let span = self.volume.geometry().span(&(logged.home.0..logged.home.0 + 1));
+            let span = self.volume.geometry().span(&(logged.target.0..logged.target.0 + 1));
             let bytes_in = |image: &Self| image.volume.store.bytes(span.offset, span.len as usize);
-            let owner = self.survey.owners(logged.home).first().map(|(node, position)| {
+            let owner = self.survey.owners(logged.target).first().map(|(node, position)| {
                 let part = if position.is_some() { "content" } else { "pointers" };
                 format!("{part} of {}", self.survey.label(*node))
             });
-            let region = anatomy.region_at(span.offset).1.map_or("", |region| region.name);
+            let region = locator.region_at(span.offset).1.map_or("", |region| region.name);
             let is_inside =
                 |change: &&FieldChange| (span.offset..span.end()).contains(&change.offset());
             Ok(LoggedBlock {

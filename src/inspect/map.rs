@@ -175,9 +175,9 @@ impl Inspector {
                 (true, true) => Use::Directory,
                 (true, false) => Use::File,
             };
-            spans.extend(seen.layout.data.runs().map(|run| (geometry.span(&run), used)));
+            spans.extend(seen.block_map.data.runs().map(|run| (geometry.span(&run), used)));
             spans.extend(
-                seen.layout
+                seen.block_map
                     .extra
                     .iter()
                     .map(|block| (geometry.span(&(block.0..block.0 + 1)), Use::Metadata)),
@@ -210,7 +210,7 @@ impl Inspector {
             .flat_map(|top| survey.walk(top).filter_map(|step| step.node).chain([top]))
         {
             spans.extend(
-                survey[node].layout.owned().map(|run| (geometry.span(&run), Use::Selected)),
+                survey[node].block_map.owned().map(|run| (geometry.span(&run), Use::Selected)),
             );
         }
         Ok(Map {

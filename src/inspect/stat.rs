@@ -210,17 +210,17 @@ impl Inspector {
     }
 
     fn block_runs(&self, node: NodeIx) -> Vec<BlockRun> {
-        let layout = &self.survey[node].layout;
+        let block_map = &self.survey[node].block_map;
         let content = |numbers: Run| BlockRun {
             offset: self.volume.geometry().span(&numbers).offset,
             numbers,
             holds_content: true,
         };
-        let others = layout
+        let others = block_map
             .extra
             .iter()
             .map(|block| BlockRun { holds_content: false, ..content(block.0..block.0 + 1) });
-        layout.data.runs().map(content).chain(others).collect()
+        block_map.data.runs().map(content).chain(others).collect()
     }
 
     fn decode(

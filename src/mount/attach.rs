@@ -25,7 +25,7 @@ const FUSE_DEVICE: &str = "/dev/fuse";
 
 /// For `auto_unmount`. A line on its input means an orderly end. Without one we were killed, and
 /// the mount is cleared if it is dead. fusermount3 has its own, but that needs `allow_other`.
-const JANITOR: &str =
+const CLEANUP_SCRIPT: &str =
     r#"read -r _ || (exec <"$1") || fusermount3 -u -z -- "$1" || exec /bin/umount -l -- "$1""#;
 
 fn open_device() -> io::Result<File> {
@@ -95,7 +95,7 @@ pub(super) fn remount(mountpoint: &Path, flags: &Flags) -> Result<()> {
     change().map_err(|error| error.at_host(mountpoint))
 }
 
-pub(super) struct Request<'a> {
+pub(super) struct MountRequest<'a> {
     pub source: String,
     pub format: Format,
     pub is_writable: bool,
@@ -108,15 +108,15 @@ pub(super) struct Attachment {
     device: Option<(u32, u32)>,
     /// Set where fusermount3 made the mount.
     helper: Option<SessionUnmounter>,
-    janitor: Option<Child>,
+    cleaner: Option<Child>,
 }
 
-impl Request<'_> {
+impl MountRequest<'_> {
     pub fn attach(&self, calls: Calls, mountpoint: &Path) -> Result<(Session<Calls>, Attachment)> {
         let point = resolve(mountpoint)?;
         // It starts first, as finding a program may mean looking beneath the mount point.
-        let janitor = self.flags.auto_unmount.then(|| start_janitor(&point)).transpose()?;
-        let mut attachment = Attachment { point, device: None, helper: None, janitor };
+        let cleaner = self.flags.auto_unmount.then(|| start_cleaner(&point)).transpose()?;
+        let mut attachment = Attachment { point, device: None, helper: None, cleaner };
         let session = match self.mount_directly(&attachment.point) {
             Ok(device) => {
                 attachment.device = device_at(&attachment.point);
@@ -189,9 +189,9 @@ impl Request<'_> {
     }
 }
 
-fn start_janitor(point: &Path) -> Result<Child> {
+fn start_cleaner(point: &Path) -> Result<Child> {
     let mut command = Command::new("/bin/sh");
-    command.args(["-c", JANITOR, "auto_unmount"]).arg(point).current_dir("/");
+    command.args(["-c", CLEANUP_SCRIPT, "auto_unmount"]).arg(point).current_dir("/");
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
     // In a group of its own, it survives a signal that is sent to ours.
     let started = command.process_group(0).spawn();
@@ -220,9 +220,9 @@ impl Attachment {
 impl Drop for Attachment {
     fn drop(&mut self) {
         let _ = self.detach();
-        if let Some(mut janitor) = self.janitor.take() {
-            let _ = janitor.stdin.take().map(|mut input| input.write_all(b"\n"));
-            let _ = janitor.wait();
+        if let Some(mut cleaner) = self.cleaner.take() {
+            let _ = cleaner.stdin.take().map(|mut input| input.write_all(b"\n"));
+            let _ = cleaner.wait();
         }
     }
 }

@@ -14,20 +14,20 @@ use fuser::{
     Request, TimeOrNow, WriteFlags,
 };
 
-use super::linger::Linger;
-use super::replies::{GENERATION, Reply};
-use super::served::{Served, kernel_type};
+use super::busy_poll::BusyPoll;
+use super::mounted::{MountedVolume, kernel_type};
+use super::replies::{FuseReply, GENERATION};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{DeviceNumber, FileType};
 use crate::text::{Name, is_dot};
-use crate::volume::{Changes, IfTaken, NewNode, NodeId};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId};
 
 /// Receives a line for each call.
 pub(super) type Log = Arc<dyn Fn(&str) + Send + Sync>;
 
 pub(super) struct Calls {
-    pub served: Arc<Mutex<Served>>,
-    pub linger: Arc<Linger>,
+    pub mounted: Arc<Mutex<MountedVolume>>,
+    pub busy_poll: Arc<BusyPoll>,
     pub log: Option<Log>,
 }
 
@@ -49,15 +49,15 @@ fn host_error(errno: rustix::io::Errno) -> Error {
 }
 
 impl Calls {
-    fn serve<R: Reply>(
+    fn serve<R: FuseReply>(
         &self,
         call: fmt::Arguments,
         mut reply: R,
-        work: impl for<'a> FnOnce(&'a mut Served, &mut R) -> Result<R::Value<'a>>,
+        work: impl for<'a> FnOnce(&'a mut MountedVolume, &mut R) -> Result<R::Value<'a>>,
     ) {
         // A reply that is dropped answers EIO.
-        let Ok(mut served) = self.served.lock() else { return };
-        let outcome = work(&mut served, &mut reply);
+        let Ok(mut mounted) = self.mounted.lock() else { return };
+        let outcome = work(&mut mounted, &mut reply);
         if let Some(log) = &self.log {
             log(&format!(
                 "{call}: {}",
@@ -65,8 +65,8 @@ impl Calls {
             ));
         }
         reply.send(outcome.map_err(|error| Errno::from_i32(error.errno().raw_os_error())));
-        drop(served);
-        self.linger.wait_for_next_call();
+        drop(mounted);
+        self.busy_poll.wait_for_next_call();
     }
 }
 
@@ -74,10 +74,14 @@ impl Filesystem for Calls {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let mut wanted = InitFlags::FUSE_CACHE_SYMLINKS;
         // A listing with attributes has no way to hold an entry that has none.
-        let is_sound = |served: &Served| {
-            served.volume.verdicts.as_ref().is_none_or(|verdicts| verdicts.rejected.is_empty())
+        let is_sound = |mounted: &MountedVolume| {
+            mounted
+                .volume
+                .read_rules
+                .as_ref()
+                .is_none_or(|read_rules| read_rules.rejected.is_empty())
         };
-        if self.served.lock().is_ok_and(|served| is_sound(&served)) {
+        if self.mounted.lock().is_ok_and(|mounted| is_sound(&mounted)) {
             wanted |= InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
         }
         // These are only for speed, so a kernel that declines them is fine.
@@ -86,13 +90,13 @@ impl Filesystem for Calls {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(format_args!("lookup {}", At(parent, name)), reply, |served, _| {
-            match served.volume.lookup(node(parent), name.as_bytes()) {
+        self.serve(format_args!("lookup {}", At(parent, name)), reply, |mounted, _| {
+            match mounted.volume.lookup(node(parent), name.as_bytes()) {
                 // With a log, every miss should show as one.
                 Err(error) if error.kind() == ErrorKind::NotFound && self.log.is_none() => {
-                    Ok(served.absent())
+                    Ok(mounted.absent())
                 }
-                found => served.entry(found?),
+                found => mounted.entry(found?),
             }
         });
     }
@@ -101,14 +105,14 @@ impl Filesystem for Calls {
         if let Some(log) = &self.log {
             log(&format!("forget #{}", ino.0));
         }
-        if let Ok(mut served) = self.served.lock() {
-            served.forget(node(ino), times);
+        if let Ok(mut mounted) = self.mounted.lock() {
+            mounted.forget(node(ino), times);
         }
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(format_args!("getattr #{}", ino.0), reply, |served, _| {
-            served.describe(node(ino))
+        self.serve(format_args!("getattr #{}", ino.0), reply, |mounted, _| {
+            mounted.describe(node(ino))
         });
     }
 
@@ -131,22 +135,26 @@ impl Filesystem for Calls {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let changes =
-            Changes { mode: mode.map(|mode| mode as u16), uid, gid, ..Changes::default() };
+        let changes = AttributeChanges {
+            mode: mode.map(|mode| mode as u16),
+            uid,
+            gid,
+            ..AttributeChanges::default()
+        };
         self.serve(
             format_args!(
                 "setattr #{} size {size:?} mode {mode:?} uid {uid:?} gid {gid:?} atime {atime:?} mtime {mtime:?}",
                 ino.0
             ),
             reply,
-            |served, _| served.set_attributes(node(ino), size, changes, [atime, mtime]),
+            |mounted, _| mounted.set_attributes(node(ino), size, changes, [atime, mtime]),
         );
     }
 
     /// Only asked where the kernel does not check modes itself, so only execution can be refused.
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        self.serve(format_args!("access #{}", ino.0), reply, |served, _| {
-            let record = served.volume.stat(node(ino))?;
+        self.serve(format_args!("access #{}", ino.0), reply, |mounted, _| {
+            let record = mounted.volume.stat(node(ino))?;
             let refused = mask.contains(AccessFlags::X_OK)
                 && !record.is_dir()
                 && record.attributes.mode & 0o111 == 0;
@@ -155,9 +163,9 @@ impl Filesystem for Calls {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(format_args!("readlink #{}", ino.0), reply, |served, _| {
-            served.buffer = served.volume.read_link(node(ino))?;
-            Ok(&served.buffer)
+        self.serve(format_args!("readlink #{}", ino.0), reply, |mounted, _| {
+            mounted.buffer = mounted.volume.read_link(node(ino))?;
+            Ok(&mounted.buffer)
         });
     }
 
@@ -172,14 +180,14 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(format_args!("mknod {}", At(parent, name)), reply, |served, _| {
+        self.serve(format_args!("mknod {}", At(parent, name)), reply, |mounted, _| {
             let is_device = mode & !0o7777 == FileType::Device.posix_bits();
             let new = match DeviceNumber::of_host(device.into()).filter(|_| is_device) {
                 Some(number) => NewNode::Device(number),
                 None if FileType::of_posix_mode(mode) == Some(FileType::File) => NewNode::File(0),
                 None => fail!(NotPermitted, "no format stores a block device, a FIFO or a socket"),
             };
-            served.create(node(parent), name.as_bytes(), new, mode, owner)
+            mounted.create(node(parent), name.as_bytes(), new, mode, owner)
         });
     }
 
@@ -193,8 +201,8 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.serve(format_args!("mkdir {}", At(parent, name)), reply, |served, _| {
-            served.create(node(parent), name.as_bytes(), NewNode::Directory, mode, owner)
+        self.serve(format_args!("mkdir {}", At(parent, name)), reply, |mounted, _| {
+            mounted.create(node(parent), name.as_bytes(), NewNode::Directory, mode, owner)
         });
     }
 
@@ -208,8 +216,8 @@ impl Filesystem for Calls {
         reply: ReplyEntry,
     ) {
         let new = NewNode::Symlink(target.as_os_str().as_bytes());
-        self.serve(format_args!("symlink {}", At(parent, name)), reply, |served, _| {
-            served.create(node(parent), name.as_bytes(), new, 0o777, owner)
+        self.serve(format_args!("symlink {}", At(parent, name)), reply, |mounted, _| {
+            mounted.create(node(parent), name.as_bytes(), new, 0o777, owner)
         });
     }
 
@@ -225,28 +233,28 @@ impl Filesystem for Calls {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.serve(format_args!("create {}", At(parent, name)), reply, |served, _| {
+        self.serve(format_args!("create {}", At(parent, name)), reply, |mounted, _| {
             let file =
-                served.create(node(parent), name.as_bytes(), NewNode::File(0), mode, owner)?;
-            Ok((file, served.open(node(file.attributes.ino))?))
+                mounted.create(node(parent), name.as_bytes(), NewNode::File(0), mode, owner)?;
+            Ok((file, mounted.open(node(file.attributes.ino))?))
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.serve(format_args!("link #{} as {}", ino.0, At(parent, name)), reply, |served, _| {
-            served.link(node(ino), node(parent), name.as_bytes())
+        self.serve(format_args!("link #{} as {}", ino.0, At(parent, name)), reply, |mounted, _| {
+            mounted.link(node(ino), node(parent), name.as_bytes())
         });
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(format_args!("unlink {}", At(parent, name)), reply, |served, _| {
-            served.unlink(node(parent), name.as_bytes())
+        self.serve(format_args!("unlink {}", At(parent, name)), reply, |mounted, _| {
+            mounted.unlink(node(parent), name.as_bytes())
         });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.serve(format_args!("rmdir {}", At(parent, name)), reply, |served, _| {
-            served.rmdir(node(parent), name.as_bytes())
+        self.serve(format_args!("rmdir {}", At(parent, name)), reply, |mounted, _| {
+            mounted.rmdir(node(parent), name.as_bytes())
         });
     }
 
@@ -264,21 +272,21 @@ impl Filesystem for Calls {
         self.serve(
             format_args!("rename {} to {}", At(parent, name), At(new_parent, new_name)),
             reply,
-            |served, _| {
+            |mounted, _| {
                 if !RenameFlags::RENAME_NOREPLACE.contains(flags) {
                     fail!(InvalidInput, "of the rename flags only NOREPLACE is supported");
                 }
                 let from = (node(parent), name.as_bytes());
                 let to = (node(new_parent), new_name.as_bytes());
                 let if_taken = if flags.is_empty() { IfTaken::Replace } else { IfTaken::Refuse };
-                served.rename(from, to, if_taken)
+                mounted.rename(from, to, if_taken)
             },
         );
     }
 
     fn open(&self, _: &Request, ino: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.serve(format_args!("open #{}", ino.0), reply, |served, _| {
-            Ok((0, served.open(node(ino))?))
+        self.serve(format_args!("open #{}", ino.0), reply, |mounted, _| {
+            Ok((0, mounted.open(node(ino))?))
         });
     }
 
@@ -296,7 +304,7 @@ impl Filesystem for Calls {
         self.serve(
             format_args!("read #{} {size} bytes at {offset}", ino.0),
             reply,
-            |Served { volume, buffer, .. }, _| {
+            |MountedVolume { volume, buffer, .. }, _| {
                 buffer.resize(buffer.len().max(size as usize), 0);
                 let len = volume.read(node(ino), offset, &mut buffer[..size as usize])?;
                 Ok(&buffer[..len])
@@ -319,8 +327,8 @@ impl Filesystem for Calls {
         self.serve(
             format_args!("write #{} {} bytes at {offset}", ino.0, data.len()),
             reply,
-            |served, _| {
-                served.write(
+            |mounted, _| {
+                mounted.write(
                     node(ino),
                     offset,
                     data,
@@ -345,11 +353,11 @@ impl Filesystem for Calls {
         self.serve(
             format_args!("fallocate #{} {length} bytes at {offset}", ino.0),
             reply,
-            |served, _| {
+            |mounted, _| {
                 if mode != 0 {
                     return Err(host_error(rustix::io::Errno::OPNOTSUPP));
                 }
-                served.grow_to(node(ino), offset.saturating_add(length))
+                mounted.grow_to(node(ino), offset.saturating_add(length))
             },
         );
     }
@@ -369,14 +377,14 @@ impl Filesystem for Calls {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.serve(format_args!("release #{}", ino.0), reply, |served, _| {
-            served.close(node(ino));
+        self.serve(format_args!("release #{}", ino.0), reply, |mounted, _| {
+            mounted.close(node(ino));
             Ok(())
         });
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(format_args!("fsync #{}", ino.0), reply, |served, _| served.volume.sync());
+        self.serve(format_args!("fsync #{}", ino.0), reply, |mounted, _| mounted.volume.sync());
     }
 
     fn fsyncdir(
@@ -391,8 +399,8 @@ impl Filesystem for Calls {
     }
 
     fn opendir(&self, _: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.serve(format_args!("opendir #{}", ino.0), reply, |served, _| {
-            Ok((served.open_directory(), FopenFlags::empty()))
+        self.serve(format_args!("opendir #{}", ino.0), reply, |mounted, _| {
+            Ok((mounted.open_directory(), FopenFlags::empty()))
         });
     }
 
@@ -404,10 +412,10 @@ impl Filesystem for Calls {
         offset: u64,
         reply: ReplyDirectory,
     ) {
-        self.serve(format_args!("readdir #{} at {offset}", ino.0), reply, |served, reply| {
-            served.list((node(ino), handle.0), offset, |served, name, id, next| {
+        self.serve(format_args!("readdir #{} at {offset}", ino.0), reply, |mounted, reply| {
+            mounted.list((node(ino), handle.0), offset, |mounted, name, id, next| {
                 let kind = id
-                    .and_then(|id| served.volume.record(id).ok())
+                    .and_then(|id| mounted.volume.record(id).ok())
                     .map_or(FileType::File, |record| record.kind);
                 // Programs skip an entry whose number is 0.
                 reply.add(
@@ -428,9 +436,9 @@ impl Filesystem for Calls {
         offset: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        self.serve(format_args!("readdirplus #{} at {offset}", ino.0), reply, |served, reply| {
-            served.list((node(ino), handle.0), offset, |served, name, id, next| {
-                let Some(described) = id.and_then(|id| served.describe(id).ok()) else {
+        self.serve(format_args!("readdirplus #{} at {offset}", ino.0), reply, |mounted, reply| {
+            mounted.list((node(ino), handle.0), offset, |mounted, name, id, next| {
+                let Some(described) = id.and_then(|id| mounted.describe(id).ok()) else {
                     return false;
                 };
                 let attributes = described.attributes;
@@ -443,7 +451,7 @@ impl Filesystem for Calls {
                     GENERATION,
                 );
                 if !is_full && !is_dot(name) {
-                    served.volume.hold(node(attributes.ino));
+                    mounted.volume.hold(node(attributes.ino));
                 }
                 is_full
             })
@@ -458,14 +466,14 @@ impl Filesystem for Calls {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.serve(format_args!("releasedir #{}", ino.0), reply, |served, _| {
-            served.close_directory(handle.0);
+        self.serve(format_args!("releasedir #{}", ino.0), reply, |mounted, _| {
+            mounted.close_directory(handle.0);
             Ok(())
         });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(format_args!("statfs"), reply, |Served { volume, .. }, _| {
+        self.serve(format_args!("statfs"), reply, |MountedVolume { volume, .. }, _| {
             volume.space()?;
             Ok((volume.usage()?, volume.geometry().block_size, volume.limits().max_name as u32))
         });

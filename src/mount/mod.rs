@@ -26,13 +26,13 @@
 // Only this module knows fuser. It relies on nothing but what the FUSE protocol promises, and
 // docs/design.md goes through each shortcut.
 mod attach;
+mod busy_poll;
 mod calls;
 mod flags;
-mod linger;
+mod mounted;
 mod options;
 mod replies;
 mod running;
-mod served;
 mod times;
 
 pub use attach::check_available;

@@ -17,7 +17,7 @@ use crate::format::{FileType, Format};
 use crate::image::{
     Opened, Opening, is_only_readable, load_volume, open_file, open_for_writing, open_volume,
 };
-use crate::observer::{Nobody, Observer};
+use crate::observer::{NoObserver, Observer};
 use crate::volume::Volume;
 
 /// So many of the faults that no path leads to are named when a damaged image is mounted.
@@ -53,7 +53,7 @@ impl<'a> Options<'a> {
             flags: Flags::default(),
             sync_at_end: true,
             log: None,
-            observer: &Nobody,
+            observer: &NoObserver,
         }
     }
 

@@ -7,7 +7,7 @@ use fuser::{
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite,
 };
 
-use crate::volume::Usage;
+use crate::volume::SpaceUsage;
 
 /// A node's attributes, and for how long the kernel may keep them and the name that led there.
 #[derive(Clone, Copy)]
@@ -27,7 +27,7 @@ impl Described {
 /// Node ids are never reused.
 pub(super) const GENERATION: Generation = Generation(0);
 
-pub(super) trait Reply {
+pub(super) trait FuseReply {
     type Value<'a>;
 
     fn send(self, outcome: Result<Self::Value<'_>, Errno>);
@@ -35,7 +35,7 @@ pub(super) trait Reply {
 
 macro_rules! replies {
     ($($kind:ty: $value:ty => |$reply:ident, $pattern:pat_param| $send:expr;)+) => {$(
-        impl Reply for $kind {
+        impl FuseReply for $kind {
             type Value<'a> = $value;
 
             fn send(self, outcome: Result<Self::Value<'_>, Errno>) {
@@ -62,7 +62,7 @@ replies! {
     ReplyCreate: (Described, FopenFlags) => |reply, (node, flags)| {
         reply.created(&node.ttl(), &node.attributes, GENERATION, FileHandle(0), flags)
     };
-    ReplyStatfs: (Usage, u32, u32) => |reply, (Usage { blocks, free_blocks, inodes, free_inodes }, block_size, max_name)| {
+    ReplyStatfs: (SpaceUsage, u32, u32) => |reply, (SpaceUsage { blocks, free_blocks, inodes, free_inodes }, block_size, max_name)| {
         reply.statfs(blocks, free_blocks, free_blocks, inodes, free_inodes, block_size, max_name, block_size)
     };
 }

@@ -8,11 +8,11 @@ use std::{fmt, io};
 
 use fuser::SessionACL;
 
-use super::attach::{Attachment, Request};
+use super::attach::{Attachment, MountRequest};
+use super::busy_poll::BusyPoll;
 use super::calls::{Calls, Log};
 use super::flags::Flags;
-use super::linger::Linger;
-use super::served::Served;
+use super::mounted::MountedVolume;
 use crate::device::mount_source;
 use crate::error::{Result, fail};
 use crate::volume::Volume;
@@ -29,7 +29,7 @@ enum Event {
 pub struct Mount {
     /// None once the mount has ended.
     attachment: Option<Attachment>,
-    served: Arc<Mutex<Served>>,
+    mounted: Arc<Mutex<MountedVolume>>,
     events: mpsc::Receiver<Event>,
     stopper: Stopper,
     sync_at_end: bool,
@@ -79,8 +79,8 @@ impl Mount {
     fn start(prepared: Prepared, mountpoint: &Path) -> Result<Self> {
         let Prepared { volume, image, ref flags, log, sync_at_end } = prepared;
         // Later the mount may cover that directory, and would wait for its own answer.
-        volume.store.keeper.locate_scratch();
-        let request = Request {
+        volume.store.removed_contents.locate_scratch();
+        let request = MountRequest {
             source: match &flags.source_name {
                 Some(name) => name.clone(),
                 None => mount_source(&image.canonicalize().unwrap_or(image)),
@@ -90,17 +90,17 @@ impl Mount {
             checks_permissions: needs_permission_checks(&volume, flags),
             flags,
         };
-        let served = Arc::new(Mutex::new(Served::new(volume, flags.clone())));
-        let linger = Arc::<Linger>::default();
-        let calls = Calls { served: served.clone(), linger: linger.clone(), log };
+        let mounted = Arc::new(Mutex::new(MountedVolume::new(volume, flags.clone())));
+        let busy_poll = Arc::<BusyPoll>::default();
+        let calls = Calls { mounted: mounted.clone(), busy_poll: busy_poll.clone(), log };
         let (session, attachment) =
             request.attach(calls, mountpoint).map_err(|error| error.at_host(mountpoint))?;
-        linger.watch(session.as_fd().try_clone_to_owned()?);
+        busy_poll.watch(session.as_fd().try_clone_to_owned()?);
         let (sender, events) = mpsc::channel();
         let stopper = Stopper(sender.clone());
         std::thread::Builder::new()
             .spawn(move || drop(sender.send(Event::Ended(session.run()))))?;
-        Ok(Self { attachment: Some(attachment), served, events, stopper, sync_at_end })
+        Ok(Self { attachment: Some(attachment), mounted, events, stopper, sync_at_end })
     }
 
     /// A way to end [`Mount::wait`] from elsewhere.
@@ -134,13 +134,13 @@ impl Mount {
             }
         };
         // Holding the lock means that no call is half done.
-        let Ok(mut served) = self.served.lock() else {
+        let Ok(mut mounted) = self.mounted.lock() else {
             fail!(Io, "the mount failed; check the image with fsck")
         };
-        let was_writable = served.volume.check_writable().is_ok();
-        served.volume.refuse_writes("the mount has ended");
+        let was_writable = mounted.volume.check_writable().is_ok();
+        mounted.volume.refuse_writes("the mount has ended");
         if self.sync_at_end && was_writable {
-            served.volume.sync()?;
+            mounted.volume.sync()?;
         }
         Ok(outcome?)
     }

@@ -6,7 +6,7 @@ use super::damage;
 use super::history::History;
 use super::sample::{self, Disk};
 use crate::device::{Device, is_blank};
-use crate::format::{Dice, FileType, Holds};
+use crate::format::{FileType, Holds, SeededRng};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Accident {
@@ -47,8 +47,8 @@ pub(super) fn is_pointer(site: &damage::Site) -> bool {
     super::causes::kind_of(site) == "pointer"
 }
 
-fn pick<'t, T>(items: &'t [T], dice: &mut Dice) -> Option<&'t T> {
-    items.get(dice.below(items.len() as u32) as usize)
+fn pick<'t, T>(items: &'t [T], rng: &mut SeededRng) -> Option<&'t T> {
+    items.get(rng.below(items.len() as u32) as usize)
 }
 
 impl<'a> Target<'a> {
@@ -65,14 +65,15 @@ impl<'a> Target<'a> {
         metadata.extend(headers.map(|region| region.extent.offset / block_size));
         for seen in &image.survey.nodes {
             metadata.insert(volume.codec.record_offset(seen.record.address) / block_size);
-            metadata
-                .extend(seen.layout.extra.iter().map(|block| geometry.offset(*block) / block_size));
-            for block in seen.layout.data.blocks() {
+            metadata.extend(
+                seen.block_map.extra.iter().map(|block| geometry.offset(*block) / block_size),
+            );
+            for block in seen.block_map.data.blocks() {
                 // Half a block on, since SFS's blocks do not start where the file's do.
                 let number = (geometry.offset(block) + block_size / 2) / block_size;
                 let is_file = seen.record.kind == FileType::File;
-                let has_link =
-                    volume.codec.link_field().is_some() && seen.layout.data.first() == Some(block);
+                let has_link = volume.codec.link_field().is_some()
+                    && seen.block_map.data.first() == Some(block);
                 metadata.extend((!is_file || has_link).then_some(number));
                 data.extend(is_file.then_some(number));
                 in_use.push(block.0);
@@ -98,7 +99,7 @@ impl<'a> Target<'a> {
     }
 
     /// Returns what it did, or None if this snapshot gives no chance for it.
-    pub fn inflict(&self, disk: &Disk, accident: Accident, dice: &mut Dice) -> Option<String> {
+    pub fn inflict(&self, disk: &Disk, accident: Accident, rng: &mut SeededRng) -> Option<String> {
         let changed_since = |step: usize, numbers: &[u64]| -> Vec<u64> {
             numbers
                 .iter()
@@ -110,7 +111,7 @@ impl<'a> Target<'a> {
             Accident::HalfOperation => {
                 let mut changed = self.history.snapshots[self.step]
                     .differing_blocks(&self.history.snapshots[self.step - 1], self.block_size);
-                changed.retain(|_| dice.below(2) == 0);
+                changed.retain(|_| rng.below(2) == 0);
                 changed.iter().for_each(|number| {
                     self.write(disk, *number, &self.block(self.step - 1, *number))
                 });
@@ -119,19 +120,19 @@ impl<'a> Target<'a> {
                     .map(|_| format!("blocks {changed:?} are from before the last operation"))
             }
             Accident::StaleBlock => {
-                let step = self.step - 1 - dice.below(4) as usize;
-                let number = *pick(&changed_since(step, &self.metadata), dice)?;
+                let step = self.step - 1 - rng.below(4) as usize;
+                let number = *pick(&changed_since(step, &self.metadata), rng)?;
                 self.write(disk, number, &self.block(step, number));
                 Some(format!("block {number} is from step {step}"))
             }
             Accident::OverwrittenBlock => {
-                let number = *pick(&self.metadata, dice)?;
-                let source = match dice.below(3) {
+                let number = *pick(&self.metadata, rng)?;
+                let source = match rng.below(3) {
                     0 => None,
                     1 => {
-                        Some(if dice.below(2) == 0 { number + 1 } else { number.checked_sub(1)? })
+                        Some(if rng.below(2) == 0 { number + 1 } else { number.checked_sub(1)? })
                     }
-                    _ => Some(*pick(&self.data, dice)?),
+                    _ => Some(*pick(&self.data, rng)?),
                 };
                 let bytes = source.map_or(vec![0; self.block_size as usize], |source| {
                     self.block(self.step, source)
@@ -142,27 +143,27 @@ impl<'a> Target<'a> {
                     None => format!("block {number} is zeroed"),
                 })
             }
-            Accident::WrongField => self.change_field(disk, dice),
+            Accident::WrongField => self.change_field(disk, rng),
         }
     }
 
-    fn change_field(&self, disk: &Disk, dice: &mut Dice) -> Option<String> {
-        let wants_size = dice.below(2) == 0;
+    fn change_field(&self, disk: &Disk, rng: &mut SeededRng) -> Option<String> {
+        let wants_size = rng.below(2) == 0;
         let is_wanted = if wants_size { is_size } else { is_pointer };
         let sites: Vec<_> = self.fields.iter().filter(|site| is_wanted(site)).collect();
-        let site = *pick(&sites, dice)?;
+        let site = *pick(&sites, rng)?;
         let mut bytes = vec![0; site.field.offset + site.field.len];
         disk.read_at(site.base, &mut bytes).unwrap();
         let old = site.field.get(&bytes);
-        let sign = |dice: &mut Dice, step: u64| {
-            if dice.below(2) == 0 { old.checked_add(step) } else { old.checked_sub(step) }
+        let sign = |rng: &mut SeededRng, step: u64| {
+            if rng.below(2) == 0 { old.checked_add(step) } else { old.checked_sub(step) }
         };
-        let value = match (wants_size, dice.below(4)) {
-            (true, 0 | 1) | (false, 0) => sign(dice, 1)?,
-            (true, _) => sign(dice, self.block_size)?,
+        let value = match (wants_size, rng.below(4)) {
+            (true, 0 | 1) | (false, 0) => sign(rng, 1)?,
+            (true, _) => sign(rng, self.block_size)?,
             (false, 1) => 0,
-            (false, 2) => u64::from(*self.in_use.iter().max()? + 1 + dice.below(20)),
-            (false, _) => u64::from(*pick(&self.in_use, dice)?),
+            (false, 2) => u64::from(*self.in_use.iter().max()? + 1 + rng.below(20)),
+            (false, _) => u64::from(*pick(&self.in_use, rng)?),
         };
         site.field.set(&mut bytes, value);
         disk.write_at(site.offset(), site.field.bytes(&bytes)).unwrap();

@@ -4,13 +4,13 @@ use std::io::{self, Read, Write};
 
 use crate::error::{Error, Result};
 use crate::host::scratch_file;
-use crate::unpack::{Allowance, Kind, Member, Receiver, Stream, tar};
+use crate::unpack::{ExpansionLimit, Member, MemberKind, Receiver, Stream, tar};
 
-struct Judge;
+struct MemberChecker;
 
-impl Receiver for Judge {
+impl Receiver for MemberChecker {
     fn take(&mut self, member: Member, data: &mut dyn Read) -> Result<()> {
-        if let Kind::File { size, parts } = member.kind {
+        if let MemberKind::File { size, parts } = member.kind {
             assert!(parts.is_sorted_by(|one, next| one.end() <= next.offset));
             assert!(parts.last().is_none_or(|last| last.end() <= size));
             let stored: u64 = parts.iter().map(|part| part.len).sum();
@@ -43,19 +43,20 @@ fn with_checksums(input: &[u8]) -> Vec<u8> {
 
 /// Reads the bytes as a tar and as a zip. Returns whether they are a sound tar.
 pub fn read(input: &[u8]) -> bool {
-    let allowance = || Allowance::new(16 << 20, "it is only a test");
+    let expansion_limit = || ExpansionLimit::new(16 << 20, "it is only a test");
     #[cfg(feature = "compression")]
     if crate::unpack::starts_a_zip(input) {
         let mut file = scratch_file().unwrap();
         file.write_all(input).unwrap();
-        let zip = crate::unpack::zip::Zip::open(&file, &allowance());
-        let _ =
-            zip.and_then(|zip| zip.read(&allowance(), &mut Judge)).inspect_err(assert_printable);
+        let zip = crate::unpack::zip::Zip::open(&file, &expansion_limit());
+        let _ = zip
+            .and_then(|zip| zip.read(&expansion_limit(), &mut MemberChecker))
+            .inspect_err(assert_printable);
     }
     let bytes = with_checksums(input);
-    let stream = Stream::new(&bytes[..], &allowance());
+    let stream = Stream::new(&bytes[..], &expansion_limit());
     stream
-        .and_then(|mut stream| tar::read(&mut stream, &mut Judge))
+        .and_then(|mut stream| tar::read(&mut stream, &mut MemberChecker))
         .inspect_err(assert_printable)
         .is_ok()
 }
@@ -71,13 +72,13 @@ fn a_tar_with_any_bytes_changed_is_read_or_refused() {
             std::process::Command::new("sh").args(["-c", &script]).current_dir(&folder).output();
         let sample = made.unwrap().stdout;
         assert!(!sample.is_empty() && read(&sample));
-        let mut dice = crate::format::Dice::new(1);
+        let mut rng = crate::format::SeededRng::new(1);
         for _ in 0..3000 * super::effort() {
             let mut bytes = sample.clone();
-            for _ in 0..=dice.below(4) {
+            for _ in 0..=rng.below(4) {
                 let replacements = b"0179 \n,=-\0\x80\xffxgLKS";
-                let at = dice.below(bytes.len() as u32) as usize;
-                bytes[at] = replacements[dice.below(replacements.len() as u32) as usize];
+                let at = rng.below(bytes.len() as u32) as usize;
+                bytes[at] = replacements[rng.below(replacements.len() as u32) as usize];
             }
             outcomes[usize::from(read(&bytes))] += 1;
         }

@@ -7,7 +7,7 @@ use super::sample::{self, Contents, Disk, make, noise, put};
 use super::{effort, for_each_format};
 use crate::check::{self, Report};
 use crate::device::Device;
-use crate::format::{Block, Dice, Format, Request, Shown};
+use crate::format::{Block, Format, NewImageRequest, SeededRng, Shown};
 use crate::volume::{NewNode, Volume};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,29 +24,29 @@ const ARRANGEMENTS: [Arrangement; 4] =
     [Arrangement::InOrder, Arrangement::Full, Arrangement::Fragmented, Arrangement::Scattered];
 
 /// Noise, or words from a small vocabulary of the file's own.
-fn content(dice: &mut Dice, len: usize) -> Vec<u8> {
-    let seed = dice.below(u32::MAX).into();
-    if dice.below(2) == 0 {
+fn content(rng: &mut SeededRng, len: usize) -> Vec<u8> {
+    let seed = rng.below(u32::MAX).into();
+    if rng.below(2) == 0 {
         return noise(seed, len);
     }
     let letters: Vec<u8> = noise(seed, 600).into_iter().map(|byte| b'a' + byte % 26).collect();
     let words =
-        std::iter::repeat_with(|| [&letters[6 * dice.below(100) as usize..][..6], b" "].concat());
+        std::iter::repeat_with(|| [&letters[6 * rng.below(100) as usize..][..6], b" "].concat());
     words.flatten().take(len).collect()
 }
 
-fn image(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Disk {
+fn image(format: Format, arrangement: Arrangement, rng: &mut SeededRng) -> Disk {
     let disk = sample::empty(
         format,
-        Request {
+        NewImageRequest {
             inodes: (format.name() == "cs518").then_some(28),
             size: (format.name() == "xv6").then_some(480 << 10),
-            ..Request::default()
+            ..NewImageRequest::default()
         },
     );
     let mut volume = sample::open(disk.clone());
     if arrangement == Arrangement::Scattered {
-        volume.scatter(dice.below(1000).into()).unwrap();
+        volume.scatter(rng.below(1000).into()).unwrap();
     }
     let block = volume.geometry().payload() as u32;
     let mut files = Vec::new();
@@ -56,10 +56,10 @@ fn image(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Disk {
         apply(&|volume| make(volume, directory, NewNode::Directory));
         for number in (0..4).filter(|_| directory != "/empty") {
             let len = [
-                dice.below(block),
-                block * dice.below(4),
-                dice.below(6 * block),
-                dice.below(20 * block),
+                rng.below(block),
+                block * rng.below(4),
+                rng.below(6 * block),
+                rng.below(20 * block),
             ][number];
             // One file goes beyond the direct pointers of any format that has others.
             let len = if (directory, number) == ("/c", 3) && block < 4096 {
@@ -67,7 +67,7 @@ fn image(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Disk {
             } else {
                 len
             };
-            files.push((format!("{directory}/f{number}"), content(dice, len as usize)));
+            files.push((format!("{directory}/f{number}"), content(rng, len as usize)));
             let (path, bytes) = &files[files.len() - 1];
             apply(&|volume| {
                 put(volume, path, if arrangement == Arrangement::Fragmented { &[] } else { bytes })
@@ -76,7 +76,7 @@ fn image(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Disk {
     }
     for turn in (0..161).filter(|_| arrangement == Arrangement::Fragmented) {
         if turn < 4 {
-            let rubbish = content(dice, 2 * block as usize);
+            let rubbish = content(rng, 2 * block as usize);
             apply(&|volume| put(volume, &format!("/a/gone{turn}"), &rubbish));
         }
         for (path, piece) in files
@@ -132,14 +132,20 @@ pub(super) fn kind_of(site: &Site) -> &'static str {
 }
 
 /// Stores another file's block, a neighbour, 0, a free block or a byte offset.
-fn misdirect(disk: &Disk, volume: &Volume, owned: &[u32], site: &Site, dice: &mut Dice) -> String {
+fn misdirect(
+    disk: &Disk,
+    volume: &Volume,
+    owned: &[u32],
+    site: &Site,
+    rng: &mut SeededRng,
+) -> String {
     let geometry = volume.geometry();
     let old = site.field.read(&volume.store, site.base).unwrap();
-    let in_use = owned[dice.below(owned.len() as u32) as usize];
+    let in_use = owned[rng.below(owned.len() as u32) as usize];
     let free = volume.codec.marks(&volume.store).unwrap().free;
-    let free = free.runs().flatten().take(200).nth(dice.below(free.count().min(200)) as usize);
-    let (what, value) = match (dice.below(5), free) {
-        (0, _) => ("a neighbour", old.wrapping_add([1, u64::MAX][dice.below(2) as usize])),
+    let free = free.runs().flatten().take(200).nth(rng.below(free.count().min(200)) as usize);
+    let (what, value) = match (rng.below(5), free) {
+        (0, _) => ("a neighbour", old.wrapping_add([1, u64::MAX][rng.below(2) as usize])),
         (1, _) => ("0", 0),
         (2, Some(free)) => ("a free block", free.into()),
         (3, _) => ("a byte offset", geometry.offset(geometry.block(old).unwrap_or(Block(in_use)))),
@@ -169,15 +175,15 @@ struct Subject {
 }
 
 impl Subject {
-    fn new(format: Format, arrangement: Arrangement, dice: &mut Dice) -> Self {
-        let sound = image(format, arrangement, dice);
+    fn new(format: Format, arrangement: Arrangement, rng: &mut SeededRng) -> Self {
+        let sound = image(format, arrangement, rng);
         let volume = sample::open(sound.clone());
         // The filler's blocks would be nearly all of them.
         let survey = check::survey(&volume).unwrap();
         let owned = survey
             .nodes
             .iter()
-            .flat_map(|seen| seen.layout.data.blocks().take(20))
+            .flat_map(|seen| seen.block_map.data.blocks().take(20))
             .map(|block| block.0)
             .collect();
         Self {
@@ -194,14 +200,14 @@ impl Subject {
         &self,
         disk: &Disk,
         kind: &str,
-        dice: &mut Dice,
+        rng: &mut SeededRng,
     ) -> Option<(u64, Vec<Vec<u8>>, String)> {
         let sites: Vec<Site> =
             self.sites.iter().filter(|site| kind_of(site) == kind).cloned().collect();
-        let site = sites.get(dice.below(sites.len() as u32) as usize)?;
+        let site = sites.get(rng.below(sites.len() as u32) as usize)?;
         let (site, what) = match kind {
-            "pointer" => (site, misdirect(disk, &self.volume, &self.owned, site, dice)),
-            _ => damage::inflict(disk, &sites, dice),
+            "pointer" => (site, misdirect(disk, &self.volume, &self.owned, site, rng)),
+            _ => damage::inflict(disk, &sites, rng),
         };
         Some((site.offset(), site.paths.clone(), what))
     }
@@ -232,11 +238,11 @@ struct Tally {
 fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> Tally {
     let mut tally = Tally::default();
     for round in 0..effort() {
-        let mut dice = Dice::new(100 * round + arrangement as u64);
-        let subject = Subject::new(format, arrangement, &mut dice);
+        let mut rng = SeededRng::new(100 * round + arrangement as u64);
+        let subject = Subject::new(format, arrangement, &mut rng);
         for _ in 0..cases {
             let disk = subject.sound.snapshot();
-            let Some((offset, paths, what)) = subject.spoil(&disk, kind, &mut dice) else { break };
+            let Some((offset, paths, what)) = subject.spoil(&disk, kind, &mut rng) else { break };
             let report = diagnose(&disk);
             if report.as_ref().is_some_and(Report::is_clean) {
                 continue;
@@ -322,8 +328,8 @@ fn independent_faults_each_get_their_cause(format: Format) {
     for (round, arrangement) in
         (0..effort()).flat_map(|round| ARRANGEMENTS.map(|arrangement| (round, arrangement)))
     {
-        let mut dice = Dice::new(7 + 100 * round + arrangement as u64);
-        let subject = Subject::new(format, arrangement, &mut dice);
+        let mut rng = SeededRng::new(7 + 100 * round + arrangement as u64);
+        let subject = Subject::new(format, arrangement, &mut rng);
         for case in 0..16 {
             let disk = subject.sound.snapshot();
             let mut faults: Vec<(u64, Vec<Vec<u8>>, String)> = Vec::new();
@@ -331,7 +337,7 @@ fn independent_faults_each_get_their_cause(format: Format) {
             while faults.len() < 2 + case % 2 {
                 // Each fault must give errors by itself, and only for paths that no other touches.
                 let (alone, mut twin) =
-                    (subject.sound.snapshot(), Dice::new(dice.below(u32::MAX).into()));
+                    (subject.sound.snapshot(), SeededRng::new(rng.below(u32::MAX).into()));
                 let fault = subject.spoil(&alone, "pointer", &mut twin).unwrap();
                 let Some(report) = diagnose(&alone).filter(|report| !report.is_clean()) else {
                     continue;

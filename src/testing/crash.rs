@@ -9,14 +9,14 @@ use super::{damage, effort, for_each_format, for_variants};
 use crate::check::{self, RepairOptions};
 use crate::device::{Device, Faulty};
 use crate::error::Result;
-use crate::format::{Dice, Format};
+use crate::format::{Format, SeededRng};
 use crate::text::Name;
 use crate::transfer::into_image::import::Import;
-use crate::transfer::plan::fit::{Age, Target};
-use crate::transfer::plan::intake::Intake;
+use crate::transfer::plan::fit::{ImageAge, ImportTarget};
+use crate::transfer::plan::import_options::ImportOptions;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
 use crate::undo::UndoRecord;
-use crate::volume::{Changes, IfTaken, NewNode, Volume};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, Volume};
 
 /// Copies files from memory, the way that cpin copies them from the host.
 fn import_files(volume: &mut Volume, directory: &[u8], files: &[(&str, Vec<u8>)]) -> Result<()> {
@@ -25,12 +25,16 @@ fn import_files(volume: &mut Volume, directory: &[u8], files: &[(&str, Vec<u8>)]
         let content = Content::spooled(tree.spool.add(&bytes[..], u64::MAX)?);
         tree.push(ItemId::ROOT, Name::new(name.as_bytes()), Meta::default(), content);
     }
-    let target =
-        Target { limits: *volume.limits(), path: directory, is_root: false, age: Age::Existing };
+    let target = ImportTarget {
+        limits: *volume.limits(),
+        path: directory,
+        is_root: false,
+        age: ImageAge::Existing,
+    };
     Import {
         tree: &tree,
         target,
-        intake: Intake::default(),
+        import_options: ImportOptions::default(),
         if_taken: IfTaken::Replace,
         seed: None,
         max_len: None,
@@ -130,7 +134,10 @@ impl Operation {
                 }),
                 Self::Truncate(path, size) => node(path).and_then(|id| volume.truncate(id, size)),
                 Self::Chmod(path) => node(path).and_then(|id| {
-                    volume.set_attributes(id, Changes { mode: Some(0o600), ..Changes::default() })
+                    volume.set_attributes(
+                        id,
+                        AttributeChanges { mode: Some(0o600), ..AttributeChanges::default() },
+                    )
                 }),
                 Self::Link(from, to) => node(from).and_then(|id| {
                     volume
@@ -268,12 +275,12 @@ for_variants!(a_variant_survives_a_cut_operation, survives_a_cut_operation: xv6_
 
 fn survives_a_cut_repair(format: Format) {
     let sound = sample::sample(format);
-    let mut dice = Dice::new(7);
+    let mut rng = SeededRng::new(7);
     let mut cuts = 0;
     let sites = damage::sites(&sound);
     let random = (0..25 * effort()).map(|_| {
         let disk = sound.snapshot();
-        (0..3).for_each(|_| drop(damage::inflict(&disk, &sites, &mut dice)));
+        (0..3).for_each(|_| drop(damage::inflict(&disk, &sites, &mut rng)));
         disk
     });
     for (case, damaged) in random.chain(super::findings::damaged_images(format)).enumerate() {

@@ -3,7 +3,7 @@
 use super::sample::{self, Disk};
 use crate::check::NodeIx;
 use crate::device::Device;
-use crate::format::{Block, Dice, Field, Holds, Shown};
+use crate::format::{Block, Field, Holds, SeededRng, Shown};
 
 /// One stored field, and the paths that it belongs to.
 #[derive(Clone, Debug)]
@@ -35,7 +35,7 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
     for node in survey.node_indices() {
         let names = survey.walk(NodeIx::ROOT).filter(|step| step.node == Some(node));
         let paths: Vec<Vec<u8>> = names
-            .map(|step| survey.step_path(&step))
+            .map(|step| survey.entry_path(&step))
             .chain((node == NodeIx::ROOT).then(Vec::new))
             .collect();
         let mut add = |base: u64, fields: &[Field]| {
@@ -48,7 +48,7 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
             }
         };
         let record = &survey[node].record;
-        let data = &survey[node].layout.data;
+        let data = &survey[node].block_map.data;
         let blocks: Vec<Block> = data.blocks().take(3).chain(data.last()).collect();
         if let Some(slot) = survey[node].via.map(|slot| &survey[slot]) {
             add(slot.offset, codec.shape(&survey[slot.directory].record).slot.fields);
@@ -73,14 +73,18 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
 }
 
 /// Changes one site, and returns it with a description.
-pub(super) fn inflict<'a>(disk: &Disk, sites: &'a [Site], dice: &mut Dice) -> (&'a Site, String) {
-    let site = &sites[dice.below(sites.len() as u32) as usize];
+pub(super) fn inflict<'a>(
+    disk: &Disk,
+    sites: &'a [Site],
+    rng: &mut SeededRng,
+) -> (&'a Site, String) {
+    let site = &sites[rng.below(sites.len() as u32) as usize];
     let peers: Vec<&Site> =
         sites.iter().filter(|peer| peer.field.name == site.field.name).collect();
-    let peer = peers[dice.below(peers.len() as u32) as usize];
+    let peer = peers[rng.below(peers.len() as u32) as usize];
     let field = site.field;
     let mut bytes = site.read(disk);
-    let choice = dice.below(10);
+    let choice = rng.below(10);
     if field.shown == Shown::Text {
         let texts: [&[u8]; 6] = [b"", b"..", b"../x", b"a\x1b[2J", &[b'v'; 256], b"\xff\xfe"];
         field.set_text(
@@ -95,8 +99,8 @@ pub(super) fn inflict<'a>(disk: &Disk, sites: &'a [Site], dice: &mut Dice) -> (&
             2 => u64::MAX - 1,
             3 => old.wrapping_add(1),
             4 => old.wrapping_sub(1),
-            5 => old ^ 1 << dice.below(8 * field.len as u32),
-            6 => dice.below(20_000).into(),
+            5 => old ^ 1 << rng.below(8 * field.len as u32),
+            6 => rng.below(20_000).into(),
             _ => peer.field.get(&peer.read(disk)),
         };
         field.set(&mut bytes, value);

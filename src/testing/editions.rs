@@ -7,12 +7,12 @@ use super::effort;
 use super::sample::{self, Contents, Disk, make, noise, put};
 use crate::device::Device;
 use crate::error::ErrorKind;
-use crate::format::{Dice, FileType, Format, Request};
+use crate::format::{FileType, Format, NewImageRequest, SeededRng};
 use crate::inspect::Inspector;
 use crate::volume::{NewNode, Volume};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Storage {
+enum TestStorage {
     LinkFirst,
     LinkLast,
     UnusedFirst,
@@ -24,7 +24,7 @@ enum Storage {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Books {
+enum TestTracking {
     /// The first byte, the block of the first bit, and whether the high bit comes first.
     Bits(u64, u64, bool),
     Backwards,
@@ -33,38 +33,37 @@ enum Books {
     None,
 }
 
-const STORAGES: [Storage; 8] = {
-    use Storage::*;
+const STORAGES: [TestStorage; 8] = {
+    use TestStorage::*;
     [LinkFirst, LinkLast, UnusedFirst, Contiguous, TableInFront, TableAtEnd, Index, WideIndex]
 };
 
 const TAIL: u64 = 10237 * 512;
 const LAST: u64 = 10239 * 512;
 
-const BOOKS: [Books; 11] = [
-    Books::Bits(TAIL, 1, false),
-    Books::Bits(TAIL, 0, false),
-    Books::Bits(TAIL, 0, true),
-    Books::Bits(TAIL + 256, 0, false),
-    Books::Bits(LAST, 0, true),
-    Books::Backwards,
-    Books::Bytes(10220 * 512),
-    Books::Bytes(LAST),
-    Books::Counter(LAST),
-    Books::Counter(512),
-    Books::None,
+const BOOKS: [TestTracking; 11] = [
+    TestTracking::Bits(TAIL, 1, false),
+    TestTracking::Bits(TAIL, 0, false),
+    TestTracking::Bits(TAIL, 0, true),
+    TestTracking::Bits(TAIL + 256, 0, false),
+    TestTracking::Bits(LAST, 0, true),
+    TestTracking::Backwards,
+    TestTracking::Bytes(10220 * 512),
+    TestTracking::Bytes(LAST),
+    TestTracking::Counter(LAST),
+    TestTracking::Counter(512),
+    TestTracking::None,
 ];
 
-fn pick<T: Copy>(dice: &mut Dice, choices: &[T]) -> T {
-    choices[dice.below(choices.len() as u32) as usize]
+fn pick<T: Copy>(rng: &mut SeededRng, choices: &[T]) -> T {
+    choices[rng.below(choices.len() as u32) as usize]
 }
 
-fn content(dice: &mut Dice) -> Vec<u8> {
-    let (small, large) = (1 + dice.below(500), 513 + dice.below(3000));
-    let len =
-        pick(dice, &[0, 1, 7, 16, 504, 512, 1008, small, small, small, large, large]) as usize;
-    let seed = dice.below(u32::MAX).into();
-    match dice.below(8) {
+fn content(rng: &mut SeededRng) -> Vec<u8> {
+    let (small, large) = (1 + rng.below(500), 513 + rng.below(3000));
+    let len = pick(rng, &[0, 1, 7, 16, 504, 512, 1008, small, small, small, large, large]) as usize;
+    let seed = rng.below(u32::MAX).into();
+    match rng.below(8) {
         0 => vec![0; len],
         1 => noise(seed, len).into_iter().map(|byte| byte - 1).collect(),
         // Mostly zeros and small numbers, as in a program.
@@ -77,14 +76,14 @@ fn content(dice: &mut Dice) -> Vec<u8> {
 }
 
 /// Directories, each with its files.
-type Tree = Vec<Vec<Vec<u8>>>;
+type TestTree = Vec<Vec<Vec<u8>>>;
 
-fn tree(dice: &mut Dice) -> Tree {
-    let most = pick(dice, &[2, 3, 5]);
-    (0..=dice.below(3)).map(|_| (0..dice.below(most)).map(|_| content(dice)).collect()).collect()
+fn tree(rng: &mut SeededRng) -> TestTree {
+    let most = pick(rng, &[2, 3, 5]);
+    (0..=rng.below(3)).map(|_| (0..rng.below(most)).map(|_| content(rng)).collect()).collect()
 }
 
-fn listed(tree: &Tree) -> Contents {
+fn listed(tree: &TestTree) -> Contents {
     let mut contents = Contents::new();
     for (number, files) in tree.iter().enumerate() {
         contents.insert(format!("/d{number}").into(), (FileType::Directory, Vec::new()));
@@ -97,9 +96,9 @@ fn listed(tree: &Tree) -> Contents {
 }
 
 #[derive(Debug)]
-struct Habits {
-    storage: Storage,
-    books: Books,
+struct DriverChoices {
+    storage: TestStorage,
+    tracking: TestTracking,
     unit: u64,
     end: i64,
     /// It leaves whatever was in memory after a file's end.
@@ -108,26 +107,28 @@ struct Habits {
     skips: bool,
 }
 
-impl Habits {
-    fn new(storage: Storage, dice: &mut Dice) -> Self {
-        let has_own_books =
-            matches!(storage, Storage::TableInFront | Storage::TableAtEnd | Storage::WideIndex);
-        let books = if has_own_books { Books::None } else { pick(dice, &BOOKS) };
+impl DriverChoices {
+    fn new(storage: TestStorage, rng: &mut SeededRng) -> Self {
+        let has_own_books = matches!(
+            storage,
+            TestStorage::TableInFront | TestStorage::TableAtEnd | TestStorage::WideIndex
+        );
+        let tracking = if has_own_books { TestTracking::None } else { pick(rng, &BOOKS) };
         Self {
             storage,
-            books,
-            unit: if has_own_books { 1 } else { pick(dice, &[1, 1, 512]) },
-            end: pick(dice, &[0, -1]),
-            leaves_junk: dice.below(4) == 0,
-            skips: dice.below(4) == 0
-                && !matches!(books, Books::Counter(_))
-                && storage != Storage::WideIndex,
+            tracking,
+            unit: if has_own_books { 1 } else { pick(rng, &[1, 1, 512]) },
+            end: pick(rng, &[0, -1]),
+            leaves_junk: rng.below(4) == 0,
+            skips: rng.below(4) == 0
+                && !matches!(tracking, TestTracking::Counter(_))
+                && storage != TestStorage::WideIndex,
         }
     }
 }
 
 struct Driver<'a> {
-    habits: &'a Habits,
+    choices: &'a DriverChoices,
     disk: Disk,
     next: u64,
 }
@@ -146,27 +147,29 @@ impl Driver<'_> {
     fn take(&mut self) -> u64 {
         let block = self.next;
         self.next += 1;
-        match self.habits.books {
-            Books::Bits(start, base, high_first) => {
+        match self.choices.tracking {
+            TestTracking::Bits(start, base, high_first) => {
                 let bit = (block - base) % 8;
                 self.set_bit(start + (block - base) / 8, if high_first { 7 - bit } else { bit });
             }
-            Books::Backwards => self.set_bit(LAST + 511 - block / 8, block % 8),
-            Books::Bytes(start) => self.poke(start + block, &[1]),
-            Books::Counter(at) => self.poke(at, &(self.next * self.habits.unit).to_le_bytes()),
-            Books::None if self.habits.storage == Storage::WideIndex => {
+            TestTracking::Backwards => self.set_bit(LAST + 511 - block / 8, block % 8),
+            TestTracking::Bytes(start) => self.poke(start + block, &[1]),
+            TestTracking::Counter(at) => {
+                self.poke(at, &(self.next * self.choices.unit).to_le_bytes())
+            }
+            TestTracking::None if self.choices.storage == TestStorage::WideIndex => {
                 self.poke(0, &block.to_le_bytes())
             }
-            Books::None => {}
+            TestTracking::None => {}
         }
         self.enter_in_table(block, None);
         block
     }
 
     fn enter_in_table(&self, block: u64, next: Option<u64>) {
-        let (start, end) = match self.habits.storage {
-            Storage::TableInFront => (512, -1),
-            Storage::TableAtEnd => (LAST, -2),
+        let (start, end) = match self.choices.storage {
+            TestStorage::TableInFront => (512, -1),
+            TestStorage::TableAtEnd => (LAST, -2),
             _ => return,
         };
         self.poke(start + 2 * block, &next.map_or(end, |next| next as i16).to_le_bytes());
@@ -174,8 +177,8 @@ impl Driver<'_> {
 
     /// Returns the block that the file's slot points at.
     fn write_file(&mut self, content: &[u8]) -> u64 {
-        use Storage::*;
-        let Habits { storage, unit, end, leaves_junk, skips, .. } = *self.habits;
+        use TestStorage::*;
+        let DriverChoices { storage, unit, end, leaves_junk, skips, .. } = *self.choices;
         let (start, payload) = match storage {
             LinkFirst | UnusedFirst => (8, 504),
             LinkLast => (0, 504),
@@ -218,23 +221,23 @@ impl Driver<'_> {
     }
 }
 
-fn cs1550_image(habits: &Habits, tree: &Tree) -> Disk {
-    let has_block_1 =
-        habits.storage == Storage::TableInFront || habits.books == Books::Counter(512);
-    let mut driver = Driver { habits, disk: Disk::default(), next: 1 + u64::from(has_block_1) };
+fn cs1550_image(choices: &DriverChoices, tree: &TestTree) -> Disk {
+    let has_block_1 = choices.storage == TestStorage::TableInFront
+        || choices.tracking == TestTracking::Counter(512);
+    let mut driver = Driver { choices, disk: Disk::default(), next: 1 + u64::from(has_block_1) };
     driver.disk.set_len(5 << 20).unwrap();
-    if habits.storage == Storage::TableAtEnd {
+    if choices.storage == TestStorage::TableAtEnd {
         driver.poke(LAST, &[0xff; 512]);
         driver.enter_in_table(0, None);
     }
     let (root_count, count_len) =
-        if habits.storage == Storage::WideIndex { (8, 8) } else { (0, 4) };
+        if choices.storage == TestStorage::WideIndex { (8, 8) } else { (0, 4) };
     driver.poke(root_count, &[tree.len() as u8]);
     for (number, files) in (0..).zip(tree) {
         let block = driver.take();
         let slot = root_count + count_len + 17 * number;
         driver.poke(slot, format!("d{number}").as_bytes());
-        driver.poke(slot + 9, &(block * habits.unit).to_le_bytes());
+        driver.poke(slot + 9, &(block * choices.unit).to_le_bytes());
         driver.poke(block * 512, &[files.len() as u8]);
         for (file, bytes) in (0..).zip(files) {
             let slot = block * 512 + count_len + 29 * file;
@@ -242,7 +245,7 @@ fn cs1550_image(habits: &Habits, tree: &Tree) -> Disk {
             driver.poke(slot, format!("f{file}\0\0\0\0\0\0\0c").as_bytes());
             driver.poke(
                 slot + 13,
-                &[bytes.len() as u64, first * habits.unit].map(u64::to_le_bytes).concat(),
+                &[bytes.len() as u64, first * choices.unit].map(u64::to_le_bytes).concat(),
             );
         }
     }
@@ -257,17 +260,22 @@ fn inspect_as(disk: &Disk, format: Format) -> Inspector {
 /// Then so does mkfs, and what mkfs writes has to open.
 fn is_also_a_dialect(
     disk: &Disk,
-    habits: &Habits,
-    tree: &Tree,
+    choices: &DriverChoices,
+    tree: &TestTree,
     found: &Contents,
     format: Format,
 ) -> bool {
     let mut files =
         found.values().filter(|(kind, _)| *kind == FileType::File).map(|(_, bytes)| bytes.clone());
-    let twin: Tree = tree.iter().map(|own| files.by_ref().take(own.len()).collect()).collect();
-    let skips = habits.skips && habits.storage != Storage::Contiguous;
-    let tidy =
-        |end| Habits { storage: Storage::LinkFirst, leaves_junk: false, skips, end, ..*habits };
+    let twin: TestTree = tree.iter().map(|own| files.by_ref().take(own.len()).collect()).collect();
+    let skips = choices.skips && choices.storage != TestStorage::Contiguous;
+    let tidy = |end| DriverChoices {
+        storage: TestStorage::LinkFirst,
+        leaves_junk: false,
+        skips,
+        end,
+        ..*choices
+    };
     format.variant().is_some_and(|variant| variant.len() == 1)
         && [0, -1].into_iter().any(|end| cs1550_image(&tidy(end), &twin).same_as(disk))
 }
@@ -275,17 +283,17 @@ fn is_also_a_dialect(
 #[test]
 fn detection_gives_the_right_files_of_any_cs1550_edition_or_refuses() {
     let cases = 250 * effort();
-    let mut right = BTreeMap::<Storage, u64>::new();
+    let mut right = BTreeMap::<TestStorage, u64>::new();
     let mut wrong = Vec::new();
     for (storage, case) in
         STORAGES.into_iter().flat_map(|storage| (0..cases).map(move |case| (storage, case)))
     {
-        let mut dice = Dice::new(case * 8 + storage as u64);
-        let habits = Habits::new(storage, &mut dice);
-        let tree = tree(&mut dice);
-        let disk = cs1550_image(&habits, &tree);
+        let mut rng = SeededRng::new(case * 8 + storage as u64);
+        let choices = DriverChoices::new(storage, &mut rng);
+        let tree = tree(&mut rng);
+        let disk = cs1550_image(&choices, &tree);
         let sizes: Vec<usize> = tree.iter().flatten().map(Vec::len).collect();
-        let what = format!("case {case}, {habits:?}, sizes {sizes:?}");
+        let what = format!("case {case}, {choices:?}, sizes {sizes:?}");
         let image = match sample::inspect(&disk) {
             Ok(image) => image,
             Err(error) => {
@@ -303,7 +311,7 @@ fn detection_gives_the_right_files_of_any_cs1550_edition_or_refuses() {
         if !image.report().findings().is_empty() {
             sample::repair(repaired.clone()).unwrap();
         }
-        if found != listed(&tree) && is_also_a_dialect(&disk, &habits, &tree, &found, format) {
+        if found != listed(&tree) && is_also_a_dialect(&disk, &choices, &tree, &found, format) {
             println!("{what}: the very bytes of {format}");
             continue;
         } else if found != listed(&tree) || !repaired.same_as(&disk) || !image.report().is_clean() {
@@ -354,13 +362,13 @@ fn each_named_variant_is_made_changed_and_read_back() {
         NAMED.into_iter().flat_map(|name| (0..8 * effort()).map(move |case| (name, case)))
     {
         let format: Format = name.parse().unwrap();
-        let disk = sample::empty(format, Request::default());
+        let disk = sample::empty(format, NewImageRequest::default());
         let mut volume = Volume::open(disk.clone(), Some(format)).unwrap();
-        let mut dice = Dice::new(case);
-        let mut wanted = listed(&tree(&mut dice));
+        let mut rng = SeededRng::new(case);
+        let mut wanted = listed(&tree(&mut rng));
         for (path, (kind, bytes)) in &mut wanted {
             let path = std::str::from_utf8(path).unwrap();
-            let other = content(&mut dice);
+            let other = content(&mut rng);
             let written = volume.transact(|volume| match kind {
                 FileType::Directory => make(volume, path, NewNode::Directory),
                 _ => put(volume, path, &other),
@@ -398,13 +406,13 @@ fn any_words_that_name_a_variant_are_safe_on_any_image() {
         counter=0 counter=0+500 counter=10239+504 high-first backwards base=127 marks-itself last-given";
     let words: Vec<&str> = words.split_whitespace().collect();
     let sound = sample::sample("cs1550".parse().unwrap());
-    let mut dice = Dice::new(5);
+    let mut rng = SeededRng::new(5);
     let mut opened = 0;
     for _ in 0..300 * effort() {
-        let chosen: Vec<&str> = (0..=dice.below(4)).map(|_| pick(&mut dice, &words)).collect();
+        let chosen: Vec<&str> = (0..=rng.below(4)).map(|_| pick(&mut rng, &words)).collect();
         let Ok(format) = format!("cs1550:{}", chosen.join(",")).parse::<Format>() else { continue };
         println!("{format}");
-        let fresh = sample::empty(format, Request::default());
+        let fresh = sample::empty(format, NewImageRequest::default());
         Volume::open(fresh.clone(), Some(format)).unwrap().check_known().unwrap();
         // Words that leave the storage open leave it to detection, which may refuse.
         let other =

@@ -7,13 +7,13 @@ use super::sample::{self, Disk, make, noise, put};
 use crate::check::RepairOptions;
 use crate::device::Device;
 use crate::finding::Code;
-use crate::format::{Block, Format, Request};
+use crate::format::{Block, Format, NewImageRequest};
 use crate::volume::NewNode;
 
 /// An image that is damaged by naming its fields.
-struct Victim(Disk);
+struct TestFile(Disk);
 
-impl Victim {
+impl TestFile {
     fn field(&self, path: &str, name: &str) -> (crate::format::Field, u64) {
         let is_named =
             |field: &str| field.strip_prefix(name).is_some_and(|rest| !rest.starts_with('s'));
@@ -53,7 +53,7 @@ impl Victim {
     fn block(&self, path: &str, position: u32) -> Block {
         let image = sample::inspect(&self.0).unwrap();
         let node = image.node(path.as_bytes()).unwrap();
-        image.survey[node].layout.data.get(position).unwrap()
+        image.survey[node].block_map.data.get(position).unwrap()
     }
 
     fn offset(&self, path: &str, position: u32) -> u64 {
@@ -79,7 +79,7 @@ impl Victim {
 }
 
 /// Where the content that a sample's path had must be after the repair.
-enum Kept {
+enum ExpectedContent {
     Everything,
     /// All else stays. This content is whole, under a path that starts as given.
     Moved(&'static str, &'static str),
@@ -87,12 +87,12 @@ enum Kept {
     AllBut(&'static str),
 }
 
-use Kept::*;
+use ExpectedContent::*;
 
 const ONE: &str = "/a/one.txt";
 
 #[allow(clippy::type_complexity)]
-const RECIPES: &[(&str, Code, fn(&Victim), Kept)] = &[
+const RECIPES: &[(&str, Code, fn(&TestFile), ExpectedContent)] = &[
     ("lard", Code::BadSuperblock, |v| v.poke(12, &[0xff; 4]), Everything),
     ("cs518", Code::BadSuperblock, |v| v.poke(0, &[0; 16]), Everything),
     ("lard", Code::CutShort, |v| v.0.set_len(300_000).unwrap(), Everything),
@@ -185,7 +185,7 @@ const RECIPES: &[(&str, Code, fn(&Victim), Kept)] = &[
     ("xv6", Code::Unlinked, remove_while_open, AllBut(ONE)),
 ];
 
-fn put_a_file_in_the_place_of_a_dot(victim: &Victim) {
+fn put_a_file_in_the_place_of_a_dot(victim: &TestFile) {
     let (dot, file) = (victim.offset("/a", 0), victim.field(ONE, "name").1);
     let mut slots = [[0; 16]; 2];
     victim.0.read_at(dot, &mut slots[0]).unwrap();
@@ -194,13 +194,13 @@ fn put_a_file_in_the_place_of_a_dot(victim: &Victim) {
     victim.poke(file, &slots[0]);
 }
 
-fn remove_while_open(victim: &Victim) {
+fn remove_while_open(victim: &TestFile) {
     victim.set(ONE, "link count", 0);
     victim.clear_slot(ONE);
 }
 
 /// As the original CS518 driver leaves every image.
-fn overlay_the_root(victim: &Victim) {
+fn overlay_the_root(victim: &TestFile) {
     let mut entries = [0; 512];
     victim.0.read_at(victim.offset("/", 0), &mut entries).unwrap();
     victim.poke(victim.offset("/", 0), &[0; 512]);
@@ -208,25 +208,25 @@ fn overlay_the_root(victim: &Victim) {
     victim.poke(512 + 44, &[0; 68]);
 }
 
-fn take_a_tail_and_free_its_own(victim: &Victim) {
+fn take_a_tail_and_free_its_own(victim: &TestFile) {
     let own = sample::open(victim.0.clone()).codec.mark_offset(victim.block("/b/same.bin", 1));
     victim.link("/b/same.bin", 0, victim.block(ONE, 1).0 as u16);
     victim.poke(own, &[0xff; 4]);
 }
 
-fn lose_a_pointer_and_its_mark(victim: &Victim) {
+fn lose_a_pointer_and_its_mark(victim: &TestFile) {
     let (block, marks) = (victim.block(ONE, 0).0, victim.get(ONE, "marks"));
     victim.set(ONE, "marks", marks & !(1 << (block % 8)));
     victim.set(ONE, "pointer", 70_000);
 }
 
-fn repeat_an_entry(victim: &Victim) {
+fn repeat_an_entry(victim: &TestFile) {
     let mut slot = [0; 64];
     victim.0.read_at(victim.field(ONE, "name").1, &mut slot).unwrap();
     victim.poke(victim.field("/a/empty", "name").1, &slot);
 }
 
-fn give_a_surplus_block(victim: &Victim) {
+fn give_a_surplus_block(victim: &TestFile) {
     let count = victim.field("/vacant", "pointers in use");
     let pointer = victim.field("/vacant", "own number").1 + 56;
     victim.poke(count.0.at(count.1), &[1]);
@@ -234,7 +234,7 @@ fn give_a_surplus_block(victim: &Victim) {
     victim.poke(4096 + 4, &[1]);
 }
 
-fn alias_the_symlink(victim: &Victim) {
+fn alias_the_symlink(victim: &TestFile) {
     let size = victim.field("/a/soft", "size");
     let first = victim.get("/b/exact", "first sector");
     victim.poke(size.0.at(size.1), &[1024u32.to_be_bytes(), (first as u32).to_be_bytes()].concat());
@@ -242,7 +242,7 @@ fn alias_the_symlink(victim: &Victim) {
 
 pub(super) fn damaged_images(format: Format) -> impl Iterator<Item = Disk> {
     RECIPES.iter().filter(move |recipe| recipe.0 == format.name()).map(move |recipe| {
-        let victim = Victim(sample::sample(format));
+        let victim = TestFile(sample::sample(format));
         recipe.2(&victim);
         victim.0
     })
@@ -317,7 +317,7 @@ fn the_manual_lists_every_code_as_the_table_has_it() {
 #[test]
 fn two_tails_of_one_length_are_not_guessed_between() {
     // Nothing tells these apart: not their sizes, their places or their content.
-    let victim = Victim(sample::empty("sfs".parse().unwrap(), Request::default()));
+    let victim = TestFile(sample::empty("sfs".parse().unwrap(), NewImageRequest::default()));
     let mut volume = sample::open(victim.0.clone());
     volume.scatter(1).unwrap();
     for (seed, path) in [(1, "/one"), (2, "/two")] {
@@ -348,7 +348,7 @@ fn two_tails_of_one_length_are_not_guessed_between() {
 
 #[test]
 fn data_that_has_no_room_is_freed_only_with_discard() {
-    let victim = Victim(sample::empty("sfs".parse().unwrap(), Request::default()));
+    let victim = TestFile(sample::empty("sfs".parse().unwrap(), NewImageRequest::default()));
     let mut volume = sample::open(victim.0.clone());
     volume
         .transact(|volume| {
@@ -375,7 +375,7 @@ fn data_that_has_no_room_is_freed_only_with_discard() {
 #[test]
 fn lost_and_found_outgrows_a_small_directory() {
     for format in ["sfs", "cs1550"] {
-        let victim = Victim(sample::empty(format.parse().unwrap(), Request::default()));
+        let victim = TestFile(sample::empty(format.parse().unwrap(), NewImageRequest::default()));
         let mut volume = sample::open(victim.0.clone());
         volume.transact(|volume| make(volume, "/d", NewNode::Directory)).unwrap();
         for seed in 0..40 {
@@ -395,7 +395,7 @@ fn lost_and_found_outgrows_a_small_directory() {
 
 #[test]
 fn a_directory_with_one_junk_slot_keeps_its_block_against_its_own_file() {
-    let victim = Victim(sample::sample("sfs".parse().unwrap()));
+    let victim = TestFile(sample::sample("sfs".parse().unwrap()));
     let original = sample::contents(&victim.0);
     victim.poke(victim.offset("/a", 1), &noise(9, 64));
     victim.link(ONE, 0, victim.block("/a", 0).0 as u16);

@@ -10,7 +10,7 @@ use super::sample::{self, Contents, Disk};
 use super::{effort, first_seed};
 use crate::check::{NodeIx, Repair};
 use crate::device::{Device, is_blank};
-use crate::format::{Dice, FileType, Format};
+use crate::format::{FileType, Format, SeededRng};
 use crate::inspect::Inspector;
 use crate::text::{escape, path_bytes};
 
@@ -58,7 +58,7 @@ impl Case<'_> {
         let survey = &self.damaged.survey;
         let named = survey
             .walk(NodeIx::ROOT)
-            .filter_map(|step| Some((survey.step_path(&step), step.node?)));
+            .filter_map(|step| Some((survey.entry_path(&step), step.node?)));
         named.filter(|(_, node)| survey[*node].record.kind == FileType::File).collect()
     }
 
@@ -66,7 +66,7 @@ impl Case<'_> {
     fn stored_content(&self, node: NodeIx) -> Option<Vec<u8>> {
         let seen = &self.damaged.survey[node];
         let mut bytes = vec![0; seen.record.size.min(1 << 20) as usize];
-        self.damaged.volume.read_blocks(&seen.layout.data, 0, &mut bytes).ok().map(|()| bytes)
+        self.damaged.volume.read_blocks(&seen.block_map.data, 0, &mut bytes).ok().map(|()| bytes)
     }
 
     /// Whether an error is about one of the node's names or, with `at_all`, mentions one.
@@ -130,7 +130,7 @@ impl Case<'_> {
         let kept: BTreeSet<&[u8]> =
             self.repaired.values().flat_map(|(_, bytes)| bytes.chunks(payload)).collect();
         for (path, content) in self.history.files(self.step) {
-            let blocks = &sound.survey[sound.node(path).unwrap()].layout.data;
+            let blocks = &sound.survey[sound.node(path).unwrap()].block_map.data;
             let mut stored = vec![0; content.len()];
             if self.damaged.volume.read_blocks(blocks, 0, &mut stored).is_err() || stored != content
             {
@@ -138,7 +138,7 @@ impl Case<'_> {
             }
             // If the image has lost every trace of a block, only a file that lacks blocks has a claim to it.
             let lacks_blocks = files.get(path).is_some_and(|node| {
-                survey[*node].layout.fault.is_some()
+                survey[*node].block_map.fault.is_some()
                     && survey[*node].record.size == content.len() as u64
             });
             let is_dropped = |(piece, block): (&[u8], crate::format::Block)| {
@@ -151,7 +151,7 @@ impl Case<'_> {
                 let is_hidden = survey
                     .owners(block)
                     .iter()
-                    .any(|(node, _)| survey[*node].layout.fault.is_none());
+                    .any(|(node, _)| survey[*node].block_map.fault.is_none());
                 (lacks_blocks || survey.marks.used.contains(block.0))
                     && !is_blank(start)
                     && !is_kept
@@ -164,13 +164,13 @@ impl Case<'_> {
     }
 
     fn wrong_certain_causes(&self, harms: &mut Vec<(Harm, String)>) {
-        let anatomy =
-            crate::check::Anatomy::new(&self.damaged.volume, &self.damaged.survey).unwrap();
+        let locator =
+            crate::check::Locator::new(&self.damaged.volume, &self.damaged.survey).unwrap();
         for cause in self.repair.found().causes().iter().filter(|cause| cause.is_certain()) {
             let Some(edit) = cause.edits.first().filter(|edit| edit.bytes.len() <= 8) else {
                 continue;
             };
-            let name = anatomy.locate(edit.offset).unwrap().title();
+            let name = locator.locate(edit.offset).unwrap().title();
             let is_listed =
                 self.target.fields.iter().any(|site| {
                     site.offset() == edit.offset && (is_size(site) || is_pointer(site))
@@ -248,18 +248,18 @@ impl Tally {
 /// One history, damaged at several of its steps in each way, and once in two ways.
 fn measure(format: Format, seed: u64) -> Tally {
     let mut tally = Tally::default();
-    let mut dice = Dice::new(seed);
-    let history = History::new(format, 40, &mut dice);
+    let mut rng = SeededRng::new(seed);
+    let history = History::new(format, 40, &mut rng);
     for step in (7..=40).step_by(3) {
         let target = Target::new(&history, step);
-        let pair = [(); 2].map(|()| ACCIDENTS[dice.below(4) as usize]).to_vec();
+        let pair = [(); 2].map(|()| ACCIDENTS[rng.below(4) as usize]).to_vec();
         for (number, accidents) in
             ACCIDENTS.map(|accident| vec![accident]).into_iter().chain([pair]).enumerate()
         {
             let disk = history.snapshots[step].snapshot();
             let done: Vec<String> = accidents
                 .iter()
-                .filter_map(|accident| target.inflict(&disk, *accident, &mut dice))
+                .filter_map(|accident| target.inflict(&disk, *accident, &mut rng))
                 .collect();
             let damaged = disk.snapshot();
             let Some((harms, repair)) = judge(&history, step, &target, &disk) else { continue };

@@ -4,7 +4,7 @@ use super::exercise::Subject;
 use super::sample::{self, Disk};
 use crate::device::Device;
 use crate::error::ErrorKind;
-use crate::format::{MAX_DEPTH, Request};
+use crate::format::{MAX_DEPTH, NewImageRequest};
 use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 
 /// A LARD image whose inode n has sector n, to be filled in by hand.
@@ -16,10 +16,10 @@ struct Lard {
 
 impl Lard {
     fn new(inodes: u32) -> Self {
-        let request = Request {
+        let request = NewImageRequest {
             size: Some(u64::from(inodes) * 560 + 8192),
             inodes: Some(inodes),
-            ..Request::default()
+            ..NewImageRequest::default()
         };
         let disk = sample::empty("lard".parse().unwrap(), request);
         let volume = sample::open(disk.clone());
@@ -123,9 +123,9 @@ fn an_impossible_superblock_is_mended_or_else_an_error_that_says_so() {
         let disk = sample::sample("lard".parse().unwrap());
         let sound = disk.snapshot();
         disk.write_at(offset, &value.to_be_bytes()).unwrap();
-        let mended = disk.snapshot();
-        assert_eq!(sample::repair(mended.clone()).unwrap().found().causes()[0].offset(), offset);
-        assert!(mended.same_as(&sound));
+        let fixed = disk.snapshot();
+        assert_eq!(sample::repair(fixed.clone()).unwrap().found().causes()[0].offset(), offset);
+        assert!(fixed.same_as(&sound));
         // Without the root, nothing shows what the superblock should be.
         disk.write_at(512, &[0; 32]).unwrap();
         assert_eq!(
@@ -139,7 +139,7 @@ fn an_impossible_superblock_is_mended_or_else_an_error_that_says_so() {
 #[test]
 fn a_triply_indirect_pointer_that_leads_to_itself_is_followed_only_so_far() {
     let format = "xv6:riscv,bsize=4096,direct=10,indirect=1+2+3".parse().unwrap();
-    let disk = sample::empty(format, Request::default());
+    let disk = sample::empty(format, NewImageRequest::default());
     let root =
         sample::open_as(disk.clone(), Some(format)).codec.record_offset(crate::format::Address(1));
     disk.write_at(100 * 4096, &100u32.to_le_bytes().repeat(1024)).unwrap();
@@ -152,7 +152,11 @@ fn a_triply_indirect_pointer_that_leads_to_itself_is_followed_only_so_far() {
 
 #[test]
 fn xv6_inodes_that_all_lead_into_one_huge_tree_exhaust_the_budget() {
-    let request = || Request { size: Some(8 << 20), inodes: Some(65_536), ..Request::default() };
+    let request = || NewImageRequest {
+        size: Some(8 << 20),
+        inodes: Some(65_536),
+        ..NewImageRequest::default()
+    };
     for (size, first_pointer_is_bad) in [(67_382_272, false), (0, false), (0, true)] {
         let disk = sample::empty("xv6:lab".parse().unwrap(), request());
         let volume = sample::open(disk.clone());

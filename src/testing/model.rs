@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use super::sample::{self, Contents, Disk, noise};
 use super::{effort, for_each_format, for_variants};
 use crate::error::{ErrorKind, Result};
-use crate::format::{Dice, FileType, Format, Limits, Request};
+use crate::format::{FileType, Format, Limits, NewImageRequest, SeededRng};
 use crate::text::join;
-use crate::volume::{Changes, IfTaken, NewNode, NodeId, Usage, Volume};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId, SpaceUsage, Volume};
 
 type Expected = std::result::Result<(), ErrorKind>;
 
@@ -20,29 +20,29 @@ struct Node {
     is_open: bool,
 }
 
-struct Trial {
+struct ModelRun {
     disk: Disk,
     volume: Volume,
     limits: Limits,
-    dice: Dice,
+    rng: SeededRng,
     /// The root is first. A removed node stays, with no name.
     nodes: Vec<Node>,
     errors_seen: Vec<(ErrorKind, String)>,
 }
 
 /// A directory of the model, and a name in it.
-type Spot = (usize, Vec<u8>);
+type NamePlace = (usize, Vec<u8>);
 
 fn require(condition: bool, otherwise: ErrorKind) -> Expected {
     if condition { Ok(()) } else { Err(otherwise) }
 }
 
-impl Trial {
+impl ModelRun {
     fn new(format: Format, seed: u64) -> Self {
         // One file has to be able to fill it.
         let is_cramped = format.name() == "xv6" && seed % 4 < 2;
         let size = is_cramped.then(|| format.limits().max_file.min(260 << 10) + (16 << 10));
-        let disk = sample::empty(format, Request { size, ..Request::default() });
+        let disk = sample::empty(format, NewImageRequest { size, ..NewImageRequest::default() });
         let mut volume = sample::open_as(disk.clone(), Some(format));
         if seed % 2 == 1 {
             volume.scatter(seed).unwrap();
@@ -61,7 +61,7 @@ impl Trial {
             disk,
             volume,
             limits,
-            dice: Dice::new(seed),
+            rng: SeededRng::new(seed),
             nodes: vec![root],
             errors_seen: Vec::new(),
         };
@@ -100,37 +100,38 @@ impl Trial {
         let usable: Vec<usize> = (0..self.nodes.len()).filter(is_usable).collect();
         let fitting: Vec<usize> =
             usable.iter().copied().filter(|node| self.nodes[*node].kind == wanted).collect();
-        let from = if fitting.is_empty() || self.dice.below(12) == 0 { usable } else { fitting };
+        let from = if fitting.is_empty() || self.rng.below(12) == 0 { usable } else { fitting };
         // Favouring a few nodes fills directories.
-        let bound = if self.dice.below(2) == 0 { from.len().min(2) } else { from.len() };
-        from[self.dice.below(bound as u32) as usize]
+        let bound = if self.rng.below(2) == 0 { from.len().min(2) } else { from.len() };
+        from[self.rng.below(bound as u32) as usize]
     }
 
-    fn spot(&mut self, prefer_existing: bool) -> Spot {
+    fn spot(&mut self, prefer_existing: bool) -> NamePlace {
         let directory = self.pick(FileType::Directory);
         let existing: Vec<&Vec<u8>> =
             self.nodes[directory].entries.keys().filter(|name| *name != b"ballast").collect();
-        let name = match self.dice.below(30) {
+        let name = match self.rng.below(30) {
             0 => vec![b'n'; self.limits.max_name],
             1 => vec![b'n'; self.limits.max_name + 1],
             2 => "año.c".into(),
             3..25 if prefer_existing && !existing.is_empty() => {
-                existing[self.dice.below(existing.len() as u32) as usize].clone()
+                existing[self.rng.below(existing.len() as u32) as usize].clone()
             }
-            _ => format!("n{}{}", self.dice.below(40), ["", ".c"][self.dice.below(2) as usize])
-                .into(),
+            _ => {
+                format!("n{}{}", self.rng.below(40), ["", ".c"][self.rng.below(2) as usize]).into()
+            }
         };
         (directory, name)
     }
 
-    fn find(&self, (directory, name): &Spot) -> std::result::Result<Option<usize>, ErrorKind> {
+    fn find(&self, (directory, name): &NamePlace) -> std::result::Result<Option<usize>, ErrorKind> {
         let node = &self.nodes[*directory];
         require(*directory == 0 || self.names_of(*directory) > 0, ErrorKind::NotFound)?;
         require(node.kind == FileType::Directory, ErrorKind::NotADirectory)?;
         Ok(node.entries.get(name).copied())
     }
 
-    fn find_existing(&self, spot: &Spot) -> std::result::Result<usize, ErrorKind> {
+    fn find_existing(&self, spot: &NamePlace) -> std::result::Result<usize, ErrorKind> {
         self.find(spot)?.ok_or(if spot.1.len() > self.limits.max_lookup {
             ErrorKind::NameTooLong
         } else {
@@ -138,7 +139,7 @@ impl Trial {
         })
     }
 
-    fn allows_name(&self, spot: &Spot, kind: FileType) -> Expected {
+    fn allows_name(&self, spot: &NamePlace, kind: FileType) -> Expected {
         self.limits.check_name(&spot.1, kind, spot.0 == 0).map_err(|error| error.kind())
     }
 
@@ -165,7 +166,7 @@ impl Trial {
         work: impl FnOnce(&mut Volume) -> Result<T>,
     ) -> Option<T> {
         let before = self.disk.snapshot();
-        let Usage { free_blocks, inodes, free_inodes, .. } = self.volume.usage().unwrap();
+        let SpaceUsage { free_blocks, inodes, free_inodes, .. } = self.volume.usage().unwrap();
         let error = match self.volume.transact(work) {
             Ok(value) => {
                 assert_eq!(expected, Ok(()));
@@ -195,7 +196,7 @@ impl Trial {
         None
     }
 
-    fn create(&mut self, spot: Spot, new: NewNode) {
+    fn create(&mut self, spot: NamePlace, new: NewNode) {
         let kind = new.kind();
         let parent = self.nodes[spot.0].id;
         let expected =
@@ -235,8 +236,8 @@ impl Trial {
     }
 
     fn rename(&mut self) {
-        let replace = self.dice.below(6) > 0;
-        let onto_existing = self.dice.below(3) == 0;
+        let replace = self.rng.below(6) > 0;
+        let onto_existing = self.rng.below(3) == 0;
         let from = self.spot(true);
         let to = self.spot(onto_existing);
         let expected = self.find_existing(&from).and_then(|node| {
@@ -285,11 +286,11 @@ impl Trial {
 
     fn length(&mut self) -> u64 {
         let block = self.volume.geometry().payload();
-        match self.dice.below(40) {
+        match self.rng.below(40) {
             0 => self.limits.max_file + 1,
-            1..3 => u64::from(self.dice.below(200_000)),
-            3..12 => block * u64::from(self.dice.below(4)),
-            _ => u64::from(self.dice.below(6 * block as u32)),
+            1..3 => u64::from(self.rng.below(200_000)),
+            3..12 => block * u64::from(self.rng.below(4)),
+            _ => u64::from(self.rng.below(6 * block as u32)),
         }
     }
 
@@ -297,7 +298,7 @@ impl Trial {
         let node = self.pick(FileType::File);
         let Node { id, kind: FileType::File, .. } = self.nodes[node] else { return };
         let size = self.nodes[node].bytes.len() as u64;
-        let offset = if is_write && self.dice.below(2) == 0 { size } else { self.length() };
+        let offset = if is_write && self.rng.below(2) == 0 { size } else { self.length() };
         let bytes =
             noise(offset, if is_write { 1 + self.length().min(100_000) as usize } else { 0 });
         let end = offset + bytes.len() as u64;
@@ -317,7 +318,7 @@ impl Trial {
     }
 
     fn step(&mut self, growing: bool) {
-        match self.dice.below(if growing { 26 } else { 36 }) {
+        match self.rng.below(if growing { 26 } else { 36 }) {
             number @ 0..12 => {
                 let new = [NewNode::Symlink(b"some/where"), NewNode::Directory, NewNode::Directory]
                     .get(number as usize)
@@ -331,9 +332,9 @@ impl Trial {
             22 => self.link(),
             23 => {
                 let node = self.pick(FileType::File);
-                let mode = self.dice.below(0o10000) as u16;
+                let mode = self.rng.below(0o10000) as u16;
                 let id = self.nodes[node].id;
-                let changes = Changes { mode: Some(mode), ..Changes::default() };
+                let changes = AttributeChanges { mode: Some(mode), ..AttributeChanges::default() };
                 self.run(Ok(()), 0, |volume| volume.set_attributes(id, changes)).unwrap();
                 self.nodes[node].mode =
                     if self.limits.modes { mode } else { self.nodes[node].mode };
@@ -395,7 +396,7 @@ impl Trial {
 fn agrees_with_the_model(format: Format) {
     let mut errors = Vec::new();
     for seed in 0..4 * effort() {
-        let mut trial = Trial::new(format, seed);
+        let mut trial = ModelRun::new(format, seed);
         for step in 0..900 {
             trial.step(step % 450 < 300);
             assert_eq!(sample::check(&trial.disk).findings(), [], "seed {seed}, step {step}");

@@ -3,7 +3,7 @@
 use super::exercise::Subject;
 use super::sample::{self, Contents, lacking};
 use super::{damage, effort, for_each_format, for_variants};
-use crate::format::{Dice, Format};
+use crate::format::{Format, SeededRng};
 
 fn exercise(subject: &Subject) -> bool {
     subject.detect();
@@ -15,13 +15,13 @@ fn exercise(subject: &Subject) -> bool {
 /// One wrong field is always repaired, and costs no other file its path or its bytes.
 fn one_wrong_field_harms_only_its_own_node(format: Format) {
     let sound = sample::sample(format);
-    let mut dice = Dice::new(11);
+    let mut rng = SeededRng::new(11);
     let sites = damage::sites(&sound);
     let original = sample::contents(&sound);
     let mut failures = Vec::new();
     for _ in 0..400 * effort() {
         let disk = sound.snapshot();
-        let (site, what) = damage::inflict(&disk, &sites, &mut dice);
+        let (site, what) = damage::inflict(&disk, &sites, &mut rng);
         let is_touched = |path: &[u8]| {
             site.paths.iter().any(|touched| {
                 path.strip_prefix(&touched[..])
@@ -65,14 +65,14 @@ for_variants!(one_wrong_field_in_a_variant, one_wrong_field_harms_only_its_own_n
 
 fn many_wrong_fields_are_survived(format: Format) {
     let sound = sample::sample(format);
-    let mut dice = Dice::new(12);
+    let mut rng = SeededRng::new(12);
     let sites = damage::sites(&sound);
     let cases = 250 * effort();
     let mut repaired = 0;
     for case in 0..cases {
         let disk = sound.snapshot();
         let changes: Vec<String> =
-            (0..2 + case % 12).map(|_| damage::inflict(&disk, &sites, &mut dice).1).collect();
+            (0..2 + case % 12).map(|_| damage::inflict(&disk, &sites, &mut rng).1).collect();
         println!("case {case}: {changes:?}");
         match exercise(&Subject(disk.clone())) {
             true => repaired += 1,

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use crate::check::{self, Repair, RepairOptions, Report};
 use crate::device::{Device, Memory};
 use crate::error::Result;
-use crate::format::{Attributes, DeviceNumber, Dice, FileType, Format, Owner, Request};
+use crate::format::{
+    Attributes, DeviceNumber, FileType, Format, NewImageRequest, Owner, SeededRng,
+};
 use crate::image::create_volume;
 use crate::inspect::Inspector;
 use crate::text::path_bytes;
@@ -17,10 +19,10 @@ pub(super) type Disk = Arc<Memory>;
 /// Path to type and content. Entries that a reader is refused are left out.
 pub(super) type Contents = BTreeMap<Vec<u8>, (FileType, Vec<u8>)>;
 
-pub(super) fn empty(format: Format, request: Request) -> Disk {
+pub(super) fn empty(format: Format, request: NewImageRequest) -> Disk {
     let disk = Disk::default();
     let root = Attributes::new(format.limits().root_mode, Owner::default(), 1);
-    create_volume(disk.clone(), format, &Request { root, ..request }).unwrap();
+    create_volume(disk.clone(), format, &NewImageRequest { root, ..request }).unwrap();
     disk
 }
 
@@ -41,8 +43,8 @@ fn with_fixed_time(mut volume: Volume) -> Volume {
 
 /// Bytes that differ for each seed and are never zero.
 pub(super) fn noise(seed: u64, len: usize) -> Vec<u8> {
-    let mut dice = Dice::new(seed);
-    (0..len).map(|_| 1 + dice.below(255) as u8).collect()
+    let mut rng = SeededRng::new(seed);
+    (0..len).map(|_| 1 + rng.below(255) as u8).collect()
 }
 
 /// Paths that every format can hold, with sizes in half blocks.
@@ -76,7 +78,11 @@ pub(super) fn sample(format: Format) -> Disk {
     let size = (format.name() == "xv6").then_some(1000 << 10);
     let disk = empty(
         format,
-        Request { inodes: (format.name() == "cs518").then_some(28), size, ..Request::default() },
+        NewImageRequest {
+            inodes: (format.name() == "cs518").then_some(28),
+            size,
+            ..NewImageRequest::default()
+        },
     );
     let mut volume = open_as(disk.clone(), Some(format));
     // It goes through every kind of pointer that the format has.

@@ -6,7 +6,7 @@
 
 pub(crate) mod into_host;
 pub(crate) mod into_image;
+pub(crate) mod likely_mistakes;
 mod moving;
 pub(crate) mod plan;
-pub(crate) mod slips;
 pub(crate) mod source;

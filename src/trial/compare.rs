@@ -1,7 +1,7 @@
 //! Comparing what a driver answers, or what its image holds, with the model.
 
 use super::driver::syscalls::{Answer, Status};
-use super::model::{Model, Node};
+use super::model::{Model, ModelNode};
 use super::operation::Operation;
 use super::symptom::{Discrepancy, Mismatch, Symptom};
 use crate::format::FileType;
@@ -51,7 +51,7 @@ pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Diffe
     })
 }
 
-pub fn compare_kinds(node: &Node, kind: Option<FileType>) -> Option<Difference> {
+pub fn compare_kinds(node: &ModelNode, kind: Option<FileType>) -> Option<Difference> {
     let name = |kind: Option<FileType>| {
         format!("the type {}", kind.map_or("of a special file", FileType::name))
     };
@@ -59,12 +59,12 @@ pub fn compare_kinds(node: &Node, kind: Option<FileType>) -> Option<Difference> 
     (kind != expected).then(|| Difference::new(Mismatch::Kind, name(expected), name(kind)))
 }
 
-pub fn compare_modes(node: &Node, mode: Option<u32>) -> Option<Difference> {
+pub fn compare_modes(node: &ModelNode, mode: Option<u32>) -> Option<Difference> {
     let (expected, actual) = node.mode.zip(mode).filter(|(expected, actual)| expected != actual)?;
     Some(Difference::new(Mismatch::Mode, format!("mode {expected:o}"), format!("mode {actual:o}")))
 }
 
-fn compare_status(node: &Node, status: &Status) -> Option<Difference> {
+fn compare_status(node: &ModelNode, status: &Status) -> Option<Difference> {
     let size = || compare_sizes(node.body.bytes().len() as u64, status.size);
     // Many drivers give a fixed link count, which matters only once they make hard links.
     let links = || {

@@ -19,7 +19,7 @@ use super::previous::{PreviousStatus, SavedCases};
 use super::probe;
 use super::progress::{Phase, Progress};
 use super::report::{Completeness, Findings, Outcome};
-use super::runner::{Harness, Purpose, Waiver};
+use super::runner::{Harness, RunPurpose, Waiver};
 use super::search::Search;
 use super::select::select;
 use super::settings::{Settings, USUAL_SEQUENCES, USUAL_TIME};
@@ -60,7 +60,7 @@ pub fn run(
 
     let at_limits = if phases.harness.oracle.is_none() { phases.measure()? } else { Vec::new() };
     phases.edge_cases(Phase::EdgeCases, edge::cases(&phases.harness.requirements))?;
-    phases.cases(Phase::AtLimits, Purpose::Explore, at_limits)?;
+    phases.cases(Phase::AtLimits, RunPurpose::Explore, at_limits)?;
     let has_edge_cases = !phases.harness.is_stopped();
     let (done, wanted) = phases.random_sequences()?;
     phases.race()?;
@@ -100,10 +100,10 @@ impl Phases<'_> {
     }
 
     fn edge_cases(&mut self, phase: Phase, cases: Vec<Case>) -> Result<()> {
-        self.cases(phase, Purpose::EdgeCase, cases)
+        self.cases(phase, RunPurpose::EdgeCase, cases)
     }
 
-    fn cases(&mut self, phase: Phase, purpose: Purpose, cases: Vec<Case>) -> Result<()> {
+    fn cases(&mut self, phase: Phase, purpose: RunPurpose, cases: Vec<Case>) -> Result<()> {
         if cases.is_empty() {
             return Ok(());
         }
@@ -149,7 +149,7 @@ impl Phases<'_> {
             (self.tell)(&progress(Phase::Sequences, fraction, search));
             spent <= time
         };
-        Ok((self.search.run_all(harness, cases, Purpose::Explore, goes_on)?, wanted))
+        Ok((self.search.run_all(harness, cases, RunPurpose::Explore, goes_on)?, wanted))
     }
 
     /// No handout asks for locks around changes, so the threads only read.

@@ -23,7 +23,7 @@ use super::oracle::{Oracle, StartState, WriteTiming};
 use super::probe::calls::score_plain_use;
 use super::probe::start::{Probe, can_trace, existing_names};
 use super::requirements::Requirements;
-use super::runner::{Harness, Purpose, RunResult, Workarounds, run};
+use super::runner::{Harness, RunPurpose, RunResult, Workarounds, run};
 use super::settings::Settings;
 use crate::error::{AtHost, Result, fail};
 use crate::finding::Code;
@@ -84,10 +84,10 @@ pub fn select(settings: &Settings, scratch: &Path) -> Result<Selection> {
 
 /// Runs a case once, as it stands.
 fn replay(harness: &Harness, case: Case) -> Result<RunResult> {
-    run(harness, &case, Purpose::Replay(0), &Workarounds::default(), false)
+    run(harness, &case, RunPurpose::Replay(0), &Workarounds::default(), false)
 }
 
-type Choice = (Harness, Option<Format>, Option<String>);
+type OracleChoice = (Harness, Option<Format>, Option<String>);
 
 impl Selector<'_> {
     fn usual_arguments(&self) -> &'static [&'static str] {
@@ -185,7 +185,7 @@ impl Selector<'_> {
         Ok(Harness { oracle: None, empty: start, ..harness })
     }
 
-    fn with_format(&self, format: Format) -> Result<Choice> {
+    fn with_format(&self, format: Format) -> Result<OracleChoice> {
         let mut oracle = ImageOracle::new(format, self.scratch)?;
         oracle.starts_from_zeros = false;
         let harness = self.with_oracle(oracle)?;
@@ -281,7 +281,7 @@ impl Selector<'_> {
         })
     }
 
-    fn with_own_variant(&self, format: Format) -> Result<Choice> {
+    fn with_own_variant(&self, format: Format) -> Result<OracleChoice> {
         let new = |format| ImageOracle::new(format, self.scratch);
         let zeros = new(format)?.start_state(&Fixture::default())?.unwrap_or_default();
         let blind = self.with_handout_alone(format, zeros.clone())?;

@@ -23,7 +23,7 @@ const MOST_TRIED: usize = 8;
 
 pub(super) struct Folder(PathBuf);
 
-struct Stored {
+struct StoredRecord {
     path: PathBuf,
     made: Duration,
     keys: [String; 2],
@@ -69,22 +69,23 @@ impl Folder {
     pub fn records_of(&self, image: &Path) -> impl Iterator<Item = PathBuf> + use<> {
         let keys = keys_of(image);
         let is_its_own =
-            move |stored: &Stored| stored.keys[0] == keys[0] || stored.keys[1] == keys[1];
+            move |stored: &StoredRecord| stored.keys[0] == keys[0] || stored.keys[1] == keys[1];
         self.records().into_iter().filter(is_its_own).take(MOST_TRIED).map(|stored| stored.path)
     }
 
     /// The newest first. A file with any other kind of name is not ours.
-    fn records(&self) -> Vec<Stored> {
+    fn records(&self) -> Vec<StoredRecord> {
         let parse = |path: PathBuf| {
             let name = path.file_name()?.to_str()?.strip_suffix(".undo")?;
             let [made, by_path, by_file] = name.split('-').collect::<Vec<_>>()[..] else {
                 return None;
             };
             let (made, keys) = (made.parse().ok()?, [by_path, by_file].map(String::from));
-            Some(Stored { path, made: Duration::from_nanos(made), keys })
+            Some(StoredRecord { path, made: Duration::from_nanos(made), keys })
         };
         let entries = std::fs::read_dir(&self.0).into_iter().flatten().flatten();
-        let mut records: Vec<Stored> = entries.filter_map(|entry| parse(entry.path())).collect();
+        let mut records: Vec<StoredRecord> =
+            entries.filter_map(|entry| parse(entry.path())).collect();
         records.sort_by_key(|stored| std::cmp::Reverse(stored.made));
         records
     }

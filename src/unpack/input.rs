@@ -7,7 +7,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use super::compressed::Decompressor;
-use super::{Allowance, Compression, USUAL_LIMIT};
+use super::{Compression, ExpansionLimit, USUAL_LIMIT};
 use crate::device::{CHUNK, Device, Extent, is_blank};
 use crate::error::{Error, Result, fail};
 use crate::host::scratch_file;
@@ -41,48 +41,49 @@ impl Input {
         Ok(if is_stored { Self::Stored(file) } else { Self::Piped(file) })
     }
 
-    pub fn stream(&self, allowance: &Allowance) -> Result<Stream<'_>> {
+    pub fn stream(&self, expansion_limit: &ExpansionLimit) -> Result<Stream<'_>> {
         match self {
             Self::Stored(file) => {
-                allowance.earn(Device::len(file)?);
+                expansion_limit.note_input(Device::len(file)?);
                 let mut file = file;
                 file.rewind()?;
-                Stream::new(file, allowance)
+                Stream::new(file, expansion_limit)
             }
-            Self::Piped(file) => {
-                Stream::new(Earning { file, read: 0, allowance: allowance.clone() }, allowance)
-            }
+            Self::Piped(file) => Stream::new(
+                CountingReader { file, read: 0, expansion_limit: expansion_limit.clone() },
+                expansion_limit,
+            ),
         }
     }
 }
 
-struct Earning<'a> {
+struct CountingReader<'a> {
     file: &'a File,
     read: u64,
-    allowance: Allowance,
+    expansion_limit: ExpansionLimit,
 }
 
-impl Read for Earning<'_> {
+impl Read for CountingReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = rustix::io::retry_on_intr(|| rustix::io::read(self.file, &mut *buffer))?;
         self.read += len as u64;
-        self.allowance.earn(self.read);
+        self.expansion_limit.note_input(self.read);
         Ok(len)
     }
 }
 
 enum Bytes<'a> {
     Plain(Box<dyn BufRead + 'a>),
-    Compressed(Decompressor<'a>, Allowance),
+    Compressed(Decompressor<'a>, ExpansionLimit),
 }
 
 impl Read for Bytes<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         match self {
             Self::Plain(bytes) => bytes.read(buffer),
-            Self::Compressed(bytes, allowance) => {
+            Self::Compressed(bytes, expansion_limit) => {
                 let len = bytes.read(buffer)?;
-                allowance.spend(len as u64)?;
+                expansion_limit.spend(len as u64)?;
                 Ok(len)
             }
         }
@@ -104,15 +105,15 @@ fn read_start(bytes: &mut impl Read) -> io::Result<Cursor<Vec<u8>>> {
 }
 
 impl<'a> Stream<'a> {
-    pub fn new(bytes: impl Read + 'a, allowance: &Allowance) -> Result<Self> {
+    pub fn new(bytes: impl Read + 'a, expansion_limit: &ExpansionLimit) -> Result<Self> {
         let mut bytes = BufReader::with_capacity(CHUNK, bytes);
         let start = read_start(&mut bytes)?;
         let Some(compression) = Compression::of(start.get_ref()) else {
             return Ok(Self { start, rest: Bytes::Plain(Box::new(bytes)), is_blank: true });
         };
-        allowance.note_compression();
+        expansion_limit.note_compression();
         let decompressor = Decompressor::new(compression, start.chain(bytes))?;
-        let mut rest = Bytes::Compressed(decompressor, allowance.clone());
+        let mut rest = Bytes::Compressed(decompressor, expansion_limit.clone());
         Ok(Self { start: read_start(&mut rest)?, rest, is_blank: true })
     }
 

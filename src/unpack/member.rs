@@ -5,7 +5,7 @@ use std::io::Read;
 use crate::device::Extent;
 use crate::error::{Error, Result};
 
-pub(crate) enum Kind {
+pub(crate) enum MemberKind {
     Directory,
     /// The member's data is these parts of the file, in order. The rest is zeros.
     File {
@@ -20,7 +20,7 @@ pub(crate) enum Kind {
     Special(&'static str),
 }
 
-impl Kind {
+impl MemberKind {
     pub fn whole_file(size: u64) -> Self {
         Self::File { size, parts: vec![Extent { offset: 0, len: size }] }
     }
@@ -29,7 +29,7 @@ impl Kind {
 /// None where the archive does not say.
 pub(crate) struct Member {
     pub path: Vec<u8>,
-    pub kind: Kind,
+    pub kind: MemberKind,
     pub mode: Option<u16>,
     /// The user and group ids.
     pub owner: Option<(u32, u32)>,

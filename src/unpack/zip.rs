@@ -9,7 +9,7 @@ use rawzip::{FileReader, RECOMMENDED_BUFFER_SIZE, ZipArchive, ZipFileHeaderRecor
 
 use super::compressed::Decompressor;
 use super::zip_names::{CodePage, with_slashes};
-use super::{Allowance, Compression, Kind, Member, Receiver};
+use super::{Compression, ExpansionLimit, Member, MemberKind, Receiver};
 use crate::device::Device;
 use crate::error::{Error, ErrorKind, Result, fail};
 
@@ -25,7 +25,7 @@ const MOST_RECORD_BYTES: usize = 4 << 16;
 /// One byte more than a symlink may hold, so that a longer target is refused later.
 const MOST_TARGET: u64 = 4096;
 
-type Record<'a> = ZipFileHeaderRecord<'a>;
+type ZipRecord<'a> = ZipFileHeaderRecord<'a>;
 
 pub(crate) struct Zip(ZipArchive<FileReader>);
 
@@ -40,8 +40,8 @@ fn encrypted() -> Error {
 }
 
 impl Zip {
-    pub fn open(file: &File, allowance: &Allowance) -> Result<Self> {
-        allowance.earn(Device::len(file)?);
+    pub fn open(file: &File, expansion_limit: &ExpansionLimit) -> Result<Self> {
+        expansion_limit.note_input(Device::len(file)?);
         let mut start = [0; 8];
         file.read_at(0, &mut start)?;
         // This flag of the first member says that the directory is encrypted too.
@@ -62,7 +62,7 @@ impl Zip {
         }
     }
 
-    fn for_each(&self, mut visit: impl FnMut(&Record) -> Result<()>) -> Result<()> {
+    fn for_each(&self, mut visit: impl FnMut(&ZipRecord) -> Result<()>) -> Result<()> {
         let mut buffer = vec![0; MOST_RECORD_BYTES];
         let mut records = self.0.entries(&mut buffer);
         let mut count = 0;
@@ -89,8 +89,12 @@ impl Zip {
     }
 
     /// Hands over every member, unless together they claim more than is allowed.
-    pub fn read(&self, allowance: &Allowance, receiver: &mut dyn Receiver) -> Result<()> {
-        self.for_each(|record| allowance.spend(record.uncompressed_size_hint()))?;
+    pub fn read(
+        &self,
+        expansion_limit: &ExpansionLimit,
+        receiver: &mut dyn Receiver,
+    ) -> Result<()> {
+        self.for_each(|record| expansion_limit.spend(record.uncompressed_size_hint()))?;
         let code_page = self.code_page()?;
         let mut has_warned = false;
         let mut seen = foldhash::HashSet::default();
@@ -127,7 +131,7 @@ impl Zip {
 
     fn deliver(
         &self,
-        record: &Record,
+        record: &ZipRecord,
         path: Vec<u8>,
         buffer: &mut [u8],
         receiver: &mut dyn Receiver,
@@ -141,7 +145,7 @@ impl Zip {
         let mode =
             unix_mode(record).or((has_attribute(DOS_READ_ONLY) && !is_directory).then_some(0o444));
         let mut member = Member {
-            kind: Kind::Directory,
+            kind: MemberKind::Directory,
             mode: mode.map(|mode| (mode & 0o7777) as u16),
             owner: owner(local.extra_fields()).or_else(|| owner(record.extra_fields())),
             mtime: mtime(record),
@@ -152,13 +156,13 @@ impl Zip {
         } else if record.flags().is_encrypted() {
             return Err(encrypted());
         }
-        let mut data = Blamed(entry.verifying_reader(decode(record, entry.reader())?));
+        let mut data = ZipErrors(entry.verifying_reader(decode(record, entry.reader())?));
         member.kind = if mode.is_some_and(|mode| mode & 0o170000 == 0o120000) {
             let mut target = Vec::new();
             data.by_ref().take(MOST_TARGET).read_to_end(&mut target)?;
-            Kind::Symlink(target)
+            MemberKind::Symlink(target)
         } else {
-            Kind::whole_file(size)
+            MemberKind::whole_file(size)
         };
         let mut claimed = data.by_ref().take(size);
         receiver.take(member, &mut claimed)?;
@@ -171,9 +175,9 @@ impl Zip {
 }
 
 /// Says that a failure to decode or to verify is the zip's fault.
-struct Blamed<R>(R);
+struct ZipErrors<R>(R);
 
-impl<R: Read> Read for Blamed<R> {
+impl<R: Read> Read for ZipErrors<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.read(buffer).map_err(|error| match error.raw_os_error() {
             Some(_) => error,
@@ -182,7 +186,7 @@ impl<R: Read> Read for Blamed<R> {
     }
 }
 
-fn decode<'a>(record: &Record, packed: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
+fn decode<'a>(record: &ZipRecord, packed: impl Read + 'a) -> Result<Box<dyn Read + 'a>> {
     let method = record.compression_method();
     let compression = match method.as_u16() {
         0 => return Ok(Box::new(packed)),
@@ -202,17 +206,17 @@ fn extra(mut fields: ExtraFields<'_>, wanted: u16) -> Option<&[u8]> {
     fields.find(|(id, _)| id.as_u16() == wanted).map(|(_, bytes)| bytes)
 }
 
-fn is_from_unix(record: &Record) -> bool {
+fn is_from_unix(record: &ZipRecord) -> bool {
     const UNIX: u8 = 3;
     const MACOS: u8 = 19;
     matches!(record.version_made_by().creator_system().as_u8(), UNIX | MACOS)
 }
 
-fn unix_mode(record: &Record) -> Option<u32> {
+fn unix_mode(record: &ZipRecord) -> Option<u32> {
     Some(record.external_attributes() >> 16).filter(|mode| is_from_unix(record) && *mode != 0)
 }
 
-fn path(record: &Record, code_page: CodePage) -> Vec<u8> {
+fn path(record: &ZipRecord, code_page: CodePage) -> Vec<u8> {
     let stored = record.file_path();
     let stored: &[u8] = stored.as_ref();
     // The Unicode name holds only while the plain one is what it was made for.
@@ -243,7 +247,7 @@ fn owner(fields: ExtraFields) -> Option<(u32, u32)> {
 }
 
 /// A DOS time has no zone, and is taken as UTC so that an image is the same on every machine.
-fn mtime(record: &Record) -> Option<i64> {
+fn mtime(record: &ZipRecord) -> Option<i64> {
     let dos = record.last_modified_dos();
     // The Unix field's 32 bits cannot tell a time before 1970 from one after 2038.
     let has_wrapped = |time: i64| {

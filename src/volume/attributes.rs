@@ -1,13 +1,13 @@
 //! Modes, owners and times: what a format stores, and what is shown where it stores none.
 
-use super::nodes::{NodeId, Place};
+use super::nodes::{NodeId, NodePlace};
 use super::state::Volume;
 use crate::error::Result;
 use crate::format::{Attributes, FileType, Owner, Record};
 
 /// None leaves an attribute as it is.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Changes {
+pub(crate) struct AttributeChanges {
     pub mode: Option<u16>,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
@@ -36,7 +36,7 @@ impl Volume {
         if !self.limits().modes {
             record.attributes.mode = self.default_mode(record.kind);
         }
-        if matches!(self.nodes.get(id)?.place, Place::Removed(_)) {
+        if matches!(self.nodes.get(id)?.place, NodePlace::Removed(_)) {
             return Ok(record);
         }
         record.links = record.links.max(1);
@@ -55,7 +55,7 @@ impl Volume {
     }
 
     /// Succeeds, and does nothing, for what the format does not store.
-    pub fn set_attributes(&mut self, id: NodeId, changes: Changes) -> Result<()> {
+    pub fn set_attributes(&mut self, id: NodeId, changes: AttributeChanges) -> Result<()> {
         let mut record = self.record(id)?;
         let old = record.attributes;
         record.attributes = Attributes {
@@ -69,8 +69,8 @@ impl Volume {
             ctime: self.now(),
         };
         match &mut self.nodes.get(id)?.place {
-            Place::Removed(removed) => removed.record = record,
-            Place::Stored(_) => self.codec.write_record(&mut self.store, &record, None)?,
+            NodePlace::Removed(removed) => removed.record = record,
+            NodePlace::Stored(_) => self.codec.write_record(&mut self.store, &record, None)?,
         }
         Ok(())
     }

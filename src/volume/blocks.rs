@@ -2,7 +2,7 @@
 
 use super::state::Volume;
 use crate::error::Result;
-use crate::format::{Address, Attributes, Block, FileType, Layout, Record, Runs};
+use crate::format::{Address, Attributes, Block, BlockMap, FileType, Record, Runs};
 
 impl Volume {
     /// Its fields that we do not know are as in `like`, or else as is usual in the image.
@@ -50,61 +50,61 @@ impl Volume {
     }
 
     /// Takes or lets go of pointer blocks and the like, to suit the content blocks.
-    pub fn fit_extra(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
-        self.release_surplus(layout);
+    pub fn fit_extra(&mut self, record: &Record, block_map: &mut BlockMap) -> Result<()> {
+        self.release_surplus(block_map);
         let (codec, _, space) = self.allocator()?;
         let Some(pointers) = codec.pointers() else { return Ok(()) };
-        for block in pointers.fit_extra(space, record, layout)? {
+        for block in pointers.fit_extra(space, record, block_map)? {
             self.release_blocks(block.0..block.0 + 1);
         }
-        if let Some(last) = layout.extra.iter().max() {
+        if let Some(last) = block_map.extra.iter().max() {
             self.store.grow_to(self.geometry().offset(last.next()));
         }
         Ok(())
     }
 
-    fn release_surplus(&mut self, layout: &mut Layout) {
-        let kept = layout.extra.len() - std::mem::take(&mut layout.surplus);
-        layout.extra.drain(kept..).for_each(|block| self.release_blocks(block.0..block.0 + 1));
+    fn release_surplus(&mut self, block_map: &mut BlockMap) {
+        let kept = block_map.extra.len() - std::mem::take(&mut block_map.surplus);
+        block_map.extra.drain(kept..).for_each(|block| self.release_blocks(block.0..block.0 + 1));
     }
 
     /// First half of a change of size: owns enough blocks, which the stored size does not cover yet.
-    pub(super) fn grow(&mut self, record: &mut Record, layout: &mut Layout) -> Result<()> {
-        let have = layout.data.len();
+    pub(super) fn grow(&mut self, record: &mut Record, block_map: &mut BlockMap) -> Result<()> {
+        let have = block_map.data.len();
         let wanted = self.codec.blocks_for(record);
         if wanted > have {
-            self.take_data(record, &mut layout.data, wanted)?;
-            self.fit_extra(record, layout)?;
+            self.take_data(record, &mut block_map.data, wanted)?;
+            self.fit_extra(record, block_map)?;
         } else if have == 0 && !self.has_inodes() && !record.is_dir() {
             // Even an empty file may have a block that its slot points at.
-            self.fit_extra(record, layout)?;
+            self.fit_extra(record, block_map)?;
         }
-        self.take_spare(record, &mut layout.data)?;
+        self.take_spare(record, &mut block_map.data)?;
         if let Some(records) = self.codec.slot_records()
             && record.address != self.geometry().root
         {
-            record.first = records.pointer_to(layout);
+            record.first = records.pointer_to(block_map);
         }
         // Even with no new block: an empty file's last link may be junk, and a longer one's may not.
-        if layout.data.len() > have || wanted == have && !record.is_dir() {
-            self.codec.link(&mut self.store, record, layout, have)?;
+        if block_map.data.len() > have || wanted == have && !record.is_dir() {
+            self.codec.link(&mut self.store, record, block_map, have)?;
         }
         Ok(())
     }
 
     /// Second half: stores the record, and then lets go of the blocks past its size.
-    pub fn settle(&mut self, record: &Record, layout: &mut Layout) -> Result<()> {
-        let have = layout.data.len();
+    pub fn finish_resize(&mut self, record: &Record, block_map: &mut BlockMap) -> Result<()> {
+        let have = block_map.data.len();
         let wanted = self.codec.blocks_for(record) + u32::from(self.codec.wants_spare(record));
-        if wanted >= have && layout.surplus == 0 {
-            return self.codec.write_record(&mut self.store, record, Some(layout));
+        if wanted >= have && block_map.surplus == 0 {
+            return self.codec.write_record(&mut self.store, record, Some(block_map));
         }
         let wanted = wanted.min(have);
-        layout.data.slice(wanted..have).for_each(|run| self.release_blocks(run));
-        layout.data.truncate(wanted);
-        self.fit_extra(record, layout)?;
-        self.codec.write_record(&mut self.store, record, Some(layout))?;
-        self.codec.link(&mut self.store, record, layout, wanted)
+        block_map.data.slice(wanted..have).for_each(|run| self.release_blocks(run));
+        block_map.data.truncate(wanted);
+        self.fit_extra(record, block_map)?;
+        self.codec.write_record(&mut self.store, record, Some(block_map))?;
+        self.codec.link(&mut self.store, record, block_map, wanted)
     }
 
     /// Points a file at new blocks in one write. The caller fills them before the commit.
@@ -114,21 +114,24 @@ impl Volume {
         size: u64,
         attributes: Attributes,
     ) -> Result<Runs> {
-        let old_layout = self.codec.layout(&self.store, &old)?;
+        let old_layout = self.codec.block_map(&self.store, &old)?;
         let mut record = Record { size, attributes, ..old };
-        let mut layout = Layout::default();
-        self.grow(&mut record, &mut layout)?;
-        self.settle(&record, &mut layout)?;
-        self.release_layout(&old_layout);
+        let mut block_map = BlockMap::default();
+        self.grow(&mut record, &mut block_map)?;
+        self.finish_resize(&record, &mut block_map)?;
+        self.release_block_map(&old_layout);
         let id = self.node_at(old.address);
-        self.nodes.get(id)?.layout = None;
+        self.nodes.get(id)?.block_map = None;
         self.add_to_ancestors(old.parent, size as i64 - old.size as i64)?;
-        Ok(layout.data)
+        Ok(block_map.data)
     }
 
     /// A broken chain may run through another file, so its blocks are left for fsck.
-    pub(super) fn release_layout(&mut self, layout: &Layout) {
-        layout.owned().filter(|_| layout.fault.is_none()).for_each(|run| self.release_blocks(run));
+    pub(super) fn release_block_map(&mut self, block_map: &BlockMap) {
+        block_map
+            .owned()
+            .filter(|_| block_map.fault.is_none())
+            .for_each(|run| self.release_blocks(run));
     }
 
     /// Changes the size of `directory` and all above it, where a format keeps such totals.

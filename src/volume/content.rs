@@ -3,13 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::nodes::{NodeId, Place};
+use super::nodes::{NodeId, NodePlace};
+use super::read_rules::damaged;
 use super::state::Volume;
-use super::verdicts::damaged;
-use crate::device::{Device, Kept};
+use crate::device::{Device, RemovedContent};
 use crate::error::{Error, Result, fail};
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, FileType, Layout, MAX_TARGET, Record, Runs, check_target};
+use crate::format::{Address, BlockMap, FileType, MAX_TARGET, Record, Runs, check_target};
 
 /// The first of a node's bytes that the image file lacks, as a finding and as a position.
 pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Option<(Flaw, u64)> {
@@ -36,38 +36,41 @@ pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Opt
 }
 
 /// Whether a fault in a layout may have made the content short or wrong.
-pub(crate) fn doubts_content(volume: &Volume, record: &Record, layout: &Layout) -> bool {
-    let all_there = layout.data.len() >= volume.geometry().blocks_for_bytes(record.size);
-    !all_there || layout.has_fault(Code::ChainLong) || layout.has_fault(Code::ChainIntoFree)
+pub(crate) fn doubts_content(volume: &Volume, record: &Record, block_map: &BlockMap) -> bool {
+    let all_there = block_map.data.len() >= volume.geometry().blocks_for_bytes(record.size);
+    !all_there || block_map.has_fault(Code::ChainLong) || block_map.has_fault(Code::ChainIntoFree)
 }
 
 impl Volume {
-    fn readable_layout(&self, record: &Record) -> Result<Layout> {
+    fn readable_block_map(&self, record: &Record) -> Result<BlockMap> {
         if let Some(error) =
-            self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
+            self.read_rules.as_ref().and_then(|read_rules| read_rules.withheld.get(&record.address))
         {
             return Err(error.clone());
         }
-        let layout = self.codec.layout(&self.store, record)?;
-        if let Some(fault) = &layout.fault
-            && self.verdicts.as_ref().is_none_or(|verdicts| verdicts.partial)
-            && doubts_content(self, record, &layout)
+        let block_map = self.codec.block_map(&self.store, record)?;
+        if let Some(fault) = &block_map.fault
+            && self.read_rules.as_ref().is_none_or(|read_rules| read_rules.partial)
+            && doubts_content(self, record, &block_map)
         {
             return Err(damaged(&fault.flaw));
         }
-        missing_data(self, record, &layout.data).map_or(Ok(layout), |(flaw, _)| Err(damaged(flaw)))
+        missing_data(self, record, &block_map.data)
+            .map_or(Ok(block_map), |(flaw, _)| Err(damaged(flaw)))
     }
 
     /// What a check has against a file that can still be read. Without a check, what its own
     /// record and pointers show.
     pub fn flag_on(&self, record: &Record) -> Result<Option<Error>> {
-        let reason = match &self.verdicts {
-            Some(verdicts) => verdicts.flagged.get(&record.address).cloned(),
+        let reason = match &self.read_rules {
+            Some(read_rules) => read_rules.flagged.get(&record.address).cloned(),
             None if record.is_dir() => None,
             None => {
                 let mut flaws = Vec::new();
                 self.codec.record(&self.store, record.address, &mut flaws)?;
-                flaws.extend(self.codec.layout(&self.store, record)?.fault.map(|fault| fault.flaw));
+                flaws.extend(
+                    self.codec.block_map(&self.store, record)?.fault.map(|fault| fault.flaw),
+                );
                 flaws.first().map(Flaw::to_string)
             }
         };
@@ -78,7 +81,7 @@ impl Volume {
     pub(super) fn with_content<T>(
         &mut self,
         id: NodeId,
-        work: impl FnOnce(&mut Self, Record, &mut Layout) -> Result<T>,
+        work: impl FnOnce(&mut Self, Record, &mut BlockMap) -> Result<T>,
     ) -> Result<T> {
         let record = self.stored_record(id)?;
         if record.is_dir() {
@@ -86,16 +89,16 @@ impl Volume {
         } else if record.kind == FileType::Device {
             fail!(InvalidInput, "a device node has no content");
         }
-        let cached = self.nodes.get(id)?.layout.take();
-        let mut layout = cached.map_or_else(|| self.readable_layout(&record), Ok)?;
-        let outcome = work(self, record, &mut layout);
-        self.nodes.get(id)?.layout = Some(layout);
+        let cached = self.nodes.get(id)?.block_map.take();
+        let mut block_map = cached.map_or_else(|| self.readable_block_map(&record), Ok)?;
+        let outcome = work(self, record, &mut block_map);
+        self.nodes.get(id)?.block_map = Some(block_map);
         outcome
     }
 
     /// The blocks of a file whose content can be trusted.
     pub fn data_blocks(&mut self, id: NodeId) -> Result<Runs> {
-        self.with_content(id, |_, _, layout| Ok(layout.data.clone()))
+        self.with_content(id, |_, _, block_map| Ok(block_map.data.clone()))
     }
 
     /// Returns fewer bytes than asked for only at the end of the file.
@@ -103,9 +106,9 @@ impl Volume {
         if let Some(kept) = self.removed_content(id)? {
             return Ok(self.store.kept_file(&kept)?.read_at(offset, buffer)?);
         }
-        self.with_content(id, |volume, record, layout| {
+        self.with_content(id, |volume, record, block_map| {
             let len = record.size.saturating_sub(offset).min(buffer.len() as u64) as usize;
-            volume.read_blocks(&layout.data, offset, &mut buffer[..len])?;
+            volume.read_blocks(&block_map.data, offset, &mut buffer[..len])?;
             Ok(len)
         })
     }
@@ -133,7 +136,7 @@ impl Volume {
             self.read(id, 0, &mut target)?;
             return Ok(self.codec.decode_target(target));
         }
-        self.ensure_verdicts()?;
+        self.ensure_read_rules()?;
         let data = if self.alias(record.address).is_some() {
             Runs::default()
         } else {
@@ -143,7 +146,7 @@ impl Volume {
     }
 
     pub(super) fn alias(&self, symlink: Address) -> Option<&Vec<u8>> {
-        self.verdicts.as_ref()?.targets.get(&symlink)
+        self.read_rules.as_ref()?.targets.get(&symlink)
     }
 
     pub fn target_of(&self, symlink: &Record, data: &Runs) -> Result<Vec<u8>> {
@@ -188,7 +191,7 @@ impl Volume {
     fn change_content(&mut self, id: NodeId, size: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         self.limits().check_size(size)?;
         let now = self.now();
-        if let Place::Removed(removed) = &mut self.nodes.get(id)?.place
+        if let NodePlace::Removed(removed) = &mut self.nodes.get(id)?.place
             && let Some(kept) = &removed.content
         {
             let content = self.store.kept_file(kept)?;
@@ -199,29 +202,29 @@ impl Volume {
             removed.record.attributes.ctime = now;
             return Ok(());
         }
-        self.with_content(id, |volume, mut record, layout| {
-            if let Some(fault) = &layout.fault {
+        self.with_content(id, |volume, mut record, block_map| {
+            if let Some(fault) = &block_map.fault {
                 return Err(damaged(&fault.flaw));
             }
             let old_size = record.size;
-            let old_blocks = layout.data.len();
+            let old_blocks = block_map.data.len();
             record.size = size;
             record.attributes.mtime = now;
             record.attributes.ctime = now;
-            volume.grow(&mut record, layout)?;
-            volume.zero(&layout.data, old_size..offset)?;
-            if layout.data.len() > old_blocks {
-                volume.zero_slack(&layout.data, size)?;
+            volume.grow(&mut record, block_map)?;
+            volume.zero(&block_map.data, old_size..offset)?;
+            if block_map.data.len() > old_blocks {
+                volume.zero_slack(&block_map.data, size)?;
             }
-            volume.write_blocks(&layout.data, offset, bytes)?;
-            volume.settle(&record, layout)?;
+            volume.write_blocks(&block_map.data, offset, bytes)?;
+            volume.finish_resize(&record, block_map)?;
             if size < old_size && volume.conventions().zero_slack {
                 // These bytes are visible until the new size is, so they are staged after it.
                 let end = match volume.codec.wants_spare(&record) {
                     true => size + volume.geometry().payload(),
                     false => old_size,
                 };
-                for extent in volume.geometry().extents(&layout.data, size..end) {
+                for extent in volume.geometry().extents(&block_map.data, size..end) {
                     volume.store.write(extent.offset, &vec![0; extent.len as usize])?;
                 }
             }
@@ -241,14 +244,14 @@ impl Volume {
     }
 
     /// Keeps the content of a node that the image is about to forget, if anyone can still reach it.
-    pub(super) fn keep_content(&mut self, id: NodeId) -> Result<Option<Arc<Kept>>> {
+    pub(super) fn keep_content(&mut self, id: NodeId) -> Result<Option<Arc<RemovedContent>>> {
         let node = self.nodes.get(id)?;
         let is_open = node.opens > 0;
         if !node.is_in_use() {
             return Ok(None);
         }
-        let extents = self.with_content(id, |volume, record, layout| {
-            Ok(volume.geometry().extents(&layout.data, 0..record.size).collect())
+        let extents = self.with_content(id, |volume, record, block_map| {
+            Ok(volume.geometry().extents(&block_map.data, 0..record.size).collect())
         });
         if !is_open {
             // A directory has no content, and a damaged file would not open anyway.

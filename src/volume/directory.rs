@@ -3,18 +3,18 @@
 use std::collections::hash_map;
 
 use super::index::{Index, Placed};
-use super::nodes::{NodeId, Place};
+use super::nodes::{NodeId, NodePlace};
+use super::read_rules::damaged;
 use super::state::Volume;
-use super::verdicts::damaged;
 use crate::error::{Result, fail};
-use crate::format::{Address, Layout, Record, Shape, Slots};
+use crate::format::{Address, BlockMap, Record, Shape, Slots};
 use crate::text::{Name, is_component};
 
 /// A directory while it is being worked on.
 pub(super) struct Directory {
     pub record: Record,
     pub shape: Shape,
-    pub layout: Layout,
+    pub block_map: BlockMap,
     pub index: Box<Index>,
     pub is_root: bool,
 }
@@ -30,33 +30,34 @@ impl Volume {
             fail!(NotADirectory);
         }
         let node = self.nodes.get(id)?;
-        let (layout, index) = match (node.layout.take(), node.index.take()) {
-            (Some(layout), Some(index)) => (layout, index),
+        let (block_map, index) = match (node.block_map.take(), node.index.take()) {
+            (Some(block_map), Some(index)) => (block_map, index),
             _ => self.load_directory(&record)?,
         };
         let shape = self.codec.shape(&record);
-        let mut directory = Directory { record, shape, layout, index, is_root: id == NodeId::ROOT };
+        let mut directory =
+            Directory { record, shape, block_map, index, is_root: id == NodeId::ROOT };
         let outcome = work(self, &mut directory);
         let node = self.nodes.get(id)?;
-        node.layout = Some(directory.layout);
+        node.block_map = Some(directory.block_map);
         node.index = Some(directory.index);
         outcome
     }
 
-    fn load_directory(&self, record: &Record) -> Result<(Layout, Box<Index>)> {
+    fn load_directory(&self, record: &Record) -> Result<(BlockMap, Box<Index>)> {
         if let Some(error) =
-            self.verdicts.as_ref().and_then(|verdicts| verdicts.withheld.get(&record.address))
+            self.read_rules.as_ref().and_then(|read_rules| read_rules.withheld.get(&record.address))
         {
             return Err(error.clone());
         }
-        let layout = self.codec.layout(&self.store, record)?;
+        let block_map = self.codec.block_map(&self.store, record)?;
         let packed = self.codec.shape(record).slots == Slots::Packed;
         let reserved = self.conventions().reserved_slots();
         let mut index = Box::<Index>::default();
         self.codec.read_slots(
             &self.store,
             record,
-            &layout.data,
+            &block_map.data,
             0..record.slots,
             |slot, _, entry| {
                 match entry.filter(|entry| !entry.name.is_empty()) {
@@ -72,7 +73,8 @@ impl Volume {
                             hash_map::Entry::Vacant(absent) => drop(absent.insert(placed)),
                             // Of two equal names the first counts, unless a check chose the other.
                             hash_map::Entry::Occupied(mut first) => {
-                                if self.verdicts.is_some() && self.rejection(record, slot).is_none()
+                                if self.read_rules.is_some()
+                                    && self.rejection(record, slot).is_none()
                                 {
                                     first.insert(placed);
                                 }
@@ -82,15 +84,15 @@ impl Volume {
                 }
             },
         )?;
-        Ok((layout, index))
+        Ok((block_map, index))
     }
 
     fn rejection(&self, directory: &Record, slot: u32) -> Option<&String> {
-        self.verdicts.as_ref()?.rejected.get(&(directory.address, slot))
+        self.read_rules.as_ref()?.rejected.get(&(directory.address, slot))
     }
 
     pub(super) fn offset_of(&self, directory: &Directory, slot: u32) -> Result<u64> {
-        let offset = self.codec.slot_offset(&directory.shape, &directory.layout.data, slot);
+        let offset = self.codec.slot_offset(&directory.shape, &directory.block_map.data, slot);
         offset.ok_or_else(|| damaged("the directory has fewer blocks than its entries need"))
     }
 
@@ -98,9 +100,9 @@ impl Volume {
     pub(super) fn find(&mut self, id: NodeId, name: &[u8]) -> Result<Option<(Placed, Record)>> {
         self.with_directory(id, |volume, directory| {
             let Some(&placed) = directory.index.entries.get(name) else {
-                let whole =
-                    directory.shape.capacity(directory.layout.data.len()) >= directory.record.slots;
-                return match &directory.layout.fault {
+                let whole = directory.shape.capacity(directory.block_map.data.len())
+                    >= directory.record.slots;
+                return match &directory.block_map.fault {
                     Some(fault) if !whole => Err(damaged(&fault.flaw)),
                     _ => Ok(None),
                 };
@@ -137,7 +139,8 @@ impl Volume {
     /// The names in a directory, in the order of their slots.
     pub fn names(&mut self, id: NodeId) -> Result<Vec<Name>> {
         self.with_directory(id, |_, directory| {
-            if let (Some(fault), true) = (&directory.layout.fault, directory.layout.data.is_empty())
+            if let (Some(fault), true) =
+                (&directory.block_map.fault, directory.block_map.data.is_empty())
             {
                 return Err(damaged(&fault.flaw));
             }
@@ -183,7 +186,7 @@ impl Volume {
     }
 
     pub(super) fn check_room(&self, directory: &Directory) -> Result<()> {
-        if let Some(fault) = &directory.layout.fault {
+        if let Some(fault) = &directory.block_map.fault {
             return Err(damaged(&fault.flaw));
         }
         if directory.index.free.is_empty() {
@@ -198,8 +201,8 @@ impl Volume {
         self.check_room(directory)?;
         let (_, _, space) = self.allocator()?;
         let free = &mut directory.index.free;
-        let chosen = match &mut space.dice {
-            Some(dice) => free.iter().nth(dice.below(free.len().min(64) as u32) as usize),
+        let chosen = match &mut space.rng {
+            Some(rng) => free.iter().nth(rng.below(free.len().min(64) as u32) as usize),
             None => free.first(),
         };
         if let Some(&slot) = chosen {
@@ -207,7 +210,7 @@ impl Volume {
             return Ok(slot);
         }
         directory.record.slots += 1;
-        self.grow(&mut directory.record, &mut directory.layout)?;
+        self.grow(&mut directory.record, &mut directory.block_map)?;
         Ok(directory.record.slots - 1)
     }
 
@@ -280,20 +283,20 @@ impl Volume {
             && placed.slot == from.0
         {
             let old = std::mem::replace(placed, Placed { slot: to.0, target: entry.target }).target;
-            self.nodes.relocate(old, Place::Stored(entry.target));
+            self.nodes.relocate(old, NodePlace::Stored(entry.target));
         }
         Ok(())
     }
 
     fn save(&mut self, directory: &mut Directory) -> Result<()> {
-        if let Some(fault) = &directory.layout.fault {
+        if let Some(fault) = &directory.block_map.fault {
             return Err(damaged(&fault.flaw));
         }
         let now = self.now();
         let attributes = &mut directory.record.attributes;
         attributes.mtime = now;
         attributes.ctime = now;
-        self.settle(&directory.record, &mut directory.layout)
+        self.finish_resize(&directory.record, &mut directory.block_map)
     }
 
     /// For repair: adds an entry for an existing node, with no rule applied and no count changed.

@@ -13,14 +13,14 @@ mod namespace;
 mod nodes;
 mod path;
 mod pattern;
+mod read_rules;
 mod records;
 mod rename;
 mod state;
-mod verdicts;
 
-pub(crate) use attributes::Changes;
+pub(crate) use attributes::AttributeChanges;
 pub(crate) use content::{doubts_content, missing_data};
 pub(crate) use namespace::{IfTaken, NewNode};
 pub(crate) use nodes::NodeId;
-pub(crate) use state::{Usage, Volume};
-pub(crate) use verdicts::{Verdicts, damaged};
+pub(crate) use read_rules::{ReadRules, damaged};
+pub(crate) use state::{SpaceUsage, Volume};

@@ -1,11 +1,11 @@
 //! Making and removing names: create, link, unlink and rmdir.
 
 use super::directory::Directory;
-use super::nodes::{NodeId, Place, Removed};
+use super::nodes::{NodeId, NodePlace, Removed};
 use super::state::Volume;
 use crate::error::{Result, fail};
 use crate::format::{
-    Address, Attributes, DeviceNumber, FileType, Layout, Record, Runs, check_depth,
+    Address, Attributes, BlockMap, DeviceNumber, FileType, Record, Runs, check_depth,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -108,10 +108,10 @@ impl Volume {
                 if kind == FileType::Directory {
                     volume.count_subdirectory(directory, 1)?;
                 }
-                let (record, layout) = volume.build(directory, slot, new, attributes, like)?;
+                let (record, block_map) = volume.build(directory, slot, new, attributes, like)?;
                 let slot = slot.map_or_else(|| volume.reserve_slot(directory), Ok)?;
                 volume.fill_slot(directory, slot, name, &record)?;
-                Ok((record, layout.data))
+                Ok((record, block_map.data))
             })?;
             volume.add_to_ancestors(record.parent, size as i64)?;
             Ok((record.address, data))
@@ -145,7 +145,7 @@ impl Volume {
         new: NewNode,
         attributes: Attributes,
         like: Option<Address>,
-    ) -> Result<(Record, Layout)> {
+    ) -> Result<(Record, BlockMap)> {
         let (kind, size) = (new.kind(), self.size_of(new));
         let has_inodes = self.has_inodes();
         let address = match slot.filter(|_| !has_inodes) {
@@ -165,14 +165,14 @@ impl Volume {
         } else if let NewNode::Device(number) = new {
             record.device = number;
         }
-        let mut layout = Layout::default();
-        self.grow(&mut record, &mut layout)?;
+        let mut block_map = BlockMap::default();
+        self.grow(&mut record, &mut block_map)?;
         if let NewNode::Symlink(target) = new {
             let content = self.codec.encode_target(target);
             // A block that was in use before may hold anything after the content.
-            self.zero_slack(&layout.data, size)?;
+            self.zero_slack(&block_map.data, size)?;
             let mut target = &content[..];
-            for extent in self.geometry().extents(&layout.data, 0..size) {
+            for extent in self.geometry().extents(&block_map.data, 0..size) {
                 let (piece, rest) = target.split_at(extent.len as usize);
                 self.store.write(extent.offset, piece)?;
                 target = rest;
@@ -181,14 +181,14 @@ impl Volume {
         let shape = self.codec.shape(&record);
         for (slot, entry) in (0..record.slots).zip([(&b"."[..], &record), (b"..", &parent.record)])
         {
-            if let Some(offset) = self.codec.slot_offset(&shape, &layout.data, slot) {
+            if let Some(offset) = self.codec.slot_offset(&shape, &block_map.data, slot) {
                 self.codec.write_slot(&mut self.store, &shape, offset, Some(entry))?;
             }
         }
         if has_inodes {
-            self.codec.write_record(&mut self.store, &record, Some(&layout))?;
+            self.codec.write_record(&mut self.store, &record, Some(&block_map))?;
         }
-        Ok((record, layout))
+        Ok((record, block_map))
     }
 
     pub fn link(
@@ -299,16 +299,19 @@ impl Volume {
     fn retire(&mut self, parent: NodeId, record: Record) -> Result<()> {
         let id = self.nodes.intern(record.address, parent);
         let content = self.keep_content(id)?;
-        let cached = self.nodes.get(id)?.layout.take();
-        let layout = cached.map_or_else(|| self.codec.layout(&self.store, &record), Ok)?;
+        let cached = self.nodes.get(id)?.block_map.take();
+        let block_map = cached.map_or_else(|| self.codec.block_map(&self.store, &record), Ok)?;
         self.nodes.relocate(
             record.address,
-            Place::Removed(Box::new(Removed { record: Record { links: 0, ..record }, content })),
+            NodePlace::Removed(Box::new(Removed {
+                record: Record { links: 0, ..record },
+                content,
+            })),
         );
         if self.has_inodes() {
             self.release_inode(record.address);
         }
-        self.release_layout(&layout);
+        self.release_block_map(&block_map);
         Ok(())
     }
 
@@ -318,7 +321,7 @@ impl Volume {
             let Some(directory) = self.record_at(address).ok().filter(Record::is_dir) else {
                 continue;
             };
-            let data = self.codec.layout(&self.store, &directory)?.data;
+            let data = self.codec.block_map(&self.store, &directory)?.data;
             let mut listed = false;
             self.codec.read_slots(
                 &self.store,

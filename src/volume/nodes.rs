@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::index::Index;
-use crate::device::Kept;
+use crate::device::RemovedContent;
 use crate::error::{ErrorKind, Result};
-use crate::format::{Address, Layout, Record};
+use crate::format::{Address, BlockMap, Record};
 
 /// A node has one id for as long as the volume is open, and no other node ever has it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -21,22 +21,22 @@ impl NodeId {
 pub(super) struct Removed {
     pub record: Record,
     /// Kept while the node is open, or the kernel knows its id and so may yet open it.
-    pub content: Option<Arc<Kept>>,
+    pub content: Option<Arc<RemovedContent>>,
 }
 
-pub(super) enum Place {
+pub(super) enum NodePlace {
     Stored(Address),
     Removed(Box<Removed>),
 }
 
 pub(super) struct Node {
-    pub place: Place,
+    pub place: NodePlace,
     /// Meaningful for directories only.
     pub parent: NodeId,
     pub opens: u32,
     /// How often the kernel was told this id and has not forgotten it.
     pub lookups: u64,
-    pub layout: Option<Layout>,
+    pub block_map: Option<BlockMap>,
     pub index: Option<Box<Index>>,
 }
 
@@ -77,11 +77,11 @@ impl Nodes {
         *self.by_address.entry(address).or_insert_with(|| {
             self.last += 1;
             let node = Node {
-                place: Place::Stored(address),
+                place: NodePlace::Stored(address),
                 parent,
                 opens: 0,
                 lookups: 0,
-                layout: None,
+                block_map: None,
                 index: None,
             };
             self.by_id.insert(NodeId(self.last), node);
@@ -90,13 +90,13 @@ impl Nodes {
     }
 
     /// Moves whichever node is at `from`, if any has an id.
-    pub fn relocate(&mut self, from: Address, to: Place) {
+    pub fn relocate(&mut self, from: Address, to: NodePlace) {
         let Some(id) = self.by_address.remove(&from) else { return };
         let Some(node) = self.by_id.get_mut(&id) else { return };
         self.undo.push((id, from, node.parent));
         match to {
-            Place::Stored(address) => drop(self.by_address.insert(address, id)),
-            Place::Removed(_) => (node.layout, node.index) = (None, None),
+            NodePlace::Stored(address) => drop(self.by_address.insert(address, id)),
+            NodePlace::Removed(_) => (node.block_map, node.index) = (None, None),
         }
         node.place = to;
     }
@@ -112,14 +112,14 @@ impl Nodes {
     pub fn rollback(&mut self) {
         for (id, address, parent) in self.undo.drain(..).rev() {
             if let Some(node) = self.by_id.get_mut(&id) {
-                node.place = Place::Stored(address);
+                node.place = NodePlace::Stored(address);
                 node.parent = parent;
             }
         }
         self.by_id.retain(|id, _| id.0 <= self.last_before);
         let stored = self.by_id.iter().filter_map(|(id, node)| match node.place {
-            Place::Stored(address) => Some((address, *id)),
-            Place::Removed(_) => None,
+            NodePlace::Stored(address) => Some((address, *id)),
+            NodePlace::Removed(_) => None,
         });
         self.by_address = stored.collect();
         self.drop_caches();
@@ -132,11 +132,12 @@ impl Nodes {
     }
 
     pub fn drop_caches(&mut self) {
-        self.by_id.values_mut().for_each(|node| (node.layout, node.index) = (None, None));
+        self.by_id.values_mut().for_each(|node| (node.block_map, node.index) = (None, None));
     }
 
     pub fn drop_if_gone(&mut self, id: NodeId) {
-        let is_gone = |node: &Node| matches!(node.place, Place::Removed(_)) && !node.is_in_use();
+        let is_gone =
+            |node: &Node| matches!(node.place, NodePlace::Removed(_)) && !node.is_in_use();
         if self.by_id.get(&id).is_some_and(is_gone) {
             self.by_id.remove(&id);
         }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::nodes::{NodeId, Place};
+use super::nodes::{NodeId, NodePlace};
+use super::read_rules::damaged;
 use super::state::Volume;
-use super::verdicts::damaged;
-use crate::device::Kept;
+use crate::device::RemovedContent;
 use crate::error::{Result, fail};
 use crate::format::{Address, Record};
 
@@ -30,16 +30,16 @@ impl Volume {
 
     pub fn record(&mut self, id: NodeId) -> Result<Record> {
         match self.nodes.get(id)?.place {
-            Place::Stored(address) => self.record_at(address),
-            Place::Removed(ref removed) => Ok(removed.record),
+            NodePlace::Stored(address) => self.record_at(address),
+            NodePlace::Removed(ref removed) => Ok(removed.record),
         }
     }
 
     /// The record of a node that is still in the image.
     pub(super) fn stored_record(&mut self, id: NodeId) -> Result<Record> {
         match self.nodes.get(id)?.place {
-            Place::Stored(address) => self.record_at(address),
-            Place::Removed(_) => fail!(NotFound),
+            NodePlace::Stored(address) => self.record_at(address),
+            NodePlace::Removed(_) => fail!(NotFound),
         }
     }
 
@@ -86,16 +86,16 @@ impl Volume {
         let Ok(node) = self.nodes.get(id) else { return };
         node.lookups = node.lookups.saturating_sub(times);
         if !node.is_in_use() {
-            node.layout = None;
+            node.block_map = None;
             node.index = None;
         }
         self.nodes.drop_if_gone(id);
     }
 
-    pub(super) fn removed_content(&mut self, id: NodeId) -> Result<Option<Arc<Kept>>> {
+    pub(super) fn removed_content(&mut self, id: NodeId) -> Result<Option<Arc<RemovedContent>>> {
         Ok(match &self.nodes.get(id)?.place {
-            Place::Removed(removed) => removed.content.clone(),
-            Place::Stored(_) => None,
+            NodePlace::Removed(removed) => removed.content.clone(),
+            NodePlace::Stored(_) => None,
         })
     }
 }

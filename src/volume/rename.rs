@@ -1,16 +1,16 @@
 //! Rename. The new name is written before the old one goes, so the node always has one.
 
 use super::namespace::IfTaken;
-use super::nodes::{NodeId, Place};
+use super::nodes::{NodeId, NodePlace};
 use super::state::Volume;
 use crate::error::{Result, fail};
 use crate::format::{Address, MAX_DEPTH, Record, check_depth};
 
 /// A directory and a name in it.
-type Spot<'a> = (NodeId, &'a [u8]);
+type NamePlace<'a> = (NodeId, &'a [u8]);
 
 impl Volume {
-    pub fn rename(&mut self, from: Spot, to: Spot, if_taken: IfTaken) -> Result<()> {
+    pub fn rename(&mut self, from: NamePlace, to: NamePlace, if_taken: IfTaken) -> Result<()> {
         let (source, mut record) = self.find_existing(from.0, from.1)?;
         let id = self.lookup(from.0, from.1)?;
         let old = self.find(to.0, to.1)?;
@@ -52,7 +52,7 @@ impl Volume {
                         None,
                     )?;
                 }
-                volume.nodes.relocate(from, Place::Stored(record.address));
+                volume.nodes.relocate(from, NodePlace::Stored(record.address));
                 volume.fill_slot(directory, slot, to.1, &record)?;
                 Ok(directory.record)
             })?;

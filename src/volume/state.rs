@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use super::nodes::Nodes;
-use super::verdicts::Verdicts;
+use super::read_rules::ReadRules;
 use crate::device::{Device, Overlay, Store};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{
-    self, Address, Codec, Conventions, Dice, Format, Geometry, Limits, Logged, Rules, Run, RunSet,
-    Space,
+    self, Address, Codec, Conventions, Format, Geometry, Limits, Logged, Rules, Run, RunSet,
+    SeededRng, Space,
 };
 
 /// Finds the verdicts. The checker sits above this layer, so it is handed in.
-pub(crate) type Judge = fn(&Volume) -> Result<Verdicts>;
+pub(crate) type FindReadRules = fn(&Volume) -> Result<ReadRules>;
 
 enum Release {
     Inode(Address),
@@ -20,7 +20,7 @@ enum Release {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Usage {
+pub(crate) struct SpaceUsage {
     pub blocks: u64,
     pub free_blocks: u64,
     pub inodes: u64,
@@ -31,12 +31,12 @@ pub(crate) struct Volume {
     pub store: Store,
     pub codec: Box<dyn Codec>,
     pub format: Format,
-    pub verdicts: Option<Verdicts>,
-    pub judge: Option<Judge>,
+    pub read_rules: Option<ReadRules>,
+    pub judge: Option<FindReadRules>,
     /// Stands in for the clock.
     pub fixed_time: Option<i64>,
     /// Blocks that a damaged image calls free, but that must not be given out.
-    pub keep_out: RunSet,
+    pub reserved_blocks: RunSet,
     /// Blocks that several nodes of a damaged image claim.
     pub shared: RunSet,
     /// Why the fields that we do not know may be wrong in a node that has been made.
@@ -65,9 +65,9 @@ impl Volume {
             let overlay = Arc::new(Overlay::new(store.device().clone())?);
             store = Store::new(overlay.clone())?;
             let geometry = codec.geometry();
-            for Logged { home, copy } in &log {
+            for Logged { target, copy } in &log {
                 let content = store.bytes(geometry.offset(*copy), geometry.block_size as usize)?;
-                store.write(geometry.offset(*home), &content)?;
+                store.write(geometry.offset(*target), &content)?;
             }
             codec.clear_log(&mut store)?;
             store.commit()?;
@@ -96,10 +96,10 @@ impl Volume {
             store,
             codec,
             format,
-            verdicts: None,
+            read_rules: None,
             judge: None,
             fixed_time: None,
-            keep_out: RunSet::default(),
+            reserved_blocks: RunSet::default(),
             shared: RunSet::default(),
             doubt_about_new: None,
             refusal: None,
@@ -166,9 +166,9 @@ impl Volume {
         self.check_known().err().filter(|_| !self.rules().knows_free_space)
     }
 
-    pub fn ensure_verdicts(&mut self) -> Result<()> {
-        if let (None, Some(judge)) = (&self.verdicts, self.judge) {
-            self.verdicts = Some(judge(self)?);
+    pub fn ensure_read_rules(&mut self) -> Result<()> {
+        if let (None, Some(judge)) = (&self.read_rules, self.judge) {
+            self.read_rules = Some(judge(self)?);
         }
         Ok(())
     }
@@ -178,7 +178,7 @@ impl Volume {
         self.check_writable()?;
         self.install_log()?;
         self.nodes.begin();
-        let staged = self.mend_if_required().and_then(|()| {
+        let staged = self.fix_if_required().and_then(|()| {
             let value = work(self)?;
             self.stage_releases()?;
             self.store.apply_growth()?;
@@ -213,12 +213,12 @@ impl Volume {
         Ok(())
     }
 
-    fn mend_if_required(&mut self) -> Result<()> {
-        if self.codec.must_mend_first(&self.store)? {
-            self.codec.mend(&mut self.store)?;
+    fn fix_if_required(&mut self) -> Result<()> {
+        if self.codec.must_fix_first(&self.store)? {
+            self.codec.fix(&mut self.store)?;
             self.nodes.drop_caches();
             if let Some(space) = self.space.take() {
-                self.space()?.dice = space.dice;
+                self.space()?.rng = space.rng;
             }
         }
         Ok(())
@@ -249,8 +249,8 @@ impl Volume {
 
     fn load_space(&self) -> Result<Space> {
         let mut blocks = self.codec.marks(&self.store)?.free;
-        self.keep_out.runs().for_each(|run| blocks.remove(run));
-        Ok(Space { blocks, inodes: self.codec.free_inodes(&self.store)?, dice: None })
+        self.reserved_blocks.runs().for_each(|run| blocks.remove(run));
+        Ok(Space { blocks, inodes: self.codec.free_inodes(&self.store)?, rng: None })
     }
 
     pub fn allocator(&mut self) -> Result<(&dyn Codec, &mut Store, &mut Space)> {
@@ -266,13 +266,13 @@ impl Volume {
 
     /// Makes later choices of slots, blocks and inodes random.
     pub fn scatter(&mut self, seed: u64) -> Result<()> {
-        self.space()?.dice = Some(Dice::new(seed));
+        self.space()?.rng = Some(SeededRng::new(seed));
         Ok(())
     }
 
     /// Reads the tables, unless [`Self::space`] has loaded them.
-    pub fn usage(&self) -> Result<Usage> {
-        let of = |space: &Space| Usage {
+    pub fn usage(&self) -> Result<SpaceUsage> {
+        let of = |space: &Space| SpaceUsage {
             blocks: self.geometry().blocks.len() as u64,
             free_blocks: space.blocks.count().into(),
             inodes: self.geometry().inodes.len() as u64,

@@ -13,7 +13,7 @@ const NO_BLOCK: u32 = 0xfffe;
 #[derive(Args, Debug, PartialEq, Eq, Default)]
 #[group(id = "listing", multiple = true)]
 #[command(next_help_heading = "Listing")]
-pub struct Listing {
+pub struct ListingOptions {
     /// List every entry: size, first block and path, in hex
     #[arg(short, long)]
     list: bool,
@@ -33,13 +33,13 @@ pub struct Listing {
 
 /// How `-c` shows a file.
 #[derive(Clone, Copy)]
-enum Content {
+enum ContentColumn {
     Raw,
     /// With a dot for each byte that is neither printable ASCII nor a newline.
     Printable,
 }
 
-impl Content {
+impl ContentColumn {
     fn write(self, entry: &Entry, out: &mut dyn Write) -> Result<()> {
         if let Self::Raw = self {
             return entry.write_content(out);
@@ -54,7 +54,7 @@ impl Content {
     }
 }
 
-impl Listing {
+impl ListingOptions {
     pub fn is_wanted(&self) -> bool {
         *self != Self::default()
     }
@@ -63,7 +63,7 @@ impl Listing {
         if self.list || self.md5 || self.file_contents || self.file_blocklist {
             let digests = if self.md5 { Some(image.digests()?) } else { None };
             let is_old_sfs = image.info().exact_format() == "sfs:old".parse()?;
-            let content = if is_old_sfs { Content::Printable } else { Content::Raw };
+            let content = if is_old_sfs { ContentColumn::Printable } else { ContentColumn::Raw };
             for entry in image.list("/")? {
                 self.write_entry(&entry, digests.as_ref(), content, out)?;
             }
@@ -78,7 +78,7 @@ impl Listing {
         &self,
         entry: &Entry,
         digests: Option<&Digests>,
-        content: Content,
+        content: ContentColumn,
         out: &mut dyn Write,
     ) -> Result<()> {
         let Some(metadata) = entry.metadata().filter(|metadata| self.list || !metadata.is_dir())

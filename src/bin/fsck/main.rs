@@ -1,7 +1,7 @@
 //! `fsck`.
 
 mod listing;
-mod narration;
+mod messages;
 
 use std::ffi::OsString;
 use std::io::{IsTerminal, Write};
@@ -9,12 +9,12 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Console, Invocation, Program, Usage, count, json};
+use chalkfs::cli::{self, Console, Invocation, Program, UsageError, count, json};
 use chalkfs::inspect::{Checker, Checkup, Inspector, Undo};
 use chalkfs::{Error, Format, Repair, Report, escape};
 use clap::Parser;
-use listing::Listing;
-use narration::Narration;
+use listing::ListingOptions;
+use messages::Messages;
 use serde_json::{Value, json};
 
 const REPAIRED: u8 = 1;
@@ -84,7 +84,7 @@ struct Arguments {
     #[arg(short = 'C', hide = true, num_args = 0..=1, allow_negative_numbers = true)]
     _progress: Option<Option<i32>>,
     #[command(flatten)]
-    listing: Listing,
+    listing: ListingOptions,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -148,7 +148,7 @@ impl Program for Arguments {
     }
 }
 
-type Outcome = chalkfs::Result<Checkup>;
+type CheckResult = chalkfs::Result<Checkup>;
 
 impl Arguments {
     /// In every other program, -t is short for --type.
@@ -158,10 +158,10 @@ impl Arguments {
     }
 
     /// As for e2fsck, an empty FILE means the usual place.
-    fn undo_place(&self) -> Result<Undo, Usage> {
+    fn undo_place(&self) -> Result<Undo, UsageError> {
         match self.undo_file.as_ref().filter(|file| !file.is_empty()) {
             Some(_) if self.images.len() > 1 => {
-                Err(Usage("-z takes the record of one image; name only one".into()))
+                Err(UsageError("-z takes the record of one image; name only one".into()))
             }
             Some(file) => Ok(Undo::File(file.into())),
             None if self.no_undo => Ok(Undo::None),
@@ -178,7 +178,7 @@ impl Arguments {
         if self.dry_run { repair.found() } else { repair.remaining() }
     }
 
-    fn status(&self, outcome: &Outcome) -> u8 {
+    fn status(&self, outcome: &CheckResult) -> u8 {
         match outcome.as_ref().map(Checkup::repair) {
             Err(_) => COULD_NOT_RUN,
             Ok(repair) if repair.found().other_layout().is_some() => COULD_NOT_RUN,
@@ -188,7 +188,7 @@ impl Arguments {
         }
     }
 
-    fn print(&self, console: &Console, path: &Path, outcome: &Outcome) -> anyhow::Result<()> {
+    fn print(&self, console: &Console, path: &Path, outcome: &CheckResult) -> anyhow::Result<()> {
         let mut out = cli::stdout();
         match outcome {
             Ok(checkup) => console.warn_of_each(checkup.warnings()),
@@ -201,12 +201,12 @@ impl Arguments {
         let Ok(checkup) = outcome else { return Ok(()) };
         let listed = checkup.inspector().map_or(Ok(()), |image| self.list(path, image, &mut out));
         let say = |line: &str| console.say(format_args!("{}: {line}", escape(path)));
-        let mut narration = self.narrate(path, checkup.repair());
+        let mut messages = self.messages_about(path, checkup.repair());
         if self.quiet {
-            narration.keep_only(&["layout", "doubtful", "obstacle"]);
+            messages.keep_only(&["layout", "doubtful", "obstacle"]);
         }
         let folds = std::io::stderr().is_terminal() && !self.verbose;
-        let lines = if folds { narration.folded_lines() } else { narration.lines() };
+        let lines = if folds { messages.folded_lines() } else { messages.lines() };
         lines.iter().for_each(|line| say(line));
         if let Some(image) = checkup.inspector().filter(|_| self.verbose) {
             say(&summary(image, status_word(self.status(outcome)))?);
@@ -221,30 +221,30 @@ impl Arguments {
         Ok(self.listing.write(image, out)?)
     }
 
-    fn narrate(&self, path: &Path, repair: &Repair) -> Narration {
-        let mut narration = Narration::default();
+    fn messages_about(&self, path: &Path, repair: &Repair) -> Messages {
+        let mut messages = Messages::default();
         match repair.found().other_layout() {
-            None => narration.add_report(repair.found()),
+            None => messages.add_report(repair.found()),
             Some(reason) => {
-                narration.add("layout", reason);
+                messages.add("layout", reason);
                 if self.verbose {
-                    narration.add_report(repair.found());
+                    messages.add_report(repair.found());
                 } else if repair.obstacle().is_none() {
                     let findings = count(repair.found().findings().len() as u64, "finding");
-                    narration.add(
+                    messages.add(
                         "layout",
                         format_args!("if it is damage after all, -v lists its {findings}"),
                     );
                 }
             }
         }
-        narration.add_repair(repair, if self.dry_run { "would repair" } else { "repaired" });
+        messages.add_repair(repair, if self.dry_run { "would repair" } else { "repaired" });
         if repair.undo_record().is_some() {
             // As it was called, since a plain fsck would be the system's.
             let program = std::env::args_os().next().unwrap_or_default();
             let file = self.undo_file.iter().filter(|file| !file.is_empty());
             let option: String = file.map(|file| format!(" -z {}", cli::quote(file))).collect();
-            narration.add(
+            messages.add(
                 "undo",
                 format_args!(
                     "to take this repair back: {} --undo{option} {}",
@@ -253,10 +253,10 @@ impl Arguments {
                 ),
             );
         }
-        narration
+        messages
     }
 
-    fn to_json(&self, path: &Path, outcome: &Outcome) -> Value {
+    fn to_json(&self, path: &Path, outcome: &CheckResult) -> Value {
         let status = self.status(outcome);
         let checkup = outcome.as_ref().ok();
         let nothing = Repair::default();

@@ -13,7 +13,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use chalkfs::cli::options::{FormatParser, Typed};
+use chalkfs::cli::options::{FormatParser, TypeOption};
 use chalkfs::cli::{self, Console, Invocation, Program, json};
 use chalkfs::inspect::{Compare, Entry, Inspector};
 use chalkfs::{Format, escape};
@@ -87,7 +87,7 @@ struct Arguments {
     #[arg(short = 'l', short_aliases = ['a', 'A', 'R'], hide = true)]
     _long: bool,
     #[command(flatten)]
-    typed: Typed,
+    typed: TypeOption,
 }
 
 fn main() -> ExitCode {

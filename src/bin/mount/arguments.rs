@@ -3,8 +3,8 @@
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use chalkfs::cli::options::{Typed, Writing};
-use chalkfs::cli::{self, Console, Invocation, Program, Usage};
+use chalkfs::cli::options::{TypeOption, WriteOptions};
+use chalkfs::cli::{self, Console, Invocation, Program, UsageError};
 use chalkfs::escape;
 use chalkfs::inspect::Inspector;
 use chalkfs::mount::{self, Options};
@@ -49,9 +49,9 @@ pub struct Arguments {
     #[arg(short = 'q', long = "quiet", hide = true)]
     _quiet: bool,
     #[command(flatten)]
-    typed: Typed,
+    typed: TypeOption,
     #[command(flatten)]
-    writing: Writing,
+    writing: WriteOptions,
     /// From mount(8): ignore unknown options
     #[arg(short, hide = true)]
     sloppy: bool,
@@ -83,11 +83,11 @@ impl Program for Arguments {
             self.take_option("rw");
             self.take_option("ro");
         }
-        let mut options = self
-            .to_options(console)
-            .map_err(|error| Usage(cli::with_namesake_note(error, &console.program).to_string()))?;
+        let mut options = self.to_options(console).map_err(|error| {
+            UsageError(cli::with_namesake_note(error, &console.program).to_string())
+        })?;
         if self.namespace.is_some() {
-            return Err(Usage(
+            return Err(UsageError(
                 "-N is not supported; enter the namespace first, with nsenter --mount".into(),
             )
             .into());
@@ -123,7 +123,7 @@ impl Program for Arguments {
         let ready = options
             .open(&image)
             .map_err(|error| cli::note_system_use(error, &console.program, &image))?;
-        let catcher = signals::Catcher::install()?;
+        let catcher = signals::SignalCatcher::install()?;
         let mount = ready.mount(&self.mountpoint)?;
         catcher.pass_to(mount.stopper());
         if !in_foreground {

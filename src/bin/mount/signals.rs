@@ -6,9 +6,9 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 /// Holds a signal back until there is a mount to stop, so that none leaves a dead one.
-pub struct Catcher(Signals);
+pub struct SignalCatcher(Signals);
 
-impl Catcher {
+impl SignalCatcher {
     pub fn install() -> std::io::Result<Self> {
         Signals::new([SIGINT, SIGTERM, SIGHUP].into_iter().filter(|signal| is_heeded(*signal)))
             .map(Self)

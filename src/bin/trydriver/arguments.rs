@@ -9,14 +9,14 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Invocation, Program, Usage};
+use chalkfs::cli::{self, Invocation, Program, UsageError};
 use chalkfs::trial::{Call, Feature, Outcome, Trial, assigned_calls, remove_reports};
 use chalkfs::{ErrorKind, Format, escape};
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Arg, Command, Parser};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 
-use crate::meter::Meter;
+use crate::progress_line::ProgressLine;
 
 const USUAL_FOLDER: &str = "trydriver-report";
 const FOUND_BUGS: u8 = 1;
@@ -53,8 +53,8 @@ pub struct Arguments {
     #[arg(value_name = "DRIVER", required = true, trailing_var_arg = true)]
     command: Vec<OsString>,
     /// The format that the driver serves, FORMAT:VARIANT, or 'any' for a layout of its own
-    #[arg(short = 't', long = "type", value_name = "FORMAT", default_value = "sfs", value_parser = TargetParser)]
-    target: Target,
+    #[arg(short = 't', long = "type", value_name = "FORMAT", default_value = "sfs", value_parser = DriverTypeParser)]
+    target: DriverType,
     /// A shell line that prepares the driver's empty working folder. {here} is the current folder
     #[arg(long, value_name = "COMMAND")]
     setup: Option<String>,
@@ -95,24 +95,24 @@ pub struct Arguments {
 
 /// A format, or None for `any`.
 #[derive(Clone, Copy, Debug)]
-struct Target(Option<Format>);
+struct DriverType(Option<Format>);
 
 #[derive(Clone, Copy, Debug)]
-struct TargetParser;
+struct DriverTypeParser;
 
-impl TypedValueParser for TargetParser {
-    type Value = Target;
+impl TypedValueParser for DriverTypeParser {
+    type Value = DriverType;
 
     fn parse_ref(
         &self,
         command: &Command,
         argument: Option<&Arg>,
         value: &OsStr,
-    ) -> Result<Target, clap::Error> {
+    ) -> Result<DriverType, clap::Error> {
         if value.eq_ignore_ascii_case("any") {
-            return Ok(Target(None));
+            return Ok(DriverType(None));
         }
-        FormatParser.parse_ref(command, argument, value).map(|format| Target(Some(format)))
+        FormatParser.parse_ref(command, argument, value).map(|format| DriverType(Some(format)))
     }
 
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
@@ -126,7 +126,7 @@ fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
 }
 
 /// The calls and the features that these words name.
-fn parse_words(words: &[String]) -> Result<(Vec<Call>, Vec<Feature>), Usage> {
+fn parse_words(words: &[String]) -> Result<(Vec<Call>, Vec<Feature>), UsageError> {
     let (mut calls, mut features) = (Vec::new(), Vec::new());
     for word in words {
         match (word.parse::<Call>(), word.parse::<Feature>()) {
@@ -134,7 +134,10 @@ fn parse_words(words: &[String]) -> Result<(Vec<Call>, Vec<Feature>), Usage> {
             (Ok(call), _) => calls.push(call),
             (_, Ok(feature)) => features.push(feature),
             (Err(calls), Err(features)) => {
-                return Err(Usage(format!("unknown call '{}'; {calls}; {features}", escape(word))));
+                return Err(UsageError(format!(
+                    "unknown call '{}'; {calls}; {features}",
+                    escape(word)
+                )));
             }
         }
     }
@@ -172,10 +175,10 @@ impl Program for Arguments {
             remove_reports(&folder)?;
         }
         let (is_stopped, signal) = catch_signals()?;
-        let meter = Meter::new(console, self.quiet);
-        let show = |progress: &_| meter.show(progress);
+        let progress_line = ProgressLine::new(console, self.quiet);
+        let show = |progress: &_| progress_line.show(progress);
         let outcome = trial.previous_reports(&folder).stop_flag(is_stopped).progress(&show).run();
-        meter.finish();
+        progress_line.finish();
         let outcome = match (outcome, signal.load(SeqCst)) {
             (Err(_), number @ 1..) => {
                 console.say("the run was cut short: it was interrupted before the first case");
@@ -186,7 +189,7 @@ impl Program for Arguments {
                 return Ok(WOULD_NOT_START);
             }
             (Err(error), _) if error.kind() == ErrorKind::InvalidInput => {
-                return Err(Usage(error.to_string()).into());
+                return Err(UsageError(error.to_string()).into());
             }
             (outcome, _) => outcome?,
         };
@@ -219,20 +222,20 @@ impl Program for Arguments {
 }
 
 impl Arguments {
-    fn trial<'a>(&self) -> Result<Trial<'a>, Usage> {
+    fn trial<'a>(&self) -> Result<Trial<'a>, UsageError> {
         let (driver, arguments) =
-            self.command.split_first().ok_or(Usage("name the driver".into()))?;
+            self.command.split_first().ok_or(UsageError("name the driver".into()))?;
         let is_mount_point =
             |word: &OsString| word == "mnt" || word.to_string_lossy().contains("{mount}");
         if !arguments.is_empty() && !arguments.iter().any(is_mount_point) {
             let advice = "the words after DRIVER are the driver's, and one has to hold {mount}; put trydriver's options before DRIVER";
-            return Err(Usage(advice.into()));
+            return Err(UsageError(advice.into()));
         }
         let [only, with, without] =
             [&self.only, &self.with, &self.without].map(|words| parse_words(words));
         let ((mut calls, stray), (more, on), (unwanted, off)) = (only?, with?, without?);
         if let Some(feature) = stray.first() {
-            return Err(Usage(format!(
+            return Err(UsageError(format!(
                 "--only takes calls; switch {feature} on or off with --with or --without"
             )));
         } else if calls.is_empty() {

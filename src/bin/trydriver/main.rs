@@ -5,7 +5,7 @@ mod arguments;
 #[cfg(target_os = "linux")]
 mod json;
 #[cfg(target_os = "linux")]
-mod meter;
+mod progress_line;
 
 use std::process::ExitCode;
 

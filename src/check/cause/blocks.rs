@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use super::candidate::{BlamedBlock, Candidate, Confidence, Edit, FindingKey};
 use super::choice::{Choice, Choices};
-use super::context::Context;
-use crate::check::overwritten::{Content, Overwritten, Purpose, impossible_links};
+use super::context::CauseContext;
+use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten, impossible_links};
 use crate::check::survey::{NodeIx, Problem, Subject};
 use crate::error::Result;
 use crate::finding::{Code, Severity};
@@ -21,58 +21,58 @@ use crate::text::count;
 const OVERLAP: u32 = 16;
 
 /// The part of its region that lies in the same block as `offset`, and that region's name.
-pub(super) fn table_block(context: &Context, offset: u64) -> (Range<u64>, String) {
+pub(super) fn table_block(context: &CauseContext, offset: u64) -> (Range<u64>, String) {
     let size = u64::from(context.volume.geometry().block_size);
-    let (bounds, region) = context.anatomy.region_at(offset);
+    let (bounds, region) = context.locator.region_at(offset);
     let start = offset - offset % size;
     let name = format!("a block of the {}", region.map_or("image", |region| region.name));
     (start.max(bounds.start)..(start + size).min(bounds.end), name)
 }
 
-fn blamed(context: &Context, block: &Overwritten) -> BlamedBlock {
+fn blamed(context: &CauseContext, block: &Overwritten) -> BlamedBlock {
     let label = |node: &NodeIx| context.survey.label(*node);
     let table = || table_block(context, block.bytes.start).1;
     let (name, expected) = match &block.purpose {
-        Purpose::Superblock => ("the superblock".into(), "a superblock"),
-        Purpose::Inodes(numbers) if numbers.len() == 1 => {
+        BlockPurpose::Superblock => ("the superblock".into(), "a superblock"),
+        BlockPurpose::Inodes(numbers) if numbers.len() == 1 => {
             (format!("inode {}", numbers.start), "an inode")
         }
-        Purpose::Inodes(_) => (table(), "inodes"),
-        Purpose::Links(_) => (table(), "links"),
-        Purpose::Marks => (table(), "marks"),
-        Purpose::Directory(node) => {
+        BlockPurpose::Inodes(_) => (table(), "inodes"),
+        BlockPurpose::Links(_) => (table(), "links"),
+        BlockPurpose::Marks => (table(), "marks"),
+        BlockPurpose::Directory(node) => {
             (format!("a block of the directory {}", label(node)), "entries")
         }
-        Purpose::Pointers(node) => (format!("a pointer block of {}", label(node)), "pointers"),
-        Purpose::Content(node) => (format!("a block of {}", label(node)), "content"),
+        BlockPurpose::Pointers(node) => (format!("a pointer block of {}", label(node)), "pointers"),
+        BlockPurpose::Content(node) => (format!("a block of {}", label(node)), "content"),
     };
     let (state, found) = match block.content {
-        Content::Zeros => ("is all zeros".into(), "zeros"),
-        Content::CopyOf(offset) => (
+        FoundBytes::Zeros => ("is all zeros".into(), "zeros"),
+        FoundBytes::CopyOf(offset) => (
             format!(
                 "has the same bytes as the block at {offset:#x}, as after a write to the wrong place"
             ),
             "a copy",
         ),
-        Content::Junk => (format!("holds other data in place of {expected}"), "other data"),
+        FoundBytes::Junk => (format!("holds other data in place of {expected}"), "other data"),
     };
     BlamedBlock { bytes: block.bytes.clone(), name, state, found, expected }
 }
 
 fn candidate_for(
-    context: &Context,
+    context: &CauseContext,
     block: &Overwritten,
     edits: Vec<Edit>,
     effect: String,
 ) -> Candidate {
     let survey = context.survey;
     let own = block.problems.iter().map(|index| &survey.problems[*index]);
-    let hides_nodes = matches!(block.purpose, Purpose::Inodes(_) | Purpose::Directory(_));
+    let hides_nodes = matches!(block.purpose, BlockPurpose::Inodes(_) | BlockPurpose::Directory(_));
     // What such a block led to is now unreachable, and is missing from the counts.
     let follows = |problem: &&Problem| match (&problem.subject, problem.flaw.code) {
         (_, Code::Orphan | Code::LinkCountHigh) => hides_nodes,
         (Subject::Node(node), _) => {
-            [Purpose::Pointers(*node), Purpose::Content(*node)].contains(&block.purpose)
+            [BlockPurpose::Pointers(*node), BlockPurpose::Content(*node)].contains(&block.purpose)
         }
         _ => false,
     };
@@ -82,7 +82,7 @@ fn candidate_for(
     Candidate {
         block: Some(blamed(context, block)),
         confidence: Confidence::Likely,
-        recovers: if block.purpose == Purpose::Superblock {
+        recovers: if block.purpose == BlockPurpose::Superblock {
             RunSet::default()
         } else {
             survey.lost.clone()
@@ -92,12 +92,12 @@ fn candidate_for(
 }
 
 /// The overwritten blocks that can be written anew.
-pub(super) fn rebuilt(context: &Context) -> Result<Vec<Candidate>> {
+pub(super) fn rebuilt(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut candidates = Vec::new();
     for block in &context.overwritten {
         let rebuilt = match &block.purpose {
-            Purpose::Links(blocks) => cleared_links(context, blocks)?,
-            Purpose::Pointers(node) if context.overwritten.len() == 1 => {
+            BlockPurpose::Links(blocks) => cleared_links(context, blocks)?,
+            BlockPurpose::Pointers(node) if context.overwritten.len() == 1 => {
                 refilled_pointers(context, *node, &block.bytes)?
             }
             _ => None,
@@ -109,7 +109,7 @@ pub(super) fn rebuilt(context: &Context) -> Result<Vec<Candidate>> {
 }
 
 /// With its entries marked unused, the table is a stale one, which the next round knows how to chain.
-fn cleared_links(context: &Context, blocks: &Run) -> Result<Option<(Vec<Edit>, String)>> {
+fn cleared_links(context: &CauseContext, blocks: &Run) -> Result<Option<(Vec<Edit>, String)>> {
     let volume = context.volume;
     let all = &volume.geometry().blocks;
     let around = blocks.start.saturating_sub(OVERLAP).max(all.start)
@@ -122,28 +122,28 @@ fn cleared_links(context: &Context, blocks: &Run) -> Result<Option<(Vec<Edit>, S
         unknown.runs().try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
     })?;
     // Some formats also blank the blocks that they free.
-    let table = context.anatomy.region_at(volume.codec.mark_offset(Block(blocks.start))).0;
+    let table = context.locator.region_at(volume.codec.mark_offset(Block(blocks.start))).0;
     edits.retain(|edit| table.contains(&edit.offset));
     Ok((!edits.is_empty()).then(|| (edits, "forget what it says, and chain the files anew".into())))
 }
 
 /// If exactly as many blocks are lost as a file lacks, they are its own, and were taken in order.
 fn refilled_pointers(
-    context: &Context,
+    context: &CauseContext,
     node: NodeIx,
     bytes: &Range<u64>,
 ) -> Result<Option<(Vec<Edit>, String)>> {
-    let Context { volume, survey, .. } = *context;
-    let (record, layout) = (&survey[node].record, &survey[node].layout);
-    let missing = volume.codec.blocks_for(record).saturating_sub(layout.data.len());
+    let CauseContext { volume, survey, .. } = *context;
+    let (record, block_map) = (&survey[node].record, &survey[node].block_map);
+    let missing = volume.codec.blocks_for(record).saturating_sub(block_map.data.len());
     // One wrong pointer is left to the search for single fields.
     if missing < 2 || survey.lost.count() != missing {
         return Ok(None);
     }
     let mut edits =
         vec![Edit { offset: bytes.start, bytes: vec![0; (bytes.end - bytes.start) as usize] }];
-    for (position, block) in (layout.data.len()..).zip(survey.lost.runs().flatten()) {
-        let site = volume.codec.pointer_site(&volume.store, record, layout, position)?;
+    for (position, block) in (block_map.data.len()..).zip(survey.lost.runs().flatten()) {
+        let site = volume.codec.pointer_site(&volume.store, record, block_map, position)?;
         let Some(site) = site.filter(|site| bytes.contains(&site.offset())) else {
             return Ok(None);
         };
@@ -161,11 +161,12 @@ fn refilled_pointers(
 }
 
 /// Names the overwritten blocks that no single field accounts for, or else a stale one.
-pub(super) fn add_blocks_without_edits(context: &Context, choices: &mut Choices) {
+pub(super) fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
     // Mending the link in a block of content does not bring that content back.
     let is_named = |block: &&Overwritten| {
         !choices.leave_no_error
-            || matches!(block.purpose, Purpose::Content(_)) && block.content != Content::Zeros
+            || matches!(block.purpose, BlockPurpose::Content(_))
+                && block.content != FoundBytes::Zeros
     };
     let overwritten: Vec<&Overwritten> = context.overwritten.iter().filter(is_named).collect();
     if overwritten.is_empty() {
@@ -178,7 +179,8 @@ pub(super) fn add_blocks_without_edits(context: &Context, choices: &mut Choices)
     // A field is not worth blaming in a block that holds no such fields.
     let is_in_junk = |edit: &Edit| {
         overwritten.iter().any(|block| {
-            block.bytes.contains(&edit.offset) && matches!(block.purpose, Purpose::Directory(_))
+            block.bytes.contains(&edit.offset)
+                && matches!(block.purpose, BlockPurpose::Directory(_))
         })
     };
     choices.all.retain(|choice| choice.is_applied() && !choice.edits().any(is_in_junk));
@@ -191,8 +193,8 @@ pub(super) fn add_blocks_without_edits(context: &Context, choices: &mut Choices)
 
 /// A stale block of entries or of inodes is sound in itself. It shows only in that all the findings
 /// lead to it, and that they are of the kinds that making and removing files would cause.
-fn stale_block(context: &Context) -> Option<Candidate> {
-    let Context { volume, survey, .. } = *context;
+fn stale_block(context: &CauseContext) -> Option<Candidate> {
+    let CauseContext { volume, survey, .. } = *context;
     let size = u64::from(volume.geometry().block_size);
     let errors = survey
         .problems

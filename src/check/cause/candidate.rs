@@ -35,7 +35,7 @@ impl FindingKey {
         let holder = match *subject {
             Subject::Blocks(_) => return None,
             Subject::Image => None,
-            Subject::Debris(address) => Some(address),
+            Subject::BrokenInode(address) => Some(address),
             Subject::Node(node) => Some(survey[node].record.address),
             Subject::Slot(slot) => Some(survey[survey[slot].directory].record.address),
         };

@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 
 use super::candidate::{Candidate, Confidence, Edit, FindingKey};
-use super::context::Context;
+use super::context::CauseContext;
 use super::ranking::{MARGIN, Ranked, rank};
 use super::sandbox::Sandbox;
 use super::{blocks, collisions, entries, fields, marks, past_size, pointers, sizes, stale_table};
@@ -48,10 +48,10 @@ pub(super) struct Choices {
 
 impl Choice {
     /// For a candidate that has no edits to try, or whose edits only prepare the next round.
-    pub fn untried(context: &Context, candidate: Candidate) -> Self {
+    pub fn untried(context: &CauseContext, candidate: Candidate) -> Self {
         Self {
             confidence: candidate.confidence,
-            candidates: vec![Scored::as_hoped(context, candidate)],
+            candidates: vec![Scored::as_predicted(context, candidate)],
         }
     }
 
@@ -79,7 +79,7 @@ enum Exclusive {
 
 impl Scored {
     fn new(
-        context: &Context,
+        context: &CauseContext,
         candidate: Candidate,
         vanished: Vec<FindingKey>,
         recovers: RunSet,
@@ -100,7 +100,7 @@ impl Scored {
     }
 
     /// By what it should do, without trying it.
-    fn as_hoped(context: &Context, candidate: Candidate) -> Self {
+    fn as_predicted(context: &CauseContext, candidate: Candidate) -> Self {
         let (explains, recovers) = (candidate.explains.clone(), candidate.recovers.clone());
         Self::new(context, candidate, explains, recovers)
     }
@@ -109,14 +109,14 @@ impl Scored {
         !self.vanished.is_empty() || !self.recovers.is_empty()
     }
 
-    fn exclusives(&self, context: &Context) -> Vec<Exclusive> {
+    fn exclusives(&self, context: &CauseContext) -> Vec<Exclusive> {
         let fields = self.candidate.edits.iter().map(|edit| Exclusive::Field(edit.offset));
         let chains = context.lost_chains_in(&self.recovers).into_iter().map(Exclusive::LostChain);
         self.vanished.iter().copied().map(Exclusive::Finding).chain(chains).chain(fields).collect()
     }
 
     /// One blank block serves a pointer as well as another.
-    fn has_same_result(&self, other: &Self, context: &Context) -> bool {
+    fn has_same_result(&self, other: &Self, context: &CauseContext) -> bool {
         let takes_only_blanks = |scored: &Self| {
             let chains = context.lost_chains_in(&scored.recovers);
             !chains.is_empty()
@@ -130,7 +130,7 @@ impl Scored {
     }
 }
 
-pub(super) fn choose(context: &Context, sandbox: &mut Sandbox) -> Result<Choices> {
+pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Choices> {
     // Nothing that is read through such a block means anything until it has been rebuilt.
     let rebuilt = blocks::rebuilt(context)?;
     if !rebuilt.is_empty() {
@@ -152,7 +152,7 @@ pub(super) fn choose(context: &Context, sandbox: &mut Sandbox) -> Result<Choices
     Ok(choices)
 }
 
-fn gather(context: &Context, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
+fn gather(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
     let mut candidates = pointers::candidates(context, sandbox)?;
     candidates.extend(collisions::candidates(context)?);
     candidates.extend(sizes::candidates(context)?);
@@ -171,7 +171,7 @@ fn gather(context: &Context, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
 }
 
 fn try_one_by_one(
-    context: &Context,
+    context: &CauseContext,
     sandbox: &mut Sandbox,
     candidates: Vec<Candidate>,
 ) -> Result<Choices> {
@@ -179,7 +179,7 @@ fn try_one_by_one(
     for candidate in candidates {
         if candidate.edits.is_empty() {
             // It changes nothing, so any edit that finds a use for the same blocks is better.
-            passed.push(Scored { score: 0, ..Scored::as_hoped(context, candidate) });
+            passed.push(Scored { score: 0, ..Scored::as_predicted(context, candidate) });
             continue;
         }
         let Some(outcome) = sandbox.check_after(context, candidate.edits.iter())? else { continue };
@@ -206,14 +206,14 @@ fn try_one_by_one(
 
 /// Chooses by what each candidate should do, and then holds all the chosen to one check.
 fn try_together(
-    context: &Context,
+    context: &CauseContext,
     sandbox: &mut Sandbox,
     candidates: Vec<Candidate>,
 ) -> Result<Choices> {
     let hoped = candidates
         .into_iter()
         .filter(|candidate| !candidate.edits.is_empty())
-        .map(|candidate| Scored::as_hoped(context, candidate));
+        .map(|candidate| Scored::as_predicted(context, candidate));
     let mut all = best_of(context, hoped.collect());
     let tried = all.len();
     let Some(outcome) = sandbox.check_after(context, all.iter().flat_map(Choice::edits))? else {
@@ -234,7 +234,7 @@ fn try_together(
     for holder in outcome.made.iter().map(|key| key.holder) {
         // An edit harms its own node, or one whose chain runs through the same blocks.
         let node = holder.and_then(|address| survey.by_address.get(&address));
-        let owned = node.into_iter().flat_map(|node| survey[*node].layout.owned());
+        let owned = node.into_iter().flat_map(|node| survey[*node].block_map.owned());
         let sharers: Vec<_> =
             owned.flat_map(|run| survey.shared.within(run)).flat_map(owners_of).collect();
         is_traced &= !sharers.is_empty() || context.has_finding_at(holder);
@@ -267,7 +267,7 @@ fn try_together(
     Ok(Choices { all, leave_no_error, are_worth_another_round: false })
 }
 
-fn best_of(context: &Context, mut scored: Vec<Scored>) -> Vec<Choice> {
+fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Choice> {
     // It has to explain more than it brings to light.
     scored
         .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);

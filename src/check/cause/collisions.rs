@@ -1,7 +1,7 @@
 //! Candidates for a file that grew into a block in use.
 
 use super::candidate::{Candidate, Confidence, Edit};
-use super::context::Context;
+use super::context::CauseContext;
 use super::pointers::WORSE_FIT;
 use super::suspects::concerns_blocks;
 use crate::check::survey::NodeIx;
@@ -12,23 +12,23 @@ const MOST_FILES: usize = 256;
 
 /// It should have stopped before that block, and if it wrote its
 /// end mark there, the block's owner gets its link back.
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
     let codec = &volume.codec;
-    let mut losers: Vec<(&NodeIx, &Vec<u32>)> =
-        survey.losers.iter().filter(|_| volume.is_chained()).collect();
-    losers.sort_unstable();
+    let mut weaker_claims: Vec<(&NodeIx, &Vec<u32>)> =
+        survey.weaker_claims.iter().filter(|_| volume.is_chained()).collect();
+    weaker_claims.sort_unstable();
     let mut candidates = Vec::new();
-    for (&node, positions) in losers.into_iter().take(MOST_FILES) {
-        let (record, layout) = (&survey[node].record, &survey[node].layout);
+    for (&node, positions) in weaker_claims.into_iter().take(MOST_FILES) {
+        let (record, block_map) = (&survey[node].record, &survey[node].block_map);
         let Some((&position, block)) =
-            positions.first().and_then(|first| Some((first, layout.data.get(*first)?)))
+            positions.first().and_then(|first| Some((first, block_map.data.get(*first)?)))
         else {
             continue;
         };
         let shorter = Record { size: u64::from(position) * volume.geometry().payload(), ..*record };
         let victim = survey.owners(block).into_iter().find(|(other, _)| *other != node);
-        let site = codec.pointer_site(&volume.store, record, layout, position)?;
+        let site = codec.pointer_site(&volume.store, record, block_map, position)?;
         let (Some((victim, Some(place))), Some(site)) = (victim, site) else { continue };
         if record.is_dir() || shorter.size >= record.size || codec.blocks_for(&shorter) != position
         {
@@ -36,7 +36,7 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
         }
         let mut edits = vec![Edit::of(site, codec.pointer_value(None))];
         edits.extend(super::sizes::resize(context, record, shorter)?);
-        let (its_record, its_layout) = (&survey[victim].record, &survey[victim].layout);
+        let (its_record, its_layout) = (&survey[victim].record, &survey[victim].block_map);
         let missing = codec.blocks_for(its_record).saturating_sub(its_layout.data.len());
         let tail = context
             .lost_chains

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::candidate::{Edit, FindingKey};
-use crate::check::anatomy::Anatomy;
+use crate::check::locator::Locator;
 use crate::check::lost::chains_in;
 use crate::check::marks::holds_nothing;
 use crate::check::overwritten::{self, Overwritten};
@@ -28,10 +28,10 @@ pub(super) struct LostChain {
     pub is_blank: bool,
 }
 
-pub(super) struct Context<'a> {
+pub(super) struct CauseContext<'a> {
     pub volume: &'a Volume,
     pub survey: &'a Survey,
-    pub anatomy: Anatomy<'a>,
+    pub locator: Locator<'a>,
     pub overwritten: Vec<Overwritten>,
     /// The blocks that a wrong pointer may have left behind.
     pub lost: RunSet,
@@ -68,7 +68,7 @@ fn lost_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
 }
 
 fn is_in_order(survey: &Survey) -> bool {
-    let start = |node: NodeIx| survey[node].layout.data.first();
+    let start = |node: NodeIx| survey[node].block_map.data.first();
     let mut steps = Vec::new();
     for directory in survey.node_indices().filter(|node| survey[*node].record.is_dir()).take(64) {
         let starts: Vec<Block> = [directory]
@@ -83,7 +83,7 @@ fn is_in_order(survey: &Survey) -> bool {
     steps.len() >= falls + 3 && 10 * falls.saturating_sub(1) <= steps.len()
 }
 
-impl<'a> Context<'a> {
+impl<'a> CauseContext<'a> {
     pub fn new(volume: &'a Volume, survey: &'a Survey) -> Result<Self> {
         let lost = lost_blocks(volume, survey)?;
         let groups = match volume.is_chained() {
@@ -115,7 +115,7 @@ impl<'a> Context<'a> {
         Ok(Self {
             volume,
             survey,
-            anatomy: Anatomy::new(volume, survey)?,
+            locator: Locator::new(volume, survey)?,
             overwritten: overwritten::find(volume, survey)?,
             lost,
             has_lost_data: lost_chains.iter().any(|chain| !chain.is_blank),
@@ -140,7 +140,7 @@ impl<'a> Context<'a> {
             .checked_sub(geometry.origin)
             .map(|offset| offset / u64::from(geometry.block_size));
         let holds_it = |(node, _): &(NodeIx, _)| {
-            survey[*node].record.is_dir() && !survey.losers.contains_key(node)
+            survey[*node].record.is_dir() && !survey.weaker_claims.contains_key(node)
         };
         let shared = block
             .and_then(|block| geometry.block(block))
@@ -165,7 +165,7 @@ impl<'a> Context<'a> {
     pub fn blocks_past_size(&self, node: NodeIx) -> Result<Runs> {
         let mut blocks = Runs::default();
         let mut left = MOST_LOST;
-        let mut next = self.survey[node].layout.fault.as_ref().and_then(|fault| fault.next);
+        let mut next = self.survey[node].block_map.fault.as_ref().and_then(|fault| fault.next);
         let mut seen = RunSet::default();
         while let Some(block) =
             next.filter(|block| left > 0 && self.lost.contains(block.0) && !seen.contains(block.0))
@@ -230,7 +230,7 @@ impl<'a> Context<'a> {
 
     /// Of these edits, only what they do to the field at `offset`. None if that is nothing.
     pub fn only_field(&self, edits: &[Edit], offset: u64) -> Result<Option<Edit>> {
-        let bytes = self.anatomy.locate(offset)?.bytes;
+        let bytes = self.locator.locate(offset)?.bytes;
         if bytes.end - bytes.start > 256 {
             return Ok(None);
         }

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 
 use super::candidate::{BlamedBlock, Confidence, FindingKey};
 use super::choice::{Choice, Scored};
-use super::context::Context;
+use super::context::CauseContext;
 use super::public::{Cause, Value};
 use crate::check::survey::{Subject, Survey};
 use crate::error::Result;
@@ -40,7 +40,7 @@ impl<'a> Describer<'a> {
     /// `most` limits the confidence.
     pub fn describe(
         &self,
-        context: &Context,
+        context: &CauseContext,
         choice: &Choice,
         round: usize,
         most: Confidence,
@@ -108,12 +108,12 @@ impl<'a> Describer<'a> {
 
     fn of_field(
         &self,
-        context: &Context,
+        context: &CauseContext,
         scored: &Scored,
         findings: Vec<Finding>,
     ) -> Result<Cause> {
         let edits = scored.candidate.edits.clone();
-        let spot = context.anatomy.locate(edits[0].offset)?;
+        let spot = context.locator.locate(edits[0].offset)?;
         let (bytes, field) = match spot.field() {
             Some(field) => (spot.bytes.clone(), field),
             // It lies in a block that the walk did not reach.

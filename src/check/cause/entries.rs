@@ -1,9 +1,9 @@
 //! Candidates for a directory slot: the inode that it names, its name's end, or its being blank.
 
 use super::candidate::{Candidate, Confidence, Edit, FindingKey};
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::counts::dots;
-use crate::check::survey::{NodeIx, Problem, Role, SlotIx, Subject};
+use crate::check::survey::{NodeIx, Problem, SlotIx, SlotRole, Subject};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Address, FileType, Record, Shown};
@@ -18,7 +18,10 @@ const MOST_PAIRS: usize = 4096;
 const MOST_SEARCHES: usize = 16;
 
 /// `of_pointers` are the candidates for block pointers.
-pub(super) fn candidates(context: &Context, of_pointers: &[Candidate]) -> Result<Vec<Candidate>> {
+pub(super) fn candidates(
+    context: &CauseContext,
+    of_pointers: &[Candidate],
+) -> Result<Vec<Candidate>> {
     let survey = context.survey;
     let mut candidates = targets(context)?;
     for problem in &survey.problems {
@@ -46,11 +49,11 @@ pub(super) fn candidates(context: &Context, of_pointers: &[Candidate]) -> Result
     Ok(candidates)
 }
 
-fn label(context: &Context, slot: SlotIx) -> String {
+fn label(context: &CauseContext, slot: SlotIx) -> String {
     escape(&context.survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned()
 }
 
-fn write_slot(context: &Context, slot: SlotIx, target: Option<Address>) -> Result<Vec<Edit>> {
+fn write_slot(context: &CauseContext, slot: SlotIx, target: Option<Address>) -> Result<Vec<Edit>> {
     let (slot, codec) = (&context.survey[slot], &context.volume.codec);
     let shape = codec.shape(&context.survey[slot.directory].record);
     let record = target.map(|target| Record::new(target, FileType::File));
@@ -64,7 +67,7 @@ fn write_slot(context: &Context, slot: SlotIx, target: Option<Address>) -> Resul
     })
 }
 
-fn retarget(context: &Context, slot: SlotIx, target: Address) -> Result<Option<Edit>> {
+fn retarget(context: &CauseContext, slot: SlotIx, target: Address) -> Result<Option<Edit>> {
     context.difference(
         &write_slot(context, slot, Some(context.survey[slot].target))?,
         &write_slot(context, slot, Some(target))?,
@@ -72,7 +75,7 @@ fn retarget(context: &Context, slot: SlotIx, target: Address) -> Result<Option<E
 }
 
 /// The numbers in a slot that blanking it would change. What follows a name's NUL means nothing.
-fn changed_fields(context: &Context, slot: SlotIx) -> Result<Vec<Edit>> {
+fn changed_fields(context: &CauseContext, slot: SlotIx) -> Result<Vec<Edit>> {
     let blanked = write_slot(context, slot, None)?;
     let slot = &context.survey[slot];
     let fields =
@@ -84,8 +87,8 @@ fn changed_fields(context: &Context, slot: SlotIx) -> Result<Vec<Edit>> {
 }
 
 /// An entry that leads nowhere, or to an inode with a name too many, may have been a nameless inode's.
-fn targets(context: &Context) -> Result<Vec<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
     let Some(inodes) = volume.codec.inodes() else { return Ok(Vec::new()) };
     let mut nameless = Vec::new();
     let mut doubted: Vec<(SlotIx, Vec<FindingKey>)> = Vec::new();
@@ -113,7 +116,7 @@ fn targets(context: &Context) -> Result<Vec<Candidate>> {
         if let Some(node) = overnamed.filter(|_| searches.next().is_some()) {
             let names = (0..survey.slots.len() as u32).map(SlotIx).filter(|slot| {
                 survey[*slot].target == survey[node].record.address
-                    && survey[*slot].role != Role::Dot
+                    && survey[*slot].role != SlotRole::Dot
             });
             doubted.extend(names.take(MOST_SEARCHES).map(|slot| (slot, context.key_of(problem))));
         }
@@ -142,8 +145,8 @@ fn targets(context: &Context) -> Result<Vec<Candidate>> {
             let address = survey[*node].record.address;
             let Some(edit) = retarget(context, slot, address)? else { continue };
             // The check has its own view of which name is the stray one.
-            let is_blamed =
-                survey[slot].role == Role::Void && !is_free || survey.doubted.contains_key(&slot);
+            let is_blamed = survey[slot].role == SlotRole::Invalid && !is_free
+                || survey.doubted.contains_key(&slot);
             let evidence = order(context, slot, address, stride)
                 - order(context, slot, present, stride)
                 + IN_ORDER / 2 * i32::from(is_blamed);
@@ -174,7 +177,7 @@ fn targets(context: &Context) -> Result<Vec<Candidate>> {
 }
 
 /// What the slot beside this one names. Before the first entry, that is the directory itself.
-fn neighbour(context: &Context, slot: SlotIx, step: i32) -> Option<Address> {
+fn neighbour(context: &CauseContext, slot: SlotIx, step: i32) -> Option<Address> {
     let survey = context.survey;
     let directory = &survey[survey[slot].directory];
     let beside = slot
@@ -183,18 +186,18 @@ fn neighbour(context: &Context, slot: SlotIx, step: i32) -> Option<Address> {
         .filter(|index| directory.slots.contains(index))
         .map(|index| &survey[SlotIx(index)]);
     beside
-        .filter(|slot| slot.role != Role::Dot)
+        .filter(|slot| slot.role != SlotRole::Dot)
         .map(|slot| slot.target)
         .or((step < 0).then_some(directory.record.address))
 }
 
 /// How far apart the inodes of neighbouring entries are, if that is mostly the same.
-fn usual_stride(context: &Context) -> Option<i32> {
+fn usual_stride(context: &CauseContext) -> Option<i32> {
     let slots = context
         .survey
         .slots
         .iter()
-        .filter(|slot| slot.role != Role::Dot)
+        .filter(|slot| slot.role != SlotRole::Dot)
         .take(256)
         .collect::<Vec<_>>();
     let pairs = slots.windows(2).filter(|pair| pair[0].directory == pair[1].directory);
@@ -212,7 +215,7 @@ fn commonest_step(steps: &[i64]) -> Option<i32> {
     })
 }
 
-fn order(context: &Context, slot: SlotIx, target: Address, stride: Option<i32>) -> i32 {
+fn order(context: &CauseContext, slot: SlotIx, target: Address, stride: Option<i32>) -> i32 {
     let Some(stride) = stride else { return 0 };
     let is_next_to = |step| {
         neighbour(context, slot, step)
@@ -221,7 +224,11 @@ fn order(context: &Context, slot: SlotIx, target: Address, stride: Option<i32>) 
     IN_ORDER * (i32::from(is_next_to(-1)) + i32::from(is_next_to(1)))
 }
 
-fn dot_entry(context: &Context, directory: NodeIx, problem: &Problem) -> Result<Option<Candidate>> {
+fn dot_entry(
+    context: &CauseContext,
+    directory: NodeIx,
+    problem: &Problem,
+) -> Result<Option<Candidate>> {
     let survey = context.survey;
     let at_fault = dots(survey, directory).into_iter().find_map(|(name, node, slot)| {
         slot.filter(|slot| survey[*slot].offset == problem.flaw.offset)
@@ -235,12 +242,12 @@ fn dot_entry(context: &Context, directory: NodeIx, problem: &Problem) -> Result<
 
 /// A name that fills its field. Its NUL may have landed in the next field, which then needs mending too.
 fn terminator(
-    context: &Context,
+    context: &CauseContext,
     slot: SlotIx,
     problem: &Problem,
     of_pointers: &[Candidate],
 ) -> Result<Vec<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+    let CauseContext { survey, volume, .. } = *context;
     let base = survey[slot].offset;
     let structure = volume.codec.shape(&survey[survey[slot].directory].record).slot;
     let bytes = volume.store.bytes(base, structure.len)?;
@@ -273,16 +280,16 @@ fn terminator(
 
 /// A mkdir that found no block should have made no entry.
 fn blockless_directory(
-    context: &Context,
+    context: &CauseContext,
     node: NodeIx,
     problem: &Problem,
 ) -> Result<Option<Candidate>> {
     let seen = &context.survey[node];
     let is_blockless =
-        seen.record.is_dir() && seen.layout.data.is_empty() && !context.volume.has_inodes();
+        seen.record.is_dir() && seen.block_map.data.is_empty() && !context.volume.has_inodes();
     let Some(slot) = seen.via.filter(|_| is_blockless) else { return Ok(None) };
     let blanked = write_slot(context, slot, None)?;
-    let pointer = context.anatomy.locate(problem.flaw.offset)?.bytes;
+    let pointer = context.locator.locate(problem.flaw.offset)?.bytes;
     let edit = Edit { offset: pointer.start, bytes: context.bytes_after(&blanked, pointer)? };
     let effect = format!("remove {}, which was never given a block", label(context, slot));
     let candidate = Candidate::new([vec![edit], blanked].concat(), effect, context.key_of(problem));

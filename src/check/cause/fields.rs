@@ -3,37 +3,35 @@
 use foldhash::HashSet;
 
 use super::candidate::{Candidate, Confidence, Edit};
-use super::context::Context;
+use super::context::CauseContext;
 use super::sizes::resize;
 use crate::check::counts::{recounted, subtree_totals};
-use crate::check::overwritten::Purpose;
-use crate::check::survey::{NodeIx, Problem, Seen, SlotIx, Subject};
+use crate::check::overwritten::BlockPurpose;
+use crate::check::survey::{NodeIx, Problem, SlotIx, Subject, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Record, Slots};
 
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
     let totals = subtree_totals(survey, volume);
-    let mut mended = None;
+    let mut fixed = None;
     let mut candidates = Vec::new();
     // Once an unreachable directory has its name back, the counts above it may be right as they are.
     let has_lost_directory =
         survey.nodes.iter().any(|seen| !seen.reachable && seen.record.is_dir());
     for problem in &survey.problems {
         let at = problem.flaw.offset;
-        if context
-            .overwritten
-            .iter()
-            .any(|block| block.bytes.contains(&at) && matches!(block.purpose, Purpose::Inodes(_)))
-        {
+        if context.overwritten.iter().any(|block| {
+            block.bytes.contains(&at) && matches!(block.purpose, BlockPurpose::Inodes(_))
+        }) {
             continue;
         }
         let (edit, effect) = match (&problem.subject, problem.flaw.code) {
             (Subject::Image, Code::BadSuperblock | Code::BadExtent | Code::BadBitmap) => {
-                let writes = match &mut mended {
+                let writes = match &mut fixed {
                     Some(writes) => writes,
-                    None => mended.insert(context.writes_of(|store| volume.codec.mend(store))?),
+                    None => fixed.insert(context.writes_of(|store| volume.codec.fix(store))?),
                 };
                 (context.only_field(writes, at)?, "agree with the rest of the image".into())
             }
@@ -75,13 +73,13 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
-fn confidence_for(context: &Context, problem: &Problem) -> Confidence {
+fn confidence_for(context: &CauseContext, problem: &Problem) -> Confidence {
     let Subject::Node(node) = problem.subject else { return Confidence::Forced };
-    let Seen { record, layout, names, .. } = &context.survey[node];
+    let SurveyedNode { record, block_map, names, .. } = &context.survey[node];
     let has_fixed_slots = context.volume.codec.shape(record).slots == Slots::Fixed;
     match problem.flaw.code {
         // The nearest possible size is not the right one, unless the blocks agree with it.
-        Code::BadSize if layout.fault.is_some() => Confidence::Possible,
+        Code::BadSize if block_map.fault.is_some() => Confidence::Possible,
         Code::BadSize if !(record.is_dir() && has_fixed_slots) => Confidence::Likely,
         // One of the names may be a stale entry, for an earlier file with this inode.
         Code::LinkCountLow if !record.is_dir() && *names > 1 => Confidence::Likely,
@@ -90,21 +88,21 @@ fn confidence_for(context: &Context, problem: &Problem) -> Confidence {
 }
 
 /// Where a record counts its pointers, that count.
-fn pointer_count(context: &Context, node: NodeIx, at: u64) -> Result<Option<Edit>> {
+fn pointer_count(context: &CauseContext, node: NodeIx, at: u64) -> Result<Option<Edit>> {
     let codec = &context.volume.codec;
     let record = &context.survey[node].record;
-    let mut layout = context.survey[node].layout.clone();
-    let stranded = layout.fault.take().into_iter().flat_map(|fault| fault.stranded);
-    stranded.map_while(|block| block).for_each(|block| layout.data.push(block));
-    layout.data.truncate(codec.blocks_for(record));
+    let mut block_map = context.survey[node].block_map.clone();
+    let stranded = block_map.fault.take().into_iter().flat_map(|fault| fault.stranded);
+    stranded.map_while(|block| block).for_each(|block| block_map.data.push(block));
+    block_map.data.truncate(codec.blocks_for(record));
     context.only_field(
-        &context.writes_of(|store| codec.write_record(store, record, Some(&layout)))?,
+        &context.writes_of(|store| codec.write_record(store, record, Some(&block_map)))?,
         at,
     )
 }
 
 fn recount(
-    context: &Context,
+    context: &CauseContext,
     node: NodeIx,
     problem: &Problem,
     totals: &[u64],
@@ -125,8 +123,8 @@ fn recount(
 }
 
 /// An inode that is named and intact may have lost only its mark.
-fn revival(context: &Context, slot: SlotIx, problem: &Problem) -> Result<Option<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Option<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
     let address = survey[slot].target;
     let mut flaws = Vec::new();
     let remains = volume
@@ -139,15 +137,15 @@ fn revival(context: &Context, slot: SlotIx, problem: &Problem) -> Result<Option<
     // The mark is a field of the inode, or else the last thing to be written.
     let first_field = context.only_field(&writes, volume.codec.record_offset(address))?;
     let edit = first_field.or(writes.last().filter(|edit| edit.bytes.len() == 1).cloned());
-    let layout = volume.codec.layout(&volume.store, &record)?;
-    let recovers = layout.owned().flat_map(|run| context.lost.within(run)).collect();
+    let block_map = volume.codec.block_map(&volume.store, &record)?;
+    let recovers = block_map.owned().flat_map(|run| context.lost.within(run)).collect();
     // Beside an orphan, it was deleted on purpose and the wrong entry was removed.
     let mut listed = HashSet::default();
     let slots = 0..record.slots;
-    volume.codec.read_slots(&volume.store, &record, &layout.data, slots, |_, _, entry| {
+    volume.codec.read_slots(&volume.store, &record, &block_map.data, slots, |_, _, entry| {
         listed.extend(entry.map(|entry| entry.target))
     })?;
-    let is_another_orphan = |seen: &Seen| {
+    let is_another_orphan = |seen: &SurveyedNode| {
         let is_top = !seen.reachable && seen.via.is_none();
         is_top && seen.record.parent != address && !listed.contains(&seen.record.address)
     };

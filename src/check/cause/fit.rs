@@ -2,12 +2,12 @@
 //!
 //! The scores are on the scale of those in `choice`, where an explained error is worth 40.
 
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{NodeIx, SlotIx};
 use crate::device::is_blank;
 use crate::error::Result;
-use crate::format::{Address, Block, Layout, Record, Runs};
+use crate::format::{Address, Block, BlockMap, Record, Runs};
 use crate::volume::Volume;
 
 /// Allocators hand out neighbouring blocks, within a file and from one file to the next.
@@ -16,7 +16,7 @@ const FOLLOWS_SIBLING: i32 = 20;
 const RISES: i32 = 15;
 const BLANK: i32 = -30;
 /// For a block whose every three bytes also occur in the block beside it.
-const SAME_TEXTURE: usize = 60;
+const SIMILAR_CONTENT: usize = 60;
 const ENDS_EXACTLY: i32 = 60;
 /// Also for a block that is too full to tell.
 const ENDS_NEARLY: i32 = 30;
@@ -37,15 +37,15 @@ pub(super) fn ends_at_size(volume: &Volume, record: &Record, data: &Runs) -> Res
 
 /// A node, with those that were probably made just before and just after it.
 pub(super) struct Neighbours<'a> {
-    context: &'a Context<'a>,
-    before: Option<&'a Layout>,
-    after: Option<&'a Layout>,
+    context: &'a CauseContext<'a>,
+    before: Option<&'a BlockMap>,
+    after: Option<&'a BlockMap>,
 }
 
 impl<'a> Neighbours<'a> {
-    pub fn new(context: &'a Context<'a>, address: Address, via: Option<SlotIx>) -> Self {
+    pub fn new(context: &'a CauseContext<'a>, address: Address, via: Option<SlotIx>) -> Self {
         let survey = context.survey;
-        let has_blocks = |node: &NodeIx| !survey[*node].layout.data.is_empty();
+        let has_blocks = |node: &NodeIx| !survey[*node].block_map.data.is_empty();
         let neighbour = |step: i32| {
             let near = (1..=4).map(|distance| distance * step);
             match (context.volume.has_inodes(), via) {
@@ -70,7 +70,8 @@ impl<'a> Neighbours<'a> {
                 (false, None) => None,
             }
         };
-        let [before, after] = [-1, 1].map(|step| neighbour(step).map(|node| &survey[node].layout));
+        let [before, after] =
+            [-1, 1].map(|step| neighbour(step).map(|node| &survey[node].block_map));
         Self { context, before, after }
     }
 
@@ -83,7 +84,7 @@ impl<'a> Neighbours<'a> {
     pub fn adjoins(&self, data: &Runs, position: u32, block: Block) -> bool {
         let before = position.checked_sub(1).map_or(self.block_before(), |before| data.get(before));
         follows(before, Some(block))
-            || follows(data.last(), self.after.and_then(|layout| layout.data.first()))
+            || follows(data.last(), self.after.and_then(|block_map| block_map.data.first()))
     }
 
     /// How well the blocks at `changed` suit a node.
@@ -99,7 +100,7 @@ impl<'a> Neighbours<'a> {
         }
         if changed.start == 0 && self.context.is_in_order {
             let [before, after] = [self.before, self.after]
-                .map(|layout| layout.and_then(|layout| layout.data.first()));
+                .map(|block_map| block_map.and_then(|block_map| block_map.data.first()));
             score +=
                 RISES * (i32::from(before < first) + i32::from(after.is_none() || first < after));
         }
@@ -109,7 +110,7 @@ impl<'a> Neighbours<'a> {
         }
         if next.is_none() {
             score += FOLLOWS_SIBLING
-                * i32::from(follows(last, self.after.and_then(|layout| layout.data.first())));
+                * i32::from(follows(last, self.after.and_then(|block_map| block_map.data.first())));
         }
         if record.is_dir() || record.size == 0 {
             return Ok(score);
@@ -130,7 +131,7 @@ impl<'a> Neighbours<'a> {
             + if is_blank(&own) && (beside.is_empty() || !is_blank(&beside)) {
                 BLANK
             } else {
-                texture(&own, &beside)
+                similarity(&own, &beside)
             })
     }
 
@@ -170,7 +171,7 @@ fn ending_score(filled: i64, wanted: i64, payload: i64) -> i32 {
 }
 
 /// By the share of `own`'s triples that `other` has too.
-fn texture(own: &[u8], other: &[u8]) -> i32 {
+fn similarity(own: &[u8], other: &[u8]) -> i32 {
     if other.is_empty() {
         return 0;
     }
@@ -183,7 +184,7 @@ fn texture(own: &[u8], other: &[u8]) -> i32 {
     let shared =
         own.windows(3).map(hash).filter(|bit| seen[bit / 64] >> (bit % 64) & 1 != 0).count();
     // A few bytes prove little either way.
-    (SAME_TEXTURE * shared / own.len().max(32)) as i32
+    (SIMILAR_CONTENT * shared / own.len().max(32)) as i32
 }
 
 #[cfg(test)]
@@ -205,8 +206,8 @@ mod tests {
             (start..start + 30).map(|line| format!("GET /page/{line} 200\n")).collect::<String>()
         };
         let prose = "the quick brown fox jumps over the lazy dog ".repeat(12);
-        assert!(texture(log(0).as_bytes(), log(30).as_bytes()) > ADJOINS);
-        assert!(texture(log(0).as_bytes(), prose.as_bytes()) < 5);
-        assert!(texture(b"GET", log(0).as_bytes()) < 5);
+        assert!(similarity(log(0).as_bytes(), log(30).as_bytes()) > ADJOINS);
+        assert!(similarity(log(0).as_bytes(), prose.as_bytes()) < 5);
+        assert!(similarity(b"GET", log(0).as_bytes()) < 5);
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::blocks::table_block;
 use super::candidate::{BlamedBlock, Candidate, Confidence, FindingKey};
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Subject;
 use crate::error::Result;
@@ -28,15 +28,15 @@ struct WrongMarks {
     is_damage: bool,
 }
 
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
-    let Context { survey, volume, .. } = *context;
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
     let mut fields = BTreeMap::<u64, WrongMarks>::new();
     for problem in &survey.problems {
         match &problem.subject {
             Subject::Node(node) if problem.flaw.code == Code::MarkedFree => {
                 let wrong = fields.entry(problem.flaw.offset).or_default();
                 let unmarked =
-                    survey[*node].layout.owned().flat_map(|run| survey.marks.free.within(run));
+                    survey[*node].block_map.owned().flat_map(|run| survey.marks.free.within(run));
                 unmarked.for_each(|run| wrong.unmarked.insert(run));
                 wrong.explains.extend(context.key_of(problem));
                 wrong.is_damage = true;
@@ -65,7 +65,7 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
         };
         let unmarked = || fields.iter().filter(|(_, wrong)| !wrong.unmarked.is_empty());
         let is_bitmap = context
-            .anatomy
+            .locator
             .region_at(start)
             .1
             .is_some_and(|region| matches!(region.holds, Holds::BlockMarks(_)));
@@ -88,7 +88,11 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
 }
 
 /// The value that would agree with the tree.
-fn wrong_field(context: &Context, offset: u64, wrong: &WrongMarks) -> Result<Option<Candidate>> {
+fn wrong_field(
+    context: &CauseContext,
+    offset: u64,
+    wrong: &WrongMarks,
+) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let WrongMarks { unmarked, lost, explains, .. } = wrong;
     let mut is_blank = true;
@@ -120,7 +124,7 @@ fn wrong_field(context: &Context, offset: u64, wrong: &WrongMarks) -> Result<Opt
 
 /// It marks the blocks in use, and changes no pointer. What it has too many is left for lost+found.
 fn stale_bitmap(
-    context: &Context,
+    context: &CauseContext,
     start: u64,
     fields: &[(u64, WrongMarks)],
 ) -> Result<Option<Candidate>> {

@@ -33,7 +33,7 @@ use std::sync::Arc;
 
 use candidate::Confidence;
 pub(super) use candidate::Edit;
-use context::Context;
+use context::CauseContext;
 use describe::Describer;
 pub use public::{Cause, Value};
 use sandbox::Sandbox;
@@ -53,13 +53,13 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
     let describer = Describer::new(found);
     let overlay = Arc::new(Overlay::new(volume.store.device().clone())?);
     let mut drafts = Vec::new();
-    let mut mended: Option<(Volume, Survey)> = None;
+    let mut fixed: Option<(Volume, Survey)> = None;
     let mut is_all_explained = false;
     // What rests on a guess of an earlier round is a guess too.
     let mut most = Confidence::Forced;
     for round in 1..=MOST_ROUNDS {
-        let (now, survey) = mended.as_ref().map_or((volume, found), |(now, survey)| (now, survey));
-        let context = Context::new(now, survey)?;
+        let (now, survey) = fixed.as_ref().map_or((volume, found), |(now, survey)| (now, survey));
+        let context = CauseContext::new(now, survey)?;
         let Ok(mut sandbox) = Sandbox::new(overlay.clone(), volume.exact_format()) else { break };
         let choices = choice::choose(&context, &mut sandbox)?;
         is_all_explained = choices.leave_no_error;
@@ -83,7 +83,7 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
         if survey.abandoned || is_all_explained {
             break;
         }
-        mended = Some((next, survey));
+        fixed = Some((next, survey));
     }
     Ok(describe::finish(drafts, is_all_explained))
 }

@@ -1,11 +1,11 @@
 //! Candidates for a pointer past a node's size, which should be none.
 
 use super::candidate::Candidate;
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::survey::{NodeIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::Layout;
+use crate::format::BlockMap;
 
 /// It has to lead the edit that would mark the block as used.
 const NOT_NEEDED: i32 = 20;
@@ -14,7 +14,7 @@ fn may_come_from_one(code: Code) -> bool {
     matches!(code, Code::BadPointer | Code::CrossLink | Code::MarkedFree)
 }
 
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut nodes: Vec<NodeIx> = Vec::new();
     for problem in context.survey.problems.iter().filter(|_| !context.volume.is_chained()) {
         if let (Subject::Node(node), true) =
@@ -28,19 +28,22 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
     nodes.into_iter().filter_map(|node| without_stray(context, node).transpose()).collect()
 }
 
-fn without_stray(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+fn without_stray(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let codec = &context.volume.codec;
-    let (record, old) = (&context.survey[node].record, &context.survey[node].layout);
+    let (record, old) = (&context.survey[node].record, &context.survey[node].block_map);
     if old.data.len() != codec.blocks_for(record)
         || old.surplus == 0 && !old.has_fault(Code::BadPointer)
     {
         return Ok(None);
     }
-    let layout =
-        Layout { data: old.data.clone(), extra: old.needed_extra().to_vec(), ..Layout::default() };
+    let block_map = BlockMap {
+        data: old.data.clone(),
+        extra: old.needed_extra().to_vec(),
+        ..BlockMap::default()
+    };
     let writes = context.writes_of(|store| {
-        codec.link(store, record, &layout, layout.data.len())?;
-        codec.write_record(store, record, Some(&layout))
+        codec.link(store, record, &block_map, block_map.data.len())?;
+        codec.write_record(store, record, Some(&block_map))
     })?;
     let Some(first) = writes.first() else { return Ok(None) };
     let stored = context.volume.store.bytes(first.offset, first.bytes.len())?;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use foldhash::HashMap;
 
 use super::candidate::{Candidate, Confidence, Edit};
-use super::context::Context;
+use super::context::CauseContext;
 use super::fit::{Neighbours, ends_at_size};
 use super::sandbox::Sandbox;
 use super::suspects::{Suspect, exit_of, suspects};
@@ -35,8 +35,8 @@ struct PointerValue {
     is_one_of_many: bool,
 }
 
-struct Search<'a> {
-    context: &'a Context<'a>,
+struct PointerSearch<'a> {
+    context: &'a CauseContext<'a>,
     /// The first blocks of the lost chains of each length, in order.
     heads: BTreeMap<u32, Vec<Block>>,
     /// The lost chains that lead back into each node: the position there, and their first block.
@@ -46,7 +46,7 @@ struct Search<'a> {
     budget: u64,
 }
 
-pub(super) fn candidates(context: &Context, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
+pub(super) fn candidates(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
     let suspects = suspects(context)?;
     let most_heads = if suspects.len() * context.lost_chains.len() <= ALL_PAIRS {
         ALL_PAIRS
@@ -54,7 +54,7 @@ pub(super) fn candidates(context: &Context, sandbox: &mut Sandbox) -> Result<Vec
         (ALL_PAIRS / suspects.len()).max(NEAREST)
     };
     let budget = (1 << 22) + 4 * u64::from(context.survey.owned.count() + context.lost.count());
-    let mut search = Search {
+    let mut search = PointerSearch {
         context,
         heads: BTreeMap::new(),
         rejoining: HashMap::default(),
@@ -95,7 +95,7 @@ pub(super) fn candidates(context: &Context, sandbox: &mut Sandbox) -> Result<Vec
                     .volume
                     .codec
                     .blocks_for(&suspect.record)
-                    .min(suspect.layout.data.len() + context.lost.count()),
+                    .min(suspect.block_map.data.len() + context.lost.count()),
             ) + 64;
             let Some(left) = search.budget.checked_sub(cost) else { return Ok(candidates) };
             search.budget = left;
@@ -105,10 +105,10 @@ pub(super) fn candidates(context: &Context, sandbox: &mut Sandbox) -> Result<Vec
     Ok(candidates)
 }
 
-impl Search<'_> {
+impl PointerSearch<'_> {
     fn site(&self, suspect: &Suspect, position: u32) -> Result<Option<Site>> {
         let volume = self.context.volume;
-        volume.codec.pointer_site(&volume.store, &suspect.record, &suspect.layout, position)
+        volume.codec.pointer_site(&volume.store, &suspect.record, &suspect.block_map, position)
     }
 
     /// Of these heads, all if there are few, and else those nearest to where the block belongs.
@@ -133,7 +133,7 @@ impl Search<'_> {
     }
 
     fn values(&self, suspect: &Suspect, neighbours: &Neighbours) -> Result<Vec<PointerValue>> {
-        let data = &suspect.layout.data;
+        let data = &suspect.block_map.data;
         let needed = self.context.volume.codec.blocks_for(&suspect.record);
         let anchor = |position: u32| {
             position.checked_sub(1).map_or(neighbours.block_before(), |before| data.get(before))
@@ -166,8 +166,11 @@ impl Search<'_> {
             );
             // Where a directory's blocks follow from its first, the layout knows what each link should
             // be, or its second block is the real first.
-            let implied =
-                if suspect.layout.has_fault(Code::DirectoryBlocks) { 1..data.len() } else { 0..0 };
+            let implied = if suspect.block_map.has_fault(Code::DirectoryBlocks) {
+                1..data.len()
+            } else {
+                0..0
+            };
             exact.extend(
                 implied.flat_map(|position| {
                     [position, position - 1].map(|at| (at, data.get(position)))
@@ -205,7 +208,7 @@ impl Search<'_> {
 
     /// Whether the block at a position could be given up.
     fn is_doubtful(&self, suspect: &Suspect, position: u32) -> Result<bool> {
-        let block = suspect.layout.data.get(position);
+        let block = suspect.block_map.data.get(position);
         self.strands_nothing(
             suspect,
             &block.into_iter().map(|block| block.0..block.0 + 1).collect(),
@@ -213,7 +216,7 @@ impl Search<'_> {
     }
 
     fn doubted_positions(&self, suspect: &Suspect) -> BTreeSet<u32> {
-        let Suspect { record, layout, .. } = suspect;
+        let Suspect { record, block_map, .. } = suspect;
         let survey = self.context.survey;
         let has_marks = self.context.volume.rules().knows_free_space
             && self.context.volume.conventions().leaks != Leaks::Impossible;
@@ -223,13 +226,13 @@ impl Search<'_> {
                 || record.is_dir()
         };
         let mut positions: BTreeSet<u32> = (0..)
-            .zip(layout.data.blocks())
+            .zip(block_map.data.blocks())
             .filter(|(_, block)| is_odd(*block))
             .map(|(position, _)| position)
             .take(MOST_POSITIONS)
             .collect();
         positions.insert(0);
-        positions.extend(layout.fault.is_some().then_some(layout.data.len()));
+        positions.extend(block_map.fault.is_some().then_some(block_map.data.len()));
         positions
     }
 
@@ -239,7 +242,7 @@ impl Search<'_> {
         let Some(pointers) = volume.codec.pointers() else { return Ok(Vec::new()) };
         let mut sites = pointers.extra_sites(&volume.store, &suspect.record)?;
         if sites.len() > MOST_POSITIONS {
-            let fault = suspect.layout.fault.as_ref().map(|fault| fault.flaw.offset);
+            let fault = suspect.block_map.fault.as_ref().map(|fault| fault.flaw.offset);
             let mut doubted = Vec::new();
             for site in sites {
                 let is_sound =
@@ -278,32 +281,32 @@ impl Search<'_> {
         value: &PointerValue,
     ) -> Result<Option<Candidate>> {
         let context = self.context;
-        let Context { survey, volume, .. } = *context;
+        let CauseContext { survey, volume, .. } = *context;
         let edit = Edit::of(value.site, volume.codec.pointer_value(value.block));
         if volume.store.bytes(edit.offset, edit.bytes.len())? == edit.bytes {
             return Ok(None);
         }
-        let Some((record, layout)) =
+        let Some((record, block_map)) =
             sandbox.node_after(std::slice::from_ref(&edit), suspect.record.address)?
         else {
             return Ok(None);
         };
-        let old = &suspect.layout;
+        let old = &suspect.block_map;
         // Among pointers that do not depend on each other, a second wrong one may remain.
         let is_another_fault =
-            !volume.is_chained() && old.fault.is_some() && layout.data.len() > old.data.len();
+            !volume.is_chained() && old.fault.is_some() && block_map.data.len() > old.data.len();
         // Only a whole check can tell whether a blank block is a spare.
-        let next = layout
+        let next = block_map
             .fault
             .as_ref()
             .and_then(|fault| fault.next)
             .filter(|_| value.block.is_some() && context.has_spares());
         let may_end_in_spare =
             next.map_or(Ok(false), |Block(next)| holds_nothing(volume, &(next..next + 1)))?;
-        if layout.fault.is_some() && !is_another_fault && !may_end_in_spare {
+        if block_map.fault.is_some() && !is_another_fault && !may_end_in_spare {
             return Ok(None);
         }
-        let [had, has] = [old, &layout].map(|layout| layout.owned().collect::<RunSet>());
+        let [had, has] = [old, &block_map].map(|block_map| block_map.owned().collect::<RunSet>());
         let taken = has.without(&had);
         let recovers: RunSet = taken.runs().flat_map(|run| context.lost.within(run)).collect();
         if taken.runs().any(|run| survey.owned.within(run).next().is_some()) && !is_another_fault
@@ -330,7 +333,7 @@ impl Search<'_> {
         let effect = match (value.block, own.map(|block| block.to_string()).or(describe(&recovers)))
         {
             (None, _) => {
-                format!("end {} after {}", suspect.label, count(layout.data.len(), "block"))
+                format!("end {} after {}", suspect.label, count(block_map.data.len(), "block"))
             }
             (Some(_), Some(blocks)) => format!("join {} to its lost {blocks}", suspect.label),
             (Some(block), None) => format!("link {} to its {block}", suspect.label),
@@ -339,13 +342,13 @@ impl Search<'_> {
         let needed = volume.codec.blocks_for(&record);
         if value.block.is_none() {
             let loses_spare = volume.codec.wants_spare(&record)
-                && layout.data.len() == needed
+                && block_map.data.len() == needed
                 && old.data.len() > needed;
             candidate.evidence = if loses_spare { WORSE_FIT } else { 0 };
             // If the chain goes on into lost blocks, it may be the size that is wrong.
             let next = old.fault.as_ref().and_then(|fault| fault.next);
             let goes_on = next.is_some_and(|next| context.lost.contains(next.0));
-            let is_borne_out = ends_at_size(volume, &record, &layout.data)?;
+            let is_borne_out = ends_at_size(volume, &record, &block_map.data)?;
             candidate = candidate
                 .at_most(Confidence::Possible, goes_on)
                 .at_most(Confidence::Likely, !is_borne_out);
@@ -360,7 +363,7 @@ impl Search<'_> {
                 start + 1
             };
             let has_new_end = changed.end >= needed;
-            let fit = neighbours.fit(&record, &layout.data, changed.clone())?;
+            let fit = neighbours.fit(&record, &block_map.data, changed.clone())?;
             // A chain whose last block has only lost its mark has all of its content too.
             let is_complete = old.fault.is_none()
                 || old.has_fault(Code::ChainIntoFree) && old.data.len() == needed;
@@ -369,13 +372,13 @@ impl Search<'_> {
                 .transpose()?;
             // Whatever its content is like, a broken file has nothing better.
             candidate.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
-            if let Some(Block(spare)) = layout.data.get(needed).filter(|_| volume.is_chained())
+            if let Some(Block(spare)) = block_map.data.get(needed).filter(|_| volume.is_chained())
                 && !holds_nothing(volume, &(spare..spare + 1))?
             {
                 candidate.evidence += WORSE_FIT;
             }
             let adjoins = value.block.is_some_and(|block| {
-                neighbours.adjoins(&layout.data, value.position.unwrap_or(0), block)
+                neighbours.adjoins(&block_map.data, value.position.unwrap_or(0), block)
             });
             // If it is only marked free, the block that it has may well be the right one.
             let is_only_unmarked =
@@ -399,7 +402,7 @@ impl Search<'_> {
             }
             let is_weak = present.is_some() && candidate.evidence < WORSE_FIT
                 || value.is_one_of_many && !adjoins;
-            let is_borne_out = !has_new_end || ends_at_size(volume, &record, &layout.data)?;
+            let is_borne_out = !has_new_end || ends_at_size(volume, &record, &block_map.data)?;
             candidate = candidate
                 .at_most(Confidence::Possible, is_weak)
                 .at_most(Confidence::Likely, !is_borne_out);
@@ -409,7 +412,7 @@ impl Search<'_> {
 
     /// Whether blocks that a node lets go of have another owner, or might be another's spare.
     fn strands_nothing(&self, suspect: &Suspect, dropped: &RunSet) -> Result<bool> {
-        let Context { survey, volume, .. } = *self.context;
+        let CauseContext { survey, volume, .. } = *self.context;
         let is_counted = survey.by_address.get(&suspect.record.address).is_some_and(|node| {
             survey[*node].record.address == suspect.record.address
                 && !survey.aliases.contains_key(node)

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use foldhash::HashSet;
 
 use super::candidate::{Edit, FindingKey};
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Survey;
 use crate::check::survey_as_known;
 use crate::device::{Device, Store};
 use crate::error::Result;
 use crate::finding::Severity;
-use crate::format::{self, Address, Format, Layout, Leaks, Record, RunSet};
+use crate::format::{self, Address, BlockMap, Format, Leaks, Record, RunSet};
 use crate::volume::Volume;
 
 /// A volume whose writes are staged and taken back, and never committed.
@@ -22,7 +22,7 @@ pub(super) struct Sandbox {
 }
 
 /// What a check says after some edits.
-pub(super) struct Outcome {
+pub(super) struct EditResult {
     pub vanished: Vec<FindingKey>,
     /// The lost blocks that now have an owner, or are free.
     pub recovers: RunSet,
@@ -65,19 +65,19 @@ impl Sandbox {
         &mut self,
         edits: &[Edit],
         address: Address,
-    ) -> Result<Option<(Record, Layout)>> {
+    ) -> Result<Option<(Record, BlockMap)>> {
         self.with(edits.iter(), |Volume { codec, store, .. }| {
             let record = codec.record(store, address, &mut Vec::new())?;
-            record.map(|record| Ok((record, codec.layout(store, &record)?))).transpose()
+            record.map(|record| Ok((record, codec.block_map(store, &record)?))).transpose()
         })
     }
 
     /// None if the image would no longer open, or be checked to its end.
     pub fn check_after<'e>(
         &mut self,
-        context: &Context,
+        context: &CauseContext,
         edits: impl Iterator<Item = &'e Edit>,
-    ) -> Result<Option<Outcome>> {
+    ) -> Result<Option<EditResult>> {
         let format = self.format;
         let after = self.with(edits, |volume| {
             // A codec reads some things only once, when it opens.
@@ -95,7 +95,7 @@ fn keys(survey: &Survey) -> impl Iterator<Item = FindingKey> + '_ {
     survey.problems.iter().filter_map(|problem| FindingKey::of(survey, problem))
 }
 
-fn compare(context: &Context, after: &Survey) -> Result<Outcome> {
+fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
     let before = context.survey;
     let old: HashSet<FindingKey> = keys(before).collect();
     let new: HashSet<FindingKey> = keys(after).collect();
@@ -135,7 +135,7 @@ fn compare(context: &Context, after: &Survey) -> Result<Outcome> {
             harmed.insert(run);
         }
     }
-    Ok(Outcome {
+    Ok(EditResult {
         vanished: keys(before).filter(|key| !new.contains(key)).collect(),
         recovers,
         made,

@@ -1,13 +1,13 @@
 //! Candidates for a size or a count that disagrees with the blocks and entries that are there.
 
 use super::candidate::{Candidate, Confidence, Edit};
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::marks::holds_nothing;
 use crate::check::sharing::{Ending, ending_of};
-use crate::check::survey::{NodeIx, Role, Seen, SlotIx, Subject};
+use crate::check::survey::{NodeIx, SlotIx, SlotRole, Subject, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, Entry, Link, Record, RunSet, Runs, Slots};
+use crate::format::{Block, Link, RawEntry, Record, RunSet, Runs, Slots};
 use crate::text::{count, is_component};
 
 /// For a size that agrees with the stored one in all but its count of blocks, or one byte.
@@ -27,19 +27,23 @@ fn concerns_size(code: Code) -> bool {
 }
 
 /// The edit of the one field in which two records differ.
-pub(super) fn resize(context: &Context, record: &Record, changed: Record) -> Result<Option<Edit>> {
+pub(super) fn resize(
+    context: &CauseContext,
+    record: &Record,
+    changed: Record,
+) -> Result<Option<Edit>> {
     let encode = |record: &Record| {
         context.writes_of(|store| context.volume.codec.write_record(store, record, None))
     };
     context.difference(&encode(record)?, &encode(&changed)?)
 }
 
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let survey = context.survey;
     let mut candidates = Vec::new();
     for problem in survey.problems.iter().filter(|problem| concerns_size(problem.flaw.code)) {
         let Subject::Node(node) = problem.subject else { continue };
-        if survey[node].layout.fault.as_ref().is_some_and(|fault| fault.flaw == problem.flaw) {
+        if survey[node].block_map.fault.as_ref().is_some_and(|fault| fault.flaw == problem.flaw) {
             candidates.extend(surplus_blocks(context, node)?);
             candidates.extend(unended_spare(context, node)?);
             if !survey[node].record.is_dir() {
@@ -63,21 +67,22 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
 }
 
 /// All the blocks that a node leads to, whatever its size says.
-fn reachable_blocks(context: &Context, node: NodeIx) -> Result<Runs> {
-    let layout = &context.survey[node].layout;
-    let mut data = layout.data.clone();
+fn reachable_blocks(context: &CauseContext, node: NodeIx) -> Result<Runs> {
+    let block_map = &context.survey[node].block_map;
+    let mut data = block_map.data.clone();
     context.blocks_past_size(node)?.runs().for_each(|run| data.push_run(run));
-    let stranded = layout.fault.iter().flat_map(|fault| &fault.stranded).map_while(|block| *block);
+    let stranded =
+        block_map.fault.iter().flat_map(|fault| &fault.stranded).map_while(|block| *block);
     stranded.take_while(|block| context.lost.contains(block.0)).for_each(|block| data.push(block));
     Ok(data)
 }
 
 /// A chain that goes on past the size should have ended there, and its other blocks been freed.
-fn surplus_blocks(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
-    let Seen { record, layout, .. } = &context.survey[node];
+    let SurveyedNode { record, block_map, .. } = &context.survey[node];
     let tail = context.blocks_past_size(node)?;
-    let site = volume.codec.pointer_site(&volume.store, record, layout, layout.data.len())?;
+    let site = volume.codec.pointer_site(&volume.store, record, block_map, block_map.data.len())?;
     let Some(site) = site.filter(|_| !tail.is_empty() && tail.len() <= MOST_HIDDEN) else {
         return Ok(None);
     };
@@ -94,7 +99,7 @@ fn surplus_blocks(context: &Context, node: NodeIx) -> Result<Option<Candidate>> 
         count(tail.len(), "block")
     );
     let candidate = Candidate::new(edits, effect, context.findings_of(node, concerns_size));
-    let confidence = match ending_of(volume, record, &layout.data)? {
+    let confidence = match ending_of(volume, record, &block_map.data)? {
         _ if !is_blank => Confidence::Possible,
         Ending::Exact => Confidence::ForcedIfAlone,
         // The file may end in zeros, and have too small a size.
@@ -111,14 +116,14 @@ fn surplus_blocks(context: &Context, node: NodeIx) -> Result<Option<Candidate>> 
 }
 
 /// A blank block after the content is a spare only if it ends the chain.
-fn unended_spare(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+fn unended_spare(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
-    let Seen { record, layout, .. } = &context.survey[node];
+    let SurveyedNode { record, block_map, .. } = &context.survey[node];
     let Some(spare) = context.blocks_past_size(node)?.first().filter(|_| context.has_spares())
     else {
         return Ok(None);
     };
-    let mut longer = layout.clone();
+    let mut longer = block_map.clone();
     longer.data.push(spare);
     let site = volume.codec.pointer_site(&volume.store, record, &longer, longer.data.len())?;
     if volume.codec.next(&volume.store, spare)? == Link::End
@@ -139,12 +144,12 @@ fn unended_spare(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
 }
 
 /// The size at which the data in a file's blocks ends.
-fn file_sizes(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
+fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let geometry = volume.geometry();
-    let Seen { record, layout, .. } = &context.survey[node];
+    let SurveyedNode { record, block_map, .. } = &context.survey[node];
     let mut data = reachable_blocks(context, node)?;
-    let recovers = data.slice(layout.data.len()..data.len()).collect();
+    let recovers = data.slice(block_map.data.len()..data.len()).collect();
     if let Some(Block(last)) = data.last().filter(|_| context.has_spares() && data.len() > 1)
         && holds_nothing(volume, &(last..last + 1))?
     {
@@ -167,7 +172,7 @@ fn file_sizes(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
     let is_corroborated = ends_within
         && !has_rival
         && (differing == 1 || size % geometry.payload() == record.size % geometry.payload());
-    let evidence = match ending_of(volume, record, &layout.data)? {
+    let evidence = match ending_of(volume, record, &block_map.data)? {
         _ if is_corroborated => CORROBORATED,
         _ if size < record.size => 0,
         _ if filled.is_none() => -DATA_RUNS_ON,
@@ -187,10 +192,15 @@ fn file_sizes(context: &Context, node: NodeIx) -> Result<Option<Candidate>> {
 }
 
 /// A count that stops at the last real entry.
-fn entry_count(context: &Context, node: NodeIx, looks_further: bool) -> Result<Option<Candidate>> {
-    let Context { survey, volume, .. } = *context;
-    let Seen { record, layout, .. } = &survey[node];
-    let last_real = survey.slots_of(node).rev().find(|slot| survey[*slot].role != Role::Void);
+fn entry_count(
+    context: &CauseContext,
+    node: NodeIx,
+    looks_further: bool,
+) -> Result<Option<Candidate>> {
+    let CauseContext { survey, volume, .. } = *context;
+    let SurveyedNode { record, block_map, .. } = &survey[node];
+    let last_real =
+        survey.slots_of(node).rev().find(|slot| survey[*slot].role != SlotRole::Invalid);
     let mut slots = last_real.map_or(0, |slot| survey[slot].number + 1);
     let ends_in_junk = survey.slots_of(node).next_back() != last_real;
     let mut explains = context.findings_of(node, concerns_size);
@@ -216,7 +226,7 @@ fn entry_count(context: &Context, node: NodeIx, looks_further: bool) -> Result<O
             }
         }
     }
-    if slots == record.slots || slots < record.slots && !ends_in_junk && layout.fault.is_none() {
+    if slots == record.slots || slots < record.slots && !ends_in_junk && block_map.fault.is_none() {
         return Ok(None);
     }
     let junk = survey.problems.iter().filter(|problem| {
@@ -227,12 +237,12 @@ fn entry_count(context: &Context, node: NodeIx, looks_further: bool) -> Result<O
     let effect = format!("give {} its {}", survey.label(node), count(slots, "entry"));
     // An entry that is merely damaged, or that an unlink left behind, also ends a directory in junk.
     let is_name =
-        |slot: SlotIx| is_component(&survey[slot].name) && survey[slot].role == Role::Void;
+        |slot: SlotIx| is_component(&survey[slot].name) && survey[slot].role == SlotRole::Invalid;
     let drops_a_name =
         survey.slots_of(node).filter(|slot| survey[*slot].number >= slots).any(is_name);
     let has_dangling = survey
         .slots_of(node)
-        .any(|slot| survey[slot].role == Role::Void && survey[slot].number < slots);
+        .any(|slot| survey[slot].role == SlotRole::Invalid && survey[slot].number < slots);
     let edit = resize(context, record, Record { slots, ..*record })?;
     let confidence = match volume.codec.shape(record).slots {
         _ if drops_a_name || has_dangling || slots < record.slots && looks_further => {
@@ -252,11 +262,11 @@ fn entry_count(context: &Context, node: NodeIx, looks_further: bool) -> Result<O
 }
 
 fn leads_to_something_lost(
-    context: &Context,
-    entry: &Entry,
+    context: &CauseContext,
+    entry: &RawEntry,
     recovers: &mut RunSet,
 ) -> Result<bool> {
-    let Context { survey, volume, .. } = *context;
+    let CauseContext { survey, volume, .. } = *context;
     if entry.name.is_empty() || entry.malformed {
         return Ok(false);
     } else if volume.has_inodes() {
@@ -267,9 +277,9 @@ fn leads_to_something_lost(
                 .get(&entry.target)
                 .is_some_and(|node| survey[*node].lacks_a_name()));
     }
-    let layout = volume.codec.layout(&volume.store, &volume.record_at(entry.target)?)?;
-    let is_lost = layout.fault.is_none()
-        && layout.data.first().is_some_and(|first| context.lost.contains(first.0));
-    layout.owned().filter(|_| is_lost).for_each(|run| recovers.insert(run));
+    let block_map = volume.codec.block_map(&volume.store, &volume.record_at(entry.target)?)?;
+    let is_lost = block_map.fault.is_none()
+        && block_map.data.first().is_some_and(|first| context.lost.contains(first.0));
+    block_map.owned().filter(|_| is_lost).for_each(|run| recovers.insert(run));
     Ok(is_lost)
 }

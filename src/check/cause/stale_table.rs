@@ -11,27 +11,27 @@ use std::collections::BTreeMap;
 
 use super::blocks::table_block;
 use super::candidate::{BlamedBlock, Candidate, Confidence};
-use super::context::Context;
+use super::context::CauseContext;
 use super::fit::Neighbours;
 use super::suspects::concerns_blocks;
 use crate::check::marks::holds_nothing;
 use crate::check::sharing::{Ending, ending_of};
-use crate::check::survey::{NodeIx, Seen};
+use crate::check::survey::{NodeIx, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, Holds, Layout, Run, RunSet, Runs};
+use crate::format::{Block, BlockMap, Holds, Run, RunSet, Runs};
 use crate::text::count;
 
 /// How many places are tried as the start of a tail: for one file, and for all together.
 const MOST_STARTS: usize = 256;
 const MOST_TRIES: usize = 1 << 14;
 
-pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
-    let Context { volume, survey, .. } = *context;
+pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
+    let CauseContext { volume, survey, .. } = *context;
     let geometry = volume.geometry();
     let is_broken = |node: &NodeIx| {
-        let fault = survey[*node].layout.fault.as_ref();
-        let region = fault.and_then(|fault| context.anatomy.region_at(fault.flaw.offset).1);
+        let fault = survey[*node].block_map.fault.as_ref();
+        let region = fault.and_then(|fault| context.locator.region_at(fault.flaw.offset).1);
         region.is_some_and(|region| matches!(region.holds, Holds::Links(_)))
             && fault.is_some_and(|fault| {
                 matches!(
@@ -47,13 +47,13 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
     let in_file = (volume.store.len().saturating_sub(geometry.origin)
         / u64::from(geometry.block_size))
     .min(geometry.blocks.end.into());
-    let mut search = Search {
+    let mut search = TailSearch {
         context,
         unowned: RunSet::from(geometry.blocks.start..in_file as u32).without(&survey.owned),
         tries: 0,
     };
     let mut whole = BTreeMap::new();
-    for attempt in [Search::next_blocks, Search::best_blocks] {
+    for attempt in [TailSearch::next_blocks, TailSearch::best_blocks] {
         for &node in &broken {
             if !whole.contains_key(&node)
                 && let Some(data) = attempt(&mut search, node)?
@@ -65,7 +65,7 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
     }
     let mut by_block = BTreeMap::<u64, Vec<(NodeIx, Runs)>>::new();
     for (node, data) in whole {
-        let offset = survey[node].layout.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
+        let offset = survey[node].block_map.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
         by_block.entry(table_block(context, offset).0.start).or_default().push((node, data));
     }
     by_block
@@ -75,18 +75,18 @@ pub(super) fn candidates(context: &Context) -> Result<Vec<Candidate>> {
 }
 
 fn candidate(
-    context: &Context,
+    context: &CauseContext,
     offset: u64,
     files: &[(NodeIx, Runs)],
 ) -> Result<Option<Candidate>> {
-    let Context { volume, survey, .. } = *context;
+    let CauseContext { volume, survey, .. } = *context;
     let owned: RunSet = files.iter().flat_map(|(_, data)| data.runs()).collect();
     let unmarked: usize =
         owned.runs().flat_map(|run| survey.marks.free.within(run)).map(|run| run.len()).sum();
     let changed = unmarked
         + files
             .iter()
-            .filter(|(node, _)| !survey[*node].layout.has_fault(Code::ChainIntoFree))
+            .filter(|(node, _)| !survey[*node].block_map.has_fault(Code::ChainIntoFree))
             .count();
     // One wrong entry is a field.
     if unmarked == 0 || changed < 2 {
@@ -94,8 +94,8 @@ fn candidate(
     }
     let edits = context.writes_of(|store| {
         files.iter().try_for_each(|(node, data)| {
-            let layout = Layout { data: data.clone(), ..Layout::default() };
-            volume.codec.link(store, &survey[*node].record, &layout, 0)
+            let block_map = BlockMap { data: data.clone(), ..BlockMap::default() };
+            volume.codec.link(store, &survey[*node].record, &block_map, 0)
         })
     })?;
     let mut evidence = 0;
@@ -126,11 +126,12 @@ fn candidate(
 }
 
 /// A last block that is marked unused has to earn its place too.
-fn fit_of(context: &Context, node: NodeIx, data: &Runs) -> Result<i32> {
-    let Seen { record, layout, via, .. } = &context.survey[node];
-    let start = layout.data.len().saturating_sub(layout.has_fault(Code::ChainIntoFree).into());
+fn fit_of(context: &CauseContext, node: NodeIx, data: &Runs) -> Result<i32> {
+    let SurveyedNode { record, block_map, via, .. } = &context.survey[node];
+    let start =
+        block_map.data.len().saturating_sub(block_map.has_fault(Code::ChainIntoFree).into());
     let neighbours = Neighbours::new(context, record.address, *via);
-    let of_tail = neighbours.fit(record, data, layout.data.len()..u32::MAX)?;
+    let of_tail = neighbours.fit(record, data, block_map.data.len()..u32::MAX)?;
     Ok(if start == 0 {
         of_tail
     } else {
@@ -138,19 +139,19 @@ fn fit_of(context: &Context, node: NodeIx, data: &Runs) -> Result<i32> {
     })
 }
 
-struct Search<'a> {
-    context: &'a Context<'a>,
+struct TailSearch<'a> {
+    context: &'a CauseContext<'a>,
     /// The blocks in the image file that no file has yet, whether marked used or not.
     unowned: RunSet,
     tries: usize,
 }
 
-impl Search<'_> {
+impl TailSearch<'_> {
     /// A node's blocks, and then as many of `pool` from `start` on as it lacks.
     fn extended(&self, node: NodeIx, pool: impl Iterator<Item = Run>) -> Option<Runs> {
-        let Seen { record, layout, .. } = &self.context.survey[node];
+        let SurveyedNode { record, block_map, .. } = &self.context.survey[node];
         let needed = self.context.volume.codec.blocks_for(record);
-        let mut data = layout.data.clone();
+        let mut data = block_map.data.clone();
         for run in pool {
             let missing = needed.saturating_sub(data.len());
             if missing == 0 {
@@ -162,21 +163,21 @@ impl Search<'_> {
     }
 
     fn after(&self, node: NodeIx) -> Run {
-        self.context.survey[node].layout.data.last().map_or(0, |last| last.0 + 1)..u32::MAX
+        self.context.survey[node].block_map.data.last().map_or(0, |last| last.0 + 1)..u32::MAX
     }
 
     fn next_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
-        let Context { volume, survey, .. } = *self.context;
-        let Seen { record, layout, .. } = &survey[node];
+        let CauseContext { volume, survey, .. } = *self.context;
+        let SurveyedNode { record, block_map, .. } = &survey[node];
         let after = self.after(node);
         let adjoining =
             self.unowned.within(after.clone()).take(1).filter(|run| run.start == after.start);
         let Some(data) = self.extended(node, adjoining) else { return Ok(None) };
-        let is_complete = data.len() == layout.data.len();
+        let is_complete = data.len() == block_map.data.len();
         let fits = match record.is_dir() {
-            true => is_complete && !layout.fault.as_ref().is_some_and(|fault| fault.must_move),
+            true => is_complete && !block_map.fault.as_ref().is_some_and(|fault| fault.must_move),
             false => {
-                is_complete && layout.data.len() == 1
+                is_complete && block_map.data.len() == 1
                     || ending_of(volume, record, &data)? == Ending::Exact
             }
         };
@@ -184,8 +185,8 @@ impl Search<'_> {
     }
 
     fn best_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
-        let Context { volume, survey, .. } = *self.context;
-        let Seen { record, layout, .. } = &survey[node];
+        let CauseContext { volume, survey, .. } = *self.context;
+        let SurveyedNode { record, block_map, .. } = &survey[node];
         if record.is_dir() {
             return self.directory_blocks(node);
         }
@@ -203,10 +204,10 @@ impl Search<'_> {
         let mut best: Option<(i32, Runs)> = None;
         for (index, data) in options.into_iter().enumerate() {
             let ending = ending_of(volume, record, &data)?;
-            let tail = data.get(layout.data.len()).or(data.last()).map_or(0, |block| block.0);
+            let tail = data.get(block_map.data.len()).or(data.last()).map_or(0, |block| block.0);
             // A chain with an end mark may just have too large a size, and any block could pass for
             // a tail that starts elsewhere. Both need the data to end at the size.
-            let is_credible = match index == 0 && layout.has_fault(Code::ChainIntoFree) {
+            let is_credible = match index == 0 && block_map.has_fault(Code::ChainIntoFree) {
                 true => ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?,
                 false => ending == Ending::Exact,
             };
@@ -220,7 +221,7 @@ impl Search<'_> {
 
     /// A directory's further blocks are those that start with the entry of an inode that lacks a name.
     fn directory_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
-        let Context { volume, survey, .. } = *self.context;
+        let CauseContext { volume, survey, .. } = *self.context;
         let record = &survey[node].record;
         let mut found = Vec::new();
         let most = if volume.has_inodes() { 4 * MOST_STARTS } else { 0 };

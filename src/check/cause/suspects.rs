@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::candidate::FindingKey;
-use super::context::Context;
+use super::context::CauseContext;
 use crate::check::survey::{SlotIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Address, Block, Layout, Leaks, Link, Record};
+use crate::format::{Address, Block, BlockMap, Leaks, Link, Record};
 use crate::text::escape;
 
 const MOST_SLOTS: usize = 4096;
@@ -18,7 +18,7 @@ const MOST_UNSUSPECTED: usize = 64;
 /// A node whose blocks look wrong.
 pub(super) struct Suspect {
     pub record: Record,
-    pub layout: Layout,
+    pub block_map: BlockMap,
     pub label: String,
     pub via: Option<SlotIx>,
     pub explains: Vec<FindingKey>,
@@ -42,8 +42,8 @@ pub(super) fn concerns_blocks(code: Code) -> bool {
     )
 }
 
-pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
-    let Context { survey, volume, .. } = *context;
+pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
+    let CauseContext { survey, volume, .. } = *context;
     let mut nodes = BTreeSet::new();
     let mut slots = BTreeMap::<SlotIx, Vec<FindingKey>>::new();
     for problem in &survey.problems {
@@ -81,7 +81,7 @@ pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
     near.extend(
         nodes
             .iter()
-            .filter_map(|node| survey[*node].layout.fault.as_ref()?.next)
+            .filter_map(|node| survey[*node].block_map.fault.as_ref()?.next)
             .filter(|_| context.has_spares()),
     );
     // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
@@ -107,11 +107,11 @@ pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
     for node in nodes {
         let record = survey[node].record;
         // An alias has been stripped of its blocks.
-        let layout = volume.codec.layout(&volume.store, &record)?;
+        let block_map = volume.codec.block_map(&volume.store, &record)?;
         let explains = context.findings_of(node, concerns_blocks);
         suspects.push(Suspect {
             record,
-            layout,
+            block_map,
             label: survey.label(node),
             via: survey[node].via,
             explains,
@@ -123,7 +123,7 @@ pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
             escape(&survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned();
         suspects.push(Suspect {
             record,
-            layout: volume.codec.layout(&volume.store, &record)?,
+            block_map: volume.codec.block_map(&volume.store, &record)?,
             label,
             via: Some(slot),
             explains,
@@ -133,7 +133,7 @@ pub(super) fn suspects(context: &Context) -> Result<Vec<Suspect>> {
 }
 
 /// The block that a lost chain leads back into.
-pub(super) fn exit_of(context: &Context, last: Option<Block>) -> Result<Option<Block>> {
+pub(super) fn exit_of(context: &CauseContext, last: Option<Block>) -> Result<Option<Block>> {
     let link =
         last.map(|last| context.volume.codec.next(&context.volume.store, last)).transpose()?;
     Ok(if let Some(Link::To(exit)) = link { Some(exit) } else { None })

@@ -6,31 +6,31 @@ use super::Round;
 use super::unmarked::mark_as_lost;
 use crate::check::marks::holds_nothing;
 use crate::check::sharing::{Ending, ending_of};
-use crate::check::survey::{NodeIx, Seen, Subject};
+use crate::check::survey::{NodeIx, Subject, SurveyedNode};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, FileType, Layout, Leaks, Record, Run, Runs, Slots};
+use crate::format::{Block, BlockMap, FileType, Leaks, Record, Run, Runs, Slots};
 use crate::text::count;
 use crate::volume::{Volume, missing_data};
 
 /// Points a node at exactly these blocks. Blocks that it had before are left to a later round,
 /// which frees or saves them: they may be another node's too.
 pub(super) fn repoint(volume: &mut Volume, record: &Record, data: Runs) -> Result<()> {
-    let layout = lay_out(volume, record, data)?;
-    volume.codec.write_record(&mut volume.store, record, Some(&layout))
+    let block_map = lay_out(volume, record, data)?;
+    volume.codec.write_record(&mut volume.store, record, Some(&block_map))
 }
 
 /// Links these blocks for a node, with whatever others the format wants beside them.
-pub(super) fn lay_out(volume: &mut Volume, record: &Record, data: Runs) -> Result<Layout> {
-    let mut layout =
-        Layout { data, extra: own_pointer_blocks(volume, record)?, ..Layout::default() };
-    volume.fit_extra(record, &mut layout)?;
-    if volume.take_spare(record, &mut layout.data)? {
-        volume.zero_slack(&layout.data, record.size)?;
+pub(super) fn lay_out(volume: &mut Volume, record: &Record, data: Runs) -> Result<BlockMap> {
+    let mut block_map =
+        BlockMap { data, extra: own_pointer_blocks(volume, record)?, ..BlockMap::default() };
+    volume.fit_extra(record, &mut block_map)?;
+    if volume.take_spare(record, &mut block_map.data)? {
+        volume.zero_slack(&block_map.data, record.size)?;
     }
-    volume.codec.link(&mut volume.store, record, &layout, 0)?;
-    Ok(layout)
+    volume.codec.link(&mut volume.store, record, &block_map, 0)?;
+    Ok(block_map)
 }
 
 /// Those that a stored node has to itself. New ones would need room, and leave these lost.
@@ -38,9 +38,9 @@ fn own_pointer_blocks(volume: &Volume, record: &Record) -> Result<Vec<Block>> {
     let Volume { codec, store, shared, .. } = volume;
     let stored = volume.has_inodes().then(|| volume.record_at(record.address).ok()).flatten();
     let Some((pointers, stored)) = codec.pointers().zip(stored) else { return Ok(Vec::new()) };
-    let layout = codec.layout(store, &stored)?;
+    let block_map = codec.block_map(store, &stored)?;
     let mut blocks = Vec::new();
-    for block in layout.needed_extra() {
+    for block in block_map.needed_extra() {
         if shared.contains(block.0) || !pointers.holds_pointers(store, *block)? {
             break;
         }
@@ -113,11 +113,12 @@ pub(super) fn cut_to_image(round: &mut Round) -> Result<()> {
     let mut cuts = Vec::new();
     for node in round.nodes_with(&[Code::DataMissing]) {
         let seen = &round.survey[node];
-        let present = missing_data(&round.volume, &seen.record, &seen.layout.data)
+        let present = missing_data(&round.volume, &seen.record, &seen.block_map.data)
             .filter(|_| !seen.record.is_dir());
         cuts.extend(
-            present
-                .map(|(_, size)| (node, Record { size, ..seen.record }, seen.layout.data.clone())),
+            present.map(|(_, size)| {
+                (node, Record { size, ..seen.record }, seen.block_map.data.clone())
+            }),
         );
     }
     for (node, record, data) in cuts {
@@ -135,25 +136,29 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
         broken(round).into_iter().filter(|node| round.survey[*node].record.is_dir()).collect();
     // Without inodes, a directory that moves takes its children's records along.
     let one_by_one = !round.volume.has_inodes();
-    mend(round, &broken[..if one_by_one { broken.len().min(1) } else { broken.len() }])
+    fix(round, &broken[..if one_by_one { broken.len().min(1) } else { broken.len() }])
 }
 
 pub(super) fn files(round: &mut Round) -> Result<()> {
-    mend(round, &broken(round))
+    fix(round, &broken(round))
 }
 
 fn broken(round: &Round) -> Vec<NodeIx> {
-    round.survey.node_indices().filter(|node| round.survey[*node].layout.fault.is_some()).collect()
+    round
+        .survey
+        .node_indices()
+        .filter(|node| round.survey[*node].block_map.fault.is_some())
+        .collect()
 }
 
 /// The ways in which a broken chain could be whole: keep so many blocks, then add so many.
 fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
     let record = &round.survey[node].record;
-    let layout = &round.survey[node].layout;
-    let have = layout.data.len();
+    let block_map = &round.survey[node].block_map;
+    let have = block_map.data.len();
     let needed = round.volume.codec.blocks_for(record);
     // A block that is marked free may have lost its mark, or may never have been this node's.
-    let doubted = layout.has_fault(Code::ChainIntoFree).then(|| have - 1);
+    let doubted = block_map.has_fault(Code::ChainIntoFree).then(|| have - 1);
     let is_fixed = record.is_dir() && !round.volume.has_inodes();
     let kept = [have]
         .into_iter()
@@ -162,7 +167,7 @@ fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
     kept.map(|kept| (kept, needed - kept)).collect()
 }
 
-fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
+fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     if nodes.is_empty() {
         return Ok(());
     }
@@ -189,9 +194,9 @@ fn mend(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     let mut given = HashSet::default();
     for &node in nodes {
         let mut record = round.survey[node].record;
-        let layout = &round.survey[node].layout;
-        let Some(fault) = &layout.fault else { continue };
-        let mut data = layout.data.clone();
+        let block_map = &round.survey[node].block_map;
+        let Some(fault) = &block_map.fault else { continue };
+        let mut data = block_map.data.clone();
         let offers = completions(round, node)
             .into_iter()
             .filter_map(|(kept, missing)| Some((kept, missing, tails.get(&missing)?)));
@@ -271,13 +276,13 @@ fn hides_data(volume: &Volume, record: &Record, runs: impl Iterator<Item = Run>)
 fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<()> {
     /// Of a larger file, only the block that the size ends in is copied.
     const MOST_COPIED: u64 = 16 << 20;
-    let Seen { record, layout, .. } = &round.survey[node];
-    let ending = ending_of(&round.volume, record, &layout.data)?;
+    let SurveyedNode { record, block_map, .. } = &round.survey[node];
+    let ending = ending_of(&round.volume, record, &block_map.data)?;
     let goes_on = matches!(ending, Ending::DataFollows | Ending::NoSign) && record.size > 0;
     if record.kind != FileType::File || !goes_on || round.setup.options.discard_leaks {
         return Ok(());
     }
-    let all: Vec<Option<Block>> = layout.data.blocks().map(Some).collect();
+    let all: Vec<Option<Block>> = block_map.data.blocks().map(Some).collect();
     let room = round.volume.space()?.blocks.count() as usize / 2;
     let copied = if all.len() <= room && record.size <= MOST_COPIED {
         &all[..]
@@ -316,21 +321,21 @@ fn reclaim_for_directory(
     record: &mut Record,
     data: &mut Runs,
 ) -> Result<Option<String>> {
-    let next = round.survey[node].layout.fault.as_ref().and_then(|fault| fault.next);
+    let next = round.survey[node].block_map.fault.as_ref().and_then(|fault| fault.next);
     if let Some(tail) = chains.iter().find(|chain| next.is_some() && chain.first() == next) {
         tail.runs().for_each(|run| data.push_run(run));
         record.slots = round.volume.codec.shape(record).capacity(data.len());
         return Ok(Some("raised its size to cover its whole chain".into()));
     }
     let is_blockless = |node: &NodeIx| {
-        round.survey[*node].record.is_dir() && round.survey[*node].layout.data.is_empty()
+        round.survey[*node].record.is_dir() && round.survey[*node].block_map.data.is_empty()
     };
     if data.is_empty()
         && broken(round).into_iter().filter(is_blockless).count() == 1
-        && let [(lost, layout)] = &round.lost_directories()?[..]
+        && let [(lost, block_map)] = &round.lost_directories()?[..]
     {
         record.slots = lost.slots;
-        *data = layout.data.clone();
+        *data = block_map.data.clone();
         return Ok(Some("took back its blocks".into()));
     }
     Ok(None)
@@ -339,7 +344,7 @@ fn reclaim_for_directory(
 /// The pointers after a bad one, up to the last that leads to a block which nobody else has.
 fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
     let survey = round.survey;
-    let Some(fault) = &survey[node].layout.fault else {
+    let Some(fault) = &survey[node].block_map.fault else {
         return Vec::new();
     };
     let has_marks = round.volume.conventions().leaks != Leaks::Impossible;

@@ -15,9 +15,9 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::check::overwritten::{Overwritten, Purpose};
+use crate::check::overwritten::{BlockPurpose, Overwritten};
 use crate::check::sharing::{Ending, ending_of};
-use crate::check::survey::{NodeIx, Seen, SlotIx, Subject, Survey};
+use crate::check::survey::{NodeIx, SlotIx, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Severity};
 use crate::format::{Block, FileType, Leaks, RunSet};
@@ -61,7 +61,7 @@ pub(super) struct Surveyed<'a> {
     pub survey: &'a Survey,
 }
 
-pub(super) struct Comparison<'a> {
+pub(super) struct DoubtFinder<'a> {
     /// With only the certain causes put right.
     pub before: Surveyed<'a>,
     pub after: Surveyed<'a>,
@@ -87,7 +87,7 @@ fn has_content(survey: &Survey, node: NodeIx) -> bool {
     matches!(survey[node].record.kind, FileType::File | FileType::Symlink)
 }
 
-impl Comparison<'_> {
+impl DoubtFinder<'_> {
     /// By path, before or after the repair.
     pub fn doubts(&self) -> Result<BTreeMap<Vec<u8>, Doubt>> {
         let (before, after) = (self.before.survey, self.after.survey);
@@ -101,7 +101,7 @@ impl Comparison<'_> {
                 add(&mut old, was, Doubt::Unmarked);
             }
         }
-        self.doubt_mended_files(&mut old)?;
+        self.doubt_fixed_files(&mut old)?;
         for (was, now) in pairs {
             old.get(&was).into_iter().for_each(|doubt| add(&mut new, now, *doubt));
         }
@@ -170,7 +170,7 @@ impl Comparison<'_> {
             add(&mut doubts, node, Doubt::Name);
         }
         for node in survey.node_indices().filter(|_| !survey.shared.is_empty()) {
-            if survey[node].layout.owned().any(|run| survey.shared.within(run).next().is_some())
+            if survey[node].block_map.owned().any(|run| survey.shared.within(run).next().is_some())
                 && !survey.sure_owners.contains(&node)
             {
                 add(&mut doubts, node, Doubt::Shared);
@@ -179,7 +179,7 @@ impl Comparison<'_> {
         let (blocks, found) = self.overwritten;
         for block in blocks {
             // An overwritten block of inodes or entries gives findings for each file that it harms.
-            if let Purpose::Content(node) | Purpose::Pointers(node) = block.purpose
+            if let BlockPurpose::Content(node) | BlockPurpose::Pointers(node) = block.purpose
                 && let Some(node) = survey.by_address.get(&found[node].record.address)
             {
                 add(&mut doubts, *node, Doubt::Overwritten);
@@ -196,12 +196,12 @@ impl Comparison<'_> {
         if !self.after.volume.has_inodes() {
             let starts = before
                 .node_indices()
-                .filter_map(|node| Some((before[node].layout.data.first()?, node)));
+                .filter_map(|node| Some((before[node].block_map.data.first()?, node)));
             by_first_block.extend(starts);
         }
         let same_record = |now: NodeIx| {
             let by_block =
-                after[now].layout.data.first().and_then(|first| by_first_block.get(&first));
+                after[now].block_map.data.first().and_then(|first| by_first_block.get(&first));
             by_block
                 .or(before.by_address.get(&after[now].record.address))
                 .copied()
@@ -244,7 +244,7 @@ impl Comparison<'_> {
     }
 
     /// For files whose errors a certain cause has put right.
-    fn doubt_mended_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
+    fn doubt_fixed_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
         let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
         let mut flagged = HashSet::default();
         for problem in found
@@ -253,7 +253,8 @@ impl Comparison<'_> {
             .filter(|problem| problem.flaw.code.info().severity == Severity::Error)
         {
             let Subject::Node(node) = problem.subject else { continue };
-            let shared = found[node].layout.owned().find_map(|run| found.shared.within(run).next());
+            let shared =
+                found[node].block_map.owned().find_map(|run| found.shared.within(run).next());
             let sharers = shared
                 .into_iter()
                 .flat_map(|run| found.owners(Block(run.start)))
@@ -262,26 +263,26 @@ impl Comparison<'_> {
         }
         let is_changed = |node: &NodeIx| {
             let now = survey.by_address.get(&found[*node].record.address);
-            now.is_some_and(|now| survey[*now].layout.data != found[*node].layout.data)
+            now.is_some_and(|now| survey[*now].block_map.data != found[*node].block_map.data)
         };
         flagged.extend(found.node_indices().filter(is_changed));
         for then in flagged.into_iter().map(|node| &found[node]) {
             let Some(&node) = survey.by_address.get(&then.record.address) else { continue };
-            let Seen { record, layout, .. } = &survey[node];
-            if record.kind != FileType::File || record.size == 0 || layout.fault.is_some() {
+            let SurveyedNode { record, block_map, .. } = &survey[node];
+            if record.kind != FileType::File || record.size == 0 || block_map.fault.is_some() {
                 continue;
             }
             // A link that could be right is more likely from a stale or misplaced block than a wrong field.
-            let is_relinked = then.layout.data.first() == layout.data.first()
-                && then.layout.data != layout.data
-                || then.layout.has_fault(Code::ChainLong);
+            let is_relinked = then.block_map.data.first() == block_map.data.first()
+                && then.block_map.data != block_map.data
+                || then.block_map.has_fault(Code::ChainLong);
             if volume.codec.link_field().is_some()
                 && is_relinked
-                && !then.layout.has_fault(Code::BadPointer)
+                && !then.block_map.has_fault(Code::BadPointer)
             {
                 add(doubts, node, Doubt::Overwritten);
             }
-            match ending_of(volume, record, &layout.data)? {
+            match ending_of(volume, record, &block_map.data)? {
                 Ending::StopsEarly => add(doubts, node, Doubt::Size),
                 Ending::DataFollows if volume.conventions().zero_slack => {
                     add(doubts, node, Doubt::Size)
@@ -302,12 +303,14 @@ impl Comparison<'_> {
         };
         // One link is all that was lost if the chain goes on from there in blocks that are marked.
         let then =
-            found.by_address.get(&survey[node].record.address).map(|node| &found[*node].layout);
+            found.by_address.get(&survey[node].record.address).map(|node| &found[*node].block_map);
         let rejoined = then.filter(|then| {
-            then.has_fault(Code::ChainIntoFree) && then.data.len() < survey[node].layout.data.len()
+            then.has_fault(Code::ChainIntoFree)
+                && then.data.len() < survey[node].block_map.data.len()
         });
         let rejoined = rejoined.and_then(|then| then.data.last());
-        let mut unmarked = survey[node].layout.owned().flat_map(|run| found.marks.free.within(run));
+        let mut unmarked =
+            survey[node].block_map.owned().flat_map(|run| found.marks.free.within(run));
         volume.conventions().leaks != Leaks::Impossible
             && unmarked.any(|run| {
                 !is_explained(run.start)
@@ -328,14 +331,14 @@ impl Comparison<'_> {
         }
         let needed = self.after.volume.geometry().blocks_for_bytes(new.record.size);
         let is_untouched = |run| self.written.within(run).next().is_none();
-        if old.layout.data.slice(0..needed).eq(new.layout.data.slice(0..needed))
-            && new.layout.data.slice(0..needed).all(is_untouched)
+        if old.block_map.data.slice(0..needed).eq(new.block_map.data.slice(0..needed))
+            && new.block_map.data.slice(0..needed).all(is_untouched)
         {
             return Ok(None);
         }
         for position in 0..needed {
             let (Some(from), Some(to)) =
-                (old.layout.data.get(position), new.layout.data.get(position))
+                (old.block_map.data.get(position), new.block_map.data.get(position))
             else {
                 return Ok(Some(Doubt::Guessed));
             };

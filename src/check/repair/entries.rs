@@ -5,10 +5,10 @@ use foldhash::HashSet;
 use super::Round;
 use super::chains::shorten;
 use crate::check::counts;
-use crate::check::survey::{NodeIx, Role, SlotIx, Subject};
+use crate::check::survey::{NodeIx, SlotIx, SlotRole, Subject};
 use crate::error::{Error, Result, fail};
 use crate::finding::Code;
-use crate::format::{Entry, FileType, Layout, Leaks, Limits, Record, Runs, Slots};
+use crate::format::{BlockMap, FileType, Leaks, Limits, RawEntry, Record, Runs, Slots};
 use crate::text::{Name, count, is_component};
 use crate::volume::Volume;
 
@@ -97,24 +97,28 @@ impl Round<'_> {
     }
 
     /// Whether a node that no entry leads to has its blocks intact and to itself.
-    fn is_intact(&self, layout: &Layout) -> bool {
+    fn is_intact(&self, block_map: &BlockMap) -> bool {
         let has_marks = self.volume.conventions().leaks != Leaks::Impossible;
         let marked_free = has_marks
-            && layout.owned().any(|run| self.survey.marks.free.within(run).next().is_some());
-        layout.fault.is_none() && self.is_unowned(layout) && !marked_free
+            && block_map.owned().any(|run| self.survey.marks.free.within(run).next().is_some());
+        block_map.fault.is_none() && self.is_unowned(block_map) && !marked_free
     }
 
-    fn leads_to_lost_node(&self, entry: &Entry) -> Result<bool> {
+    fn leads_to_lost_node(&self, entry: &RawEntry) -> Result<bool> {
         if !is_component(&entry.name) || entry.malformed {
             return Ok(false);
         } else if self.volume.has_inodes() {
             let node = self.survey.by_address.get(&entry.target);
-            return Ok(node.map_or(self.setup.ruined.contains(entry.target.0), |node| {
-                self.survey[*node].lacks_a_name()
-            }));
+            return Ok(node
+                .map_or(self.setup.overwritten_inodes.contains(entry.target.0), |node| {
+                    self.survey[*node].lacks_a_name()
+                }));
         }
         Ok(self.is_intact(
-            &self.volume.codec.layout(&self.volume.store, &self.volume.record_at(entry.target)?)?,
+            &self
+                .volume
+                .codec
+                .block_map(&self.volume.store, &self.volume.record_at(entry.target)?)?,
         ))
     }
 }
@@ -122,7 +126,8 @@ impl Round<'_> {
 /// Raises a count that is too low: the slots right after it lead to nodes that nothing else reaches.
 pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none() && round.setup.ruined.is_empty()
+    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none()
+        && round.setup.overwritten_inodes.is_empty()
     {
         return Ok(());
     }
@@ -140,8 +145,8 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
         let mut record = survey[node].record;
         let has_gaps = matches!(codec.shape(&record).slots, Slots::Sparse | Slots::Lasting);
         let mut hidden = Vec::new();
-        let larger = codec.layout(store, &Record { slots: record.slots + 1, ..record })?;
-        let data = if larger.fault.is_none() { &larger.data } else { &survey[node].layout.data };
+        let larger = codec.block_map(store, &Record { slots: record.slots + 1, ..record })?;
+        let data = if larger.fault.is_none() { &larger.data } else { &survey[node].block_map.data };
         codec.read_slots(store, &record, data, record.slots..u32::MAX, |slot, _, entry| {
             hidden.push((slot, entry))
         })?;
@@ -181,7 +186,7 @@ pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
         if let Some(inodes) = codec.inodes()
             && let Some(record) = inodes.remains(store, round.survey[slot].target, &mut flaws)?
             && flaws.is_empty()
-            && round.is_intact(&codec.layout(store, &record)?)
+            && round.is_intact(&codec.block_map(store, &record)?)
         {
             round
                 .volume
@@ -201,12 +206,12 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
         round.nodes_with(&[Code::BadField]).into_iter().filter_map(|node| round.survey[node].via);
     for slot in garbled.chain(round.slots_with(&[Code::DanglingEntry])).collect::<Vec<_>>() {
         let address = round.survey[slot].target;
-        if !round.setup.ruined.contains(address.0) || !done.insert(address) {
+        if !round.setup.overwritten_inodes.contains(address.0) || !done.insert(address) {
             continue;
         }
         let Volume { codec, store, .. } = &round.volume;
         let mut record = Record { size: MOST_BYTES, ..Record::new(address, FileType::File) };
-        let data = codec.layout(store, &record)?.data;
+        let data = codec.block_map(store, &record)?.data;
         let mut bytes = Vec::new();
         for extent in codec.geometry().extents(&data, 0..MOST_BYTES) {
             bytes.extend(store.bytes(extent.offset, extent.len as usize)?);
@@ -224,7 +229,7 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
         }
         record.attributes = round.volume.default_attributes(record.kind);
         round.volume.transact(|volume| {
-            volume.codec.write_record(&mut volume.store, &record, Some(&Layout::default()))
+            volume.codec.write_record(&mut volume.store, &record, Some(&BlockMap::default()))
         })?;
         round.note(
             Subject::Slot(slot),
@@ -246,8 +251,8 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
         .into_iter()
         .filter(|slot| !survey[*slot].name.is_empty());
     for node in super::sorted(junked.map(|slot| survey[slot].directory).collect()) {
-        let all_void = survey.slots_of(node).all(|slot| survey[slot].role == Role::Void);
-        let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].layout.data.is_empty();
+        let all_void = survey.slots_of(node).all(|slot| survey[slot].role == SlotRole::Invalid);
+        let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].block_map.data.is_empty();
         if all_void
             && is_full_of_it
             && round.volume.is_chained()
@@ -261,7 +266,7 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn drop_void(round: &mut Round) -> Result<()> {
+pub(super) fn drop_invalid(round: &mut Round) -> Result<()> {
     use Code::*;
     for slot in round.slots_with(&[
         RepeatedEntry,
@@ -286,7 +291,7 @@ pub(super) fn rename(round: &mut Round) -> Result<()> {
             survey.slots_of(directory).map(|slot| survey[slot].name.clone()).collect();
         for &index in group {
             let slot = &survey[index];
-            let Role::Names(node) = slot.role else { continue };
+            let SlotRole::Names(node) = slot.role else { continue };
             let record = &survey[node].record;
             let wanted = if slot.name.is_empty() {
                 Name::new(format!("noname{}", slot.number).as_bytes())

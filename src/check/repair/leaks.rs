@@ -16,7 +16,7 @@ const MOST_FILES_IN_SMALL_DIRECTORIES: u64 = 256;
 /// Frees the chains that hold only zeros, and those that the format's own driver always leaves.
 pub(super) fn free_idle(round: &mut Round) -> Result<()> {
     let is_routine = round.volume.conventions().leaks == Leaks::Routine && !round.setup.had_errors;
-    let sites = if is_routine { round.volume.codec.directory_sites() } else { Vec::new() };
+    let sites = if is_routine { round.volume.codec.directory_places() } else { Vec::new() };
     // That driver's rmdir frees nothing.
     let of_directories: RunSet =
         sites.iter().flatten().map(|Block(block)| *block..block + 1).collect();

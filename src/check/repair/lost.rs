@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use super::Round;
 use crate::check::lost::chains_in;
 use crate::error::Result;
-use crate::format::{Block, Layout, Record, Runs};
+use crate::format::{Block, BlockMap, Record, Runs};
 use crate::text::is_component;
 
 impl Round<'_> {
@@ -20,12 +20,12 @@ impl Round<'_> {
         Ok([chains_in(&self.volume, &present)?, chains_in(&self.volume, &absent)?].concat())
     }
 
-    pub(super) fn is_unowned(&self, layout: &Layout) -> bool {
-        layout.owned().all(|run| self.survey.owned.within(run).next().is_none())
+    pub(super) fn is_unowned(&self, block_map: &BlockMap) -> bool {
+        block_map.owned().all(|run| self.survey.owned.within(run).next().is_none())
     }
 
     /// Without inodes: lost blocks that read as directories, but for those that another one lists.
-    pub(super) fn lost_directories(&self) -> Result<Vec<(Record, Layout)>> {
+    pub(super) fn lost_directories(&self) -> Result<Vec<(Record, BlockMap)>> {
         let codec = &self.volume.codec;
         let store = &self.volume.store;
         let mut found = Vec::new();
@@ -33,26 +33,26 @@ impl Round<'_> {
         let Some(records) = codec.slot_records() else { return Ok(Vec::new()) };
         for block in self.survey.lost.runs().flatten().map(Block) {
             let Some(record) = records.directory_at(store, block)? else { continue };
-            let layout = codec.layout(store, &record)?;
-            if layout.fault.is_some() || !self.is_unowned(&layout) {
+            let block_map = codec.block_map(store, &record)?;
+            if block_map.fault.is_some() || !self.is_unowned(&block_map) {
                 continue;
             }
             let mut entries = Vec::new();
-            codec.read_slots(store, &record, &layout.data, 0..record.slots, |_, _, entry| {
+            codec.read_slots(store, &record, &block_map.data, 0..record.slots, |_, _, entry| {
                 entries.extend(entry)
             })?;
             let mut children = Vec::new();
             for entry in
                 entries.iter().filter(|entry| is_component(&entry.name) && !entry.malformed)
             {
-                let child = codec.layout(store, &self.volume.record_at(entry.target)?)?;
+                let child = codec.block_map(store, &self.volume.record_at(entry.target)?)?;
                 if child.fault.is_none() && self.is_unowned(&child) {
                     children.push(child.data.first());
                 }
             }
             if children.len() * 2 >= entries.len() {
                 listed.extend(children.into_iter().flatten());
-                found.push((block, record, layout));
+                found.push((block, record, block_map));
             }
         }
         // In a ring of directories every one is listed, so the first has to serve as the top.
@@ -61,6 +61,6 @@ impl Round<'_> {
             .map(|(block, ..)| *block)
             .filter(|_| found.iter().all(|(block, ..)| listed.contains(block)));
         found.retain(|(block, ..)| !listed.contains(block) || Some(*block) == ring_top);
-        Ok(found.into_iter().map(|(_, record, layout)| (record, layout)).collect())
+        Ok(found.into_iter().map(|(_, record, block_map)| (record, block_map)).collect())
     }
 }

@@ -19,13 +19,13 @@ mod unshare;
 
 use std::sync::Arc;
 
-use doubt::{Comparison, Surveyed};
+use doubt::{DoubtFinder, Surveyed};
 pub use outcome::Repair;
-use rounds::{Round, Settled, Setup, sorted};
+use rounds::{RepairedImage, Round, Setup, sorted};
 use unmarked::Damage;
 
 use super::cause::Edit;
-use super::overwritten::{self, Overwritten, Purpose};
+use super::overwritten::{self, BlockPurpose, Overwritten};
 use super::survey::Survey;
 use super::{Cause, diagnose, survey, survey_as_known};
 use crate::device::{Device, Overlay};
@@ -54,13 +54,13 @@ pub(crate) struct RepairOptions {
 }
 
 /// A repair that has been worked out, and has not reached the image.
-pub(crate) struct Plan {
+pub(crate) struct RepairPlan {
     pub repair: Repair,
     /// None if there is nothing to write.
     pub changes: Option<Arc<Overlay>>,
 }
 
-impl Plan {
+impl RepairPlan {
     pub fn apply(self, options: RepairOptions) -> Result<Repair> {
         if let Some(changes) = self.changes {
             changes.apply().map_err(|error| {
@@ -74,15 +74,15 @@ impl Plan {
     }
 }
 
-pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<Plan> {
+pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<RepairPlan> {
     let original = Volume::open(device.clone(), options.forced)?;
     let found = if options.force { survey_as_known(&original)? } else { survey(&original)? };
     let mut repair = Repair::unattempted(diagnose(&original, &found)?);
     if found.other_layout.is_some() {
         repair.obstacle = Some(LEFT_ALONE.into());
-        return Ok(Plan { repair, changes: None });
+        return Ok(RepairPlan { repair, changes: None });
     } else if found.problems.is_empty() && !original.has_committed_log() {
-        return Ok(Plan { repair, changes: None });
+        return Ok(RepairPlan { repair, changes: None });
     }
     // An image that fits several variants has to stay so.
     let is_undecided = original.limits().undecided.is_some()
@@ -91,12 +91,12 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<P
     let overwritten =
         if found.errors() > 0 { overwritten::find(&original, &found)? } else { Vec::new() };
     let has_marks = original.conventions().leaks != Leaks::Impossible;
-    let ruined = overwritten.iter().filter_map(|block| match &block.purpose {
-        Purpose::Inodes(numbers) if !has_marks => Some(numbers.clone()),
+    let overwritten_inodes = overwritten.iter().filter_map(|block| match &block.purpose {
+        BlockPurpose::Inodes(numbers) if !has_marks => Some(numbers.clone()),
         _ => None,
     });
     let setup = Setup {
-        ruined: ruined.collect(),
+        overwritten_inodes: overwritten_inodes.collect(),
         reserved_inodes: (original.usage()?.free_inodes / 2) as u32,
         options,
         format: if is_undecided { options.forced } else { Some(original.exact_format()) },
@@ -112,12 +112,14 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<P
             .or_else(|error| if causes.is_empty() { Err(error) } else { planner.plan(&[]) })
     });
     match outcome {
-        Ok(plan) => Ok(Plan { repair: Repair { found: repair.found, ..plan.repair }, ..plan }),
+        Ok(plan) => {
+            Ok(RepairPlan { repair: Repair { found: repair.found, ..plan.repair }, ..plan })
+        }
         Err(error) if error.kind() == ErrorKind::Io => Err(error),
         Err(error) => {
             let way_out = if error.kind() == ErrorKind::NoSpace { MAKING_ROOM } else { "" };
             repair.obstacle = Some(format!("nothing was changed: {error}{way_out}"));
-            Ok(Plan { repair, changes: None })
+            Ok(RepairPlan { repair, changes: None })
         }
     }
 }
@@ -153,18 +155,18 @@ impl Planner<'_> {
         Ok((overlay, actions))
     }
 
-    fn plan(&self, causes: &[&Cause]) -> Result<Plan> {
+    fn plan(&self, causes: &[&Cause]) -> Result<RepairPlan> {
         let (overlay, mut actions) = self.copy_with(causes.iter().copied())?;
         let mut kept = RunSet::default();
         if self.setup.had_errors && !self.setup.options.discard_leaks {
             let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
             let survey = survey_as_known(&volume)?;
-            volume.keep_out = rounds::keep_out(&volume, &survey)?;
+            volume.reserved_blocks = rounds::reserved_blocks(&volume, &survey)?;
             let has_guesses = causes.iter().any(|cause| !cause.is_certain());
             let damage = Damage {
                 found: self.found,
                 overwritten: &self.overwritten,
-                mended: &survey,
+                fixed: &survey,
                 has_guesses,
             };
             kept = damage.keep_data(&mut volume)?;
@@ -175,20 +177,20 @@ impl Planner<'_> {
                 )
             }));
         }
-        let mut settled = rounds::run(&overlay, &self.setup, &kept)?;
-        self.require_recognised(&overlay, &settled.volume)?;
-        actions.append(&mut settled.actions);
-        let doubts = self.doubts(causes, &overlay, &settled)?;
+        let mut repaired = rounds::run(&overlay, &self.setup, &kept)?;
+        self.require_recognised(&overlay, &repaired.volume)?;
+        actions.append(&mut repaired.actions);
+        let doubts = self.doubts(causes, &overlay, &repaired)?;
         let changes = (!actions.is_empty()).then_some(overlay);
         let repair = Repair {
             doubtful: doubts.iter().map(|(path, _)| as_path(path).into()).collect(),
             doubts: doubts.into_iter().map(|(_, doubt)| doubt).collect(),
-            remaining: settled.survey.to_report(),
+            remaining: repaired.survey.to_report(),
             actions,
-            obstacle: settled.obstacle,
+            obstacle: repaired.obstacle,
             ..Repair::default()
         };
-        Ok(Plan { repair, changes })
+        Ok(RepairPlan { repair, changes })
     }
 
     fn require_recognised(&self, overlay: &Arc<Overlay>, repaired: &Volume) -> Result<()> {
@@ -209,7 +211,7 @@ impl Planner<'_> {
         &self,
         causes: &[&Cause],
         overlay: &Overlay,
-        settled: &Settled,
+        repaired: &RepairedImage,
     ) -> Result<Vec<(Vec<u8>, doubt::Doubt)>> {
         let (certain, _) =
             self.copy_with(causes.iter().copied().filter(|cause| cause.is_certain()))?;
@@ -225,12 +227,12 @@ impl Planner<'_> {
         let written: RunSet = writes
             .map(|(offset, bytes)| block_at(offset)..block_at(offset + bytes.len() as u64 - 1) + 1)
             .collect();
-        let comparison = Comparison {
+        let comparison = DoubtFinder {
             before: Surveyed { volume: &volume, survey: &survey_as_known(&volume)? },
-            after: Surveyed { volume: &settled.volume, survey: &settled.survey },
+            after: Surveyed { volume: &repaired.volume, survey: &repaired.survey },
             overwritten: (&self.overwritten, self.found),
             written: &written,
-            salvaged: &settled.salvaged,
+            salvaged: &repaired.salvaged,
         };
         Ok(comparison.doubts()?.into_iter().collect())
     }

@@ -10,11 +10,11 @@ use crate::format::Record;
 /// An image that is cut short is extended to at most this many times its length.
 const MOST_GROWTH: u64 = 256;
 
-pub(super) fn mend_image(round: &mut Round) -> Result<()> {
+pub(super) fn fix_image(round: &mut Round) -> Result<()> {
     let mut len = round.volume.geometry().min_len;
     for node in round.nodes_with(&[Code::DataMissing]) {
         len = round.survey[node]
-            .layout
+            .block_map
             .data
             .runs()
             .map(|run| round.volume.geometry().span(&run).end())
@@ -40,7 +40,7 @@ pub(super) fn mend_image(round: &mut Round) -> Result<()> {
         .filter(|problem| problem.subject == Subject::Image)
         .map(|problem| problem.flaw.code);
     for code in sorted(codes.collect()) {
-        round.volume.transact(|volume| volume.codec.mend(&mut volume.store))?;
+        round.volume.transact(|volume| volume.codec.fix(&mut volume.store))?;
         round.note(Subject::Image, format_args!("{}: {}", code.info().name, code.info().repair));
     }
     Ok(())
@@ -48,9 +48,9 @@ pub(super) fn mend_image(round: &mut Round) -> Result<()> {
 
 pub(super) fn mark_used(round: &mut Round) -> Result<()> {
     for node in round.nodes_with(&[Code::MarkedFree]) {
-        let layout = &round.survey[node].layout;
+        let block_map = &round.survey[node].block_map;
         round.volume.transact(|volume| {
-            layout.owned().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run))
+            block_map.owned().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run))
         })?;
         round.note(Subject::Node(node), "marked its blocks used");
     }

@@ -34,7 +34,7 @@ pub(super) struct Setup {
     /// The offsets of the inodes that were removed before the repair, and not cut loose by it.
     pub removed: BTreeSet<u64>,
     /// The inodes that were overwritten, where no marks would show the blocks that they had.
-    pub ruined: RunSet,
+    pub overwritten_inodes: RunSet,
     /// lost+found leaves so many inodes free.
     pub reserved_inodes: u32,
 }
@@ -53,7 +53,7 @@ pub(super) struct Round<'a> {
 }
 
 /// The image after the last round.
-pub(super) struct Settled {
+pub(super) struct RepairedImage {
     pub volume: Volume,
     pub survey: Survey,
     pub actions: Vec<String>,
@@ -68,7 +68,7 @@ type Stage = fn(&mut Round) -> Result<()>;
 const STAGES: &[&[Stage]] = &[IMAGE, DIRECTORIES, ENTRIES, FILES, UNREACHABLE, COUNTS];
 
 /// The length and the marks come first, as every later stage reads blocks and takes new ones.
-const IMAGE: &[Stage] = &[chains::cut_to_image, records::mend_image, records::mark_used];
+const IMAGE: &[Stage] = &[chains::cut_to_image, records::fix_image, records::mark_used];
 
 /// Later stages write to directories, so each must have blocks of its own, and a sound record.
 const DIRECTORIES: &[Stage] = &[
@@ -83,7 +83,7 @@ const ENTRIES: &[Stage] = &[
     entries::uncover_hidden,
     entries::revive_inodes,
     entries::reset_overwritten,
-    entries::drop_void,
+    entries::drop_invalid,
 ];
 
 /// Now every entry is a real claim. Lost directories return before files take back their tails,
@@ -110,7 +110,7 @@ const UNREACHABLE: &[Stage] = &[
 const COUNTS: &[Stage] = &[entries::dots, records::recount];
 
 /// `kept` are lost blocks that the repair has made itself.
-pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Result<Settled> {
+pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Result<RepairedImage> {
     let mut actions = Vec::new();
     let mut salvaged = HashSet::default();
     for _ in 0..MOST_ROUNDS {
@@ -124,7 +124,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
             );
         }
         if !survey.problems.is_empty() {
-            volume.keep_out = keep_out(&volume, &survey)?;
+            volume.reserved_blocks = reserved_blocks(&volume, &survey)?;
         }
         volume.shared.clone_from(&survey.shared);
         let mut round = Round {
@@ -137,7 +137,8 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
             no_room: None,
         };
         for stage in STAGES.iter().copied().flatten() {
-            if round.actions.is_empty() && !(survey.problems.is_empty() && setup.ruined.is_empty())
+            if round.actions.is_empty()
+                && !(survey.problems.is_empty() && setup.overwritten_inodes.is_empty())
             {
                 stage(&mut round)?;
             }
@@ -155,24 +156,24 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
             None if survey.problems.is_empty() => None,
             None => fail!(Damaged, "no safe repair is known for this damage"),
         };
-        return Ok(Settled { volume, survey, actions, salvaged, obstacle });
+        return Ok(RepairedImage { volume, survey, actions, salvaged, obstacle });
     }
     fail!(Damaged, "the repairs do not settle")
 }
 
 /// Whatever any pointer leads to, however it is marked. Where blank blocks are enough, also the free
 /// ones that hold data: in a damaged image, that may be a file's only copy.
-pub(super) fn keep_out(volume: &Volume, survey: &Survey) -> Result<RunSet> {
+pub(super) fn reserved_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     let mut blocks = survey.owned.clone();
-    for fault in survey.nodes.iter().filter_map(|seen| seen.layout.fault.as_ref()) {
+    for fault in survey.nodes.iter().filter_map(|seen| seen.block_map.fault.as_ref()) {
         fault.stranded.iter().flatten().for_each(|Block(block)| blocks.insert(*block..block + 1));
     }
     // Where directories have set places, a blank block elsewhere is no substitute.
-    let has_sites = !volume.codec.directory_sites().is_empty();
+    let has_directory_places = !volume.codec.directory_places().is_empty();
     let wanted = WORKING_BLOCKS + survey.shared.count() + survey.lost.count() / 64;
     let (mut filled, mut blank) = (Vec::new(), 0);
     let free = survey.marks.free.without(&blocks);
-    for block in free.runs().flatten().take(MOST_FREE_SEARCHED).filter(|_| !has_sites) {
+    for block in free.runs().flatten().take(MOST_FREE_SEARCHED).filter(|_| !has_directory_places) {
         match volume.store.is_blank(volume.geometry().span(&(block..block + 1)))? {
             true if blank == wanted => {
                 filled.into_iter().for_each(|block| blocks.insert(block..block + 1));

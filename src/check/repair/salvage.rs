@@ -61,7 +61,7 @@ fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String
 }
 
 /// Where there is no room for lost+found: the root or, if that cannot hold such a node, a directory in it.
-fn nearest_shelter(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String)> {
+fn fallback_directory(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String)> {
     if volume.limits().check_name(OVERFLOW, kind, true).is_ok() {
         return Ok((NodeId::ROOT, String::new()));
     }
@@ -74,17 +74,17 @@ fn nearest_shelter(volume: &mut Volume, kind: FileType) -> Result<(NodeId, Strin
     fail!(NoSpace, "no directory has a free slot")
 }
 
-type Shelter = fn(&mut Volume, FileType) -> Result<(NodeId, String)>;
+type SalvageDirectory = fn(&mut Volume, FileType) -> Result<(NodeId, String)>;
 
 /// Gives a node a name in a shelter, and returns the path.
 fn adopt(
     volume: &mut Volume,
-    shelter: Shelter,
+    directory_for_lost: SalvageDirectory,
     mut record: Record,
     data: Option<Runs>,
     name: &str,
 ) -> Result<String> {
-    let (directory, path) = shelter(volume, record.kind)?;
+    let (directory, path) = directory_for_lost(volume, record.kind)?;
     let place = (record.kind, directory == NodeId::ROOT);
     let limits = *volume.limits();
     let name =
@@ -97,9 +97,9 @@ fn adopt(
             repoint(volume, &record, data)?;
         }
         Some(data) => {
-            let layout = lay_out(volume, &record, data)?;
+            let block_map = lay_out(volume, &record, data)?;
             record.first =
-                volume.codec.slot_records().map_or(0, |records| records.pointer_to(&layout));
+                volume.codec.slot_records().map_or(0, |records| records.pointer_to(&block_map));
         }
     }
     volume.add_entry(directory, name.as_ref(), record)?;
@@ -122,12 +122,12 @@ impl Round<'_> {
             Err(no_room) => no_room,
         };
         // Files can be moved out of the way only by a survey that is up to date.
-        if !self.volume.codec.directory_sites().is_empty()
-            && (!self.actions.is_empty() || self.clear_a_site()?)
+        if !self.volume.codec.directory_places().is_empty()
+            && (!self.actions.is_empty() || self.clear_a_directory_place()?)
         {
             return Ok(None);
         }
-        let saved = self.attempt(|volume| adopt(volume, nearest_shelter, record, data, name))?;
+        let saved = self.attempt(|volume| adopt(volume, fallback_directory, record, data, name))?;
         Ok(Some(saved.map(|path| self.remember(path)).or(Err(no_room))))
     }
 
@@ -150,12 +150,12 @@ impl Round<'_> {
     }
 
     /// Where directories can only live in certain blocks, moves files out of such a place.
-    fn clear_a_site(&mut self) -> Result<bool> {
+    fn clear_a_directory_place(&mut self) -> Result<bool> {
         let survey = self.survey;
         let owners = |site: &[Block]| -> Vec<NodeIx> {
             let owns = |node: &NodeIx| {
                 survey[*node]
-                    .layout
+                    .block_map
                     .owned()
                     .any(|run| site.iter().any(|block| run.contains(&block.0)))
             };
@@ -165,7 +165,7 @@ impl Round<'_> {
         let mut sites: Vec<_> = self
             .volume
             .codec
-            .directory_sites()
+            .directory_places()
             .into_iter()
             .map(|site| (is_lost(&site), owners(&site), site))
             .collect();
@@ -178,7 +178,7 @@ impl Round<'_> {
             return Ok(false);
         };
         for node in owners {
-            let blocks = (0..).zip(survey[node].layout.data.blocks());
+            let blocks = (0..).zip(survey[node].block_map.data.blocks());
             let (positions, blocks): (Vec<u32>, Vec<Block>) =
                 blocks.filter(|(_, block)| site.contains(block)).unzip();
             self.volume.transact(|volume| move_blocks(volume, &survey[node], &positions))?;
@@ -196,18 +196,20 @@ impl Round<'_> {
 pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
     for node in round.nodes_with(&[Code::SurplusBlocks]) {
         let seen = &round.survey[node];
-        round.volume.transact(|volume| volume.settle(&seen.record, &mut seen.layout.clone()))?;
+        round
+            .volume
+            .transact(|volume| volume.finish_resize(&seen.record, &mut seen.block_map.clone()))?;
         round.note(Subject::Node(node), "freed its surplus blocks");
     }
     for node in round.nodes_with(&[Code::Unlinked]) {
         let seen = &round.survey[node];
         if round.setup.removed.contains(&round.volume.codec.record_offset(seen.record.address)) {
-            round.free(seen.layout.owned(), &[seen.record.address])?;
+            round.free(seen.block_map.owned(), &[seen.record.address])?;
             round.note(Subject::Node(node), "freed it, as it was removed");
         }
     }
     let debris = round.survey.problems.iter().filter_map(|problem| {
-        if let Subject::Debris(address) = problem.subject { Some(address) } else { None }
+        if let Subject::BrokenInode(address) = problem.subject { Some(address) } else { None }
     });
     for address in debris {
         round.free([], &[address])?;
@@ -218,9 +220,10 @@ pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
 
 /// Without inodes, this comes before files take back their tails, which may belong in these trees.
 pub(super) fn directories(round: &mut Round) -> Result<()> {
-    for (record, layout) in round.lost_directories()? {
-        let Some(first) = layout.data.first() else { continue };
-        let Some(saved) = round.save(record, Some(layout.data), &format!("#b{}", first.0))? else {
+    for (record, block_map) in round.lost_directories()? {
+        let Some(first) = block_map.data.first() else { continue };
+        let Some(saved) = round.save(record, Some(block_map.data), &format!("#b{}", first.0))?
+        else {
             break;
         };
         match saved {

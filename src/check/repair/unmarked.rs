@@ -9,12 +9,12 @@
 
 use super::chains::copy_blocks;
 use crate::check::marks::holds_nothing;
-use crate::check::overwritten::{Overwritten, Purpose};
+use crate::check::overwritten::{BlockPurpose, Overwritten};
 use crate::check::sharing::{Ending, ending_of};
-use crate::check::survey::{Seen, Survey};
+use crate::check::survey::{Survey, SurveyedNode};
 use crate::error::{ErrorKind, Result};
 use crate::finding::Code;
-use crate::format::{Address, Block, FileType, Layout, Leaks, Record, RunSet, Runs};
+use crate::format::{Address, Block, BlockMap, FileType, Leaks, Record, RunSet, Runs};
 use crate::volume::Volume;
 
 /// For each block that a file lacks, so many are saved, since other files' old blocks lie among them.
@@ -28,7 +28,7 @@ pub(super) struct Damage<'a> {
     pub found: &'a Survey,
     pub overwritten: &'a [Overwritten],
     /// The survey with its causes put right.
-    pub mended: &'a Survey,
+    pub fixed: &'a Survey,
     /// Whether any of those was only likely.
     pub has_guesses: bool,
 }
@@ -36,7 +36,7 @@ pub(super) struct Damage<'a> {
 impl Damage<'_> {
     /// Returns the blocks that it kept.
     pub fn keep_data(&self, volume: &mut Volume) -> Result<RunSet> {
-        if self.mended.abandoned || volume.conventions().leaks == Leaks::Impossible {
+        if self.fixed.abandoned || volume.conventions().leaks == Leaks::Impossible {
             return Ok(RunSet::default());
         }
         let tails = self.free_blocks_with_data(volume)?;
@@ -59,27 +59,27 @@ impl Damage<'_> {
     }
 
     /// Each file as it was found, and as it is now.
-    fn files(&self) -> impl Iterator<Item = (&Seen, Option<&Seen>)> {
+    fn files(&self) -> impl Iterator<Item = (&SurveyedNode, Option<&SurveyedNode>)> {
         let files = self.found.nodes.iter().filter(|seen| seen.record.kind == FileType::File);
         files.map(|seen| {
-            (seen, self.mended.by_address.get(&seen.record.address).map(|node| &self.mended[*node]))
+            (seen, self.fixed.by_address.get(&seen.record.address).map(|node| &self.fixed[*node]))
         })
     }
 
     /// Whether the image that was found had this block marked used, in a table that could be believed.
     fn was_marked(&self, block: u32) -> bool {
-        let is_unknown = |overwritten: &Overwritten| matches!(&overwritten.purpose, Purpose::Links(blocks) if blocks.contains(&block));
+        let is_unknown = |overwritten: &Overwritten| matches!(&overwritten.purpose, BlockPurpose::Links(blocks) if blocks.contains(&block));
         self.found.marks.used.contains(block) && !self.overwritten.iter().any(is_unknown)
     }
 
     fn free_blocks_with_data(&self, volume: &Volume) -> Result<Runs> {
-        let is_broken = |(seen, _): &(&Seen, _)| seen.layout.fault.is_some();
+        let is_broken = |(seen, _): &(&SurveyedNode, _)| seen.block_map.fault.is_some();
         if !volume.is_chained()
             || self.overwritten.is_empty() && !self.files().any(|file| is_broken(&file))
         {
             return Ok(Runs::default());
         }
-        let free = self.mended.marks.free.without(&self.mended.owned);
+        let free = self.fixed.marks.free.without(&self.fixed.owned);
         let mut filled = RunSet::default();
         for block in free.runs().flatten().take(MOST_SEARCHED) {
             if !holds_nothing(volume, &(block..block + 1))? {
@@ -90,13 +90,13 @@ impl Damage<'_> {
         for (seen, now) in self.files().filter(|_| !filled.is_empty()) {
             // A guess that turned the file away from such a block may have left its whole chain.
             let is_filled = |run| filled.within(run).next().is_some();
-            let lacked = match self.has_guesses && seen.layout.data.runs().any(is_filled) {
+            let lacked = match self.has_guesses && seen.block_map.data.runs().any(is_filled) {
                 true => volume.codec.blocks_for(&seen.record).min(filled.count()),
                 false => self.blocks_lacked(volume, seen, now, filled.count())?,
             };
             if lacked > 0 {
                 wanted = wanted.saturating_add(lacked);
-                lowest = lowest.min(seen.layout.data.first().map_or(0, |block| block.0));
+                lowest = lowest.min(seen.block_map.data.first().map_or(0, |block| block.0));
             }
         }
         let most = wanted.saturating_mul(SAVED_FOR_EACH).max(LEAST_SAVED).min(free.count() / 2);
@@ -112,48 +112,55 @@ impl Damage<'_> {
     fn blocks_lacked(
         &self,
         volume: &Volume,
-        seen: &Seen,
-        now: Option<&Seen>,
+        seen: &SurveyedNode,
+        now: Option<&SurveyedNode>,
         available: u32,
     ) -> Result<u32> {
-        let believed = seen.layout.data.blocks().take_while(|block| self.was_marked(block.0));
-        let known = seen.layout.data.len().min(believed.count() as u32 + 1);
+        let believed = seen.block_map.data.blocks().take_while(|block| self.was_marked(block.0));
+        let known = seen.block_map.data.len().min(believed.count() as u32 + 1);
         let lacked = volume.codec.blocks_for(&seen.record).saturating_sub(known);
-        Ok(match seen.layout.fault.as_ref().and_then(|fault| fault.next) {
+        Ok(match seen.block_map.fault.as_ref().and_then(|fault| fault.next) {
             // The size may be the stale part.
             Some(next) if self.found.marks.free.contains(next.0) => {
                 has_more_data(volume, seen)?.into()
             }
             _ if lacked == 0 || self.is_plainly_whole(volume, known, now)? => 0,
             // With far too little data about, it is the size that is wrong.
-            _ if seen.layout.has_fault(Code::ChainShort) && lacked > 2 * available => 0,
+            _ if seen.block_map.has_fault(Code::ChainShort) && lacked > 2 * available => 0,
             _ => lacked,
         })
     }
 
     /// It took back a chain that was still marked, or goes on in the very next blocks up to its size.
-    fn is_plainly_whole(&self, volume: &Volume, known: u32, now: Option<&Seen>) -> Result<bool> {
-        let Some(Seen { record, layout, .. }) = now.filter(|now| now.layout.fault.is_none()) else {
+    fn is_plainly_whole(
+        &self,
+        volume: &Volume,
+        known: u32,
+        now: Option<&SurveyedNode>,
+    ) -> Result<bool> {
+        let Some(SurveyedNode { record, block_map, .. }) =
+            now.filter(|now| now.block_map.fault.is_none())
+        else {
             return Ok(false);
         };
-        let ending = ending_of(volume, record, &layout.data)?;
-        let is_marked = layout.data.blocks().all(|block| self.was_marked(block.0));
+        let ending = ending_of(volume, record, &block_map.data)?;
+        let is_marked = block_map.data.blocks().all(|block| self.was_marked(block.0));
         let is_consecutive =
-            layout.data.slice(known.saturating_sub(1)..layout.data.len()).count() == 1;
-        Ok(is_marked && (self.mended.lost.is_empty() || ending >= Ending::NoSign)
+            block_map.data.slice(known.saturating_sub(1)..block_map.data.len()).count() == 1;
+        Ok(is_marked && (self.fixed.lost.is_empty() || ending >= Ending::NoSign)
             || is_consecutive && ending == Ending::Exact)
     }
 
     fn last_blocks_with_more_data(&self, volume: &Volume) -> Result<Vec<Option<Block>>> {
         let mut blocks = Vec::new();
         for (seen, now) in self.files().filter(|_| self.has_guesses) {
-            let Some(now @ Seen { record, layout, .. }) = now else { continue };
+            let Some(now @ SurveyedNode { record, block_map, .. }) = now else { continue };
             let Some(position) = volume.codec.blocks_for(record).checked_sub(1) else { continue };
-            let last = layout.data.get(position);
+            let last = block_map.data.get(position);
             // A chain that is still too long is left to the rule for that, which saves more.
-            let was_ended = seen.layout.has_fault(Code::ChainLong) && layout.fault.is_none();
+            let was_ended = seen.block_map.has_fault(Code::ChainLong) && block_map.fault.is_none();
             if last.is_some()
-                && (was_ended || seen.layout.data.get(position) != last)
+                && (was_ended || seen.block_map.data.get(position) != last)
                 && has_more_data(volume, now)?
             {
                 blocks.push(last);
@@ -163,15 +170,18 @@ impl Damage<'_> {
     }
 }
 
-fn has_more_data(volume: &Volume, Seen { record, layout, .. }: &Seen) -> Result<bool> {
+fn has_more_data(
+    volume: &Volume,
+    SurveyedNode { record, block_map, .. }: &SurveyedNode,
+) -> Result<bool> {
     // LARD gives a file whose size is a multiple of the block one more block.
-    let spare = layout.data.get(volume.geometry().blocks_for_bytes(record.size));
+    let spare = block_map.data.get(volume.geometry().blocks_for_bytes(record.size));
     if let Some(Block(spare)) = spare
         && !holds_nothing(volume, &(spare..spare + 1))?
     {
         return Ok(true);
     }
-    Ok(record.size > 0 && ending_of(volume, record, &layout.data)? == Ending::DataFollows)
+    Ok(record.size > 0 && ending_of(volume, record, &block_map.data)? == Ending::DataFollows)
 }
 
 /// Marks blocks used, as one chain where blocks are chained.
@@ -181,6 +191,6 @@ pub(super) fn mark_as_lost(volume: &mut Volume, blocks: &Runs) -> Result<()> {
     }
     let size = u64::from(blocks.len()) * volume.geometry().payload();
     let record = Record { size, ..Record::new(Address::NOWHERE, FileType::File) };
-    let layout = Layout { data: blocks.clone(), ..Layout::default() };
-    volume.codec.link(&mut volume.store, &record, &layout, 0)
+    let block_map = BlockMap { data: blocks.clone(), ..BlockMap::default() };
+    volume.codec.link(&mut volume.store, &record, &block_map, 0)
 }

@@ -3,7 +3,7 @@
 use super::Round;
 use super::chains::{copy_blocks, repoint, shorten};
 use crate::check::sharing::are_identical;
-use crate::check::survey::{NodeIx, Role, Seen, Subject};
+use crate::check::survey::{NodeIx, SlotRole, Subject, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{FileType, Record, Runs};
@@ -11,10 +11,14 @@ use crate::text::count;
 use crate::volume::Volume;
 
 /// Moves the blocks at some positions of a file to new places.
-pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<()> {
+pub(super) fn move_blocks(
+    volume: &mut Volume,
+    seen: &SurveyedNode,
+    positions: &[u32],
+) -> Result<()> {
     let mut data = Runs::default();
     let mut moving = positions.iter().peekable();
-    for (position, block) in (0..).zip(seen.layout.data.blocks()) {
+    for (position, block) in (0..).zip(seen.block_map.data.blocks()) {
         match moving.next_if_eq(&&position) {
             Some(_) => copy_blocks(volume, &seen.record, &mut data, &[Some(block)])?,
             None => data.push(block),
@@ -23,18 +27,22 @@ pub(super) fn move_blocks(volume: &mut Volume, seen: &Seen, positions: &[u32]) -
     repoint(volume, &seen.record, data)
 }
 
-fn losers(round: &Round, is_wanted: impl Fn(&Record) -> bool) -> Vec<NodeIx> {
-    let losers = round.nodes_with(&[Code::CrossLink]).into_iter();
-    losers.filter(|node| is_wanted(&round.survey[*node].record)).collect()
+fn weaker_claims(round: &Round, is_wanted: impl Fn(&Record) -> bool) -> Vec<NodeIx> {
+    let weaker_claims = round.nodes_with(&[Code::CrossLink]).into_iter();
+    weaker_claims.filter(|node| is_wanted(&round.survey[*node].record)).collect()
 }
 
 /// Cuts a node off before the first block that another has the better claim to.
-fn give_way(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<Record> {
-    let mut data = seen.layout.data.clone();
+fn give_up_shared_blocks(
+    volume: &mut Volume,
+    seen: &SurveyedNode,
+    positions: &[u32],
+) -> Result<Record> {
+    let mut data = seen.block_map.data.clone();
     let has_pointer_blocks =
         volume.codec.pointers().is_some_and(|pointers| pointers.pointer_blocks_for(data.len()) > 0);
     // Where only such a block is shared, the content can do without it.
-    let kept = if has_pointer_blocks || seen.layout.surplus > 0 { data.len() } else { 0 };
+    let kept = if has_pointer_blocks || seen.block_map.surplus > 0 { data.len() } else { 0 };
     data.truncate(positions.first().copied().unwrap_or(kept));
     let must_move = false;
     shorten(volume, seen.record, data, must_move)
@@ -44,18 +52,18 @@ fn give_way(volume: &mut Volume, seen: &Seen, positions: &[u32]) -> Result<Recor
 /// as unreachable. Files move out first, so that later stages may write to any directory.
 pub(super) fn directories(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    for node in losers(round, Record::is_dir) {
-        if survey.ancestry(node).skip(1).all(|above| !survey.losers.contains_key(&above)) {
-            if let Err(no_room) =
-                round.attempt(|volume| give_way(volume, &survey[node], &survey.losers[&node]))?
-            {
+    for node in weaker_claims(round, Record::is_dir) {
+        if survey.ancestry(node).skip(1).all(|above| !survey.weaker_claims.contains_key(&above)) {
+            if let Err(no_room) = round.attempt(|volume| {
+                give_up_shared_blocks(volume, &survey[node], &survey.weaker_claims[&node])
+            })? {
                 return round.give_up(node, no_room);
             }
             round.note(Subject::Node(node), "let go of the blocks that are not its own");
         }
     }
     let directories = survey.nodes.iter().filter(|seen| seen.record.is_dir());
-    let mut blocks = directories.flat_map(|seen| seen.layout.owned());
+    let mut blocks = directories.flat_map(|seen| seen.block_map.owned());
     if round.actions.is_empty() && blocks.any(|run| survey.shared.within(run).next().is_some()) {
         files(round)?;
     }
@@ -64,9 +72,9 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
 
 pub(super) fn files(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    for node in losers(round, |record| !record.is_dir()) {
+    for node in weaker_claims(round, |record| !record.is_dir()) {
         let seen = &survey[node];
-        let positions = &survey.losers[&node];
+        let positions = &survey.weaker_claims[&node];
         if round.attempt(|volume| move_blocks(volume, seen, positions))?.is_ok() {
             round.note(
                 Subject::Node(node),
@@ -82,7 +90,7 @@ pub(super) fn files(round: &mut Round) -> Result<()> {
             break;
         }
         // The shared blocks stay with their other owner, so no byte is lost.
-        match round.attempt(|volume| give_way(volume, seen, positions))? {
+        match round.attempt(|volume| give_up_shared_blocks(volume, seen, positions))? {
             Ok(record) => round.note(
                 Subject::Node(node),
                 format_args!("kept {}, as there is no room for a copy", count(record.size, "byte")),
@@ -126,7 +134,7 @@ pub(super) fn symlinks(round: &mut Round) -> Result<()> {
 pub(super) fn second_names(round: &mut Round) -> Result<()> {
     let survey = round.survey;
     for index in round.slots_with(&[Code::SecondName]) {
-        let Role::Names(node) = survey[index].role else { continue };
+        let SlotRole::Names(node) = survey[index].role else { continue };
         let parent = survey[survey[index].directory].record.address;
         let copied = round.attempt(|volume| {
             let original = survey[node].record;
@@ -137,7 +145,7 @@ pub(super) fn second_names(round: &mut Round) -> Result<()> {
                 volume,
                 &copy,
                 &mut data,
-                &survey[node].layout.data.blocks().map(Some).collect::<Vec<_>>(),
+                &survey[node].block_map.data.blocks().map(Some).collect::<Vec<_>>(),
             )?;
             repoint(volume, &copy, data).map(|()| copy)
         })?;

@@ -6,8 +6,10 @@ use super::{Cs1550, ROOT};
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::codec::{Directories, Home, Records, SlotRecords};
-use crate::format::{Address, Block, Entry, FileType, Layout, Link, Record, RunSet, Shape, Slots};
+use crate::format::codec::{Directories, RecordLocation, Records, SlotRecords};
+use crate::format::{
+    Address, Block, BlockMap, FileType, Link, RawEntry, Record, RunSet, Shape, Slots,
+};
 use crate::text::Name;
 
 /// Only the root holds directories.
@@ -76,8 +78,8 @@ impl Cs1550 {
 }
 
 impl Records for Cs1550 {
-    fn home(&self) -> Home<'_> {
-        Home::Slots(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Slots(self)
     }
 
     fn record(
@@ -120,10 +122,10 @@ impl Records for Cs1550 {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        block_map: Option<&BlockMap>,
     ) -> Result<()> {
         let at = u64::from(record.address.0);
-        let first = layout.map_or(record.first, |layout| self.pointer_to(layout));
+        let first = block_map.map_or(record.first, |block_map| self.pointer_to(block_map));
         let header = self.edition.header;
         if record.address == ROOT {
             header.count().write(store, header.root_start(), record.slots)
@@ -146,8 +148,13 @@ impl Records for Cs1550 {
 }
 
 impl SlotRecords for Cs1550 {
-    fn pointer_to(&self, layout: &Layout) -> u64 {
-        layout.extra.first().copied().or(layout.data.first()).map_or(0, |block| self.encode(block))
+    fn pointer_to(&self, block_map: &BlockMap) -> u64 {
+        block_map
+            .extra
+            .first()
+            .copied()
+            .or(block_map.data.first())
+            .map_or(0, |block| self.encode(block))
     }
 
     fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
@@ -173,7 +180,7 @@ impl Directories for Cs1550 {
         }
     }
 
-    fn entry(&self, _: &Record, offset: u64, slot: &[u8]) -> Option<Entry> {
+    fn entry(&self, _: &Record, offset: u64, slot: &[u8]) -> Option<RawEntry> {
         let stem = STEM.get_text(slot);
         let extension =
             if is_in_root(offset) || stem.is_empty() { &[][..] } else { EXTENSION.get_text(slot) };
@@ -183,7 +190,7 @@ impl Directories for Cs1550 {
             Name::new(&[stem, extension].join(&b'.'))
         };
         let malformed = stem.len() == STEM.len || extension.len() == EXTENSION.len;
-        Some(Entry { name, target: Address(offset as u32), malformed })
+        Some(RawEntry { name, target: Address(offset as u32), malformed })
     }
 
     fn encode_entry(&self, slot: &mut [u8], name: &[u8], record: &Record) {

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use super::allocation_map::{AllocationMap, MapKind, MapPlace, blocks_beside};
 use super::fields::{BLOCK_SIZE, BLOCKS, Header, INDEX_ENTRY, LAST_LINK, LINK, TABLE_ENTRY, Unit};
-use super::ledger::{Kind, Ledger, Place, blocks_beside};
 use crate::format::chain::Table;
 use crate::format::{Field, Run};
 
@@ -17,7 +17,7 @@ pub enum FileStorage {
     UnusedFirst,
     Contiguous,
     /// The links are in a table, which is also the record of free space.
-    Table(Place),
+    Table(MapPlace),
     /// One block lists the others.
     Index,
 }
@@ -55,13 +55,13 @@ pub struct Edition {
     pub end: i64,
     /// Whether a file that fills its last block has a blank one after it.
     pub spares: bool,
-    pub books: Books,
+    pub tracking: FreeSpaceTracking,
 }
 
 /// How free space is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Books {
-    Ledger(Ledger),
+pub enum FreeSpaceTracking {
+    Map(AllocationMap),
     /// In the allocation table, or else not at all: a block is free if no file has it.
     Implicit,
     Unknown,
@@ -73,7 +73,7 @@ pub struct Dialect {
     pub letter: char,
     pub edition: Edition,
     /// The blocks that its drivers keep for the record, and those that they give out.
-    pub home: Run,
+    pub own_blocks: Run,
     pub usable: Run,
     /// Bytes that always hold one value: offset, length, value.
     pub signs: &'static [(u64, u64, u8)],
@@ -82,16 +82,19 @@ pub struct Dialect {
 const TAIL: u64 = 10237 * BLOCK_SIZE;
 const LAST: u64 = 10239 * BLOCK_SIZE;
 
-const fn bitmap(backwards: bool) -> Ledger {
-    Ledger::new(Kind::Bitmap { high_bit_first: false, backwards }, Place::at(10237))
+const fn bitmap(backwards: bool) -> AllocationMap {
+    AllocationMap::new(MapKind::Bitmap { high_bit_first: false, backwards }, MapPlace::at(10237))
 }
 
-const fn byte_map(block: u32, last_block: Option<u32>) -> Ledger {
-    Ledger::new(Kind::ByteMap, Place { last_block, ..Place::at(block) })
+const fn byte_map(block: u32, last_block: Option<u32>) -> AllocationMap {
+    AllocationMap::new(MapKind::ByteMap, MapPlace { last_block, ..MapPlace::at(block) })
 }
 
-const fn counter(block: u32, unit: Unit) -> Books {
-    Books::Ledger(Ledger::new(Kind::Counter { unit, holds_last: false }, Place::at(block)))
+const fn counter(block: u32, unit: Unit) -> FreeSpaceTracking {
+    FreeSpaceTracking::Map(AllocationMap::new(
+        MapKind::Counter { unit, holds_last: false },
+        MapPlace::at(block),
+    ))
 }
 
 pub const PLAIN: Edition = Edition {
@@ -100,7 +103,7 @@ pub const PLAIN: Edition = Edition {
     unit: Unit::Blocks,
     end: 0,
     spares: false,
-    books: Books::Ledger(Ledger { base: 1, ..bitmap(false) }),
+    tracking: FreeSpaceTracking::Map(AllocationMap { base: 1, ..bitmap(false) }),
 };
 
 /// The first is the one that mkfs makes.
@@ -108,14 +111,14 @@ pub static DIALECTS: [Dialect; 7] = [
     Dialect {
         letter: 'a',
         edition: Edition { spares: true, ..PLAIN },
-        home: 10237..BLOCKS,
+        own_blocks: 10237..BLOCKS,
         usable: 1..10237,
         signs: &[(LAST + 256, 256, 0)],
     },
     Dialect {
         letter: 'b',
-        edition: Edition { books: Books::Ledger(bitmap(true)), ..PLAIN },
-        home: 10237..BLOCKS,
+        edition: Edition { tracking: FreeSpaceTracking::Map(bitmap(true)), ..PLAIN },
+        own_blocks: 10237..BLOCKS,
         usable: 1..10237,
         signs: &[(TAIL, 256, 0)],
     },
@@ -123,31 +126,31 @@ pub static DIALECTS: [Dialect; 7] = [
         letter: 'c',
         edition: Edition {
             unit: Unit::Bytes,
-            books: Books::Ledger(byte_map(10220, None)),
+            tracking: FreeSpaceTracking::Map(byte_map(10220, None)),
             ..PLAIN
         },
-        home: 10220..BLOCKS,
+        own_blocks: 10220..BLOCKS,
         usable: 1..10220,
         signs: &[],
     },
     Dialect {
         letter: 'd',
-        edition: Edition { books: Books::Ledger(byte_map(1, Some(4))), ..PLAIN },
-        home: 1..5,
+        edition: Edition { tracking: FreeSpaceTracking::Map(byte_map(1, Some(4))), ..PLAIN },
+        own_blocks: 1..5,
         usable: 6..2048,
         signs: &[(512, 6, 0)],
     },
     Dialect {
         letter: 'e',
-        edition: Edition { end: -1, spares: true, books: counter(10239, Unit::Blocks), ..PLAIN },
-        home: 10237..BLOCKS,
+        edition: Edition { end: -1, spares: true, tracking: counter(10239, Unit::Blocks), ..PLAIN },
+        own_blocks: 10237..BLOCKS,
         usable: 1..10237,
         signs: &[(TAIL, LAST - TAIL, 0), (LAST + 8, BLOCK_SIZE - 8, 0)],
     },
     Dialect {
         letter: 'f',
-        edition: Edition { unit: Unit::Bytes, books: counter(1, Unit::Bytes), ..PLAIN },
-        home: 1..2,
+        edition: Edition { unit: Unit::Bytes, tracking: counter(1, Unit::Bytes), ..PLAIN },
+        own_blocks: 1..2,
         usable: 2..BLOCKS,
         signs: &[],
     },
@@ -156,10 +159,13 @@ pub static DIALECTS: [Dialect; 7] = [
         edition: Edition {
             end: -1,
             spares: true,
-            books: Books::Ledger(Ledger { marks_root: true, ..byte_map(10239, None) }),
+            tracking: FreeSpaceTracking::Map(AllocationMap {
+                marks_root: true,
+                ..byte_map(10239, None)
+            }),
             ..PLAIN
         },
-        home: 10239..BLOCKS,
+        own_blocks: 10239..BLOCKS,
         usable: 1..18,
         signs: &[(LAST, 1, 1)],
     },
@@ -174,30 +180,34 @@ impl Edition {
     /// and leaves each file's first block unused, and one has an index and the wide header.
     pub fn is_of_known_driver(&self) -> bool {
         match self.storage {
-            FileStorage::UnusedFirst => self.books == counter(10239, Unit::Blocks),
-            FileStorage::Index => self.header == Header::Wide && self.home() == (0..1),
+            FileStorage::UnusedFirst => self.tracking == counter(10239, Unit::Blocks),
+            FileStorage::Index => self.header == Header::Wide && self.own_blocks() == (0..1),
             _ => self.dialect().is_some(),
         }
     }
 
-    pub fn ledger(&self) -> Option<&Ledger> {
-        if let Books::Ledger(ledger) = &self.books { Some(ledger) } else { None }
+    pub fn allocation(&self) -> Option<&AllocationMap> {
+        if let FreeSpaceTracking::Map(allocation) = &self.tracking {
+            Some(allocation)
+        } else {
+            None
+        }
     }
 
     /// The blocks of the table or the ledger. Empty if there is neither.
-    pub fn home(&self) -> Run {
-        match (self.dialect(), self.storage, self.ledger()) {
-            (Some(dialect), ..) => dialect.home.clone(),
+    pub fn own_blocks(&self) -> Run {
+        match (self.dialect(), self.storage, self.allocation()) {
+            (Some(dialect), ..) => dialect.own_blocks.clone(),
             (_, FileStorage::Table(place), _) => place.blocks(BLOCK_SIZE),
-            (_, _, ledger) => ledger.map_or(0..0, Ledger::home),
+            (_, _, allocation) => allocation.map_or(0..0, AllocationMap::own_blocks),
         }
     }
 
     pub fn table(&self) -> Option<Table> {
         let FileStorage::Table(place) = self.storage else { return None };
         let width = TABLE_ENTRY.len as u64;
-        let entries = (u64::from(self.home().end) * BLOCK_SIZE - place.offset()) / width;
-        let beside = blocks_beside(&self.home());
+        let entries = (u64::from(self.own_blocks().end) * BLOCK_SIZE - place.offset()) / width;
+        let beside = blocks_beside(&self.own_blocks());
         let end = beside.end.min(entries as u32);
         Some(Table {
             start: place.offset() + u64::from(beside.start.min(end)) * width,
@@ -211,13 +221,13 @@ impl Edition {
 
     /// The blocks that a pointer may name.
     pub fn blocks(&self) -> Run {
-        self.table().map_or(blocks_beside(&self.home()), |table| table.blocks)
+        self.table().map_or(blocks_beside(&self.own_blocks()), |table| table.blocks)
     }
 
     /// Those of them that are given out.
     pub fn usable(&self) -> Run {
         let known = self.dialect().map(|dialect| dialect.usable.clone());
-        known.or(self.ledger().map(Ledger::usable)).unwrap_or(self.blocks())
+        known.or(self.allocation().map(AllocationMap::usable)).unwrap_or(self.blocks())
     }
 
     /// The largest size that a file can claim. A free-space record may allow less.

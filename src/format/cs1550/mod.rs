@@ -1,24 +1,24 @@
 //! CS1550: two levels and 8.3 names, in many editions. See `docs/formats/cs1550.md`.
 
+mod allocation_map;
 mod directories;
 mod edition;
 mod fields;
-mod ledger;
 mod names;
 mod recognise;
 mod storage;
 mod variant;
 
-use edition::{Books, DIALECTS, Edition, FileStorage};
+use edition::{DIALECTS, Edition, FileStorage, FreeSpaceTracking};
 use fields::{BLOCK_SIZE, DIRECTORY_SLOTS, IMAGE_LEN, ROOT_SLOTS, TABLE_ENTRY};
-use variant::Wish;
+use variant::RequestedEdition;
 
 use super::chain::Table;
-use super::codec::{Codec, FreeSpace, Upkeep};
-use super::sketch::Sketch;
+use super::codec::{Codec, FreeSpace, Maintenance};
+use super::quick_walk::QuickWalk;
 use super::{
-    Address, Block, Call, Conventions, Course, Family, Geometry, Holds, Leaks, Limits, Link, Marks,
-    Record, Region, Request, Rules, Run, RunSet, Runs, Space, Variant,
+    Address, Block, Call, Conventions, Course, FormatDefinition, Geometry, Holds, Leaks, Limits,
+    Link, Marks, NewImageRequest, Record, Region, Rules, Run, RunSet, Runs, Space, Variant,
 };
 use crate::device::Store;
 use crate::error::ErrorKind;
@@ -42,7 +42,7 @@ static LIMITS: Limits = Limits {
     ..Limits::plain("cs1550", 12, 10235 * 504)
 };
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &LIMITS,
     course: Course {
         arguments: &["-f", "-s", "{mount}"],
@@ -59,8 +59,8 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: false,
-    roomier: |_| Some(&[]),
-    variant: |variant| Ok(limits_of(&Wish::parse(variant)?.or_usual())),
+    larger_variants: |_| Some(&[]),
+    variant: |variant| Ok(limits_of(&RequestedEdition::parse(variant)?.or_usual())),
     open: recognise::open,
     create,
 };
@@ -69,12 +69,13 @@ fn limits_of(edition: &Edition) -> Limits {
     Limits { max_file: edition.max_file(), ..LIMITS }
 }
 
-fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Result<()> {
+fn create(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()> {
     request.require_block_size("cs1550", BLOCK_SIZE as u32)?;
     request.require_size("cs1550", IMAGE_LEN)?;
     request.require_inodes("cs1550", 0)?;
     store.grow_to(IMAGE_LEN);
-    let edition = variant.map_or(Ok(DIALECTS[0].edition.into()), Wish::parse)?.or_usual();
+    let edition =
+        variant.map_or(Ok(DIALECTS[0].edition.into()), RequestedEdition::parse)?.or_usual();
     if let (FileStorage::Table(place), Some(table)) = (edition.storage, edition.table()) {
         table.release(store, &table.blocks)?;
         // Where 0 does not mean free, the root's entry has to say that it is taken.
@@ -82,7 +83,7 @@ fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Result
             TABLE_ENTRY.write(store, place.offset(), table.end_mark)?;
         }
     }
-    edition.ledger().map_or(Ok(()), |ledger| ledger.create(store, &edition.usable()))
+    edition.allocation().map_or(Ok(()), |allocation| allocation.create(store, &edition.usable()))
 }
 
 struct Cs1550 {
@@ -106,13 +107,13 @@ impl Cs1550 {
             ..Geometry::new(0, BLOCK_SIZE as u32, edition.blocks())
         };
         let table = edition.table();
-        let leaks = match edition.ledger() {
-            Some(ledger) if ledger.is_counter() => Leaks::PermanentIfBlank,
+        let leaks = match edition.allocation() {
+            Some(allocation) if allocation.is_counter() => Leaks::PermanentIfBlank,
             None if table.is_none() => Leaks::Impossible,
             _ => Leaks::DamageUnlessBlank,
         };
         let conventions = Conventions { leaks, zero_slack: true, ..Conventions::PLAIN };
-        let knows_free_space = edition.books != Books::Unknown;
+        let knows_free_space = edition.tracking != FreeSpaceTracking::Unknown;
         let rules = Rules {
             variant: Some(Variant::new(edition.spell(), Some(edition.describe()))),
             read_only: (!knows_free_space).then(|| UNKNOWN_BOOKKEEPING.into()),
@@ -160,10 +161,12 @@ impl Codec for Cs1550 {
             ),
             Region::new("root directory", slots..BLOCK_SIZE, Holds::RootSlots),
         ];
-        if let Some(ledger) = self.edition.ledger() {
+        if let Some(allocation) = self.edition.allocation() {
             // A counter in the root's padding has to come before the root.
-            regions
-                .insert(if ledger.place.block == 0 { 0 } else { regions.len() }, ledger.region());
+            regions.insert(
+                if allocation.place.block == 0 { 0 } else { regions.len() },
+                allocation.region(),
+            );
         }
         regions.extend(self.table.as_ref().map(|table| table.region("allocation table")));
         let extent = self.geometry.span(&self.geometry.blocks);
@@ -174,12 +177,12 @@ impl Codec for Cs1550 {
 
 impl FreeSpace for Cs1550 {
     fn marks(&self, store: &Store) -> Result<Marks> {
-        match (&self.table, &self.edition.books) {
+        match (&self.table, &self.edition.tracking) {
             (Some(table), _) => table.marks(store),
-            (None, Books::Ledger(ledger)) => ledger.marks(store, &self.usable),
-            (None, Books::Unknown) => Ok(Marks::default()),
-            (None, Books::Implicit) => {
-                let used = Sketch::new(store, self)?.owned;
+            (None, FreeSpaceTracking::Map(allocation)) => allocation.marks(store, &self.usable),
+            (None, FreeSpaceTracking::Unknown) => Ok(Marks::default()),
+            (None, FreeSpaceTracking::Implicit) => {
+                let used = QuickWalk::new(store, self)?.owned;
                 Ok(Marks { free: RunSet::from(self.usable.clone()).without(&used), used })
             }
         }
@@ -187,14 +190,14 @@ impl FreeSpace for Cs1550 {
 
     fn mark_offset(&self, block: Block) -> u64 {
         let in_table = self.table.as_ref().map(|table| table.offset(block));
-        let in_ledger = self.edition.ledger().map(|ledger| ledger.mark_offset(block));
+        let in_ledger = self.edition.allocation().map(|allocation| allocation.mark_offset(block));
         in_table.or(in_ledger).unwrap_or(self.geometry.offset(block))
     }
 
     fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()> {
         self.edition
-            .ledger()
-            .map_or(Ok(()), |ledger| ledger.mark_used(store, self.usable_part(run)))
+            .allocation()
+            .map_or(Ok(()), |allocation| allocation.mark_used(store, self.usable_part(run)))
     }
 
     /// Several drivers take a free block to be zero. A counter cannot take one back.
@@ -202,7 +205,7 @@ impl FreeSpace for Cs1550 {
         let span = self.geometry.span(run);
         store.write(span.offset, &vec![0; span.len as usize])?;
         let run = self.usable_part(run);
-        match self.edition.ledger().map(|ledger| ledger.map()) {
+        match self.edition.allocation().map(|allocation| allocation.map()) {
             Some(None) => return Ok(()),
             Some(Some(map)) => run.clone().try_for_each(|block| map.set(store, block, false))?,
             None => self.table.as_ref().map_or(Ok(()), |table| table.release(store, &run))?,
@@ -236,10 +239,10 @@ impl FreeSpace for Cs1550 {
     }
 }
 
-impl Upkeep for Cs1550 {
+impl Maintenance for Cs1550 {
     fn audit(&self, _: &Store) -> Result<Vec<Flaw>> {
         let expected = "one bitmap, byte map or counter that matches the blocks in use";
         let flaw = || Flaw::new(Code::UnknownBookkeeping, 0, expected, "none or several that fit");
-        Ok((self.edition.books == Books::Unknown).then(flaw).into_iter().collect())
+        Ok((self.edition.tracking == FreeSpaceTracking::Unknown).then(flaw).into_iter().collect())
     }
 }

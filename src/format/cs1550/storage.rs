@@ -7,8 +7,8 @@ use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
 use crate::format::chain::{Located, follow};
-use crate::format::codec::{Blocks, Chains, FreeSpace, Pointers, Purpose, Storage};
-use crate::format::{Block, Field, Layout, Link, Record, Site, Space};
+use crate::format::codec::{BlockDescription, Blocks, Chains, FreeSpace, Pointers, Storage};
+use crate::format::{Block, BlockMap, Field, Link, Record, Site, Space};
 
 fn slot_pointer(record: &Record) -> Site {
     Site { field: if record.is_dir() { START } else { FIRST }, base: record.address.0.into() }
@@ -40,9 +40,9 @@ impl Cs1550 {
             return Ok(false);
         };
         // An empty file's link may be junk, so it claims only a block that is marked.
-        let is_claimed = || match self.edition.ledger().filter(|_| record.size == 0) {
-            Some(ledger) => {
-                ledger.marks(store, &self.usable).map(|marks| marks.used.contains(block.0))
+        let is_claimed = || match self.edition.allocation().filter(|_| record.size == 0) {
+            Some(allocation) => {
+                allocation.marks(store, &self.usable).map(|marks| marks.used.contains(block.0))
             }
             None => Ok(true),
         };
@@ -52,10 +52,10 @@ impl Cs1550 {
             && is_claimed()?)
     }
 
-    fn chain(&self, store: &Store, record: &Record, start: Located) -> Result<Layout> {
+    fn chain(&self, store: &Store, record: &Record, start: Located) -> Result<BlockMap> {
         let needed = self.blocks_for(record);
         let next = |block, _| Ok((1, self.link_of(store, block)?));
-        let mut layout = follow(&self.geometry, start, needed, next, |_, spare| {
+        let mut block_map = follow(&self.geometry, start, needed, next, |_, spare| {
             self.is_spare(store, record, spare)
         })?;
         // The size ends a file, and some drivers leave junk in the last link.
@@ -70,16 +70,16 @@ impl Cs1550 {
                 !self.is_dialect && next.is_none_or(is_taken)
             }
         };
-        if layout.data.len() >= needed
-            && layout.fault.as_ref().is_some_and(|fault| may_end_in_junk(fault.next))
+        if block_map.data.len() >= needed
+            && block_map.fault.as_ref().is_some_and(|fault| may_end_in_junk(fault.next))
         {
-            layout.fault = None;
+            block_map.fault = None;
         }
-        Ok(layout)
+        Ok(block_map)
     }
 
     /// `needed` blocks from `start` on, with no links to go by.
-    fn run(&self, start: Located, needed: u32) -> Result<Layout> {
+    fn run(&self, start: Located, needed: u32) -> Result<BlockMap> {
         let next = |block: Block, most: u32| {
             let step = most.min(self.geometry.blocks.end - block.0);
             Ok((step, (Link::End, start.1)))
@@ -87,40 +87,40 @@ impl Cs1550 {
         follow(&self.geometry, start, needed, next, |_, _| Ok(false))
     }
 
-    fn indexed(&self, store: &Store, record: &Record, index: Block) -> Result<Layout> {
+    fn indexed(&self, store: &Store, record: &Record, index: Block) -> Result<BlockMap> {
         let needed = self.blocks_for(record) as usize;
-        let mut layout = Layout::default();
+        let mut block_map = BlockMap::default();
         for position in 0..INDEX_ENTRY.repeats.min(needed + 1) {
             let (link, at) = self.link_at(store, INDEX_ENTRY.nth(position), index)?;
             let block = if let Link::To(block) = link { Some(block) } else { None };
-            match (&mut layout.fault, block) {
+            match (&mut block_map.fault, block) {
                 (None, Some(spare))
                     if position == needed && self.is_spare(store, record, spare)? =>
                 {
-                    layout.data.push(spare)
+                    block_map.data.push(spare)
                 }
                 _ if position == needed || link == Link::End && record.size == 0 => break,
                 (Some(fault), _) => fault.stranded.push(block),
-                (None, Some(block)) => layout.data.push(block),
+                (None, Some(block)) => block_map.data.push(block),
                 (None, None) => {
                     let found = INDEX_ENTRY.signed(INDEX_ENTRY.read(store, at)?);
                     let flaw =
                         Flaw::new(Code::BadPointer, at, self.geometry.describe_blocks(), found);
-                    layout.set_fault(flaw).stranded.push(None);
+                    block_map.set_fault(flaw).stranded.push(None);
                 }
             }
         }
-        Ok(layout)
+        Ok(block_map)
     }
 
     fn link_blocks(
         &self,
         store: &mut Store,
         field: Field,
-        layout: &Layout,
+        block_map: &BlockMap,
         kept: u32,
     ) -> Result<()> {
-        let data = &layout.data;
+        let data = &block_map.data;
         let mut after = self.edition.end as u64;
         for block in data.slice(kept.saturating_sub(1)..data.len()).flatten().rev().map(Block) {
             field.write(store, self.geometry.offset(block), after)?;
@@ -130,14 +130,14 @@ impl Cs1550 {
     }
 
     /// Writes a file's index, or the link in its unused first block.
-    fn write_head(&self, store: &mut Store, head: Block, layout: &Layout) -> Result<()> {
+    fn write_head(&self, store: &mut Store, head: Block, block_map: &BlockMap) -> Result<()> {
         let mut bytes = [0; INDEX_BLOCK.len];
         let listed =
             if self.edition.storage == FileStorage::Index { INDEX_ENTRY.repeats } else { 1 };
         if self.edition.storage == FileStorage::UnusedFirst {
             INDEX_ENTRY.set(&mut bytes, self.edition.end as u64);
         }
-        for (position, block) in layout.data.blocks().take(listed).enumerate() {
+        for (position, block) in block_map.data.blocks().take(listed).enumerate() {
             INDEX_ENTRY.nth(position).set(&mut bytes, self.encode(block));
         }
         self.mark_used(store, &(head.0..head.0 + 1))?;
@@ -176,7 +176,7 @@ impl Blocks for Cs1550 {
         self.edition.storage.link()
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let start = (self.decode(record.first), slot_pointer(record).offset());
         let needed = self.blocks_for(record);
         match (self.edition.storage, start.0) {
@@ -184,14 +184,14 @@ impl Blocks for Cs1550 {
                 self.chain(store, record, start)
             }
             _ if record.is_dir() => self.run(start, needed),
-            (_, Link::End) if record.size == 0 && !self.is_dialect => Ok(Layout::default()),
+            (_, Link::End) if record.size == 0 && !self.is_dialect => Ok(BlockMap::default()),
             (FileStorage::Contiguous, _) => self.run(start, needed),
             (storage, Link::To(head)) if storage.has_head() => {
-                let layout = match storage {
+                let block_map = match storage {
                     FileStorage::Index => self.indexed(store, record, head)?,
                     _ => self.chain(store, record, self.link_of(store, head)?)?,
                 };
-                Ok(Layout { extra: vec![head], ..layout })
+                Ok(BlockMap { extra: vec![head], ..block_map })
             }
             (storage, _) if storage.has_head() => self.run(start, needed.max(1)),
             _ => self.chain(store, record, start),
@@ -202,14 +202,14 @@ impl Blocks for Cs1550 {
         &self,
         _: &Store,
         record: &Record,
-        layout: &Layout,
+        block_map: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         let first = slot_pointer(record);
         if let Some(table) = &self.table {
-            return Ok(table.site(first, &layout.data, position));
+            return Ok(table.site(first, &block_map.data, position));
         }
-        let head = layout.extra.first().copied();
+        let head = block_map.extra.first().copied();
         let place = match (self.edition.storage, position.checked_sub(1)) {
             (storage, None) if record.is_dir() || !storage.has_head() => return Ok(Some(first)),
             _ if record.is_dir() => None,
@@ -217,7 +217,7 @@ impl Blocks for Cs1550 {
                 Some(INDEX_ENTRY.nth(position as usize)).zip(head)
             }
             (storage, before) => {
-                storage.link().zip(before.map_or(head, |before| layout.data.get(before)))
+                storage.link().zip(before.map_or(head, |before| block_map.data.get(before)))
             }
         };
         Ok(place.map(|(field, block)| Site { field, base: self.geometry.offset(block) }))
@@ -227,8 +227,14 @@ impl Blocks for Cs1550 {
         block.map_or(self.edition.end as u64, |block| self.encode(block))
     }
 
-    fn link(&self, store: &mut Store, record: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        let data = &layout.data;
+    fn link(
+        &self,
+        store: &mut Store,
+        record: &Record,
+        block_map: &BlockMap,
+        kept: u32,
+    ) -> Result<()> {
+        let data = &block_map.data;
         if let Some(table) = &self.table {
             return table.link(store, data, kept);
         } else if self.edition.storage == FileStorage::Contiguous && data.runs().count() > 1 {
@@ -239,9 +245,9 @@ impl Blocks for Cs1550 {
         }
         data.slice(kept..data.len()).try_for_each(|run| self.mark_used(store, &run))?;
         if let Some(field) = self.link_field().filter(|_| !record.is_dir()) {
-            self.link_blocks(store, field, layout, kept)?;
+            self.link_blocks(store, field, block_map, kept)?;
         }
-        layout.extra.first().map_or(Ok(()), |head| self.write_head(store, *head, layout))
+        block_map.extra.first().map_or(Ok(()), |head| self.write_head(store, *head, block_map))
     }
 }
 
@@ -261,10 +267,10 @@ impl Pointers for Cs1550 {
         &self,
         space: &mut Space,
         record: &Record,
-        layout: &mut Layout,
+        block_map: &mut BlockMap,
     ) -> Result<Vec<Block>> {
-        if self.edition.storage.has_head() && !record.is_dir() && layout.extra.is_empty() {
-            layout.extra.push(space.take_lowest(self.geometry.blocks.clone())?);
+        if self.edition.storage.has_head() && !record.is_dir() && block_map.extra.is_empty() {
+            block_map.extra.push(space.take_lowest(self.geometry.blocks.clone())?);
         }
         Ok(Vec::new())
     }
@@ -275,14 +281,14 @@ impl Pointers for Cs1550 {
         ))
     }
 
-    fn extra_block(&self, _: Block) -> Purpose {
+    fn extra_block(&self, _: Block) -> BlockDescription {
         match self.edition.storage {
             FileStorage::Index => ("index block".into(), Some(&INDEX_BLOCK)),
             _ => ("first block, which holds only a link".into(), Some(&HEAD_BLOCK)),
         }
     }
 
-    fn reserved_block(&self, _: Block) -> Option<Purpose> {
+    fn reserved_block(&self, _: Block) -> Option<BlockDescription> {
         None
     }
 }

@@ -1,8 +1,8 @@
 //! Naming an edition: the words after `cs1550:`, read and written.
 
-use super::edition::{Books, DIALECTS, Edition, FileStorage, PLAIN};
+use super::allocation_map::{AllocationMap, MapKind, MapPlace};
+use super::edition::{DIALECTS, Edition, FileStorage, FreeSpaceTracking, PLAIN};
 use super::fields::{BLOCK_SIZE, BLOCKS, Header, Unit};
-use super::ledger::{Kind, Ledger, Place};
 use crate::error::{Error, ErrorKind, Result, fail};
 
 const WORDS: &str = "give a dialect from a to g, or words with commas between them: \
@@ -24,13 +24,13 @@ const MARGIN: u32 = 128;
 
 /// What the user has said of an edition. Detection finds the rest.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Wish {
+pub struct RequestedEdition {
     pub header: Option<Header>,
     pub storage: Option<FileStorage>,
     pub unit: Option<Unit>,
     pub end: Option<i64>,
     pub spares: Option<bool>,
-    pub books: Option<Books>,
+    pub tracking: Option<FreeSpaceTracking>,
 }
 
 fn unknown_word() -> Error {
@@ -38,12 +38,12 @@ fn unknown_word() -> Error {
 }
 
 /// `BLOCK`, with perhaps `-LAST` and then `+BYTES`.
-fn parse_place(text: &str) -> Result<Place> {
+fn parse_place(text: &str) -> Result<MapPlace> {
     let number = |text: &str| text.parse::<u32>().map_err(|_| unknown_word());
     let (blocks, skip) = text.split_once('+').unwrap_or((text, "0"));
     let (block, last) =
         blocks.split_once('-').map_or((blocks, None), |(first, last)| (first, Some(last)));
-    let place = Place {
+    let place = MapPlace {
         block: number(block)?,
         skip: number(skip)?,
         last_block: last.map(number).transpose()?,
@@ -62,32 +62,32 @@ fn parse_place(text: &str) -> Result<Place> {
     Ok(place)
 }
 
-fn spell_place(place: Place) -> String {
+fn spell_place(place: MapPlace) -> String {
     let last = place.last_block.map(|last| format!("-{last}")).unwrap_or_default();
     let skip = if place.skip > 0 { format!("+{}", place.skip) } else { String::new() };
     format!("{}{last}{skip}", place.block)
 }
 
 /// Applies a word that says more about a record.
-fn refine(ledger: &mut Ledger, word: &str) -> Result<()> {
-    match (word, &mut ledger.kind) {
-        ("high-first", Kind::Bitmap { high_bit_first, .. }) => *high_bit_first = true,
-        ("backwards", Kind::Bitmap { backwards, .. }) => *backwards = true,
-        ("last-given", Kind::Counter { holds_last, .. }) => *holds_last = true,
-        ("in-blocks", Kind::Counter { unit, .. }) => *unit = Unit::Blocks,
-        ("in-bytes", Kind::Counter { unit, .. }) => *unit = Unit::Bytes,
-        (_, Kind::Counter { .. }) => return Err(unknown_word()),
-        ("marks-root", _) => ledger.marks_root = true,
-        ("marks-itself", _) => ledger.marks_itself = true,
+fn refine(allocation: &mut AllocationMap, word: &str) -> Result<()> {
+    match (word, &mut allocation.kind) {
+        ("high-first", MapKind::Bitmap { high_bit_first, .. }) => *high_bit_first = true,
+        ("backwards", MapKind::Bitmap { backwards, .. }) => *backwards = true,
+        ("last-given", MapKind::Counter { holds_last, .. }) => *holds_last = true,
+        ("in-blocks", MapKind::Counter { unit, .. }) => *unit = Unit::Blocks,
+        ("in-bytes", MapKind::Counter { unit, .. }) => *unit = Unit::Bytes,
+        (_, MapKind::Counter { .. }) => return Err(unknown_word()),
+        ("marks-root", _) => allocation.marks_root = true,
+        ("marks-itself", _) => allocation.marks_itself = true,
         _ => {
             let base = word.strip_prefix("base=").and_then(|base| base.parse().ok());
-            ledger.base = base.filter(|base| *base < MARGIN).ok_or_else(unknown_word)?;
+            allocation.base = base.filter(|base| *base < MARGIN).ok_or_else(unknown_word)?;
         }
     }
     Ok(())
 }
 
-impl From<Edition> for Wish {
+impl From<Edition> for RequestedEdition {
     fn from(edition: Edition) -> Self {
         Self {
             header: Some(edition.header),
@@ -95,43 +95,50 @@ impl From<Edition> for Wish {
             unit: Some(edition.unit),
             end: Some(edition.end),
             spares: Some(edition.spares),
-            books: Some(edition.books),
+            tracking: Some(edition.tracking),
         }
     }
 }
 
-impl Wish {
+impl RequestedEdition {
     /// A later word overrides an earlier one.
     pub fn parse(variant: &str) -> Result<Self> {
-        let mut wish = Self::default();
-        variant.split(',').try_for_each(|word| wish.add(word))?;
-        let edition = wish.or_usual();
+        let mut requested = Self::default();
+        variant.split(',').try_for_each(|word| requested.add(word))?;
+        let edition = requested.or_usual();
         if let FileStorage::Table(place) = edition.storage {
             if variant.contains("map=") || variant.contains("counter=") {
                 fail!(InvalidInput, "a table is its own record of free space");
             } else if place.block == 0 || edition.end == 0 || edition.blocks().is_empty() {
                 fail!(InvalidInput, "a table lies outside the root, and has end=-1 or end=-2");
             }
-            wish.books = Some(Books::Implicit);
+            requested.tracking = Some(FreeSpaceTracking::Implicit);
         }
-        let fits_in_root = |ledger: &Ledger| {
-            let before_count = edition.header == Header::Wide && ledger.place.skip == 0;
-            ledger.is_counter()
-                && ledger.home().end == 1
-                && (before_count || ledger.place.skip >= 497 && edition.header == Header::Narrow)
+        let fits_in_root = |allocation: &AllocationMap| {
+            let before_count = edition.header == Header::Wide && allocation.place.skip == 0;
+            allocation.is_counter()
+                && allocation.own_blocks().end == 1
+                && (before_count
+                    || allocation.place.skip >= 497 && edition.header == Header::Narrow)
         };
-        if edition.ledger().is_some_and(|ledger| ledger.place.block == 0 && !fits_in_root(ledger)) {
+        if edition
+            .allocation()
+            .is_some_and(|allocation| allocation.place.block == 0 && !fits_in_root(allocation))
+        {
             fail!(
                 InvalidInput,
                 "block 0 has room only for a counter: at its start if it is wide, and else from byte 497"
             );
         }
-        Ok(wish)
+        Ok(requested)
     }
 
     fn add(&mut self, word: &str) -> Result<()> {
         let record = |kind, place| {
-            Ok::<_, Error>(Some(Books::Ledger(Ledger::new(kind, parse_place(place)?))))
+            Ok::<_, Error>(Some(FreeSpaceTracking::Map(AllocationMap::new(
+                kind,
+                parse_place(place)?,
+            ))))
         };
         if let Some(dialect) = DIALECTS.iter().find(|dialect| word.chars().eq([dialect.letter])) {
             *self = dialect.edition.into();
@@ -147,18 +154,18 @@ impl Wish {
             ("bytes", "") => self.unit = Some(Unit::Bytes),
             ("end", value @ ("0" | "-1" | "-2")) => self.end = value.parse().ok(),
             ("spares", "") => self.spares = Some(true),
-            ("no-record", "") => self.books = Some(Books::Implicit),
+            ("no-record", "") => self.tracking = Some(FreeSpaceTracking::Implicit),
             ("bitmap", place) => {
-                self.books =
-                    record(Kind::Bitmap { high_bit_first: false, backwards: false }, place)?;
+                self.tracking =
+                    record(MapKind::Bitmap { high_bit_first: false, backwards: false }, place)?;
             }
-            ("bytemap", place) => self.books = record(Kind::ByteMap, place)?,
+            ("bytemap", place) => self.tracking = record(MapKind::ByteMap, place)?,
             ("counter", place) => {
                 let unit = self.unit.unwrap_or(Unit::Blocks);
-                self.books = record(Kind::Counter { unit, holds_last: false }, place)?;
+                self.tracking = record(MapKind::Counter { unit, holds_last: false }, place)?;
             }
-            _ => match &mut self.books {
-                Some(Books::Ledger(ledger)) => refine(ledger, word)?,
+            _ => match &mut self.tracking {
+                Some(FreeSpaceTracking::Map(allocation)) => refine(allocation, word)?,
                 _ => return Err(unknown_word()),
             },
         }
@@ -175,25 +182,26 @@ impl Wish {
             FileStorage::Table(_) | FileStorage::UnusedFirst => -1,
             _ => PLAIN.end,
         };
-        let in_root = Ledger::new(Kind::Counter { unit, holds_last: true }, Place::at(0));
-        let books = match (storage, header) {
-            (FileStorage::Table(_), _) => Books::Implicit,
-            (_, Header::Wide) => self.books.unwrap_or(Books::Ledger(in_root)),
-            (_, Header::Narrow) => self.books.unwrap_or(PLAIN.books),
+        let in_root =
+            AllocationMap::new(MapKind::Counter { unit, holds_last: true }, MapPlace::at(0));
+        let tracking = match (storage, header) {
+            (FileStorage::Table(_), _) => FreeSpaceTracking::Implicit,
+            (_, Header::Wide) => self.tracking.unwrap_or(FreeSpaceTracking::Map(in_root)),
+            (_, Header::Narrow) => self.tracking.unwrap_or(PLAIN.tracking),
         };
         let spares = self.spares.unwrap_or(false);
-        Edition { header, storage, unit, end: self.end.unwrap_or(end), spares, books }
+        Edition { header, storage, unit, end: self.end.unwrap_or(end), spares, tracking }
     }
 }
 
-impl Ledger {
+impl AllocationMap {
     fn words(&self, pointer_unit: Unit) -> Vec<String> {
         let (name, refinements) = match self.kind {
-            Kind::Bitmap { high_bit_first, backwards } => {
+            MapKind::Bitmap { high_bit_first, backwards } => {
                 ("bitmap", vec![(high_bit_first, "high-first"), (backwards, "backwards")])
             }
-            Kind::ByteMap => ("bytemap", Vec::new()),
-            Kind::Counter { unit, holds_last } => {
+            MapKind::ByteMap => ("bytemap", Vec::new()),
+            MapKind::Counter { unit, holds_last } => {
                 let own_unit = if unit == Unit::Bytes { "in-bytes" } else { "in-blocks" };
                 ("counter", vec![(holds_last, "last-given"), (unit != pointer_unit, own_unit)])
             }
@@ -211,7 +219,7 @@ impl Ledger {
 }
 
 impl Edition {
-    /// The words that [`Wish::parse`] reads back. An unknown record has none.
+    /// The words that [`RequestedEdition::parse`] reads back. An unknown record has none.
     pub fn spell(&self) -> String {
         if let Some(dialect) = self.dialect() {
             return dialect.letter.into();
@@ -223,10 +231,10 @@ impl Edition {
             words.push(format!("end={}", self.end));
         }
         words.extend(self.spares.then(|| "spares".into()));
-        match self.books {
-            Books::Ledger(ledger) => words.extend(ledger.words(self.unit)),
-            Books::Implicit if self.table().is_none() => words.push("no-record".into()),
-            Books::Implicit | Books::Unknown => {}
+        match self.tracking {
+            FreeSpaceTracking::Map(allocation) => words.extend(allocation.words(self.unit)),
+            FreeSpaceTracking::Implicit if self.table().is_none() => words.push("no-record".into()),
+            FreeSpaceTracking::Implicit | FreeSpaceTracking::Unknown => {}
         }
         words.join(",")
     }
@@ -234,25 +242,25 @@ impl Edition {
     /// Its storage's word, and how to say that.
     pub fn storage_words(&self) -> (String, String) {
         if let FileStorage::Table(place) = self.storage {
-            let gist = format!("an allocation table in block {}", place.block);
-            return (format!("table={}", spell_place(place)), gist);
+            let summary = format!("an allocation table in block {}", place.block);
+            return (format!("table={}", spell_place(place)), summary);
         }
         let known = STORAGES.iter().find(|(storage, ..)| *storage == self.storage);
-        known.map(|(_, word, gist)| (word.to_string(), gist.to_string())).unwrap_or_default()
+        known.map(|(_, word, summary)| (word.to_string(), summary.to_string())).unwrap_or_default()
     }
 
     pub fn describe(&self) -> String {
-        let record = match (self.dialect(), self.books) {
+        let record = match (self.dialect(), self.tracking) {
             (Some(dialect), _) => {
                 return format!("dialect {}", dialect.letter.to_ascii_uppercase());
             }
-            (_, Books::Unknown) if self.storage == FileStorage::LinkFirst => {
+            (_, FreeSpaceTracking::Unknown) if self.storage == FileStorage::LinkFirst => {
                 return "unknown dialect".into();
             }
-            (_, Books::Ledger(ledger)) => {
-                format!(", a {} in block {}", ledger.region().name, ledger.place.block)
+            (_, FreeSpaceTracking::Map(allocation)) => {
+                format!(", a {} in block {}", allocation.region().name, allocation.place.block)
             }
-            (_, Books::Implicit | Books::Unknown) => String::new(),
+            (_, FreeSpaceTracking::Implicit | FreeSpaceTracking::Unknown) => String::new(),
         };
         let unit = if self.unit == Unit::Bytes { "byte offsets" } else { "block numbers" };
         format!("{}, {unit}{record}", self.storage_words().1)

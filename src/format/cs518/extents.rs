@@ -6,8 +6,8 @@ use crate::device::Store;
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
 use crate::format::codec::Records;
-use crate::format::detect::{Opened, Told};
-use crate::format::{Address, Block, FileType, Record, Request};
+use crate::format::detect::{OpenResult, TypeHint};
+use crate::format::{Address, Block, FileType, NewImageRequest, Record};
 use crate::text::byte_size;
 
 /// 16 direct blocks, the pointer block, and the 128 blocks that it lists.
@@ -46,15 +46,15 @@ fn inodes_by_pointers(store: &Store) -> Result<Option<u32>> {
     Ok(None)
 }
 
-pub fn open(store: &Store, told: Told) -> Opened {
-    let forced = told.is_forced();
+pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
+    let forced = hint.is_forced();
     let root = store.array::<INODE_LEN>(inode_offset(ROOT))?;
     let has_root = VALID.get(&root) == 1 && NUMBER.get(&root) == 0 && MODE.get32(&root) >> 12 == 4;
     let has_filler = root[RECORD_LEN..] == [FILLER; 8];
     let has_magic = MAGIC.read(store, 0)? == MAGIC_NUMBER;
     let stored = INODE_COUNT.read(store, 0)?;
     let inodes = match inodes_by_pointers(store)? {
-        Some(inodes) if has_filler || has_magic || told != Told::Nothing => {
+        Some(inodes) if has_filler || has_magic || hint != TypeHint::None => {
             // Where the two disagree, the count that the file's length can hold is the right one.
             let fits = |inodes| u64::from(pool_start(inodes)) * BLOCK_LEN as u64 <= store.len();
             if has_magic && is_inode_count(stored) && !fits(inodes) {
@@ -81,7 +81,7 @@ pub fn open(store: &Store, told: Told) -> Opened {
     Ok(Some(Box::new(Cs518::new(inodes))))
 }
 
-pub fn create(store: &mut Store, _: Option<&str>, request: &Request) -> Result<()> {
+pub fn create(store: &mut Store, _: Option<&str>, request: &NewImageRequest) -> Result<()> {
     request.require_block_size("cs518", BLOCK_LEN as u32)?;
     let needed = request.nodes().min(MOST_INODES.into()) as u32;
     let roomy = if needed <= USUAL_INODES {
@@ -232,7 +232,7 @@ impl Cs518 {
     }
 
     /// The root moves before the superblock is rebuilt, so its entries always exist somewhere.
-    pub(super) fn mend_extents(&self, store: &mut Store) -> Result<()> {
+    pub(super) fn fix_extents(&self, store: &mut Store) -> Result<()> {
         let overlaid = self.is_overlaid(store)?;
         for address in (0..self.inodes()).map(Address) {
             store.write(self.pointer_block_offset(address), &self.pointer_block(address))?;

@@ -10,14 +10,14 @@ use fields::*;
 use pool::{MOST_POOL_DATA, POOL};
 
 use super::codec::{
-    Blocks, Codec, Directories, FreeSpace, Home, Inodes, Pointers, Purpose, Records, Storage,
-    Upkeep,
+    BlockDescription, Blocks, Codec, Directories, FreeSpace, Inodes, Maintenance, Pointers,
+    RecordLocation, Records, Storage,
 };
 use super::detect::no_variants;
 use super::{
-    Address, Attributes, Block, Call, Conventions, Course, Entry, Family, FileType, Geometry,
-    Holds, Layout, Leaks, Limits, Marks, Record, Region, Rules, Run, RunSet, Runs, Shape, Site,
-    Slots, Space, TimeRange,
+    Address, Attributes, Block, BlockMap, Call, Conventions, Course, FileType, FormatDefinition,
+    Geometry, Holds, Leaks, Limits, Marks, RawEntry, Record, Region, Rules, Run, RunSet, Runs,
+    Shape, Site, Slots, Space, TimeRange,
 };
 use crate::device::Store;
 use crate::error::Result;
@@ -37,7 +37,7 @@ static LIMITS: Limits = Limits {
     ..Limits::plain("cs518", 31, MOST_BLOCKS as u64 * BLOCK_LEN as u64)
 };
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &LIMITS,
     course: Course {
         calls: &[Call::Stat, Call::Readdir, Call::Read, Call::Create, Call::Unlink, Call::Write],
@@ -47,7 +47,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: true,
-    roomier: |_| Some(&[]),
+    larger_variants: |_| Some(&[]),
     variant: no_variants,
     open: extents::open,
     create: extents::create,
@@ -197,8 +197,8 @@ impl Codec for Cs518 {
 }
 
 impl Records for Cs518 {
-    fn home(&self) -> Home<'_> {
-        Home::Inodes(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Inodes(self)
     }
 
     fn record(
@@ -221,7 +221,7 @@ impl Records for Cs518 {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        layout: Option<&BlockMap>,
     ) -> Result<()> {
         let Attributes { mode, .. } = record.attributes;
         let size =
@@ -235,8 +235,8 @@ impl Records for Cs518 {
             BLOCK_COUNT.set(inode, self.geometry.blocks_for_bytes(size).max(1));
             LINKS.set(inode, 1 + u32::from(record.is_dir()));
             record.attributes.encode_times(&LIMITS, TIMES, inode);
-            if let Some(layout) = layout {
-                POOL.set_roots(inode, layout, |block| block.0);
+            if let Some(block_map) = layout {
+                POOL.set_roots(inode, block_map, |block| block.0);
             }
         })
     }
@@ -301,8 +301,8 @@ impl Directories for Cs518 {
         }
     }
 
-    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
-        Some(Entry {
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<RawEntry> {
+        Some(RawEntry {
             name: Name::new(NAME.get_text(slot)),
             target: Address(TARGET.get32(slot)),
             malformed: false,
@@ -329,19 +329,19 @@ impl Blocks for Cs518 {
     }
 
     /// Like the driver, this goes by the formula; the audit reports pointers that differ from it.
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let in_extent = 0..self.blocks_for(record).min(EXTENT_DATA);
         let data = in_extent.map(|position| self.extent_block(record.address, position)).collect();
-        let mut layout = Layout { data, ..Layout::default() };
-        self.read_pool(store, record, &mut layout)?;
-        Ok(layout)
+        let mut block_map = BlockMap { data, ..BlockMap::default() };
+        self.read_pool(store, record, &mut block_map)?;
+        Ok(block_map)
     }
 
     fn pointer_site(
         &self,
         store: &Store,
         record: &Record,
-        _: &Layout,
+        _: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         POOL.site(store, &self.geometry, inode_offset(record.address), position)
@@ -351,18 +351,23 @@ impl Blocks for Cs518 {
         block.map_or(0, |block| block.0.into())
     }
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        POOL.write(store, &self.geometry, layout, kept)
+    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, kept: u32) -> Result<()> {
+        POOL.write(store, &self.geometry, block_map, kept)
     }
 }
 
 impl Pointers for Cs518 {
-    fn fit_extra(&self, space: &mut Space, _: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
-        let needed = POOL.extra_for(layout.data.len());
-        while layout.extra.len() < needed {
-            layout.extra.push(space.take_lowest(self.pool_blocks())?);
+    fn fit_extra(
+        &self,
+        space: &mut Space,
+        _: &Record,
+        block_map: &mut BlockMap,
+    ) -> Result<Vec<Block>> {
+        let needed = POOL.extra_for(block_map.data.len());
+        while block_map.extra.len() < needed {
+            block_map.extra.push(space.take_lowest(self.pool_blocks())?);
         }
-        Ok(layout.extra.split_off(needed))
+        Ok(block_map.extra.split_off(needed))
     }
 
     fn extra_sites(&self, store: &Store, record: &Record) -> Result<Vec<Site>> {
@@ -374,11 +379,11 @@ impl Pointers for Cs518 {
         )
     }
 
-    fn extra_block(&self, _: Block) -> Purpose {
+    fn extra_block(&self, _: Block) -> BlockDescription {
         ("a double-indirect pointer block".into(), Some(&POINTER_BLOCK))
     }
 
-    fn reserved_block(&self, block: Block) -> Option<Purpose> {
+    fn reserved_block(&self, block: Block) -> Option<BlockDescription> {
         let (address, _) = self.extent_of(block).filter(|(_, place)| *place == DIRECT_BLOCKS)?;
         Some((format!("the indirect block of inode {}", address.0), Some(&POINTER_BLOCK)))
     }
@@ -392,7 +397,7 @@ impl FreeSpace for Cs518 {
             let pointer_block = self.extent_start(address) + DIRECT_BLOCKS;
             marks.exempt(pointer_block..pointer_block + 1);
             let Some(record) = self.record(store, address, &mut Vec::new())? else { continue };
-            for run in self.layout(store, &record)?.owned() {
+            for run in self.block_map(store, &record)?.owned() {
                 marks.free.remove(run.clone());
                 marks.used.insert(run);
             }
@@ -432,7 +437,7 @@ impl FreeSpace for Cs518 {
         let wanted = total - data.len();
         let grown =
             space.blocks.runs().next_back().map_or(self.pool, |run| run.start.max(self.pool));
-        let end = match space.dice {
+        let end = match space.rng {
             Some(_) if self.geometry.blocks.end - grown > 2 * wanted => grown + 2 * wanted,
             _ => self.geometry.blocks.end,
         };
@@ -440,16 +445,16 @@ impl FreeSpace for Cs518 {
     }
 }
 
-impl Upkeep for Cs518 {
+impl Maintenance for Cs518 {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         self.audit_extents(store)
     }
 
-    fn mend(&self, store: &mut Store) -> Result<()> {
-        self.mend_extents(store)
+    fn fix(&self, store: &mut Store) -> Result<()> {
+        self.fix_extents(store)
     }
 
-    fn must_mend_first(&self, store: &Store) -> Result<bool> {
+    fn must_fix_first(&self, store: &Store) -> Result<bool> {
         self.is_overlaid(store)
     }
 }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::codec::Blocks;
 use crate::format::pointers::{PointerTree, Tier};
-use crate::format::{Block, Layout, Record};
+use crate::format::{Block, BlockMap, Record};
 
 pub const MOST_POOL_DATA: u32 = (DOUBLE.repeats * POINTER.repeats * POINTER.repeats) as u32;
 
@@ -24,7 +24,7 @@ impl Cs518 {
         &self,
         store: &Store,
         record: &Record,
-        layout: &mut Layout,
+        block_map: &mut BlockMap,
     ) -> Result<()> {
         let end = (store.len() / BLOCK_LEN as u64).min(self.geometry.blocks.end.into());
         let resolve = |pointer: u64, at: u64| {
@@ -39,6 +39,6 @@ impl Cs518 {
             Err(Flaw::new(code, at, expected, pointer))
         };
         let total = self.blocks_for(record);
-        POOL.read(store, &self.geometry, inode_offset(record.address), total, &resolve, layout)
+        POOL.read(store, &self.geometry, inode_offset(record.address), total, &resolve, block_map)
     }
 }

@@ -6,14 +6,14 @@ mod revision;
 use revision::{ENTRIES, FINAL, GID, LINKS, NUMBER, PARENT, Revision, UID};
 
 use super::codec::{
-    Blocks, Codec, Directories, FreeSpace, Home, Inodes, Pointers, Purpose, Records, Storage,
-    Upkeep,
+    BlockDescription, Blocks, Codec, Directories, FreeSpace, Inodes, Maintenance, Pointers,
+    RecordLocation, Records, Storage,
 };
 use super::pointers::PointerTree;
 use super::{
-    Address, Attributes, Bitmap, Block, Conventions, Counting, Course, DirectoryLinks, Entry,
-    Family, Field, FileType, Geometry, Holds, Layout, Leaks, Marks, Owner, Record, Region, Rules,
-    Run, RunSet, Runs, Shape, Site, Slots, Space, Structure, Variant,
+    Address, Attributes, Bitmap, Block, BlockMap, Conventions, Counting, Course, DirectoryLinks,
+    Field, FileType, FormatDefinition, Geometry, Holds, Leaks, Marks, Owner, RawEntry, Record,
+    Region, Rules, Run, RunSet, Runs, Shape, Site, Slots, Space, Structure, Variant,
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
@@ -36,9 +36,9 @@ const SLOTS_PER_BLOCK: u32 = 16;
 /// A directory's pointer p means block 256p, and takes block p out of use as well.
 const DIRECTORY_SCALE: u32 = 256;
 /// Higher pointers lie outside the image.
-const DIRECTORY_SITES: u32 = 40;
+const DIRECTORY_PLACES: u32 = 40;
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &FINAL.limits,
     course: Course {
         arguments: &["-f", "-s", "{mount}"],
@@ -47,7 +47,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: false,
-    roomier: |_| Some(&[]),
+    larger_variants: |_| Some(&[]),
     variant: |name| Ok(revision::named(name)?.0.limits),
     open: revision::open,
     create: revision::create,
@@ -110,7 +110,7 @@ impl Fisopfs {
     }
 
     /// Blocks kept for directories: their bits say nothing, and we never clear them.
-    fn is_site(&self, block: u32) -> bool {
+    fn is_directory_place(&self, block: u32) -> bool {
         self.scaled && block != 0 && block.is_multiple_of(DIRECTORY_SCALE)
     }
 
@@ -180,13 +180,13 @@ impl Fisopfs {
     }
 
     /// The blocks at multiples of 256 that files own, which no bitmap can tell.
-    fn sites_under_files(&self, store: &Store) -> Result<RunSet> {
+    fn directory_places_under_files(&self, store: &Store) -> Result<RunSet> {
         let mut taken = RunSet::default();
         for address in self.geometry.inodes.clone().map(Address) {
             if let Some(file) =
                 self.record(store, address, &mut Vec::new())?.filter(|record| !record.is_dir())
             {
-                self.layout(store, &file)?.data.runs().for_each(|run| taken.insert(run));
+                self.block_map(store, &file)?.data.runs().for_each(|run| taken.insert(run));
             }
         }
         Ok(taken)
@@ -230,8 +230,8 @@ impl Codec for Fisopfs {
 }
 
 impl Records for Fisopfs {
-    fn home(&self) -> Home<'_> {
-        Home::Inodes(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Inodes(self)
     }
 
     fn record(
@@ -254,16 +254,16 @@ impl Records for Fisopfs {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        layout: Option<&BlockMap>,
     ) -> Result<()> {
         let fields = &self.revision.fields;
         let limits = &self.rules.limits;
         let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(inode_offset(record.address), |inode| {
-            if let Some(layout) = layout {
+            if let Some(block_map) = layout {
                 inode.fill(0);
-                fields.count.set(inode, layout.data.len());
-                self.pointers().set_roots(inode, layout, |block| block.0 / self.scale(record));
+                fields.count.set(inode, block_map.data.len());
+                self.pointers().set_roots(inode, block_map, |block| block.0 / self.scale(record));
             }
             NUMBER.set(inode, record.address.0);
             fields.mode.set(inode, record.kind.posix_bits() | u32::from(mode));
@@ -321,8 +321,8 @@ impl Directories for Fisopfs {
         )
     }
 
-    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
-        Some(Entry {
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<RawEntry> {
+        Some(RawEntry {
             name: Name::new(NAME.get_text(slot)),
             target: Address(TARGET.get32(slot)),
             malformed: false,
@@ -348,7 +348,7 @@ impl Blocks for Fisopfs {
         }
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let fields = &self.revision.fields;
         let at = inode_offset(record.address);
         let stored = fields.count.read(store, at)? as u32;
@@ -361,36 +361,36 @@ impl Blocks for Fisopfs {
                 Flaw::new(Code::BadPointer, at, format!("a pointer from 0 to {last}"), pointer)
             })
         };
-        let mut layout = Layout::default();
+        let mut block_map = BlockMap::default();
         self.pointers().read(
             store,
             &self.geometry,
             at,
             stored.max(needed),
             &resolve,
-            &mut layout,
+            &mut block_map,
         )?;
 
         let count_is_right =
             stored == needed || record.is_dir() && (needed..=most).contains(&stored);
         let counted = stored.min(needed);
         // A bad pointer among those that count comes before a wrong count.
-        if !count_is_right && layout.data.len() >= counted {
+        if !count_is_right && block_map.data.len() >= counted {
             let code = if stored < needed { Code::ChainShort } else { Code::ChainLong };
-            layout.strand_from(
+            block_map.strand_from(
                 counted,
                 Flaw::new(code, fields.count.at(at), count(needed, "pointer"), stored),
             );
         }
-        layout.extra = self.idle_blocks(record, layout.data.blocks());
-        Ok(layout)
+        block_map.extra = self.idle_blocks(record, block_map.data.blocks());
+        Ok(block_map)
     }
 
     fn pointer_site(
         &self,
         store: &Store,
         record: &Record,
-        _: &Layout,
+        _: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         self.pointers().site(store, &self.geometry, inode_offset(record.address), position)
@@ -401,16 +401,21 @@ impl Blocks for Fisopfs {
         block.map_or(0, |block| block.0.into())
     }
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, _: u32) -> Result<()> {
-        layout.owned().try_for_each(|run| self.mark_used(store, &run))
+    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, _: u32) -> Result<()> {
+        block_map.owned().try_for_each(|run| self.mark_used(store, &run))
     }
 }
 
 impl Pointers for Fisopfs {
-    fn fit_extra(&self, _: &mut Space, record: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
-        let idle = self.idle_blocks(record, layout.data.blocks());
-        let mut surplus = std::mem::replace(&mut layout.extra, idle);
-        surplus.retain(|block| !layout.extra.contains(block));
+    fn fit_extra(
+        &self,
+        _: &mut Space,
+        record: &Record,
+        block_map: &mut BlockMap,
+    ) -> Result<Vec<Block>> {
+        let idle = self.idle_blocks(record, block_map.data.blocks());
+        let mut surplus = std::mem::replace(&mut block_map.extra, idle);
+        surplus.retain(|block| !block_map.extra.contains(block));
         Ok(surplus)
     }
 
@@ -418,22 +423,22 @@ impl Pointers for Fisopfs {
         Ok(Vec::new())
     }
 
-    fn extra_block(&self, block: Block) -> Purpose {
+    fn extra_block(&self, block: Block) -> BlockDescription {
         (format!("idle: its bit stands for directory block {}", block.0 * DIRECTORY_SCALE), None)
     }
 
-    fn reserved_block(&self, block: Block) -> Option<Purpose> {
+    fn reserved_block(&self, block: Block) -> Option<BlockDescription> {
         let purpose = format!("kept for directory pointer {}", block.0 / DIRECTORY_SCALE);
-        self.is_site(block.0).then_some((purpose, None))
+        self.is_directory_place(block.0).then_some((purpose, None))
     }
 }
 
 impl FreeSpace for Fisopfs {
     fn marks(&self, store: &Store) -> Result<Marks> {
         let mut marks = DATA_MAP.marks(store, self.geometry.blocks.end)?;
-        for site in (1..DIRECTORY_SITES)
+        for site in (1..DIRECTORY_PLACES)
             .map(|site| site * DIRECTORY_SCALE)
-            .filter(|site| self.is_site(*site))
+            .filter(|site| self.is_directory_place(*site))
         {
             marks.exempt(site..site + 1);
         }
@@ -449,7 +454,7 @@ impl FreeSpace for Fisopfs {
     }
 
     fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        for block in run.clone().filter(|block| !self.is_site(*block)) {
+        for block in run.clone().filter(|block| !self.is_directory_place(*block)) {
             DATA_MAP.set(store, block, false)?;
             free.insert(block..block + 1);
         }
@@ -465,17 +470,17 @@ impl FreeSpace for Fisopfs {
         count: u32,
     ) -> Result<()> {
         if self.scale(record) == 1 {
-            return space.take(count, DIRECTORY_SITES..self.geometry.blocks.end, data);
+            return space.take(count, DIRECTORY_PLACES..self.geometry.blocks.end, data);
         }
-        let under_files = self.sites_under_files(store)?;
+        let under_files = self.directory_places_under_files(store)?;
         for _ in 0..count {
             // The driver's removals work only if the root's first pointer is 0.
             let lowest = u32::from(record.address != ROOT || !data.is_empty());
-            let mut free = space.blocks.within(lowest..DIRECTORY_SITES).flatten();
+            let mut free = space.blocks.within(lowest..DIRECTORY_PLACES).flatten();
             let Some(site) = free.find(|site| !under_files.contains(site * DIRECTORY_SCALE)) else {
                 fail!(
                     NoSpace,
-                    "no space left for directories: fisopfs has room for {DIRECTORY_SITES} directory blocks of {SLOTS_PER_BLOCK} entries each, and none is free"
+                    "no space left for directories: fisopfs has room for {DIRECTORY_PLACES} directory blocks of {SLOTS_PER_BLOCK} entries each, and none is free"
                 );
             };
             drop(free);
@@ -485,13 +490,13 @@ impl FreeSpace for Fisopfs {
         Ok(())
     }
 
-    fn directory_sites(&self) -> Vec<Vec<Block>> {
-        let sites = (1..DIRECTORY_SITES).filter(|_| self.scaled);
+    fn directory_places(&self) -> Vec<Vec<Block>> {
+        let sites = (1..DIRECTORY_PLACES).filter(|_| self.scaled);
         sites.map(|site| vec![Block(site), Block(site * DIRECTORY_SCALE)]).collect()
     }
 }
 
-impl Upkeep for Fisopfs {
+impl Maintenance for Fisopfs {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let strays = self.stray_bits(store)?;
         let flaw = |(map, item): &(Bitmap, u32)| {
@@ -506,7 +511,7 @@ impl Upkeep for Fisopfs {
         Ok(strays.first().map(flaw).into_iter().collect())
     }
 
-    fn mend(&self, store: &mut Store) -> Result<()> {
+    fn fix(&self, store: &mut Store) -> Result<()> {
         self.stray_bits(store)?
             .into_iter()
             .try_for_each(|(map, item)| map.set(store, item, item == 0))

@@ -1,16 +1,16 @@
 //! The two inode layouts of fisopfs, as data, and telling which one an image has.
 
 use super::{
-    BLOCK_SIZE, DATA_MAP, DIRECTORY_SCALE, DIRECTORY_SITES, Fisopfs, IMAGE_LEN, INODE_LEN,
+    BLOCK_SIZE, DATA_MAP, DIRECTORY_PLACES, DIRECTORY_SCALE, Fisopfs, IMAGE_LEN, INODE_LEN,
     INODE_MAP, NAME, ROOT, TARGET, inode_offset,
 };
 use crate::device::Store;
 use crate::error::{Result, fail};
 use crate::format::codec::{Blocks, Records};
-use crate::format::detect::{Opened, Told, pick_variant};
+use crate::format::detect::{OpenResult, TypeHint, pick_variant};
 use crate::format::pointers::Tier;
 use crate::format::{
-    Address, Field, FileType, Limits, Record, Request, Shown, Structure, TimeRange,
+    Address, Field, FileType, Limits, NewImageRequest, Record, Shown, Structure, TimeRange,
 };
 
 pub const NUMBER: Field = Field::le("own number", 0, 4);
@@ -56,8 +56,8 @@ pub struct Revision {
 
 const fn limits(pointers: usize) -> Limits {
     Limits {
-        root_entries: 16 * DIRECTORY_SITES,
-        dir_entries: 16 * DIRECTORY_SITES,
+        root_entries: 16 * DIRECTORY_PLACES,
+        dir_entries: 16 * DIRECTORY_PLACES,
         symlinks: true,
         modes: true,
         times: Some(TimeRange::ANY),
@@ -105,9 +105,9 @@ pub fn named(variant: &str) -> Result<(&'static Revision, bool)> {
     pick_variant(variant, VARIANTS, &[(&FINAL, true), (&EARLY, true), (&EARLY, false)])
 }
 
-pub fn open(store: &Store, told: Told) -> Opened {
-    let witness = match told {
-        Told::Remains => sound_inode(store)?,
+pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
+    let witness = match hint {
+        TypeHint::LastResort => sound_inode(store)?,
         _ => Some(ROOT),
     };
     let Some(witness) = witness else { return without_inodes(store) };
@@ -129,8 +129,8 @@ pub fn open(store: &Store, told: Told) -> Opened {
     // At the exact length, one sign may be missing: that is damage for fsck to report.
     let needed = match store.len() {
         _ if witness != ROOT => 0,
-        IMAGE_LEN if told.variant().is_some() => 0,
-        _ if told.is_forced() => 2,
+        IMAGE_LEN if hint.variant().is_some() => 0,
+        _ if hint.is_forced() => 2,
         IMAGE_LEN => signs.len() - 1,
         _ => signs.len(),
     };
@@ -138,7 +138,7 @@ pub fn open(store: &Store, told: Told) -> Opened {
         return Ok(None);
     }
     let likeliest = (if is_early { &EARLY } else { &FINAL }, true);
-    let (revision, scaled) = told.variant().map_or(Ok(likeliest), named)?;
+    let (revision, scaled) = hint.variant().map_or(Ok(likeliest), named)?;
     let codec = Fisopfs::new(revision, scaled);
     if store.len() < codec.geometry.origin {
         fail!(
@@ -147,7 +147,7 @@ pub fn open(store: &Store, told: Told) -> Opened {
             store.len()
         );
     }
-    if is_early && told.variant().is_none() {
+    if is_early && hint.variant().is_none() {
         let plain = Fisopfs::new(&EARLY, false);
         if plain.readable_directories(store)? > codec.readable_directories(store)? {
             return Ok(Some(Box::new(plain)));
@@ -157,7 +157,7 @@ pub fn open(store: &Store, told: Told) -> Opened {
 }
 
 /// With no sound inode, the length, both bitmaps and the root's first entry still show the format.
-fn without_inodes(store: &Store) -> Opened {
+fn without_inodes(store: &Store) -> OpenResult {
     if store.len() != IMAGE_LEN || store.array::<1>(0)?[0] & 3 != 3 {
         return Ok(None);
     }
@@ -199,8 +199,11 @@ impl Fisopfs {
             else {
                 continue;
             };
-            for block in
-                self.layout(store, &record)?.data.blocks().take(self.blocks_for(&record) as usize)
+            for block in self
+                .block_map(store, &record)?
+                .data
+                .blocks()
+                .take(self.blocks_for(&record) as usize)
             {
                 let slot = store.array::<8>(self.geometry.offset(block))?;
                 readable += usize::from(
@@ -212,7 +215,7 @@ impl Fisopfs {
     }
 }
 
-pub fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Result<()> {
+pub fn create(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()> {
     let (revision, scaled) = variant.map_or(Ok((&FINAL, true)), named)?;
     let codec = Fisopfs::new(revision, scaled);
     request.require_block_size("fisopfs", BLOCK_SIZE)?;
@@ -221,7 +224,7 @@ pub fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Re
     store.grow_to(IMAGE_LEN);
     INODE_MAP.set(store, 0, true)?;
     // With these bits set, the original driver puts no file data where directories go.
-    for site in (1..DIRECTORY_SITES).filter(|_| scaled) {
+    for site in (1..DIRECTORY_PLACES).filter(|_| scaled) {
         DATA_MAP.set(store, site * DIRECTORY_SCALE, true)?;
     }
     let root =

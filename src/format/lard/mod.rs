@@ -6,13 +6,15 @@ use superblock::{MAGIC_TEXT, Superblock};
 
 use super::chain::{Table, follow};
 use super::codec::{
-    Blocks, Chains, Codec, Directories, FreeSpace, Home, Inodes, Records, Storage, Upkeep,
+    Blocks, Chains, Codec, Directories, FreeSpace, Inodes, Maintenance, RecordLocation, Records,
+    Storage,
 };
-use super::detect::{Opened, Told, no_variants};
+use super::detect::{OpenResult, TypeHint, no_variants};
 use super::{
-    Address, Attributes, Block, Call, Conventions, Counting, Course, DirectoryLinks, Entry, Family,
-    Field, FileType, Geometry, Holds, Layout, Limits, Link, Marks, Owner, Record, Region, Request,
-    Rules, Run, RunSet, Runs, Shape, Shown, Site, Slots, Space, Structure, TimeRange,
+    Address, Attributes, Block, BlockMap, Call, Conventions, Counting, Course, DirectoryLinks,
+    Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link, Marks, NewImageRequest,
+    Owner, RawEntry, Record, Region, Rules, Run, RunSet, Runs, Shape, Shown, Site, Slots, Space,
+    Structure, TimeRange,
 };
 use crate::device::{Extent, Store};
 use crate::error::Result;
@@ -77,11 +79,11 @@ const COURSE: Course = Course {
     ..Course::PLAIN
 };
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &LIMITS,
     course: COURSE,
     has_magic: true,
-    roomier: |_| Some(&[]),
+    larger_variants: |_| Some(&[]),
     variant: no_variants,
     open,
     create,
@@ -103,11 +105,11 @@ struct Lard {
     table: Table,
 }
 
-fn open(store: &Store, told: Told) -> Opened {
+fn open(store: &Store, hint: TypeHint) -> OpenResult {
     let has_magic = store.array(0)? == *MAGIC_TEXT;
     let superblock = match Superblock::read(store) {
-        _ if !has_magic && told == Told::Nothing => None,
-        Ok(stored) if told.is_forced() && !has_magic || stored.leads_to_root(store)? => {
+        _ if !has_magic && hint == TypeHint::None => None,
+        Ok(stored) if hint.is_forced() && !has_magic || stored.leads_to_root(store)? => {
             Some(stored)
         }
         stored if has_magic => Some(Superblock::infer(store)?.map_or(stored, Ok)?),
@@ -116,7 +118,7 @@ fn open(store: &Store, told: Told) -> Opened {
     Ok(superblock.map(|superblock| Box::new(Lard::new(superblock)) as _))
 }
 
-fn create(store: &mut Store, _: Option<&str>, request: &Request) -> Result<()> {
+fn create(store: &mut Store, _: Option<&str>, request: &NewImageRequest) -> Result<()> {
     let lard = Lard::new(Superblock::plan(request)?);
     store.grow_to(lard.geometry.min_len);
     store.fill_data(lard.table.extent(&lard.geometry.blocks), 0xff)?;
@@ -197,8 +199,8 @@ impl Codec for Lard {
 }
 
 impl Records for Lard {
-    fn home(&self) -> Home<'_> {
-        Home::Inodes(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Inodes(self)
     }
 
     fn record(
@@ -248,7 +250,7 @@ impl Records for Lard {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        block_map: Option<&BlockMap>,
     ) -> Result<()> {
         let Attributes { mode, owner, .. } = record.attributes;
         store.update::<INODE_LEN>(self.record_offset(record.address), |inode| {
@@ -265,8 +267,8 @@ impl Records for Lard {
                     record.size
                 },
             );
-            if let Some(layout) = layout {
-                FIRST.set(inode, self.table.head(&layout.data));
+            if let Some(block_map) = block_map {
+                FIRST.set(inode, self.table.head(&block_map.data));
             }
         })
     }
@@ -314,10 +316,10 @@ impl Directories for Lard {
         Shape::new(&SLOT, Slots::Sparse, MOST_SLOTS, self.geometry.block_size / SLOT_LEN as u32)
     }
 
-    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<RawEntry> {
         let name = NAME.get_text(slot);
         let target = Address(TARGET.get32(slot));
-        (!name.is_empty() || target != ROOT).then(|| Entry {
+        (!name.is_empty() || target != ROOT).then(|| RawEntry {
             name: Name::new(name),
             target,
             malformed: false,
@@ -342,9 +344,9 @@ impl Blocks for Lard {
         self.geometry.blocks_for_bytes(bytes).max(1)
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let link = match self.table.decode(record.first) {
-            Link::End | Link::Free if record.size == 0 => return Ok(Layout::default()),
+            Link::End | Link::Free if record.size == 0 => return Ok(BlockMap::default()),
             Link::Free => Link::End,
             link => link,
         };
@@ -359,19 +361,19 @@ impl Blocks for Lard {
         &self,
         _: &Store,
         record: &Record,
-        layout: &Layout,
+        block_map: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         let first = Site { field: FIRST, base: self.record_offset(record.address) };
-        Ok(self.table.site(first, &layout.data, position))
+        Ok(self.table.site(first, &block_map.data, position))
     }
 
     fn pointer_value(&self, block: Option<Block>) -> u64 {
         self.table.encode(block)
     }
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        self.table.link(store, &layout.data, kept)
+    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, kept: u32) -> Result<()> {
+        self.table.link(store, &block_map.data, kept)
     }
 }
 
@@ -416,12 +418,12 @@ impl FreeSpace for Lard {
     }
 }
 
-impl Upkeep for Lard {
+impl Maintenance for Lard {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         self.superblock.audit(store)
     }
 
-    fn mend(&self, store: &mut Store) -> Result<()> {
+    fn fix(&self, store: &mut Store) -> Result<()> {
         self.superblock.write(store)
     }
 }

@@ -4,7 +4,7 @@ use super::{FIRST, MODE, NAME, NEXT, SIZE, SLOT_LEN, TARGET};
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
-use crate::format::{Field, Request, Structure};
+use crate::format::{Field, NewImageRequest, Structure};
 use crate::text::{Name, byte_size, count};
 
 pub const MAGIC_TEXT: &[u8; 8] = b"LARDFS\n\0";
@@ -224,7 +224,7 @@ impl Superblock {
         Self { sector_size, sectors, ilist: 1, imap, dpool: imap + map }
     }
 
-    pub fn plan(request: &Request) -> Result<Self> {
+    pub fn plan(request: &NewImageRequest) -> Result<Self> {
         let sector_size = u64::from(request.block_size.unwrap_or(512));
         if !sector_size.is_power_of_two() || !(512..=65536).contains(&sector_size) {
             fail!(
@@ -291,7 +291,7 @@ mod tests {
 
     #[test]
     fn the_default_is_the_originals_geometry() {
-        let plan = Superblock::plan(&Request::default()).unwrap();
+        let plan = Superblock::plan(&NewImageRequest::default()).unwrap();
         assert_eq!(
             plan,
             Superblock { sector_size: 512, sectors: 720, ilist: 1, imap: 66, dpool: 72 }
@@ -306,11 +306,11 @@ mod tests {
             {
                 let files = vec![size; files];
                 let directories = vec![files.len() as u32];
-                let request = Request {
+                let request = NewImageRequest {
                     block_size: Some(block_size),
                     files,
                     directories,
-                    ..Request::default()
+                    ..NewImageRequest::default()
                 };
                 let plan = Superblock::plan(&request).unwrap();
                 let data = request.files.len() as u64 * size.div_ceil(block_size.into()).max(1);

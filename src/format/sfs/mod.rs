@@ -6,12 +6,13 @@ use revision::Revision;
 
 use super::chain::{Table, follow};
 use super::codec::{
-    Blocks, Chains, Codec, Directories, FreeSpace, Home, Records, SlotRecords, Storage, Upkeep,
+    Blocks, Chains, Codec, Directories, FreeSpace, Maintenance, RecordLocation, Records,
+    SlotRecords, Storage,
 };
 use super::{
-    Address, Block, Constants, Conventions, Course, Entry, Family, Field, FileType, Geometry,
-    Holds, Layout, Limits, Link, Marks, Record, Region, Request, Rules, Run, RunSet, Runs, Shape,
-    Shown, Site, Slots, Space, Structure,
+    Address, Block, BlockMap, Constants, Conventions, Course, Field, FileType, FormatDefinition,
+    Geometry, Holds, Limits, Link, Marks, NewImageRequest, RawEntry, Record, Region, Rules, Run,
+    RunSet, Runs, Shape, Shown, Site, Slots, Space, Structure,
 };
 use crate::device::{Store, is_blank};
 use crate::error::{ErrorKind, Result, fail};
@@ -46,7 +47,7 @@ const DIRECTORY_BLOCKS: u32 = 2;
 static LIMITS: Limits =
     Limits { root_entries: 64, dir_entries: 16, name_rule, ..Limits::plain("sfs", 57, 8 << 20) };
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &LIMITS,
     course: Course {
         arguments: &["-s", "-i", "{image}", "{mount}"],
@@ -55,7 +56,7 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: true,
-    roomier: |_| Some(&[]),
+    larger_variants: |_| Some(&[]),
     variant: |name| Ok(Revision::named(name)?.limits()),
     open: revision::open,
     create,
@@ -80,7 +81,7 @@ struct Sfs {
     revision: Revision,
 }
 
-fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Result<()> {
+fn create(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()> {
     let table = variant.map_or(Ok(Revision::New), Revision::named)?.table();
     request.require_block_size("sfs", BLOCK_SIZE)?;
     request.require_inodes("sfs", 0)?;
@@ -150,15 +151,15 @@ impl Sfs {
     }
 
     /// Drivers read a directory as 1,024 bytes at its first block, whatever the table says.
-    fn directory_layout(&self, store: &Store, first: Block) -> Result<Layout> {
-        let mut layout = Layout::default();
-        layout.data.push(first);
+    fn directory_block_map(&self, store: &Store, first: Block) -> Result<BlockMap> {
+        let mut block_map = BlockMap::default();
+        block_map.data.push(first);
         let (link, at) = self.table.next(store, first)?;
         let (second, at) = match link {
             Link::To(second) if second == first.next() => match self.table.next(store, second)? {
                 (Link::End, _) => {
-                    layout.data.push(second);
-                    return Ok(layout);
+                    block_map.data.push(second);
+                    return Ok(block_map);
                 }
                 (_, at) => (Some(second), at),
             },
@@ -172,12 +173,12 @@ impl Sfs {
             }
             _ => (self.block_holds_slots(store, first.next())?.then(|| first.next()), at),
         };
-        second.into_iter().for_each(|block| layout.data.push(block));
+        second.into_iter().for_each(|block| block_map.data.push(block));
         let expected = format!("the chain {}, {}, end", first.0, first.0 + 1);
         let found = format!("the table entry {:#06x}", self.table.entry.read(store, at)?);
-        layout.set_fault(Flaw::new(Code::DirectoryBlocks, at, expected, found)).must_move =
+        block_map.set_fault(Flaw::new(Code::DirectoryBlocks, at, expected, found)).must_move =
             second != Some(first.next());
-        Ok(layout)
+        Ok(block_map)
     }
 }
 
@@ -201,8 +202,8 @@ impl Codec for Sfs {
 }
 
 impl Records for Sfs {
-    fn home(&self) -> Home<'_> {
-        Home::Slots(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Slots(self)
     }
 
     fn record(
@@ -253,12 +254,12 @@ impl Records for Sfs {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        block_map: Option<&BlockMap>,
     ) -> Result<()> {
         if record.address == ROOT {
             return Ok(());
         }
-        let first = layout.map_or(record.first, |layout| self.table.head(&layout.data));
+        let first = block_map.map_or(record.first, |block_map| self.table.head(&block_map.data));
         store.update::<SLOT_LEN>(record.address.0.into(), |slot| {
             encode_record(slot, &Record { first, ..*record })
         })
@@ -270,8 +271,8 @@ impl Records for Sfs {
 }
 
 impl SlotRecords for Sfs {
-    fn pointer_to(&self, layout: &Layout) -> u64 {
-        self.table.head(&layout.data)
+    fn pointer_to(&self, block_map: &BlockMap) -> u64 {
+        self.table.head(&block_map.data)
     }
 
     fn directory_at(&self, store: &Store, block: Block) -> Result<Option<Record>> {
@@ -293,10 +294,10 @@ impl Directories for Sfs {
         }
     }
 
-    fn entry(&self, _: &Record, offset: u64, slot: &[u8]) -> Option<Entry> {
+    fn entry(&self, _: &Record, offset: u64, slot: &[u8]) -> Option<RawEntry> {
         let name = NAME.get_text(slot);
         let malformed = name.len() == NAME.len || !is_printable(name);
-        (!self.is_blank(slot)).then(|| Entry {
+        (!self.is_blank(slot)).then(|| RawEntry {
             name: Name::new(name),
             target: Address(offset as u32),
             malformed,
@@ -326,9 +327,9 @@ impl Blocks for Sfs {
         }
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let link = match self.table.decode(record.first) {
-            Link::To(first) if record.is_dir() => return self.directory_layout(store, first),
+            Link::To(first) if record.is_dir() => return self.directory_block_map(store, first),
             Link::Free => Link::OutOfRange(record.first as i64),
             link => link,
         };
@@ -346,19 +347,19 @@ impl Blocks for Sfs {
         &self,
         _: &Store,
         record: &Record,
-        layout: &Layout,
+        block_map: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         let first = Site { field: FIRST, base: record.address.0.into() };
-        Ok(self.table.site(first, &layout.data, position))
+        Ok(self.table.site(first, &block_map.data, position))
     }
 
     fn pointer_value(&self, block: Option<Block>) -> u64 {
         self.table.encode(block)
     }
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
-        self.table.link(store, &layout.data, kept)
+    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, kept: u32) -> Result<()> {
+        self.table.link(store, &block_map.data, kept)
     }
 }
 
@@ -408,7 +409,7 @@ impl FreeSpace for Sfs {
     }
 }
 
-impl Upkeep for Sfs {
+impl Maintenance for Sfs {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let magic = store.array::<16>(0)?;
         let flaw = || {
@@ -422,7 +423,7 @@ impl Upkeep for Sfs {
         Ok((magic != *MAGIC_TEXT).then(flaw).into_iter().collect())
     }
 
-    fn mend(&self, store: &mut Store) -> Result<()> {
+    fn fix(&self, store: &mut Store) -> Result<()> {
         store.write(0, MAGIC_TEXT)
     }
 }

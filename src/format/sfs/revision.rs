@@ -7,9 +7,9 @@ use super::{
 use crate::device::{Store, is_blank};
 use crate::error::{Error, Result, fail};
 use crate::format::chain::Table;
-use crate::format::detect::{Opened, Told, ambiguity, pick_variant};
-use crate::format::sketch::Sketch;
-use crate::format::{Block, Constants, Field, Layout, Limits, Link, Record, Run, Variant};
+use crate::format::detect::{OpenResult, TypeHint, ambiguity, pick_variant};
+use crate::format::quick_walk::QuickWalk;
+use crate::format::{Block, BlockMap, Constants, Field, Limits, Link, Record, Run, Variant};
 
 const BLOCKS: u32 = 16384;
 const NEXT: Field = Field::le("next block", 0, 2).with_constants(&MARKS);
@@ -59,9 +59,11 @@ impl Revision {
     }
 }
 
-pub fn open(store: &Store, told: Told) -> Opened {
+pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
     let has_magic = store.array(0)? == *MAGIC_TEXT;
-    if told == Told::Nothing && !has_magic || told == Told::Remains && store.len() < DATA_START {
+    if hint == TypeHint::None && !has_magic
+        || hint == TypeHint::LastResort && store.len() < DATA_START
+    {
         return Ok(None);
     } else if store.len() < DATA_START {
         fail!(
@@ -80,10 +82,10 @@ pub fn open(store: &Store, told: Told) -> Opened {
             )
         };
         Ok(has_magic
-            || told.is_forced() && starts_with_slots()?
+            || hint.is_forced() && starts_with_slots()?
             || sfs.shows_without_magic(store, &root)?)
     };
-    let revision = match told.variant() {
+    let revision = match hint.variant() {
         Some(variant) => Revision::named(variant)?,
         None if could_be(Revision::New)? || could_be(Revision::Old)? => weigh(store, &root)?,
         None => return Ok(None),
@@ -122,13 +124,13 @@ fn weigh(store: &Store, root: &[u8]) -> Result<Revision> {
         // Damage often leaves zeros, so they count for less than the other mark.
         let weight = if revision == Revision::Old { 1 } else { 2 };
         let marks = weight * (free_slots(revision).min(4) + free_blocks.min(4)) as i64;
-        let sketch = Sketch::new(store, &Sfs::new(revision))?;
-        let worth = |(record, layout): &(Record, Layout)| match layout.fault {
-            None => 2 * i64::from(!layout.data.is_empty()),
+        let tree = QuickWalk::new(store, &Sfs::new(revision))?;
+        let worth = |(record, block_map): &(Record, BlockMap)| match block_map.fault {
+            None => 2 * i64::from(!block_map.data.is_empty()),
             // One wrong pointer can fill a directory with junk.
             Some(_) => -2 * i64::from(u64::from(record.address.0) < TABLE_START),
         };
-        Ok(marks + sketch.nodes.iter().map(worth).sum::<i64>())
+        Ok(marks + tree.nodes.iter().map(worth).sum::<i64>())
     };
     match support(Revision::New)? - support(Revision::Old)? {
         DECISIVE.. => Ok(Revision::New),

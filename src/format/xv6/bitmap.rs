@@ -43,7 +43,7 @@ impl Xv6 {
         Ok(flaws)
     }
 
-    pub(super) fn mend_bitmap(&self, store: &mut Store) -> Result<()> {
+    pub(super) fn fix_bitmap(&self, store: &mut Store) -> Result<()> {
         self.fixed_bits().iter().try_for_each(|(blocks, is_set)| self.mark(store, blocks, *is_set))
     }
 

@@ -3,7 +3,7 @@
 use std::sync::{Mutex, PoisonError};
 
 use super::disk_layout::{DiskLayout, POINTER_LEN};
-use super::field_order::{FieldOrder, Role};
+use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
 use crate::format::{Field, Shown, Structure};
 use crate::text::count;
@@ -30,8 +30,8 @@ fn structure(name: &'static str, len: usize, fields: Vec<Field>) -> &'static Str
     constant(&STRUCTURES, Structure { name, len, fields: constant(&FIELDS, fields).as_slice() })
 }
 
-pub fn superblock_field(index: usize, role: Role) -> Field {
-    let shown = if role == Role::Magic { Shown::Hex } else { Shown::Decimal };
+pub fn superblock_field(index: usize, role: FieldRole) -> Field {
+    let shown = if role == FieldRole::Magic { Shown::Hex } else { Shown::Decimal };
     Field::le(role.title(), 4 * index, 4).shown(shown)
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::field_order::{FieldOrder, Role};
+use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
 use crate::error::{Result, fail};
 use crate::format::pointers::Tier;
@@ -161,9 +161,10 @@ impl DiskLayout {
 
     fn check_regions(&self) -> Result<()> {
         let (own, kernel) = (FieldOrder::of(self.kernel), self.kernel.name());
-        let times = |role: &Role| self.order.roles().iter().filter(|known| *known == role).count();
+        let times =
+            |role: &FieldRole| self.order.roles().iter().filter(|known| *known == role).count();
         for role in FieldOrder::of(Kernel::RiscV).roles() {
-            let is_optional = matches!(role, Role::Magic | Role::DataBlocks);
+            let is_optional = matches!(role, FieldRole::Magic | FieldRole::DataBlocks);
             match (times(role), own.position(*role).is_some()) {
                 (2.., _) => fail!(InvalidInput, "sb names {} twice", role.word()),
                 _ if is_optional => {}

@@ -4,7 +4,7 @@ use super::Xv6;
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::Directories;
-use crate::format::{Address, Entry, Record, Shape, Slots};
+use crate::format::{Address, RawEntry, Record, Shape, Slots};
 use crate::text::Name;
 
 impl Xv6 {
@@ -25,10 +25,10 @@ impl Directories for Xv6 {
         )
     }
 
-    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<Entry> {
+    fn entry(&self, _: &Record, _: u64, slot: &[u8]) -> Option<RawEntry> {
         let shape = &self.superblock.layout.entry;
         let target = Address(shape.inode().get32(slot));
-        (target.0 != 0).then(|| Entry {
+        (target.0 != 0).then(|| RawEntry {
             name: Name::new(shape.name().get_text(slot)),
             target,
             malformed: false,

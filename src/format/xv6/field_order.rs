@@ -3,7 +3,7 @@
 use super::kernel::Kernel;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Role {
+pub enum FieldRole {
     Magic,
     Size,
     DataBlocks,
@@ -17,10 +17,10 @@ pub enum Role {
     Other,
 }
 
-use Role::*;
+use FieldRole::*;
 
 /// As in fs.h, and as `lsimg` shows it.
-const NAMES: [(Role, &str, &str); 11] = [
+const NAMES: [(FieldRole, &str, &str); 11] = [
     (Magic, "magic", "magic"),
     (Size, "size", "size in blocks"),
     (DataBlocks, "nblocks", "data blocks (nblocks)"),
@@ -34,7 +34,7 @@ const NAMES: [(Role, &str, &str); 11] = [
     (Other, "other", "unknown field"),
 ];
 
-impl Role {
+impl FieldRole {
     pub fn word(self) -> &'static str {
         NAMES[self as usize].1
     }
@@ -61,13 +61,13 @@ pub type Numbers = [u64; MOST_FIELDS];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FieldOrder {
     /// `Other` from `len` on.
-    roles: [Role; MOST_FIELDS],
+    roles: [FieldRole; MOST_FIELDS],
     len: usize,
 }
 
 impl FieldOrder {
     /// Roles past the sixteenth are dropped.
-    pub const fn new(given: &[Role]) -> Self {
+    pub const fn new(given: &[FieldRole]) -> Self {
         let mut order = Self { roles: [Other; MOST_FIELDS], len: 0 };
         while order.len < given.len() && order.len < MOST_FIELDS {
             order.roles[order.len] = given[order.len];
@@ -87,15 +87,15 @@ impl FieldOrder {
         })
     }
 
-    pub fn roles(&self) -> &[Role] {
+    pub fn roles(&self) -> &[FieldRole] {
         &self.roles[..self.len]
     }
 
-    pub fn position(&self, role: Role) -> Option<usize> {
+    pub fn position(&self, role: FieldRole) -> Option<usize> {
         self.roles().iter().position(|known| *known == role)
     }
 
-    pub fn with(mut self, index: usize, role: Role) -> Self {
+    pub fn with(mut self, index: usize, role: FieldRole) -> Self {
         self.roles[index] = role;
         Self { len: self.len.max(index + 1), ..self }
     }

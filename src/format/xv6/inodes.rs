@@ -8,8 +8,8 @@ use super::{Xv6, symlinks};
 use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::codec::{Home, Inodes, Records};
-use crate::format::{Address, DeviceNumber, FileType, Layout, Record, RunSet};
+use crate::format::codec::{Inodes, RecordLocation, Records};
+use crate::format::{Address, BlockMap, DeviceNumber, FileType, Record, RunSet};
 
 pub type Inode = SmallVec<[u8; 128]>;
 
@@ -232,8 +232,8 @@ impl Xv6 {
 }
 
 impl Records for Xv6 {
-    fn home(&self) -> Home<'_> {
-        Home::Inodes(self)
+    fn record_location(&self) -> RecordLocation<'_> {
+        RecordLocation::Inodes(self)
     }
 
     fn record(
@@ -254,7 +254,7 @@ impl Records for Xv6 {
         &self,
         store: &mut Store,
         record: &Record,
-        layout: Option<&Layout>,
+        layout: Option<&BlockMap>,
     ) -> Result<()> {
         let (number, size) = match record.kind {
             FileType::Directory => (DIRECTORY, self.directory_size(record)),

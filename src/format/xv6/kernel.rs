@@ -15,7 +15,7 @@ pub enum Kernel {
 use Kernel::*;
 
 /// What a new image gets unless it is told otherwise.
-pub struct Usual {
+pub struct UsualGeometry {
     pub blocks: u64,
     pub log: u64,
 }
@@ -49,7 +49,7 @@ impl Kernel {
     }
 
     /// The newest kernel fills 30 copies whatever the superblock says, so RISC-V gets 31 blocks.
-    pub fn usual(self) -> Usual {
+    pub fn usual(self) -> UsualGeometry {
         let (blocks, log) = match self {
             RiscV => (2000, 31),
             Lab => (200_000, 31),
@@ -57,7 +57,7 @@ impl Kernel {
             TailLog => (1024, 30),
             NoLog => (1024, 0),
         };
-        Usual { blocks, log }
+        UsualGeometry { blocks, log }
     }
 
     pub fn conventions(self) -> Conventions {

@@ -27,21 +27,21 @@ pub struct Signs {
 }
 
 /// One reading of the inodes so far.
-struct Reading {
+struct KernelReading {
     codec: Xv6,
     owned: RunSet,
     /// Pointers that are missing or wrong, and blocks that are claimed twice.
     faults: u64,
 }
 
-impl Reading {
+impl KernelReading {
     /// Returns how many pointers it followed, and whether the node is whole.
     fn add(&mut self, store: &Store, address: Address, size: u64) -> Result<(u64, bool)> {
         let codec = &self.codec;
         let needed = codec.geometry.blocks_for_bytes(size.min(LAB.largest_file()));
         let record = codec.record(store, address, &mut Vec::new())?;
         let layout =
-            codec.layout(store, &record.unwrap_or(Record::new(address, FileType::File)))?;
+            codec.block_map(store, &record.unwrap_or(Record::new(address, FileType::File)))?;
         let stranded = layout.fault.as_ref().map_or(&[][..], |fault| &fault.stranded);
         let later = stranded.iter().flatten().map(|block| block.0..block.0 + 1);
         let found = layout.data.len() + later.clone().count() as u32;
@@ -88,7 +88,7 @@ fn has_leaked_tree(store: &Store, xv6: &Xv6, needed: u64) -> Result<bool> {
 
 /// With `is_named`, only the symlinks are looked for.
 pub fn signs(store: &Store, superblock: Superblock, is_named: bool) -> Result<Signs> {
-    let mut readings = [Kernel::RiscV, Kernel::Lab].map(|kernel| Reading {
+    let mut readings = [Kernel::RiscV, Kernel::Lab].map(|kernel| KernelReading {
         codec: Xv6::new(superblock.for_kernel(kernel)),
         owned: RunSet::default(),
         faults: 0,

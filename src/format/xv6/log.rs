@@ -8,8 +8,8 @@ use crate::format::{Block, Field, Logged, Shown, Structure};
 
 const COUNT: Field = Field::le("count", 0, 4).shown(Shown::Signed);
 /// As many as the smallest block has room for. A larger one may hold more.
-const HOMES: Field = Field::le("home block", 4, 4).times(127);
-pub const HEADER: Structure = Structure { name: "log header", len: 512, fields: &[COUNT, HOMES] };
+const TARGETS: Field = Field::le("home block", 4, 4).times(127);
+pub const HEADER: Structure = Structure { name: "log header", len: 512, fields: &[COUNT, TARGETS] };
 
 impl Xv6 {
     fn header_offset(&self) -> Option<u64> {
@@ -22,7 +22,7 @@ impl Xv6 {
         let header = store.bytes(at, self.geometry.block_size as usize)?;
         let log = self.superblock.log();
         let most =
-            (log.end - log.start - 1).min(((header.len() - HOMES.offset) / HOMES.len) as u64);
+            (log.end - log.start - 1).min(((header.len() - TARGETS.offset) / TARGETS.len) as u64);
         let count = COUNT.get(&header);
         if count > most {
             return Ok(Err(Flaw::new(
@@ -32,18 +32,18 @@ impl Xv6 {
                 COUNT.signed(count),
             )));
         }
-        let homes = self.superblock.inode_start..self.superblock.data().end;
+        let targets = self.superblock.inode_start..self.superblock.data().end;
         let logged = |index: u64| {
-            let field = HOMES.nth(index as usize);
-            let home = field.get(&header);
-            if homes.contains(&home) {
+            let field = TARGETS.nth(index as usize);
+            let target = field.get(&header);
+            if targets.contains(&target) {
                 return Ok(Logged {
-                    home: Block(home as u32),
+                    target: Block(target as u32),
                     copy: Block((log.start + 1 + index) as u32),
                 });
             }
-            let expected = format!("a block from {} to {}", homes.start, homes.end - 1);
-            Err(Flaw::new(Code::BadLog, field.at(at), expected, home))
+            let expected = format!("a block from {} to {}", targets.start, targets.end - 1);
+            Err(Flaw::new(Code::BadLog, field.at(at), expected, target))
         };
         Ok((0..count).map(logged).collect())
     }

@@ -29,19 +29,19 @@ use inodes::ROOT;
 use kernel::Kernel;
 use superblock::{MOST_INODES, Superblock};
 use unknown_fields::UsualValues;
-use words::Wish;
+use words::RequestedLayout;
 
-use super::codec::{Codec, Upkeep};
+use super::codec::{Codec, Maintenance};
 use super::pointers::Tier;
 use super::{
-    Call, Course, Family, Field, FileType, Geometry, Holds, Logged, OtherLayout, Record, Region,
-    Request, Rules, RunSet, Structure, Variant,
+    Call, Course, Field, FileType, FormatDefinition, Geometry, Holds, Logged, NewImageRequest,
+    OtherLayout, Record, Region, Rules, RunSet, Structure, Variant,
 };
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::Flaw;
 
-pub(super) static FAMILY: Family = Family {
+pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &DiskLayout::of(Kernel::RiscV).limits(),
     // No course sets a FUSE driver for it, so this is what the kernel's own calls can do.
     course: Course {
@@ -61,8 +61,8 @@ pub(super) static FAMILY: Family = Family {
         ..Course::PLAIN
     },
     has_magic: true,
-    roomier,
-    variant: |variant| Ok(Wish::parse(Some(variant))?.layout.limits()),
+    larger_variants,
+    variant: |variant| Ok(RequestedLayout::parse(Some(variant))?.layout.limits()),
     open: open::open,
     create,
 };
@@ -80,15 +80,15 @@ struct Xv6 {
 }
 
 /// Whoever names an x86 or a changed kernel has that kernel, and it boots nothing else.
-fn roomier(variant: Option<&str>) -> Option<&'static [&'static str]> {
-    let layout = Wish::parse(variant).ok()?.layout;
+fn larger_variants(variant: Option<&str>) -> Option<&'static [&'static str]> {
+    let layout = RequestedLayout::parse(variant).ok()?.layout;
     (layout.is_stock() && layout.kernel.is_risc_v()).then_some(&["lab"])
 }
 
-fn create(store: &mut Store, variant: Option<&str>, request: &Request) -> Result<()> {
-    let xv6 = Xv6::new(Superblock::plan(Wish::parse(variant)?, request)?);
+fn create(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()> {
+    let xv6 = Xv6::new(Superblock::plan(RequestedLayout::parse(variant)?, request)?);
     store.grow_to(xv6.geometry.min_len);
-    xv6.mend(store)?;
+    xv6.fix(store)?;
     let swap = xv6.superblock.swap();
     xv6.mark(store, &(swap.start as u32..swap.end as u32), true)?;
     let root = Record { slots: 2, ..Record::new(ROOT, FileType::Directory) };
@@ -172,7 +172,7 @@ impl Codec for Xv6 {
     }
 }
 
-impl Upkeep for Xv6 {
+impl Maintenance for Xv6 {
     fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let log = self.read_log(store)?.err();
         Ok([self.superblock.audit(store)?, log.into_iter().collect(), self.audit_bitmap(store)?]
@@ -183,12 +183,12 @@ impl Upkeep for Xv6 {
         self.find_other_layout(store, lost)
     }
 
-    fn mend(&self, store: &mut Store) -> Result<()> {
+    fn fix(&self, store: &mut Store) -> Result<()> {
         self.superblock.write(store)?;
         if self.read_log(store)?.is_err() {
             self.zero_log_count(store)?;
         }
-        self.mend_bitmap(store)
+        self.fix_bitmap(store)
     }
 
     fn committed_log(&self, store: &Store) -> Result<Vec<Logged>> {

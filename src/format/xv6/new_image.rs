@@ -1,17 +1,20 @@
 //! Choosing the superblock of a new image.
 
-use super::field_order::Role;
+use super::field_order::FieldRole;
 use super::kernel::USUAL_INODES;
 use super::superblock::{FIRST_REGION, MOST_INODES, Superblock};
-use super::words::Wish;
+use super::words::RequestedLayout;
 use crate::error::{Result, fail};
-use crate::format::Request;
+use crate::format::NewImageRequest;
 use crate::format::pointers::PointerTree;
 use crate::text::{byte_size, count};
 
 impl Superblock {
     /// The usual geometry if the content fits it, and else a quarter more than the content needs.
-    pub fn plan(Wish { layout, log }: Wish, request: &Request) -> Result<Self> {
+    pub fn plan(
+        RequestedLayout { layout, log }: RequestedLayout,
+        request: &NewImageRequest,
+    ) -> Result<Self> {
         let (kernel, block, swap) =
             (layout.kernel, layout.block_size, layout.swap.map_or(0, |swap| swap.blocks));
         if let Some(asked) = request.block_size.filter(|asked| u64::from(*asked) != block) {
@@ -21,7 +24,7 @@ impl Superblock {
                 kernel.name()
             );
         } else if swap == 0
-            && [Role::SwapBlocks, Role::SwapStart]
+            && [FieldRole::SwapBlocks, FieldRole::SwapStart]
                 .iter()
                 .any(|role| layout.order.position(*role).is_some())
         {

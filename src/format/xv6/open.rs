@@ -5,20 +5,20 @@ use super::disk_layout::DiskLayout;
 use super::kernel::Kernel;
 use super::lab::{self, LAB};
 use super::other_layout;
-use super::search::{self, Found};
+use super::search::{self, FoundLayout};
 use super::superblock::{MAGIC_NUMBER, Superblock, read_numbers};
-use super::words::Wish;
+use super::words::RequestedLayout;
 use crate::device::Store;
 use crate::error::{ErrorKind, Result, fail};
-use crate::format::detect::{Opened, Told};
+use crate::format::detect::{OpenResult, TypeHint};
 use crate::text::byte_size;
 
-pub fn open(store: &Store, told: Told) -> Opened {
-    let named = told.variant().map(|variant| Wish::parse(Some(variant))).transpose()?;
+pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
+    let named = hint.variant().map(|variant| RequestedLayout::parse(Some(variant))).transpose()?;
     let opened = match named {
-        Some(Wish { layout, .. }) if !layout.is_stock() => open_changed(store, layout),
-        Some(Wish { layout, .. }) => open_stock(store, Some(layout), told),
-        None => detect(store, told),
+        Some(RequestedLayout { layout, .. }) if !layout.is_stock() => open_changed(store, layout),
+        Some(RequestedLayout { layout, .. }) => open_stock(store, Some(layout), hint),
+        None => detect(store, hint),
     };
     let opened = match opened {
         Ok(Some(_)) => opened,
@@ -30,22 +30,24 @@ pub fn open(store: &Store, told: Told) -> Opened {
 }
 
 /// The search runs only if the image has something that no stock kernel writes.
-fn detect(store: &Store, told: Told) -> Result<Option<Xv6>> {
-    let mut stock = open_stock(store, None, told);
+fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
+    let mut stock = open_stock(store, None, hint);
     let mut is_plain = false;
     if let Ok(Some(xv6)) = &mut stock {
-        let glance = search::glance(store, xv6)?;
-        if !glance.shows_pointers && !xv6.kernel().is_risc_v() && !told.is_forced() {
+        let quick_check = search::quick_check(store, xv6)?;
+        if !quick_check.shows_pointers && !xv6.kernel().is_risc_v() && !hint.is_forced() {
             xv6.assume_stock_pointers();
         }
-        is_plain = glance.is_plain;
+        is_plain = quick_check.is_plain;
         xv6.rules.may_be_changed = !is_plain;
     }
-    if is_plain || told == Told::Remains {
+    if is_plain || hint == TypeHint::LastResort {
         return stock;
     }
     let known = stock.as_ref().ok().and_then(Option::as_ref).map(|xv6| xv6.superblock);
-    let Some(Found { superblock, rivals }) = search::prove(store, known)? else { return stock };
+    let Some(FoundLayout { superblock, rivals }) = search::prove(store, known)? else {
+        return stock;
+    };
     let mut xv6 = Xv6::new(superblock);
     xv6.note_unseen_pointers(store)?;
     if let Some(variant) = xv6.rules.variant.as_mut().filter(|_| !rivals.is_empty()) {
@@ -89,8 +91,8 @@ fn open_changed(store: &Store, layout: DiskLayout) -> Result<Option<Xv6>> {
     Ok(Some(Xv6::new(superblock)))
 }
 
-fn open_stock(store: &Store, named: Option<DiskLayout>, told: Told) -> Result<Option<Xv6>> {
-    let Some(superblock) = find_stock_superblock(store, named, told)? else { return Ok(None) };
+fn open_stock(store: &Store, named: Option<DiskLayout>, hint: TypeHint) -> Result<Option<Xv6>> {
+    let Some(superblock) = find_stock_superblock(store, named, hint)? else { return Ok(None) };
     require_tables(store, &superblock)?;
     if superblock.layout.kernel != Kernel::RiscV {
         return Ok(Some(Xv6::new(superblock)));
@@ -98,7 +100,7 @@ fn open_stock(store: &Store, named: Option<DiskLayout>, told: Told) -> Result<Op
     let signs = lab::signs(store, superblock, named.is_some())?;
     // A bare `xv6` names plain RISC-V, unless the image hints at the lab.
     let hints_at_lab = signs.has_symlinks || superblock.size >= LAB.largest_file() / LAB.block_size;
-    let is_chosen = named.is_some() || told.is_forced() && !hints_at_lab;
+    let is_chosen = named.is_some() || hint.is_forced() && !hints_at_lab;
     let mut xv6 = Xv6::new(superblock.for_kernel(signs.kernel.unwrap_or(Kernel::RiscV)));
     if signs.kernel.is_none() && !is_chosen {
         xv6.leave_lab_open(signs.has_symlinks);
@@ -111,7 +113,7 @@ fn open_stock(store: &Store, named: Option<DiskLayout>, told: Told) -> Result<Op
 fn find_stock_superblock(
     store: &Store,
     named: Option<DiskLayout>,
-    told: Told,
+    hint: TypeHint,
 ) -> Result<Option<Superblock>> {
     let detected = [Kernel::RiscV, Kernel::X86, Kernel::TailLog, Kernel::NoLog].map(DiskLayout::of);
     let layouts = if named.is_some() { named.as_slice() } else { &detected };
@@ -121,7 +123,7 @@ fn find_stock_superblock(
             return Ok(Some(stored));
         }
     }
-    let fewest_right = if told == Told::Nothing { 2 } else { 0 };
+    let fewest_right = if hint == TypeHint::None { 2 } else { 0 };
     if let Some(inferred) = Superblock::infer(store, layouts, fewest_right)? {
         return Ok(Some(inferred));
     }
@@ -130,7 +132,7 @@ fn find_stock_superblock(
         stored.layout.kernel.is_risc_v() && read_numbers(store, LAB.block_size)?[0] == MAGIC_NUMBER;
     if stored.is_usable() && (has_magic || named.is_some()) {
         return Ok(Some(stored));
-    } else if has_magic && told != Told::Nothing {
+    } else if has_magic && hint != TypeHint::None {
         fail!(
             Damaged,
             "the xv6 superblock is damaged: its regions overlap, and the root cannot be found without it"

@@ -5,7 +5,7 @@
 
 use super::Xv6;
 use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape};
-use super::field_order::{Numbers, Role};
+use super::field_order::{FieldRole, Numbers};
 use super::inodes::{ROOT, SYMLINK};
 use super::kernel::Kernel;
 use super::pointers::pointers_in;
@@ -108,7 +108,7 @@ fn nearest_stock(block_size: u64) -> DiskLayout {
 }
 
 fn inode_start_in(layout: &DiskLayout, numbers: &Numbers) -> u64 {
-    layout.order.position(Role::InodeStart).map_or(FIRST_REGION, |index| numbers[index])
+    layout.order.position(FieldRole::InodeStart).map_or(FIRST_REGION, |index| numbers[index])
 }
 
 /// Fails for an image that no layout opens, and that has a root all the same.
@@ -245,7 +245,7 @@ impl Xv6 {
         })?;
         for &address in larger.iter().take(MOST_FOLLOWED) {
             if let Some(record) = self.record(store, address, &mut Vec::new())?
-                && self.layout(store, &record)?.fault.is_none()
+                && self.block_map(store, &record)?.fault.is_none()
             {
                 let reason = format!(
                     "inode {} has more than the {} bytes that its known pointers reach, and enough blocks are unaccounted for",

@@ -4,9 +4,9 @@ use super::Xv6;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::codec::{Blocks, FreeSpace, Pointers, Purpose, Records, Storage};
+use crate::format::codec::{BlockDescription, Blocks, FreeSpace, Pointers, Records, Storage};
 use crate::format::pointers::PointerTree;
-use crate::format::{Address, Block, Layout, Record, Runs, Site, Space};
+use crate::format::{Address, Block, BlockMap, Record, Runs, Site, Space};
 
 pub fn pointers_in(block: &[u8]) -> impl Iterator<Item = u64> + '_ {
     block.as_chunks().0.iter().map(|pointer| u32::from_le_bytes(*pointer).into())
@@ -73,7 +73,7 @@ impl Blocks for Xv6 {
         self.geometry.blocks_for_bytes(bytes)
     }
 
-    fn layout(&self, store: &Store, record: &Record) -> Result<Layout> {
+    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let resolve = |pointer: u64, at: u64| {
             self.geometry.block(pointer).ok_or_else(|| match pointer {
                 0 => Flaw::new(Code::ChainShort, at, self.geometry.describe_blocks(), "a hole"),
@@ -81,7 +81,7 @@ impl Blocks for Xv6 {
             })
         };
         let (tree, at) = (self.tree(), self.record_offset(record.address));
-        let mut layout = Layout::default();
+        let mut layout = BlockMap::default();
         tree.read(store, &self.geometry, at, self.blocks_for(record), &resolve, &mut layout)?;
         if layout.fault.is_none() {
             tree.read_surplus(
@@ -98,7 +98,7 @@ impl Blocks for Xv6 {
         &self,
         store: &Store,
         record: &Record,
-        _: &Layout,
+        _: &BlockMap,
         position: u32,
     ) -> Result<Option<Site>> {
         self.site(store, record.address, position)
@@ -108,7 +108,7 @@ impl Blocks for Xv6 {
         block.map_or(0, |block| block.0.into())
     }
 
-    fn link(&self, store: &mut Store, _: &Record, layout: &Layout, kept: u32) -> Result<()> {
+    fn link(&self, store: &mut Store, _: &Record, layout: &BlockMap, kept: u32) -> Result<()> {
         let tree = self.tree();
         let extra =
             layout.extra.iter().skip(tree.extra_for(kept)).map(|block| block.0..block.0 + 1);
@@ -120,7 +120,12 @@ impl Blocks for Xv6 {
 }
 
 impl Pointers for Xv6 {
-    fn fit_extra(&self, space: &mut Space, _: &Record, layout: &mut Layout) -> Result<Vec<Block>> {
+    fn fit_extra(
+        &self,
+        space: &mut Space,
+        _: &Record,
+        layout: &mut BlockMap,
+    ) -> Result<Vec<Block>> {
         let wanted = self.tree().extra_for(layout.data.len());
         let mut new = Runs::default();
         space.take(
@@ -137,11 +142,11 @@ impl Pointers for Xv6 {
         self.tree().extra_sites(store, &self.geometry, at, self.blocks_for(record))
     }
 
-    fn extra_block(&self, _: Block) -> Purpose {
+    fn extra_block(&self, _: Block) -> BlockDescription {
         ("pointer block".into(), Some(self.superblock.layout.pointer_block_structure()))
     }
 
-    fn reserved_block(&self, _: Block) -> Option<Purpose> {
+    fn reserved_block(&self, _: Block) -> Option<BlockDescription> {
         None
     }
 

@@ -5,10 +5,10 @@ use std::ops::Range;
 
 use super::describe::superblock_field;
 use super::disk_layout::{After, DiskLayout};
-use super::field_order::{MOST_FIELDS, Numbers, Role};
+use super::field_order::{FieldRole, MOST_FIELDS, Numbers};
 use super::inodes::{DIRECTORY, ROOT, starts_directory};
 use super::kernel::{Kernel, USUAL_INODES};
-use super::words::Wish;
+use super::words::RequestedLayout;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -22,7 +22,7 @@ pub const FIRST_REGION: u64 = 2;
 
 pub fn read_numbers(store: &Store, block_size: u64) -> Result<Numbers> {
     let bytes = store.array::<{ 4 * MOST_FIELDS }>(block_size)?;
-    Ok(std::array::from_fn(|index| superblock_field(index, Role::Other).get(&bytes)))
+    Ok(std::array::from_fn(|index| superblock_field(index, FieldRole::Other).get(&bytes)))
 }
 
 /// As mkfs has it: a block too many where the division is exact.
@@ -78,7 +78,7 @@ impl Superblock {
 
     /// What follows `xv6:` to name its layout.
     pub fn words(&self) -> String {
-        Wish { layout: self.layout, log: self.log_blocks }.spell()
+        RequestedLayout { layout: self.layout, log: self.log_blocks }.spell()
     }
 
     pub fn offset(&self, block: u64) -> u64 {
@@ -111,19 +111,19 @@ impl Superblock {
     /// Each field with what it should hold.
     pub fn values(&self) -> Vec<(Field, u64)> {
         let start = |block: u64| if self.layout.kernel.has_log_in_front() { block } else { 0 };
-        let value = |role: Role| {
+        let value = |role: FieldRole| {
             Some(match role {
-                Role::Magic => MAGIC_NUMBER,
-                Role::Size => self.size,
-                Role::DataBlocks => self.data_blocks,
-                Role::Inodes => self.inodes,
-                Role::LogBlocks => self.log_blocks,
-                Role::LogStart => start(self.log_start),
-                Role::InodeStart => start(self.inode_start),
-                Role::BitmapStart => start(self.bitmap_start),
-                Role::SwapBlocks => self.swap().end - self.swap().start,
-                Role::SwapStart => self.swap().start,
-                Role::Other => return None,
+                FieldRole::Magic => MAGIC_NUMBER,
+                FieldRole::Size => self.size,
+                FieldRole::DataBlocks => self.data_blocks,
+                FieldRole::Inodes => self.inodes,
+                FieldRole::LogBlocks => self.log_blocks,
+                FieldRole::LogStart => start(self.log_start),
+                FieldRole::InodeStart => start(self.inode_start),
+                FieldRole::BitmapStart => start(self.bitmap_start),
+                FieldRole::SwapBlocks => self.swap().end - self.swap().start,
+                FieldRole::SwapStart => self.swap().start,
+                FieldRole::Other => return None,
             })
         };
         let order = self.layout.stored_order();
@@ -137,16 +137,20 @@ impl Superblock {
     pub fn read(store: &Store, layout: DiskLayout) -> Result<Self> {
         let numbers = read_numbers(store, layout.block_size)?;
         let get = |role| layout.order.position(role).map_or(0, |index| numbers[index]);
-        let usual =
-            Self::laid_out(layout, get(Role::Size), get(Role::Inodes), get(Role::LogBlocks));
-        let stored = Self { data_blocks: get(Role::DataBlocks), ..usual };
+        let usual = Self::laid_out(
+            layout,
+            get(FieldRole::Size),
+            get(FieldRole::Inodes),
+            get(FieldRole::LogBlocks),
+        );
+        let stored = Self { data_blocks: get(FieldRole::DataBlocks), ..usual };
         if !layout.kernel.has_log_in_front() {
             return Ok(stored);
         }
         Ok(Self {
-            log_start: get(Role::LogStart),
-            inode_start: get(Role::InodeStart),
-            bitmap_start: get(Role::BitmapStart),
+            log_start: get(FieldRole::LogStart),
+            inode_start: get(FieldRole::InodeStart),
+            bitmap_start: get(FieldRole::BitmapStart),
             ..stored
         })
     }
@@ -206,7 +210,7 @@ impl Superblock {
         let mut found = Vec::new();
         for &layout in layouts {
             let kernel = layout.kernel;
-            for candidate in Self::read(store, layout)?.mendings(store.len()) {
+            for candidate in Self::read(store, layout)?.corrections(store.len()) {
                 if !candidate.is_usable() || !candidate.leads_to_root(store)? {
                     continue;
                 }
@@ -234,7 +238,7 @@ impl Superblock {
     }
 
     /// Each of the three free numbers is as stored, as the other fields imply, or as usual.
-    fn mendings(&self, image_len: u64) -> Vec<Self> {
+    fn corrections(&self, image_len: u64) -> Vec<Self> {
         let (layout, kernel) = (self.layout, self.layout.kernel);
         let per_block = layout.inodes_per_block();
         let bitmap_blocks = bitmap_blocks(self.size, layout.block_size);

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::disk_layout::{After, DiskLayout, Swap};
-use super::field_order::Role;
+use super::field_order::FieldRole;
 use super::superblock::{FIRST_REGION, Superblock, bitmap_blocks, read_numbers};
 use crate::device::{Extent, Store};
 use crate::error::Result;
@@ -59,11 +59,11 @@ impl Superblock {
     pub fn with_swap_fields(mut self, store: &Store) -> Result<Self> {
         let (numbers, swap) = (read_numbers(store, self.layout.block_size)?, self.swap());
         for (role, value) in
-            [(Role::SwapBlocks, swap.end - swap.start), (Role::SwapStart, swap.start)]
+            [(FieldRole::SwapBlocks, swap.end - swap.start), (FieldRole::SwapStart, swap.start)]
         {
             let order = self.layout.order;
             let is_it = |index: &usize| {
-                numbers[*index] == value && order.position(Role::SwapBlocks) != Some(*index)
+                numbers[*index] == value && order.position(FieldRole::SwapBlocks) != Some(*index)
             };
             if let Some(index) = order.spare().find(is_it).filter(|_| !swap.is_empty()) {
                 self.layout.order = order.with(index, role);

@@ -15,11 +15,11 @@ use crate::format::{Address, Field, FileType};
 /// repeats these values, so it never changes them.
 #[derive(Default)]
 pub struct UsualValues {
-    inodes: OnceLock<[Usual; 2]>,
-    entries: OnceLock<[Usual; 2]>,
+    inodes: OnceLock<[UsualFields; 2]>,
+    entries: OnceLock<[UsualFields; 2]>,
 }
 
-struct Usual {
+struct UsualFields {
     /// A structure with zeros in its known fields.
     bytes: Vec<u8>,
     /// The fields in which the image's own structures differ.
@@ -27,12 +27,12 @@ struct Usual {
 }
 
 /// How often each field has each value.
-struct Tally<'a> {
+struct ValueCounts<'a> {
     fields: &'a [Field],
     values: Vec<BTreeMap<u64, u32>>,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> ValueCounts<'a> {
     fn new(fields: &'a [Field]) -> Self {
         Self { fields, values: vec![BTreeMap::new(); fields.len()] }
     }
@@ -44,8 +44,8 @@ impl<'a> Tally<'a> {
     }
 
     /// The commonest values. Where no two agree the field may name a block or an inode, so it gets 0.
-    fn usual(&self, len: usize) -> Usual {
-        let mut usual = Usual { bytes: vec![0; len], differing: Vec::new() };
+    fn usual(&self, len: usize) -> UsualFields {
+        let mut usual = UsualFields { bytes: vec![0; len], differing: Vec::new() };
         for (field, values) in self.fields.iter().zip(&self.values) {
             let commonest = values.iter().max_by_key(|(value, times)| (**times, Reverse(**value)));
             let shared = commonest.filter(|(_, times)| **times > 1 || values.len() == 1);
@@ -57,7 +57,7 @@ impl<'a> Tally<'a> {
 }
 
 /// In an image without files, a file takes after the directories.
-fn usual_of([files, directories]: [Tally; 2], len: usize) -> [Usual; 2] {
+fn usual_of([files, directories]: [ValueCounts; 2], len: usize) -> [UsualFields; 2] {
     let has_files = files.values.iter().any(|values| !values.is_empty());
     [if has_files { &files } else { &directories }.usual(len), directories.usual(len)]
 }
@@ -72,13 +72,13 @@ impl Xv6 {
         shape.device_numbers().into_iter().flatten().chain(shape.other_fields()).collect()
     }
 
-    fn usual_inode(&self, store: &Store, kind: FileType) -> Result<&Usual> {
+    fn usual_inode(&self, store: &Store, kind: FileType) -> Result<&UsualFields> {
         let which = usize::from(kind == FileType::Directory);
         if let Some(known) = self.usual_values.inodes.get() {
             return Ok(&known[which]);
         }
         let (shape, fields) = (self.inode_shape(), self.unknown_inode_fields());
-        let mut tallies = [(); 2].map(|()| Tally::new(&fields));
+        let mut tallies = [(); 2].map(|()| ValueCounts::new(&fields));
         self.scan_inodes(store, |_, inode| match shape.file_type().get(inode) {
             DEVICE => {}
             number => tallies[usize::from(number == DIRECTORY)].add(inode),
@@ -106,7 +106,7 @@ impl Xv6 {
         store: &Store,
         kind: FileType,
     ) -> Result<Option<String>> {
-        let Usual { bytes, differing } = self.usual_inode(store, kind)?;
+        let UsualFields { bytes, differing } = self.usual_inode(store, kind)?;
         if differing.is_empty() {
             return Ok(None);
         }
@@ -122,13 +122,13 @@ impl Xv6 {
     }
 
     /// The root's first block stands for all directories.
-    fn usual_entry(&self, store: &Store, is_dir: bool) -> Result<&Usual> {
+    fn usual_entry(&self, store: &Store, is_dir: bool) -> Result<&UsualFields> {
         if let Some(known) = self.usual_values.entries.get() {
             return Ok(&known[usize::from(is_dir)]);
         }
         let (layout, fields) =
             (&self.superblock.layout, self.superblock.layout.entry.other_fields());
-        let mut tallies = [(); 2].map(|()| Tally::new(&fields));
+        let mut tallies = [(); 2].map(|()| ValueCounts::new(&fields));
         if let Some(first) = self.superblock.root_block(store)? {
             let block = store.bytes(self.superblock.offset(first), layout.block_size as usize)?;
             for slot in block.chunks(layout.entry.len) {
@@ -173,7 +173,7 @@ mod tests {
     #[test]
     fn a_value_is_repeated_only_if_files_share_it() {
         let fields = [0, 1, 2].map(|offset| Field::le("unknown field", offset, 1));
-        let mut tally = Tally::new(&fields);
+        let mut tally = ValueCounts::new(&fields);
         [[7, 3, 60], [7, 1, 61], [7, 3, 62]].iter().for_each(|inode| tally.add(inode));
         let usual = tally.usual(3);
         assert_eq!((usual.bytes, usual.differing), (vec![7, 3, 0], fields[1..].to_vec()));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::disk_layout::{After, DEEPEST, DiskLayout, EntryShape, InodeShape, Swap};
-use super::field_order::{FieldOrder, MOST_FIELDS, Role};
+use super::field_order::{FieldOrder, FieldRole, MOST_FIELDS};
 use super::kernel::Kernel;
 use super::swap::LONGEST_LOG;
 use crate::error::{Result, fail};
@@ -30,7 +30,7 @@ const SYMLINKS: &str = "symlinks";
 
 /// A variant as the user gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wish {
+pub struct RequestedLayout {
     pub layout: DiskLayout,
     /// The blocks in the log of a new image.
     pub log: u64,
@@ -56,7 +56,7 @@ impl Values<'_> {
 
     fn order(&self, kernel: Kernel) -> Result<FieldOrder> {
         let Some(names) = self.0.get("sb") else { return Ok(FieldOrder::of(kernel)) };
-        let roles: Vec<Role> = names.split('+').map(Role::of_word).collect();
+        let roles: Vec<FieldRole> = names.split('+').map(FieldRole::of_word).collect();
         let is_name = |name: &str| {
             !name.is_empty()
                 && name.bytes().all(|byte| byte == b'_' || byte.is_ascii_alphanumeric())
@@ -122,7 +122,7 @@ impl Values<'_> {
     }
 }
 
-impl Wish {
+impl RequestedLayout {
     pub fn parse(variant: Option<&str>) -> Result<Self> {
         let (mut kernel, mut symlinks, mut values) = (None, false, Values(BTreeMap::new()));
         for word in variant.into_iter().flat_map(|variant| variant.split(',')) {
@@ -211,14 +211,14 @@ mod tests {
             "tail-log,dirent=32,name-at=3,dirsiz=20,log=10",
             "x86,sb=size+other+ninodes+nlog+nswap+logstart+inodestart+bmapstart,swap=9,swap-after=log",
         ] {
-            assert_eq!(Wish::parse(Some(words)).unwrap().spell(), words);
+            assert_eq!(RequestedLayout::parse(Some(words)).unwrap().spell(), words);
         }
     }
 
     #[test]
     fn a_superblock_is_named_as_in_fs_h() {
         let own = "x86,sb=size+nblocks+ninodes+nlog+logstart+inodestart+bmapstart+nswapblocks+swap_start+x";
-        let spelled = Wish::parse(Some(own)).unwrap().spell();
+        let spelled = RequestedLayout::parse(Some(own)).unwrap().spell();
         assert!(spelled.ends_with("+bmapstart+nswap+swapstart+other"), "{spelled}");
     }
 
@@ -234,7 +234,7 @@ mod tests {
             ("direct=1,direct=2", "twice"),
             ("inode=4294967295", "at most 512"),
         ] {
-            let error = Wish::parse(Some(words)).unwrap_err().to_string();
+            let error = RequestedLayout::parse(Some(words)).unwrap_err().to_string();
             assert!(error.contains(reason), "{words}: {error}");
         }
     }

@@ -12,7 +12,7 @@ use writer::Written;
 use super::sample::{self, Disk, noise};
 use super::{effort, first_seed};
 use crate::device::Device;
-use crate::format::{Dice, FileType};
+use crate::format::{FileType, SeededRng};
 use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,31 +36,30 @@ fn bytes_of(disk: &Disk) -> Vec<u8> {
 }
 
 /// Makes one thing wrong. Returns what, and takes the files that it may harm out of the image's list.
-fn add_fault(image: &mut Written, dice: &mut Dice) -> String {
+fn add_fault(image: &mut Written, rng: &mut SeededRng) -> String {
     let paths: Vec<String> = image
         .files
         .iter()
         .filter(|(_, file)| !file.content.is_empty())
         .map(|(path, _)| path.clone())
         .collect();
-    let path = &paths[dice.below(paths.len() as u32) as usize];
+    let path = &paths[rng.below(paths.len() as u32) as usize];
     let file = image.files.remove(path).unwrap();
     let (plan, inode) = (image.plan.clone(), image.inode_at(file.inode));
     let data = image.part(Part::Data);
-    let block = data.start + dice.below(data.len() as u32) as usize;
-    let pointer =
-        pick(dice, &file.pointers_at[..file.pointers_at.len().min(plan.depths.len() + 3)]);
-    let (what, at, len, value) = match dice.below(9) {
-        0 => ("a pointer", pointer, 4, pick(dice, &[0, 3, 9_999_999])),
+    let block = data.start + rng.below(data.len() as u32) as usize;
+    let pointer = pick(rng, &file.pointers_at[..file.pointers_at.len().min(plan.depths.len() + 3)]);
+    let (what, at, len, value) = match rng.below(9) {
+        0 => ("a pointer", pointer, 4, pick(rng, &[0, 3, 9_999_999])),
         1 => (
             "a size",
             inode + plan.size_at,
             4,
-            pick(dice, &[0, 1, file.content.len() + plan.block, 1 << 30]),
+            pick(rng, &[0, 1, file.content.len() + plan.block, 1 << 30]),
         ),
-        2 => ("a link count", inode + plan.links_at, 2, pick(dice, &[0, 2])),
-        3 => ("a type", inode + plan.type_at, 2, pick(dice, &[0, 9])),
-        4 => ("an entry", file.entry_at, 2, pick(dice, &[0, 150])),
+        2 => ("a link count", inode + plan.links_at, 2, pick(rng, &[0, 2])),
+        3 => ("a type", inode + plan.type_at, 2, pick(rng, &[0, 9])),
+        4 => ("an entry", file.entry_at, 2, pick(rng, &[0, 150])),
         5 => (
             "a later pointer",
             inode + plan.pointers_at + 4 * (plan.depths.len() - 1),
@@ -68,8 +67,8 @@ fn add_fault(image: &mut Written, dice: &mut Dice) -> String {
             70_000_000,
         ),
         6 => {
-            let field = dice.below(plan.superblock.len() as u32) as usize;
-            (plan.superblock[field], plan.block + 4 * field, 4, pick(dice, &[0, 7, 99_999]))
+            let field = rng.below(plan.superblock.len() as u32) as usize;
+            (plan.superblock[field], plan.block + 4 * field, 4, pick(rng, &[0, 7, 99_999]))
         }
         7 => {
             image.flip_mark(block);
@@ -123,10 +122,10 @@ fn seeds() -> std::ops::Range<u64> {
 fn measure(
     title: &str,
     most_refused: u64,
-    case: impl Fn(&mut Dice) -> (Written, Option<String>) + Sync,
+    case: impl Fn(&mut SeededRng) -> (Written, Option<String>) + Sync,
 ) {
     let run = |seed: u64| {
-        let (image, fault) = case(&mut Dice::new(seed));
+        let (image, fault) = case(&mut SeededRng::new(seed));
         let outcome = judge(&image, fault.is_some());
         if outcome != Outcome::Read {
             println!("{outcome:?}: {title}, seed {seed}: {fault:?}: {:?}", image.plan);
@@ -155,23 +154,23 @@ fn measure(
 
 #[test]
 fn a_sound_image_is_read_in_any_layout() {
-    measure("sound", 1, |dice| (Written::new(Plan::changed(dice), dice), None));
+    measure("sound", 1, |rng| (Written::new(Plan::changed(rng), rng), None));
 }
 
 #[test]
 fn a_fault_seldom_hides_the_layout_and_never_leads_to_a_wrong_one() {
-    measure("with a fault", 10, |dice| {
-        let mut image = Written::new(Plan::changed(dice), dice);
-        let fault = add_fault(&mut image, dice);
+    measure("with a fault", 10, |rng| {
+        let mut image = Written::new(Plan::changed(rng), rng);
+        let fault = add_fault(&mut image, rng);
         (image, Some(fault))
     });
 }
 
 #[test]
 fn a_damaged_stock_image_is_no_new_layout() {
-    measure("stock with a fault", 1, |dice| {
-        let mut image = Written::new(Plan::stock(dice), dice);
-        let fault = add_fault(&mut image, dice);
+    measure("stock with a fault", 1, |rng| {
+        let mut image = Written::new(Plan::stock(rng), rng);
+        let fault = add_fault(&mut image, rng);
         let format =
             Volume::open(disk_of(&image), None).map(|volume| volume.exact_format().to_string());
         assert!(format.as_ref().is_ok_and(|name| !name.contains(',')), "{fault}: {format:?}");
@@ -182,8 +181,8 @@ fn a_damaged_stock_image_is_no_new_layout() {
 #[test]
 fn the_kernel_reads_what_we_write_and_finds_its_own_fields_kept() {
     seeds().into_par_iter().filter(|seed| seed % 3 == 0).for_each(|seed| {
-        let dice = &mut Dice::new(seed);
-        let mut image = Written::new(Plan::changed(dice), dice);
+        let rng = &mut SeededRng::new(seed);
+        let mut image = Written::new(Plan::changed(rng), rng);
         let (disk, swapped) = (disk_of(&image), image.bytes[image.swap_bytes()].to_vec());
         let Ok(mut volume) = Volume::open(disk.clone(), None) else { return };
         let named = Volume::open(disk.clone(), Some(volume.exact_format())).unwrap();

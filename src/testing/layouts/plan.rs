@@ -1,6 +1,6 @@
 //! A random xv6 layout, as a student's fs.h would give it. It shares nothing with the codec.
 
-use crate::format::Dice;
+use crate::format::SeededRng;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Part {
@@ -29,20 +29,20 @@ pub(super) struct Plan {
     pub name_at: usize,
 }
 
-pub(super) fn pick<T: Copy>(dice: &mut Dice, choices: &[T]) -> T {
-    choices[dice.below(choices.len() as u32) as usize]
+pub(super) fn pick<T: Copy>(rng: &mut SeededRng, choices: &[T]) -> T {
+    choices[rng.below(choices.len() as u32) as usize]
 }
 
-fn one_in(dice: &mut Dice, cases: u32) -> bool {
-    dice.below(cases) == 0
+fn one_in(rng: &mut SeededRng, cases: u32) -> bool {
+    rng.below(cases) == 0
 }
 
 impl Plan {
-    pub fn stock(dice: &mut Dice) -> Self {
+    pub fn stock(rng: &mut SeededRng) -> Self {
         use Part::*;
         let fields =
             ["magic", "size", "nblocks", "ninodes", "nlog", "logstart", "inodestart", "bmapstart"];
-        let (block, superblock, parts) = match dice.below(6) {
+        let (block, superblock, parts) = match rng.below(6) {
             0 | 1 => (1024, &fields[..], vec![Log, Inodes, Bitmap, Data]),
             2 | 3 => (512, &fields[1..], vec![Log, Inodes, Bitmap, Data]),
             4 => (512, &fields[1..5], vec![Inodes, Bitmap, Data, Log]),
@@ -64,59 +64,59 @@ impl Plan {
         }
     }
 
-    pub fn changed(dice: &mut Dice) -> Self {
-        let mut plan = Self::stock(dice);
-        if one_in(dice, 4) {
-            plan.block = pick(dice, &[512, 1024, 2048, 4096]);
+    pub fn changed(rng: &mut SeededRng) -> Self {
+        let mut plan = Self::stock(rng);
+        if one_in(rng, 4) {
+            plan.block = pick(rng, &[512, 1024, 2048, 4096]);
         }
         if plan.parts[0] == Part::Log {
-            plan.change_superblock(dice);
+            plan.change_superblock(rng);
         }
-        if !one_in(dice, 5) {
-            plan.change_inode(dice);
+        if !one_in(rng, 5) {
+            plan.change_inode(rng);
         }
-        if one_in(dice, 4) {
+        if one_in(rng, 4) {
             (plan.entry_len, plan.name_at) =
-                pick(dice, &[(32, 2), (64, 2), (16, 3), (16, 4), (32, 4)]);
+                pick(rng, &[(32, 2), (64, 2), (16, 3), (16, 4), (32, 4)]);
         }
         plan
     }
 
-    fn change_superblock(&mut self, dice: &mut Dice) {
-        let mut added = Vec::from_iter(one_in(dice, 6).then_some("mounts"));
-        if one_in(dice, 3) {
-            self.parts.insert(dice.below(5) as usize, Part::Swap);
+    fn change_superblock(&mut self, rng: &mut SeededRng) {
+        let mut added = Vec::from_iter(one_in(rng, 6).then_some("mounts"));
+        if one_in(rng, 3) {
+            self.parts.insert(rng.below(5) as usize, Part::Swap);
             added.extend(["nswap", "swapstart"]);
         }
         for field in added {
             let places = self.superblock.len() as u32;
-            self.superblock.insert(1 + dice.below(places).max(dice.below(places)) as usize, field);
+            self.superblock.insert(1 + rng.below(places).max(rng.below(places)) as usize, field);
         }
-        if one_in(dice, 6) {
-            dice.shuffle(&mut self.superblock);
+        if one_in(rng, 6) {
+            rng.shuffle(&mut self.superblock);
         }
     }
 
-    fn change_inode(&mut self, dice: &mut Dice) {
-        self.inode_len = pick(dice, &[64, 64, 64, 64, 128, 128, 256, 72]);
+    fn change_inode(&mut self, rng: &mut SeededRng) {
+        self.inode_len = pick(rng, &[64, 64, 64, 64, 128, 128, 256, 72]);
         let mut at = 0;
-        let mut attributes = |dice: &mut Dice, at: &mut usize, rarity: u32| {
-            for _ in 0..if one_in(dice, rarity) { 1 + dice.below(2) } else { 0 } {
+        let mut attributes = |rng: &mut SeededRng, at: &mut usize, rarity: u32| {
+            for _ in 0..if one_in(rng, rarity) { 1 + rng.below(2) } else { 0 } {
                 self.attributes_at.push(*at);
                 *at += 4;
             }
         };
-        attributes(dice, &mut at, 12);
+        attributes(rng, &mut at, 12);
         (self.type_at, self.links_at) = (at, at + 6);
         at += 8;
-        attributes(dice, &mut at, 4);
+        attributes(rng, &mut at, 4);
         self.size_at = at;
         at += 4;
-        attributes(dice, &mut at, 5);
+        attributes(rng, &mut at, 5);
         self.pointers_at = at;
-        let mut end = self.inode_len - pick(dice, &[0, 0, 0, 4, 8]);
+        let mut end = self.inode_len - pick(rng, &[0, 0, 0, 4, 8]);
         let deep: &[u32] = pick(
-            dice,
+            rng,
             &[&[1][..], &[1], &[1, 2], &[1, 2], &[1, 2, 3], &[1, 1, 1], &[1, 1, 2], &[2]],
         );
         self.depths =

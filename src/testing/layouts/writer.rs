@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::plan::{Part, Plan, pick};
-use crate::format::Dice;
+use crate::format::SeededRng;
 use crate::testing::sample::noise;
 
 const INODES: usize = 200;
@@ -32,34 +32,34 @@ pub(super) struct Written {
 }
 
 /// Small ones, and some that end just before, at and after the start of each of the deeper pointers.
-fn file_sizes(plan: &Plan, dice: &mut Dice) -> Vec<usize> {
+fn file_sizes(plan: &Plan, rng: &mut SeededRng) -> Vec<usize> {
     let direct = plan.depths.iter().filter(|depth| **depth == 0).count();
     // Most mkfs write only as far as the first indirect pointer.
-    let reached = if dice.below(2) == 0 { direct + 1 } else { plan.depths.len() };
+    let reached = if rng.below(2) == 0 { direct + 1 } else { plan.depths.len() };
     let mut sizes: Vec<usize> =
-        (0..3 + dice.below(8)).map(|_| dice.below(6 * plan.block as u32) as usize).collect();
-    sizes.extend((0..3).map(|_| (direct + 2) * plan.block + dice.below(40_000) as usize));
+        (0..3 + rng.below(8)).map(|_| rng.below(6 * plan.block as u32) as usize).collect();
+    sizes.extend((0..3).map(|_| (direct + 2) * plan.block + rng.below(40_000) as usize));
     for pointers in direct..reached {
         let start = plan.blocks_beneath(pointers) * plan.block;
-        let more = pick(dice, &[0, 1, 1, 3 * plan.block, 9 * plan.block + 7]);
-        let is_affordable = start < MOST_BYTES / 4 || start < MOST_BYTES && dice.below(6) == 0;
+        let more = pick(rng, &[0, 1, 1, 3 * plan.block, 9 * plan.block + 7]);
+        let is_affordable = start < MOST_BYTES / 4 || start < MOST_BYTES && rng.below(6) == 0;
         sizes.extend(is_affordable.then_some(start + more));
     }
     let most = plan.blocks_beneath(plan.depths.len()) * plan.block;
-    dice.shuffle(&mut sizes);
+    rng.shuffle(&mut sizes);
     sizes.into_iter().map(|size| size.min(most)).collect()
 }
 
 impl Written {
-    pub fn new(plan: Plan, dice: &mut Dice) -> Self {
-        let sizes = file_sizes(&plan, dice);
+    pub fn new(plan: Plan, rng: &mut SeededRng) -> Self {
+        let sizes = file_sizes(&plan, rng);
         let data = sizes.iter().map(|size| size / plan.block * 102 / 100 + 4).sum::<usize>() + 300;
-        let mut image = Self::empty(plan, data, dice);
+        let mut image = Self::empty(plan, data, rng);
         let mut directories = vec![(String::new(), image.directory(1))];
         for (number, size) in sizes.into_iter().enumerate() {
             let (mut path, mut parent) =
-                directories[dice.below(directories.len() as u32) as usize].clone();
-            if dice.below(4) == 0 {
+                directories[rng.below(directories.len() as u32) as usize].clone();
+            if rng.below(4) == 0 {
                 let inode = image.directory(parent);
                 image.name(parent, &format!("d{number}"), inode);
                 let at = image.inode_at(parent) + image.plan.links_at;
@@ -68,8 +68,8 @@ impl Written {
                 directories.push((path.clone(), inode));
             }
             let longest = image.plan.entry_len - image.plan.name_at;
-            let name = format!("{number:x<0$}", 1 + dice.below(longest as u32) as usize);
-            let (inode, content) = (image.inode(2), noise(dice.below(u32::MAX).into(), size));
+            let name = format!("{number:x<0$}", 1 + rng.below(longest as u32) as usize);
+            let (inode, content) = (image.inode(2), noise(rng.below(u32::MAX).into(), size));
             let entry_at = image.name(parent, &name, inode);
             let pointers_at = image.append(inode, &content);
             image
@@ -79,9 +79,9 @@ impl Written {
         image
     }
 
-    fn empty(plan: Plan, data: usize, dice: &mut Dice) -> Self {
+    fn empty(plan: Plan, data: usize, rng: &mut SeededRng) -> Self {
         let swap =
-            if plan.parts.contains(&Part::Swap) { pick(dice, &[64, 100, 400, 1000]) } else { 0 };
+            if plan.parts.contains(&Part::Swap) { pick(rng, &[64, 100, 400, 1000]) } else { 0 };
         let log = if plan.parts.contains(&Part::Log) { LOG } else { 0 };
         let table = INODES / (plan.block / plan.inode_len) + 1;
         let size = 2 + log + table + swap + data + 9;
@@ -107,7 +107,7 @@ impl Written {
                 "inodestart" => image.part(Part::Inodes).start,
                 "bmapstart" => image.part(Part::Bitmap).start,
                 "swapstart" => image.part(Part::Swap).start,
-                _ => dice.below(500) as usize,
+                _ => rng.below(500) as usize,
             };
             image.set(image.plan.block + 4 * index, 4, value);
         }
@@ -119,9 +119,9 @@ impl Written {
         let swapped = image.swap_bytes();
         image.bytes[swapped.clone()].copy_from_slice(&noise(1, swapped.len()));
         image.free = image.part(Part::Data).rev().collect();
-        if dice.below(3) == 0 {
+        if rng.below(3) == 0 {
             // As after long use. The root still has the first block.
-            dice.shuffle(&mut image.free[..data - 1]);
+            rng.shuffle(&mut image.free[..data - 1]);
         }
         image
     }

@@ -16,9 +16,9 @@ use rayon::prelude::*;
 use rustix::fs::{self, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::attributes::AttributeSetter;
+pub(crate) use super::attributes::OwnerPolicy;
 use super::cursor::{Cursor, open_directory};
-pub(crate) use super::stamps::Owners;
-use super::stamps::Stamps;
 use crate::device::{CHUNK, Device, Extent, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::host::{self, FileId, SEARCH_ONLY, refuse_image};
@@ -31,7 +31,7 @@ pub(crate) struct Extraction<'a> {
     tree: &'a Tree,
     /// The image that is being read, which must not be overwritten.
     image: FileId,
-    stamps: Stamps<'a>,
+    attributes: AttributeSetter<'a>,
     observer: &'a dyn Observer,
 }
 
@@ -45,7 +45,7 @@ enum FinalMode {
 }
 
 /// One extraction into a directory, step by step.
-struct Run<'a> {
+struct ExtractionRun<'a> {
     extraction: &'a Extraction<'a>,
     destination: BorrowedFd<'a>,
     shown: &'a Path,
@@ -54,7 +54,7 @@ struct Run<'a> {
     failures: Vec<OnceLock<Option<Error>>>,
 }
 
-impl Run<'_> {
+impl ExtractionRun<'_> {
     fn tree(&self) -> &Tree {
         self.extraction.tree
     }
@@ -145,14 +145,14 @@ impl Run<'_> {
     }
 
     /// Last and deepest first, as a mode may forbid writing and each new entry changes a time.
-    fn stamp_directories(&self, directories: &[(ItemId, FinalMode)]) {
+    fn finish_directories(&self, directories: &[(ItemId, FinalMode)]) {
         let mut cursor = self.cursor();
         let has_mode = |(id, _): &&(ItemId, FinalMode)| self.tree()[*id].meta.mode.is_some();
         for &(id, mode) in directories.iter().rev().filter(has_mode) {
             self.attempt(&mut cursor, id, |parent| {
                 let directory = open_directory(parent, &self.tree()[id].name, OFlags::RDONLY)?;
                 match mode {
-                    FinalMode::Stored => self.extraction.stamp(id, &directory.into()),
+                    FinalMode::Stored => self.extraction.set_attributes(id, &directory.into()),
                     FinalMode::Former(mode) => {
                         Ok(fs::fchmod(directory, mode).map_err(io::Error::from)?)
                     }
@@ -174,8 +174,13 @@ impl Run<'_> {
 }
 
 impl<'a> Extraction<'a> {
-    pub fn new(tree: &'a Tree, image: FileId, owners: Owners, observer: &'a dyn Observer) -> Self {
-        Self { tree, image, stamps: Stamps::new(owners, observer), observer }
+    pub fn new(
+        tree: &'a Tree,
+        image: FileId,
+        owners: OwnerPolicy,
+        observer: &'a dyn Observer,
+    ) -> Self {
+        Self { tree, image, attributes: AttributeSetter::new(owners, observer), observer }
     }
 
     /// Copies all that it can. `shown` is the destination's path, for messages.
@@ -183,12 +188,12 @@ impl<'a> Extraction<'a> {
         let umask = rustix::process::umask(host::mode(0o022));
         rustix::process::umask(umask);
         let failures = (0..self.tree.len()).map(|_| OnceLock::new()).collect();
-        let run = Run { extraction: self, destination, shown, umask, failures };
+        let run = ExtractionRun { extraction: self, destination, shown, umask, failures };
         let (firsts, links) = self.leaves();
         let directories = run.make_directories();
         run.make_leaves(&firsts);
         run.make_links(&links);
-        run.stamp_directories(&directories);
+        run.finish_directories(&directories);
         run.finish()
     }
 
@@ -212,8 +217,8 @@ impl<'a> Extraction<'a> {
     }
 
     /// Gives an open file an item's owner, mode and time.
-    pub fn stamp(&self, id: ItemId, file: &File) -> Result<()> {
-        self.stamps.apply(file.as_fd(), &self.tree[id].meta, None)
+    pub fn set_attributes(&self, id: ItemId, file: &File) -> Result<()> {
+        self.attributes.apply(file.as_fd(), &self.tree[id].meta, None)
     }
 
     /// None for a directory that was there, and is left as it is.
@@ -265,7 +270,7 @@ impl<'a> Extraction<'a> {
         let name = OsStr::from_bytes(&self.tree[id].name);
         if let Content::Symlink(target) = &item.content {
             self.create(parent, id, |name| fs::symlinkat(OsStr::from_bytes(target), parent, name))?;
-            return self.stamps.apply_to_symlink(parent, name, &item.meta);
+            return self.attributes.apply_to_symlink(parent, name, &item.meta);
         }
         let mode = host::mode(item.meta.mode.map_or(0o666, |mode| mode & 0o777));
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
@@ -282,7 +287,7 @@ impl<'a> Extraction<'a> {
             let _ = fs::unlinkat(parent, name, AtFlags::empty());
             return Err(error);
         }
-        self.stamps.apply(file.as_fd(), &item.meta, current)
+        self.attributes.apply(file.as_fd(), &item.meta, current)
     }
 
     /// Fills an empty regular file, leaving holes where the image has them.

@@ -1,6 +1,6 @@
 //! The host as the destination: a directory, or a tar stream.
 
+mod attributes;
 mod cursor;
 pub(crate) mod extract;
-mod stamps;
 pub(crate) mod tar;

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use crate::error::Result;
 use crate::observer::Observer;
 use crate::transfer::plan::tree::{Content, Tree};
-use crate::unpack::{Kind, Member, tar};
+use crate::unpack::{Member, MemberKind, tar};
 
 pub(crate) fn write_tar(tree: &Tree, out: impl Write, observer: &dyn Observer) -> Result<()> {
     observer.start(tree.total_bytes());
@@ -18,12 +18,12 @@ pub(crate) fn write_tar(tree: &Tree, out: impl Write, observer: &dyn Observer) -
         let original =
             item.meta.identity.map_or(id, |identity| *originals.entry(identity).or_insert(id));
         let kind = match &item.content {
-            _ if original != id => Kind::HardLink(tree.path(original).split_off(1)),
-            Content::Symlink(target) => Kind::Symlink(target.to_vec()),
-            Content::Directory => Kind::Directory,
-            Content::Device(number) => Kind::Device(number.major, number.minor),
-            Content::Special(what) => Kind::Special(what),
-            Content::File(size, _) => Kind::whole_file(*size),
+            _ if original != id => MemberKind::HardLink(tree.path(original).split_off(1)),
+            Content::Symlink(target) => MemberKind::Symlink(target.to_vec()),
+            Content::Directory => MemberKind::Directory,
+            Content::Device(number) => MemberKind::Device(number.major, number.minor),
+            Content::Special(what) => MemberKind::Special(what),
+            Content::File(size, _) => MemberKind::whole_file(*size),
         };
         let mut path = tree.path(id).split_off(1);
         if item.content.is_dir() {
@@ -32,7 +32,7 @@ pub(crate) fn write_tar(tree: &Tree, out: impl Write, observer: &dyn Observer) -
         let owner = item.meta.owner.map(|owner| (owner.uid, owner.gid));
         let member = Member { path, kind, mode: item.meta.mode, owner, mtime: item.meta.mtime };
         match member.kind {
-            Kind::File { .. } => writer.add(&member, &mut tree.reader(id)?)?,
+            MemberKind::File { .. } => writer.add(&member, &mut tree.reader(id)?)?,
             _ => writer.add(&member, &mut io::empty())?,
         }
         observer.advance(item.content.size());

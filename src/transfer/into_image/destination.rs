@@ -7,13 +7,13 @@ use std::sync::Arc;
 use crate::check;
 use crate::device::{Access, CHUNK, Device, Extent, FreshFile, Store, open_image};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::format::{Format, Request};
+use crate::format::{Format, NewImageRequest};
 use crate::host::{self, scratch_file};
 use crate::image::create_volume;
 use crate::observer::Observer;
 use crate::volume::Volume;
 
-enum Occupant {
+enum ExistingFile {
     Nothing,
     File(Arc<File>),
     /// One handle holds our lock, and the other keeps the kernel from mounting it.
@@ -25,7 +25,7 @@ enum Occupant {
 
 pub(crate) struct Destination<'a> {
     path: &'a Path,
-    occupant: Occupant,
+    existing: ExistingFile,
     observer: &'a dyn Observer,
 }
 
@@ -38,33 +38,33 @@ impl<'a> Destination<'a> {
         observer: &'a dyn Observer,
     ) -> Result<Self> {
         if !path.try_exists()? {
-            return Ok(Self { path, occupant: Occupant::Nothing, observer });
+            return Ok(Self { path, existing: ExistingFile::Nothing, observer });
         }
         let old = open_image(path, Access::Write)?;
         old.warnings.iter().for_each(|warning| observer.warn(warning));
-        let occupant = if old.file.metadata()?.is_file() {
+        let existing = if old.file.metadata()?.is_file() {
             if !force && let Some(change) = change_of_type(&old.file, format)? {
                 let warning = Error::new(ErrorKind::AlreadyExists, change).at_host(path);
                 if !observer.confirm(&warning) {
                     fail!(AlreadyExists, "nothing was changed");
                 }
             }
-            Occupant::File(old.file)
+            ExistingFile::File(old.file)
         } else if force {
-            Occupant::Device { _locked: old.file, claimed: host::claim_device(path)? }
+            ExistingFile::Device { _locked: old.file, claimed: host::claim_device(path)? }
         } else {
             fail!(
                 NotPermitted,
                 "is a block device; use --force to overwrite it (this is chalkfs: you may want the system's mkfs)"
             )
         };
-        Ok(Self { path, occupant, observer })
+        Ok(Self { path, existing, observer })
     }
 
     /// The size of the block device, if it is one.
     pub fn device_len(&self) -> Result<Option<u64>> {
-        match &self.occupant {
-            Occupant::Device { claimed, .. } => Ok(Some(Device::len(claimed)?)),
+        match &self.existing {
+            ExistingFile::Device { claimed, .. } => Ok(Some(Device::len(claimed)?)),
             _ => Ok(None),
         }
     }
@@ -76,20 +76,20 @@ impl<'a> Destination<'a> {
         sync: bool,
         fill: impl FnOnce(Arc<File>) -> Result<T>,
     ) -> Result<T> {
-        match &self.occupant {
-            Occupant::Nothing => {
+        match &self.existing {
+            ExistingFile::Nothing => {
                 let fresh = FreshFile::beside(self.path)?;
                 let value = fill(fresh.file.clone())?;
                 fresh.publish(sync)?;
                 Ok(value)
             }
-            Occupant::Device { claimed, .. } => {
+            ExistingFile::Device { claimed, .. } => {
                 let image = Arc::new(scratch_file()?);
                 let value = fill(image.clone())?;
                 write_to_device(&image, claimed, format, sync)?;
                 Ok(value)
             }
-            Occupant::File(old) => match FreshFile::beside(self.path) {
+            ExistingFile::File(old) => match FreshFile::beside(self.path) {
                 Ok(fresh) => {
                     let value = fill(fresh.file.clone())?;
                     self.replace(old, fresh, sync)?;
@@ -169,7 +169,7 @@ fn change_of_type(old: &Arc<File>, format: Format) -> Result<Option<String>> {
         )));
     }
     // Only an image shows which variant a name such as `xv6` or `xv6:x86,log=9` stands for.
-    let empty = || create_volume(Arc::new(scratch_file()?), format, &Request::default());
+    let empty = || create_volume(Arc::new(scratch_file()?), format, &NewImageRequest::default());
     let Ok(new) = empty().map(|volume| volume.exact_format()) else { return Ok(None) };
     let mut fitting = variant.rivals.iter().chain([&variant.name]);
     let is_alike = fitting.any(|name| new.variant() == Some(name));

@@ -23,14 +23,14 @@ use crate::volume::Volume;
 /// Neighbouring small files are gathered into writes of this size, which stays in the CPU's cache.
 const BATCH: usize = 2 * CHUNK;
 
-pub(crate) struct Job {
+pub(crate) struct FillJob {
     pub item: ItemId,
     pub data: Runs,
 }
 
 pub(super) fn fill(
     tree: &Tree,
-    jobs: &[Job],
+    jobs: &[FillJob],
     volume: &Volume,
     observer: &dyn Observer,
 ) -> Result<()> {
@@ -48,7 +48,8 @@ pub(super) fn fill(
         batch: Extent { offset: 0, len: 0 },
         directory: None,
     };
-    let groups: Vec<&[Job]> = groups(jobs, 4 << 20, |job| tree[job.item].content.size()).collect();
+    let groups: Vec<&[FillJob]> =
+        groups(jobs, 4 << 20, |job| tree[job.item].content.size()).collect();
     match groups[..] {
         [] => Ok(()),
         [only] => new_worker().copy_group(only),
@@ -87,7 +88,7 @@ fn read_at_least(file: &File, offset: u64, buffer: &mut [u8], least: usize) -> i
 }
 
 impl Worker<'_> {
-    fn copy_group(&mut self, jobs: &[Job]) -> Result<()> {
+    fn copy_group(&mut self, jobs: &[FillJob]) -> Result<()> {
         jobs.iter().try_for_each(|job| self.copy_file(job))?;
         self.flush()
     }
@@ -127,7 +128,7 @@ impl Worker<'_> {
         Ok(retry_on_intr(|| openat(handle, name, flags, Mode::empty()))?.into())
     }
 
-    fn copy_file(&mut self, job: &Job) -> Result<()> {
+    fn copy_file(&mut self, job: &FillJob) -> Result<()> {
         let tree = self.tree;
         let Content::File(size, source) = &tree[job.item].content else { return Ok(()) };
         match source {
@@ -153,7 +154,7 @@ impl Worker<'_> {
         }
     }
 
-    fn copy_host_file(&mut self, job: &Job, size: u64, file: &File) -> Result<()> {
+    fn copy_host_file(&mut self, job: &FillJob, size: u64, file: &File) -> Result<()> {
         let mut saw_end = false;
         self.fill(job, size, Some(file), |position, buffer, len| {
             // Asking for one byte too many shows a file that has grown, at no extra cost.
@@ -173,7 +174,7 @@ impl Worker<'_> {
     /// Fills a job's blocks to their end. `read(position, buffer, len)` supplies the content.
     fn fill(
         &mut self,
-        job: &Job,
+        job: &FillJob,
         size: u64,
         file: Option<&File>,
         mut read: impl FnMut(u64, &mut [u8], usize) -> Result<()>,

@@ -2,20 +2,20 @@
 
 use foldhash::HashMap;
 
-use super::fill::{Job, fill};
+use super::fill::{FillJob, fill};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::format::{Address, Attributes, Dice, FileType, Owner, Record};
+use crate::format::{Address, Attributes, FileType, Owner, Record, SeededRng};
 use crate::host::FileId;
 use crate::text::{byte_size, count};
-use crate::transfer::plan::fit::{Age, Target, measure};
-use crate::transfer::plan::intake::Intake;
+use crate::transfer::plan::fit::{ImageAge, ImportTarget, measure};
+use crate::transfer::plan::import_options::ImportOptions;
 use crate::transfer::plan::tree::{Content, Item, ItemId, Tree};
-use crate::volume::{Changes, IfTaken, NewNode, NodeId, Usage, Volume};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId, SpaceUsage, Volume};
 
 pub(crate) struct Import<'a> {
     pub tree: &'a Tree,
-    pub target: Target<'a>,
-    pub intake: Intake<'a>,
+    pub target: ImportTarget<'a>,
+    pub import_options: ImportOptions<'a>,
     /// Whether a file takes the place of one with its name.
     pub if_taken: IfTaken,
     pub seed: Option<u64>,
@@ -31,17 +31,17 @@ struct Staged {
     dated: Vec<(NodeId, i64)>,
     /// Where each file with several names went.
     linked: HashMap<FileId, Address>,
-    jobs: Vec<Job>,
+    jobs: Vec<FillJob>,
 }
 
 impl Import<'_> {
     /// Copies the tree into the target directory, which is made if need be: all of it, or nothing.
     pub fn run(&self, volume: &mut Volume) -> Result<()> {
-        volume.fixed_time = Some(self.intake.epoch.unwrap_or_else(|| volume.now()));
+        volume.fixed_time = Some(self.import_options.epoch.unwrap_or_else(|| volume.now()));
         self.target
-            .clamped_times(self.tree, &self.intake)
+            .clamped_times(self.tree, &self.import_options)
             .iter()
-            .for_each(|warning| self.intake.observer.warn(warning));
+            .for_each(|warning| self.import_options.observer.warn(warning));
         if let Some(seed) = self.seed {
             volume.scatter(seed)?;
         }
@@ -55,9 +55,9 @@ impl Import<'_> {
             self.check_length(volume)?;
             if !is_fresh {
                 volume.store.apply_growth()?;
-                fill(self.tree, &jobs, volume, self.intake.observer)?;
+                fill(self.tree, &jobs, volume, self.import_options.observer)?;
                 // After a power cut, no entry may lead to data that never arrived.
-                if self.intake.sync {
+                if self.import_options.sync {
                     volume.sync()?;
                 }
             }
@@ -65,14 +65,14 @@ impl Import<'_> {
         })?;
         if is_fresh {
             // A fresh store writes whole pages, which would wipe content that was there before.
-            fill(self.tree, &jobs, volume, self.intake.observer)?;
-        } else if self.intake.sync {
+            fill(self.tree, &jobs, volume, self.import_options.observer)?;
+        } else if self.import_options.sync {
             volume.sync()?;
         }
         volume.store.forget_clean_pages();
         self.warn_of_assumptions(volume);
         self.tree.ids().for_each(|id| {
-            self.intake.observer.finished_with(|| self.target.path_of(self.tree, id))
+            self.import_options.observer.finished_with(|| self.target.path_of(self.tree, id))
         });
         Ok(())
     }
@@ -84,7 +84,7 @@ impl Import<'_> {
         let about_size = undecided
             .map(|undecided| format!("the image's variant is assumed: {}", undecided.reason));
         for message in about_size.into_iter().chain(volume.doubt_about_new.take()) {
-            self.intake.observer.warn(&Error::new(ErrorKind::Ambiguous, message));
+            self.import_options.observer.warn(&Error::new(ErrorKind::Ambiguous, message));
         }
     }
 
@@ -107,7 +107,7 @@ impl Import<'_> {
     fn order(&self) -> Vec<ItemId> {
         let mut ids: Vec<ItemId> = self.tree.ids().collect();
         if let Some(seed) = self.seed {
-            Dice::new(!seed).shuffle(&mut ids);
+            SeededRng::new(!seed).shuffle(&mut ids);
             // Directories go first: they may need neighbouring blocks, which scattered files break up.
             ids.sort_by_key(|id| {
                 if self.tree[*id].content.is_dir() { self.tree[*id].depth } else { u32::MAX }
@@ -118,13 +118,16 @@ impl Import<'_> {
 
     fn attributes(&self, volume: &Volume, item: &Item, user: Owner) -> Attributes {
         let mode = item.meta.mode.unwrap_or_else(|| volume.default_mode(item.content.kind()));
-        let owner = self.intake.owner.or(item.meta.owner).unwrap_or(user);
-        let mtime =
-            item.meta.mtime.unwrap_or(volume.now()).min(self.intake.epoch.unwrap_or(i64::MAX));
+        let owner = self.import_options.owner.or(item.meta.owner).unwrap_or(user);
+        let mtime = item
+            .meta
+            .mtime
+            .unwrap_or(volume.now())
+            .min(self.import_options.epoch.unwrap_or(i64::MAX));
         Attributes { mtime, ..Attributes::new(mode, owner, volume.now()) }
     }
 
-    fn stage(&self, volume: &mut Volume) -> Result<Vec<Job>> {
+    fn stage(&self, volume: &mut Volume) -> Result<Vec<FillJob>> {
         let user = Owner::of_process();
         let implied = self.attributes(volume, &self.tree[ItemId::ROOT], user);
         let top = volume
@@ -146,8 +149,10 @@ impl Import<'_> {
         }
         // Adding entries has changed these times.
         for (directory, mtime) in staged.dated {
-            volume
-                .set_attributes(directory, Changes { mtime: Some(mtime), ..Changes::default() })?;
+            volume.set_attributes(
+                directory,
+                AttributeChanges { mtime: Some(mtime), ..AttributeChanges::default() },
+            )?;
         }
         Ok(staged.jobs)
     }
@@ -199,13 +204,13 @@ impl Import<'_> {
             staged.linked.insert(identity, address);
         }
         if let NewNode::File(_) = new {
-            staged.jobs.push(Job { item: id, data });
+            staged.jobs.push(FillJob { item: id, data });
         }
         Ok(())
     }
 
     /// Says what the whole content needs, where a volume knows only the item that did not fit.
-    fn explain_shortage(&self, error: Error, volume: &Volume, before: Usage) -> Error {
+    fn explain_shortage(&self, error: Error, volume: &Volume, before: SpaceUsage) -> Error {
         if error.kind() != ErrorKind::NoSpace {
             return error;
         }
@@ -248,12 +253,14 @@ impl Import<'_> {
             error
         };
         let way_out = match self.target.age {
-            Age::New if volume.limits().scales => "raise --size or --inodes, or leave them out",
-            Age::New => return shortage,
-            Age::Existing if self.if_taken == IfTaken::Replace => {
+            ImageAge::New if volume.limits().scales => {
+                "raise --size or --inodes, or leave them out"
+            }
+            ImageAge::New => return shortage,
+            ImageAge::Existing if self.if_taken == IfTaken::Replace => {
                 "remove something with rmimg (a file that is replaced keeps its space until the new one is whole)"
             }
-            Age::Existing => "remove something with rmimg",
+            ImageAge::Existing => "remove something with rmimg",
         };
         shortage.and(way_out)
     }

@@ -1,24 +1,24 @@
 //! Whether a format can hold a tree, decided before anything is written.
 
-use super::intake::Intake;
+use super::import_options::ImportOptions;
 use super::tree::{Content, ItemId, Tree};
 use crate::error::{Error, ErrorKind, Result, fail};
-use crate::format::{FileType, Format, Limits, Request};
+use crate::format::{FileType, Format, Limits, NewImageRequest};
 use crate::observer::Observer;
 use crate::text::{count, join};
 
 /// Where in the image the tree is going.
 #[derive(Clone, Copy)]
-pub(crate) struct Target<'a> {
+pub(crate) struct ImportTarget<'a> {
     pub limits: Limits,
     pub path: &'a [u8],
     pub is_root: bool,
-    pub age: Age,
+    pub age: ImageAge,
 }
 
 /// For a new image, the user can still choose another size or format.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Age {
+pub(crate) enum ImageAge {
     New,
     Existing,
 }
@@ -31,8 +31,8 @@ pub(crate) struct Misfit {
     is_skippable: bool,
 }
 
-impl Target<'_> {
-    pub fn root(limits: Limits, age: Age) -> Self {
+impl ImportTarget<'_> {
+    pub fn root(limits: Limits, age: ImageAge) -> Self {
         Self { limits, path: b"/", is_root: true, age }
     }
 
@@ -121,9 +121,10 @@ impl Target<'_> {
     }
 
     /// A warning, if the format stores times and some of the tree's are out of its range.
-    pub fn clamped_times(&self, tree: &Tree, intake: &Intake) -> Option<Error> {
+    pub fn clamped_times(&self, tree: &Tree, import_options: &ImportOptions) -> Option<Error> {
         let is_clamped = |id: &ItemId| {
-            let time = tree[*id].meta.mtime.map(|time| time.min(intake.epoch.unwrap_or(i64::MAX)));
+            let time =
+                tree[*id].meta.mtime.map(|time| time.min(import_options.epoch.unwrap_or(i64::MAX)));
             time.is_some_and(|time| self.limits.clamp_time(time) != time)
         };
         let first = tree.ids().find(is_clamped)?;
@@ -144,9 +145,11 @@ impl Misfit {
 }
 
 /// The sizes that a format plans a new image from.
-pub(crate) fn measure(tree: &Tree, limits: &Limits) -> Request {
-    let mut request =
-        Request { directories: vec![tree[ItemId::ROOT].entries], ..Request::default() };
+pub(crate) fn measure(tree: &Tree, limits: &Limits) -> NewImageRequest {
+    let mut request = NewImageRequest {
+        directories: vec![tree[ItemId::ROOT].entries],
+        ..NewImageRequest::default()
+    };
     let mut linked = foldhash::HashMap::<_, u32>::default();
     for item in tree.ids().map(|id| &tree[id]) {
         if item.content.is_dir() {

@@ -8,7 +8,7 @@ use crate::error::{ErrorKind, Result};
 use crate::format::{Geometry, Runs};
 
 /// The content of a file in an image, as a stream.
-pub(crate) struct Reader<'a> {
+pub(crate) struct ContentReader<'a> {
     device: &'a dyn Device,
     geometry: &'a Geometry,
     data: &'a Runs,
@@ -16,7 +16,7 @@ pub(crate) struct Reader<'a> {
     size: u64,
 }
 
-impl Read for Reader<'_> {
+impl Read for ContentReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let len = (self.size - self.position).min(buffer.len() as u64) as usize;
         self.geometry.read(self.device, self.data, self.position, &mut buffer[..len])?;
@@ -26,10 +26,10 @@ impl Read for Reader<'_> {
 }
 
 impl Tree {
-    pub fn reader<'a>(&'a self, id: ItemId) -> Result<Reader<'a>> {
+    pub fn reader<'a>(&'a self, id: ItemId) -> Result<ContentReader<'a>> {
         match (&self[id].content, &self.image) {
             (Content::File(size, Source::Image(data)), Some((device, geometry))) => {
-                Ok(Reader { device: &**device, geometry, data, position: 0, size: *size })
+                Ok(ContentReader { device: &**device, geometry, data, position: 0, size: *size })
             }
             _ => Err(ErrorKind::IsADirectory.into()),
         }

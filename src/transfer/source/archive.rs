@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::path::Path;
 
-use super::graft::check_item_count;
+use super::subtree::check_item_count;
 use crate::device::Extent;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{DeviceNumber, Limits, Owner, check_depth};
@@ -11,7 +11,7 @@ use crate::host::FileId;
 use crate::observer::Observer;
 use crate::text::{Name, byte_size, components};
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Source, Tree};
-use crate::unpack::{Allowance, Kind, Member, Receiver, USUAL_LIMIT};
+use crate::unpack::{ExpansionLimit, Member, MemberKind, Receiver, USUAL_LIMIT};
 
 /// Names and symlink targets stay in memory.
 const MOST_TEXT_BYTES: usize = 256 << 20;
@@ -22,7 +22,7 @@ pub(crate) struct Extractor<'a> {
     pub tree: Tree,
     source: &'a Path,
     limits: &'a Limits,
-    allowance: &'a Allowance,
+    expansion_limit: &'a ExpansionLimit,
     observer: &'a dyn Observer,
     members: u64,
     text_bytes: usize,
@@ -43,10 +43,18 @@ impl<'a> Extractor<'a> {
     pub fn new(
         source: &'a Path,
         limits: &'a Limits,
-        allowance: &'a Allowance,
+        expansion_limit: &'a ExpansionLimit,
         observer: &'a dyn Observer,
     ) -> Self {
-        Self { tree: Tree::new(), source, limits, allowance, observer, members: 0, text_bytes: 0 }
+        Self {
+            tree: Tree::new(),
+            source,
+            limits,
+            expansion_limit,
+            observer,
+            members: 0,
+            text_bytes: 0,
+        }
     }
 
     /// The directory that an item is or, if it is a symlink, leads to. Like GNU tar, this follows
@@ -151,14 +159,14 @@ impl<'a> Extractor<'a> {
     fn store_file(&mut self, size: u64, parts: &[Extent], data: &mut dyn Read) -> Result<Content> {
         let stored: u64 = parts.iter().map(|part| part.len).sum();
         if let Err(too_large) = self.limits.check_size(size) {
-            let takes_long_to_skip = stored > USUAL_LIMIT && self.allowance.is_compressed();
+            let takes_long_to_skip = stored > USUAL_LIMIT && self.expansion_limit.is_compressed();
             return if takes_long_to_skip {
                 Err(too_large)
             } else {
                 Ok(Content::File(size, Source::Spool(0)))
             };
         }
-        self.allowance.spend(size - stored)?;
+        self.expansion_limit.spend(size - stored)?;
         match self.tree.spool.add_parts(data, size, parts)? {
             (place, found) if found == stored => Ok(Content::spooled(place)),
             (_, found) => fail!(
@@ -174,7 +182,7 @@ impl Receiver for Extractor<'_> {
         self.members += 1;
         let names = split(&member.path)?;
         let Some((name, parents)) = names.split_last() else {
-            if !matches!(member.kind, Kind::Directory) {
+            if !matches!(member.kind, MemberKind::Directory) {
                 self.warn(Error::new(
                     ErrorKind::InvalidInput,
                     "a member that is no directory has no name, and is left out",
@@ -192,14 +200,14 @@ impl Receiver for Extractor<'_> {
             identity: Some(FileId(u64::MAX, self.members)),
         };
         let (meta, content) = match member.kind {
-            Kind::Directory => (own_meta, Content::Directory),
-            Kind::File { size, parts } => (own_meta, self.store_file(size, &parts, data)?),
-            Kind::Symlink(target) => (own_meta, Content::Symlink(target.into())),
-            Kind::HardLink(link) => self.linked_item(&link)?,
-            Kind::Device(major, minor) => {
+            MemberKind::Directory => (own_meta, Content::Directory),
+            MemberKind::File { size, parts } => (own_meta, self.store_file(size, &parts, data)?),
+            MemberKind::Symlink(target) => (own_meta, Content::Symlink(target.into())),
+            MemberKind::HardLink(link) => self.linked_item(&link)?,
+            MemberKind::Device(major, minor) => {
                 (own_meta, Content::Device(DeviceNumber { major, minor }))
             }
-            Kind::Special(what) => (own_meta, Content::Special(what)),
+            MemberKind::Special(what) => (own_meta, Content::Special(what)),
         };
         if let Content::Symlink(target) = &content {
             self.count_text(target)?;

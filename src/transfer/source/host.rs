@@ -13,13 +13,13 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::graft::{Child, Lister, graft};
+use super::subtree::{Child, Lister, add_subtree};
 use crate::error::{AtHost, Error, ErrorKind, Result, fail};
 use crate::format::{DeviceNumber, Limits, Owner};
 use crate::host::FileId;
 use crate::observer::Observer;
 use crate::text::{Name, is_dot};
-use crate::transfer::plan::intake::{Intake, Symlinks};
+use crate::transfer::plan::import_options::{ImportOptions, Symlinks};
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Source, Tree};
 
 /// What to do with a pipe or a device that the user named.
@@ -140,12 +140,12 @@ impl Lister for Host<'_> {
 }
 
 impl<'a> Host<'a> {
-    pub fn new(intake: &Intake<'a>, image: Option<FileId>, limits: &Limits) -> Self {
+    pub fn new(import_options: &ImportOptions<'a>, image: Option<FileId>, limits: &Limits) -> Self {
         Self {
-            symlinks: intake.symlinks,
+            symlinks: import_options.symlinks,
             image,
             max_file: limits.max_file,
-            observer: intake.observer,
+            observer: import_options.observer,
         }
     }
 
@@ -187,7 +187,7 @@ impl<'a> Host<'a> {
     /// Adds the contents of a host directory to a directory of the tree.
     pub fn add_contents(&self, tree: &mut Tree, at: ItemId, child: Child<Arc<Path>>) -> Result<()> {
         match child.directory {
-            Some(top) => graft(tree, at, self, top),
+            Some(top) => add_subtree(tree, at, self, top),
             None => fail!(NotADirectory),
         }
     }

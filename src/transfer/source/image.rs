@@ -1,6 +1,6 @@
 //! An image as a source. Whatever cannot be trusted is named and left out.
 
-use crate::check::{NodeIx, Step, Survey};
+use crate::check::{NodeIx, Survey, WalkEntry};
 use crate::error::{Error, Result};
 use crate::format::{FileType, Record};
 use crate::host::FileId;
@@ -44,19 +44,19 @@ impl Tree {
         // Into an empty directory no name can clash, which saves looking each one up.
         let is_new = self[at].entries == 0;
         let mut add =
-            |parent: ItemId, step: &Step, losses: &mut Vec<Error>| -> Result<Option<ItemId>> {
-                let Some(node) = survey.judge_step(volume, step)? else { return Ok(None) };
+            |parent: ItemId, step: &WalkEntry, losses: &mut Vec<Error>| -> Result<Option<ItemId>> {
+                let Some(node) = survey.readable_node(volume, step)? else { return Ok(None) };
                 let seen = &survey[node];
                 if seen.record.is_dir()
                     && let Some(reason) = survey.incomplete(volume, node)
                 {
-                    losses.push(damaged(reason).at(survey.step_path(step)));
+                    losses.push(damaged(reason).at(survey.entry_path(step)));
                 }
                 let name = step.slot.name.clone();
                 let meta = meta_of(volume, &seen.record, seen.names);
                 let content = content_of(volume, survey, node)?;
                 losses.extend(
-                    volume.flag_on(&seen.record)?.map(|flag| flag.at(survey.step_path(step))),
+                    volume.flag_on(&seen.record)?.map(|flag| flag.at(survey.entry_path(step))),
                 );
                 Ok(Some(if is_new {
                     self.push(parent, name, meta, content)
@@ -71,7 +71,7 @@ impl Tree {
             let added =
                 parents[step.depth].map_or(Ok(None), |parent| add(parent, &step, &mut losses));
             parents.push(added.unwrap_or_else(|error| {
-                losses.push(error.at(survey.step_path(&step)));
+                losses.push(error.at(survey.entry_path(&step)));
                 None
             }));
         }
@@ -96,7 +96,7 @@ impl Tree {
 
 fn content_of(volume: &Volume, survey: &Survey, node: NodeIx) -> Result<Content> {
     let record = &survey[node].record;
-    let data = &survey[node].layout.data;
+    let data = &survey[node].block_map.data;
     Ok(match record.kind {
         FileType::Directory => Content::Directory,
         FileType::Device => Content::Device(record.device),

@@ -14,11 +14,11 @@ use crate::image::{Opening, is_foreign, load_volume, open_input, save_image, sav
 use crate::observer::Observer;
 use crate::transfer::plan::tree::{ItemId, Tree};
 use crate::unpack::{
-    Allowance, Input, Receiver, USUAL_LIMIT, is_standard_input, starts_a_zip, tar,
+    ExpansionLimit, Input, Receiver, USUAL_LIMIT, is_standard_input, starts_a_zip, tar,
 };
 use crate::volume::Volume;
 
-enum Found {
+enum PackedSource {
     Image(Box<Volume>),
     Members(Tree),
 }
@@ -31,13 +31,13 @@ pub(crate) fn read_packed(
     size: Option<u64>,
     observer: &dyn Observer,
 ) -> Result<Tree> {
-    let allowance = Allowance::new(
+    let expansion_limit = ExpansionLimit::new(
         USUAL_LIMIT.max(size.unwrap_or(0)),
         "if that is meant, give a --size that holds it",
     );
-    let extractor = Extractor::new(source, limits, &allowance, observer);
+    let extractor = Extractor::new(source, limits, &expansion_limit, observer);
     let input = if is_standard_input(source) { Input::standard() } else { open_input(source) };
-    let found = input.and_then(|input| identify(&input, forced, &allowance, extractor));
+    let found = input.and_then(|input| identify(&input, forced, &expansion_limit, extractor));
     let name_the_option = |error: Error| match error.kind() {
         // Here `--type` is the new image's.
         ErrorKind::Ambiguous => {
@@ -47,25 +47,25 @@ pub(crate) fn read_packed(
         _ => error,
     };
     match found.map_err(name_the_option).map_err(|error| error.at_host(source))? {
-        Found::Members(tree) => Ok(tree),
-        Found::Image(volume) => read_image(*volume, source, observer),
+        PackedSource::Members(tree) => Ok(tree),
+        PackedSource::Image(volume) => read_image(*volume, source, observer),
     }
 }
 
-fn as_image(file: File, forced: Option<Format>, extractor: &mut Extractor) -> Result<Found> {
+fn as_image(file: File, forced: Option<Format>, extractor: &mut Extractor) -> Result<PackedSource> {
     let id = FileId::of(&file.metadata()?);
     let image = ImageFile { file: Arc::new(file), id, warnings: Vec::new() };
     let opened = load_volume(&image, Opening { forced, ..Opening::new(Access::Read) })?;
     opened.warnings.into_iter().for_each(|warning| extractor.warn(warning));
-    Ok(Found::Image(Box::new(opened.volume)))
+    Ok(PackedSource::Image(Box::new(opened.volume)))
 }
 
 fn identify(
     input: &Input,
     forced: Option<Format>,
-    allowance: &Allowance,
+    expansion_limit: &ExpansionLimit,
     mut extractor: Extractor,
-) -> Result<Found> {
+) -> Result<PackedSource> {
     let mut not_an_image = None;
     if let Input::Stored(file) = input {
         match as_image(file.try_clone()?, forced, &mut extractor) {
@@ -73,12 +73,12 @@ fn identify(
             found => return found,
         }
     }
-    let mut stream = input.stream(allowance)?;
+    let mut stream = input.stream(expansion_limit)?;
     let has_a_block = stream.start().len() == tar::BLOCK;
     if tar::is_header(stream.start()) {
         tar::read(&mut stream, &mut extractor)?;
     } else if starts_a_zip(stream.start()) {
-        read_zip(&save_zip(input, &mut stream)?, allowance, &mut extractor)?;
+        read_zip(&save_zip(input, &mut stream)?, expansion_limit, &mut extractor)?;
     } else {
         let as_image = match not_an_image.filter(|_| !stream.was_compressed()) {
             Some(error) => Err(error),
@@ -97,7 +97,7 @@ fn identify(
                 );
             }
             (Err(error), Input::Stored(file)) if is_foreign(&error) && ends_in_a_zip(file)? => {
-                read_zip(file, allowance, &mut extractor)?;
+                read_zip(file, expansion_limit, &mut extractor)?;
             }
             (Err(error), _) if error.kind() == ErrorKind::NotAnImage => {
                 let message = "is not a directory, a tar, a zip or an image; to copy one file, write /NAME:HOSTFILE";
@@ -114,7 +114,7 @@ fn identify(
         }
     }
     stream.warning().into_iter().for_each(|warning| extractor.warn(warning));
-    Ok(Found::Members(extractor.tree))
+    Ok(PackedSource::Members(extractor.tree))
 }
 
 /// A zip may follow other bytes, such as a program that extracts it.
@@ -126,12 +126,16 @@ fn ends_in_a_zip(file: &File) -> Result<bool> {
 }
 
 #[cfg(feature = "compression")]
-fn read_zip(file: &File, allowance: &Allowance, extractor: &mut Extractor) -> Result<()> {
-    crate::unpack::zip::Zip::open(file, allowance)?.read(allowance, extractor)
+fn read_zip(
+    file: &File,
+    expansion_limit: &ExpansionLimit,
+    extractor: &mut Extractor,
+) -> Result<()> {
+    crate::unpack::zip::Zip::open(file, expansion_limit)?.read(expansion_limit, extractor)
 }
 
 #[cfg(not(feature = "compression"))]
-fn read_zip(_: &File, _: &Allowance, _: &mut Extractor) -> Result<()> {
+fn read_zip(_: &File, _: &ExpansionLimit, _: &mut Extractor) -> Result<()> {
     Err(crate::unpack::no_zip_support())
 }
 

@@ -1,6 +1,6 @@
 //! Seeded sequences of operations, each on a fixture of its own.
 
-use crate::format::{Call, Dice, FileType};
+use crate::format::{Call, FileType, SeededRng};
 use crate::trial::case::Case;
 use crate::trial::feature::Feature;
 use crate::trial::fixture::{Fixture, Room};
@@ -13,14 +13,14 @@ const LENGTH: usize = 30;
 
 /// `varies_image` allows fixtures that only mkfs can make: scattered, or nearly full.
 pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: u64) -> Case {
-    let dice = Dice::new(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(number));
+    let rng = SeededRng::new(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15).wrapping_add(number));
     let blocks = requirements.block_sizes();
     let block = blocks[number as usize % blocks.len()];
-    let mut generator = Generator { requirements, block, dice, model: Model::default(), marks: 0 };
+    let mut generator = Generator { requirements, block, rng, model: Model::default(), marks: 0 };
     let fixture = generator.fixture(varies_image);
     // One shallow bug would hide all others if every sequence made every kind of call.
     let mut calls: Vec<Call> =
-        requirements.calls.iter().copied().filter(|_| generator.dice.below(3) > 0).collect();
+        requirements.calls.iter().copied().filter(|_| generator.rng.below(3) > 0).collect();
     if calls.is_empty() {
         calls.clone_from(&requirements.calls);
     }
@@ -33,14 +33,14 @@ pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: 
         }
     }
     operations
-        .insert(generator.dice.below(operations.len() as u32 + 1) as usize, Operation::Remount);
+        .insert(generator.rng.below(operations.len() as u32 + 1) as usize, Operation::Remount);
     Case { fixture, operations }
 }
 
 struct Generator<'a> {
     requirements: &'a Requirements,
     block: u64,
-    dice: Dice,
+    rng: SeededRng,
     /// As it will be if there is room for everything.
     model: Model,
     marks: u32,
@@ -48,11 +48,11 @@ struct Generator<'a> {
 
 impl Generator<'_> {
     fn pick<T: Clone>(&mut self, items: &[T]) -> Option<T> {
-        items.get(self.dice.below(items.len() as u32) as usize).cloned()
+        items.get(self.rng.below(items.len() as u32) as usize).cloned()
     }
 
     fn one_in(&mut self, odds: u32) -> bool {
-        self.dice.below(odds) == 0
+        self.rng.below(odds) == 0
     }
 
     /// Returns whether the operation is one that succeeds.
@@ -91,9 +91,9 @@ impl Generator<'_> {
                 fixture = fixture.removed(&path);
             }
         }
-        match self.dice.below(6) {
-            0 | 1 => fixture.scattered(self.dice.below(1000).into()),
-            2 => fixture.leaving(Room::Blocks(self.dice.below(12).into())),
+        match self.rng.below(6) {
+            0 | 1 => fixture.scattered(self.rng.below(1000).into()),
+            2 => fixture.leaving(Room::Blocks(self.rng.below(12).into())),
             _ => fixture,
         }
     }
@@ -119,7 +119,7 @@ impl Generator<'_> {
     fn new_path(&mut self, kind: FileType) -> Option<String> {
         let directory = self.directory()?;
         let longest = self.requirements.longest_stem(kind);
-        let stem = match self.dice.below(16) {
+        let stem = match self.rng.below(16) {
             0 => "m".repeat(longest),
             1 => "m".repeat((longest + 1).min(LONGEST_NAME)),
             _ => self.pick(&["a", "b", "c", "ab", "abc", "x1", "x2", "x3", "Log", "notes"])?.into(),
@@ -134,7 +134,7 @@ impl Generator<'_> {
     fn size(&mut self) -> u64 {
         match self.one_in(2) {
             true => self.pick(&self.requirements.edge_sizes(self.block)).unwrap_or(0),
-            false => self.dice.below(3 * self.block as u32).into(),
+            false => self.rng.below(3 * self.block as u32).into(),
         }
     }
 
@@ -188,7 +188,7 @@ impl Generator<'_> {
             // The owner keeps every right, so that no later call is refused.
             Call::Chmod => Operation::Chmod {
                 path: self.existing(any_kind)?,
-                mode: 0o700 | self.dice.below(0o100),
+                mode: 0o700 | self.rng.below(0o100),
             },
         })
     }
@@ -197,9 +197,9 @@ impl Generator<'_> {
         let path = self.existing(FileType::File)?;
         let Body::File(content) = &self.model.get(&path)?.body else { return None };
         let size = content.len() as u64;
-        let offset = match self.dice.below(6) {
+        let offset = match self.rng.below(6) {
             0 => 0,
-            1 | 2 => self.dice.below(size as u32 + 1).into(),
+            1 | 2 => self.rng.below(size as u32 + 1).into(),
             3 => size + self.size(),
             _ => size,
         };

@@ -22,11 +22,11 @@ pub struct Output {
     /// All output, or with a trace, standard output and then standard error. libfuse prints its
     /// trace on standard error, and a full buffer of standard output would cut into its lines.
     pipes: Vec<PipeReader>,
-    state: Mutex<State>,
+    state: Mutex<OutputState>,
 }
 
 #[derive(Default)]
-struct State {
+struct OutputState {
     tail: VecDeque<u8>,
     trace: VecDeque<u8>,
     is_closed: [bool; 2],
@@ -44,7 +44,7 @@ impl Output {
     }
 
     /// Reads what is in the pipes now. One read empties a pipe of the usual size.
-    fn read(&self) -> MutexGuard<'_, State> {
+    fn read(&self) -> MutexGuard<'_, OutputState> {
         let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
         let mut buffer = [0; 64 << 10];
         for (number, mut pipe) in self.pipes.iter().enumerate() {

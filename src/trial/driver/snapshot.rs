@@ -58,7 +58,7 @@ impl Snapshot {
 }
 
 #[derive(Clone, Debug)]
-enum Stored {
+enum StoredContent {
     Directory,
     File(Snapshot),
     Symlink(PathBuf),
@@ -68,12 +68,12 @@ enum Stored {
 #[derive(Clone, Debug, Default)]
 pub struct FolderSnapshot {
     /// Each relative path with its mode, a directory before what it holds.
-    entries: Vec<(PathBuf, u32, Stored)>,
+    entries: Vec<(PathBuf, u32, StoredContent)>,
 }
 
 impl FolderSnapshot {
     pub fn of_file(name: &str, content: Snapshot) -> Self {
-        Self { entries: vec![(name.into(), 0o644, Stored::File(content))] }
+        Self { entries: vec![(name.into(), 0o644, StoredContent::File(content))] }
     }
 
     pub fn take(folder: &Path) -> Result<Self> {
@@ -86,11 +86,11 @@ impl FolderSnapshot {
                 let metadata = path.symlink_metadata().at_host(&path)?;
                 let stored = if metadata.is_dir() {
                     directories.push(name.clone());
-                    Stored::Directory
+                    StoredContent::Directory
                 } else if metadata.is_symlink() {
-                    Stored::Symlink(path.read_link().at_host(&path)?)
+                    StoredContent::Symlink(path.read_link().at_host(&path)?)
                 } else if metadata.is_file() {
-                    Stored::File(Snapshot::take(&path)?)
+                    StoredContent::File(Snapshot::take(&path)?)
                 } else {
                     continue;
                 };
@@ -104,9 +104,9 @@ impl FolderSnapshot {
         for (name, mode, stored) in &self.entries {
             let path = folder.join(name);
             match stored {
-                Stored::Directory => std::fs::create_dir(&path).at_host(&path)?,
-                Stored::Symlink(target) => symlink(target, &path).at_host(&path)?,
-                Stored::File(content) => {
+                StoredContent::Directory => std::fs::create_dir(&path).at_host(&path)?,
+                StoredContent::Symlink(target) => symlink(target, &path).at_host(&path)?,
+                StoredContent::File(content) => {
                     content.save(&path)?;
                     // A copy of a write-protected image is there to be written.
                     let mode = Permissions::from_mode(mode | 0o600);
@@ -123,14 +123,14 @@ impl FolderSnapshot {
 
     pub fn files(&self) -> impl Iterator<Item = (&Path, &Snapshot)> {
         self.entries.iter().filter_map(|(name, _, stored)| match stored {
-            Stored::File(content) => Some((name.as_path(), content)),
+            StoredContent::File(content) => Some((name.as_path(), content)),
             _ => None,
         })
     }
 
     pub fn links(&self) -> impl Iterator<Item = (&Path, &Path)> {
         self.entries.iter().filter_map(|(name, _, stored)| match stored {
-            Stored::Symlink(target) => Some((name.as_path(), target.as_path())),
+            StoredContent::Symlink(target) => Some((name.as_path(), target.as_path())),
             _ => None,
         })
     }

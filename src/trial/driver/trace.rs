@@ -18,7 +18,7 @@ const CALLBACKS: &str = "getattr fgetattr mknod mkdir create open opendir unlink
     releasedir access utime utimens";
 
 #[derive(Debug, Default)]
-struct Request {
+struct TracedRequest {
     opcode: String,
     /// Each callback's name, and the words after it.
     callbacks: Vec<(String, Vec<String>)>,
@@ -30,7 +30,7 @@ struct Request {
 
 /// The requests of one operation.
 #[derive(Debug, Default)]
-pub struct Trace(Vec<Request>);
+pub struct Trace(Vec<TracedRequest>);
 
 /// `write[0] 3 bytes to 0` as `write` and its other words.
 fn callback(line: &str) -> Option<(String, Vec<String>)> {
@@ -51,11 +51,14 @@ pub fn is_from_libfuse(line: &[u8]) -> bool {
 
 impl Trace {
     pub fn parse(text: &[u8]) -> Self {
-        let mut requests: Vec<(String, Request)> = Vec::new();
+        let mut requests: Vec<(String, TracedRequest)> = Vec::new();
         for line in String::from_utf8_lossy(text).lines() {
             let after = |word: &str| line.split_once(word)?.1.split([' ', ',']).next();
             if let Some((id, opcode)) = after("unique: ").zip(after("opcode: ")) {
-                requests.push((id.into(), Request { opcode: opcode.into(), ..Request::default() }));
+                requests.push((
+                    id.into(),
+                    TracedRequest { opcode: opcode.into(), ..TracedRequest::default() },
+                ));
             } else if let Some(id) = after("unique: ") {
                 let reply = after("error: ").map_or(Some(0), |number| number.parse().ok());
                 let request = requests.iter_mut().rfind(|(own, _)| own == id);
@@ -78,7 +81,7 @@ impl Trace {
 
     /// The request that says most about a call: the one that was never answered, or else the last
     /// of the call's own, or else the last that failed.
-    fn main_request(&self, call: Call) -> Option<&Request> {
+    fn main_request(&self, call: Call) -> Option<&TracedRequest> {
         let opcodes: &[&str] = match call {
             Call::Stat => &["GETATTR", "LOOKUP"],
             Call::Readdir => &["READDIR", "READDIRPLUS"],
@@ -94,7 +97,7 @@ impl Trace {
             Call::Symlink => &["SYMLINK", "READLINK"],
         };
         let served = || self.0.iter().filter(|request| !request.callbacks.is_empty());
-        let is_own = |request: &&Request| opcodes.contains(&request.opcode.as_str());
+        let is_own = |request: &&TracedRequest| opcodes.contains(&request.opcode.as_str());
         let unanswered = served().find(|request| request.reply.is_none());
         unanswered.or(served().rfind(is_own)).or(served().rfind(|request| request.reply != Some(0)))
     }
@@ -138,7 +141,7 @@ impl Trace {
     }
 }
 
-impl Request {
+impl TracedRequest {
     fn note(&mut self, line: &str) {
         let number = |word: Option<&str>| word?.parse().ok();
         if let Some(value) = line.strip_prefix("fuse: bad error value: ") {

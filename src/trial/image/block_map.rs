@@ -39,8 +39,11 @@ impl<'a> State<'a> {
         let survey = &self.image.survey;
         let mut owners: BTreeMap<u32, Vec<String>> = BTreeMap::new();
         for node in survey.node_indices() {
-            for block in
-                survey[node].layout.owned().flatten().filter(|block| rows.contains(&(block / ROW)))
+            for block in survey[node]
+                .block_map
+                .owned()
+                .flatten()
+                .filter(|block| rows.contains(&(block / ROW)))
             {
                 owners.entry(block).or_default().push(survey.label(node));
             }

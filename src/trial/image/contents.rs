@@ -12,7 +12,7 @@ use crate::text::{escape, path_bytes};
 use crate::trial::compare::{
     Difference, compare_bytes, compare_kinds, compare_modes, compare_sizes,
 };
-use crate::trial::model::{Model, Node};
+use crate::trial::model::{Model, ModelNode};
 use crate::trial::path::is_within;
 use crate::trial::symptom::{Discrepancy, Mismatch, Symptom};
 use crate::volume::Volume;
@@ -40,7 +40,7 @@ pub fn content_of(image: &Inspector, path: &str) -> Option<Vec<u8>> {
     image.list(path).ok()?.next()?.write_content(&mut content).ok().map(|()| content)
 }
 
-fn compare_entry(entry: &Entry, node: &Node) -> Option<Difference> {
+fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<Difference> {
     let metadata = entry.metadata();
     let expected = node.body.bytes();
     let content = || {

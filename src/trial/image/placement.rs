@@ -1,7 +1,7 @@
 //! Where in an image an operation falls: which slot, which blocks, and how much room it takes.
 
 use super::build::end_of_blocks;
-use crate::check::Step;
+use crate::check::WalkEntry;
 use crate::device::Extent;
 use crate::format::{Address, Block, FileType, Record};
 use crate::inspect::Inspector;
@@ -65,7 +65,7 @@ impl Placer<'_> {
         let uses_content = self.model.kind(path) == Some(FileType::File)
             && !matches!(operation, Operation::Stat(_) | Operation::Chmod { .. });
         if let Some(node) = self.image.node(path.as_bytes()).ok().filter(|_| uses_content) {
-            all.set(Scattered, self.image.survey[node].layout.data.runs().count() > 1);
+            all.set(Scattered, self.image.survey[node].block_map.data.runs().count() > 1);
         }
         all
     }
@@ -75,7 +75,7 @@ impl Placer<'_> {
         let own = usize::from(!matches!(operation, Operation::List(_)));
         let first_block = |path: &str| {
             let node = self.image.node(path.as_bytes()).ok()?;
-            self.image.survey[node].layout.data.runs().flatten().next()
+            self.image.survey[node].block_map.data.runs().flatten().next()
         };
         let blocks = ancestors(operation.path()).skip(own).filter_map(first_block);
         blocks.filter_map(|block| BlockSet::checked_shl(1, block)).fold(0, |all, one| all | one)
@@ -90,7 +90,7 @@ impl Placer<'_> {
         let directory = if is_inside { path } else { parent(path) };
         let Ok(node) = self.image.node(directory.as_bytes()) else { return };
         let dots = self.image.volume.conventions().dot_slots();
-        let entries: Vec<Step> =
+        let entries: Vec<WalkEntry> =
             self.image.survey.entries(node).filter(|entry| entry.node.is_some()).collect();
         let numbers = || entries.iter().map(|entry| entry.slot.number.saturating_sub(dots));
         let mut named = entries.iter().zip(numbers());

@@ -85,7 +85,7 @@ pub fn expect(
     model: &Model,
     requirements: &Requirements,
 ) -> Option<Expectation> {
-    let rules = Rules { model, requirements };
+    let rules = ExpectationRules { model, requirements };
     if !rules.is_asked(operation) {
         return None;
     }
@@ -111,12 +111,12 @@ fn needs_a_decision(operation: &Operation) -> bool {
     operation.is_change() && !matches!(operation, Operation::Unlink(_) | Operation::Rmdir(_))
 }
 
-struct Rules<'a> {
+struct ExpectationRules<'a> {
     model: &'a Model,
     requirements: &'a Requirements,
 }
 
-impl Rules<'_> {
+impl ExpectationRules<'_> {
     fn is_asked(&self, operation: &Operation) -> bool {
         let Self { model, requirements } = self;
         let path = operation.path();

@@ -6,4 +6,4 @@ mod expectation;
 mod tree;
 
 pub use expectation::{Expectation, Obstacle, expect};
-pub use tree::{Body, Model, Node};
+pub use tree::{Body, Model, ModelNode};

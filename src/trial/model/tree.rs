@@ -35,7 +35,7 @@ impl Body {
 }
 
 #[derive(Clone, Debug)]
-pub struct Node {
+pub struct ModelNode {
     pub body: Body,
     /// A driver may give any mode until chmod names one.
     pub mode: Option<u32>,
@@ -47,7 +47,7 @@ pub struct Node {
     pub grew_in_turns: bool,
 }
 
-impl Node {
+impl ModelNode {
     const fn new(body: Body) -> Self {
         Self {
             body,
@@ -60,13 +60,13 @@ impl Node {
     }
 }
 
-static ROOT: Node = Node::new(Body::Directory);
+static ROOT: ModelNode = ModelNode::new(Body::Directory);
 
 #[derive(Clone, Debug, Default)]
 pub struct Model {
     /// Every path but the root's, with the index of its node.
     names: BTreeMap<String, usize>,
-    nodes: Vec<Node>,
+    nodes: Vec<ModelNode>,
     /// Every path that was removed or renamed, even if it has been made again.
     removed: BTreeSet<String>,
     last_grown: Option<usize>,
@@ -86,7 +86,7 @@ impl Model {
         model
     }
 
-    pub fn get(&self, path: &str) -> Option<&Node> {
+    pub fn get(&self, path: &str) -> Option<&ModelNode> {
         if path == "/" { Some(&ROOT) } else { self.names.get(path).map(|at| &self.nodes[*at]) }
     }
 
@@ -119,11 +119,11 @@ impl Model {
         self.names.is_empty()
     }
 
-    pub fn entries(&self) -> impl Iterator<Item = (&str, &Node)> {
+    pub fn entries(&self) -> impl Iterator<Item = (&str, &ModelNode)> {
         self.names.iter().map(|(path, index)| (path.as_str(), &self.nodes[*index]))
     }
 
-    pub fn oldest_first(&self) -> Vec<(&str, &Node)> {
+    pub fn oldest_first(&self) -> Vec<(&str, &ModelNode)> {
         let mut entries: Vec<_> = self.entries().collect();
         entries.sort_by_key(|(path, _)| self.names[*path]);
         entries
@@ -215,7 +215,7 @@ impl Model {
     fn insert(&mut self, path: &str, body: Body) {
         self.total_bytes += body.bytes().len() as u64;
         self.names.insert(path.into(), self.nodes.len());
-        self.nodes.push(Node::new(body));
+        self.nodes.push(ModelNode::new(body));
     }
 
     fn remove(&mut self, path: &str) {

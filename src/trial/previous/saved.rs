@@ -14,7 +14,7 @@ use crate::text::{escape, escape_name};
 use crate::trial::case::Case;
 use crate::trial::limit::{Beyond, Dimension, Limit};
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Harness, Purpose, Waiver, Workarounds, run};
+use crate::trial::runner::{Harness, RunPurpose, Waiver, Workarounds, run};
 
 pub const FILE_NAME: &str = "cases.txt";
 const FIRST_LINE: &str = "trydriver cases, version 1";
@@ -151,7 +151,7 @@ impl SavedCase {
         let is_asked =
             |one: &Operation| *one == Operation::Remount || requirements.asks(one.call());
         for _ in 0..if self.is_flaky { FLAKY_TRIES } else { 1 } {
-            let result = run(harness, &self.case, Purpose::Replay(0), &self.workarounds, false)?;
+            let result = run(harness, &self.case, RunPurpose::Replay(0), &self.workarounds, false)?;
             if let Some(failure) = result.failure {
                 let index = failure.executed.last().and_then(|one| one.index).unwrap_or(usize::MAX);
                 return Ok(if index >= self.blamed {

@@ -20,7 +20,7 @@ use crate::trial::feature::Feature;
 use crate::trial::limit::Dimension::{self, *};
 use crate::trial::limit::{Beyond, Limit};
 use crate::trial::requirements::Requirements;
-use crate::trial::runner::{Harness, Purpose, Waiver, Workarounds, run};
+use crate::trial::runner::{Harness, RunPurpose, Waiver, Workarounds, run};
 
 /// Where a handout applies, a file or a disk that seems smaller than this has a bug, not a limit.
 const LEAST_WITH_HANDOUT: u64 = 16 << 10;
@@ -95,7 +95,7 @@ impl Measurer<'_> {
             .requirements
             .features
             .retain(|one| self.rigour.remounts || *one != Feature::Persistence);
-        let result = run(&harness, &case, Purpose::Measure, self.workarounds, false)?;
+        let result = run(&harness, &case, RunPurpose::Measure, self.workarounds, false)?;
         let model = result.failure.as_ref().map_or(&result.model, |failure| &failure.model);
         let reached = self.shapes().amount(dimension, model);
         let beyond = match result.refusals.first() {

@@ -1,6 +1,6 @@
 //! Checking the effect of changes: in the image, or by asking the driver.
 
-use super::harness::Purpose;
+use super::harness::RunPurpose;
 use super::result::Executed;
 use super::state::{Flow, Runner, Stop, unless};
 use super::workarounds::Waiver;
@@ -52,7 +52,7 @@ impl Runner<'_> {
     /// Asks the driver about what an operation has changed.
     pub fn check_change(&mut self, operation: &Operation) -> Flow {
         // Random sequences are many and mostly go well, so they get the cheapest checks.
-        let is_thorough = self.purpose != Purpose::Explore;
+        let is_thorough = self.purpose != RunPurpose::Explore;
         let is_light = is_thorough && self.model.total_bytes <= SMALL_BYTES;
         let mut queries = Vec::new();
         for path in operation.paths().iter().rev().filter(|path| !path.contains('#')) {

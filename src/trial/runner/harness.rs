@@ -21,7 +21,7 @@ pub struct Harness {
 
 /// Why a case is run. It decides what is left out, and what is checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
+pub enum RunPurpose {
     /// Makes nearly every call, even one that a known bug may spoil.
     EdgeCase,
     /// Leaves out the calls that a known bug would spoil.

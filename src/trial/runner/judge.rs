@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::harness::Purpose;
+use super::harness::RunPurpose;
 use super::result::Executed;
 use super::state::{Flow, Runner, Stop, unless};
 use super::workarounds::Waiver;
@@ -92,7 +92,7 @@ impl Runner<'_> {
             && operation.adds_name()
             && context.obstacle.is_none()
             && !has_handout
-            && self.purpose != Purpose::Measure;
+            && self.purpose != RunPurpose::Measure;
         if is_untrue || !expectation.may_fail {
             return Err(Discrepancy::new(Symptom::Refused(errno), "success", said).into());
         } else if !expectation.allows(errno) {

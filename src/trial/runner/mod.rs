@@ -11,7 +11,7 @@ mod run;
 mod state;
 mod workarounds;
 
-pub use harness::{Harness, Purpose};
+pub use harness::{Harness, RunPurpose};
 pub use result::{Executed, Failure, RunResult};
 pub use run::run;
 pub use workarounds::{Trigger, Waiver, Workarounds};

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::harness::{Harness, Purpose};
+use super::harness::{Harness, RunPurpose};
 use super::result::{Executed, Failure, RunResult};
 use super::state::{Flow, Runner, Stop, unless};
 use super::workarounds::Workarounds;
@@ -26,14 +26,14 @@ const MOST_UNCHECKED: usize = 8;
 pub fn run(
     harness: &Harness,
     case: &Case,
-    purpose: Purpose,
+    purpose: RunPurpose,
     workarounds: &Workarounds,
     is_traced: bool,
 ) -> Result<RunResult> {
     let Some(start) = harness.start_state(&case.fixture)?.filter(|_| !harness.is_stopped()) else {
         return Ok(RunResult::default());
     };
-    let is_replay = matches!(purpose, Purpose::Replay(_));
+    let is_replay = matches!(purpose, RunPurpose::Replay(_));
     let has_threads = case.operations.iter().any(|one| matches!(one, Operation::Race(_)));
     let mode = StartMode { has_threads, is_traced, wants_symbols: is_replay };
     let instance = Instance::new(&harness.launcher, &start.files, mode)?;
@@ -76,15 +76,15 @@ impl Runner<'_> {
     fn run_all(&mut self, case: &Case) -> Flow {
         unless(self.instance.mount()?)?;
         for (index, operation) in case.operations.iter().enumerate() {
-            if self.purpose == Purpose::Replay(index) {
+            if self.purpose == RunPurpose::Replay(index) {
                 self.result.images[0] = self.instance.image();
             }
             self.step(operation, Some(index))?;
-            if self.purpose == Purpose::Measure && !self.result.refusals.is_empty() {
+            if self.purpose == RunPurpose::Measure && !self.result.refusals.is_empty() {
                 break;
             }
         }
-        let is_search = !matches!(self.purpose, Purpose::Shrink | Purpose::Replay(_));
+        let is_search = !matches!(self.purpose, RunPurpose::Shrink | RunPurpose::Replay(_));
         let has_changes = !self.unsaved.is_empty();
         if self.checks_by_queries() {
             self.check_pending()?;
@@ -153,7 +153,7 @@ impl Runner<'_> {
 
     fn execute(&mut self, mut next: Executed) -> Flow {
         let outcome = self.call(&next.operation).and_then(|reply| self.judge(&mut next, reply));
-        if matches!(self.purpose, Purpose::Replay(_)) {
+        if matches!(self.purpose, RunPurpose::Replay(_)) {
             next.callbacks = self.instance.trace.describe(next.context.call, next.operation.path());
         }
         self.executed.push(next);
@@ -164,7 +164,7 @@ impl Runner<'_> {
         let is_removal = matches!(operation, Operation::Unlink(_) | Operation::Rmdir(_));
         let met_obstacle =
             self.unchecked.iter().any(|at| self.executed[*at].context.obstacle.is_some());
-        let is_due = self.purpose != Purpose::Explore || self.unchecked.len() >= MOST_UNCHECKED;
+        let is_due = self.purpose != RunPurpose::Explore || self.unchecked.len() >= MOST_UNCHECKED;
         if operation.is_query() && is_due || is_removal && met_obstacle {
             return self.check_pending();
         }

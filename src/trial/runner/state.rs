@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::harness::{Harness, Purpose};
+use super::harness::{Harness, RunPurpose};
 use super::result::{Executed, RunResult};
 use super::workarounds::Workarounds;
 use crate::error::Error;
@@ -44,7 +44,7 @@ pub fn unless(discrepancy: Option<Discrepancy>) -> Flow {
 
 pub struct Runner<'a> {
     pub harness: &'a Harness,
-    pub purpose: Purpose,
+    pub purpose: RunPurpose,
     pub workarounds: &'a Workarounds,
     pub start: Arc<StartState>,
     pub instance: Instance<'a>,
@@ -70,7 +70,7 @@ impl Runner<'_> {
     pub fn checks_by_queries(&self) -> bool {
         self.watch.is_none()
             && !self.instance.mode.has_threads
-            && !matches!(self.purpose, Purpose::Replay(_))
+            && !matches!(self.purpose, RunPurpose::Replay(_))
     }
 
     pub fn context_of(
@@ -98,7 +98,7 @@ impl Runner<'_> {
         let operation = self.workarounds.adapt(operation, &self.model)?;
         let mut expectation = expect(&operation, &self.model, &self.harness.requirements)?;
         let (context, space) = self.context_of(&operation, None);
-        if space != Space::Enough || self.purpose == Purpose::Measure && operation.is_change() {
+        if space != Space::Enough || self.purpose == RunPurpose::Measure && operation.is_change() {
             let obstacle = (space == Space::TooLittle).then_some(Obstacle::DiskFull);
             expectation = expectation.or_refusal(obstacle);
         }
@@ -111,9 +111,9 @@ impl Runner<'_> {
 
     pub fn avoids(&self, context: &Context) -> bool {
         let triggers = match self.purpose {
-            Purpose::EdgeCase => &self.workarounds.always_avoided,
-            Purpose::Explore | Purpose::Measure => &self.workarounds.avoided,
-            Purpose::Shrink | Purpose::Replay(_) => return false,
+            RunPurpose::EdgeCase => &self.workarounds.always_avoided,
+            RunPurpose::Explore | RunPurpose::Measure => &self.workarounds.avoided,
+            RunPurpose::Shrink | RunPurpose::Replay(_) => return false,
         };
         triggers.iter().any(|trigger| trigger.matches(context))
             || self.workarounds.absent.contains(&context.call)
@@ -124,7 +124,7 @@ impl Runner<'_> {
         let is_known_to_hang = self.workarounds.hanging.contains(&operation.call());
         let patience = self.harness.launcher.timeout / if is_known_to_hang { 10 } else { 1 };
         self.result.calls += 1;
-        if self.purpose == Purpose::Shrink {
+        if self.purpose == RunPurpose::Shrink {
             self.result.log.push(operation.clone());
         }
         let mut reply = self.instance.call(operation, &self.model, patience)?;

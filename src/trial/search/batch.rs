@@ -18,7 +18,7 @@ use super::shrink::Shrinker;
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Context;
-use crate::trial::runner::{Failure, Harness, Purpose, RunResult, Workarounds, run};
+use crate::trial::runner::{Failure, Harness, RunPurpose, RunResult, Workarounds, run};
 
 const BATCH: usize = 8;
 /// If so many cases in a row are of no use, the batch ends, and the clock is looked at.
@@ -28,7 +28,7 @@ const MOST_RETRIES: u32 = 5;
 
 struct Job {
     case: Case,
-    purpose: Purpose,
+    purpose: RunPurpose,
     retries: u32,
     is_random: bool,
 }
@@ -63,7 +63,7 @@ impl Search {
         &mut self,
         harness: &Harness,
         mut cases: impl Iterator<Item = Case>,
-        purpose: Purpose,
+        purpose: RunPurpose,
         goes_on: impl Fn(&Self, u64) -> bool,
     ) -> Result<u64> {
         let mut retries = VecDeque::new();
@@ -76,14 +76,14 @@ impl Search {
                 let Some(case) = cases.next() else { break };
                 taken += 1;
                 let is_new =
-                    |case: &Case| purpose != Purpose::EdgeCase || self.seen.insert(case.clone());
+                    |case: &Case| purpose != RunPurpose::EdgeCase || self.seen.insert(case.clone());
                 let case =
                     harness.adapt(case).filter(is_new).filter(|case| self.is_of_use(harness, case));
                 batch.extend(case.map(|case| Job {
                     case,
                     purpose,
                     retries: 0,
-                    is_random: purpose == Purpose::Explore,
+                    is_random: purpose == RunPurpose::Explore,
                 }));
             }
             if batch.is_empty() && taken < limit {
@@ -101,7 +101,7 @@ impl Search {
 
     /// Runs one case, and takes in all but its failure.
     pub fn run_one(&mut self, harness: &Harness, case: &Case) -> Result<RunResult> {
-        let result = run(harness, case, Purpose::EdgeCase, &self.known.workarounds(), false)?;
+        let result = run(harness, case, RunPurpose::EdgeCase, &self.known.workarounds(), false)?;
         self.note(&result);
         Ok(result)
     }
@@ -130,7 +130,7 @@ impl Search {
         let mut failed = Vec::new();
         for (job, result) in batch.into_iter().zip(results) {
             self.note(&result);
-            if job.purpose == Purpose::EdgeCase {
+            if job.purpose == RunPurpose::EdgeCase {
                 self.refusals.extend(&result.refusals);
             }
             failed.extend(result.failure.map(|failure| (job, failure)));
@@ -250,7 +250,7 @@ fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds)
     }
     (retries < MOST_RETRIES).then_some(Job {
         case,
-        purpose: Purpose::Explore,
+        purpose: RunPurpose::Explore,
         retries: retries + 1,
         is_random,
     })

@@ -5,7 +5,7 @@ use crate::trial::case::Case;
 use crate::trial::condition::Condition;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Failure, Harness, Purpose, Workarounds, run};
+use crate::trial::runner::{Failure, Harness, RunPurpose, Workarounds, run};
 use crate::trial::symptom::{Class, Symptom};
 
 /// A failure that depends on timing, or on memory that was never set, gets so many tries.
@@ -45,7 +45,7 @@ pub fn confirm(
         return Ok(None);
     }
     // The queries that the runner adds can be part of the cause, as when one of them overruns a buffer.
-    let log = run(harness, &case, Purpose::Shrink, &workarounds, false)?.log;
+    let log = run(harness, &case, RunPurpose::Shrink, &workarounds, false)?.log;
     let blamed = log.iter().rposition(|one| *one == failure.blamed().operation).unwrap_or(0);
     replay(harness, &workarounds, failure, &Case::new(case.fixture, log), blamed)
 }
@@ -62,7 +62,7 @@ fn replay(
         failure.executed.len() == case.operations.len() && is_fatal(failure) == is_fatal(original)
     };
     let attempt = |workarounds: &Workarounds, is_traced| {
-        let result = run(harness, case, Purpose::Replay(blamed), workarounds, is_traced)?;
+        let result = run(harness, case, RunPurpose::Replay(blamed), workarounds, is_traced)?;
         Result::Ok(result.failure.filter(is_the_same).map(|failure| (failure, result.images)))
     };
     let is_race = original.context.conditions.has(Condition::Threads);

@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Context;
-use crate::trial::runner::{Failure, Harness, Purpose, RunResult, Workarounds, run};
+use crate::trial::runner::{Failure, Harness, RunPurpose, RunResult, Workarounds, run};
 use crate::trial::symptom::Symptom;
 
 /// What a run that hangs adds to [`Case::cost`].
@@ -57,7 +57,7 @@ impl<'a> Experiments<'a> {
 
     /// Runs a case whatever is left of the budget.
     pub fn run(&mut self, case: &Case) -> Result<RunResult> {
-        let mut result = run(self.harness, case, Purpose::Shrink, &self.workarounds, false)?;
+        let mut result = run(self.harness, case, RunPurpose::Shrink, &self.workarounds, false)?;
         let hangs =
             result.failure.as_ref().is_some_and(|failure| *failure.symptom() == Symptom::Hang);
         self.budget = self.budget.saturating_sub(case.cost() + COST_OF_A_HANG * u64::from(hangs));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::confirm::Confirmed;
 use super::isolate::Isolated;
-use super::merge::{Candidate, family, have_one_cause, is_spoiled_by};
+use super::merge::{MergeInput, family, have_one_cause, is_spoiled_by};
 use super::passes::Passes;
 use crate::format::Call;
 use crate::trial::condition::Condition::{self, *};
@@ -90,9 +90,9 @@ impl Sign {
         self.isolated.failure.symptom().is_harmless() || waiver_for(&self.isolated).is_some()
     }
 
-    fn candidate(&self) -> Candidate<'_> {
+    fn candidate(&self) -> MergeInput<'_> {
         let is_decisive = self.is_reliable && !self.is_tolerated();
-        Candidate { isolated: &self.isolated, trigger: self.trigger, is_decisive }
+        MergeInput { isolated: &self.isolated, trigger: self.trigger, is_decisive }
     }
 
     /// Whether it shows that the other's obstacle is beside the point.

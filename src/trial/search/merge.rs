@@ -14,14 +14,14 @@ use crate::trial::symptom::{Mismatch, Symptom};
 
 /// A failure, with its trigger as the passes so far make it.
 #[derive(Clone, Copy)]
-pub struct Candidate<'a> {
+pub struct MergeInput<'a> {
     pub isolated: &'a Isolated,
     pub trigger: Trigger,
     /// The trigger has always led to a failure, and that failure hides or spoils what comes after.
     pub is_decisive: bool,
 }
 
-impl Candidate<'_> {
+impl MergeInput<'_> {
     fn symptom(&self) -> &Symptom {
         self.isolated.failure.symptom()
     }
@@ -63,8 +63,8 @@ pub fn family(call: Call) -> Call {
     }
 }
 
-pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
-    let modes = |of: Candidate| of.isolated.named.filter(|one| matches!(one, Threads | Direct));
+pub fn have_one_cause(one: MergeInput, other: MergeInput) -> bool {
+    let modes = |of: MergeInput| of.isolated.named.filter(|one| matches!(one, Threads | Direct));
     modes(one) == modes(other)
         && (sets_off(one, other)
             || sets_off(other, one)
@@ -84,7 +84,7 @@ pub fn have_one_cause(one: Candidate, other: Candidate) -> bool {
 
 /// The second failure does what is known to go wrong. A trigger with nothing unusual in it is met
 /// by many calls, so then the two also have to go wrong in a similar way.
-fn sets_off(known: Candidate, other: Candidate) -> bool {
+fn sets_off(known: MergeInput, other: MergeInput) -> bool {
     let failure = &other.isolated.failure;
     let is_narrow = known.trigger.conditions.iter().any(Condition::is_unusual);
     let is_similar = known.symptom().class() == other.symptom().class();
@@ -105,7 +105,7 @@ pub fn is_spoiled_by(trigger: &Trigger, failure: &Failure) -> bool {
 }
 
 /// Calls of one family go wrong in the same way, and nothing unusual tells them apart.
-fn look_alike(one: Candidate, other: Candidate) -> bool {
+fn look_alike(one: MergeInput, other: MergeInput) -> bool {
     let is_same_symptom = match (one.symptom(), other.symptom()) {
         (Symptom::Damage(own), Symptom::Damage(others)) => own.first() == others.first(),
         (own, others) => own == others,
@@ -113,10 +113,10 @@ fn look_alike(one: Candidate, other: Candidate) -> bool {
     // Bytes that were never cleared show after any kind of removal. fsck's findings are exact enough.
     let is_telling = matches!(one.symptom(), Symptom::Damage(_))
         || one.symptom().mismatch() == Some(Mismatch::OldBytes);
-    let context = |of: Candidate| of.isolated.failure.context;
+    let context = |of: MergeInput| of.isolated.failure.context;
     // Every search for a leak fills the disk and empties it, and so meets a leak in unlink.
     let is_plain_leak =
-        |of: Candidate| *of.symptom() == Symptom::Leak && context(of).call == Call::Unlink;
+        |of: MergeInput| *of.symptom() == Symptom::Leak && context(of).call == Call::Unlink;
     is_same_symptom && (is_plain_leak(one) || is_plain_leak(other))
         || is_same_symptom
             && one.family() == other.family()
@@ -126,9 +126,9 @@ fn look_alike(one: Candidate, other: Candidate) -> bool {
 }
 
 /// A call that writes outside its own blocks spoils whatever lies there, or crashes.
-fn write_out_of_bounds(one: Candidate, other: Candidate) -> bool {
+fn write_out_of_bounds(one: MergeInput, other: MergeInput) -> bool {
     let [own, others] = [one, other].map(|of| of.isolated.failure.context.obstacle);
-    let crashes = |of: Candidate| matches!(of.symptom(), Symptom::Crash(..));
+    let crashes = |of: MergeInput| matches!(of.symptom(), Symptom::Crash(..));
     let is_alike = own == others && one.main_condition() == other.main_condition();
     one.family() == other.family()
         && match [one.harms_others(), other.harms_others()] {
@@ -140,10 +140,10 @@ fn write_out_of_bounds(one: Candidate, other: Candidate) -> bool {
 
 /// An overrun may spoil something that only a later call meets. The sign of that is a long read or
 /// write, which shrinking has kept, of a file whose content the later call does not use.
-fn follows_an_overrun(known: Candidate, later: Candidate) -> bool {
+fn follows_an_overrun(known: MergeInput, later: MergeInput) -> bool {
     let failure = &later.isolated.failure;
     let blamed = &failure.blamed().operation;
-    let is_wild = |of: Candidate| of.harms_others() || matches!(of.symptom(), Symptom::Crash(..));
+    let is_wild = |of: MergeInput| of.harms_others() || matches!(of.symptom(), Symptom::Crash(..));
     let is_overrun = |one: &Executed| {
         let is_long =
             one.context.conditions.has(OverPage) || one.context.conditions.has(ManyBlocks);
@@ -158,15 +158,15 @@ fn follows_an_overrun(known: Candidate, later: Candidate) -> bool {
 }
 
 /// `size += count` gives too much after an overwrite, and too little after a hole.
-fn add_to_the_size(overwrite: Candidate, hole: Candidate) -> bool {
-    let is = |of: Candidate, condition, mismatch| {
+fn add_to_the_size(overwrite: MergeInput, hole: MergeInput) -> bool {
+    let is = |of: MergeInput, condition, mismatch| {
         of.isolated.named.has(condition) && of.symptom().mismatch() == Some(mismatch)
     };
     is(overwrite, Overwrites, Mismatch::TooLong) && is(hole, Hole, Mismatch::TooShort)
 }
 
 /// A query that is refused with nothing before it is no news when it gets the same errno after a change.
-fn is_refused_anyway(alone: Candidate, later: Candidate) -> bool {
+fn is_refused_anyway(alone: MergeInput, later: MergeInput) -> bool {
     let [own, others] = [alone, later].map(|of| &of.isolated.failure);
     own.executed.len() == 1
         && own.context.call == others.showing_call()
@@ -177,7 +177,7 @@ fn is_refused_anyway(alone: Candidate, later: Candidate) -> bool {
 
 /// One call goes wrong in one of its branches, and what follows from that varies. A read has few
 /// branches, so for it even a plain condition counts as one.
-fn take_one_branch(one: Candidate, other: Candidate) -> bool {
+fn take_one_branch(one: MergeInput, other: MergeInput) -> bool {
     let [own, others] = [one, other].map(|of| of.isolated.failure.context);
     let [named, others_named] = [one, other].map(|of| of.isolated.named);
     let main = one.main_condition().filter(|main| *main != AfterRemoval);
@@ -188,7 +188,7 @@ fn take_one_branch(one: Candidate, other: Candidate) -> bool {
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
-fn share_a_kind_of_name(one: Candidate, other: Candidate) -> bool {
+fn share_a_kind_of_name(one: MergeInput, other: MergeInput) -> bool {
     let kind = one.main_condition().filter(|kind| kind.is_of_the_name());
     kind.is_some() && kind == other.main_condition()
         || one.isolated.named.has(ReusedName) && other.isolated.named.has(ReusedName)
@@ -196,8 +196,8 @@ fn share_a_kind_of_name(one: Candidate, other: Candidate) -> bool {
 
 /// A driver that keeps content as a C string loses all from the first zero byte on. A hole, and a
 /// file that a truncate has grown, hold zero bytes too.
-fn is_about_zero_bytes(one: Candidate, other: Candidate) -> bool {
-    let loses_zeros = |of: Candidate| {
+fn is_about_zero_bytes(one: MergeInput, other: MergeInput) -> bool {
+    let loses_zeros = |of: MergeInput| {
         let context = of.isolated.failure.context;
         let makes_zeros =
             !context.conditions.intersection(Conditions::of([Binary, Hole])).is_empty()
@@ -210,7 +210,7 @@ fn is_about_zero_bytes(one: Candidate, other: Candidate) -> bool {
 }
 
 /// A sanitizer has stopped both at the same line.
-fn crash_at_one_line(one: Candidate, other: Candidate) -> bool {
+fn crash_at_one_line(one: MergeInput, other: MergeInput) -> bool {
     let [own, others] = [one, other].map(|of| crash_site(&of.isolated.failure.output));
     own.is_some() && own == others && one.family() == other.family()
 }
@@ -230,7 +230,7 @@ mod tests {
     fn merge(has_oracle: bool, one: &Isolated, other: &Isolated) -> bool {
         let [one, other] = [one, other].map(|isolated| {
             let (trigger, is_decisive) = isolated.trigger(&Passes::default(), has_oracle);
-            Candidate { isolated, trigger, is_decisive }
+            MergeInput { isolated, trigger, is_decisive }
         });
         have_one_cause(one, other)
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tar_core::{Header, USTAR_MAGIC};
 
-use super::{BLOCK, Block, damaged};
+use super::{BLOCK, TarBlock, damaged};
 use crate::error::Result;
 use crate::text::escape;
 
@@ -46,7 +46,7 @@ pub(crate) fn is_header(bytes: &[u8]) -> bool {
     parse_number(&block[CHECKSUM]).is_some_and(|sum| sum == unsigned.into() || sum == signed.into())
 }
 
-pub(super) fn path(block: &Block) -> Vec<u8> {
+pub(super) fn path(block: &TarBlock) -> Vec<u8> {
     let header = Header::from_bytes(block).as_ustar();
     // GNU's own format keeps times where the prefix would be.
     match until_nul(&header.prefix) {

@@ -17,7 +17,7 @@ use crate::error::{Error, ErrorKind};
 
 pub(crate) const BLOCK: usize = tar_core::HEADER_SIZE;
 
-type Block = [u8; BLOCK];
+type TarBlock = [u8; BLOCK];
 
 fn damaged(reason: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::InvalidInput, format!("the tar is damaged: {reason}"))

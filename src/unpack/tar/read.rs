@@ -6,19 +6,19 @@ use tar_core::Header;
 
 use super::header::{self, is_header, number, until_nul};
 use super::pax::Overrides;
-use super::{BLOCK, Block, cut_short, damaged, sparse};
+use super::{BLOCK, TarBlock, cut_short, damaged, sparse};
 use crate::device::{CHUNK, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::text::{byte_size, escape};
 use crate::unpack::input::read_fully;
-use crate::unpack::{Kind, Member, Receiver, USUAL_LIMIT};
+use crate::unpack::{Member, MemberKind, Receiver, USUAL_LIMIT};
 
 /// A long name or a pax header is read whole.
 const MOST_HEADER_BYTES: u64 = 16 << 20;
 /// A global header's names are copied for each member.
 const MOST_GLOBAL_BYTES: usize = 4096;
 
-pub(super) fn read_block(stream: &mut dyn Read) -> Result<Block> {
+pub(super) fn read_block(stream: &mut dyn Read) -> Result<TarBlock> {
     let mut block = [0; BLOCK];
     if read_fully(stream, &mut block)? < BLOCK { Err(cut_short()) } else { Ok(block) }
 }
@@ -50,7 +50,7 @@ impl Preamble {
     }
 }
 
-struct Reader<'a> {
+struct TarReader<'a> {
     stream: &'a mut dyn Read,
     receiver: &'a mut dyn Receiver,
     globals: Overrides,
@@ -62,7 +62,7 @@ struct Reader<'a> {
 
 /// Hands over every member, and reads the stream to its end.
 pub(crate) fn read(stream: &mut dyn Read, receiver: &mut dyn Receiver) -> Result<()> {
-    let mut reader = Reader {
+    let mut reader = TarReader {
         stream,
         receiver,
         globals: Overrides::default(),
@@ -105,9 +105,9 @@ fn read_past_end(stream: &mut dyn Read) -> Result<Option<Error>> {
     )
 }
 
-impl Reader<'_> {
+impl TarReader<'_> {
     /// None at the end of the tar.
-    fn next_header(&mut self) -> Result<Option<Block>> {
+    fn next_header(&mut self) -> Result<Option<TarBlock>> {
         let mut block = [0; BLOCK];
         let len = read_fully(self.stream, &mut block)?;
         let idle_size = std::mem::take(&mut self.idle_size);
@@ -142,7 +142,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn take(&mut self, block: &Block) -> Result<()> {
+    fn take(&mut self, block: &TarBlock) -> Result<()> {
         let header = Header::from_bytes(block).as_gnu();
         let mut content = || -> Result<Vec<u8>> {
             let len: u64 = number(&header.size, "size")?;
@@ -176,7 +176,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn take_member(&mut self, block: &Block) -> Result<()> {
+    fn take_member(&mut self, block: &TarBlock) -> Result<()> {
         let Preamble { long_name, long_link, records } = std::mem::take(&mut self.preamble);
         let own_path = long_name.unwrap_or_else(|| header::path(block));
         let mut pax = self.globals.clone();
@@ -187,24 +187,24 @@ impl Reader<'_> {
         self.deliver(block, path, pax).map_err(|error| error.at(&self.last_path))
     }
 
-    fn deliver(&mut self, block: &Block, path: Vec<u8>, mut pax: Overrides) -> Result<()> {
+    fn deliver(&mut self, block: &TarBlock, path: Vec<u8>, mut pax: Overrides) -> Result<()> {
         let header = Header::from_bytes(block).as_gnu();
         let flag = header.typeflag[0];
         let size = pax.size.map_or_else(|| number(&header.size, "size"), Ok)?;
         let mut link = || pax.link.take().unwrap_or_else(|| until_nul(&header.linkname).to_vec());
         let without_data = match flag {
-            b'1' => Some(Kind::HardLink(link())),
-            b'2' => Some(Kind::Symlink(link())),
+            b'1' => Some(MemberKind::HardLink(link())),
+            b'2' => Some(MemberKind::Symlink(link())),
             b'3' => Some(
                 match (number(&header.dev_major, "major"), number(&header.dev_minor, "minor")) {
-                    (Ok(major), Ok(minor)) => Kind::Device(major, minor),
-                    _ => Kind::Special("a device node"),
+                    (Ok(major), Ok(minor)) => MemberKind::Device(major, minor),
+                    _ => MemberKind::Special("a device node"),
                 },
             ),
-            b'4' => Some(Kind::Special("a device node")),
-            b'5' => Some(Kind::Directory),
-            b'6' => Some(Kind::Special("a FIFO")),
-            0 | b'0' | b'7' if path.ends_with(b"/") => Some(Kind::Directory),
+            b'4' => Some(MemberKind::Special("a device node")),
+            b'5' => Some(MemberKind::Directory),
+            b'6' => Some(MemberKind::Special("a FIFO")),
+            0 | b'0' | b'7' if path.ends_with(b"/") => Some(MemberKind::Directory),
             _ => None,
         };
         let stored = if without_data.is_some() { 0 } else { size };
@@ -218,7 +218,7 @@ impl Reader<'_> {
         let kind = match without_data {
             Some(kind) => kind,
             // An incremental tar lists each directory's names as its data.
-            None if flag == b'D' => Kind::Directory,
+            None if flag == b'D' => MemberKind::Directory,
             None => file(&pax, &mut data)?,
         };
         if !matches!(flag, 0 | b'0'..=b'7' | b'D' | b'S') {
@@ -262,7 +262,7 @@ fn parse_globals(records: &[u8]) -> Result<Overrides> {
     Ok(globals)
 }
 
-fn file(pax: &Overrides, data: &mut Take<impl Read>) -> Result<Kind> {
+fn file(pax: &Overrides, data: &mut Take<impl Read>) -> Result<MemberKind> {
     match (&pax.sparse.map, pax.sparse.major) {
         (_, 2..) => fail!(Unsupported, "it is a sparse file of an unknown version"),
         (_, 1) => {
@@ -270,6 +270,6 @@ fn file(pax: &Overrides, data: &mut Take<impl Read>) -> Result<Kind> {
             sparse::file(pax.sparse.size, &map, data.limit())
         }
         (Some(map), _) => sparse::file(pax.sparse.size, map, data.limit()),
-        (None, _) => Ok(Kind::whole_file(data.limit())),
+        (None, _) => Ok(MemberKind::whole_file(data.limit())),
     }
 }

@@ -6,10 +6,10 @@ use tar_core::{GNU_MAGIC, GnuSparseHeader, Header};
 
 use super::header::number;
 use super::read::read_block;
-use super::{BLOCK, Block, damaged};
+use super::{BLOCK, TarBlock, damaged};
 use crate::device::Extent;
 use crate::error::{Result, fail};
-use crate::unpack::Kind;
+use crate::unpack::MemberKind;
 
 const MOST_PARTS: usize = 1 << 20;
 
@@ -22,7 +22,7 @@ fn check_count(numbers: &[u64]) -> Result<()> {
 
 /// GNU's own form: four parts in the header, and the others in blocks that follow it.
 /// Returns the file's size, and offsets and lengths in turn.
-pub(super) fn read_gnu_map(block: &Block, stream: &mut dyn Read) -> Result<(u64, Vec<u64>)> {
+pub(super) fn read_gnu_map(block: &TarBlock, stream: &mut dyn Read) -> Result<(u64, Vec<u64>)> {
     const PART_LEN: usize = size_of::<GnuSparseHeader>();
     let header = Header::from_bytes(block).as_gnu();
     if header.magic != *GNU_MAGIC {
@@ -76,7 +76,7 @@ pub(super) fn read_text_map(data: &mut dyn Read) -> Result<Vec<u64>> {
 }
 
 /// The file that a map describes, if it agrees with the `stored` bytes of data that follow.
-pub(super) fn file(size: Option<u64>, numbers: &[u64], stored: u64) -> Result<Kind> {
+pub(super) fn file(size: Option<u64>, numbers: &[u64], stored: u64) -> Result<MemberKind> {
     let (pairs, odd) = numbers.as_chunks();
     let parts: Vec<Extent> = pairs.iter().map(|&[offset, len]| Extent { offset, len }).collect();
     let end = parts
@@ -92,5 +92,5 @@ pub(super) fn file(size: Option<u64>, numbers: &[u64], stored: u64) -> Result<Ki
             "a sparse map counts {total} bytes, and its member has {stored}"
         )));
     }
-    Ok(Kind::File { size: size.unwrap_or(end), parts })
+    Ok(MemberKind::File { size: size.unwrap_or(end), parts })
 }

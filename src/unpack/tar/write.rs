@@ -7,7 +7,7 @@ use tar_core::Header;
 use super::BLOCK;
 use super::header::set_number;
 use crate::device::CHUNK;
-use crate::unpack::{Kind, Member};
+use crate::unpack::{Member, MemberKind};
 
 pub(crate) struct Writer<W: Write> {
     out: BufWriter<W>,
@@ -21,7 +21,7 @@ fn header(flag: u8, member: &Member, link: &[u8], size: u64) -> Header {
         field[..len].copy_from_slice(&text[..len]);
     };
     let (uid, gid) = member.owner.unwrap_or_default();
-    let usual_mode = if matches!(member.kind, Kind::Directory) { 0o755 } else { 0o644 };
+    let usual_mode = if matches!(member.kind, MemberKind::Directory) { 0o755 } else { 0o644 };
     let mut header = Header::new_gnu();
     let fields = header.as_gnu_mut();
     copy_start(&mut fields.name, &member.path);
@@ -31,7 +31,7 @@ fn header(flag: u8, member: &Member, link: &[u8], size: u64) -> Header {
     set_number(&mut fields.gid, gid.into());
     set_number(&mut fields.size, size.into());
     set_number(&mut fields.mtime, member.mtime.unwrap_or(0).into());
-    if let Kind::Device(major, minor) = member.kind {
+    if let MemberKind::Device(major, minor) = member.kind {
         set_number(&mut fields.dev_major, major.into());
         set_number(&mut fields.dev_minor, minor.into());
     }
@@ -48,12 +48,12 @@ impl<W: Write> Writer<W> {
     /// `data` is all of a file's content.
     pub fn add(&mut self, member: &Member, data: &mut dyn Read) -> io::Result<()> {
         let (flag, link, size) = match &member.kind {
-            Kind::File { size, .. } => (b'0', &[][..], *size),
-            Kind::HardLink(original) => (b'1', &original[..], 0),
-            Kind::Symlink(target) => (b'2', &target[..], 0),
-            Kind::Device(..) => (b'3', &[][..], 0),
-            Kind::Directory => (b'5', &[][..], 0),
-            Kind::Special(what) => {
+            MemberKind::File { size, .. } => (b'0', &[][..], *size),
+            MemberKind::HardLink(original) => (b'1', &original[..], 0),
+            MemberKind::Symlink(target) => (b'2', &target[..], 0),
+            MemberKind::Device(..) => (b'3', &[][..], 0),
+            MemberKind::Directory => (b'5', &[][..], 0),
+            MemberKind::Special(what) => {
                 return Err(io::Error::other(format!("{what} cannot be stored")));
             }
         };
@@ -69,7 +69,7 @@ impl<W: Write> Writer<W> {
         let size = text.len() as u64 + 1;
         let carrier = Member {
             path: b"././@LongLink".to_vec(),
-            kind: Kind::whole_file(size),
+            kind: MemberKind::whole_file(size),
             mode: None,
             owner: None,
             mtime: None,

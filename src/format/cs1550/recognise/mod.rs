@@ -3,23 +3,23 @@
 //! Every reading of the files is tried, and charged for what it leaves unexplained. Those that come
 //! close to the cheapest remain, and they have to agree.
 
-mod books;
-mod evidence;
+mod allocation_search;
 mod reading;
-mod relatives;
+mod related_layouts;
+mod score;
 
-use evidence::{DOUBT, Scales};
 use reading::Reading;
+use score::{DECISIVE_COST, Scorer};
 
 use super::Cs1550;
+use super::allocation_map::MapPlace;
 use super::directories::plausible_root_slots;
-use super::edition::{Books, DIALECTS, FileStorage};
+use super::edition::{DIALECTS, FileStorage, FreeSpaceTracking};
 use super::fields::{BLOCK_SIZE, BLOCKS, Header, IMAGE_LEN, ROOT_SLOTS, Unit};
-use super::ledger::Place;
-use super::variant::Wish;
+use super::variant::RequestedEdition;
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
-use crate::format::detect::{Opened, Told, ambiguity};
+use crate::format::detect::{OpenResult, TypeHint, ambiguity};
 
 /// What block 0 says, under the header that suits it.
 struct Root {
@@ -35,9 +35,9 @@ impl Root {
     }
 
     /// The wide header's first name would be zeros in a narrow root, and the reverse.
-    fn find(store: &Store, wish: &Wish) -> Result<Self> {
-        let root = Self::read(store, wish.header.unwrap_or(Header::Narrow))?;
-        if wish.header.is_some() || !root.pointers.is_empty() {
+    fn find(store: &Store, requested: &RequestedEdition) -> Result<Self> {
+        let root = Self::read(store, requested.header.unwrap_or(Header::Narrow))?;
+        if requested.header.is_some() || !root.pointers.is_empty() {
             return Ok(root);
         }
         let wide = Self::read(store, Header::Wide)?;
@@ -49,55 +49,59 @@ impl Root {
     }
 }
 
-pub fn open(store: &Store, told: Told) -> Opened {
-    let wish = told.variant().map_or(Ok(Wish::default()), Wish::parse)?;
-    let root = Root::find(store, &wish)?;
-    if told == Told::Remains {
-        return with_a_ruined_root(store);
+pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
+    let requested =
+        hint.variant().map_or(Ok(RequestedEdition::default()), RequestedEdition::parse)?;
+    let root = Root::find(store, &requested)?;
+    if hint == TypeHint::LastResort {
+        return with_a_damaged_root(store);
     }
-    if store.len() < IMAGE_LEN && (root.is_counted() || told.is_forced()) {
+    if store.len() < IMAGE_LEN && (root.is_counted() || hint.is_forced()) {
         fail!(
             CutShort,
             "the cs1550 image is cut short: it needs {IMAGE_LEN} bytes and the file has {}",
             store.len()
         );
-    } else if store.len() != IMAGE_LEN && !told.is_forced() && !is_padded(store, &root)? {
+    } else if store.len() != IMAGE_LEN && !hint.is_forced() && !is_padded(store, &root)? {
         return Ok(None);
-    } else if root.pointers.is_empty() && told.variant().is_none() {
-        relatives::refuse_headed_blocks(store)?;
+    } else if root.pointers.is_empty() && hint.variant().is_none() {
+        related_layouts::refuse_headed_blocks(store)?;
         if root.count > ROOT_SLOTS.into() {
             return Ok(None);
         }
     }
-    let mut wish = Wish { header: Some(root.header), ..wish };
+    let mut requested = RequestedEdition { header: Some(root.header), ..requested };
     // With no tree to go by, a named variant is what mkfs would make of it.
-    if root.pointers.is_empty() && told.variant().is_some() {
-        let usual = wish.or_usual();
-        wish = Wish { storage: Some(usual.storage), unit: Some(usual.unit), ..wish };
+    if root.pointers.is_empty() && hint.variant().is_some() {
+        let usual = requested.or_usual();
+        requested =
+            RequestedEdition { storage: Some(usual.storage), unit: Some(usual.unit), ..requested };
     }
-    let readings = weigh(store, &wish)?;
+    let readings = best_readings(store, &requested)?;
     let Some(best) = readings.first() else { return Ok(None) };
     if root.pointers.is_empty()
-        && best.edition().books == Books::Unknown
-        && best.sketch.owned.is_empty()
+        && best.edition().tracking == FreeSpaceTracking::Unknown
+        && best.tree.owned.is_empty()
     {
-        return without_a_tree(store, told, &root, &wish);
-    } else if wish.storage.is_none() {
-        relatives::refuse(store, best)?;
+        return without_a_tree(store, hint, &root, &requested);
+    } else if requested.storage.is_none() {
+        related_layouts::refuse(store, best)?;
     }
-    choose(store, &wish, readings).map(|codec| Some(Box::new(codec) as _))
+    choose(store, &requested, readings).map(|codec| Some(Box::new(codec) as _))
 }
 
 /// The readings that remain, the likeliest first.
-fn weigh(store: &Store, wish: &Wish) -> Result<Vec<Reading>> {
+fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Reading>> {
     let mut readings = Vec::new();
     for unit in [Unit::Blocks, Unit::Bytes]
         .into_iter()
-        .filter(|unit| wish.unit.is_none_or(|own| own == *unit))
+        .filter(|unit| requested.unit.is_none_or(|own| own == *unit))
     {
-        let storage = wish.storage.unwrap_or(FileStorage::LinkFirst);
-        let reading =
-            Reading::new(store, &Wish { unit: Some(unit), storage: Some(storage), ..*wish })?;
+        let storage = requested.storage.unwrap_or(FileStorage::LinkFirst);
+        let reading = Reading::new(
+            store,
+            &RequestedEdition { unit: Some(unit), storage: Some(storage), ..*requested },
+        )?;
         // Such bytes are what we write for that dialect, so they must open as it.
         if reading.is_as_we_write(store)? {
             return Ok(vec![reading]);
@@ -107,10 +111,12 @@ fn weigh(store: &Store, wish: &Wish) -> Result<Vec<Reading>> {
     // One bad pointer cannot sway which unit makes sense of more of the tree.
     let most = readings.iter().map(Reading::entries_in_range).max();
     readings.retain(|reading| Some(reading.entries_in_range()) == most);
-    if wish.storage.is_none() {
+    if requested.storage.is_none() {
         let units: Vec<Unit> = readings.iter().map(|reading| reading.edition().unit).collect();
         for unit in units {
-            for other in other_storages(store, &Wish { unit: Some(unit), ..*wish })? {
+            for other in
+                other_storages(store, &RequestedEdition { unit: Some(unit), ..*requested })?
+            {
                 readings.push(Reading::new(store, &other)?);
             }
         }
@@ -118,11 +124,11 @@ fn weigh(store: &Store, wish: &Wish) -> Result<Vec<Reading>> {
     if readings.len() == 1 {
         return Ok(readings);
     }
-    let scales = Scales::new(store, &readings);
-    let costs = readings.iter().map(|reading| scales.cost(reading)).collect::<Result<Vec<_>>>()?;
+    let scorer = Scorer::new(store, &readings);
+    let costs = readings.iter().map(|reading| scorer.cost(reading)).collect::<Result<Vec<_>>>()?;
     let least = costs.iter().copied().min().unwrap_or(0);
     let mut ranked: Vec<_> =
-        costs.into_iter().zip(readings).filter(|(cost, _)| *cost < least + DOUBT).collect();
+        costs.into_iter().zip(readings).filter(|(cost, _)| *cost < least + DECISIVE_COST).collect();
     ranked.sort_by_key(|(cost, _)| *cost);
     // Beside a dialect's own record, damage is no reason to think of a driver that nobody has seen.
     if ranked.iter().any(|(_, reading)| reading.edition().dialect().is_some()) {
@@ -131,26 +137,33 @@ fn weigh(store: &Store, wish: &Wish) -> Result<Vec<Reading>> {
     Ok(ranked.into_iter().map(|(_, reading)| reading).collect())
 }
 
-fn other_storages(store: &Store, wish: &Wish) -> Result<Vec<Wish>> {
+fn other_storages(store: &Store, requested: &RequestedEdition) -> Result<Vec<RequestedEdition>> {
     use FileStorage::*;
-    let stored_as = |storage| Wish { storage: Some(storage), ..*wish };
-    let mut wishes = [Contiguous, LinkLast, UnusedFirst, Index].map(stored_as).to_vec();
+    let stored_as = |storage| RequestedEdition { storage: Some(storage), ..*requested };
+    let mut requests = [Contiguous, LinkLast, UnusedFirst, Index].map(stored_as).to_vec();
     for (block, last_block) in
         [(1, None), (BLOCKS - 1, None), (1, Some(40)), (BLOCKS - 40, Some(BLOCKS - 1))]
     {
         for end in [-1, -2] {
-            let place = Place { last_block, ..Place::at(block) };
-            let wish = Wish { end: wish.end.or(Some(end)), ..stored_as(Table(place)) };
-            if wish.books.is_none() && books::holds_table(store, &wish.or_usual())? {
-                wishes.push(wish);
+            let place = MapPlace { last_block, ..MapPlace::at(block) };
+            let requested =
+                RequestedEdition { end: requested.end.or(Some(end)), ..stored_as(Table(place)) };
+            if requested.tracking.is_none()
+                && allocation_search::holds_table(store, &requested.or_usual())?
+            {
+                requests.push(requested);
             }
         }
     }
-    Ok(wishes)
+    Ok(requests)
 }
 
 /// Refuses readings that disagree, and lets only a certain one be written.
-fn choose(store: &Store, wish: &Wish, mut readings: Vec<Reading>) -> Result<Cs1550> {
+fn choose(
+    store: &Store,
+    requested: &RequestedEdition,
+    mut readings: Vec<Reading>,
+) -> Result<Cs1550> {
     let mut distinct: Vec<&Reading> = Vec::new();
     for reading in &readings {
         if !distinct.iter().try_fold(false, |same, known| {
@@ -161,13 +174,13 @@ fn choose(store: &Store, wish: &Wish, mut readings: Vec<Reading>) -> Result<Cs15
     }
     if distinct.len() > 1 {
         let options: Vec<_> =
-            distinct.iter().map(|reading| (reading.edition().spell(), reading.gist())).collect();
+            distinct.iter().map(|reading| (reading.edition().spell(), reading.summary())).collect();
         return Err(ambiguity("cs1550", &options));
     }
     let best = readings.remove(0);
-    let mut rivals = best.other_books.clone();
+    let mut rivals = best.other_tracking.clone();
     let is_certain = match best.edition().dialect() {
-        _ if wish.storage.is_some() => rivals.is_empty() && readings.is_empty(),
+        _ if requested.storage.is_some() => rivals.is_empty() && readings.is_empty(),
         Some(_) => {
             // A dialect's record names its driver, unless another known driver has the same.
             readings.retain(|other| {
@@ -195,14 +208,19 @@ fn choose(store: &Store, wish: &Wish, mut readings: Vec<Reading>) -> Result<Cs15
 }
 
 /// With no directory and no record that fits, the edition is whichever was asked for.
-fn without_a_tree(store: &Store, told: Told, root: &Root, wish: &Wish) -> Opened {
-    let has_books = books::shows_a_dialect(store)?;
-    let edition = if told.variant().is_some() {
-        wish.or_usual()
-    } else if root.count == 0 && !has_books && blocks_start_plausibly(store)? {
+fn without_a_tree(
+    store: &Store,
+    hint: TypeHint,
+    root: &Root,
+    requested: &RequestedEdition,
+) -> OpenResult {
+    let has_map = allocation_search::shows_a_dialect(store)?;
+    let edition = if hint.variant().is_some() {
+        requested.or_usual()
+    } else if root.count == 0 && !has_map && blocks_start_plausibly(store)? {
         DIALECTS[0].edition
-    } else if told.is_forced() || has_books {
-        super::edition::Edition { books: Books::Unknown, ..wish.or_usual() }
+    } else if hint.is_forced() || has_map {
+        super::edition::Edition { tracking: FreeSpaceTracking::Unknown, ..requested.or_usual() }
     } else {
         return Ok(None);
     };
@@ -210,12 +228,12 @@ fn without_a_tree(store: &Store, told: Told, root: &Root, wish: &Wish) -> Opened
 }
 
 /// A dialect whose record marks a block that reads as a directory.
-fn with_a_ruined_root(store: &Store) -> Opened {
+fn with_a_damaged_root(store: &Store) -> OpenResult {
     let mut found = Vec::new();
     for dialect in DIALECTS.iter().filter(|_| store.len() == IMAGE_LEN) {
         let reading = Reading::new(store, &dialect.edition.into())?;
         if let Some(fit) = reading.fit.as_ref().filter(|fit| fit.is_mostly_data())
-            && books::shows(store, dialect)?
+            && allocation_search::shows(store, dialect)?
             && reading.codec.has_directory_among(store, &fit.used)?
         {
             found.push(reading.codec);

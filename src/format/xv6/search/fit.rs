@@ -8,10 +8,10 @@ use super::super::inodes::ROOT;
 use super::super::superblock::Superblock;
 use crate::device::{Extent, Store};
 use crate::error::Result;
-use crate::format::{Codec, Layout, Record, RunSet};
+use crate::format::{BlockMap, Codec, Record, RunSet};
 use crate::text::is_dot;
 
-pub struct Fit {
+pub struct LayoutFit {
     pub superblock: Superblock,
     pub is_superblock_right: bool,
     /// The inodes in use, but for the empty ones, which read well in any layout.
@@ -33,13 +33,13 @@ pub struct Fit {
     pub digest: u64,
 }
 
-impl Fit {
+impl LayoutFit {
     pub fn of(store: &Store, superblock: Superblock) -> Result<Self> {
         let xv6 = Xv6::new(superblock);
         let codec: &dyn Codec = &xv6;
         let mut addresses = Vec::new();
         xv6.scan_inodes(store, |address, _| addresses.push(address))?;
-        let mut reading = Reading {
+        let mut reading = LayoutReader {
             owned: RunSet::default(),
             names: vec![0; xv6.geometry.inodes.end as usize],
             entries: 0,
@@ -52,7 +52,8 @@ impl Fit {
         for &address in &addresses {
             let mut flaws = Vec::new();
             let Some(record) = codec.record(store, address, &mut flaws)? else { continue };
-            let layout = if budget > 0 { codec.layout(store, &record)? } else { Layout::default() };
+            let layout =
+                if budget > 0 { codec.block_map(store, &record)? } else { BlockMap::default() };
             budget = budget.saturating_sub(layout.pointers_followed());
             let is_broken = !reading.claim(&layout)
                 || has_data_past_deep_end(store, codec, &record, &layout)?
@@ -70,7 +71,7 @@ impl Fit {
             (address, record.kind, record.size).hash(&mut hasher);
             layout.data.runs().for_each(|run| run.hash(&mut hasher));
         }
-        let Reading { owned, names, entries, bad_entries } = reading;
+        let LayoutReader { owned, names, entries, bad_entries } = reading;
         let to_used: usize =
             addresses.iter().map(|address| names[address.0 as usize] as usize).sum();
         // Many a course's mkfs leaves a directory's count too low.
@@ -122,7 +123,7 @@ fn has_data_past_deep_end(
     store: &Store,
     codec: &dyn Codec,
     record: &Record,
-    layout: &Layout,
+    layout: &BlockMap,
 ) -> Result<bool> {
     let geometry = codec.geometry();
     let used = record.size % geometry.payload();
@@ -135,7 +136,7 @@ fn has_data_past_deep_end(
     store.is_blank(slack).map(|is_blank| !is_blank)
 }
 
-struct Reading {
+struct LayoutReader {
     owned: RunSet,
     /// For each inode, the entries other than dots that name it.
     names: Vec<u32>,
@@ -143,9 +144,9 @@ struct Reading {
     bad_entries: usize,
 }
 
-impl Reading {
+impl LayoutReader {
     /// False if a block was claimed before.
-    fn claim(&mut self, layout: &Layout) -> bool {
+    fn claim(&mut self, layout: &BlockMap) -> bool {
         let stranded = layout.fault.iter().flat_map(|fault| fault.stranded.iter().flatten());
         let mut is_own = true;
         for run in layout.owned().chain(stranded.map(|block| block.0..block.0 + 1)) {
@@ -160,7 +161,7 @@ impl Reading {
         store: &Store,
         codec: &dyn Codec,
         record: &Record,
-        layout: &Layout,
+        layout: &BlockMap,
     ) -> Result<()> {
         let mut dots = 0;
         codec.read_slots(

@@ -31,7 +31,7 @@ pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<Inod
         let shape = InodeShape { type_at, links_at: type_at + usual.links_at, ..usual };
         let is_used = |inode: &&Inode| shape.file_type().get(inode) != FREE;
         let inodes = sample.iter().filter(is_used).map(|inode| &inode[..]).collect();
-        let mut search = Search { store, tables, inodes, budget: BUDGET, found: Vec::new() };
+        let mut search = ShapeSearch { store, tables, inodes, budget: BUDGET, found: Vec::new() };
         search.run(shape)?;
         found.append(&mut search.found);
     }
@@ -64,16 +64,16 @@ fn type_places(sample: &[Inode], len: usize) -> Vec<usize> {
     halves(len).filter(is_type).take(2).map(|field| field.offset).collect()
 }
 
-struct Search<'a> {
+struct ShapeSearch<'a> {
     store: &'a Store,
     tables: &'a Tables,
     /// Those of the sample that are in use.
     inodes: Vec<&'a [u8]>,
     budget: u32,
-    found: Vec<Candidate>,
+    found: Vec<ShapeCandidate>,
 }
 
-struct Candidate {
+struct ShapeCandidate {
     shape: InodeShape,
     /// Of the files that have just the pointers that it needs.
     blocks: u64,
@@ -81,7 +81,7 @@ struct Candidate {
     misses: usize,
 }
 
-impl Search<'_> {
+impl ShapeSearch<'_> {
     fn run(&mut self, shape: InodeShape) -> Result<()> {
         let words = || (0..shape.len).step_by(POINTER_LEN).map(|at| Field::le("", at, POINTER_LEN));
         let mut firsts: Vec<Field> =
@@ -187,7 +187,7 @@ impl Search<'_> {
         if is_end && covered > 0 {
             let whole = self.inodes.iter().filter(|inode| self.uses_just_enough(&shape, inode));
             let blocks = whole.map(|inode| self.blocks_of(&shape, inode)).sum();
-            self.found.push(Candidate { shape, blocks, misses });
+            self.found.push(ShapeCandidate { shape, blocks, misses });
         }
         Ok(())
     }

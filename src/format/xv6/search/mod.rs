@@ -6,13 +6,13 @@
 
 mod entry_shape;
 mod fit;
-mod glance;
 mod inode_shape;
+mod quick_check;
 mod roles;
 mod tables;
 
-use fit::Fit;
-pub(super) use glance::glance;
+use fit::LayoutFit;
+pub(super) use quick_check::quick_check;
 
 use super::disk_layout::{DiskLayout, InodeShape};
 use super::kernel::Kernel;
@@ -24,14 +24,14 @@ use crate::format::detect::ambiguity;
 /// How many candidates are tried on the whole image.
 const MOST_TRIED: usize = 10;
 
-pub struct Found {
+pub struct FoundLayout {
     pub superblock: Superblock,
     /// Others that fit as well and give the same files.
     pub rivals: Vec<Superblock>,
 }
 
 /// The best first. `known` is among them.
-fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<Fit>> {
+fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<LayoutFit>> {
     let mut candidates = Vec::from_iter(known);
     for tables in tables::find(store, known)? {
         let sample = tables.sample(store)?;
@@ -46,7 +46,7 @@ fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<Fit>> {
     }
     let mut fits = candidates
         .into_iter()
-        .map(|candidate| Fit::of(store, candidate))
+        .map(|candidate| LayoutFit::of(store, candidate))
         .collect::<Result<Vec<_>>>()?;
     // Of equal ones, take what assumes least. A swap area that is borne out must not be passed over.
     fits.sort_by_key(|fit| {
@@ -67,7 +67,7 @@ fn has_usual_links(inode: &InodeShape) -> bool {
 }
 
 /// A changed layout that the image proves. `stock` is how it would be read otherwise.
-pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<Found>> {
+pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLayout>> {
     let fits = fits(store, stock)?;
     let usual = fits.iter().find(|fit| fit.layout().inode == fit.layout().stock().inode);
     let best =
@@ -78,7 +78,7 @@ pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<Found>> 
         return Ok(None);
     };
     let inode = chosen.layout().inode;
-    let is_rival = |other: &&Fit| {
+    let is_rival = |other: &&LayoutFit| {
         let theirs = other.layout().inode;
         let is_less_likely =
             inode.is_start_of(&theirs) || has_usual_links(&inode) && !has_usual_links(&theirs);
@@ -86,22 +86,23 @@ pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<Found>> 
             && other.faults() == chosen.faults()
             && !is_less_likely
     };
-    let rivals: Vec<&Fit> = fits.iter().filter(is_rival).collect();
+    let rivals: Vec<&LayoutFit> = fits.iter().filter(is_rival).collect();
     if rivals.iter().any(|rival| rival.digest != chosen.digest) {
-        let choice = |fit: &Fit| (fit.superblock.words(), format!("{} bytes in files", fit.bytes));
+        let choice =
+            |fit: &LayoutFit| (fit.superblock.words(), format!("{} bytes in files", fit.bytes));
         return Err(ambiguity(
             "xv6",
             &[chosen].into_iter().chain(rivals).map(choice).collect::<Vec<_>>(),
         ));
     }
-    Ok(Some(Found {
+    Ok(Some(FoundLayout {
         superblock: chosen.superblock,
         rivals: rivals.iter().map(|fit| fit.superblock).collect(),
     }))
 }
 
 /// Whether an inode of another shape is more than a lucky reading of damage.
-fn proves_other_inode(other: &Fit, usual: &Fit) -> bool {
+fn proves_other_inode(other: &LayoutFit, usual: &LayoutFit) -> bool {
     let witnesses = other.whole_only_here(usual);
     let is_nearly_all = witnesses >= 3 && 4 * witnesses >= 3 * other.nodes;
     // A wrong pointer past a file's size is harmless too if it is called another field.
@@ -116,7 +117,7 @@ fn proves_other_inode(other: &Fit, usual: &Fit) -> bool {
 pub fn better_than(store: &Store, ours: Superblock) -> Result<Option<Superblock>> {
     let fits = fits(store, Some(ours))?;
     let Some(ours) = fits.iter().find(|fit| fit.superblock == ours) else { return Ok(None) };
-    let is_better = |other: &&Fit| {
+    let is_better = |other: &&LayoutFit| {
         let (theirs, own) = (other.layout(), ours.layout());
         let has_other_regions =
             !theirs.is_stock() && (theirs.order, theirs.swap) != (own.order, own.swap);

@@ -5,7 +5,7 @@
 use std::cmp::Reverse;
 
 use super::super::disk_layout::{DiskLayout, EntryShape, InodeShape};
-use super::super::field_order::{FieldOrder, Role};
+use super::super::field_order::{FieldOrder, FieldRole};
 use super::super::inodes::ROOT;
 use super::super::kernel::Kernel;
 use super::super::lab::LAB;
@@ -29,7 +29,7 @@ pub fn find(
         tables.inode_start * tables.block_size + tables.layout(Kernel::X86).inode_offset(ROOT.0);
     let own = own_order(tables, inode.pointer(0).read(store, root)?).map(|order| {
         layout(
-            if order.position(Role::Magic).is_some() { Kernel::RiscV } else { Kernel::X86 },
+            if order.position(FieldRole::Magic).is_some() { Kernel::RiscV } else { Kernel::X86 },
             order,
         )
     });
@@ -73,7 +73,7 @@ fn with_later_fields(tables: &Tables, mut found: Superblock) -> Superblock {
     let (order, stored) = (found.layout.order, found.layout.stored_order());
     let later =
         (order.roles().len()..stored.roles().len()).rfind(|index| tables.numbers[*index] != 0);
-    found.layout.order = later.map_or(order, |index| order.with(index, Role::Other));
+    found.layout.order = later.map_or(order, |index| order.with(index, FieldRole::Other));
     found
 }
 
@@ -82,7 +82,7 @@ fn own_order(tables: &Tables, root_block: u64) -> Option<FieldOrder> {
     let Tables { numbers, inode_start, bitmap_start, .. } = *tables;
     let mut order = FieldOrder::new(&[]);
     if let Some(index) = numbers.iter().position(|number| *number == MAGIC_NUMBER) {
-        order = order.with(index, Role::Magic);
+        order = order.with(index, FieldRole::Magic);
     }
     let bitmap = order.spare().find(|index| numbers[*index] == bitmap_start)?;
     let inodes = order
@@ -91,19 +91,18 @@ fn own_order(tables: &Tables, root_block: u64) -> Option<FieldOrder> {
         .min_by_key(|index| index.abs_diff(bitmap))?;
     let order = with_sizes(
         tables,
-        order.with(bitmap, Role::BitmapStart).with(inodes, Role::InodeStart),
+        order.with(bitmap, FieldRole::BitmapStart).with(inodes, FieldRole::InodeStart),
         root_block,
     )?;
     let order = with_log(tables, order)?;
-    let order = order.with(tables.inode_count(order.spare())?, Role::Inodes);
-    let is_part_of = |kernel: Kernel| {
-        let stock = FieldOrder::of(kernel);
-        order
-            .roles()
-            .iter()
-            .enumerate()
-            .all(|(index, role)| *role == Role::Other || stock.position(*role) == Some(index))
-    };
+    let order = order.with(tables.inode_count(order.spare())?, FieldRole::Inodes);
+    let is_part_of =
+        |kernel: Kernel| {
+            let stock = FieldOrder::of(kernel);
+            order.roles().iter().enumerate().all(|(index, role)| {
+                *role == FieldRole::Other || stock.position(*role) == Some(index)
+            })
+        };
     let is_stock = is_part_of(Kernel::X86)
         || is_part_of(Kernel::RiscV) && stock_kernels(tables).any(|kernel| kernel == Kernel::RiscV);
     (!is_stock).then_some(order)
@@ -139,7 +138,7 @@ fn with_sizes(tables: &Tables, order: FieldOrder, root_block: u64) -> Option<Fie
         ))
     };
     let (.., Reverse((size, data))) = pairs(order).filter_map(rank).max()?;
-    Some(order.with(size, Role::Size).with(data, Role::DataBlocks))
+    Some(order.with(size, FieldRole::Size).with(data, FieldRole::DataBlocks))
 }
 
 /// A swap area beside the log has a start and a length too, so the likelier length decides.
@@ -156,7 +155,7 @@ fn with_log(tables: &Tables, order: FieldOrder) -> Option<FieldOrder> {
             && (left == 0 || first == FIRST_REGION && order.spare().any(is_swap));
         let is_usual = Kernel::ALL.iter().any(|kernel| kernel.usual().log == blocks);
         let fits_header = blocks <= tables.block_size / 4;
-        let precedes_inodes = order.position(Role::InodeStart) == Some(start + 1);
+        let precedes_inodes = order.position(FieldRole::InodeStart) == Some(start + 1);
         let swap_start = if first == FIRST_REGION { first + blocks } else { FIRST_REGION };
         let explains_swap = order.spare().any(|index| numbers[index] == swap_start);
         fits.then_some((
@@ -168,5 +167,5 @@ fn with_log(tables: &Tables, order: FieldOrder) -> Option<FieldOrder> {
         ))
     };
     let (.., Reverse((length, start))) = pairs(order).filter_map(rank).max()?;
-    Some(order.with(length, Role::LogBlocks).with(start, Role::LogStart))
+    Some(order.with(length, FieldRole::LogBlocks).with(start, FieldRole::LogStart))
 }

@@ -12,14 +12,14 @@ const COUNTS_LAST: Structure = Structure { name: "counter", len: 8, fields: &[CO
 
 /// Where a record lies: in some blocks, from so many bytes into the first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
+pub struct MapPlace {
     pub block: u32,
     pub skip: u32,
     /// None for as many blocks as it needs, or as are left.
     pub last_block: Option<u32>,
 }
 
-impl Place {
+impl MapPlace {
     pub const fn at(block: u32) -> Self {
         Self { block, skip: 0, last_block: None }
     }
@@ -35,13 +35,13 @@ impl Place {
     }
 }
 
-/// The blocks that are left for content beside a record in `home`.
-pub fn blocks_beside(home: &Run) -> Run {
-    if home.start > BLOCKS / 2 { 1..home.start } else { home.end.max(1)..BLOCKS }
+/// The blocks that are left for content beside a record in `own_blocks`.
+pub fn blocks_beside(own_blocks: &Run) -> Run {
+    if own_blocks.start > BLOCKS / 2 { 1..own_blocks.start } else { own_blocks.end.max(1)..BLOCKS }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum MapKind {
     Bitmap {
         high_bit_first: bool,
         backwards: bool,
@@ -55,9 +55,9 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ledger {
-    pub kind: Kind,
-    pub place: Place,
+pub struct AllocationMap {
+    pub kind: MapKind,
+    pub place: MapPlace,
     /// In a map, the block that the first mark stands for.
     pub base: u32,
     /// Whether a map marks the root, and whether it marks its own blocks.
@@ -65,39 +65,42 @@ pub struct Ledger {
     pub marks_itself: bool,
 }
 
-impl Ledger {
-    pub const fn new(kind: Kind, place: Place) -> Self {
+impl AllocationMap {
+    pub const fn new(kind: MapKind, place: MapPlace) -> Self {
         Self { kind, place, base: 0, marks_root: false, marks_itself: false }
     }
 
     pub fn is_counter(&self) -> bool {
-        matches!(self.kind, Kind::Counter { .. })
+        matches!(self.kind, MapKind::Counter { .. })
     }
 
     /// The blocks that the record itself takes.
-    pub fn home(&self) -> Run {
+    pub fn own_blocks(&self) -> Run {
         self.place.blocks(match self.kind {
-            Kind::Bitmap { .. } => u64::from(BLOCKS / 8),
-            Kind::ByteMap => BLOCKS.into(),
-            Kind::Counter { .. } => COUNTER.len as u64,
+            MapKind::Bitmap { .. } => u64::from(BLOCKS / 8),
+            MapKind::ByteMap => BLOCKS.into(),
+            MapKind::Counter { .. } => COUNTER.len as u64,
         })
     }
 
     /// From its place to the end of its last block.
     pub fn extent(&self) -> Extent {
         let offset = self.place.offset();
-        Extent { offset, len: (u64::from(self.home().end) * BLOCK_SIZE).min(IMAGE_LEN) - offset }
+        Extent {
+            offset,
+            len: (u64::from(self.own_blocks().end) * BLOCK_SIZE).min(IMAGE_LEN) - offset,
+        }
     }
 
     pub fn map(&self) -> Option<Bitmap> {
         let forwards = Bitmap::bits(self.place.offset(), self.base);
         match self.kind {
-            Kind::Bitmap { high_bit_first, backwards } => {
+            MapKind::Bitmap { high_bit_first, backwards } => {
                 let origin = if backwards { self.extent().end() - 1 } else { forwards.origin };
                 Some(Bitmap { origin, high_bit_first, backwards, ..forwards })
             }
-            Kind::ByteMap => Some(Bitmap { per_byte: 1, ..forwards }),
-            Kind::Counter { .. } => None,
+            MapKind::ByteMap => Some(Bitmap { per_byte: 1, ..forwards }),
+            MapKind::Counter { .. } => None,
         }
     }
 
@@ -109,13 +112,13 @@ impl Ledger {
 
     /// The blocks that it can give out.
     pub fn usable(&self) -> Run {
-        let blocks = blocks_beside(&self.home());
+        let blocks = blocks_beside(&self.own_blocks());
         blocks.start.max(self.base)..blocks.end.min(self.reach())
     }
 
     pub fn region(&self) -> Region {
         let Some(map) = self.map() else {
-            let holds_last = matches!(self.kind, Kind::Counter { holds_last: true, .. });
+            let holds_last = matches!(self.kind, MapKind::Counter { holds_last: true, .. });
             let holds = Holds::One(if holds_last { &COUNTS_LAST } else { &COUNTS_NEXT });
             let len = if self.place.block == 0 { COUNTER.len as u64 } else { self.extent().len };
             return Region {
@@ -124,13 +127,13 @@ impl Ledger {
                 holds,
             };
         };
-        let name = if self.kind == Kind::ByteMap { "byte map" } else { "bitmap" };
+        let name = if self.kind == MapKind::ByteMap { "byte map" } else { "bitmap" };
         Region { name, extent: self.extent(), holds: Holds::BlockMarks(map) }
     }
 
     /// The block that a counter would give out next. None for a map, and for an impossible value.
     pub fn next_block(&self, store: &Store) -> Result<Option<u32>> {
-        let Kind::Counter { unit, holds_last } = self.kind else { return Ok(None) };
+        let MapKind::Counter { unit, holds_last } = self.kind else { return Ok(None) };
         let value = COUNTER.read(store, self.place.offset())?;
         let next = (value / unit.per_block()).saturating_add(holds_last.into());
         Ok((value.is_multiple_of(unit.per_block()) && next <= BLOCKS.into()).then_some(next as u32))
@@ -160,7 +163,7 @@ impl Ledger {
     pub fn mark_used(&self, store: &mut Store, mut run: Run) -> Result<()> {
         match (self.map(), self.kind) {
             (Some(map), _) => run.try_for_each(|block| map.set(store, block, true)),
-            (_, Kind::Counter { unit, holds_last }) => {
+            (_, MapKind::Counter { unit, holds_last }) => {
                 let next = self.next_block(store)?.unwrap_or(0).max(run.end);
                 let value = u64::from(next.saturating_sub(holds_last.into())) * unit.per_block();
                 COUNTER.write(store, self.place.offset(), value)
@@ -174,8 +177,8 @@ impl Ledger {
         if self.is_counter() {
             return self.mark_used(store, usable.start..usable.start);
         }
-        let home = self.home();
-        let own = [(self.marks_root, 0..1), (self.marks_itself, home)];
+        let own_blocks = self.own_blocks();
+        let own = [(self.marks_root, 0..1), (self.marks_itself, own_blocks)];
         for (_, run) in own.into_iter().filter(|(is_marked, _)| *is_marked) {
             self.mark_used(store, run.start.max(self.base)..run.end.min(self.reach()))?;
         }

@@ -14,14 +14,14 @@ use crate::transfer::plan::tree::Meta;
 
 /// Whose the extracted files are.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Owners {
+pub(crate) enum OwnerPolicy {
     Ours,
     /// With the setuid and setgid bits, where the owner could be set.
     Stored,
 }
 
-pub(crate) struct Stamps<'a> {
-    owners: Owners,
+pub(crate) struct AttributeSetter<'a> {
+    owners: OwnerPolicy,
     observer: &'a dyn Observer,
     modes_warning: Once,
     times_warning: Once,
@@ -45,14 +45,14 @@ fn give_away(
     })
 }
 
-impl<'a> Stamps<'a> {
-    pub fn new(owners: Owners, observer: &'a dyn Observer) -> Self {
+impl<'a> AttributeSetter<'a> {
+    pub fn new(owners: OwnerPolicy, observer: &'a dyn Observer) -> Self {
         Self { owners, observer, modes_warning: Once::new(), times_warning: Once::new() }
     }
 
     /// `current` is the mode that the file is known to have.
     pub fn apply(&self, handle: BorrowedFd, meta: &Meta, current: Option<Mode>) -> Result<()> {
-        let is_owners = self.owners == Owners::Stored
+        let is_owners = self.owners == OwnerPolicy::Stored
             && give_away(meta, |uid, gid| fs::fchown(handle, uid, gid));
         let kept_bits = if is_owners { 0o7777 } else { 0o1777 };
         let mode = meta.mode.map(|mode| host::mode(mode & kept_bits));
@@ -67,7 +67,7 @@ impl<'a> Stamps<'a> {
 
     pub fn apply_to_symlink(&self, parent: BorrowedFd, name: &OsStr, meta: &Meta) -> Result<()> {
         let itself = AtFlags::SYMLINK_NOFOLLOW;
-        if self.owners == Owners::Stored {
+        if self.owners == OwnerPolicy::Stored {
             give_away(meta, |uid, gid| fs::chownat(parent, name, uid, gid, itself));
         }
         self.date(meta, |times| fs::utimensat(parent, name, times, itself))

@@ -8,13 +8,13 @@ use chalkfs::trial::Progress;
 use indicatif::{ProgressBar, ProgressStyle};
 
 /// A bar on a terminal, and elsewhere a line for each phase.
-pub struct Meter<'a> {
+pub struct ProgressLine<'a> {
     bar: ProgressBar,
     log: Option<&'a Console>,
     phase: Mutex<&'static str>,
 }
 
-impl<'a> Meter<'a> {
+impl<'a> ProgressLine<'a> {
     const STEPS: u64 = 1000;
 
     pub fn new(console: &'a Console, is_quiet: bool) -> Self {

@@ -7,7 +7,7 @@ use crate::format::Address;
 
 /// What only a check of the whole image can know, for readers of a damaged one.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Verdicts {
+pub(crate) struct ReadRules {
     /// Files whose bytes cannot be trusted, with the error for their readers.
     pub withheld: HashMap<Address, Error>,
     /// Nodes that a finding calls damaged, with that finding. Their content may well be right.

@@ -9,10 +9,10 @@ use crate::error::Result;
 use crate::format::codec::Blocks;
 use crate::format::cs1550::edition::FileStorage;
 use crate::format::cs1550::fields::{BLOCK_SIZE, LAST_LINK, LINK, Unit};
-use crate::format::{Block, Layout, Record, RunSet};
+use crate::format::{Block, BlockMap, Record, RunSet};
 
 /// A reading that costs this much more than another is ruled out.
-pub const DOUBT: u32 = 10;
+pub const DECISIVE_COST: u32 = 10;
 
 const UNKNOWN_DRIVER: u32 = 6;
 const NO_RECORD: u32 = 8;
@@ -60,15 +60,15 @@ fn starts_text(word: u64) -> bool {
     len > 1 && is_text(&bytes[..len])
 }
 
-pub struct Scales<'a> {
+pub struct Scorer<'a> {
     store: &'a Store,
     /// The blocks that any reading's tree owns.
     claimed: RunSet,
 }
 
-impl<'a> Scales<'a> {
+impl<'a> Scorer<'a> {
     pub fn new(store: &'a Store, readings: &[Reading]) -> Self {
-        let claimed = readings.iter().flat_map(|reading| reading.sketch.owned.runs()).collect();
+        let claimed = readings.iter().flat_map(|reading| reading.tree.owned.runs()).collect();
         Self { store, claimed }
     }
 
@@ -78,31 +78,31 @@ impl<'a> Scales<'a> {
 
     pub fn cost(&self, reading: &Reading) -> Result<u32> {
         let mut cost = if reading.edition().is_of_known_driver() { 0 } else { UNKNOWN_DRIVER };
-        let odd_marks = (reading.blemishes() - reading.broken_nodes()) as u32;
+        let odd_marks = (reading.fault_count() - reading.broken_nodes()) as u32;
         cost += if reading.fit.is_some() {
             (ODD_MARK * odd_marks).min(NO_RECORD - 2)
         } else {
             NO_RECORD
         };
         cost += self.stray_data(reading)?;
-        for (record, layout) in reading.sketch.nodes.iter().skip(1) {
+        for (record, block_map) in reading.tree.nodes.iter().skip(1) {
             cost += match record.is_dir() {
-                true if layout.fault.is_some() => BROKEN,
+                true if block_map.fault.is_some() => BROKEN,
                 true if reading.edition().unit == Unit::Blocks
                     && record.first.is_multiple_of(BLOCK_SIZE) =>
                 {
                     ROUND_POINTER
                 }
                 true => 0,
-                false => self.file(reading, record, layout)?,
+                false => self.file(reading, record, block_map)?,
             };
         }
         Ok(cost)
     }
 
     fn stray_data(&self, reading: &Reading) -> Result<u32> {
-        let mut strays = self.claimed.without(&reading.sketch.owned);
-        strays.remove(reading.edition().home());
+        let mut strays = self.claimed.without(&reading.tree.owned);
+        strays.remove(reading.edition().own_blocks());
         let mut cost = 0;
         for run in strays.runs() {
             let has_data =
@@ -110,30 +110,30 @@ impl<'a> Scales<'a> {
             cost += STRAY_DATA * u32::from(run.take(BLOCKS_SEEN).try_fold(false, has_data)?);
         }
         // One broken file can leave any number of blocks behind.
-        Ok(cost.min(STRAY_DATA * reading.sketch.nodes.len() as u32 / 2))
+        Ok(cost.min(STRAY_DATA * reading.tree.nodes.len() as u32 / 2))
     }
 
-    fn file(&self, reading: &Reading, record: &Record, layout: &Layout) -> Result<u32> {
-        let is_whole = layout.data.len() >= reading.codec.geometry.blocks_for_bytes(record.size);
+    fn file(&self, reading: &Reading, record: &Record, block_map: &BlockMap) -> Result<u32> {
+        let is_whole = block_map.data.len() >= reading.codec.geometry.blocks_for_bytes(record.size);
         let goes_on = |next: Block| {
-            !reading.sketch.owned.contains(next.0)
+            !reading.tree.owned.contains(next.0)
                 && reading.fit.as_ref().is_some_and(|fit| fit.used.contains(next.0))
         };
-        let mut cost = match &layout.fault {
+        let mut cost = match &block_map.fault {
             // An interrupted change of size leaves a sound chain that is too long.
             Some(fault) if fault.next.is_some_and(goes_on) => BROKEN / 2,
             Some(_) => BROKEN,
             // One wrong pointer makes two files share.
-            None if reading.sketch.is_shared(layout) => BROKEN / 2,
+            None if reading.tree.is_shared(block_map) => BROKEN / 2,
             None => 0,
         };
         if record.size == 0 {
-            return Ok(cost + self.empty_file(reading, layout)?);
+            return Ok(cost + self.empty_file(reading, block_map)?);
         }
-        cost += self.head(reading, record, layout)?;
+        cost += self.head(reading, record, block_map)?;
         if !is_whole {
-            let at = layout.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
-            let is_link = reading.edition().storage.link().is_some() || !layout.extra.is_empty();
+            let at = block_map.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
+            let is_link = reading.edition().storage.link().is_some() || !block_map.extra.is_empty();
             return Ok(cost
                 + if is_link && starts_text(LINK.read(self.store, at)?) {
                     TEXT_FOR_A_LINK
@@ -141,48 +141,48 @@ impl<'a> Scales<'a> {
                     NOT_TEXT
                 });
         }
-        let slack = reading.slack(self.store, record, layout)?;
+        let slack = reading.slack(self.store, record, block_map)?;
         cost += match slack.iter().rposition(|byte| *byte != 0) {
             None => 0,
             Some(last) if last + 2 * WORD > slack.len() => JUNK_TO_THE_BLOCKS_END,
             Some(_) => JUNK_AFTER_THE_END,
         };
         Ok(cost
-            + self.last_link(reading, record, layout)?
-            + self.content(reading, record, layout)?
-            + self.hidden_links(reading, layout)?)
+            + self.last_link(reading, record, block_map)?
+            + self.content(reading, record, block_map)?
+            + self.hidden_links(reading, block_map)?)
     }
 
     /// Its block may hold any junk, so only a word that looks like a link says something.
     /// Only the drivers of contiguous files are known to give it no block.
-    fn empty_file(&self, reading: &Reading, layout: &Layout) -> Result<u32> {
+    fn empty_file(&self, reading: &Reading, block_map: &BlockMap) -> Result<u32> {
         let is_linked = reading.edition().storage.link().is_some_and(|link| link.offset == 0);
-        let cost = if is_linked { 0 } else { self.hidden_links(reading, layout)? };
-        let lacks_block =
-            layout.owned().next().is_none() && reading.edition().storage != FileStorage::Contiguous;
+        let cost = if is_linked { 0 } else { self.hidden_links(reading, block_map)? };
+        let lacks_block = block_map.owned().next().is_none()
+            && reading.edition().storage != FileStorage::Contiguous;
         Ok(cost.min(LINK_TO_NOTHING) + u32::from(lacks_block))
     }
 
     /// An index or an unused first block holds nothing after its pointers.
-    fn head(&self, reading: &Reading, record: &Record, layout: &Layout) -> Result<u32> {
-        let Some(head) = layout.extra.first() else { return Ok(0) };
+    fn head(&self, reading: &Reading, record: &Record, block_map: &BlockMap) -> Result<u32> {
+        let Some(head) = block_map.extra.first() else { return Ok(0) };
         let is_index = reading.edition().storage == FileStorage::Index;
         let pointers =
-            if is_index { layout.data.len().max(reading.codec.blocks_for(record)) } else { 1 };
+            if is_index { block_map.data.len().max(reading.codec.blocks_for(record)) } else { 1 };
         let is_clean =
             is_blank(&self.block(head.0)?[(pointers as usize * WORD).min(BLOCK_SIZE as usize)..]);
         Ok(if is_clean { 0 } else { JUNK_AFTER_THE_END })
     }
 
-    fn last_link(&self, reading: &Reading, record: &Record, layout: &Layout) -> Result<u32> {
+    fn last_link(&self, reading: &Reading, record: &Record, block_map: &BlockMap) -> Result<u32> {
         let edition = reading.edition();
-        Ok(match reading.last_link(self.store, record, layout)? {
-            _ if reading.has_spare(record, layout) => {
+        Ok(match reading.last_link(self.store, record, block_map)? {
+            _ if reading.has_spare(record, block_map) => {
                 NEEDLESS_SPARE * u32::from(!reading.codec.wants_spare(record))
             }
             None | Some(0 | u64::MAX) => 0,
             Some(link) if link as i64 == edition.end => 0,
-            Some(link) if edition.unit.block(link).is_some() && layout.fault.is_some() => 0,
+            Some(link) if edition.unit.block(link).is_some() && block_map.fault.is_some() => 0,
             Some(link) if starts_text(link) => TEXT_FOR_A_LINK,
             Some(_) if edition.dialect().is_some() && edition.unit == Unit::Bytes => USUAL_JUNK,
             Some(_) => JUNK_FOR_A_LINK,
@@ -190,11 +190,15 @@ impl<'a> Scales<'a> {
     }
 
     /// How likely the bytes are to be a file's, going by its two ends.
-    fn content(&self, reading: &Reading, record: &Record, layout: &Layout) -> Result<u32> {
+    fn content(&self, reading: &Reading, record: &Record, block_map: &BlockMap) -> Result<u32> {
         let payload = reading.codec.geometry.payload();
-        let start = reading.bytes(self.store, layout, 0, record.size.min(payload))?;
-        let end =
-            reading.bytes(self.store, layout, record.size.saturating_sub(payload), record.size)?;
+        let start = reading.bytes(self.store, block_map, 0, record.size.min(payload))?;
+        let end = reading.bytes(
+            self.store,
+            block_map,
+            record.size.saturating_sub(payload),
+            record.size,
+        )?;
         let (first_word, rest) = start.split_at(WORD.min(start.len()));
         let (most, last_word) = end.split_at(end.len().saturating_sub(WORD));
         if is_blank(&start) && is_blank(&end) {
@@ -213,10 +217,10 @@ impl<'a> Scales<'a> {
             + TEXT_BESIDE_A_NUMBER * u32::from(is_shifted_text))
     }
 
-    fn hidden_links(&self, reading: &Reading, layout: &Layout) -> Result<u32> {
+    fn hidden_links(&self, reading: &Reading, block_map: &BlockMap) -> Result<u32> {
         let edition = reading.edition();
         let mut cost = 0;
-        for (position, Block(number)) in layout.data.blocks().take(BLOCKS_SEEN).enumerate() {
+        for (position, Block(number)) in block_map.data.blocks().take(BLOCKS_SEEN).enumerate() {
             let block = self.block(number)?;
             for (field, beside) in [(LINK, LINK.nth(1)), (LAST_LINK, LINK.nth(62))] {
                 let word = field.get(&block);

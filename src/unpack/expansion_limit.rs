@@ -13,7 +13,7 @@ const MOST_RATIO: u64 = 32;
 
 /// Clones share one count.
 #[derive(Clone)]
-pub(crate) struct Allowance(Rc<Counts>);
+pub(crate) struct ExpansionLimit(Rc<Counts>);
 
 struct Counts {
     least_limit: u64,
@@ -23,7 +23,7 @@ struct Counts {
     is_compressed: Cell<bool>,
 }
 
-impl Allowance {
+impl ExpansionLimit {
     pub fn new(least_limit: u64, way_out: &'static str) -> Self {
         Self(Rc::new(Counts {
             least_limit,
@@ -35,7 +35,7 @@ impl Allowance {
     }
 
     /// Notes that the input has at least this many bytes.
-    pub fn earn(&self, packed: u64) {
+    pub fn note_input(&self, packed: u64) {
         self.0.packed.set(self.0.packed.get().max(packed));
     }
 

@@ -10,7 +10,7 @@ use crate::format::{
 use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Part {
+pub(crate) enum PartKind {
     /// A field without a name is all of its structure, as a table's entry is.
     Field(Site),
     /// One byte of a bitmap or a byte map.
@@ -23,9 +23,9 @@ pub(crate) enum Part {
 
 /// The smallest named piece of an image around some byte.
 #[derive(Clone, Debug)]
-pub(crate) struct Spot {
+pub(crate) struct ImagePart {
     pub bytes: Range<u64>,
-    pub part: Part,
+    pub part: PartKind,
     /// What it lies in, from the region inwards.
     pub within: Vec<String>,
     pub name: String,
@@ -39,8 +39,8 @@ pub(crate) struct Spot {
     pub is_repeat: bool,
 }
 
-impl Spot {
-    fn new(bytes: Range<u64>, part: Part, name: impl Into<String>) -> Self {
+impl ImagePart {
+    fn new(bytes: Range<u64>, part: PartKind, name: impl Into<String>) -> Self {
         Self {
             bytes,
             part,
@@ -59,7 +59,7 @@ impl Spot {
         let number = if field.repeats > 1 { format!(" {index}") } else { String::new() };
         Self {
             is_repeat: index > 0,
-            ..Self::new(site.bytes(), Part::Field(site), format!("{}{number}", field.name))
+            ..Self::new(site.bytes(), PartKind::Field(site), format!("{}{number}", field.name))
         }
     }
 
@@ -78,7 +78,7 @@ impl Spot {
             .filter(|start| *start > offset)
             .min()
             .unwrap_or(bytes.end);
-        Self::new(start..end, Part::Unused, "padding")
+        Self::new(start..end, PartKind::Unused, "padding")
     }
 
     fn inside(mut self, outer: impl Into<String>) -> Self {
@@ -94,9 +94,9 @@ impl Spot {
     /// How to read its bytes as one value, if they are one.
     pub fn field(&self) -> Option<Field> {
         match self.part {
-            Part::Field(site) => Some(site.field),
-            Part::Marks => Some(Field::le("", 0, 1).shown(Shown::Hex)),
-            Part::Content(..) | Part::Unused => None,
+            PartKind::Field(site) => Some(site.field),
+            PartKind::Marks => Some(Field::le("", 0, 1).shown(Shown::Hex)),
+            PartKind::Content(..) | PartKind::Unused => None,
         }
     }
 
@@ -104,26 +104,28 @@ impl Spot {
     pub fn title(&self) -> String {
         match (&self.part, &self.within[..]) {
             (_, []) => self.name.clone(),
-            (Part::Field(site), [region]) if site.field.name.is_empty() => {
+            (PartKind::Field(site), [region]) if site.field.name.is_empty() => {
                 format!("{region} {}", self.name)
             }
-            (Part::Field(_) | Part::Marks, [region]) => format!("{} in the {region}", self.name),
-            (Part::Field(_), [_, block, .., inner]) if !inner.contains(" of ") => {
+            (PartKind::Field(_) | PartKind::Marks, [region]) => {
+                format!("{} in the {region}", self.name)
+            }
+            (PartKind::Field(_), [_, block, .., inner]) if !inner.contains(" of ") => {
                 format!("{} in {block}", self.name)
             }
-            (Part::Field(_), [.., inner]) => format!("{} in {inner}", self.name),
+            (PartKind::Field(_), [.., inner]) => format!("{} in {inner}", self.name),
             (_, [.., inner]) => format!("{inner}: {}", self.name),
         }
     }
 }
 
-pub(crate) struct Anatomy<'a> {
+pub(crate) struct Locator<'a> {
     volume: &'a Volume,
     survey: &'a Survey,
     regions: Vec<Region>,
 }
 
-impl<'a> Anatomy<'a> {
+impl<'a> Locator<'a> {
     pub fn new(volume: &'a Volume, survey: &'a Survey) -> Result<Self> {
         Ok(Self { volume, survey, regions: volume.codec.regions(&volume.store)? })
     }
@@ -144,19 +146,23 @@ impl<'a> Anatomy<'a> {
         (bounds, None)
     }
 
-    pub fn locate(&self, offset: u64) -> Result<Spot> {
+    pub fn locate(&self, offset: u64) -> Result<ImagePart> {
         let (bounds, region) = self.region_at(offset);
         let mut spot = match region {
             Some(region) => self.in_region(region, offset)?.inside(region.name),
-            None => Spot::new(bounds.clone(), Part::Unused, "outside the filesystem's structures"),
+            None => ImagePart::new(
+                bounds.clone(),
+                PartKind::Unused,
+                "outside the filesystem's structures",
+            ),
         };
-        if let Part::Unused = spot.part {
+        if let PartKind::Unused = spot.part {
             spot.bytes = spot.bytes.start.max(bounds.start)..spot.bytes.end.min(bounds.end);
         }
         Ok(spot)
     }
 
-    fn in_region(&self, region: &Region, offset: u64) -> Result<Spot> {
+    fn in_region(&self, region: &Region, offset: u64) -> Result<ImagePart> {
         let geometry = self.volume.geometry();
         let bytes = region.extent.offset..region.extent.end();
         let item = |len: usize| {
@@ -164,9 +170,9 @@ impl<'a> Anatomy<'a> {
             (((offset - bytes.start) / len as u64) as u32, base)
         };
         Ok(match region.holds {
-            Holds::One(structure) => Spot::in_structure(structure, bytes, offset),
+            Holds::One(structure) => ImagePart::in_structure(structure, bytes, offset),
             Holds::RootSlots => self.in_slots(NodeIx::ROOT, bytes, 0, offset),
-            Holds::Nothing => Spot::new(bytes, Part::Unused, "unused"),
+            Holds::Nothing => ImagePart::new(bytes, PartKind::Unused, "unused"),
             Holds::Blocks => self.in_block(offset)?,
             Holds::BlockMarks(map) => self.in_marks(map, "block", geometry.blocks.end, offset)?,
             Holds::InodeMarks(map) => self.in_marks(map, "inode", geometry.inodes.end, offset)?,
@@ -177,14 +183,19 @@ impl<'a> Anatomy<'a> {
                 let index = (offset - base) / len;
                 if index >= per_block.into() {
                     let end = base + u64::from(geometry.block_size);
-                    return Ok(Spot::new(base + index * len..end, Part::Unused, "padding"));
+                    return Ok(ImagePart::new(
+                        base + index * len..end,
+                        PartKind::Unused,
+                        "padding",
+                    ));
                 }
                 let (number, base) = (block * per_block + index as u32, base + index * len);
                 let owner = self.survey.by_address.get(&Address(number)).copied();
-                let spot = Spot::in_structure(structure, base..base + structure.len as u64, offset);
+                let spot =
+                    ImagePart::in_structure(structure, base..base + structure.len as u64, offset);
                 let whose = owner
                     .map_or("not in use".into(), |node| format!("of {}", self.survey.label(node)));
-                Spot {
+                ImagePart {
                     is_vacant: owner.is_none(),
                     ..spot.inside(format!("inode {number}")).remark(whose)
                 }
@@ -195,8 +206,16 @@ impl<'a> Anatomy<'a> {
                 let site = Site { field: Field { name: "", ..field }, base };
                 let is_vacant = self.survey.owners(block).is_empty()
                     && self.survey.marks.free.contains(block.0);
-                let spot = Spot::new(site.bytes(), Part::Field(site), format!("entry {}", block.0));
-                Spot { is_vacant, is_unused: is_vacant, ..spot.remark(self.link_meaning(block)?) }
+                let spot = ImagePart::new(
+                    site.bytes(),
+                    PartKind::Field(site),
+                    format!("entry {}", block.0),
+                );
+                ImagePart {
+                    is_vacant,
+                    is_unused: is_vacant,
+                    ..spot.remark(self.link_meaning(block)?)
+                }
             }
         })
     }
@@ -223,12 +242,12 @@ impl<'a> Anatomy<'a> {
         })
     }
 
-    fn in_marks(&self, map: Bitmap, noun: &str, end: u32, offset: u64) -> Result<Spot> {
+    fn in_marks(&self, map: Bitmap, noun: &str, end: u32, offset: u64) -> Result<ImagePart> {
         let first = map.first_item_at(offset);
         if first >= end {
-            return Ok(Spot::new(
+            return Ok(ImagePart::new(
                 offset..offset + 1,
-                Part::Unused,
+                PartKind::Unused,
                 format!("past the last {noun}"),
             ));
         }
@@ -253,15 +272,15 @@ impl<'a> Anatomy<'a> {
                 (false, None) => {}
             }
         }
-        let spot = Spot {
+        let spot = ImagePart {
             is_vacant: marked.is_empty(),
-            ..Spot::new(offset..offset + 1, Part::Marks, name)
+            ..ImagePart::new(offset..offset + 1, PartKind::Marks, name)
         };
         Ok(spot.remark(if marked.is_empty() { "free".into() } else { marked.join("; ") }))
     }
 
     /// `bytes` start with slot number `first`.
-    fn in_slots(&self, directory: NodeIx, bytes: Range<u64>, first: u32, offset: u64) -> Spot {
+    fn in_slots(&self, directory: NodeIx, bytes: Range<u64>, first: u32, offset: u64) -> ImagePart {
         let record = &self.survey[directory].record;
         let label = self.survey.label(directory);
         let shape = self.volume.codec.shape(record);
@@ -269,7 +288,11 @@ impl<'a> Anatomy<'a> {
         let index = (offset - bytes.start) / len;
         if index >= shape.capacity(1).into() {
             let padding = bytes.start + u64::from(shape.capacity(1)) * len..bytes.end;
-            return Spot::new(padding, Part::Unused, format!("padding after the slots of {label}"));
+            return ImagePart::new(
+                padding,
+                PartKind::Unused,
+                format!("padding after the slots of {label}"),
+            );
         }
         let number = first.saturating_add(index as u32);
         let base = bytes.start + index * len;
@@ -279,16 +302,16 @@ impl<'a> Anatomy<'a> {
             None if number >= record.slots => "past the directory's last entry".into(),
             None => "a slot with no name".into(),
         };
-        let spot = Spot::in_structure(shape.slot, base..base + len, offset);
+        let spot = ImagePart::in_structure(shape.slot, base..base + len, offset);
         let spot = spot.inside(format!("{} {number} of {label}", shape.slot.name)).remark(meaning);
-        Spot {
+        ImagePart {
             is_vacant: slot.is_none(),
             is_unused: slot.is_none() && shape.slots == Slots::Fixed,
             ..spot
         }
     }
 
-    fn in_block(&self, offset: u64) -> Result<Spot> {
+    fn in_block(&self, offset: u64) -> Result<ImagePart> {
         let geometry = self.volume.geometry();
         let block = Block(((offset - geometry.origin) / u64::from(geometry.block_size)) as u32);
         let bytes = geometry.offset(block)..geometry.offset(block.next());
@@ -297,7 +320,7 @@ impl<'a> Anatomy<'a> {
             Some(&(node, Some(position))) => self.in_content(node, (block, position), offset)?,
             owner => {
                 let purpose = self.volume.codec.pointers().and_then(|pointers| match owner {
-                    Some((node, _)) if self.survey[*node].layout.is_surplus(block) => {
+                    Some((node, _)) if self.survey[*node].block_map.is_surplus(block) => {
                         Some(("kept past the end".into(), None))
                     }
                     Some(_) => Some(pointers.extra_block(block)),
@@ -305,19 +328,19 @@ impl<'a> Anatomy<'a> {
                 });
                 let mut spot = match purpose {
                     Some((purpose, Some(structure))) => {
-                        Spot::in_structure(structure, bytes, offset).inside(purpose)
+                        ImagePart::in_structure(structure, bytes, offset).inside(purpose)
                     }
-                    Some((purpose, None)) => Spot::new(bytes, Part::Unused, purpose),
-                    None if self.survey.marks.used.contains(block.0) => Spot::new(
+                    Some((purpose, None)) => ImagePart::new(bytes, PartKind::Unused, purpose),
+                    None if self.survey.marks.used.contains(block.0) => ImagePart::new(
                         bytes,
-                        Part::Unused,
+                        PartKind::Unused,
                         "leaked: marked used, but nothing reaches it",
                     ),
-                    None => Spot::new(bytes, Part::Unused, "free"),
+                    None => ImagePart::new(bytes, PartKind::Unused, "free"),
                 };
                 spot.remarks
                     .extend(owner.map(|(node, _)| format!("of {}", self.survey.label(*node))));
-                Spot { is_vacant: owner.is_none(), ..spot }
+                ImagePart { is_vacant: owner.is_none(), ..spot }
             }
         };
         let others = owners.iter().skip(1);
@@ -332,7 +355,7 @@ impl<'a> Anatomy<'a> {
         node: NodeIx,
         (block, position): (Block, u32),
         offset: u64,
-    ) -> Result<Spot> {
+    ) -> Result<ImagePart> {
         let record = &self.survey[node].record;
         let geometry = self.volume.geometry();
         let label = self.survey.label(node);
@@ -342,7 +365,7 @@ impl<'a> Anatomy<'a> {
         let spot = if let Some(field) =
             header.filter(|field| Site { field: *field, base }.bytes().contains(&offset))
         {
-            Spot::in_field(field, base, offset).remark(if record.is_dir() {
+            ImagePart::in_field(field, base, offset).remark(if record.is_dir() {
                 format!("of {label}")
             } else if position + 1 >= self.volume.codec.blocks_for(record) {
                 format!("in the last block of {label}")
@@ -365,12 +388,14 @@ impl<'a> Anatomy<'a> {
             let first = u64::from(position) * geometry.payload();
             let end = start + record.size.saturating_sub(first).min(geometry.payload());
             match offset < end {
-                true => {
-                    Spot::new(start..end, Part::Content(node, first), format!("content of {label}"))
-                }
-                false => Spot::new(
+                true => ImagePart::new(
+                    start..end,
+                    PartKind::Content(node, first),
+                    format!("content of {label}"),
+                ),
+                false => ImagePart::new(
                     end..start + geometry.payload(),
-                    Part::Unused,
+                    PartKind::Unused,
                     format!("unused, past the end of {label}"),
                 ),
             }

@@ -8,7 +8,7 @@ use crate::error::{Error, ErrorKind};
 use crate::text::escape;
 use crate::unpack::is_standard_input;
 
-fn slip(message: impl Into<String>, place: &[u8]) -> Error {
+fn likely_mistake(message: impl Into<String>, place: &[u8]) -> Error {
     Error::new(ErrorKind::InvalidInput, message).at(place)
 }
 
@@ -25,7 +25,7 @@ pub(crate) fn in_destination(image: &Path, destination: &[u8]) -> Option<Error> 
         "the colon becomes part of a name in the image; you may have meant '{}'",
         escape(&meant)
     );
-    Some(slip(message, destination))
+    Some(likely_mistake(message, destination))
 }
 
 /// A SPEC without a colon that is also a path on the host, as `$PWD/notes.txt` is.
@@ -37,14 +37,15 @@ pub(crate) fn in_bare_spec(spec: &[u8]) -> Option<Error> {
     if host.is_file() {
         let message =
             format!("this makes an empty file; to copy the host's, write /{name}:{shown}");
-        return Some(slip(message, spec));
+        return Some(likely_mistake(message, spec));
     }
     // /etc/ and /tmp/ are on every host, and are meant as they are written.
     let here = std::env::current_dir().ok().filter(|here| here.parent().is_some())?;
     let is_below_here = host.is_dir() && path.starts_with(&here) && path != here;
     let message =
         format!("this copies nothing; for the host directory's contents, write /{name}/:{shown}");
-    (is_below_here || path == here && here.components().count() > 2).then(|| slip(message, spec))
+    (is_below_here || path == here && here.components().count() > 2)
+        .then(|| likely_mistake(message, spec))
 }
 
 pub(crate) fn in_new_image_name(image: &Path) -> Option<Error> {
@@ -57,5 +58,5 @@ pub(crate) fn in_new_image_name(image: &Path) -> Option<Error> {
     } else {
         return None;
     };
-    Some(slip(message, image.as_os_str().as_bytes()))
+    Some(likely_mistake(message, image.as_os_str().as_bytes()))
 }

@@ -12,7 +12,7 @@ use crate::clock::seconds;
 use crate::error::{ErrorKind, Result};
 use crate::format::{Attributes, FileType, Owner};
 use crate::text::Name;
-use crate::volume::{Changes, IfTaken, NewNode, NodeId, Volume};
+use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId, Volume};
 
 const SET_UID: u16 = 0o4000;
 const SET_GID: u16 = 0o2000;
@@ -39,7 +39,7 @@ const ABSENT: FileAttr = FileAttr {
     flags: 0,
 };
 
-pub(super) struct Served {
+pub(super) struct MountedVolume {
     pub volume: Volume,
     flags: Flags,
     /// Shown where the format stores no owner.
@@ -62,7 +62,7 @@ pub(super) fn kernel_type(kind: FileType) -> fuser::FileType {
     }
 }
 
-impl Served {
+impl MountedVolume {
     pub fn new(volume: Volume, flags: Flags) -> Self {
         Self {
             volume,
@@ -212,13 +212,14 @@ impl Served {
         &mut self,
         id: NodeId,
         size: Option<u64>,
-        changes: Changes,
+        changes: AttributeChanges,
         [atime, mtime]: [Option<TimeOrNow>; 2],
     ) -> Result<Described> {
         let now = SystemTime::now();
         let exact = |time| if let TimeOrNow::SpecificTime(time) = time { time } else { now };
         let (atime, mtime) = (atime.map(exact), mtime.map(exact).or(size.map(|_| now)));
-        let changes = Changes { atime: atime.map(seconds), mtime: mtime.map(seconds), ..changes };
+        let changes =
+            AttributeChanges { atime: atime.map(seconds), mtime: mtime.map(seconds), ..changes };
         self.change_at(now, |volume| {
             size.map_or(Ok(()), |size| volume.truncate(id, size))?;
             volume.set_attributes(id, changes)
@@ -271,7 +272,7 @@ impl Served {
             if dropped != 0 {
                 volume.set_attributes(
                     id,
-                    Changes { mode: Some(mode & !dropped), ..Changes::default() },
+                    AttributeChanges { mode: Some(mode & !dropped), ..AttributeChanges::default() },
                 )?;
             }
             Ok(())

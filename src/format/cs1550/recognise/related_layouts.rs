@@ -1,7 +1,7 @@
 //! Editions that we do not read. Their directories look like ours, so their files would be misread.
 
-use super::evidence::is_text;
 use super::reading::Reading;
+use super::score::is_text;
 use crate::device::{Extent, Store, is_blank};
 use crate::error::{Result, fail};
 use crate::format::RunSet;
@@ -24,13 +24,13 @@ fn unsupported(layout: &str) -> Result<()> {
 /// Fails if even the best reading does not account for the image.
 pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
     let mut first_blocks = Vec::new();
-    for (record, layout) in best.sketch.files().filter(|(record, _)| record.size > 0) {
-        if let Some(first) = layout
+    for (record, block_map) in best.tree.files().filter(|(record, _)| record.size > 0) {
+        if let Some(first) = block_map
             .extra
             .first()
             .copied()
-            .or(layout.data.first())
-            .filter(|_| !best.sketch.is_shared(layout))
+            .or(block_map.data.first())
+            .filter(|_| !best.tree.is_shared(block_map))
         {
             first_blocks.push((
                 record.size,
@@ -43,13 +43,13 @@ pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
     {
         return unsupported("an inode block for each file");
     }
-    let (sure, files) = witnesses(store, best)?;
+    let (sure, files) = count_matching_files(store, best)?;
     if 2 * sure > files {
         return Ok(());
     }
     // Where the record names a driver, one odd file is damage.
     let is_known =
-        best.other_books.iter().chain([&best.edition()]).any(Edition::is_of_known_driver);
+        best.other_tracking.iter().chain([&best.edition()]).any(Edition::is_of_known_driver);
     match common_header(&first_blocks) {
         Some((len, files))
             if len > best.codec.geometry.content.start as usize && files > is_known.into() =>
@@ -64,15 +64,17 @@ pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
 }
 
 /// How many files with content plainly start and end where the reading says, and how many there are.
-fn witnesses(store: &Store, reading: &Reading) -> Result<(usize, usize)> {
+fn count_matching_files(store: &Store, reading: &Reading) -> Result<(usize, usize)> {
     let mut counts = (0, 0);
-    for (record, layout) in
-        reading.sketch.files().filter(|(record, layout)| record.size > 0 && !layout.data.is_empty())
+    for (record, block_map) in reading
+        .tree
+        .files()
+        .filter(|(record, block_map)| record.size > 0 && !block_map.data.is_empty())
     {
-        let start = reading.bytes(store, layout, 0, record.size.min(BLOCK_SIZE))?;
-        let last = reading.bytes(store, layout, record.size - 1, record.size)?;
-        let ends_exactly = is_blank(&reading.slack(store, record, layout)?) || is_text(&start);
-        counts.0 += usize::from(!reading.is_broken(layout) && !is_blank(&last) && ends_exactly);
+        let start = reading.bytes(store, block_map, 0, record.size.min(BLOCK_SIZE))?;
+        let last = reading.bytes(store, block_map, record.size - 1, record.size)?;
+        let ends_exactly = is_blank(&reading.slack(store, record, block_map)?) || is_text(&start);
+        counts.0 += usize::from(!reading.is_broken(block_map) && !is_blank(&last) && ends_exactly);
         counts.1 += 1;
     }
     Ok(counts)
@@ -95,10 +97,9 @@ fn common_header(first_blocks: &[(u64, Vec<u8>)]) -> Option<(usize, usize)> {
 
 /// Whether there is data that neither the tree nor any record of free space could account for.
 fn has_stray_data(store: &Store, reading: &Reading) -> Result<bool> {
-    let lowest = reading.sketch.owned.runs().next().map_or(1, |run| run.start);
+    let lowest = reading.tree.owned.runs().next().map_or(1, |run| run.start);
     // The blocks before the tree, and the last ones, may be a record that we do not know.
-    let mut others =
-        RunSet::from(lowest.min(MARGIN)..BLOCKS - MARGIN).without(&reading.sketch.owned);
+    let mut others = RunSet::from(lowest.min(MARGIN)..BLOCKS - MARGIN).without(&reading.tree.owned);
     if let Some(fit) = &reading.fit {
         others = others.without(&fit.used);
     }

@@ -1,7 +1,7 @@
 //! A quick walk of the tree under one reading of an image, for weighing that reading against others.
 
 use super::codec::Codec;
-use super::record::{Layout, Record};
+use super::record::{BlockMap, Record};
 use super::runs::RunSet;
 use crate::device::Store;
 use crate::error::Result;
@@ -11,14 +11,14 @@ const MOST_TIMES_OVER: usize = 3;
 
 /// For formats whose records live in their slots.
 #[derive(Default)]
-pub(super) struct Sketch {
+pub(super) struct QuickWalk {
     /// In the same order under any reading that has the same directories. The root is first.
-    pub nodes: Vec<(Record, Layout)>,
+    pub nodes: Vec<(Record, BlockMap)>,
     pub owned: RunSet,
     pub shared: RunSet,
 }
 
-impl Sketch {
+impl QuickWalk {
     pub fn new(store: &Store, codec: &dyn Codec) -> Result<Self> {
         let mut sketch = Self::default();
         let mut entered = RunSet::default();
@@ -26,15 +26,15 @@ impl Sketch {
         let mut pending = std::collections::VecDeque::from([codec.geometry().root]);
         while let Some(address) = pending.pop_front().filter(|_| budget > 0) {
             let Some(record) = codec.record(store, address, &mut Vec::new())? else { continue };
-            let layout = codec.layout(store, &record)?;
-            budget = budget.saturating_sub(layout.data.len() as usize);
-            let first = layout.data.first();
+            let block_map = codec.block_map(store, &record)?;
+            budget = budget.saturating_sub(block_map.data.len() as usize);
+            let first = block_map.data.first();
             if record.is_dir() && first.is_none_or(|first| !entered.contains(first.0)) {
                 first.into_iter().for_each(|first| entered.insert(first.0..first.0 + 1));
                 codec.read_slots(
                     store,
                     &record,
-                    &layout.data,
+                    &block_map.data,
                     0..record.slots,
                     |_, _, entry| {
                         let named = entry.filter(|entry| !entry.name.is_empty());
@@ -42,24 +42,24 @@ impl Sketch {
                     },
                 )?;
             }
-            sketch.add(record, layout);
+            sketch.add(record, block_map);
         }
         Ok(sketch)
     }
 
-    fn add(&mut self, record: Record, layout: Layout) {
-        for run in layout.owned() {
+    fn add(&mut self, record: Record, block_map: BlockMap) {
+        for run in block_map.owned() {
             self.owned.within(run.clone()).for_each(|overlap| self.shared.insert(overlap));
             self.owned.insert(run);
         }
-        self.nodes.push((record, layout));
+        self.nodes.push((record, block_map));
     }
 
-    pub fn files(&self) -> impl Iterator<Item = &(Record, Layout)> + Clone {
+    pub fn files(&self) -> impl Iterator<Item = &(Record, BlockMap)> + Clone {
         self.nodes.iter().filter(|(record, _)| !record.is_dir())
     }
 
-    pub fn is_shared(&self, layout: &Layout) -> bool {
-        layout.owned().any(|run| self.shared.within(run).next().is_some())
+    pub fn is_shared(&self, block_map: &BlockMap) -> bool {
+        block_map.owned().any(|run| self.shared.within(run).next().is_some())
     }
 }

@@ -4,17 +4,17 @@ use super::reading::Reading;
 use crate::device::{Extent, Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::FreeSpace;
-use crate::format::cs1550::edition::{Books, DIALECTS, Dialect, Edition, FileStorage};
+use crate::format::cs1550::allocation_map::{AllocationMap, MapKind, MapPlace};
+use crate::format::cs1550::edition::{DIALECTS, Dialect, Edition, FileStorage, FreeSpaceTracking};
 use crate::format::cs1550::fields::{BLOCK_SIZE, BLOCKS, Header, TABLE_ENTRY, Unit};
-use crate::format::cs1550::ledger::{Kind, Ledger, Place};
-use crate::format::cs1550::variant::Wish;
+use crate::format::cs1550::variant::RequestedEdition;
 use crate::format::{Block, Marks, RunSet};
 
 /// A byte map of all blocks takes 20, and some drivers set aside twice that.
 const LAST_BLOCKS: u32 = 41;
 
 /// How a record compares with the tree.
-pub struct Fit {
+pub struct AllocationFit {
     pub edition: Edition,
     /// The blocks that it marks, other than the root and its own.
     pub used: RunSet,
@@ -26,11 +26,14 @@ pub struct Fit {
     leaked: u32,
 }
 
-impl Fit {
+impl AllocationFit {
     /// A counter cannot take blocks back, so blank ones below it are routine.
-    pub fn oddities(&self) -> u32 {
-        let idle =
-            if self.edition.ledger().is_some_and(Ledger::is_counter) { 0 } else { self.idle };
+    pub fn wrong_marks(&self) -> u32 {
+        let idle = if self.edition.allocation().is_some_and(AllocationMap::is_counter) {
+            0
+        } else {
+            self.idle
+        };
         self.missing + self.beyond + idle + self.leaked
     }
 
@@ -41,7 +44,7 @@ impl Fit {
 
     /// Lower is likelier. A mark on lost data counts in its favour, as it explains that data.
     pub fn misfit(&self, tree_is_broken: bool) -> i64 {
-        let idle = if self.edition.ledger().is_some_and(Ledger::is_counter) {
+        let idle = if self.edition.allocation().is_some_and(AllocationMap::is_counter) {
             self.idle.min(1)
         } else {
             self.idle
@@ -55,7 +58,7 @@ impl Fit {
     fn is_credible(&self, reading: &Reading) -> bool {
         let needed = reading.needed().count();
         let lacked = self.missing + self.beyond;
-        let is_counter = self.edition.ledger().is_some_and(Ledger::is_counter);
+        let is_counter = self.edition.allocation().is_some_and(AllocationMap::is_counter);
         match self.edition.dialect() {
             _ if lacked == 0 && self.edition.is_of_known_driver() => true,
             Some(dialect) => {
@@ -78,15 +81,19 @@ fn block_span(block: u32) -> Extent {
 }
 
 /// None if the edition has no record.
-pub fn measure(store: &Store, reading: &Reading, edition: Edition) -> Result<Option<Fit>> {
-    let Marks { used, free } = match edition.ledger() {
-        Some(ledger) => ledger.marks(store, &edition.usable())?,
+pub fn measure(
+    store: &Store,
+    reading: &Reading,
+    edition: Edition,
+) -> Result<Option<AllocationFit>> {
+    let Marks { used, free } = match edition.allocation() {
+        Some(allocation) => allocation.marks(store, &edition.usable())?,
         None if edition.table().is_some() => reading.codec.marks(store)?,
         None => return Ok(None),
     };
     let unmarked = reading.needed().without(&used);
     let beyond = unmarked.without(&free).count();
-    let surplus = used.without(&reading.sketch.owned);
+    let surplus = used.without(&reading.tree.owned);
     let mut leaked = 0;
     // A wrong guess at a counter can mark the whole image.
     for block in surplus.runs().flatten().take(4 * reading.needed().count() as usize + 256) {
@@ -95,18 +102,21 @@ pub fn measure(store: &Store, reading: &Reading, edition: Edition) -> Result<Opt
         leaked += u32::from(!is_blank(&store.bytes(content, geometry.payload() as usize)?));
     }
     let (missing, idle) = (unmarked.count() - beyond, surplus.count() - leaked);
-    Ok(Some(Fit { edition, used, missing, beyond, idle, leaked }))
+    Ok(Some(AllocationFit { edition, used, missing, beyond, idle, leaked }))
 }
 
 /// Whether the bytes at a record's place could be that record, with something in it.
-fn is_present(store: &Store, ledger: &Ledger) -> Result<bool> {
-    if ledger.is_counter() {
-        let is_written = !is_blank(&store.array::<8>(ledger.place.offset())?);
+fn is_present(store: &Store, allocation: &AllocationMap) -> Result<bool> {
+    if allocation.is_counter() {
+        let is_written = !is_blank(&store.array::<8>(allocation.place.offset())?);
         return Ok(is_written
-            && ledger.next_block(store)?.is_some_and(|next| next >= ledger.usable().start));
+            && allocation
+                .next_block(store)?
+                .is_some_and(|next| next >= allocation.usable().start));
     }
-    let bytes = store.bytes(ledger.extent().offset, ledger.extent().len as usize)?;
-    Ok(!is_blank(&bytes) && (ledger.kind != Kind::ByteMap || bytes.iter().all(|byte| *byte <= 1)))
+    let bytes = store.bytes(allocation.extent().offset, allocation.extent().len as usize)?;
+    Ok(!is_blank(&bytes)
+        && (allocation.kind != MapKind::ByteMap || bytes.iter().all(|byte| *byte <= 1)))
 }
 
 pub fn shows(store: &Store, dialect: &Dialect) -> Result<bool> {
@@ -115,11 +125,11 @@ pub fn shows(store: &Store, dialect: &Dialect) -> Result<bool> {
             return Ok(false);
         }
     }
-    let Some(ledger) = dialect.edition.ledger() else { return Ok(false) };
-    let is_backwards = matches!(ledger.kind, Kind::Bitmap { backwards: true, .. });
+    let Some(allocation) = dialect.edition.allocation() else { return Ok(false) };
+    let is_backwards = matches!(allocation.kind, MapKind::Bitmap { backwards: true, .. });
     let marks_root =
-        ledger.map().filter(|_| is_backwards).map_or(Ok(false), |map| map.get(store, 0))?;
-    Ok(!marks_root && is_present(store, ledger)?)
+        allocation.map().filter(|_| is_backwards).map_or(Ok(false), |map| map.get(store, 0))?;
+    Ok(!marks_root && is_present(store, allocation)?)
 }
 
 pub fn shows_a_dialect(store: &Store) -> Result<bool> {
@@ -142,95 +152,107 @@ pub fn holds_table(store: &Store, edition: &Edition) -> Result<bool> {
 }
 
 /// Every usual record that lies outside the tree, and marks its first and its last block.
-fn usual_ledgers(store: &Store, reading: &Reading) -> Result<Vec<Ledger>> {
-    let owned = &reading.sketch.owned;
+fn usual_allocation_maps(store: &Store, reading: &Reading) -> Result<Vec<AllocationMap>> {
+    let owned = &reading.tree.owned;
     let lowest = owned.runs().next().map(|run| run.start);
     let highest = owned.runs().next_back().map(|run| run.end - 1);
     let in_root = if reading.edition().header == Header::Wide { 0 } else { 504 };
-    let mut places = vec![Place { skip: in_root, ..Place::at(0) }];
-    places.extend(lowest.is_none_or(|lowest| lowest > 1).then_some(Place::at(1)));
+    let mut places = vec![MapPlace { skip: in_root, ..MapPlace::at(0) }];
+    places.extend(lowest.is_none_or(|lowest| lowest > 1).then_some(MapPlace::at(1)));
     let last_blocks = highest.map_or(0, |highest| highest + 1).max(BLOCKS - LAST_BLOCKS)..BLOCKS;
-    places.extend(last_blocks.clone().map(Place::at));
+    places.extend(last_blocks.clone().map(MapPlace::at));
     // A bitmap and a counter that end with the image.
     let at_the_end = [
-        Place { skip: 256, ..Place::at(BLOCKS - 3) },
-        Place { skip: 504, ..Place::at(BLOCKS - 1) },
+        MapPlace { skip: 256, ..MapPlace::at(BLOCKS - 3) },
+        MapPlace { skip: 504, ..MapPlace::at(BLOCKS - 1) },
     ];
     places.extend(at_the_end.into_iter().filter(|place| last_blocks.contains(&place.block)));
 
-    let mut kinds = vec![Kind::ByteMap];
+    let mut kinds = vec![MapKind::ByteMap];
     for (one, other) in [(false, false), (true, false), (false, true), (true, true)] {
-        kinds.push(Kind::Bitmap { high_bit_first: one, backwards: other });
+        kinds.push(MapKind::Bitmap { high_bit_first: one, backwards: other });
         let unit = if other { Unit::Bytes } else { Unit::Blocks };
-        kinds.push(Kind::Counter { unit, holds_last: one });
+        kinds.push(MapKind::Counter { unit, holds_last: one });
     }
-    let mut ledgers = Vec::new();
+    let mut allocations = Vec::new();
     for (place, kind) in
         places.iter().flat_map(|place| kinds.iter().map(move |kind| (*place, *kind)))
     {
-        let mut ledger = Ledger::new(kind, place);
-        let is_backwards = matches!(kind, Kind::Bitmap { backwards: true, .. });
-        if ledger.is_counter() {
-            ledgers.push(ledger);
+        let mut allocation = AllocationMap::new(kind, place);
+        let is_backwards = matches!(kind, MapKind::Bitmap { backwards: true, .. });
+        if allocation.is_counter() {
+            allocations.push(allocation);
             continue;
         } else if place.block == 0
             || place.skip == 504
-            || is_backwards && place != Place::at(BLOCKS - 3)
+            || is_backwards && place != MapPlace::at(BLOCKS - 3)
         {
             continue;
-        } else if let Some(lowest) = lowest.filter(|lowest| ledger.home().contains(lowest)) {
-            ledger.place.last_block = Some(lowest - 1);
+        } else if let Some(lowest) =
+            lowest.filter(|lowest| allocation.own_blocks().contains(lowest))
+        {
+            allocation.place.last_block = Some(lowest - 1);
         }
         let mut bases = vec![0, 1];
         bases.extend(lowest.filter(|lowest| place.block == 1 && *lowest <= LAST_BLOCKS));
-        for ledger in bases.into_iter().map(|base| Ledger { base, ..ledger }) {
-            let Some(map) = ledger.map() else { continue };
+        for allocation in bases.into_iter().map(|base| AllocationMap { base, ..allocation }) {
+            let Some(map) = allocation.map() else { continue };
             let is_marked = |block: u32| {
                 Ok::<_, crate::Error>(
-                    (ledger.base..ledger.reach()).contains(&block) && map.get(store, block)?,
+                    (allocation.base..allocation.reach()).contains(&block)
+                        && map.get(store, block)?,
                 )
             };
             // One end may be the very mark that is missing. An empty tree has only the root to go by.
             if is_marked(lowest.unwrap_or(0))? || is_marked(highest.unwrap_or(0))? {
-                let marks_itself = is_marked(ledger.home().end - 1)?;
-                ledgers.push(Ledger { marks_root: is_marked(0)?, marks_itself, ..ledger });
+                let marks_itself = is_marked(allocation.own_blocks().end - 1)?;
+                allocations.push(AllocationMap {
+                    marks_root: is_marked(0)?,
+                    marks_itself,
+                    ..allocation
+                });
             }
         }
     }
-    Ok(ledgers)
+    Ok(allocations)
 }
 
 /// Whether a record accounts for all that is written in the blocks around it.
-fn stands_alone(store: &Store, reading: &Reading, ledger: &Ledger) -> Result<bool> {
-    let Extent { offset, len } = ledger.extent();
-    let home = block_span(ledger.place.block).offset;
-    let used = match ledger.map() {
+fn stands_alone(store: &Store, reading: &Reading, allocation: &AllocationMap) -> Result<bool> {
+    let Extent { offset, len } = allocation.extent();
+    let own_blocks = block_span(allocation.place.block).offset;
+    let used = match allocation.map() {
         None => offset..offset + 8,
         Some(map) => {
-            let far_end = map.locate(ledger.reach() - 1).0;
+            let far_end = map.locate(allocation.reach() - 1).0;
             map.origin.min(far_end)..map.origin.max(far_end) + 1
         }
     };
-    let before = match ledger.place.block.checked_sub(1) {
+    let before = match allocation.place.block.checked_sub(1) {
         None => return Ok(true),
-        Some(block) if block == 0 || reading.sketch.owned.contains(block) => home,
+        Some(block) if block == 0 || reading.tree.owned.contains(block) => own_blocks,
         Some(block) => block_span(block).offset,
     };
     let is_clear =
         |start: u64, end: u64| store.is_blank(Extent { offset: start, len: end - start });
     // Some drivers mark a bitmap's own blocks in its very last byte, as if the image reached so far.
-    let end = (offset + len - u64::from(!ledger.is_counter())).max(used.end);
+    let end = (offset + len - u64::from(!allocation.is_counter())).max(used.end);
     Ok(is_clear(before, used.start)? && is_clear(used.end, end)?)
 }
 
 /// The record to check against, then any that fit about as well. Empty if none fits, or if the
 /// best disagree about which blocks are in use.
-pub fn search(store: &Store, reading: &Reading, edition: Edition, wish: &Wish) -> Result<Vec<Fit>> {
+pub fn search(
+    store: &Store,
+    reading: &Reading,
+    edition: Edition,
+    requested: &RequestedEdition,
+) -> Result<Vec<AllocationFit>> {
     let mut editions = Vec::new();
     for dialect in &DIALECTS {
         let own = dialect.edition;
-        let is_allowed = wish.end.is_none_or(|end| end == own.end)
-            && wish.spares.is_none_or(|spares| spares == own.spares);
+        let is_allowed = requested.end.is_none_or(|end| end == own.end)
+            && requested.spares.is_none_or(|spares| spares == own.spares);
         if (own.header, own.storage, own.unit) == (edition.header, edition.storage, edition.unit)
             && is_allowed
             && shows(store, dialect)?
@@ -243,14 +265,14 @@ pub fn search(store: &Store, reading: &Reading, edition: Edition, wish: &Wish) -
         fits.extend(measure(store, reading, *edition)?.filter(|fit| fit.is_credible(reading)));
     }
     // A dialect's record that fits exactly has no rival but another dialect's.
-    if !fits.iter().any(|fit| fit.oddities() + fit.idle == 0) {
-        for ledger in usual_ledgers(store, reading)? {
-            let books = Books::Ledger(ledger);
-            if editions.iter().all(|known| known.books != books)
-                && is_present(store, &ledger)?
-                && stands_alone(store, reading, &ledger)?
+    if !fits.iter().any(|fit| fit.wrong_marks() + fit.idle == 0) {
+        for allocation in usual_allocation_maps(store, reading)? {
+            let tracking = FreeSpaceTracking::Map(allocation);
+            if editions.iter().all(|known| known.tracking != tracking)
+                && is_present(store, &allocation)?
+                && stands_alone(store, reading, &allocation)?
             {
-                let fit = measure(store, reading, Edition { books, ..edition })?;
+                let fit = measure(store, reading, Edition { tracking, ..edition })?;
                 fits.extend(
                     fit.filter(|fit| fit.edition.dialect().is_none() && fit.is_credible(reading)),
                 );
@@ -258,17 +280,17 @@ pub fn search(store: &Store, reading: &Reading, edition: Edition, wish: &Wish) -
         }
     }
     let is_broken = reading.broken_nodes() > 0;
-    let is_dialect = |fit: &Fit| fit.edition.dialect().is_some();
-    let rank = |fit: &Fit| (fit.misfit(is_broken), !fit.edition.is_of_known_driver());
+    let is_dialect = |fit: &AllocationFit| fit.edition.dialect().is_some();
+    let rank = |fit: &AllocationFit| (fit.misfit(is_broken), !fit.edition.is_of_known_driver());
     let Some(best) = fits.iter().map(rank).min() else { return Ok(fits) };
-    let (mut fits, rest): (Vec<Fit>, Vec<Fit>) =
+    let (mut fits, rest): (Vec<AllocationFit>, Vec<AllocationFit>) =
         fits.into_iter().partition(|fit| rank(fit) == best);
     let agree = fits.iter().all(|fit| fit.used == fits[0].used);
     // A dialect's record that covers the tree stays in the running, and yields only to an exact one.
     let covering =
         rest.into_iter().find(|fit| best.1 && is_dialect(fit) && fit.missing + fit.beyond == 0);
     match covering {
-        Some(dialect) => fits.insert((agree && fits[0].oddities() == 0).into(), dialect),
+        Some(dialect) => fits.insert((agree && fits[0].wrong_marks() == 0).into(), dialect),
         None if !agree => fits.clear(),
         None => {}
     }

@@ -12,9 +12,9 @@ const FEWEST_FOLDED: usize = 10;
 
 /// Lines, each with the kind that it is folded by.
 #[derive(Default)]
-pub struct Narration(Vec<(String, String)>);
+pub struct Messages(Vec<(String, String)>);
 
-impl Narration {
+impl Messages {
     pub fn add(&mut self, kind: impl Into<String>, line: impl Display) {
         self.0.push((kind.into(), line.to_string()));
     }
@@ -28,10 +28,10 @@ impl Narration {
     pub fn add_report(&mut self, report: &Report) {
         let mut unsaid = HashMap::<&Finding, usize>::new();
         report.findings().iter().for_each(|finding| *unsaid.entry(finding).or_default() += 1);
-        let mut add_once = |narration: &mut Self, finding: &Finding| {
+        let mut add_once = |messages: &mut Self, finding: &Finding| {
             if let Some(left @ 1..) = unsaid.get_mut(finding) {
                 *left -= 1;
-                narration.add_finding("", finding);
+                messages.add_finding("", finding);
             }
         };
         for cause in report.causes() {

@@ -1,7 +1,7 @@
 //! How content is taken into an image.
 
 use crate::format::Owner;
-use crate::observer::{Nobody, Observer};
+use crate::observer::{NoObserver, Observer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Symlinks {
@@ -10,7 +10,7 @@ pub(crate) enum Symlinks {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Intake<'a> {
+pub(crate) struct ImportOptions<'a> {
     pub symlinks: Symlinks,
     pub skip_unsupported: bool,
     pub owner: Option<Owner>,
@@ -20,7 +20,7 @@ pub(crate) struct Intake<'a> {
     pub observer: &'a dyn Observer,
 }
 
-impl Default for Intake<'_> {
+impl Default for ImportOptions<'_> {
     fn default() -> Self {
         Self {
             symlinks: Symlinks::Keep,
@@ -28,12 +28,12 @@ impl Default for Intake<'_> {
             owner: None,
             epoch: None,
             sync: true,
-            observer: &Nobody,
+            observer: &NoObserver,
         }
     }
 }
 
-impl std::fmt::Debug for Intake<'_> {
+impl std::fmt::Debug for ImportOptions<'_> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.debug_struct("Intake")
             .field("symlinks", &self.symlinks)
@@ -42,28 +42,28 @@ impl std::fmt::Debug for Intake<'_> {
     }
 }
 
-/// The public setters of a builder that has an `intake` and an `opening`.
-macro_rules! intake_setters {
+/// The public setters of a builder that has an `import_options` and an `opening`.
+macro_rules! import_setters {
     ($life:lifetime) => {
         /// Copies what symlinks lead to, in place of the symlinks.
         #[must_use]
         pub fn follow_symlinks(mut self, follow: bool) -> Self {
-            use $crate::transfer::plan::intake::Symlinks;
-            self.intake.symlinks = if follow { Symlinks::Follow } else { Symlinks::Keep };
+            use $crate::transfer::plan::import_options::Symlinks;
+            self.import_options.symlinks = if follow { Symlinks::Follow } else { Symlinks::Keep };
             self
         }
 
         /// Leaves out what the format cannot hold, with a warning for each, in place of failing.
         #[must_use]
         pub fn skip_unsupported(mut self, skip: bool) -> Self {
-            self.intake.skip_unsupported = skip;
+            self.import_options.skip_unsupported = skip;
             self
         }
 
         /// Gives everything this user id and group id, in place of the source's.
         #[must_use]
         pub fn owner(mut self, owner: impl Into<Option<(u32, u32)>>) -> Self {
-            self.intake.owner = owner.into().map(|(uid, gid)| $crate::format::Owner { uid, gid });
+            self.import_options.owner = owner.into().map(|(uid, gid)| $crate::format::Owner { uid, gid });
             self
         }
 
@@ -71,14 +71,14 @@ macro_rules! intake_setters {
         /// asks. The same content then gives the same bytes.
         #[must_use]
         pub fn fixed_time(mut self, seconds: impl Into<Option<i64>>) -> Self {
-            self.intake.epoch = seconds.into();
+            self.import_options.epoch = seconds.into();
             self
         }
 
         /// Whether to wait for the changes to reach the disk. It does unless told otherwise.
         #[must_use]
         pub fn sync(mut self, sync: bool) -> Self {
-            self.intake.sync = sync;
+            self.import_options.sync = sync;
             self
         }
 
@@ -93,9 +93,9 @@ macro_rules! intake_setters {
         /// Reports progress and warnings to `observer`.
         #[must_use]
         pub fn observer(mut self, observer: &$life dyn $crate::Observer) -> Self {
-            self.intake.observer = observer;
+            self.import_options.observer = observer;
             self
         }
     };
 }
-pub(crate) use intake_setters;
+pub(crate) use import_setters;

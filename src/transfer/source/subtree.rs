@@ -7,7 +7,7 @@ use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::check_depth;
 use crate::host::FileId;
 use crate::text::{Name, components};
-use crate::transfer::plan::intake::Symlinks;
+use crate::transfer::plan::import_options::Symlinks;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
 
 /// Followed symlinks can multiply a tree without end.
@@ -39,7 +39,7 @@ pub(crate) trait Lister: Sync {
 }
 
 /// Adds all that is beneath `top` to the directory `at`, one level at a time.
-pub(crate) fn graft<L: Lister>(
+pub(crate) fn add_subtree<L: Lister>(
     tree: &mut Tree,
     at: ItemId,
     lister: &L,
@@ -92,11 +92,11 @@ struct Archive<'a> {
     symlinks: Symlinks,
 }
 
-pub(crate) fn graft_archive(tree: &mut Tree, mut archive: Tree, symlinks: Symlinks) -> Result<()> {
+pub(crate) fn add_archive(tree: &mut Tree, mut archive: Tree, symlinks: Symlinks) -> Result<()> {
     let mut children = vec![Vec::new(); archive.len()];
     archive.ids().for_each(|id| children[archive[id].parent.index()].push(id));
     children.iter_mut().for_each(|ids| ids.sort_by_key(|id| &archive[*id].name));
-    graft(
+    add_subtree(
         tree,
         ItemId::ROOT,
         &Archive { tree: &archive, children, symlinks },

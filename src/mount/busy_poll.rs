@@ -11,18 +11,18 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// Long enough for a program that has just been answered to wake up and ask again.
-const LINGER: Duration = Duration::from_micros(150);
+const POLL_TIME: Duration = Duration::from_micros(150);
 /// After this many watches in vain in a row, only one call in [`RETRY_EVERY`] is followed by one.
 const MOST_MISSES: u32 = 4;
 const RETRY_EVERY: u32 = 16;
 
 #[derive(Default)]
-pub(super) struct Linger {
+pub(super) struct BusyPoll {
     device: OnceLock<OwnedFd>,
     calls_since_success: AtomicU32,
 }
 
-impl Linger {
+impl BusyPoll {
     pub fn watch(&self, device: OwnedFd) {
         // On one core, watching would only keep the caller from running.
         if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
@@ -37,7 +37,7 @@ impl Linger {
             return;
         }
         let start = Instant::now();
-        while start.elapsed() < LINGER {
+        while start.elapsed() < POLL_TIME {
             if poll(&mut [PollFd::new(device, PollFlags::IN)], Some(&Timespec::default())) != Ok(0)
             {
                 self.calls_since_success.store(0, Relaxed);

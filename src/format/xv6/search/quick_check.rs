@@ -11,14 +11,14 @@ use crate::format::{Address, dot_spacing};
 /// A layout holds for all files, so a few of the largest are enough to look into.
 const MOST_FOLLOWED: usize = 8;
 
-pub struct Glance {
+pub struct QuickCheck {
     /// Nothing in it is unlike the stock layout.
     pub is_plain: bool,
     /// Some file is too large for the direct pointers that all stock kernels have.
     pub shows_pointers: bool,
 }
 
-pub(in super::super) fn glance(store: &Store, xv6: &Xv6) -> Result<Glance> {
+pub(in super::super) fn quick_check(store: &Store, xv6: &Xv6) -> Result<QuickCheck> {
     let layout = xv6.superblock.layout;
     let shape = layout.inode;
     // The first block beneath each pointer.
@@ -48,7 +48,7 @@ pub(in super::super) fn glance(store: &Store, xv6: &Xv6) -> Result<Glance> {
     for (blocks, address) in &largest {
         is_plain = is_plain && ends_in_content(store, xv6, *address, *blocks)?;
     }
-    Ok(Glance {
+    Ok(QuickCheck {
         is_plain: is_plain && has_plain_superblock_and_root(store, xv6)?,
         shows_pointers: largest
             .first()
