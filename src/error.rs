@@ -152,8 +152,9 @@ impl Error {
         self.errno() == Errno::PIPE
     }
 
-    pub(crate) fn is_refused_by_host(&self) -> bool {
-        self.0.host_errno.is_some_and(|errno| crate::host::is_refusal(&errno.into()))
+    /// The host's own errno, if the error came from there.
+    pub(crate) fn host_errno(&self) -> Option<Errno> {
+        self.0.host_errno
     }
 
     pub(crate) fn errno(&self) -> Errno {

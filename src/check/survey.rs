@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::owners::Owners;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, BlockMap, Marks, OtherLayout, Record, Run, RunSet};
+use crate::format::{Address, Block, BlockMap, Marks, OtherLayout, Record, Run, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
 
 /// Past this many findings the check stops, which bounds its memory.
@@ -117,7 +117,7 @@ pub(crate) struct Survey {
     /// For symlinks that share blocks with their target, the path of that target if it has one.
     pub(super) aliases: HashMap<NodeIx, Option<Vec<u8>>>,
     /// Built on first use, which has to wait until no layout changes any more.
-    pub(super) owner_index: OnceLock<Owners>,
+    pub(super) owner_index: OnceLock<Owners<NodeIx>>,
 }
 
 impl Index<NodeIx> for Survey {
@@ -188,6 +188,12 @@ impl Survey {
         directory: NodeIx,
     ) -> impl DoubleEndedIterator<Item = SlotIx> + use<> {
         self[directory].slots.clone().map(SlotIx)
+    }
+
+    /// The nodes that own a block, each with the block's position in its content if it has one.
+    pub fn owners(&self, block: Block) -> Vec<(NodeIx, Option<u32>)> {
+        let nodes = self.node_indices().map(|node| (node, &self[node].block_map));
+        self.owner_index.get_or_init(|| Owners::new(nodes)).of(block)
     }
 
     pub fn parent(&self, node: NodeIx) -> Option<NodeIx> {

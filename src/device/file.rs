@@ -9,27 +9,10 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
 
-use super::{Device, lock};
+use super::Device;
+use super::lock::{self, Access};
 use crate::error::{AtHost, Error, Result, fail};
 use crate::host::FileId;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Access {
-    /// Takes a packed or piped image too.
-    Read,
-    /// Reading on behalf of a writer, so only a plain image will do.
-    Peek,
-    Write,
-    /// Writing for so long that other writers should not wait.
-    #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
-    Mount,
-}
-
-impl Access {
-    pub fn only_reads(self) -> bool {
-        matches!(self, Self::Read | Self::Peek)
-    }
-}
 
 pub(crate) struct ImageFile {
     pub file: Arc<File>,

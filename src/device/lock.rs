@@ -13,7 +13,6 @@ use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::io::Errno;
 use rustix::process::{Flock, FlockType, fcntl_getlk};
 
-use super::Access;
 use crate::error::{Error, Result, fail};
 use crate::host;
 
@@ -24,6 +23,24 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// qemu locks single bytes from here on, one for each right that it has to the image.
 const QEMU_BYTES: std::ops::Range<u64> = 100..300;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    /// Takes a packed or piped image too.
+    Read,
+    /// Reading on behalf of a writer, so only a plain image will do.
+    Peek,
+    Write,
+    /// Writing for so long that other writers should not wait.
+    #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
+    Mount,
+}
+
+impl Access {
+    pub fn only_reads(self) -> bool {
+        matches!(self, Self::Read | Self::Peek)
+    }
+}
 
 /// What keeps a writer out.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -17,10 +17,10 @@ use std::io;
 
 #[cfg(test)]
 pub(crate) use faulty::Faulty;
-pub(crate) use file::{Access, ImageFile, open_image};
+pub(crate) use file::{ImageFile, open_image};
 pub(crate) use fresh::FreshFile;
 pub(crate) use kept::RemovedContent;
-pub(crate) use lock::has_writer;
+pub(crate) use lock::{Access, has_writer};
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) use lock::{deter_writers, mount_source};
 #[cfg(any(test, fuzzing))]

@@ -5,9 +5,10 @@
 
 use super::chain::Link;
 use super::field::{Field, Region, Site, Structure};
+use super::file_type::FileType;
 use super::geometry::Geometry;
 use super::other_layout::OtherLayout;
-use super::record::{Address, BlockMap, FileType, RawEntry, Record, Shape};
+use super::record::{Address, BlockMap, RawEntry, Record, Shape};
 use super::rules::Rules;
 use super::runs::{Block, Run, RunSet, Runs};
 use super::space::{Marks, Space};

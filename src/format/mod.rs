@@ -3,8 +3,10 @@
 mod chain;
 mod codec;
 mod course;
+mod definition;
 mod detect;
 mod field;
+mod file_type;
 mod foreign;
 mod geometry;
 mod limits;
@@ -28,16 +30,17 @@ pub(crate) use chain::Link;
 pub(crate) use codec::{Codec, Logged};
 pub use course::Call;
 pub(crate) use course::{Course, LayoutChoice};
+use definition::FormatDefinition;
+pub(crate) use definition::NewImageRequest;
 pub use detect::Format;
-use detect::FormatDefinition;
-pub(crate) use detect::{NewImageRequest, open};
+pub(crate) use detect::open;
 pub(crate) use field::{Bitmap, Constants, Field, Holds, Region, Shown, Site, Structure};
+pub use file_type::FileType;
 pub(crate) use geometry::Geometry;
 pub(crate) use limits::{
     Limits, MAX_DEPTH, MAX_TARGET, TimeRange, Undecided, check_depth, check_target,
 };
 pub(crate) use other_layout::{Affected, OtherLayout};
-pub use record::FileType;
 pub(crate) use record::{
     Address, Attributes, BlockMap, DeviceNumber, Owner, RawEntry, Record, Shape, Slots,
 };
@@ -45,13 +48,3 @@ pub(crate) use rules::{Conventions, Counting, DirectoryLinks, Leaks, Rules, Vari
 pub(crate) use runs::{Block, Run, RunSet, Runs, describe_run};
 pub(crate) use slots::dot_spacing;
 pub(crate) use space::{Marks, SeededRng, Space};
-
-/// Every format. Detection goes in this order, but takes those with a magic number first.
-const DEFINITIONS: &[&FormatDefinition] = &[
-    &sfs::DEFINITION,
-    &lard::DEFINITION,
-    &cs518::DEFINITION,
-    &fisopfs::DEFINITION,
-    &cs1550::DEFINITION,
-    &xv6::DEFINITION,
-];

@@ -82,6 +82,12 @@ pub(crate) fn is_refusal(error: &io::Error) -> bool {
     is_one_of(error, &refusals) || is_unsupported(error)
 }
 
+impl crate::error::Error {
+    pub(crate) fn is_refused_by_host(&self) -> bool {
+        self.host_errno().is_some_and(|errno| is_refusal(&errno.into()))
+    }
+}
+
 /// A filesystem that has no way to sync something has nothing more to wait for.
 pub(crate) fn synced(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if is_unsupported(&error) { Ok(()) } else { Err(error) })

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use twox_hash::XxHash3_128;
 
+use crate::device::{Device, FreshFile};
 use crate::error::{AtHost, Result, fail};
 use crate::host::FileId;
 use crate::text::{byte_size, path_bytes};
@@ -62,7 +63,7 @@ impl Folder {
         self.make_room(record.len() as u64, now());
         let [by_path, by_file] = keys_of(image);
         let path = self.0.join(format!("{}-{by_path}-{by_file}.undo", now().as_nanos()));
-        super::write_whole(&path, record, sync).map(|()| path)
+        write_whole(&path, record, sync).map(|()| path)
     }
 
     /// The newest first.
@@ -100,6 +101,12 @@ impl Folder {
             }
         }
     }
+}
+
+pub(super) fn write_whole(path: &Path, bytes: &[u8], sync: bool) -> Result<()> {
+    let fresh = FreshFile::beside(path).at_host(path)?;
+    fresh.file.write_at(0, bytes).at_host(path)?;
+    fresh.publish(sync).at_host(path)
 }
 
 #[cfg(test)]

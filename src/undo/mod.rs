@@ -11,11 +11,11 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use folder::Folder;
+use folder::{Folder, write_whole};
 pub(crate) use record::UndoRecord;
 
-use crate::device::{Device, FreshFile};
-use crate::error::{AtHost, Error, ErrorKind, Result, fail};
+use crate::device::Device;
+use crate::error::{Error, ErrorKind, Result, fail};
 use crate::host::{self, FileId};
 
 /// Where a repair saves the bytes that it overwrites.
@@ -90,10 +90,4 @@ fn require_replaceable(path: &Path, image: &Path) -> Result<()> {
         fail!(AlreadyExists, "it is not an undo record, so it will not be overwritten");
     }
     Ok(())
-}
-
-fn write_whole(path: &Path, bytes: &[u8], sync: bool) -> Result<()> {
-    let fresh = FreshFile::beside(path).at_host(path)?;
-    fresh.file.write_at(0, bytes).at_host(path)?;
-    fresh.publish(sync).at_host(path)
 }

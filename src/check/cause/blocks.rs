@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::candidate::{BlamedBlock, Candidate, Confidence, Edit, FindingKey};
-use super::choice::{Choice, Choices};
 use super::context::CauseContext;
 use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten, impossible_links};
 use crate::check::survey::{NodeIx, Problem, Subject};
@@ -59,7 +58,7 @@ fn blamed(context: &CauseContext, block: &Overwritten) -> BlamedBlock {
     BlamedBlock { bytes: block.bytes.clone(), name, state, found, expected }
 }
 
-fn candidate_for(
+pub(super) fn candidate_for(
     context: &CauseContext,
     block: &Overwritten,
     edits: Vec<Edit>,
@@ -160,40 +159,9 @@ fn refilled_pointers(
     )))
 }
 
-/// Names the overwritten blocks that no single field accounts for, or else a stale one.
-pub(super) fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
-    // Mending the link in a block of content does not bring that content back.
-    let is_named = |block: &&Overwritten| {
-        !choices.leave_no_error
-            || matches!(block.purpose, BlockPurpose::Content(_))
-                && block.content != FoundBytes::Zeros
-    };
-    let overwritten: Vec<&Overwritten> = context.overwritten.iter().filter(is_named).collect();
-    if overwritten.is_empty() {
-        let has_block =
-            choices.all.iter().any(|choice| choice.candidates[0].candidate.block.is_some());
-        let stale = stale_block(context).filter(|_| !choices.leave_no_error && !has_block);
-        choices.all.extend(stale.map(|candidate| Choice::untried(context, candidate)));
-        return;
-    }
-    // A field is not worth blaming in a block that holds no such fields.
-    let is_in_junk = |edit: &Edit| {
-        overwritten.iter().any(|block| {
-            block.bytes.contains(&edit.offset)
-                && matches!(block.purpose, BlockPurpose::Directory(_))
-        })
-    };
-    choices.all.retain(|choice| choice.is_applied() && !choice.edits().any(is_in_junk));
-    choices.are_worth_another_round &= !choices.all.is_empty();
-    let named = overwritten
-        .into_iter()
-        .map(|block| candidate_for(context, block, Vec::new(), String::new()));
-    choices.all.extend(named.map(|candidate| Choice::untried(context, candidate)));
-}
-
 /// A stale block of entries or of inodes is sound in itself. It shows only in that all the findings
 /// lead to it, and that they are of the kinds that making and removing files would cause.
-fn stale_block(context: &CauseContext) -> Option<Candidate> {
+pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
     let CauseContext { volume, survey, .. } = *context;
     let size = u64::from(volume.geometry().block_size);
     let errors = survey

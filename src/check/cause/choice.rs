@@ -7,6 +7,7 @@ use super::context::CauseContext;
 use super::ranking::{MARGIN, Ranked, rank};
 use super::sandbox::Sandbox;
 use super::{blocks, collisions, entries, fields, marks, past_size, pointers, sizes, stale_table};
+use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten};
 use crate::error::Result;
 use crate::finding::Severity;
 use crate::format::{Block, Leaks, Run, RunSet};
@@ -148,7 +149,7 @@ pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Ch
         true => try_together(context, sandbox, candidates)?,
         false => try_one_by_one(context, sandbox, candidates)?,
     };
-    blocks::add_blocks_without_edits(context, &mut choices);
+    add_blocks_without_edits(context, &mut choices);
     Ok(choices)
 }
 
@@ -290,6 +291,37 @@ fn confidence_with(own: Confidence, lead: Option<i32>) -> Confidence {
         Some(..DECISIVE_LEAD) => Confidence::Likely,
         _ => Confidence::Forced,
     })
+}
+
+/// Names the overwritten blocks that no single field accounts for, or else a stale one.
+fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
+    // Mending the link in a block of content does not bring that content back.
+    let is_named = |block: &&Overwritten| {
+        !choices.leave_no_error
+            || matches!(block.purpose, BlockPurpose::Content(_))
+                && block.content != FoundBytes::Zeros
+    };
+    let overwritten: Vec<&Overwritten> = context.overwritten.iter().filter(is_named).collect();
+    if overwritten.is_empty() {
+        let has_block =
+            choices.all.iter().any(|choice| choice.candidates[0].candidate.block.is_some());
+        let stale = blocks::stale_block(context).filter(|_| !choices.leave_no_error && !has_block);
+        choices.all.extend(stale.map(|candidate| Choice::untried(context, candidate)));
+        return;
+    }
+    // A field is not worth blaming in a block that holds no such fields.
+    let is_in_junk = |edit: &Edit| {
+        overwritten.iter().any(|block| {
+            block.bytes.contains(&edit.offset)
+                && matches!(block.purpose, BlockPurpose::Directory(_))
+        })
+    };
+    choices.all.retain(|choice| choice.is_applied() && !choice.edits().any(is_in_junk));
+    choices.are_worth_another_round &= !choices.all.is_empty();
+    let named = overwritten
+        .into_iter()
+        .map(|block| blocks::candidate_for(context, block, Vec::new(), String::new()));
+    choices.all.extend(named.map(|candidate| Choice::untried(context, candidate)));
 }
 
 #[cfg(test)]

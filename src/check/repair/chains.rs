@@ -2,15 +2,14 @@
 
 use foldhash::{HashMap, HashSet};
 
-use super::Round;
-use super::unmarked::mark_as_lost;
+use super::round::Round;
 use crate::check::marks::holds_nothing;
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{NodeIx, Subject, SurveyedNode};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Block, BlockMap, FileType, Leaks, Record, Run, Runs, Slots};
+use crate::format::{Address, Block, BlockMap, FileType, Leaks, Record, Run, Runs, Slots};
 use crate::text::count;
 use crate::volume::{Volume, missing_data};
 
@@ -360,4 +359,15 @@ fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
     };
     blocks.truncate(end);
     blocks
+}
+
+/// Marks blocks used, as one chain where blocks are chained.
+pub(super) fn mark_as_lost(volume: &mut Volume, blocks: &Runs) -> Result<()> {
+    if !volume.is_chained() {
+        return blocks.runs().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run));
+    }
+    let size = u64::from(blocks.len()) * volume.geometry().payload();
+    let record = Record { size, ..Record::new(Address::NOWHERE, FileType::File) };
+    let block_map = BlockMap { data: blocks.clone(), ..BlockMap::default() };
+    volume.codec.link(&mut volume.store, &record, &block_map, 0)
 }

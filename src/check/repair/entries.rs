@@ -2,8 +2,8 @@
 
 use foldhash::HashSet;
 
-use super::Round;
 use super::chains::shorten;
+use super::round::Round;
 use crate::check::counts;
 use crate::check::survey::{NodeIx, SlotIx, SlotRole, Subject};
 use crate::error::{Error, Result, fail};
@@ -250,7 +250,7 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
         .slots_with(&[Code::JunkEntry])
         .into_iter()
         .filter(|slot| !survey[*slot].name.is_empty());
-    for node in super::sorted(junked.map(|slot| survey[slot].directory).collect()) {
+    for node in super::round::sorted(junked.map(|slot| survey[slot].directory).collect()) {
         let all_void = survey.slots_of(node).all(|slot| survey[slot].role == SlotRole::Invalid);
         let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].block_map.data.is_empty();
         if all_void

@@ -1,6 +1,6 @@
 //! Lost blocks: which are freed, and which files they become in lost+found.
 
-use super::Round;
+use super::round::Round;
 use crate::check::lost::longest_saved;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Subject;

@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::Round;
+use super::round::Round;
 use crate::check::lost::chains_in;
 use crate::error::Result;
 use crate::format::{Block, BlockMap, Record, Runs};

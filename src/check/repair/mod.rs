@@ -2,7 +2,7 @@
 //!
 //! 1. An image that probably has another layout is left alone.
 //! 2. The certain and the likely causes are put right.
-//! 3. The rules in `rounds` mend what is left.
+//! 3. The rules in `stages` mend what is left.
 //! 4. `doubt` compares the result with what was certain, and names the files that rest on a guess.
 
 mod chains;
@@ -12,8 +12,9 @@ mod leaks;
 mod lost;
 mod outcome;
 mod records;
-mod rounds;
+mod round;
 mod salvage;
+mod stages;
 mod unmarked;
 mod unshare;
 
@@ -21,7 +22,9 @@ use std::sync::Arc;
 
 use doubt::{DoubtFinder, Surveyed};
 pub use outcome::Repair;
-use rounds::{RepairedImage, Round, Setup, sorted};
+pub(crate) use round::RepairOptions;
+use round::Setup;
+use stages::RepairedImage;
 use unmarked::Damage;
 
 use super::cause::Edit;
@@ -31,7 +34,7 @@ use super::{Cause, diagnose, survey, survey_as_known};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
-use crate::format::{Format, Leaks, RunSet};
+use crate::format::{Leaks, RunSet};
 use crate::text::{as_path, count};
 use crate::volume::Volume;
 
@@ -39,19 +42,6 @@ const MAKING_ROOM: &str =
     "; make room by removing a healthy file with rmimg --no-check, and repair again";
 
 const LEFT_ALONE: &str = "nothing was changed; only --force treats this as damage, which ruins an image of another layout";
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct RepairOptions {
-    /// The format that the user named.
-    pub forced: Option<Format>,
-    /// Take the signs of another layout for damage.
-    pub force: bool,
-    /// Free unreachable data that there is no room to save.
-    pub discard: bool,
-    /// Free unreachable blocks, without trying to save them.
-    pub discard_leaks: bool,
-    pub sync: bool,
-}
 
 /// A repair that has been worked out, and has not reached the image.
 pub(crate) struct RepairPlan {
@@ -161,7 +151,7 @@ impl Planner<'_> {
         if self.setup.had_errors && !self.setup.options.discard_leaks {
             let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
             let survey = survey_as_known(&volume)?;
-            volume.reserved_blocks = rounds::reserved_blocks(&volume, &survey)?;
+            volume.reserved_blocks = stages::reserved_blocks(&volume, &survey)?;
             let has_guesses = causes.iter().any(|cause| !cause.is_certain());
             let damage = Damage {
                 found: self.found,
@@ -177,7 +167,7 @@ impl Planner<'_> {
                 )
             }));
         }
-        let mut repaired = rounds::run(&overlay, &self.setup, &kept)?;
+        let mut repaired = stages::run(&overlay, &self.setup, &kept)?;
         self.require_recognised(&overlay, &repaired.volume)?;
         actions.append(&mut repaired.actions);
         let doubts = self.doubts(causes, &overlay, &repaired)?;

@@ -1,6 +1,6 @@
 //! Mending what has one right value: the image's length and superblock, marks, records and counts.
 
-use super::rounds::{Round, sorted};
+use super::round::{Round, sorted};
 use crate::check::counts::{recounted, subtree_totals};
 use crate::check::survey::{NodeIx, Subject};
 use crate::error::{Result, fail};

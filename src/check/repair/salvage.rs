@@ -1,8 +1,8 @@
 //! lost+found, and giving unreachable nodes a name in it.
 
-use super::Round;
 use super::chains::{lay_out, repoint};
 use super::entries::nearest_name;
+use super::round::Round;
 use super::unshare::move_blocks;
 use crate::check::survey::{NodeIx, Subject};
 use crate::error::{Result, fail};
@@ -257,7 +257,7 @@ pub(super) fn inodes(round: &mut Round) -> Result<()> {
                     .walk(node)
                     .filter_map(|step| step.node)
                     .filter(|node| !survey[*node].reachable);
-                let tree = super::sorted(beneath.chain([node]).collect());
+                let tree = super::round::sorted(beneath.chain([node]).collect());
                 let inodes: Vec<Address> =
                     tree.iter().map(|node| survey[*node].record.address).collect();
                 round.free([], &inodes)?;

@@ -7,14 +7,14 @@
 //!   plainly found again, the free blocks nearby that hold data are kept.
 //! - A block that becomes a file's last by a guess may hold data past that file's size.
 
-use super::chains::copy_blocks;
+use super::chains::{copy_blocks, mark_as_lost};
 use crate::check::marks::holds_nothing;
 use crate::check::overwritten::{BlockPurpose, Overwritten};
 use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{Survey, SurveyedNode};
 use crate::error::{ErrorKind, Result};
 use crate::finding::Code;
-use crate::format::{Address, Block, BlockMap, FileType, Leaks, Record, RunSet, Runs};
+use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
 use crate::volume::Volume;
 
 /// For each block that a file lacks, so many are saved, since other files' old blocks lie among them.
@@ -182,15 +182,4 @@ fn has_more_data(
         return Ok(true);
     }
     Ok(record.size > 0 && ending_of(volume, record, &block_map.data)? == Ending::DataFollows)
-}
-
-/// Marks blocks used, as one chain where blocks are chained.
-pub(super) fn mark_as_lost(volume: &mut Volume, blocks: &Runs) -> Result<()> {
-    if !volume.is_chained() {
-        return blocks.runs().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run));
-    }
-    let size = u64::from(blocks.len()) * volume.geometry().payload();
-    let record = Record { size, ..Record::new(Address::NOWHERE, FileType::File) };
-    let block_map = BlockMap { data: blocks.clone(), ..BlockMap::default() };
-    volume.codec.link(&mut volume.store, &record, &block_map, 0)
 }

@@ -1,7 +1,7 @@
 //! Giving each node blocks of its own, and each name a node of its own.
 
-use super::Round;
 use super::chains::{copy_blocks, repoint, shorten};
+use super::round::Round;
 use crate::check::sharing::are_identical;
 use crate::check::survey::{NodeIx, SlotRole, Subject, SurveyedNode};
 use crate::error::Result;

@@ -6,7 +6,7 @@ use crate::device::Store;
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
 use crate::format::codec::Records;
-use crate::format::detect::{OpenResult, TypeHint};
+use crate::format::definition::{OpenResult, TypeHint};
 use crate::format::{Address, Block, FileType, NewImageRequest, Record};
 use crate::text::byte_size;
 

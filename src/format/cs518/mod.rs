@@ -13,7 +13,7 @@ use super::codec::{
     BlockDescription, Blocks, Codec, Directories, FreeSpace, Inodes, Maintenance, Pointers,
     RecordLocation, Records, Storage,
 };
-use super::detect::no_variants;
+use super::definition::no_variants;
 use super::{
     Address, Attributes, Block, BlockMap, Call, Conventions, Course, FileType, FormatDefinition,
     Geometry, Holds, Leaks, Limits, Marks, RawEntry, Record, Region, Rules, Run, RunSet, Runs,

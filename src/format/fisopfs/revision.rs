@@ -7,7 +7,7 @@ use super::{
 use crate::device::Store;
 use crate::error::{Result, fail};
 use crate::format::codec::{Blocks, Records};
-use crate::format::detect::{OpenResult, TypeHint, pick_variant};
+use crate::format::definition::{OpenResult, TypeHint, pick_variant};
 use crate::format::pointers::Tier;
 use crate::format::{
     Address, Field, FileType, Limits, NewImageRequest, Record, Shown, Structure, TimeRange,

@@ -9,7 +9,7 @@ use super::codec::{
     Blocks, Chains, Codec, Directories, FreeSpace, Inodes, Maintenance, RecordLocation, Records,
     Storage,
 };
-use super::detect::{OpenResult, TypeHint, no_variants};
+use super::definition::{OpenResult, TypeHint, no_variants};
 use super::{
     Address, Attributes, Block, BlockMap, Call, Conventions, Counting, Course, DirectoryLinks,
     Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link, Marks, NewImageRequest,

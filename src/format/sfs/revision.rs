@@ -7,7 +7,7 @@ use super::{
 use crate::device::{Store, is_blank};
 use crate::error::{Error, Result, fail};
 use crate::format::chain::Table;
-use crate::format::detect::{OpenResult, TypeHint, ambiguity, pick_variant};
+use crate::format::definition::{OpenResult, TypeHint, ambiguity, pick_variant};
 use crate::format::quick_walk::QuickWalk;
 use crate::format::{Block, BlockMap, Constants, Field, Limits, Link, Record, Run, Variant};
 

@@ -1,6 +1,8 @@
 //! The five kernels that every layout starts from.
 
 use crate::format::{Conventions, Counting, DirectoryLinks};
+/// No kernel has a longer log. More room than this before the inodes is something else.
+pub const LONGEST_LOG: u64 = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kernel {

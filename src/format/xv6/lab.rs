@@ -13,7 +13,7 @@ use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::{Blocks, FreeSpace, Records};
-use crate::format::detect::ambiguity;
+use crate::format::definition::ambiguity;
 use crate::format::{Address, Block, FileType, Record, RunSet};
 
 pub const LAB: DiskLayout = DiskLayout::of(Kernel::Lab);

@@ -10,7 +10,7 @@ use super::superblock::{MAGIC_NUMBER, Superblock, read_numbers};
 use super::words::RequestedLayout;
 use crate::device::Store;
 use crate::error::{ErrorKind, Result, fail};
-use crate::format::detect::{OpenResult, TypeHint};
+use crate::format::definition::{OpenResult, TypeHint};
 use crate::text::byte_size;
 
 pub fn open(store: &Store, hint: TypeHint) -> OpenResult {

@@ -7,13 +7,11 @@ use std::ops::Range;
 
 use super::disk_layout::{After, DiskLayout, Swap};
 use super::field_order::FieldRole;
+use super::kernel::LONGEST_LOG;
 use super::superblock::{FIRST_REGION, Superblock, bitmap_blocks, read_numbers};
 use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::format::Bitmap;
-
-/// No kernel has a longer log. More room than this before the inodes is something else.
-pub const LONGEST_LOG: u64 = 255;
 
 /// In blocks. Any small number may be the length of the last run of blocks in use.
 const SMALLEST_SWAP: u64 = 8;

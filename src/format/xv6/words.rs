@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use super::disk_layout::{After, DEEPEST, DiskLayout, EntryShape, InodeShape, Swap};
 use super::field_order::{FieldOrder, FieldRole, MOST_FIELDS};
-use super::kernel::Kernel;
-use super::swap::LONGEST_LOG;
+use super::kernel::{Kernel, LONGEST_LOG};
 use crate::error::{Result, fail};
 
 const KEYS: [&str; 16] = [

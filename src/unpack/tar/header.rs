@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use tar_core::{Header, USTAR_MAGIC};
 
-use super::{BLOCK, TarBlock, damaged};
+use super::block::{BLOCK, TarBlock, damaged};
 use crate::error::Result;
 use crate::text::escape;
 

@@ -4,7 +4,7 @@ use std::str::FromStr;
 
 use tar_core::PaxExtensions;
 
-use super::damaged;
+use super::block::damaged;
 use super::header::until_nul;
 use crate::error::{Error, Result, fail};
 use crate::text::{abridge, escape};
@@ -106,7 +106,7 @@ impl Overrides {
 /// Ignoring these records would give a file wrong bytes.
 fn refuse_unreadable(key: &[u8]) -> Result<()> {
     match key {
-        b"GNU.volume.offset" => Err(super::read::later_volume()),
+        b"GNU.volume.offset" => Err(super::block::later_volume()),
         b"SUN.holesdata" => fail!(
             Unsupported,
             "the tar holds a sparse file in Solaris's form, which is not supported; unpack it with bsdtar first"

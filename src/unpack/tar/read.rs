@@ -4,9 +4,10 @@ use std::io::{self, Read, Take};
 
 use tar_core::Header;
 
+use super::block::{BLOCK, TarBlock, cut_short, damaged, later_volume, read_block};
+use super::sparse;
 use super::header::{self, is_header, number, until_nul};
 use super::pax::Overrides;
-use super::{BLOCK, TarBlock, cut_short, damaged, sparse};
 use crate::device::{CHUNK, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::text::{byte_size, escape};
@@ -17,16 +18,6 @@ use crate::unpack::{Member, MemberKind, Receiver, USUAL_LIMIT};
 const MOST_HEADER_BYTES: u64 = 16 << 20;
 /// A global header's names are copied for each member.
 const MOST_GLOBAL_BYTES: usize = 4096;
-
-pub(super) fn read_block(stream: &mut dyn Read) -> Result<TarBlock> {
-    let mut block = [0; BLOCK];
-    if read_fully(stream, &mut block)? < BLOCK { Err(cut_short()) } else { Ok(block) }
-}
-
-pub(super) fn later_volume() -> Error {
-    let message = "this is a later volume of a tar, and starts in the middle of a file; unpack all the volumes with tar -M first";
-    Error::new(ErrorKind::Unsupported, message)
-}
 
 fn skip(stream: &mut dyn Read, len: u64) -> Result<()> {
     if io::copy(&mut stream.take(len), &mut io::sink())? < len { Err(cut_short()) } else { Ok(()) }

@@ -4,9 +4,8 @@ use std::io::Read;
 
 use tar_core::{GNU_MAGIC, GnuSparseHeader, Header};
 
+use super::block::{BLOCK, TarBlock, damaged, read_block};
 use super::header::number;
-use super::read::read_block;
-use super::{BLOCK, TarBlock, damaged};
 use crate::device::Extent;
 use crate::error::{Result, fail};
 use crate::unpack::MemberKind;

@@ -4,7 +4,7 @@ use std::io::{self, BufWriter, Read, Write};
 
 use tar_core::Header;
 
-use super::BLOCK;
+use super::block::BLOCK;
 use super::header::set_number;
 use crate::device::CHUNK;
 use crate::unpack::{Member, MemberKind};

@@ -1,58 +1,22 @@
 //! Finding the record of free space: whatever, in a usual place, matches the blocks in use.
 
+use super::allocation_fit::AllocationFit;
 use super::reading::Reading;
 use crate::device::{Extent, Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::FreeSpace;
+use crate::format::cs1550::Cs1550;
 use crate::format::cs1550::allocation_map::{AllocationMap, MapKind, MapPlace};
 use crate::format::cs1550::edition::{DIALECTS, Dialect, Edition, FileStorage, FreeSpaceTracking};
 use crate::format::cs1550::fields::{BLOCK_SIZE, BLOCKS, Header, TABLE_ENTRY, Unit};
 use crate::format::cs1550::variant::RequestedEdition;
-use crate::format::{Block, Marks, RunSet};
+use crate::format::quick_walk::QuickWalk;
+use crate::format::{Block, Marks};
 
 /// A byte map of all blocks takes 20, and some drivers set aside twice that.
 const LAST_BLOCKS: u32 = 41;
 
-/// How a record compares with the tree.
-pub struct AllocationFit {
-    pub edition: Edition,
-    /// The blocks that it marks, other than the root and its own.
-    pub used: RunSet,
-    /// Blocks of the tree that it calls free, and those that it cannot speak of.
-    missing: u32,
-    beyond: u32,
-    /// Marked blocks outside the tree: blank ones, and those with data.
-    idle: u32,
-    leaked: u32,
-}
-
 impl AllocationFit {
-    /// A counter cannot take blocks back, so blank ones below it are routine.
-    pub fn wrong_marks(&self) -> u32 {
-        let idle = if self.edition.allocation().is_some_and(AllocationMap::is_counter) {
-            0
-        } else {
-            self.idle
-        };
-        self.missing + self.beyond + idle + self.leaked
-    }
-
-    /// Of the marked blocks outside the tree.
-    pub fn is_mostly_data(&self) -> bool {
-        self.leaked > self.idle
-    }
-
-    /// Lower is likelier. A mark on lost data counts in its favour, as it explains that data.
-    pub fn misfit(&self, tree_is_broken: bool) -> i64 {
-        let idle = if self.edition.allocation().is_some_and(AllocationMap::is_counter) {
-            self.idle.min(1)
-        } else {
-            self.idle
-        };
-        let idle = if tree_is_broken { idle.saturating_sub(1) } else { idle };
-        i64::from(2 * (self.missing + self.beyond) + 2 * idle) - i64::from(self.leaked.min(1))
-    }
-
     /// A record with another numbering marks blank blocks in place of the missing ones, where a
     /// damaged one only lacks marks.
     fn is_credible(&self, reading: &Reading) -> bool {
@@ -74,6 +38,43 @@ impl AllocationFit {
             None => 8 * lacked <= needed && self.beyond + self.idle == 0,
         }
     }
+}
+
+impl Reading {
+    /// The wish must name the header, the storage and the unit.
+    pub fn new(store: &Store, requested: &RequestedEdition) -> Result<Self> {
+        let usual = requested.or_usual();
+        let is_open = requested.tracking.is_none() && usual.table().is_none();
+        let mut codec = Cs1550::new(if is_open {
+            Edition { tracking: FreeSpaceTracking::Unknown, ..usual }
+        } else {
+            usual
+        });
+        let tree = walk(store, &mut codec)?;
+        let mut reading = Self { codec, tree, fit: None, other_tracking: Vec::new() };
+        let edition = reading.with_observed_endings(store, requested)?;
+        let mut fits = match is_open {
+            true => search(store, &reading, edition, requested)?,
+            false => Vec::from_iter(measure(store, &reading, edition)?),
+        };
+        let others = fits.split_off(fits.len().min(1));
+        reading.other_tracking = others.into_iter().map(|fit| fit.edition).collect();
+        reading.fit = fits.pop();
+        let edition = reading.fit.as_ref().map_or(edition, |fit| fit.edition);
+        if edition != reading.edition() {
+            reading.codec = Cs1550::new(edition);
+            reading.tree = walk(store, &mut reading.codec)?;
+            // A dialect may have other spares than an unknown driver is allowed.
+            reading.fit = measure(store, &reading, edition)?;
+        }
+        Ok(reading)
+    }
+}
+
+/// The tree, with spares once the blocks that the content needs are known.
+fn walk(store: &Store, codec: &mut Cs1550) -> Result<QuickWalk> {
+    codec.needed = Some(QuickWalk::new(store, codec)?.owned);
+    QuickWalk::new(store, codec)
 }
 
 fn block_span(block: u32) -> Extent {

@@ -3,6 +3,7 @@
 //! Every reading of the files is tried, and charged for what it leaves unexplained. Those that come
 //! close to the cheapest remain, and they have to agree.
 
+mod allocation_fit;
 mod allocation_search;
 mod reading;
 mod related_layouts;
@@ -19,7 +20,7 @@ use super::fields::{BLOCK_SIZE, BLOCKS, Header, IMAGE_LEN, ROOT_SLOTS, Unit};
 use super::variant::RequestedEdition;
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
-use crate::format::detect::{OpenResult, TypeHint, ambiguity};
+use crate::format::definition::{OpenResult, TypeHint, ambiguity};
 
 /// What block 0 says, under the header that suits it.
 struct Root {

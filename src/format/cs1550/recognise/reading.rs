@@ -1,11 +1,11 @@
 //! One way to read an image's files, with the record of free space that suits it.
 
-use super::allocation_search::{self, AllocationFit};
+use super::allocation_fit::AllocationFit;
 use crate::device::{Extent, Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::Blocks;
 use crate::format::cs1550::Cs1550;
-use crate::format::cs1550::edition::{Edition, FreeSpaceTracking};
+use crate::format::cs1550::edition::Edition;
 use crate::format::cs1550::variant::RequestedEdition;
 use crate::format::quick_walk::QuickWalk;
 use crate::format::{BlockMap, Record, RunSet};
@@ -20,42 +20,7 @@ pub struct Reading {
     pub other_tracking: Vec<Edition>,
 }
 
-/// The tree, with spares once the blocks that the content needs are known.
-fn walk(store: &Store, codec: &mut Cs1550) -> Result<QuickWalk> {
-    codec.needed = Some(QuickWalk::new(store, codec)?.owned);
-    QuickWalk::new(store, codec)
-}
-
 impl Reading {
-    /// The wish must name the header, the storage and the unit.
-    pub fn new(store: &Store, requested: &RequestedEdition) -> Result<Self> {
-        let usual = requested.or_usual();
-        let is_open = requested.tracking.is_none() && usual.table().is_none();
-        let mut codec = Cs1550::new(if is_open {
-            Edition { tracking: FreeSpaceTracking::Unknown, ..usual }
-        } else {
-            usual
-        });
-        let tree = walk(store, &mut codec)?;
-        let mut reading = Self { codec, tree, fit: None, other_tracking: Vec::new() };
-        let edition = reading.with_observed_endings(store, requested)?;
-        let mut fits = match is_open {
-            true => allocation_search::search(store, &reading, edition, requested)?,
-            false => Vec::from_iter(allocation_search::measure(store, &reading, edition)?),
-        };
-        let others = fits.split_off(fits.len().min(1));
-        reading.other_tracking = others.into_iter().map(|fit| fit.edition).collect();
-        reading.fit = fits.pop();
-        let edition = reading.fit.as_ref().map_or(edition, |fit| fit.edition);
-        if edition != reading.edition() {
-            reading.codec = Cs1550::new(edition);
-            reading.tree = walk(store, &mut reading.codec)?;
-            // A dialect may have other spares than an unknown driver is allowed.
-            reading.fit = allocation_search::measure(store, &reading, edition)?;
-        }
-        Ok(reading)
-    }
-
     pub fn edition(&self) -> Edition {
         self.codec.edition
     }
@@ -80,7 +45,7 @@ impl Reading {
     }
 
     /// The edition with the end value and the spares that the files show, where the wish is silent.
-    fn with_observed_endings(
+    pub fn with_observed_endings(
         &self,
         store: &Store,
         requested: &RequestedEdition,

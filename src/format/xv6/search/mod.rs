@@ -19,7 +19,7 @@ use super::kernel::Kernel;
 use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
-use crate::format::detect::ambiguity;
+use crate::format::definition::ambiguity;
 
 /// How many candidates are tried on the whole image.
 const MOST_TRIED: usize = 10;

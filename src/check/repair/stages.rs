@@ -1,19 +1,17 @@
 //! The rules of repair, applied in rounds: survey the image, run the first stage that has work, and
 //! start again. So a stage may rely on all earlier ones having nothing left to do.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::{RepairOptions, chains, entries, leaks, records, salvage, unshare};
-use crate::check::survey::{NodeIx, SlotIx, Subject, Survey};
+use super::round::{Round, Setup};
+use super::{chains, entries, leaks, records, salvage, unshare};
+use crate::check::survey::Survey;
 use crate::check::survey_as_known;
 use crate::device::Overlay;
-use crate::error::{Error, ErrorKind, Result, fail};
-use crate::finding::Code;
-use crate::format::{Block, Format, RunSet};
-use crate::text::escape;
+use crate::error::{Result, fail};
+use crate::format::{Block, RunSet};
 use crate::volume::Volume;
 
 /// Every stage removes a kind of damage, so a repair that goes on longer is going in circles.
@@ -23,34 +21,6 @@ const MOST_ROUNDS: usize = 100;
 const MOST_FREE_SEARCHED: usize = 4096;
 /// Room for lost+found, and for the blocks of directories and pointers that a repair may add.
 const WORKING_BLOCKS: u32 = 32;
-
-/// What holds for all the rounds of one repair.
-pub(super) struct Setup {
-    pub options: RepairOptions,
-    /// The variant that was found at the start. Half way through, the image may look like another.
-    pub format: Option<Format>,
-    /// Whether the image had errors as it was found.
-    pub had_errors: bool,
-    /// The offsets of the inodes that were removed before the repair, and not cut loose by it.
-    pub removed: BTreeSet<u64>,
-    /// The inodes that were overwritten, where no marks would show the blocks that they had.
-    pub overwritten_inodes: RunSet,
-    /// lost+found leaves so many inodes free.
-    pub reserved_inodes: u32,
-}
-
-pub(super) struct Round<'a> {
-    pub volume: Volume,
-    pub survey: &'a Survey,
-    pub setup: &'a Setup,
-    /// Lost blocks that are meant for lost+found, and are no file's cut-off tail.
-    pub kept: &'a RunSet,
-    pub actions: Vec<String>,
-    /// The paths that have been made for what had no name, and the directories above them.
-    pub salvaged: &'a mut HashSet<Vec<u8>>,
-    /// Set when unreachable data has to stay where it is.
-    pub no_room: Option<Error>,
-}
 
 /// The image after the last round.
 pub(super) struct RepairedImage {
@@ -184,52 +154,4 @@ pub(super) fn reserved_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet
         }
     }
     Ok(blocks)
-}
-
-impl Round<'_> {
-    pub fn note(&mut self, subject: Subject, action: impl std::fmt::Display) {
-        self.actions.push(match self.survey.path_of(&subject, 256) {
-            Some(path) => format!("{}: {action}", escape(&path)),
-            None => action.to_string(),
-        });
-    }
-
-    pub fn subjects(&self, codes: &[Code]) -> impl Iterator<Item = &Subject> {
-        self.survey
-            .problems
-            .iter()
-            .filter(|problem| codes.contains(&problem.flaw.code))
-            .map(|problem| &problem.subject)
-    }
-
-    pub fn nodes_with(&self, codes: &[Code]) -> Vec<NodeIx> {
-        let nodes = self.subjects(codes).filter_map(|subject| {
-            if let Subject::Node(node) = subject { Some(*node) } else { None }
-        });
-        sorted(nodes.collect())
-    }
-
-    /// Later slots first, so that closing a gap never moves a slot that is still to come.
-    pub fn slots_with(&self, codes: &[Code]) -> Vec<SlotIx> {
-        let slots = self.subjects(codes).filter_map(|subject| {
-            if let Subject::Slot(slot) = subject { Some(*slot) } else { None }
-        });
-        sorted(slots.collect()).into_iter().rev().collect()
-    }
-
-    /// Runs a transaction. If the image has no room for it, that error is the inner one.
-    pub fn attempt<T>(&mut self, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<Result<T>> {
-        match self.volume.transact(work) {
-            Err(error) if !matches!(error.kind(), ErrorKind::NoSpace | ErrorKind::TooManyLinks) => {
-                Err(error)
-            }
-            outcome => Ok(outcome),
-        }
-    }
-}
-
-pub(super) fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
-    items.sort_unstable();
-    items.dedup();
-    items
 }
