@@ -18,6 +18,7 @@ mod rules;
 mod runs;
 mod slots;
 mod space;
+mod table_format;
 
 mod cs1550;
 mod cs518;

@@ -5,16 +5,14 @@ mod superblock;
 use superblock::{MAGIC_TEXT, Superblock};
 
 use super::chain::{Table, follow};
-use super::codec::{
-    Blocks, Chains, Codec, Directories, FreeSpace, Inodes, Maintenance, RecordLocation, Records,
-    Storage,
-};
+use super::codec::{Codec, Directories, Inodes, Maintenance, RecordLocation, Records};
 use super::definition::{OpenResult, TypeHint, no_variants};
+use super::table_format::TableFormat;
 use super::{
     Address, Attributes, Block, BlockMap, Call, Conventions, Counting, Course, DirectoryLinks,
-    Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link, Marks, NewImageRequest,
-    Owner, RawEntry, Record, Region, Rules, Run, RunSet, Runs, Shape, Shown, Site, Slots, Space,
-    Structure, TimeRange,
+    Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link, NewImageRequest, Owner,
+    RawEntry, Record, Region, Rules, RunSet, Runs, Shape, Shown, Site, Slots, Space, Structure,
+    TimeRange,
 };
 use crate::device::{Extent, Store};
 use crate::error::Result;
@@ -332,19 +330,25 @@ impl Directories for Lard {
     }
 }
 
-impl Blocks for Lard {
-    fn storage(&self) -> Storage<'_> {
-        Storage::Chains(self)
+impl TableFormat for Lard {
+    const HAS_SPARES: bool = true;
+
+    fn table(&self) -> &Table {
+        &self.table
+    }
+
+    fn first_pointer(&self, record: &Record) -> Site {
+        Site { field: FIRST, base: self.record_offset(record.address) }
     }
 
     /// Even an empty file gets a sector: the original follows the pointer regardless.
-    fn blocks_for(&self, record: &Record) -> u32 {
+    fn chain_len(&self, record: &Record) -> u32 {
         let bytes =
             if record.is_dir() { u64::from(record.slots) * SLOT_LEN as u64 } else { record.size };
         self.geometry.blocks_for_bytes(bytes).max(1)
     }
 
-    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
+    fn follow_chain(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let link = match self.table.decode(record.first) {
             Link::End | Link::Free if record.size == 0 => return Ok(BlockMap::default()),
             Link::Free => Link::End,
@@ -352,63 +356,13 @@ impl Blocks for Lard {
         };
         let start = (link, FIRST.at(self.record_offset(record.address)));
         let next = |block, most| self.table.stride(store, block, most);
-        follow(&self.geometry, start, self.blocks_for(record), next, |_, spare| {
-            Ok(record.size > 0 && self.next(store, spare)? == Link::End)
+        follow(&self.geometry, start, self.chain_len(record), next, |_, spare| {
+            Ok(record.size > 0 && self.table.next(store, spare)?.0 == Link::End)
         })
     }
 
-    fn pointer_site(
+    fn choose_blocks(
         &self,
-        _: &Store,
-        record: &Record,
-        block_map: &BlockMap,
-        position: u32,
-    ) -> Result<Option<Site>> {
-        let first = Site { field: FIRST, base: self.record_offset(record.address) };
-        Ok(self.table.site(first, &block_map.data, position))
-    }
-
-    fn pointer_value(&self, block: Option<Block>) -> u64 {
-        self.table.encode(block)
-    }
-
-    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, kept: u32) -> Result<()> {
-        self.table.link(store, &block_map.data, kept)
-    }
-}
-
-impl Chains for Lard {
-    fn next(&self, store: &Store, block: Block) -> Result<Link> {
-        Ok(self.table.next(store, block)?.0)
-    }
-
-    fn has_spares(&self) -> bool {
-        true
-    }
-}
-
-impl FreeSpace for Lard {
-    fn marks(&self, store: &Store) -> Result<Marks> {
-        self.table.marks(store)
-    }
-
-    fn mark_offset(&self, block: Block) -> u64 {
-        self.table.offset(block)
-    }
-
-    /// The links are the marks.
-    fn mark_used(&self, _: &mut Store, _: &Run) -> Result<()> {
-        Ok(())
-    }
-
-    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        free.insert(run.clone());
-        self.table.release(store, run)
-    }
-
-    fn take(
-        &self,
-        _: &Store,
         space: &mut Space,
         _: &Record,
         data: &mut Runs,

@@ -5,14 +5,12 @@ mod revision;
 use revision::Revision;
 
 use super::chain::{Table, follow};
-use super::codec::{
-    Blocks, Chains, Codec, Directories, FreeSpace, Maintenance, RecordLocation, Records,
-    SlotRecords, Storage,
-};
+use super::codec::{Codec, Directories, Maintenance, RecordLocation, Records, SlotRecords};
+use super::table_format::TableFormat;
 use super::{
     Address, Block, BlockMap, Constants, Conventions, Course, Field, FileType, FormatDefinition,
-    Geometry, Holds, Limits, Link, Marks, NewImageRequest, RawEntry, Record, Region, Rules, Run,
-    RunSet, Runs, Shape, Shown, Site, Slots, Space, Structure,
+    Geometry, Holds, Limits, Link, NewImageRequest, RawEntry, Record, Region, Rules, Runs, Shape,
+    Shown, Site, Slots, Space, Structure,
 };
 use crate::device::{Store, is_blank};
 use crate::error::{ErrorKind, Result, fail};
@@ -314,12 +312,18 @@ impl Directories for Sfs {
     }
 }
 
-impl Blocks for Sfs {
-    fn storage(&self) -> Storage<'_> {
-        Storage::Chains(self)
+impl TableFormat for Sfs {
+    const HAS_SPARES: bool = false;
+
+    fn table(&self) -> &Table {
+        &self.table
     }
 
-    fn blocks_for(&self, record: &Record) -> u32 {
+    fn first_pointer(&self, record: &Record) -> Site {
+        Site { field: FIRST, base: record.address.0.into() }
+    }
+
+    fn chain_len(&self, record: &Record) -> u32 {
         match record.kind {
             _ if record.address == ROOT => 0,
             FileType::Directory => DIRECTORY_BLOCKS,
@@ -327,7 +331,7 @@ impl Blocks for Sfs {
         }
     }
 
-    fn block_map(&self, store: &Store, record: &Record) -> Result<BlockMap> {
+    fn follow_chain(&self, store: &Store, record: &Record) -> Result<BlockMap> {
         let link = match self.table.decode(record.first) {
             Link::To(first) if record.is_dir() => return self.directory_block_map(store, first),
             Link::Free => Link::OutOfRange(record.first as i64),
@@ -337,64 +341,14 @@ impl Blocks for Sfs {
         follow(
             &self.geometry,
             start,
-            self.blocks_for(record),
+            self.chain_len(record),
             |block, most| self.table.stride(store, block, most),
             |_, _| Ok(false),
         )
     }
 
-    fn pointer_site(
+    fn choose_blocks(
         &self,
-        _: &Store,
-        record: &Record,
-        block_map: &BlockMap,
-        position: u32,
-    ) -> Result<Option<Site>> {
-        let first = Site { field: FIRST, base: record.address.0.into() };
-        Ok(self.table.site(first, &block_map.data, position))
-    }
-
-    fn pointer_value(&self, block: Option<Block>) -> u64 {
-        self.table.encode(block)
-    }
-
-    fn link(&self, store: &mut Store, _: &Record, block_map: &BlockMap, kept: u32) -> Result<()> {
-        self.table.link(store, &block_map.data, kept)
-    }
-}
-
-impl Chains for Sfs {
-    fn next(&self, store: &Store, block: Block) -> Result<Link> {
-        Ok(self.table.next(store, block)?.0)
-    }
-
-    fn has_spares(&self) -> bool {
-        false
-    }
-}
-
-impl FreeSpace for Sfs {
-    fn marks(&self, store: &Store) -> Result<Marks> {
-        self.table.marks(store)
-    }
-
-    fn mark_offset(&self, block: Block) -> u64 {
-        self.table.offset(block)
-    }
-
-    /// The links are the marks.
-    fn mark_used(&self, _: &mut Store, _: &Run) -> Result<()> {
-        Ok(())
-    }
-
-    fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()> {
-        free.insert(run.clone());
-        self.table.release(store, run)
-    }
-
-    fn take(
-        &self,
-        _: &Store,
         space: &mut Space,
         record: &Record,
         data: &mut Runs,

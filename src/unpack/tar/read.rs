@@ -4,10 +4,10 @@ use std::io::{self, Read, Take};
 
 use tar_core::Header;
 
-use super::block::{BLOCK, TarBlock, cut_short, damaged, later_volume, read_block};
-use super::sparse;
+use super::block::{BLOCK, TarBlock, cut_short, damaged, later_volume};
 use super::header::{self, is_header, number, until_nul};
 use super::pax::Overrides;
+use super::sparse;
 use crate::device::{CHUNK, is_blank};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::text::{byte_size, escape};
