@@ -52,12 +52,15 @@ fn check_blocks(
                 && check_target(&volume.stored_target(record, &block_map.data)?).is_err() =>
         {
             let found = format!("{}, or a NUL among them", count(record.size, "byte"));
-            flaws.push(Flaw::new(
-                Code::BadSymlink,
-                at(),
-                format!("1 to {MAX_TARGET} bytes without a NUL"),
-                found,
-            ));
+            let expected = format!("1 to {MAX_TARGET} bytes without a NUL");
+            let is_size_right = (1..=MAX_TARGET).contains(&record.size);
+            let shown = if is_size_right {
+                "a NUL in its content".into()
+            } else {
+                count(record.size, "byte")
+            };
+            flaws.push(Flaw::new(Code::BadSymlink, at(), &expected, found).worded(format!(
+                "the symlink does not hold a path: it has {shown} (inode at {:#x}); it should have {expected}", at())));
         }
         // A chained format's one spare block is no surplus.
         FileType::Directory if !volume.is_chained() => {
@@ -206,10 +209,17 @@ fn check_names(survey: &mut Survey) {
                     None if is_dot(&slot.name) => "a dot entry's name".into(),
                     None => "an unterminated name that fills its field".into(),
                 };
-            survey.report(
-                Subject::Slot(index),
-                Flaw::new(Code::BadName, slot.offset, "a valid name", found),
+            let (wrong, right) = match found.strip_suffix(" in it") {
+                Some(byte) => {
+                    (format!("has {byte} in it"), "have only the bytes that the format allows")
+                }
+                None if is_dot(&slot.name) => ("is kept for the dot entries".into(), "be another"),
+                None => ("fills its field, with no NUL at its end".into(), "be shorter"),
+            };
+            let flaw = Flaw::new(Code::BadName, slot.offset, "a valid name", found).worded(
+                format!("the name in the entry at {:#x} {wrong}; it should {right}", slot.offset),
             );
+            survey.report(Subject::Slot(index), flaw);
         }
     }
     for (slot, first) in std::mem::take(&mut survey.duplicate_names) {

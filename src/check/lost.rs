@@ -68,7 +68,7 @@ pub(super) fn flag_skipped_blocks(survey: &mut Survey, volume: &Volume) -> Resul
         {
             doubts.push((
                 node,
-                format!("its chain may have skipped {block}, which is lost and leads back into it"),
+                format!("its chain may have skipped {block}, which belongs to no file and links back into this chain"),
             ));
         }
     }

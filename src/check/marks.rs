@@ -42,7 +42,13 @@ pub(super) fn compare(survey: &mut Survey, volume: &Volume) -> Result<()> {
             || leaks == Leaks::DamageUnlessBlank && holds_nothing(volume, &run)?;
         let code = if idle { Code::IdleBlocks } else { Code::Leak };
         let found = format!("no entry that leads to {}", describe_run(&run));
-        let flaw = Flaw::new(code, volume.codec.mark_offset(Block(run.start)), "an owner", found);
+        let at = volume.codec.mark_offset(Block(run.start));
+        let (is, belongs, it) =
+            if run.len() == 1 { ("is", "belongs", "it") } else { ("are", "belong", "they") };
+        let flaw = Flaw::new(code, at, "an owner", found).worded(format!(
+            "{} {is} marked used (at {at:#x}), but {belongs} to no file; {it} should be free, or part of a file",
+            describe_run(&run)
+        ));
         survey.report(Subject::Blocks(run), flaw);
     }
     survey.lost = lost;
@@ -69,7 +75,11 @@ fn report_marked_free(survey: &mut Survey, volume: &Volume) {
             at,
             format!("{} marked used", describe_run(&run)),
             "the free mark",
-        );
+        )
+        .worded(format!(
+            "it uses {}, but the mark at {at:#x} says free; it should say used",
+            describe_run(&run)
+        ));
         // With a block lost elsewhere, it may well be the pointer that is wrong and not the mark.
         if !survey.lost.is_empty() && !survey[node].record.is_dir() {
             survey.suspects.insert(node, flaw.to_string());

@@ -47,8 +47,7 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
                 *home == at_home && worst - misfit < OUT_OF_ORDER / 2
             });
             // Directories that share a block share their slots, and refusing the directory is enough.
-            let reason =
-                "an inode has one name too many, probably this one, while another has none";
+            let reason = "this name probably leads to the wrong inode: that inode has one name too many, and another has none";
             survey.doubted.extend(
                 names.into_iter().filter(|_| !in_suspect).map(|(_, slot)| (slot, reason.into())),
             );

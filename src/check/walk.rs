@@ -7,7 +7,7 @@ use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNod
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{Address, Block, BlockMap, MAX_DEPTH, Record, Run, RunSet, Slots};
-use crate::text::{is_component, is_dot};
+use crate::text::{count, is_component, is_dot};
 use crate::volume::Volume;
 
 /// A node as it decodes, before anything is decided about it.
@@ -305,6 +305,15 @@ impl Walker<'_> {
         );
     }
 
+    /// Like [`Self::invalidate`]. `wrong` goes on from "the entry at OFFSET".
+    fn invalidate_as(&mut self, slot: SlotIx, code: Code, [expected, found, wrong]: [&str; 3]) {
+        let at = self.survey[slot].offset;
+        self.survey[slot].role = SlotRole::Invalid;
+        let flaw =
+            Flaw::new(code, at, expected, found).worded(format!("the entry at {at:#x} {wrong}"));
+        self.survey.report(Subject::Slot(slot), flaw);
+    }
+
     fn is_in_table(&self, address: Address) -> bool {
         !self.volume.has_inodes() || self.volume.geometry().inodes.contains(&address.0)
     }
@@ -317,12 +326,12 @@ impl Walker<'_> {
             return Ok(None);
         } else if !self.is_in_table(target) {
             let inodes = &self.volume.geometry().inodes;
-            self.invalidate(
-                slot,
-                Code::JunkEntry,
-                format!("an inode from {} to {}", inodes.start, inodes.end - 1),
-                target.0,
+            let expected = format!("an inode from {} to {}", inodes.start, inodes.end - 1);
+            let wrong = format!(
+                "names inode {}, which does not exist; it should name {expected}",
+                target.0
             );
+            self.invalidate_as(slot, Code::JunkEntry, [&expected, &target.0.to_string(), &wrong]);
             return Ok(None);
         } else if let Some(&node) = self.survey.by_address.get(&target) {
             self.reach_again(slot, node);
@@ -339,11 +348,11 @@ impl Walker<'_> {
         };
         if !self.volume.has_inodes() {
             if is_junk(&self.survey[slot], &decoded) {
-                self.invalidate(
+                let wrong = "holds junk: of its name, size and first block, at most one is valid; it should be a valid entry, or unused";
+                self.invalidate_as(
                     slot,
                     Code::JunkEntry,
-                    "a name, a size and a chain",
-                    "at most one of them sound",
+                    ["a name, a size and a chain", "at most one of them sound", wrong],
                 );
                 return Ok(None);
             }
@@ -401,14 +410,21 @@ impl Walker<'_> {
         }
         match self.volume.codec.shape(&self.survey[directory].record).slots {
             Slots::Sparse => self.survey[slot].role = SlotRole::Invalid,
-            Slots::Packed => self.invalidate(
-                slot,
-                Code::JunkEntry,
-                "a name",
-                "none, in a slot that the count includes",
-            ),
+            Slots::Packed => {
+                let wrong = "has no name, but the directory's count includes it; it should have a name, or not be counted";
+                self.invalidate_as(
+                    slot,
+                    Code::JunkEntry,
+                    ["a name", "none, in a slot that the count includes", wrong],
+                )
+            }
             Slots::Lasting => {
-                self.invalidate(slot, Code::JunkEntry, "a name", "none, in a slot that is in use")
+                let wrong = "has no name, but is in use; it should have a name, or be unused";
+                self.invalidate_as(
+                    slot,
+                    Code::JunkEntry,
+                    ["a name", "none, in a slot that is in use", wrong],
+                )
             }
             Slots::Fixed => {
                 let record = self.volume.record_at(target)?;
@@ -416,7 +432,17 @@ impl Walker<'_> {
                     "slot {} with first block {:#06x} and size {}",
                     self.survey[slot].number, record.first, record.size
                 );
-                self.invalidate(slot, Code::DirtySlot, "the unused mark and size 0", found);
+                let wrong = format!(
+                    "is unused, but has first block {} and size {}; it should have {} and size 0",
+                    record.first,
+                    record.size,
+                    self.volume.geometry().free_mark_name
+                );
+                self.invalidate_as(
+                    slot,
+                    Code::DirtySlot,
+                    ["the unused mark and size 0", &found, &wrong],
+                );
             }
         }
         Ok(None)
@@ -472,7 +498,19 @@ impl Walker<'_> {
                     && block_map.fault.is_none()
                     && self.survey.entries(top).next().is_none();
                 let code = if was_removed { Code::Unlinked } else { Code::Orphan };
-                self.survey.report(Subject::Node(top), Flaw { code, ..orphan });
+                let (what, right) = match was_removed {
+                    true => ("was removed while it was open, and is still in use", "be free"),
+                    false => {
+                        ("is in use, but no directory entry names it", "have a name, or be free")
+                    }
+                };
+                let flaw = Flaw { code, ..orphan }.worded(format!(
+                    "this {} of {} {what} (inode at {:#x}); it should {right}",
+                    kind.name(),
+                    count(size, "byte"),
+                    codec.record_offset(address)
+                ));
+                self.survey.report(Subject::Node(top), flaw);
             }
         }
         Ok(())

@@ -1,6 +1,7 @@
 //! What a check reports.
 
 mod codes;
+mod sentence;
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -37,19 +38,47 @@ pub(crate) struct Flaw {
     pub offset: u64,
     pub expected: String,
     pub found: String,
+    /// For people, in place of the usual sentence for its code.
+    pub wording: Option<Box<str>>,
 }
 
 impl Flaw {
     #[cold]
     pub fn new(code: Code, offset: u64, expected: impl ToString, found: impl ToString) -> Self {
-        Self { code, offset, expected: expected.to_string(), found: found.to_string() }
+        Self {
+            code,
+            offset,
+            expected: expected.to_string(),
+            found: found.to_string(),
+            wording: None,
+        }
+    }
+
+    /// Gives it a sentence of its own: what is wrong, where, and what should be there.
+    #[cold]
+    pub fn worded(self, sentence: impl Into<Box<str>>) -> Self {
+        Self { wording: Some(sentence.into()), ..self }
+    }
+
+    /// Gives it the usual sentence, with plainer words for the two values.
+    #[cold]
+    pub fn with_values_shown_as(self, expected: &str, found: &str) -> Self {
+        let sentence = sentence::sentence(self.code, self.offset, expected, found);
+        self.worded(sentence)
     }
 }
 
 impl fmt::Display for Flaw {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { code, offset, expected, found } = self;
-        write!(out, "{} (at {offset:#x}: expected {expected}, found {found})", code.info().meaning)
+        match &self.wording {
+            Some(wording) => out.write_str(wording),
+            None => out.write_str(&sentence::sentence(
+                self.code,
+                self.offset,
+                &self.expected,
+                &self.found,
+            )),
+        }
     }
 }
 

@@ -37,18 +37,25 @@ pub(super) fn follow(
     let mut seen: Option<HashSet<Block>> = None;
     let mut have = 0;
     let mut last = None;
+    let Geometry { end_mark_name: end_mark, free_mark_name: free_mark, .. } = geometry;
     let flaw = loop {
         let block = match link {
             Link::To(block) => block,
             Link::End if have >= needed => return Ok(block_map),
-            Link::End => break Flaw::new(Code::ChainShort, at, count(needed, "block"), have),
+            Link::End => {
+                let (needed, found) = (count(needed, "block"), count(have, "block"));
+                break Flaw::new(Code::ChainShort, at, &needed, have).worded(format!(
+                    "its chain is too short: it ends after {found}, at {at:#x}, but its size needs {needed}"
+                ));
+            }
             Link::Free => {
                 break Flaw::new(
                     Code::ChainIntoFree,
                     at,
                     "the next block or the end mark",
                     "the unused mark",
-                );
+                )
+                .with_values_shown_as(&format!("the next block or {end_mark}"), free_mark);
             }
             Link::OutOfRange(value) => {
                 break Flaw::new(Code::BadPointer, at, geometry.describe_blocks(), value);
@@ -58,16 +65,16 @@ pub(super) fn follow(
             seen = Some(block_map.data.blocks().collect());
         }
         if seen.as_mut().is_some_and(|seen| !seen.insert(block)) {
-            break Flaw::new(
-                Code::ChainLoop,
-                at,
-                "a new block or the end mark",
-                format!("{block} again"),
-            );
+            let found = format!("{block} again");
+            break Flaw::new(Code::ChainLoop, at, "a new block or the end mark", &found)
+                .with_values_shown_as(&format!("a new block or {end_mark}"), &found);
         }
         if have >= needed && !(have == needed && is_spare(last, block)?) {
-            let expected = format!("the end mark after {}", count(needed, "block"));
-            block_map.set_fault(Flaw::new(Code::ChainLong, at, expected, block)).next = Some(block);
+            let needed = count(needed, "block");
+            let flaw = Flaw::new(Code::ChainLong, at, format!("the end mark after {needed}"), block).worded(format!(
+                "its chain is too long: its size needs {needed}, but the link at {at:#x} goes on to {block}; it should be {end_mark}"
+            ));
+            block_map.set_fault(flaw).next = Some(block);
             return Ok(block_map);
         }
         let step;
@@ -109,6 +116,15 @@ impl Table {
 
     pub fn extent(&self, run: &Run) -> Extent {
         Extent { offset: self.offset(Block(run.start)), len: (run.len() * self.entry.len) as u64 }
+    }
+
+    /// For an image whose blocks are those of this table. Its marks get the names of the table's field.
+    pub fn geometry(&self, origin: u64, block_size: u32) -> Geometry {
+        Geometry {
+            end_mark_name: self.entry.name_value(self.end_mark),
+            free_mark_name: self.entry.name_value(self.free_mark()),
+            ..Geometry::new(origin, block_size, self.blocks.clone())
+        }
     }
 
     pub fn region(&self, name: &'static str) -> Region {

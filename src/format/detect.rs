@@ -85,7 +85,7 @@ impl Format {
         known.map(|variant| Self { variant, ..self }).map_err(|error| {
             let unknown = escape(&abridge(variant.as_bytes())).into_owned();
             let message =
-                format!("'{unknown}' is no variant of {}: {}", self.name(), error.message());
+                format!("'{unknown}' is not a variant of {}: {}", self.name(), error.message());
             error.reworded(message)
         })
     }

@@ -26,6 +26,8 @@ pub(crate) enum Constants {
     Values(&'static [(u64, &'static str)]),
     /// One bit, beside a number in the other bits.
     Flag(u64, &'static str),
+    /// The type in a POSIX mode.
+    Mode,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,10 +143,37 @@ impl Field {
     }
 
     /// The handout's name for a value, if it has one.
+    /// Like [`Self::show`], with the handout's name for the value if it has one. Output for scripts
+    /// has to stay without it.
+    pub fn show_named(self, bytes: &[u8]) -> String {
+        let value = || Self { offset: 0, ..self }.get(bytes);
+        match (self.constants.and_then(|_| self.constant(value())), self.shown) {
+            (None, _) => self.show(bytes),
+            (Some(name), Shown::Hex) => format!("{name} ({:#x})", value()),
+            (Some(name), _) => format!("{name} ({})", self.show(bytes)),
+        }
+    }
+
+    /// [`Self::show_named`] for a number that is not in an image.
+    pub fn name_value(self, value: u64) -> String {
+        let mut bytes = vec![0; self.len];
+        Self { offset: 0, ..self }.set(&mut bytes, value);
+        self.show_named(&bytes)
+    }
+
     fn constant(self, value: u64) -> Option<String> {
         match *self.constants? {
             Constants::Values(all) => {
                 all.iter().find(|(own, _)| *own == value).map(|(_, name)| (*name).into())
+            }
+            Constants::Mode => {
+                let name = match value & !0o7777 {
+                    0o100000 => "S_IFREG",
+                    0o040000 => "S_IFDIR",
+                    0o120000 => "S_IFLNK",
+                    _ => return None,
+                };
+                Some(format!("{name} | 0{:o}", value & 0o7777))
             }
             Constants::Flag(flag, name) if value == flag => Some(name.into()),
             Constants::Flag(flag, name) => {
@@ -156,12 +185,6 @@ impl Field {
     /// A value for people, from the bytes of this field alone.
     pub fn show(self, bytes: &[u8]) -> String {
         let own = Self { offset: 0, ..self };
-        if let Some(name) = self.constants.and_then(|_| self.constant(own.get(bytes))) {
-            return match self.shown {
-                Shown::Hex => format!("{name} ({:#x})", own.get(bytes)),
-                _ => format!("{name} ({})", Self { constants: None, ..self }.show(bytes)),
-            };
-        }
         match self.shown {
             Shown::Text => format!("'{}'", escape(own.get_text(bytes))),
             Shown::Hex if self.len > 8 => hex(bytes),

@@ -23,6 +23,9 @@ pub(crate) struct Geometry {
     pub min_len: u64,
     /// The image file may end before its last block.
     pub grows: bool,
+    /// What messages call the links that end a chain, and that mark a block unused.
+    pub end_mark_name: String,
+    pub free_mark_name: String,
 }
 
 impl Geometry {
@@ -36,6 +39,8 @@ impl Geometry {
             inodes: 0..0,
             root: Address(0),
             grows: false,
+            end_mark_name: "the end mark".into(),
+            free_mark_name: "the free mark".into(),
         }
     }
 

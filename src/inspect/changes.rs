@@ -24,6 +24,8 @@ pub struct FieldChange {
     )]
     pub(crate) shown: [String; 2],
     text: String,
+    /// `text` with the handout's names for the values.
+    named_text: Option<String>,
     is_field: bool,
 }
 
@@ -59,9 +61,11 @@ impl FieldChange {
     }
 }
 
+/// With `{:#}`, a mark or a flag has the handout's name beside its number.
 impl std::fmt::Display for FieldChange {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(out, "{:#x}: {}: {}", self.offset, self.name, self.text)
+        let text = self.named_text.as_ref().filter(|_| out.alternate()).unwrap_or(&self.text);
+        write!(out, "{:#x}: {}: {text}", self.offset, self.name)
     }
 }
 
@@ -221,10 +225,12 @@ impl FieldChanges<'_> {
             format!(" ({})", spot.remarks.join(", "))
         };
         let shown = match spot.field().filter(|field| field.constants.is_some()) {
-            Some(field) => [&old, &new].map(|bytes| field.show(bytes)),
+            Some(field) => [&old, &new].map(|bytes| field.show_named(bytes)),
             None => values.each_ref().map(ToString::to_string),
         };
+        let is_named = spot.field().is_some_and(|field| field.constants.is_some());
         Ok(FieldChange {
+            named_text: is_named.then(|| format!("{} -> {}{remarks}", shown[0], shown[1])),
             shown,
             offset: start,
             length: len as u64,
@@ -238,6 +244,7 @@ impl FieldChanges<'_> {
     fn change_of_length(&mut self) -> Option<FieldChange> {
         let [old, new] = self.lengths();
         (old != new && !std::mem::replace(&mut self.has_told_length, true)).then(|| FieldChange {
+            named_text: None,
             shown: [old, new].map(|len| len.to_string()),
             offset: old.min(new),
             length: old.abs_diff(new),

@@ -253,6 +253,7 @@ impl Checker {
             }
             _ => return Err(error),
         };
+        let flaw = flaw.worded(error.message());
         let repair = Repair::unattempted(Report {
             findings: vec![Finding { flaw, path: None }],
             ..Report::default()

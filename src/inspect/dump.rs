@@ -301,7 +301,7 @@ impl Dump<'_> {
             _ => (PieceKind::Field, spot.title()),
         };
         let meaning = |field: crate::format::Field| {
-            [vec![field.show(&bytes)], spot.remarks.clone()].concat().join(", ")
+            [vec![field.show_named(&bytes)], spot.remarks.clone()].concat().join(", ")
         };
         // An image that is cut short has findings at its very end.
         let marked = range.start..if range.end >= self.image.volume.store.len() {

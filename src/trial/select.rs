@@ -66,7 +66,7 @@ pub fn select(settings: &Settings, scratch: &Path) -> Result<Selection> {
     };
     if harness.requirements.calls.is_empty() {
         let name = format.map_or("the driver".into(), |format| format.to_string());
-        fail!(InvalidInput, "no call is left to try: {name} has no means to serve those");
+        fail!(InvalidInput, "no call is left to try: {name} does not support any of those");
     }
     let plain = harness.start_state(&Fixture::default())?.unwrap_or_default();
     if harness.oracle.is_none() {
@@ -290,7 +290,7 @@ impl Selector<'_> {
         let found = self.detect_variant(format, &samples)?;
         if found.is_none() && format.variant().is_none() {
             let note = format!(
-                "The driver's layout could not be made out, so only its answers were checked, as with \
+                "The driver's layout was not recognised, so only its answers were checked, as with \
                  -t any. To check its images too, name the layout: -t {}:VARIANT.",
                 format.name()
             );

@@ -63,7 +63,7 @@ pub fn dump_json(pieces: Items<Piece>, out: &mut dyn Write) -> anyhow::Result<()
 
 pub fn changes_text(changes: Items<FieldChange>, out: &mut dyn Write) -> anyhow::Result<()> {
     for change in changes {
-        writeln!(out, "{}", change?)?;
+        writeln!(out, "{:#}", change?)?;
     }
     Ok(out.flush()?)
 }
@@ -80,7 +80,7 @@ pub fn changes_json(changes: Items<FieldChange>, out: &mut dyn Write) -> anyhow:
 pub fn log_text(log: &[LoggedBlock], out: &mut dyn Write) -> std::io::Result<()> {
     for block in log {
         writeln!(out, "{block}")?;
-        block.changes().iter().try_for_each(|change| writeln!(out, "    {change}"))?;
+        block.changes().iter().try_for_each(|change| writeln!(out, "    {change:#}"))?;
     }
     Ok(())
 }

@@ -123,7 +123,7 @@ fn cleared_links(context: &CauseContext, blocks: &Run) -> Result<Option<(Vec<Edi
     // Some formats also blank the blocks that they free.
     let table = context.locator.region_at(volume.codec.mark_offset(Block(blocks.start))).0;
     edits.retain(|edit| table.contains(&edit.offset));
-    Ok((!edits.is_empty()).then(|| (edits, "forget what it says, and chain the files anew".into())))
+    Ok((!edits.is_empty()).then(|| (edits, "clear it, and link each file's blocks again".into())))
 }
 
 /// If exactly as many blocks are lost as a file lacks, they are its own, and were taken in order.
@@ -149,7 +149,7 @@ fn refilled_pointers(
         edits.push(Edit::of(site, volume.codec.pointer_value(Some(Block(block)))));
     }
     let effect = format!(
-        "list the {} that {} has lost, in order",
+        "point to the {} that {} has lost, in order",
         count(missing, "block"),
         survey.label(node)
     );
@@ -213,7 +213,7 @@ pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
         }
         _ => return None,
     };
-    let state = "may be stale, as if a write of it had been lost".into();
+    let state = "may be out of date, as if a write to it had been lost".into();
     Some(Candidate {
         block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected }),
         confidence: Confidence::Possible,

@@ -56,7 +56,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
         let explains =
             [node, victim].map(|node| context.findings_of(node, concerns_blocks)).concat();
         let effect = format!(
-            "keep {} out of {block}, which belongs to {}",
+            "stop {} from using {block}, which belongs to {}",
             survey.label(node),
             survey.label(victim)
         );

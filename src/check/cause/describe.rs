@@ -14,8 +14,19 @@ use crate::format::{Field, Run, Shown};
 /// A cause whose certainty waits for the end of the search.
 pub(super) struct Draft {
     cause: Cause,
+    wording: Wording,
     confidence: Confidence,
     rivals: usize,
+}
+
+/// The parts of a cause's message.
+struct Wording {
+    /// What is wrong, and where.
+    wrong: String,
+    /// For a field: what follows "should".
+    right: Option<String>,
+    /// The sentences after that.
+    effects: String,
 }
 
 pub(super) struct Describer<'a> {
@@ -47,12 +58,12 @@ impl<'a> Describer<'a> {
     ) -> Result<Vec<Draft>> {
         let draft = |scored: &Scored| {
             let findings = self.findings(scored);
-            let cause = match &scored.candidate.block {
+            let (cause, wording) = match &scored.candidate.block {
                 Some(block) => self.of_block(block, scored, findings),
                 None => self.of_field(context, scored, findings)?,
             };
             let (confidence, rivals) = (choice.confidence.min(most), choice.candidates.len() - 1);
-            Ok(Draft { cause: Cause { round, ..cause }, confidence, rivals })
+            Ok(Draft { cause: Cause { round, ..cause }, wording, confidence, rivals })
         };
         choice.candidates.iter().map(draft).collect()
     }
@@ -76,7 +87,7 @@ impl<'a> Describer<'a> {
 
     fn explains(&self, findings: usize) -> String {
         match findings {
-            0 => "shows once the other causes are mended".into(),
+            0 => "shows only after the other causes are fixed".into(),
             1 if self.survey.problems.len() == 1 => "explains the finding".into(),
             1 => "explains 1 finding".into(),
             2 if self.survey.problems.len() == 2 => "explains both findings".into(),
@@ -84,18 +95,25 @@ impl<'a> Describer<'a> {
         }
     }
 
-    fn of_block(&self, block: &BlamedBlock, scored: &Scored, findings: Vec<Finding>) -> Cause {
+    fn of_block(
+        &self,
+        block: &BlamedBlock,
+        scored: &Scored,
+        findings: Vec<Finding>,
+    ) -> (Cause, Wording) {
         let BlamedBlock { bytes, name, state, found, expected } = block;
         let place = format!("{name} ({:#x}-{:#x})", bytes.start, bytes.end - 1);
         let (edits, effect) = (scored.candidate.edits.clone(), &scored.candidate.effect);
         let remedy =
-            if edits.is_empty() { String::new() } else { format!("; a repair would {effect}") };
-        Cause {
+            if edits.is_empty() { String::new() } else { format!(" A repair would {effect}.") };
+        let effects = format!("This {}.{remedy}", self.explains(findings.len()));
+        let wording = Wording { wrong: format!("{place} {state}"), right: None, effects };
+        let cause = Cause {
             offset: bytes.start,
             length: bytes.end - bytes.start,
             found: Value::Text((*found).into()),
             expected: Value::Text((*expected).into()),
-            message: format!("{place} {state}, which {}{remedy}", self.explains(findings.len())),
+            message: String::new(),
             findings,
             is_block: true,
             is_certain: false,
@@ -103,7 +121,8 @@ impl<'a> Describer<'a> {
             round: 0,
             edits,
             action: format!("rewrote {place}, to {effect}"),
-        }
+        };
+        (cause, wording)
     }
 
     fn of_field(
@@ -111,7 +130,7 @@ impl<'a> Describer<'a> {
         context: &CauseContext,
         scored: &Scored,
         findings: Vec<Finding>,
-    ) -> Result<Cause> {
+    ) -> Result<(Cause, Wording)> {
         let edits = scored.candidate.edits.clone();
         let spot = context.locator.locate(edits[0].offset)?;
         let (bytes, field) = match spot.field() {
@@ -127,26 +146,33 @@ impl<'a> Describer<'a> {
         let old = context.bytes_after(&[], bytes.clone())?;
         let new = context.bytes_after(&edits, bytes.clone())?;
         let (title, offset, effect) = (spot.title(), bytes.start, &scored.candidate.effect);
-        let [was, right] = [&old, &new].map(|bytes| field.show(bytes));
+        let [was, right] = [&old, &new].map(|bytes| field.show_named(bytes));
         // Where no value would do, the whole entry has to go.
-        let remedy = if old == new { "clearing its slot" } else { &right };
-        let explains = self.explains(findings.len());
-        Ok(Cause {
+        let remedy = if old == new {
+            "be cleared, with all of its entry".into()
+        } else {
+            format!("be {right}")
+        };
+        let wording = Wording {
+            wrong: format!("{title} (at {offset:#x}) is {was}"),
+            right: Some(remedy),
+            effects: format!("That would {effect}. This {}.", self.explains(findings.len())),
+        };
+        let cause = Cause {
             offset,
             length: bytes.end - offset,
             found: Value::of(field, &old),
             expected: Value::of(field, &new),
-            message: format!(
-                "{title} ({offset:#x}) is {was}; {remedy} would {effect}, and {explains}"
-            ),
+            message: String::new(),
             findings,
             is_block: false,
             is_certain: false,
             is_applied: false,
             round: 0,
             edits,
-            action: format!("set {title} ({offset:#x}) from {was} to {right}"),
-        })
+            action: format!("set {title} (at {offset:#x}) from {was} to {right}"),
+        };
+        Ok((cause, wording))
     }
 }
 
@@ -166,16 +192,26 @@ pub(super) fn finish(mut drafts: Vec<Draft>, is_all_explained: bool) -> Vec<Caus
         Confidence::Likely => 2,
         _ => 1,
     });
-    let settle = |Draft { mut cause, confidence, rivals }| {
+    let settle = |Draft { mut cause, wording, confidence, rivals }| {
         cause.is_certain = confidence >= least_certain;
         cause.is_applied = confidence >= Confidence::Likely && !cause.edits.is_empty();
-        cause.message += match rivals {
-            _ if cause.is_certain => "",
-            _ if confidence >= Confidence::Likely => "; this is likely, but not certain",
-            0 => "; this is not certain, so repair does not rely on it",
-            1 => "; another edit fits equally, so repair chooses neither",
-            _ => "; other edits fit equally, so repair chooses none",
+        let (should, caveat) = match rivals {
+            _ if cause.is_certain => ("should", ""),
+            _ if confidence >= Confidence::Likely => {
+                ("should probably", " It is likely, but not certain.")
+            }
+            0 => ("should perhaps", " It is not certain, so repair does not rely on it."),
+            1 => {
+                ("should perhaps", " Another cause fits equally well, so repair relies on neither.")
+            }
+            _ => (
+                "should perhaps",
+                " Other causes fit equally well, so repair relies on none of them.",
+            ),
         };
+        let Wording { wrong, right, effects } = wording;
+        let right = right.map(|right| format!(", but {should} {right}")).unwrap_or_default();
+        cause.message = format!("{wrong}{right}. {effects}{caveat}");
         cause
     };
     drafts.into_iter().map(settle).collect()

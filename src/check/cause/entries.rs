@@ -35,7 +35,7 @@ pub(super) fn candidates(
             (Subject::Slot(slot), Code::DirtySlot) => {
                 let edits = changed_fields(context, *slot)?;
                 candidates.extend((edits.len() == 1).then(|| {
-                    Candidate::new(edits, "make the unused slot blank", context.key_of(problem))
+                    Candidate::new(edits, "clear the unused entry", context.key_of(problem))
                 }));
             }
             (Subject::Node(node), Code::BadPointer | Code::ChainShort)
@@ -150,8 +150,11 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
             let evidence = order(context, slot, address, stride)
                 - order(context, slot, present, stride)
                 + IN_ORDER / 2 * i32::from(is_blamed);
-            let effect =
-                format!("lead {} to inode {}, which lacks a name", label(context, slot), address.0);
+            let effect = format!(
+                "make {} name inode {}, which is missing a name",
+                label(context, slot),
+                address.0
+            );
             // A link that was half made, beside a removal that was, leaves just the same findings.
             let leads_to_a_file =
                 survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
@@ -235,7 +238,8 @@ fn dot_entry(
             .map(|slot| (name, node, slot))
     });
     let Some((name, node, slot)) = at_fault else { return Ok(None) };
-    let effect = format!("lead '{name}' in {} to {}", survey.label(directory), survey.label(node));
+    let effect =
+        format!("make '{name}' in {} point to {}", survey.label(directory), survey.label(node));
     let edit = retarget(context, slot, survey[node].record.address)?;
     Ok(edit.map(|edit| Candidate::new(vec![edit], effect, context.key_of(problem))))
 }
@@ -270,7 +274,7 @@ fn terminator(
     };
     let overruns = of_pointers.iter().filter(is_overrun).map(|pointer| Candidate {
         edits: [&cut.edits[..], &pointer.edits].concat(),
-        effect: format!("{}, and so keep its NUL out of the pointer after it", cut.effect),
+        effect: format!("{}, so that its NUL does not overwrite the pointer after it", cut.effect),
         explains: [&cut.explains[..], &pointer.explains].concat(),
         evidence: pointer.evidence + IN_ORDER,
         ..pointer.clone()

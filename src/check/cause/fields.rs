@@ -33,7 +33,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
                     Some(writes) => writes,
                     None => fixed.insert(context.writes_of(|store| volume.codec.fix(store))?),
                 };
-                (context.only_field(writes, at)?, "agree with the rest of the image".into())
+                (context.only_field(writes, at)?, "match the rest of the image".into())
             }
             (
                 Subject::Node(node),
@@ -44,18 +44,18 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
                     context.writes_of(|store| volume.codec.write_record(store, record, None))?;
                 (
                     context.only_field(&writes, at)?,
-                    format!("suit the {} {}", record.kind.name(), survey.label(*node)),
+                    format!("be right for the {} {}", record.kind.name(), survey.label(*node)),
                 )
             }
             (Subject::Node(node), Code::ChainShort | Code::ChainLong) if !volume.is_chained() => (
                 pointer_count(context, *node, at)?,
-                format!("suit the size of {}", survey.label(*node)),
+                format!("match the size of {}", survey.label(*node)),
             ),
             (Subject::Node(_), Code::LinkCountHigh) if has_lost_directory => continue,
             (Subject::Node(node), Code::LinkCountLow | Code::LinkCountHigh | Code::WrongParent) => {
                 (
                     recount(context, *node, problem, &totals)?,
-                    format!("agree with the entries that name {}", survey.label(*node)),
+                    format!("match the entries that name {}", survey.label(*node)),
                 )
             }
             (Subject::Slot(slot), Code::DanglingEntry) => {
@@ -150,7 +150,7 @@ fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Op
         is_top && seen.record.parent != address && !listed.contains(&seen.record.address)
     };
     let is_weak = survey.nodes.iter().take(1 << 12).any(is_another_orphan);
-    let effect = format!("mark inode {} used, which is intact", address.0);
+    let effect = format!("mark inode {} used again, as it is intact", address.0);
     Ok(edit.map(|edit| Candidate {
         recovers,
         // A removal that was half done leaves the same, and so does an inode that is stale.

@@ -109,9 +109,9 @@ fn wrong_field(
     })?;
     let Some(edit) = context.only_field(&writes, offset)? else { return Ok(None) };
     let effect = if unmarked.is_empty() {
-        "free what nothing reaches"
+        "free blocks that belong to no file"
     } else {
-        "mark the blocks that are in use"
+        "mark the blocks that files use"
     };
     let frees_data = frees && !is_blank;
     let candidate = Candidate {
@@ -134,7 +134,7 @@ fn stale_bitmap(
     let edits = context.writes_of(|store| {
         unmarked.runs().try_for_each(|run| volume.codec.mark_used(store, &run))
     })?;
-    let marks = [(&unmarked, "in use as free"), (&lost, "that nothing reaches as used")];
+    let marks = [(&unmarked, "that files use as free"), (&lost, "that no file has as used")];
     let marks = marks.iter().filter(|(blocks, _)| !blocks.is_empty());
     let marks: Vec<String> =
         marks.map(|(blocks, how)| format!("{} {how}", count(blocks.count(), "block"))).collect();
@@ -142,7 +142,7 @@ fn stale_bitmap(
     let reason = if unmarked.is_empty() {
         "as after a removal that frees nothing"
     } else {
-        "as a stale one would"
+        "as if a write to it had been lost"
     };
     let state = format!("marks {}, {reason}", marks.join(" and "));
     let explains = fields.iter().flat_map(|(_, wrong)| wrong.explains.iter().copied()).collect();
@@ -150,6 +150,6 @@ fn stale_bitmap(
         block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected: "marks" }),
         confidence: if unmarked.is_empty() { Confidence::Possible } else { Confidence::Likely },
         recovers: lost,
-        ..Candidate::new(edits, "mark the blocks that are in use", explains)
+        ..Candidate::new(edits, "mark the blocks that files use", explains)
     }))
 }

@@ -335,8 +335,8 @@ impl PointerSearch<'_> {
             (None, _) => {
                 format!("end {} after {}", suspect.label, count(block_map.data.len(), "block"))
             }
-            (Some(_), Some(blocks)) => format!("join {} to its lost {blocks}", suspect.label),
-            (Some(block), None) => format!("link {} to its {block}", suspect.label),
+            (Some(_), Some(blocks)) => format!("give {} back its {blocks}", suspect.label),
+            (Some(block), None) => format!("make {} go on to its {block}", suspect.label),
         };
         let mut candidate = Candidate { recovers, ..Candidate::new(vec![edit], effect, explains) };
         let needed = volume.codec.blocks_for(&record);

@@ -94,7 +94,7 @@ fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candida
         Ok::<_, crate::Error>(blank && holds_nothing(volume, &run)?)
     })?;
     let effect = format!(
-        "end {} at its size, without the {} too many",
+        "end {} at its size, and free the {} after that",
         context.survey.label(node),
         count(tail.len(), "block")
     );
@@ -131,7 +131,8 @@ fn unended_spare(context: &CauseContext, node: NodeIx) -> Result<Option<Candidat
     {
         return Ok(None);
     }
-    let effect = format!("end {} after its spare block", context.survey.label(node));
+    let effect =
+        format!("end {} after the empty block that follows its data", context.survey.label(node));
     Ok(site.map(|site| Candidate {
         evidence: CORROBORATED,
         recovers: RunSet::from(spare.0..spare.0 + 1),
@@ -181,7 +182,7 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
         Ending::Exact | Ending::StopsEarly => -DATA_RUNS_ON,
     };
     let effect = format!(
-        "end {} where the data in its {} ends",
+        "make the size of {} match the data in its {}",
         context.survey.label(node),
         count(data.len(), "block")
     );
@@ -234,7 +235,7 @@ fn entry_count(
             && matches!(problem.subject, Subject::Slot(slot) if survey[slot].directory == node)
     });
     explains.extend(junk.take(MOST_HIDDEN as usize).flat_map(|problem| context.key_of(problem)));
-    let effect = format!("give {} its {}", survey.label(node), count(slots, "entry"));
+    let effect = format!("make {} count its {}", survey.label(node), count(slots, "entry"));
     // An entry that is merely damaged, or that an unlink left behind, also ends a directory in junk.
     let is_name =
         |slot: SlotIx| is_component(&survey[slot].name) && survey[slot].role == SlotRole::Invalid;

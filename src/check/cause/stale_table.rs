@@ -108,7 +108,7 @@ fn candidate(
     };
     let (bytes, name) = table_block(context, offset);
     let state = format!(
-        "marks {} of {whose} as unused, as a stale one would",
+        "marks {} of {whose} as unused, as if a write to it had been lost",
         count(unmarked as u64, "block")
     );
     let explains = files.iter().flat_map(|(node, _)| context.findings_of(*node, concerns_blocks));
@@ -119,7 +119,7 @@ fn candidate(
         recovers: owned.runs().flat_map(|run| context.lost.within(run)).collect(),
         ..Candidate::new(
             edits,
-            "chain the blocks that hold the rest of the data",
+            "link the blocks that hold the rest of the data",
             explains.collect(),
         )
     }))

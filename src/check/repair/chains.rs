@@ -124,7 +124,10 @@ pub(super) fn cut_to_image(round: &mut Round) -> Result<()> {
         round.volume.transact(|volume| shorten(volume, record, data, false))?;
         round.note(
             Subject::Node(node),
-            format_args!("kept the {} that the image has", count(record.size, "byte")),
+            format_args!(
+                "shortened it to the {} that the image file holds",
+                count(record.size, "byte")
+            ),
         );
     }
     Ok(())
@@ -208,7 +211,7 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         {
             data.truncate(kept);
             tail.runs().for_each(|run| data.push_run(run));
-            action = Some(format!("took back its cut-off tail of {}", count(missing, "block")));
+            action = Some(format!("gave it back its last {}", count(missing, "block")));
         } else if record.is_dir() {
             action = reclaim_for_directory(round, node, &chains, &mut record, &mut data)?;
         }
@@ -249,13 +252,15 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         };
         let holes = stranded.iter().filter(|block| block.is_none()).count() as u64;
         let action = action.unwrap_or_else(|| match record.is_dir() {
-            true => "relinked its blocks".into(),
+            true => "linked its blocks again".into(),
             false if holes > 0 => format!(
                 "kept {}, with zeros for {}",
                 count(record.size, "byte"),
                 count(holes, "unreadable block")
             ),
-            false => format!("kept {}", count(record.size, "byte")),
+            false => {
+                format!("set its size to {}, which its blocks hold", count(record.size, "byte"))
+            }
         });
         round.note(Subject::Node(node), action);
     }
@@ -335,7 +340,7 @@ fn reclaim_for_directory(
     {
         record.slots = lost.slots;
         *data = block_map.data.clone();
-        return Ok(Some("took back its blocks".into()));
+        return Ok(Some("gave it back its blocks".into()));
     }
     Ok(None)
 }

@@ -42,12 +42,10 @@ impl Doubt {
             Self::Removed => "this name is gone, and its content may be too",
             Self::Cut => "may hold wrong bytes, and is shorter than its size said",
             Self::Overwritten => {
-                "may hold wrong bytes, as a block of it may be stale or overwritten"
+                "may hold wrong bytes, as a block of it may be out of date or overwritten"
             }
             Self::Shared => "may hold wrong bytes, as another file had the same blocks",
-            Self::Guessed => {
-                "may hold wrong bytes, as its size or its blocks are only the likeliest"
-            }
+            Self::Guessed => "may hold wrong bytes, as its size or its blocks were guessed",
             Self::Unmarked => "may hold wrong bytes, as a block of it was marked free",
             Self::Size => "may hold wrong bytes, as its data does not end where its size says",
             Self::Name => "may hold wrong bytes, as this name may have led to another file",

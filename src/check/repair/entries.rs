@@ -164,7 +164,7 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
                 .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
             round.note(
                 Subject::Node(node),
-                format_args!("raised its count by {}", count(record.slots - before, "entry")),
+                format_args!("made it count a further {}", count(record.slots - before, "entry")),
             );
         }
     }
@@ -234,7 +234,7 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
         round.note(
             Subject::Slot(slot),
             format_args!(
-                "made its inode anew, as a {} of what its blocks hold",
+                "wrote its inode again, as a {} with what its blocks hold",
                 record.kind.name()
             ),
         );
@@ -276,7 +276,10 @@ pub(super) fn drop_invalid(round: &mut Round) -> Result<()> {
         DirectoryCycle,
         DirectoryTwice,
     ]) {
-        round.drop_slot(slot, &format!("cleared slot {}", round.survey[slot].number))?;
+        round.drop_slot(
+            slot,
+            &format!("cleared its directory entry, number {}", round.survey[slot].number),
+        )?;
     }
     Ok(())
 }
@@ -326,7 +329,7 @@ pub(super) fn dots(round: &mut Round) -> Result<()> {
                 })?,
             }
         }
-        round.note(Subject::Node(node), "rewrote its dot entries");
+        round.note(Subject::Node(node), "rewrote its entries '.' and '..'");
     }
     Ok(())
 }

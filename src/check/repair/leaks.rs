@@ -29,8 +29,7 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
         idle.extend(chain.runs().filter(|_| is_idle));
     }
     if !idle.is_empty() {
-        let blocks =
-            count(idle.iter().map(|run| run.len() as u64).sum::<u64>(), "unreachable block");
+        let blocks = count(idle.iter().map(|run| run.len() as u64).sum::<u64>(), "leaked block");
         round.free(idle, &[])?;
         round.note(Subject::Image, format_args!("freed {blocks} that held no file's data"));
     }
@@ -43,14 +42,14 @@ pub(super) fn save(round: &mut Round) -> Result<()> {
         round.free(lost.runs(), &[])?;
         round.note(
             Subject::Image,
-            format_args!("discarded {}", count(lost.count(), "unreachable block")),
+            format_args!("discarded {}", count(lost.count(), "leaked block")),
         );
         return Ok(());
     }
     let mut no_room: Option<Error> = None;
     for data in files_to_make(round)? {
         let Some(first) = data.first() else { continue };
-        let what = format!("{} from {first}", count(data.len(), "unreachable block"));
+        let what = format!("{} from {first}", count(data.len(), "leaked block"));
         let size = u64::from(data.len()) * round.volume.geometry().payload();
         let attributes = round.volume.default_attributes(FileType::File);
         let record = Record { size, attributes, ..Record::new(Address::NOWHERE, FileType::File) };

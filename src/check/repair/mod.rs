@@ -131,7 +131,9 @@ impl Planner<'_> {
         let overlay = Arc::new(Overlay::new(self.device.clone())?);
         let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
         let mut actions = Vec::from_iter(
-            volume.has_committed_log().then(|| "installed the committed log".to_owned()),
+            volume
+                .has_committed_log()
+                .then(|| "copied the blocks in the committed log to their places".to_owned()),
         );
         volume.install_log()?;
         let mut causes: Vec<&Cause> = causes.collect();
@@ -162,7 +164,7 @@ impl Planner<'_> {
             kept = damage.keep_data(&mut volume)?;
             actions.extend((!kept.is_empty()).then(|| {
                 format!(
-                    "kept {} with data that a damaged file may have had",
+                    "set aside {} for lost+found, with data that a damaged file may have had",
                     count(kept.count(), "block")
                 )
             }));

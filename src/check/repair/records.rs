@@ -23,7 +23,7 @@ pub(super) fn fix_image(round: &mut Round) -> Result<()> {
     if len > round.volume.store.len().saturating_mul(MOST_GROWTH).max(64 << 20) {
         fail!(
             Damaged,
-            "the image claims {len} bytes, so many more than it has that the claim may be the damage"
+            "the image should have {len} bytes by its own fields; it has so much less that those fields may be wrong"
         );
     } else if len > round.volume.store.len() {
         round.volume.transact(|volume| {
@@ -41,7 +41,7 @@ pub(super) fn fix_image(round: &mut Round) -> Result<()> {
         .map(|problem| problem.flaw.code);
     for code in sorted(codes.collect()) {
         round.volume.transact(|volume| volume.codec.fix(&mut volume.store))?;
-        round.note(Subject::Image, format_args!("{}: {}", code.info().name, code.info().repair));
+        round.note(Subject::Image, format_args!("fixed the finding [{}]", code.info().name));
     }
     Ok(())
 }
@@ -80,7 +80,7 @@ fn rewrite_records(round: &mut Round, is_due: fn(&Record) -> bool) -> Result<()>
                 .transact(|volume| volume.codec.write_record(&mut volume.store, record, None))?;
             round.note(
                 Subject::Node(node),
-                format_args!("rewrote its record, as a {}", record.kind.name()),
+                format_args!("rewrote its fields, as those of a {}", record.kind.name()),
             );
         }
     }
@@ -104,7 +104,10 @@ pub(super) fn recount(round: &mut Round) -> Result<()> {
         round
             .volume
             .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
-        round.note(Subject::Node(node), "corrected its counts");
+        round.note(
+            Subject::Node(node),
+            "corrected its link count, and any total or parent that it records",
+        );
     }
     Ok(())
 }

@@ -187,7 +187,7 @@ impl Round<'_> {
         }
         if lost {
             self.free(site.iter().flat_map(|block| survey.lost.within(block.0..block.0 + 1)), &[])?;
-            self.note(Subject::Image, "freed an idle block, to make room for lost+found");
+            self.note(Subject::Image, "freed an unused block, to make room for lost+found");
         }
         Ok(true)
     }
@@ -199,7 +199,7 @@ pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
         round
             .volume
             .transact(|volume| volume.finish_resize(&seen.record, &mut seen.block_map.clone()))?;
-        round.note(Subject::Node(node), "freed its surplus blocks");
+        round.note(Subject::Node(node), "freed the blocks that it does not need");
     }
     for node in round.nodes_with(&[Code::Unlinked]) {
         let seen = &round.survey[node];
@@ -229,7 +229,7 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
         match saved {
             Ok(path) => round.note(
                 Subject::Image,
-                format_args!("saved the unreachable directory at {first} as {path}"),
+                format_args!("saved the directory without a name at {first} as {path}"),
             ),
             Err(no_room) => round.no_room = Some(no_room),
         }

@@ -90,7 +90,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
         if survey.abandoned {
             fail!(
                 Damaged,
-                "the check could not finish, so what is unreachable is unknown; copy out what it reached with cpout -r"
+                "the check could not finish, so it is not known which blocks belong to files; cpout -r copies out the files that it found"
             );
         }
         if !survey.problems.is_empty() {
@@ -120,7 +120,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
         let Round { volume, no_room, .. } = round;
         let obstacle = match no_room {
             Some(error) => Some(format!(
-                "no room for lost+found ({}); the unreachable data is still there: remove something with rmimg, or free that data with fsck -r --discard",
+                "no room for lost+found ({}); the data that belongs to no file is still there: remove something with rmimg, or free that data with fsck -r --discard",
                 error.message()
             )),
             None if survey.problems.is_empty() => None,
@@ -128,7 +128,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
         };
         return Ok(RepairedImage { volume, survey, actions, salvaged, obstacle });
     }
-    fail!(Damaged, "the repairs do not settle")
+    fail!(Damaged, "each repair leads to further damage")
 }
 
 /// Whatever any pointer leads to, however it is marked. Where blank blocks are enough, also the free

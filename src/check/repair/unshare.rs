@@ -59,7 +59,7 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
             })? {
                 return round.give_up(node, no_room);
             }
-            round.note(Subject::Node(node), "let go of the blocks that are not its own");
+            round.note(Subject::Node(node), "took away the blocks that belong to another file");
         }
     }
     let directories = survey.nodes.iter().filter(|seen| seen.record.is_dir());
@@ -93,7 +93,10 @@ pub(super) fn files(round: &mut Round) -> Result<()> {
         match round.attempt(|volume| give_up_shared_blocks(volume, seen, positions))? {
             Ok(record) => round.note(
                 Subject::Node(node),
-                format_args!("kept {}, as there is no room for a copy", count(record.size, "byte")),
+                format_args!(
+                    "shortened it to {}, as there is no room to copy the blocks that it shares",
+                    count(record.size, "byte")
+                ),
             ),
             Err(no_room) => return round.give_up(node, no_room),
         }

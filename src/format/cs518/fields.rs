@@ -1,6 +1,6 @@
 //! The structures of a CS518 image.
 
-use crate::format::{Field, Shown, Structure};
+use crate::format::{Constants, Field, Shown, Structure};
 
 pub const BLOCK_LEN: usize = 512;
 pub const FILLER: u8 = b'0';
@@ -29,7 +29,8 @@ pub const SUPERBLOCK: Structure = Structure {
 
 pub const VALID: Field = Field::le("valid", 0, 4);
 pub const NUMBER: Field = Field::le("own number", 4, 4);
-pub const MODE: Field = Field::le("mode", 8, 4).shown(Shown::Octal);
+pub const MODE: Field =
+    Field::le("mode", 8, 4).shown(Shown::Octal).with_constants(&Constants::Mode);
 pub const SIZE: Field = Field::le("size", 12, 4);
 pub const BLOCK_COUNT: Field = Field::le("block count", 16, 4);
 pub const LINKS: Field = Field::le("link count", 20, 4);

@@ -113,21 +113,33 @@ impl Cs518 {
             Some(FileType::Directory) => FileType::Directory,
             Some(FileType::File) if address != ROOT => FileType::File,
             _ if address == ROOT => {
-                flaws.push(Flaw::new(
-                    Code::BadRoot,
-                    MODE.at(at),
-                    "a directory's mode",
-                    format!("0{mode:o}"),
-                ));
+                flaws.push(
+                    Flaw::new(
+                        Code::BadRoot,
+                        MODE.at(at),
+                        "a directory's mode",
+                        format!("0{mode:o}"),
+                    )
+                    .with_values_shown_as(
+                        "a mode with S_IFDIR (040000)",
+                        &format!("mode 0{mode:o}"),
+                    ),
+                );
                 FileType::Directory
             }
             _ => {
-                flaws.push(Flaw::new(
-                    Code::BadType,
-                    MODE.at(at),
-                    "the mode of a file or directory",
-                    format!("0{mode:o}"),
-                ));
+                flaws.push(
+                    Flaw::new(
+                        Code::BadType,
+                        MODE.at(at),
+                        "the mode of a file or directory",
+                        format!("0{mode:o}"),
+                    )
+                    .with_values_shown_as(
+                        "a mode with S_IFREG (0100000) or S_IFDIR (040000)",
+                        &format!("mode 0{mode:o}"),
+                    ),
+                );
                 self.guess_kind(store, address, size)?
             }
         };
@@ -210,7 +222,10 @@ impl Records for Cs518 {
         let at = inode_offset(address);
         match VALID.read(store, at)? {
             1 => {}
-            0 if address == ROOT => flaws.push(Flaw::new(Code::BadRoot, at, "valid 1", 0)),
+            0 if address == ROOT => flaws.push(
+                Flaw::new(Code::BadRoot, at, "valid 1", 0)
+                    .with_values_shown_as("valid = 1", "valid = 0"),
+            ),
             0 => return Ok(None),
             valid => flaws.push(Flaw::new(Code::BadField, at, "valid 0 or 1", valid)),
         }

@@ -242,9 +242,11 @@ impl Records for Fisopfs {
     ) -> Result<Option<Record>> {
         match INODE_MAP.get(store, address.0)? {
             true => {}
-            false if address == ROOT => {
-                flaws.push(Flaw::new(Code::BadRoot, 0, "the bit of inode 1 set", "it clear"))
-            }
+            false if address == ROOT => flaws.push(
+                Flaw::new(Code::BadRoot, 0, "the bit of inode 1 set", "it clear").worded(
+                    "the root is marked free: the bit of inode 1, at 0x0, is 0 and should be 1",
+                ),
+            ),
             false => return Ok(None),
         }
         self.decode(store, address, flaws).map(Some)

@@ -10,7 +10,8 @@ use crate::format::codec::{Blocks, Records};
 use crate::format::definition::{OpenResult, TypeHint, pick_variant};
 use crate::format::pointers::Tier;
 use crate::format::{
-    Address, Field, FileType, Limits, NewImageRequest, Record, Shown, Structure, TimeRange,
+    Address, Constants, Field, FileType, Limits, NewImageRequest, Record, Shown, Structure,
+    TimeRange,
 };
 
 pub const NUMBER: Field = Field::le("own number", 0, 4);
@@ -33,7 +34,7 @@ pub struct Movable {
 const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
     let pointer = Field::le("pointer", size + 40, 4).times(pointers);
     Movable {
-        mode: Field::le("mode", mode, 4).shown(Shown::Octal),
+        mode: Field::le("mode", mode, 4).shown(Shown::Octal).with_constants(&Constants::Mode),
         size: Field::le("size", size, 8),
         count: Field::le("pointers in use", size + 8, 1),
         times: [

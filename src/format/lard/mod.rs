@@ -9,16 +9,18 @@ use super::codec::{Codec, Directories, Inodes, Maintenance, RecordLocation, Reco
 use super::definition::{OpenResult, TypeHint, no_variants};
 use super::table_format::TableFormat;
 use super::{
-    Address, Attributes, Block, BlockMap, Call, Conventions, Counting, Course, DirectoryLinks,
-    Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link, NewImageRequest, Owner,
-    RawEntry, Record, Region, Rules, RunSet, Runs, Shape, Shown, Site, Slots, Space, Structure,
-    TimeRange,
+    Address, Attributes, Block, BlockMap, Call, Constants, Conventions, Counting, Course,
+    DirectoryLinks, Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link,
+    NewImageRequest, Owner, RawEntry, Record, Region, Rules, RunSet, Runs, Shape, Shown, Site,
+    Slots, Space, Structure, TimeRange,
 };
 use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::text::Name;
 
+const MARKS: Constants =
+    Constants::Values(&[(0xffff_fffe, "the end mark"), (0xffff_ffff, "the free mark")]);
 const MODE: Field = Field::be("type and mode", 0, 2).shown(Shown::Octal);
 const LINKS: Field = Field::be("link count", 2, 2);
 const UID: Field = Field::be("uid", 4, 4);
@@ -28,7 +30,7 @@ const MTIME: Field = Field::be("mtime", 16, 4).shown(Shown::Time);
 const ATIME: Field = Field::be("atime", 20, 4).shown(Shown::Time);
 const TIMES: [Field; 3] = [ATIME, MTIME, CTIME];
 const SIZE: Field = Field::be("size", 24, 4);
-const FIRST: Field = Field::be("first sector", 28, 4).shown(Shown::Signed);
+const FIRST: Field = Field::be("first sector", 28, 4).shown(Shown::Signed).with_constants(&MARKS);
 const INODE_LEN: usize = 32;
 const INODE: Structure = Structure {
     name: "inode",
@@ -41,7 +43,7 @@ const NAME: Field = Field::text("name", 4, 28);
 const SLOT_LEN: usize = 32;
 const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[TARGET, NAME] };
 
-const NEXT: Field = Field::be("next sector", 0, 4).shown(Shown::Signed);
+const NEXT: Field = Field::be("next sector", 0, 4).shown(Shown::Signed).with_constants(&MARKS);
 const ROOT: Address = Address(0);
 const MOST_SLOTS: u32 = u32::MAX / SLOT_LEN as u32;
 
@@ -134,21 +136,17 @@ impl Lard {
     fn new(superblock: Superblock) -> Self {
         let sector = superblock.sector_size;
         let pool = superblock.pool() as u32;
+        let table = Table::usual(superblock.imap * sector, NEXT, 0..pool);
         let geometry = Geometry {
             inodes: 0..superblock.inodes() as u32,
-            ..Geometry::new(superblock.dpool * sector, sector as u32, 0..pool)
+            ..table.geometry(superblock.dpool * sector, sector as u32)
         };
         let conventions = Conventions {
             dot_entries: true,
             directory_links: DirectoryLinks::Checked(Counting::LOOSE_UNIX),
             ..Conventions::PLAIN
         };
-        Self {
-            superblock,
-            geometry,
-            rules: Rules::new(LIMITS, conventions),
-            table: Table::usual(superblock.imap * sector, NEXT, 0..pool),
-        }
+        Self { superblock, geometry, rules: Rules::new(LIMITS, conventions), table }
     }
 
     fn inode_table(&self) -> Extent {

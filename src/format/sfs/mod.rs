@@ -108,11 +108,8 @@ impl Sfs {
     fn new(revision: Revision) -> Self {
         let table = revision.table();
         let origin = DATA_START - u64::from(table.blocks.start * BLOCK_SIZE);
-        let geometry = Geometry {
-            min_len: DATA_START,
-            grows: true,
-            ..Geometry::new(origin, BLOCK_SIZE, table.blocks.clone())
-        };
+        let geometry =
+            Geometry { min_len: DATA_START, grows: true, ..table.geometry(origin, BLOCK_SIZE) };
         let conventions = Conventions { zero_slack: true, ..Conventions::PLAIN };
         let variant = Some(revision.variant());
         let rules = Rules { variant, ..Rules::new(revision.limits(), conventions) };
@@ -173,9 +170,15 @@ impl Sfs {
         };
         second.into_iter().for_each(|block| block_map.data.push(block));
         let expected = format!("the chain {}, {}, end", first.0, first.0 + 1);
-        let found = format!("the table entry {:#06x}", self.table.entry.read(store, at)?);
-        block_map.set_fault(Flaw::new(Code::DirectoryBlocks, at, expected, found)).must_move =
-            second != Some(first.next());
+        let stored = self.table.entry.read(store, at)?;
+        let is_first = at == self.table.offset(first);
+        let right = if is_first { first.next().0.into() } else { self.table.end_mark };
+        let flaw = Flaw::new(Code::DirectoryBlocks, at, expected, format!("the table entry {stored:#06x}")).worded(format!(
+            "the directory is not two blocks in a row: the table entry at {at:#x} is {}, and should be {}",
+            self.table.entry.name_value(stored),
+            self.table.entry.name_value(right),
+        ));
+        block_map.set_fault(flaw).must_move = second != Some(first.next());
         Ok(block_map)
     }
 }
@@ -224,21 +227,18 @@ impl Records for Sfs {
         record.first = FIRST.get(&slot);
         record.size = field & SIZE_BITS;
         if field & UNKNOWN_FLAGS != 0 {
-            flaws.push(Flaw::new(
-                Code::BadField,
-                at,
-                "no unknown flag (bits 28-30) in the size",
-                format!("{field:#010x}"),
-            ));
+            flaws.push(Flaw::new(Code::BadField, at, "no unknown flag (bits 28-30) in the size", format!("{field:#010x}"))
+.worded(format!("the size has an unknown flag: it is {field:#010x}, at {at:#x}; bits 28 to 30 should be 0")));
         }
         let mut is_directory = field & DIRECTORY_FLAG != 0;
         if is_directory && record.size != 0 {
-            flaws.push(Flaw::new(
-                Code::BadSize,
-                at,
-                "size 0 beside the directory flag",
-                record.size,
-            ));
+            flaws.push(
+                Flaw::new(Code::BadSize, at, "size 0 beside the directory flag", record.size)
+                    .with_values_shown_as(
+                        &SIZE.name_value(DIRECTORY_FLAG),
+                        &SIZE.name_value(field),
+                    ),
+            );
             is_directory = self.block_holds_slots(store, Block(record.first as u32))?;
         }
         if is_directory {

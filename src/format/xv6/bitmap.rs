@@ -37,7 +37,12 @@ impl Xv6 {
             };
             flaws.extend(wrong.within(blocks).next().map(|run| {
                 let expected = format!("{} {expected}", describe_run(&run));
-                Flaw::new(Code::BadBitmap, self.mark_offset(Block(run.start)), expected, found)
+                let at = self.mark_offset(Block(run.start));
+                let (is, should, which) = if is_set { ("free", "used", "before") } else { ("used", "free", "after") };
+                Flaw::new(Code::BadBitmap, at, expected, found).worded(format!(
+                    "the bitmap marks {} as {is}, at {at:#x}; all that lies {which} the data blocks should be marked {should}",
+                    describe_run(&run)
+                ))
             }));
         }
         Ok(flaws)

@@ -6,7 +6,7 @@ use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
 use crate::error::{Result, fail};
 use crate::format::pointers::Tier;
-use crate::format::{Field, Limits, Shown};
+use crate::format::{Constants, Field, Limits, Shown};
 
 pub const BLOCK_SIZES: [u64; 5] = [512, 1024, 2048, 4096, 8192];
 pub const INODE_LENS: Range<usize> = 16..513;
@@ -219,7 +219,9 @@ fn other_fields(len: usize, known: &[Field]) -> Vec<Field> {
 
 impl InodeShape {
     pub const fn file_type(&self) -> Field {
-        Field::le("type", self.type_at, 2).shown(Shown::Signed)
+        const TYPES: Constants =
+            Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE"), (4, "T_SYMLINK")]);
+        Field::le("type", self.type_at, 2).shown(Shown::Signed).with_constants(&TYPES)
     }
 
     pub const fn links(&self) -> Field {

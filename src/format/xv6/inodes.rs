@@ -112,7 +112,9 @@ impl Xv6 {
         let size = shape.size().get(inode);
         let has_block = self.geometry.block(shape.pointer(0).get(inode)).is_some();
         let found = format_args!("type {}", shape.file_type().signed(shape.file_type().get(inode)));
-        let expected = match shape.file_type().get(inode) {
+        let named =
+            || format!("type {}", shape.file_type().name_value(shape.file_type().get(inode)));
+        let (expected, shown) = match shape.file_type().get(inode) {
             DIRECTORY
                 if address == ROOT
                     || size.is_multiple_of(layout.entry.len as u64)
@@ -121,7 +123,10 @@ impl Xv6 {
                 return Ok(FileType::Directory);
             }
             _ if address == ROOT => {
-                flaws.push(Flaw::new(Code::BadRoot, at(), "type 1", found));
+                flaws.push(
+                    Flaw::new(Code::BadRoot, at(), "type 1", found)
+                        .with_values_shown_as("T_DIR (1)", &named()),
+                );
                 return Ok(FileType::Directory);
             }
             DIRECTORY if self.guess_kind(store, address, inode)? == FileType::Directory => {
@@ -132,11 +137,18 @@ impl Xv6 {
             SYMLINK if reads_symlinks && size <= self.geometry.payload() => {
                 return Ok(FileType::Symlink);
             }
-            DIRECTORY | DEVICE => "a type that suits its content",
-            _ if reads_symlinks => "type 1, 2 or 3, or 4 with at most a block of content",
-            _ => "type 1, 2 or 3",
+            DIRECTORY | DEVICE => {
+                ("a type that suits its content", "the type that its content has")
+            }
+            _ if reads_symlinks => (
+                "type 1, 2 or 3, or 4 with at most a block of content",
+                "T_DIR (1), T_FILE (2), T_DEVICE (3), or T_SYMLINK (4) with at most one block",
+            ),
+            _ => ("type 1, 2 or 3", "T_DIR (1), T_FILE (2) or T_DEVICE (3)"),
         };
-        flaws.push(Flaw::new(Code::BadType, at(), expected, found));
+        flaws.push(
+            Flaw::new(Code::BadType, at(), expected, found).with_values_shown_as(shown, &named()),
+        );
         self.guess_kind(store, address, inode)
     }
 

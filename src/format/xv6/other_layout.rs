@@ -121,7 +121,10 @@ pub fn refuse_unopened(store: &Store) -> Result<()> {
 }
 
 pub fn better_as(other: &Superblock) -> OtherLayout {
-    OtherLayout::everywhere(format!("it reads better as --type xv6:{}", other.words()))
+    OtherLayout::everywhere(format!(
+        "it has fewer errors when read as --type xv6:{}",
+        other.words()
+    ))
 }
 
 impl Xv6 {
@@ -247,7 +250,7 @@ impl Xv6 {
                 && self.block_map(store, &record)?.fault.is_none()
             {
                 let reason = format!(
-                    "inode {} has more than the {} bytes that its known pointers reach, and enough blocks are unaccounted for",
+                    "inode {} has more than the {} bytes that its known pointers reach, and enough blocks belong to no file to hold the rest",
                     address.0, self.largest_file
                 );
                 return Ok(Some(OtherLayout { reason, affected: Affected::Nodes(larger) }));

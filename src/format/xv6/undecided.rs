@@ -23,11 +23,11 @@ impl Xv6 {
     pub(super) fn leave_lab_open(&mut self, has_symlinks: bool) {
         let sure_size = self.common_size();
         let reason = if STOCK_SIZES.contains(&self.superblock.size) && !has_symlinks {
-            "nothing in it tells plain RISC-V from the file system lab, so a file of over 11264 bytes \
+            "the image does not show whether it is for plain RISC-V xv6 or for the file system lab, so a file of over 11264 bytes \
              is stored as plain RISC-V does; for the lab, and for symlinks, give --type xv6:lab"
         } else {
             self.rules.limits = self.superblock.layout.limits_up_to(sure_size);
-            "nothing in it tells plain RISC-V from the file system lab, so files of over 11264 bytes \
+            "the image does not show whether it is for plain RISC-V xv6 or for the file system lab, so files of over 11264 bytes \
              and symlinks need --type xv6:riscv or --type xv6:lab"
         };
         self.rules.limits.undecided =

@@ -116,7 +116,7 @@ impl Xv6 {
         let values: Vec<String> = differing.iter().map(value).collect();
         let others = if kind == FileType::Directory { "directories" } else { "files" };
         Ok(Some(format!(
-            "the inodes of the image's {others} differ where chalkfs does not know the meaning, so a new one gets {}",
+            "the image's {others} have inode fields that chalkfs does not know, with different values; a new inode gets {}",
             values.join(", ")
         )))
     }

@@ -200,7 +200,8 @@ impl fmt::Display for Bug {
             );
         }
         self.setup.iter().chain(&calls).try_for_each(|command| writeln!(out, "    {command}"))?;
-        let changes: Vec<String> = self.changes().iter().map(ToString::to_string).collect();
+        let changes: Vec<String> =
+            self.changes().iter().map(|change| format!("{change:#}")).collect();
         let quiet =
             if self.has_crashed { 0 } else { self.output.len().saturating_sub(MOST_QUIET_LINES) };
         let parts = [

@@ -84,7 +84,11 @@ fn condition_words(condition: Condition, requirements: &Requirements) -> String 
         Some(_) => condition.words().into(),
         // The driver's own block size is not known.
         None => {
-            condition.words().replace(" a block", &format!(" a {}-byte block", requirements.block))
+            let sized = format!("{}-byte block", requirements.block);
+            condition
+                .words()
+                .replace(" a block", &format!(" a {sized}"))
+                .replace("new block", &format!("new {sized}"))
         }
     }
 }

@@ -198,7 +198,7 @@ fn choose(
         variant.rivals = rivals.iter().map(|rival| rival.spell()).collect();
         let own = format!("--type cs1550:{}", variant.name);
         let reason = match &variant.rivals[..] {
-            [] => format!("this edition is written only when it is named, with {own}"),
+            [] => format!("to write to this edition, name it with {own}"),
             [rival, ..] => format!(
                 "its layout is not certain; name it, as with {own} or --type cs1550:{rival}"
             ),
