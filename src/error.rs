@@ -1,4 +1,5 @@
-//! The one error type, and its one mapping to errno.
+//! `Error`, which every function of the library returns, and the errno that each kind of it stands
+//! for.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! Hearing how a long job goes.
+//! `Observer`, through which a long job reports its progress and its warnings.
 
 use std::path::Path;
 

@@ -1,4 +1,4 @@
-//! `cpin`.
+//! `cpin` copies host files into an image. This parses its arguments and calls `CopyIn`.
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -1,4 +1,5 @@
-//! `cpout`.
+//! `cpout` copies files out of an image, or writes them as a tar. This parses its arguments and
+//! calls `CopyOut`.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

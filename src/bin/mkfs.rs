@@ -1,4 +1,5 @@
-//! `mkfs`.
+//! `mkfs` makes an image and fills it. This parses its arguments, calls `Builder`, and prints what
+//! was made.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Write;

@@ -1,4 +1,4 @@
-//! `rmimg`.
+//! `rmimg` removes paths from an image. This parses its arguments and calls `Remove`.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};

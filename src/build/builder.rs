@@ -1,4 +1,4 @@
-//! The choices for an image.
+//! `Builder`, which collects the format, geometry and content of a new image.
 
 use std::path::PathBuf;
 

@@ -172,7 +172,7 @@ impl Builder<'_> {
         })
     }
 
-    /// Another format in which the same request would work, going by a rehearsal.
+    /// Another format in which the same request would work, going by an overlay.
     fn other_format(&self, failed: Format, import: &Import) -> Option<Format> {
         let holds_all = |format: &Format| {
             let target = ImportTarget { limits: format.limits(), ..import.target };

@@ -1,4 +1,4 @@
-//! One thing to put in an image.
+//! `Spec`: one file or directory to put in an image, as in mkfs's `/name:hostfile`.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

@@ -1,5 +1,8 @@
-//! A bound on the work of one walk. A sound image has each block once, so only cross-links can
-//! use it up; without it, many nodes on one long chain would cost the square of the image's size.
+//! Limits the work of one walk.
+//!
+//! A sound image uses each block once. If many files share one long chain, following it for each of
+//! them would take time in the square of the image's size. So the walk counts the blocks that it
+//! follows, and gives up at a few times the number in the image.
 
 use crate::format::{BlockMap, Geometry, Record};
 use crate::volume::Volume;

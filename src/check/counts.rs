@@ -1,4 +1,5 @@
-//! The checks of each node and name that need the whole walk behind them.
+//! Checks what can be known only after the whole walk: link counts, directory sizes, the entries
+//! `.` and `..`, and names.
 
 use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;

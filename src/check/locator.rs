@@ -1,4 +1,8 @@
-//! What each byte of an image belongs to, from the field descriptions that the codecs use.
+//! Tells which structure, field and file any byte of an image belongs to.
+//!
+//! It finds the region that holds the offset, then the block or inode in it, and then the field,
+//! from the same field descriptions that the codecs read with. Causes, `--explain`, `--dump` and
+//! `--fields` all get their names for fields from here.
 
 use std::ops::Range;
 

@@ -1,4 +1,4 @@
-//! Blocks that nothing reaches, as the chains that they still form.
+//! Groups lost blocks into chains. A lost block is one that is marked used, but belongs to no file.
 
 use super::marks::holds_nothing;
 use super::survey::Survey;

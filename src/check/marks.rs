@@ -1,4 +1,5 @@
-//! The blocks that the walk reached, against those that the image marks as used.
+//! Compares the blocks that the walk found in files with those that the bitmap or table marks as
+//! used, and reports each difference.
 
 use super::survey::{Subject, Survey};
 use crate::device::Extent;

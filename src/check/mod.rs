@@ -62,7 +62,7 @@ pub(crate) fn judge(volume: &Volume) -> Result<ReadRules> {
     Ok(survey.read_rules(volume))
 }
 
-/// A survey whose verdicts also guard all later reads of the volume.
+/// A survey whose read rules also guard all later reads of the volume.
 pub(crate) fn survey_for_reading(volume: &mut Volume) -> Result<Survey> {
     let survey = survey(volume)?;
     survey.require_readable()?;

@@ -1,8 +1,9 @@
-//! Telling another layout from damage.
+//! Decides whether an image's errors mean that it has another layout, and not that it is damaged.
 //!
-//! Damage strikes here and there. A changed layout makes the same thing wrong wherever it applies.
-//! Each rule here looks for one such pattern among the findings, and leaves out those that an
-//! overwritten block accounts for. A format may add signs of its own.
+//! Damage affects a few places at random. A changed layout makes the same thing wrong in every
+//! place where it applies. Each rule here looks for one such pattern among the findings. Findings
+//! in an overwritten block are left out, as one bad write explains them. A format may add rules of
+//! its own.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,5 @@
-//! From a block to the nodes that own it.
+//! An index from a block to the files that use it. It keeps every run of blocks, sorted by its
+//! start.
 
 use crate::format::{Block, BlockMap, Run};
 

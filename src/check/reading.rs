@@ -1,4 +1,4 @@
-//! What a survey means for readers of a damaged image: what to deliver, and what to refuse.
+//! Decides, from a survey, which files of a damaged image may be read and which must be refused.
 
 use foldhash::HashMap;
 

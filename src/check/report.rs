@@ -1,4 +1,4 @@
-//! A survey's findings, for people.
+//! `Report`: a survey's findings with their paths, as the public API gives them.
 
 use super::cause::Cause;
 use super::survey::{Problem, Subject, Survey};

@@ -1,6 +1,8 @@
-//! A node with one name too many: which name is the stray one.
+//! Guesses which entry is the wrong one when an inode or a directory has one name too many.
 //!
-//! The walk keeps the first name that it meets, but that may be the very one that was damaged.
+//! The walk keeps the first name that it meets, but that may be the damaged one. So each name is
+//! scored: by the parent that the node records, and by whether its number fits between those of the
+//! entries beside it.
 
 use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey};
 use crate::volume::Volume;

@@ -1,7 +1,9 @@
-//! Blocks with two claimants: which claim is the likelier one.
+//! Guesses which file a block belongs to when two files use it.
 //!
-//! Nothing is lost by a wrong guess, as repair copies shared blocks. The guess decides which file
-//! keeps its place, and which one readers of the damaged image are refused.
+//! Each file's claim is scored: by whether its chain is sound, whether its data ends at its size,
+//! and whether the block is next to its others. A wrong guess loses nothing, as a repair gives the
+//! other file a copy. The guess decides which file keeps the block, and which one readers are
+//! refused.
 
 use std::cmp::Reverse;
 

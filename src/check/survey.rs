@@ -1,4 +1,5 @@
-//! Everything that a check learned about an image.
+//! `Survey`: every node and directory slot that a check has read, the blocks in use, and the
+//! problems found.
 
 use std::ops::{Index, IndexMut, Range};
 use std::sync::OnceLock;
@@ -116,7 +117,7 @@ pub(crate) struct Survey {
     pub(super) doubted: HashMap<SlotIx, String>,
     /// For symlinks that share blocks with their target, the path of that target if it has one.
     pub(super) aliases: HashMap<NodeIx, Option<Vec<u8>>>,
-    /// Built on first use, which has to wait until no layout changes any more.
+    /// Built on first use, which has to wait until no block map changes any more.
     pub(super) owner_index: OnceLock<Owners<NodeIx>>,
 }
 

@@ -1,4 +1,10 @@
-//! The walk: every directory from the root, then whatever no name reaches.
+//! Reads all of an image's metadata into a `Survey`.
+//!
+//! 1. From the root, read each directory's slots and the record and blocks of what they name. It
+//!    keeps its own stack, so that a deep tree cannot overflow the program's.
+//! 2. Follow the slots that have no name. They come last, so that a named entry has the first claim
+//!    to a node.
+//! 3. Read the inodes that are in use and were not reached, each as the top of a tree of its own.
 
 use foldhash::{HashMap, HashSet};
 

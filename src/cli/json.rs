@@ -1,4 +1,4 @@
-//! JSON that keeps every name, and cannot drive a terminal.
+//! Writes JSON in which every name is exact, and no byte can act as a terminal's control code.
 
 use std::fmt::Write;
 use std::path::Path;

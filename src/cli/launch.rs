@@ -1,4 +1,4 @@
-//! From a process's arguments to its exit code.
+//! Starts a program: parses its arguments, runs it, prints its error, and returns its exit code.
 
 use std::ffi::OsString;
 use std::io::{self, Write};

@@ -1,4 +1,4 @@
-//! From the host into an existing image.
+//! `CopyIn`: copies host files into an existing image.
 
 use std::path::Path;
 

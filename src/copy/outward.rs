@@ -1,4 +1,4 @@
-//! From an image to the host.
+//! `CopyOut`: copies files from an image to the host, or to a tar stream.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
@@ -214,7 +214,7 @@ impl<'a> CopyOut<'a> {
                     Err(error) => plan.failures.push(error.at(path)),
                 }
             }
-            // Writing would make the verdicts stale.
+            // Writing would make the read rules stale.
             if volume.check_writable().is_ok() {
                 volume.read_rules = None;
             }

@@ -1,4 +1,5 @@
-//! Where the bytes live: positioned reads and writes, locks, and staged changes.
+//! Access to an image's bytes: reading and writing at an offset, locking, and collecting changes
+//! before they are written.
 
 mod cache;
 #[cfg(test)]

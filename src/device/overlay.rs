@@ -1,4 +1,5 @@
-//! A rehearsal: writes land in memory, and reach the real device only if asked to.
+//! A device that keeps all writes in memory, on top of a real one. They reach the real device only
+//! through `apply`.
 
 use std::collections::hash_map::Entry;
 use std::io;
@@ -90,7 +91,7 @@ impl Device for Overlay {
         Ok(())
     }
 
-    /// Only grows: a rehearsal shrinks nothing but its own growth, which does no harm if kept.
+    /// Only grows: an overlay shrinks nothing but its own growth, which does no harm if kept.
     fn set_len(&self, len: u64) -> io::Result<()> {
         let mut changes = self.changes();
         if len > changes.len {

@@ -1,4 +1,5 @@
-//! What a check reports.
+//! `Finding`: one thing that a check found wrong, with its code, place, and the values expected and
+//! found.
 
 mod codes;
 mod sentence;

@@ -1,7 +1,8 @@
-//! What a format has to answer, job by job.
+//! The traits that a format implements: one each for records, directories, blocks, free space and
+//! maintenance.
 //!
-//! A codec holds no state that writing changes, so a rollback never concerns it. Reads must
-//! survive any bytes. Writes are staged in the order given here, which is the order on disk.
+//! A codec holds no state that a write changes, so a rollback need not touch it. Its reads must
+//! cope with any bytes. Its writes reach the disk in the order in which it makes them.
 
 use super::chain::Link;
 use super::field::{Field, Region, Site, Structure};
@@ -38,7 +39,7 @@ pub(crate) trait Records {
     fn record_location(&self) -> RecordLocation<'_>;
 
     /// Decodes a record, or None for a free inode. An impossible field is replaced by its likeliest
-    /// value and reported in `flaws`, so writing the record back mends it.
+    /// value and reported in `flaws`, so writing the record back fixes it.
     fn record(
         &self,
         store: &Store,
@@ -82,7 +83,7 @@ pub(crate) trait SlotRecords {
 }
 
 pub(crate) trait Inodes {
-    /// The free inodes. Those of an earlier set are given out first.
+    /// The free inodes. Those of an earlier set are allocated first.
     fn free_inodes(&self, store: &Store) -> Result<Vec<RunSet>>;
 
     /// Frees an inode, and says which set of [`Self::free_inodes`] it joins.
@@ -179,7 +180,7 @@ pub(crate) trait Blocks {
     /// What such a pointer holds for a marked block, or for none.
     fn pointer_value(&self, block: Option<Block>) -> u64;
 
-    /// Marks a layout's blocks used and writes whatever, outside the record, leads to them.
+    /// Marks a block map's blocks used and writes whatever, outside the record, leads to them.
     /// The first `kept` content blocks are in place already.
     fn link(
         &self,
@@ -220,7 +221,7 @@ pub(crate) trait Pointers {
     /// Where the pointers to a node's extra blocks are stored.
     fn extra_sites(&self, store: &Store, record: &Record) -> Result<Vec<Site>>;
 
-    /// What one of a layout's extra blocks is for.
+    /// What one of a block map's extra blocks is for.
     fn extra_block(&self, block: Block) -> BlockDescription;
 
     /// What a block that no node owns is kept for, if anything.
@@ -231,13 +232,13 @@ pub(crate) trait Pointers {
         0
     }
 
-    /// Whether an extra block is one of pointers that a repair may write anew where it lies.
+    /// Whether an extra block is one of pointers that a repair may write again where it lies.
     fn holds_pointers(&self, _store: &Store, _block: Block) -> Result<bool> {
         Ok(false)
     }
 }
 
-/// Which blocks are free, and which to give out.
+/// Which blocks are free, and which to allocate.
 pub(crate) trait FreeSpace {
     fn marks(&self, store: &Store) -> Result<Marks>;
 
@@ -247,7 +248,7 @@ pub(crate) trait FreeSpace {
     /// Marks blocks used. It has nothing to do where the links are the marks.
     fn mark_used(&self, store: &mut Store, run: &Run) -> Result<()>;
 
-    /// Marks blocks free, and adds to `free` those that can be given out again.
+    /// Marks blocks free, and adds to `free` those that can be allocated again.
     fn release(&self, store: &mut Store, run: &Run, free: &mut RunSet) -> Result<()>;
 
     /// Chooses `count` more content blocks for a node.
@@ -274,12 +275,12 @@ pub(crate) trait Maintenance {
     }
 
     /// For an image with errors: signs, which only this format has, that its layout is another.
-    /// `lost` are the blocks that are marked used and that nothing reaches.
+    /// `lost` are the blocks that are marked used and that no file has.
     fn other_layout(&self, _store: &Store, _lost: &RunSet) -> Result<Option<OtherLayout>> {
         Ok(None)
     }
 
-    /// Mends what [`Self::audit`] reports.
+    /// Fixes what [`Self::audit`] reports.
     fn fix(&self, _store: &mut Store) -> Result<()> {
         Ok(())
     }

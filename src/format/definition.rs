@@ -60,7 +60,7 @@ pub(super) type OpenResult = Result<Option<Box<dyn Codec>>>;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum TypeHint<'a> {
     None,
-    /// Nothing, and no format has shown its usual signs. The rest of the image has to prove it.
+    /// The user named no format, and none has recognised the image. So look at more than the usual signs.
     LastResort,
     /// The signs that only identify the format may be missing.
     Format,
@@ -83,7 +83,7 @@ pub(super) struct FormatDefinition {
     pub limits: &'static Limits,
     #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
     pub course: Course,
-    /// Whether a signature proves the format. Weaker signs yield to foreign signatures.
+    /// Whether a signature proves the format. If not, the signature of a foreign file counts for more.
     pub has_magic: bool,
     /// The limits of a variant. The error says which variants there are.
     pub variant: fn(variant: &str) -> Result<Limits>,

@@ -1,4 +1,4 @@
-//! The list of formats, and telling which one an image is.
+//! `Format`, the list of all formats, and finding out which one an image has.
 
 use std::fmt;
 use std::str::FromStr;

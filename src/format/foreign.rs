@@ -1,4 +1,5 @@
-//! What people give us in place of an image, so that the error can name it.
+//! Recognises files that are not images at all, such as an archive or an ext4 filesystem, so that
+//! the error can say what they are.
 
 use crate::device::Store;
 use crate::error::{Result, fail};

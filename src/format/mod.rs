@@ -1,4 +1,5 @@
-//! Bytes to records and back. This is the only layer that knows one format from another.
+//! The on-disk formats. Each translates between bytes and the records that the layers above use. No
+//! other layer knows one format from another.
 
 mod chain;
 mod codec;

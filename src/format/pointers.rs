@@ -1,6 +1,6 @@
 //! Pointer lists: a record's pointers, each to content or to a block of further pointers.
 //!
-//! A layout's extra blocks are its pointer blocks in the order of first use: each comes just before
+//! A block map's extra blocks are its pointer blocks in the order of first use: each comes just before
 //! those beneath it.
 
 use super::field::{Field, Site};

@@ -1,4 +1,5 @@
-//! A quick walk of the tree under one reading of an image, for weighing that reading against others.
+//! A quick walk of the tree, without findings. Detection makes one for each possible reading of an
+//! image, and compares them.
 
 use super::codec::Codec;
 use super::record::{BlockMap, Record};

@@ -127,7 +127,7 @@ pub(crate) struct BlockMap {
     pub fault: Option<Box<BlockMapFault>>,
 }
 
-/// Why a layout is not what its record promises.
+/// Why a block map is not what its record promises.
 #[derive(Clone, Debug)]
 pub(crate) struct BlockMapFault {
     pub flaw: Flaw,

@@ -62,7 +62,7 @@ pub(crate) struct Conventions {
     pub names_come_last: bool,
     /// A crash may leave an inode that was removed while open, and that is no damage.
     pub outlives_unlink: bool,
-    /// Many a mkfs makes subdirectories without counting them. A root with too few links shows one.
+    /// Some mkfs programs make subdirectories without counting them. A root with too few links shows one.
     pub mkfs_may_omit_links: bool,
     /// Records name their directory, and a directory's size totals the files beneath it.
     pub subtree_sizes: bool,
@@ -92,7 +92,7 @@ impl Conventions {
     }
 }
 
-/// What it means when blocks are marked used and nothing reaches them.
+/// What it means when blocks are marked used and no file has them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Leaks {
     Damage,
@@ -100,7 +100,7 @@ pub(crate) enum Leaks {
     Routine,
     /// Blank ones are only a warning.
     DamageUnlessBlank,
-    /// Blank ones cannot be given back, so they are not worth a word.
+    /// Blank ones cannot be given back, so they are not reported.
     PermanentIfBlank,
     /// There are no marks to disagree with: used means reached.
     Impossible,

@@ -1,4 +1,4 @@
-//! Directory slots, by number, for any format.
+//! Reads and writes a directory's slots by their number, in any format.
 
 use super::codec::Codec;
 use super::record::{BlockMap, RawEntry, Record, Shape};

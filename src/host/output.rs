@@ -1,4 +1,5 @@
-//! Opening what the user named for writing, without harm to anything else.
+//! Opens a path that the user named for output. It refuses the image itself, and a device that is
+//! in use.
 
 use std::fs::File;
 use std::io;

@@ -1,7 +1,7 @@
-//! Images that something took for text, and converted.
+//! Recognises an image that git or an editor took for text and converted.
 //!
 //! Every byte after the first change has moved, so a repair would only scatter the content. The
-//! original still exists wherever the file came from.
+//! user is told to get the original again.
 
 use std::fs::File;
 use std::sync::Arc;

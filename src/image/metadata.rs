@@ -1,4 +1,4 @@
-//! What the library says about a node.
+//! `Metadata` and `DirEntry`: what the library tells about a file or a directory.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

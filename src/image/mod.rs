@@ -1,4 +1,4 @@
-//! The public face of the library: an image, used by path in the manner of [`std::fs`].
+//! `Image`: an open image, used by path in the manner of [`std::fs`].
 
 mod converted;
 mod file;

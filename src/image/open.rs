@@ -1,4 +1,4 @@
-//! From a host path to a volume that is safe to use.
+//! Opens the image at a host path: locks it, detects its format, and checks it before any write.
 
 use std::path::Path;
 use std::sync::Arc;

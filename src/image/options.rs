@@ -1,4 +1,4 @@
-//! The choices in opening an image.
+//! `OpenOptions`: how to open an image.
 
 use std::path::Path;
 

@@ -28,7 +28,7 @@ fn is_pipe(path: &Path) -> bool {
 
 /// Opens a file, a device or a pipe.
 pub(crate) fn open_input(path: &Path) -> Result<Input> {
-    // Opening /dev/stdin anew fails where it is a socket, or another user's pipe.
+    // Opening /dev/stdin again fails where it is a socket, or another user's pipe.
     if path == Path::new("/dev/stdin") {
         Input::standard()
     } else if is_pipe(path) {

@@ -102,7 +102,7 @@ impl Checker {
         self
     }
 
-    /// Has a repair free the blocks that nothing reaches, in place of saving them in lost+found.
+    /// Has a repair free the blocks that no file has, in place of saving them in lost+found.
     #[must_use]
     pub fn discard_leaks(mut self, discard: bool) -> Self {
         self.options.discard_leaks = discard;

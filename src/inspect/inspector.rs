@@ -1,4 +1,5 @@
-//! A surveyed image, and finding things in it.
+//! `Inspector`: an image with its survey, and the lookup of paths in it. The other files here add
+//! its views.
 
 use std::cell::{OnceCell, RefCell};
 use std::fmt;

@@ -1,4 +1,4 @@
-//! Watching for the next call for a moment before sleeping.
+//! Polls for the next FUSE call for a moment before sleeping.
 //!
 //! Calls come in bursts, and waking a sleeping core takes several times as long as serving a small
 //! call. This changes when a call is read, and never what is answered.

@@ -1,4 +1,5 @@
-//! What a mount adds to a volume: attributes as the kernel wants them, and open directories.
+//! A volume while it is mounted: it makes each change, keeps the times and open directories, and
+//! gives attributes as the kernel wants them.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 

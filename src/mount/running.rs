@@ -1,4 +1,4 @@
-//! A mount from its start to its end.
+//! `Mount`: starts the thread that serves a mount, waits for it, and unmounts.
 
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};

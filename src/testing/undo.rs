@@ -8,7 +8,7 @@ use super::sample::{Disk, noise};
 use crate::device::{Device, Overlay};
 use crate::undo::UndoRecord;
 
-/// The input is a list of edits to a real record, whose checksum is then put right. The image must
+/// The input is a list of edits to a real record, whose checksum is then corrected. The image must
 /// end up as it was before the repair, or stay as it is. Returns whether it was restored.
 pub fn restore_with(input: &[u8]) -> bool {
     let disk = Disk::default();

@@ -1,4 +1,5 @@
-//! Commands that work as written, and that people mostly write when they mean something else.
+//! Warnings for commands that are valid, but that people mostly write when they mean something
+//! else.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

@@ -1,4 +1,5 @@
-//! What both destinations use to move content fast.
+//! What copies in both directions use for speed: grouping small files for the workers, and letting
+//! the kernel copy large ones.
 
 use std::fs::File;
 

@@ -1,4 +1,4 @@
-//! How far packed input may expand.
+//! Limits how far compressed or sparse input may expand, so that a small file cannot fill the disk.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -43,7 +43,7 @@ impl ExpansionLimit {
         self.0.is_compressed.set(true);
     }
 
-    /// Whether reading on costs allowance.
+    /// Whether reading on counts towards the limit.
     pub fn is_compressed(&self) -> bool {
         self.0.is_compressed.get()
     }

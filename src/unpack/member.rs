@@ -1,4 +1,4 @@
-//! What tars and zips have in common.
+//! `Member`: one entry of a tar or a zip.
 
 use std::io::Read;
 

@@ -1,4 +1,5 @@
-//! Giving a node blocks and taking them away.
+//! Allocates and frees a node's blocks when its size changes, in an order that is safe if it is
+//! interrupted.
 
 use super::state::Volume;
 use crate::error::Result;

@@ -35,7 +35,7 @@ pub(crate) fn missing_data(volume: &Volume, record: &Record, data: &Runs) -> Opt
     None
 }
 
-/// Whether a fault in a layout may have made the content short or wrong.
+/// Whether a fault in a block map may have made the content short or wrong.
 pub(crate) fn doubts_content(volume: &Volume, record: &Record, block_map: &BlockMap) -> bool {
     let all_there = block_map.data.len() >= volume.geometry().blocks_for_bytes(record.size);
     !all_there || block_map.has_fault(Code::ChainLong) || block_map.has_fault(Code::ChainIntoFree)
@@ -77,7 +77,7 @@ impl Volume {
         Ok(reason.map(|reason| damaged(format_args!("it can be read, but may be wrong: {reason}"))))
     }
 
-    /// Lends out a file's record and layout. The chain is walked once and then kept.
+    /// Lends out a file's record and block map. The chain is walked once and then kept.
     pub(super) fn with_content<T>(
         &mut self,
         id: NodeId,

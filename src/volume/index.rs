@@ -1,4 +1,5 @@
-//! What is remembered about a directory's slots.
+//! An index of one directory's names and free slots, so that a lookup need not read the directory
+//! again.
 
 use std::collections::BTreeSet;
 

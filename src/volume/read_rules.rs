@@ -1,4 +1,5 @@
-//! What readers of a damaged image must be refused.
+//! The files and entries of a damaged image that readers must be refused, each with its reason. The
+//! check supplies them.
 
 use foldhash::{HashMap, HashSet};
 

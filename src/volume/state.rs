@@ -11,7 +11,7 @@ use crate::format::{
     SeededRng, Space,
 };
 
-/// Finds the verdicts. The checker sits above this layer, so it is handed in.
+/// Finds the read rules. The checker sits above this layer, so it is handed in.
 pub(crate) type FindReadRules = fn(&Volume) -> Result<ReadRules>;
 
 enum Release {
@@ -35,7 +35,7 @@ pub(crate) struct Volume {
     pub judge: Option<FindReadRules>,
     /// Stands in for the clock.
     pub fixed_time: Option<i64>,
-    /// Blocks that a damaged image calls free, but that must not be given out.
+    /// Blocks that a damaged image calls free, but that must not be allocated.
     pub reserved_blocks: RunSet,
     /// Blocks that several nodes of a damaged image claim.
     pub shared: RunSet,

@@ -1,4 +1,5 @@
-//! `fsck`.
+//! `fsck` checks and repairs images. This parses its arguments, calls `Checker` for each image, and
+//! chooses the exit code.
 
 mod listing;
 mod messages;

@@ -1,4 +1,4 @@
-//! What fsck says on standard error.
+//! The lines that fsck prints on standard error: causes, findings and repairs, in that order.
 
 use std::collections::HashMap;
 use std::fmt::Display;

@@ -1,4 +1,5 @@
-//! `--dump`, `--diff --fields` and `--log`.
+//! Prints the views that show an image's bytes, as text and as JSON: `--dump`, `--diff --fields`
+//! and `--log`.
 
 use std::io::Write;
 

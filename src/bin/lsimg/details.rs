@@ -1,4 +1,5 @@
-//! `--stat` and `--explain`.
+//! Prints one file's fields (`--stat`) and the meaning of one byte (`--explain`), as text and as
+//! JSON.
 
 use std::io::{Result, Write};
 

@@ -1,4 +1,4 @@
-//! `--diff`.
+//! Prints the files that differ between two images (`--diff`), as text and as JSON.
 
 use std::io::Write;
 use std::path::Path;

@@ -1,4 +1,4 @@
-//! `--info`.
+//! Prints an image's format, size and limits (`--info`), as text and as JSON.
 
 use std::io::Write;
 

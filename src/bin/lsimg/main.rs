@@ -1,4 +1,5 @@
-//! `lsimg`.
+//! `lsimg` shows what is in an image. This parses its arguments, opens an `Inspector`, and picks
+//! the view to print.
 
 mod bytes;
 mod details;

@@ -1,4 +1,4 @@
-//! `--map`, for a terminal and as SVG.
+//! Draws what each block is used for (`--map`), for a terminal and as SVG.
 
 use std::fmt::Write;
 

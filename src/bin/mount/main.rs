@@ -1,4 +1,4 @@
-//! `mount`, which is for Linux alone.
+//! `mount` serves an image over FUSE. On other systems than Linux, it only says that it cannot.
 
 #[cfg(target_os = "linux")]
 mod arguments;

@@ -1,4 +1,4 @@
-//! `--json`.
+//! Turns the outcome of a trial into the object that `--json` prints.
 
 use std::path::Path;
 

@@ -1,4 +1,5 @@
-//! `trydriver`.
+//! `trydriver` looks for bugs in a FUSE driver. On other systems than Linux, it only says that it
+//! cannot.
 
 #[cfg(target_os = "linux")]
 mod arguments;

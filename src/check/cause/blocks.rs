@@ -1,7 +1,9 @@
-//! Causes that are whole blocks: overwritten ones, and stale blocks of inodes or entries.
+//! Finds causes that are a whole block: one that was overwritten, or a stale block of inodes or
+//! entries.
 //!
-//! An overwritten table or block of pointers can be rebuilt from the rest. For the others there is no
-//! edit. They are named, and the rules of repair save what they held the way to.
+//! An overwritten table or block of pointers can be rebuilt from the rest of the image, so it gets
+//! a candidate with edits. Any other such block is only named. The stages of repair then save the
+//! files that it led to.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -90,7 +92,7 @@ pub(super) fn candidate_for(
     }
 }
 
-/// The overwritten blocks that can be written anew.
+/// The overwritten blocks that can be written again.
 pub(super) fn rebuilt(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut candidates = Vec::new();
     for block in &context.overwritten {

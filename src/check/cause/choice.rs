@@ -1,4 +1,10 @@
-//! Gathering the candidates, trying and scoring each, and choosing those to believe.
+//! Chooses the causes to report.
+//!
+//! 1. Gather candidates from every module that suggests edits.
+//! 2. Try each one in the sandbox, and score it by the findings that go away and the errors that
+//!    appear. If that would take too long, score each by what it predicts, and try only the
+//!    winners, together.
+//! 3. Let `ranking` choose among those that explain the same findings.
 
 use foldhash::HashSet;
 
@@ -12,11 +18,11 @@ use crate::error::Result;
 use crate::finding::Severity;
 use crate::format::{Block, Leaks, Run, RunSet};
 
-/// What it is worth to explain an error or lost data, and a warning or lost zeros.
+/// The score for explaining an error or lost data, and then that for a warning or lost zeros.
 const SERIOUS: i32 = 40;
 const SLIGHT: i32 = 10;
 
-/// A value is not forced while another that works is less than this behind.
+/// A cause is certain only if it scores this much more than the next one that works.
 const DECISIVE_LEAD: i32 = 2 * MARGIN;
 const MOST_RIVALS: usize = 3;
 
@@ -34,7 +40,7 @@ pub(super) struct Scored {
     pub leaves_errors: bool,
 }
 
-/// The best account of some findings, then any that are about as good.
+/// The best candidate for some findings, then any that score about as well.
 pub(super) struct Choice {
     pub candidates: Vec<Scored>,
     pub confidence: Confidence,
@@ -70,7 +76,7 @@ impl Choice {
     }
 }
 
-/// What no two causes can both account for.
+/// Something that only one cause can explain or change.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Exclusive {
     Finding(FindingKey),
@@ -205,7 +211,7 @@ fn try_one_by_one(
     Ok(Choices { all, leave_no_error, are_worth_another_round })
 }
 
-/// Chooses by what each candidate should do, and then holds all the chosen to one check.
+/// Chooses by what each candidate should do, and then tests all the chosen edits in one check.
 fn try_together(
     context: &CauseContext,
     sandbox: &mut Sandbox,
@@ -269,7 +275,7 @@ fn try_together(
 }
 
 fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Choice> {
-    // It has to explain more than it brings to light.
+    // It has to explain more errors than it uncovers.
     scored
         .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);
     let entries: Vec<_> = scored.iter().map(|one| (one.score, one.exclusives(context))).collect();
@@ -295,7 +301,7 @@ fn confidence_with(own: Confidence, lead: Option<i32>) -> Confidence {
 
 /// Names the overwritten blocks that no single field accounts for, or else a stale one.
 fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
-    // Mending the link in a block of content does not bring that content back.
+    // Fixing the link in a block of content does not bring that content back.
     let is_named = |block: &&Overwritten| {
         !choices.leave_no_error
             || matches!(block.purpose, BlockPurpose::Content(_))

@@ -1,4 +1,4 @@
-//! Candidates for a file that grew into a block in use.
+//! Suggests edits for a file that grew into a block which another file already had.
 
 use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;

@@ -1,4 +1,5 @@
-//! A damaged image, with the indexes that the search for candidates needs.
+//! `CauseContext`: the damaged image and its survey, with the indexes and helpers that all
+//! candidates need.
 
 use std::collections::BTreeMap;
 
@@ -16,13 +17,13 @@ use crate::finding::Code;
 use crate::format::{Address, Block, Leaks, Link, RunSet, Runs};
 use crate::volume::Volume;
 
-/// With more unreachable blocks than this, the damage is no single field's.
+/// More lost blocks than this are not the work of one wrong field.
 const MOST_LOST: u32 = 1 << 20;
 
 /// Without marks, only so many unowned blocks are searched for data.
 const MOST_SEARCHED: usize = 1 << 14;
 
-/// Blocks that belong together, and that nothing reaches.
+/// Blocks that belong together, and that no file has.
 pub(super) struct LostChain {
     pub blocks: Runs,
     pub is_blank: bool,
@@ -195,7 +196,7 @@ impl<'a> CauseContext<'a> {
             .collect()
     }
 
-    /// Whether a node was found wanting already.
+    /// Whether a node has a finding already.
     pub fn has_finding_at(&self, holder: Option<Address>) -> bool {
         holder
             .and_then(|address| self.survey.by_address.get(&address))

@@ -1,4 +1,5 @@
-//! Putting the chosen candidates into words, in terms of the first survey's findings.
+//! Turns the chosen candidates into `Cause`s: writes each one's message, and decides whether it is
+//! certain.
 
 use foldhash::HashMap;
 

@@ -1,4 +1,5 @@
-//! Candidates for a directory slot: the inode that it names, its name's end, or its being blank.
+//! Suggests edits of a directory slot: another inode number, a NUL at the end of the name, or
+//! clearing the slot.
 
 use super::candidate::{Candidate, Confidence, Edit, FindingKey};
 use super::context::CauseContext;
@@ -9,7 +10,7 @@ use crate::finding::Code;
 use crate::format::{Address, FileType, Record, Shown};
 use crate::text::escape;
 
-/// Inodes are given out in order, as slots are.
+/// Inodes are allocated in order, as slots are.
 const IN_ORDER: i32 = 20;
 
 /// The most pairs of a doubtful entry and a nameless inode.
@@ -210,7 +211,7 @@ fn usual_stride(context: &CauseContext) -> Option<i32> {
 }
 
 fn commonest_step(steps: &[i64]) -> Option<i32> {
-    /// Fewer steps than this show no habit.
+    /// With fewer steps than this, no step counts as the usual one.
     const FEWEST: usize = 3;
     [1, 2].into_iter().find(|stride| {
         let times = steps.iter().filter(|step| **step == i64::from(*stride)).count();
@@ -244,7 +245,7 @@ fn dot_entry(
     Ok(edit.map(|edit| Candidate::new(vec![edit], effect, context.key_of(problem))))
 }
 
-/// A name that fills its field. Its NUL may have landed in the next field, which then needs mending too.
+/// A name that fills its field. Its NUL may have landed in the next field, which then needs fixing too.
 fn terminator(
     context: &CauseContext,
     slot: SlotIx,
@@ -307,7 +308,7 @@ mod tests {
     #[test]
     fn the_order_of_inodes_counts_only_where_it_is_a_habit() {
         assert_eq!(commonest_step(&[1, 1, 7, 1, -3]), Some(1));
-        // CS518 gives out odd inodes first.
+        // CS518 allocates odd inodes first.
         assert_eq!(commonest_step(&[2, 2, 2]), Some(2));
         assert_eq!(commonest_step(&[1]), None);
         assert_eq!(commonest_step(&[1, 1, 1, 5, 9, -4, 3, 8]), None);

@@ -1,4 +1,5 @@
-//! Candidates for a field whose right value follows from the rest: a magic, a type or a count.
+//! Suggests edits of fields whose right value can be worked out from the rest: a magic number, a
+//! type or a count.
 
 use foldhash::HashSet;
 

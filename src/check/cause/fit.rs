@@ -1,6 +1,8 @@
-//! How much a block looks as if it belonged at some place in a file.
+//! Scores how well a block would fit at a position in a file.
 //!
-//! The scores are on the scale of those in `choice`, where an explained error is worth 40.
+//! A block scores if it is next to the file's other blocks, if its bytes resemble theirs, and, as a
+//! last block, if its data ends where the size says. The scale is that of `choice`, where
+//! explaining an error is worth 40.
 
 use super::context::CauseContext;
 use crate::check::sharing::{Ending, ending_of};
@@ -23,7 +25,7 @@ const ENDS_NEARLY: i32 = 30;
 const JUNK_FOLLOWS: i32 = -10;
 const STOPS_EARLY: i32 = -40;
 
-/// So much of a block shows its texture.
+/// So many bytes of a block are compared.
 const SAMPLE: u64 = 1024;
 
 fn follows(before: Option<Block>, after: Option<Block>) -> bool {

@@ -1,4 +1,5 @@
-//! Candidates for a bitmap that disagrees with the tree: one wrong byte of it, or a stale block.
+//! Suggests edits of a bitmap that disagrees with the files: of one wrong byte, or of a whole stale
+//! block.
 
 use std::collections::BTreeMap;
 

@@ -5,7 +5,7 @@
 //! 2. The findings suggest edits of single fields: `pointers`, `sizes`, `entries` and the others.
 //! 3. Each `candidate` is tried in a `sandbox`, and counts if findings vanish and no error appears.
 //! 4. Of those that explain the same findings, `choice` takes the best, or none if it is close.
-//! 5. The chosen edits are made on a copy, and the search runs again: a mended directory can bring
+//! 5. The chosen edits are made on a copy, and the search runs again: a fixed directory can bring
 //!    further faults to light.
 //! 6. A cause is certain only if no error is left at the end, and no other cause is a guess. Otherwise
 //!    something else has happened to the image, which may as well account for that field.
@@ -64,7 +64,7 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
         let choices = choice::choose(&context, &mut sandbox)?;
         is_all_explained = choices.leave_no_error;
         let goes_on = round < MOST_ROUNDS && choices.are_worth_another_round;
-        // What is still in doubt may be clearer once the rest is mended.
+        // What is still in doubt may be clearer once the rest is fixed.
         for choice in choices.all.iter().filter(|choice| choice.is_final() || !goes_on) {
             drafts.extend(describer.describe(&context, choice, round, most)?);
         }

@@ -1,4 +1,4 @@
-//! Candidates for a pointer past a node's size, which should be none.
+//! Suggests clearing a pointer that lies past a file's size, and so should be unused.
 
 use super::candidate::Candidate;
 use super::context::CauseContext;
@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::finding::Code;
 use crate::format::BlockMap;
 
-/// It has to lead the edit that would mark the block as used.
+/// It has to score more than the edit that would mark the block as used.
 const NOT_NEEDED: i32 = 20;
 
 fn may_come_from_one(code: Code) -> bool {

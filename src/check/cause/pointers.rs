@@ -1,4 +1,8 @@
-//! Candidates for a wrong block pointer: a lost block that would fit there, or the end mark.
+//! Suggests new values for a block pointer that may be wrong.
+//!
+//! For each suspect file, it takes the pointers near the fault, and tries the end mark and each
+//! lost chain that has the right length. A value becomes a candidate if the file is then sound,
+//! takes only lost blocks, and leaves none of its own without an owner.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,7 +24,7 @@ use crate::text::count;
 const ALL_PAIRS: usize = 4096;
 const NEAREST: usize = 2;
 
-/// The most pointers of one node that are doubted.
+/// The most pointers of one node for which other values are tried.
 const MOST_POSITIONS: usize = 8;
 
 /// An edit that makes a whole file fit this much worse is only a guess.
@@ -164,7 +168,7 @@ impl PointerSearch<'_> {
                     .flatten()
                     .map(|(position, head)| (*position, Some(*head))),
             );
-            // Where a directory's blocks follow from its first, the layout knows what each link should
+            // Where a directory's blocks follow from its first, the block map knows what each link should
             // be, or its second block is the real first.
             let implied = if suspect.block_map.has_fault(Code::DirectoryBlocks) {
                 1..data.len()
@@ -272,7 +276,7 @@ impl PointerSearch<'_> {
         Ok(found)
     }
 
-    /// A candidate, if the node would be sound, take only lost blocks and strand none.
+    /// A candidate, if the node would be sound, take only lost blocks, and leave none without an owner.
     fn try_value(
         &self,
         sandbox: &mut Sandbox,
@@ -353,7 +357,7 @@ impl PointerSearch<'_> {
                 .at_most(Confidence::Possible, goes_on)
                 .at_most(Confidence::Likely, !is_borne_out);
         } else {
-            // A block that is marked free has to earn its place too.
+            // A block that is marked free is kept only if its content fits the file.
             let keeps_free_block =
                 old.has_fault(Code::ChainIntoFree) && value.position == Some(old.data.len());
             let start = value.position.unwrap_or(0).saturating_sub(keeps_free_block.into());
@@ -370,7 +374,7 @@ impl PointerSearch<'_> {
             let present = is_complete
                 .then(|| neighbours.fit(&suspect.record, &old.data, changed))
                 .transpose()?;
-            // Whatever its content is like, a broken file has nothing better.
+            // A broken file needs some edit, so a poor fit does not count against this one.
             candidate.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
             if let Some(Block(spare)) = block_map.data.get(needed).filter(|_| volume.is_chained())
                 && !holds_nothing(volume, &(spare..spare + 1))?
@@ -394,7 +398,7 @@ impl PointerSearch<'_> {
                 let is_contradicted = has_new_end
                     && !is_blank
                     && ending_of(volume, &record, &old.data)? == Ending::Exact;
-                // A stale bitmap or table accounts for that as well, and mending it changes no file.
+                // A stale bitmap or table accounts for that as well, and fixing it changes no file.
                 if unmarked.count() > 1 || candidate.evidence < 0 || is_contradicted {
                     return Ok(None);
                 }

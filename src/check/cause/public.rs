@@ -1,4 +1,4 @@
-//! A cause, for people and scripts.
+//! `Cause` and `Value`, as the public API gives them.
 
 use std::fmt;
 

@@ -1,4 +1,4 @@
-//! Trying edits on a copy in memory, and comparing the symptoms before and after.
+//! Tries edits on a copy of the image in memory, and compares the findings before and after.
 
 use std::sync::Arc;
 

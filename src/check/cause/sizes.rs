@@ -1,4 +1,4 @@
-//! Candidates for a size or a count that disagrees with the blocks and entries that are there.
+//! Suggests edits of a size or a count that disagrees with the blocks and entries that are there.
 
 use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;
@@ -106,7 +106,7 @@ fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candida
         _ if record.size > 0 => Confidence::Likely,
         _ => Confidence::ForcedIfAlone,
     };
-    // It has to lead the same end mark without the freeing.
+    // It has to score more than the candidate that only writes the end mark.
     Ok(Some(Candidate {
         confidence,
         evidence: if is_blank { 10 } else { 0 },
@@ -187,7 +187,7 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
         count(data.len(), "block")
     );
     let candidate = Candidate::new(vec![edit], effect, context.findings_of(node, concerns_size));
-    // A file may end in zeros, so its blocks never force its size.
+    // A file may end in zeros, so its blocks never prove its size.
     let confidence = if is_corroborated { Confidence::Likely } else { Confidence::Possible };
     Ok(Some(Candidate { evidence, confidence, recovers, ..candidate }))
 }

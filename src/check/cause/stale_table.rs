@@ -1,6 +1,6 @@
 //! Candidates for a stale block of the table of links: files lead into blocks that it calls unused.
 //!
-//! The files' data is still there. Allocators give out the lowest free block, so the rest of a file
+//! The files' data is still there. Allocators allocate the lowest free block, so the rest of a file
 //! is most likely in the next blocks that no other file has.
 //!
 //! 1. A file whose data goes on in the very next blocks, and ends at its size, takes those.
@@ -88,7 +88,7 @@ fn candidate(
             .iter()
             .filter(|(node, _)| !survey[*node].block_map.has_fault(Code::ChainIntoFree))
             .count();
-    // One wrong entry is a field.
+    // One wrong entry is left to the search for single fields.
     if unmarked == 0 || changed < 2 {
         return Ok(None);
     }
@@ -125,7 +125,7 @@ fn candidate(
     }))
 }
 
-/// A last block that is marked unused has to earn its place too.
+/// A last block that is marked unused is kept only if its content fits the file.
 fn fit_of(context: &CauseContext, node: NodeIx, data: &Runs) -> Result<i32> {
     let SurveyedNode { record, block_map, via, .. } = &context.survey[node];
     let start =

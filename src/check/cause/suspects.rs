@@ -1,4 +1,5 @@
-//! The nodes in which a wrong block pointer may lie.
+//! Lists the files that may have a wrong block pointer: those with a finding about their blocks,
+//! and a few near lost blocks.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -12,7 +13,7 @@ use crate::text::escape;
 
 const MOST_SLOTS: usize = 4096;
 
-/// The most nodes that are doubted though no finding names them.
+/// The most suspects that no finding names.
 const MOST_UNSUSPECTED: usize = 64;
 
 /// A node whose blocks look wrong.
@@ -77,7 +78,7 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
         }
     }
     let mut near: Vec<Block> = survey.shared.runs().map(|run| Block(run.start)).collect();
-    // Whoever has taken a file's spare makes that file too long.
+    // A file that points to another's spare block makes that other file look too long.
     near.extend(
         nodes
             .iter()

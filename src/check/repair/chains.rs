@@ -1,4 +1,5 @@
-//! Making each node's blocks agree with its size.
+//! The stages that make each file's blocks agree with its size, by linking lost blocks again or by
+//! changing the size.
 
 use foldhash::{HashMap, HashSet};
 

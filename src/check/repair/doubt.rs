@@ -1,7 +1,7 @@
 //! Which files a repair may have left with wrong bytes.
 //!
 //! No rule of repair says that it guessed. Instead, the image is surveyed twice: with only the
-//! certain causes put right, and at the end. A file is in doubt if
+//! certain causes corrected, and at the end. A file is in doubt if
 //!
 //! 1. its name, size or content differs between the two, since only a guess can have done that;
 //! 2. the first survey still has a finding about its blocks, or about which file its name leads to;
@@ -60,7 +60,7 @@ pub(super) struct Surveyed<'a> {
 }
 
 pub(super) struct DoubtFinder<'a> {
-    /// With only the certain causes put right.
+    /// With only the certain causes corrected.
     pub before: Surveyed<'a>,
     pub after: Surveyed<'a>,
     /// In the image as it was found, with the survey that their nodes belong to.
@@ -241,7 +241,7 @@ impl DoubtFinder<'_> {
         old_directory.is_some() && !self.salvaged.contains(&path)
     }
 
-    /// For files whose errors a certain cause has put right.
+    /// For files whose errors a certain cause has corrected.
     fn doubt_fixed_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
         let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
         let mut flagged = HashSet::default();

@@ -1,4 +1,5 @@
-//! Mending directory slots: counts, names, dot entries, and entries that lead nowhere.
+//! The stages that repair directories: their counts, bad names, `.` and `..`, and entries that name
+//! nothing valid.
 
 use foldhash::HashSet;
 
@@ -40,7 +41,7 @@ pub(super) fn nearest_name(
         .rposition(|byte| *byte == b'.')
         .filter(|dot| *dot > 0 && (2..=4).contains(&(base.len() - dot)));
     let (stem, extension) = base.split_at(dot.unwrap_or(base.len()));
-    // Large steps keep a directory full of equal names from costing a square of attempts.
+    // Large steps keep a directory full of equal names from taking quadratic time.
     let mut number = 0u64;
     for attempt in 0..10_000 {
         let mark = if number == 0 { String::new() } else { format!("~{number}") };
@@ -242,7 +243,7 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-/// A directory with nothing but junk may be sitting on somebody's data. It gets new blocks, and
+/// A directory with nothing but junk may be pointing at a file's data. It gets new blocks, and
 /// the old ones are then saved like any lost chain.
 pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
     let survey = round.survey;

@@ -1,4 +1,5 @@
-//! Lost blocks: which are freed, and which files they become in lost+found.
+//! The stages for leaked blocks. Those without data are freed, and the others become files in
+//! lost+found.
 
 use super::round::Round;
 use crate::check::lost::longest_saved;

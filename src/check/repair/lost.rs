@@ -1,4 +1,4 @@
-//! Making sense of blocks that are marked used and that nothing reaches.
+//! Works out what lost blocks once were: chains of one file, or directories.
 
 use foldhash::HashSet;
 

@@ -1,8 +1,8 @@
 //! Repair, on a copy in memory. The image is written only once all of this has ended well.
 //!
 //! 1. An image that probably has another layout is left alone.
-//! 2. The certain and the likely causes are put right.
-//! 3. The rules in `stages` mend what is left.
+//! 2. The certain and the likely causes are corrected.
+//! 3. The rules in `stages` fix what is left.
 //! 4. `doubt` compares the result with what was certain, and names the files that rest on a guess.
 
 mod chains;
@@ -123,7 +123,7 @@ struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    /// A copy of the image with its log installed and these causes put right, and what was done.
+    /// A copy of the image with its log installed and these causes corrected, and what was done.
     fn copy_with<'c>(
         &self,
         causes: impl Iterator<Item = &'c Cause>,

@@ -1,4 +1,4 @@
-//! What a repair did, for its caller.
+//! `Repair`: what a repair found and did, as the public API gives it.
 
 use std::path::{Path, PathBuf};
 

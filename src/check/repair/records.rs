@@ -1,4 +1,5 @@
-//! Mending what has one right value: the image's length and superblock, marks, records and counts.
+//! The stages for values that can be worked out exactly: the image's length, the superblock, the
+//! bitmap, and counts.
 
 use super::round::{Round, sorted};
 use crate::check::counts::{recounted, subtree_totals};

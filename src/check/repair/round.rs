@@ -31,7 +31,7 @@ pub(super) struct Setup {
     pub format: Option<Format>,
     /// Whether the image had errors as it was found.
     pub had_errors: bool,
-    /// The offsets of the inodes that were removed before the repair, and not cut loose by it.
+    /// The offsets of the inodes that were removed before the repair, and did not lose their names through it.
     pub removed: BTreeSet<u64>,
     /// The inodes that were overwritten, where no marks would show the blocks that they had.
     pub overwritten_inodes: RunSet,

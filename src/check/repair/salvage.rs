@@ -1,4 +1,4 @@
-//! lost+found, and giving unreachable nodes a name in it.
+//! Makes lost+found, and gives each inode or directory that has no name a name in it.
 
 use super::chains::{lay_out, repoint};
 use super::entries::nearest_name;
@@ -76,7 +76,7 @@ fn fallback_directory(volume: &mut Volume, kind: FileType) -> Result<(NodeId, St
 
 type SalvageDirectory = fn(&mut Volume, FileType) -> Result<(NodeId, String)>;
 
-/// Gives a node a name in a shelter, and returns the path.
+/// Gives a node a name in such a directory, and returns the path.
 fn adopt(
     volume: &mut Volume,
     directory_for_lost: SalvageDirectory,

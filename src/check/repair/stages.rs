@@ -56,7 +56,7 @@ const ENTRIES: &[Stage] = &[
     entries::drop_invalid,
 ];
 
-/// Now every entry is a real claim. Lost directories return before files take back their tails,
+/// Now every entry that is left is valid. Lost directories return before files take back their tails,
 /// as those blocks may belong to the files inside.
 const FILES: &[Stage] = &[
     unshare::files,
@@ -67,7 +67,7 @@ const FILES: &[Stage] = &[
     unshare::symlinks,
 ];
 
-/// What no file has claimed by now is really lost. Idle blocks go first, to make room for the rest.
+/// Blocks that no file has by now are really lost. Idle blocks go first, to make room for the rest.
 const UNREACHABLE: &[Stage] = &[
     salvage::free_unneeded,
     leaks::free_idle,

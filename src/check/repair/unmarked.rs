@@ -27,7 +27,7 @@ pub(super) struct Damage<'a> {
     /// The survey of the image as it was found.
     pub found: &'a Survey,
     pub overwritten: &'a [Overwritten],
-    /// The survey with its causes put right.
+    /// The survey with its causes corrected.
     pub fixed: &'a Survey,
     /// Whether any of those was only likely.
     pub has_guesses: bool,

@@ -1,4 +1,5 @@
-//! Giving each node blocks of its own, and each name a node of its own.
+//! The stages for cross-links. Each file gets blocks of its own, and each name a file of its own,
+//! by copying.
 
 use super::chains::{copy_blocks, repoint, shorten};
 use super::round::Round;

@@ -1,4 +1,5 @@
-//! The record of free space, which the handout leaves to each student.
+//! How a CS1550 driver records free space: a bitmap, a map of one byte for each block, or a
+//! counter. The handout leaves that to each student.
 
 use super::fields::{BLOCK_SIZE, BLOCKS, IMAGE_LEN, Unit};
 use crate::device::{Extent, Store};
@@ -47,7 +48,7 @@ pub enum MapKind {
         backwards: bool,
     },
     ByteMap,
-    /// Blocks are given out in order, and never taken back.
+    /// Blocks are allocated in order, and never taken back.
     Counter {
         unit: Unit,
         holds_last: bool,
@@ -110,7 +111,7 @@ impl AllocationMap {
         self.map().map_or(BLOCKS, marks).min(BLOCKS)
     }
 
-    /// The blocks that it can give out.
+    /// The blocks that it can allocate.
     pub fn usable(&self) -> Run {
         let blocks = blocks_beside(&self.own_blocks());
         blocks.start.max(self.base)..blocks.end.min(self.reach())
@@ -131,7 +132,7 @@ impl AllocationMap {
         Region { name, extent: self.extent(), holds: Holds::BlockMarks(map) }
     }
 
-    /// The block that a counter would give out next. None for a map, and for an impossible value.
+    /// The block that a counter would allocate next. None for a map, and for an impossible value.
     pub fn next_block(&self, store: &Store) -> Result<Option<u32>> {
         let MapKind::Counter { unit, holds_last } = self.kind else { return Ok(None) };
         let value = COUNTER.read(store, self.place.offset())?;

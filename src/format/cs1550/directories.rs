@@ -1,4 +1,5 @@
-//! The root and the directories, whose slots are also the records.
+//! Reads and writes the root and the directories. A file's size and first block are in its
+//! directory slot.
 
 use super::fields::*;
 use super::names::split_name;

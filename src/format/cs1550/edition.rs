@@ -1,4 +1,5 @@
-//! What one driver's images are like, as choices that are independent of each other.
+//! `Edition`: the independent choices in which CS1550 drivers differ. A dialect is one combination
+//! that a known driver has.
 
 use std::ops::Range;
 
@@ -72,7 +73,7 @@ pub enum FreeSpaceTracking {
 pub struct Dialect {
     pub letter: char,
     pub edition: Edition,
-    /// The blocks that its drivers keep for the record, and those that they give out.
+    /// The blocks that its drivers keep for the record, and those that they allocate.
     pub own_blocks: Run,
     pub usable: Run,
     /// Bytes that always hold one value: offset, length, value.
@@ -194,7 +195,7 @@ impl Edition {
         }
     }
 
-    /// The blocks of the table or the ledger. Empty if there is neither.
+    /// The blocks of the table or the allocation map. Empty if there is neither.
     pub fn own_blocks(&self) -> Run {
         match (self.dialect(), self.storage, self.allocation()) {
             (Some(dialect), ..) => dialect.own_blocks.clone(),
@@ -224,7 +225,7 @@ impl Edition {
         self.table().map_or(blocks_beside(&self.own_blocks()), |table| table.blocks)
     }
 
-    /// Those of them that are given out.
+    /// Those of them that are allocated.
     pub fn usable(&self) -> Run {
         let known = self.dialect().map(|dialect| dialect.usable.clone());
         known.or(self.allocation().map(AllocationMap::usable)).unwrap_or(self.blocks())

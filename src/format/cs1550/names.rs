@@ -1,4 +1,4 @@
-//! Two levels, and 8.3 names.
+//! The rules for names: directories only in the root, files only in those, and 8.3 names.
 
 use crate::error::{Result, fail};
 use crate::format::FileType;

@@ -1,4 +1,4 @@
-//! From a file's slot to its blocks, in each way that the editions have.
+//! Finds and links a file's blocks, in each of the ways that editions store them.
 
 use super::edition::FileStorage;
 use super::fields::{FIRST, HEAD_BLOCK, INDEX_BLOCK, INDEX_ENTRY, START, Unit};

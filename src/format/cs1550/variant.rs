@@ -1,4 +1,4 @@
-//! Naming an edition: the words after `cs1550:`, read and written.
+//! Parses and prints the words after `cs1550:` that name an edition.
 
 use super::allocation_map::{AllocationMap, MapKind, MapPlace};
 use super::edition::{DIALECTS, Edition, FileStorage, FreeSpaceTracking, PLAIN};

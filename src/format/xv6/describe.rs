@@ -1,4 +1,4 @@
-//! A layout in words and in structures, for inspection.
+//! Describes an xv6 layout for `lsimg`: in words, and as structures with named fields.
 
 use std::sync::{Mutex, PoisonError};
 

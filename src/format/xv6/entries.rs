@@ -1,4 +1,4 @@
-//! Directory entries.
+//! Reads and writes xv6's directory entries.
 
 use super::Xv6;
 use crate::device::Store;

@@ -1,4 +1,4 @@
-//! Which number of the superblock means what.
+//! The order of the superblock's fields, which some courses change.
 
 use super::kernel::Kernel;
 

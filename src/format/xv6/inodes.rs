@@ -1,4 +1,4 @@
-//! Inodes.
+//! Reads, writes and frees xv6's inodes, wherever the layout puts their fields.
 
 use smallvec::SmallVec;
 

@@ -128,7 +128,7 @@ pub fn better_as(other: &Superblock) -> OtherLayout {
 }
 
 impl Xv6 {
-    /// `lost` are the blocks that are marked used, and that nothing reaches in this layout.
+    /// `lost` are the blocks that are marked used, and that no file has in this layout.
     pub(super) fn find_other_layout(
         &self,
         store: &Store,

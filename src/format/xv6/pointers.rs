@@ -1,4 +1,4 @@
-//! A node's blocks.
+//! Follows and writes an xv6 inode's direct and indirect pointers.
 
 use super::Xv6;
 use crate::device::Store;

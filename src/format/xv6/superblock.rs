@@ -1,4 +1,5 @@
-//! The superblock: its numbers, the regions that they give, and making it out from the rest.
+//! Reads, checks and writes the superblock. If it is damaged, its numbers are worked out from the
+//! rest of the image.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -200,7 +201,7 @@ impl Superblock {
             && marks & 0x1f == 0x1f)
     }
 
-    /// The superblock that the rest of the image bears out, if that leaves no doubt. At least
+    /// The superblock that agrees with the rest of the image, if that leaves no doubt. At least
     /// `fewest_right` of the stored numbers must agree with it.
     pub fn infer(
         store: &Store,
@@ -248,7 +249,7 @@ impl Superblock {
             .size
             .saturating_sub(self.data_blocks + bitmap_blocks + FIRST_REGION)
             .saturating_sub(self.inodes / per_block + 1);
-        // The root bears out the length of a log in front of it. One at the end had 10 blocks at first.
+        // The place of the root confirms the length of a log in front of it. One at the end had 10 blocks at first.
         let logs =
             [self.log_blocks, if kernel.has_log_in_front() { implied_log } else { 10 }, 30, 31];
         let mut all = Vec::new();

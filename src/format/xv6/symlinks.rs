@@ -1,4 +1,5 @@
-//! A symlink's content, whose form each student of the lab chooses.
+//! Reads and writes a symlink's target. Each student of the lab chooses how to store it, so several
+//! forms are read.
 
 /// The kernel's MAXPATH.
 pub const STORED_LEN: usize = 128;

@@ -56,7 +56,7 @@ impl<'a> ValueCounts<'a> {
     }
 }
 
-/// In an image without files, a file takes after the directories.
+/// In an image without files, a file gets the directories' values.
 fn usual_of([files, directories]: [ValueCounts; 2], len: usize) -> [UsualFields; 2] {
     let has_files = files.values.iter().any(|values| !values.is_empty());
     [if has_files { &files } else { &directories }.usual(len), directories.usual(len)]

@@ -1,4 +1,5 @@
-//! Where a new image goes: making sure that the place is ours, and putting the image there.
+//! Locks the file or device that a new image will replace, checks that it may be replaced, and puts
+//! the image there.
 
 use std::fs::File;
 use std::path::Path;

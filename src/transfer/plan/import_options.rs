@@ -1,4 +1,4 @@
-//! How content is taken into an image.
+//! The options that mkfs and cpin share: symlinks, owners, the time and syncing.
 
 use crate::format::Owner;
 use crate::observer::{NoObserver, Observer};

@@ -1,4 +1,4 @@
-//! What is to be copied, and whether it fits.
+//! The plan for a copy: a tree of names and attributes, and the check that the format can hold it.
 
 pub(crate) mod fit;
 pub(crate) mod import_options;

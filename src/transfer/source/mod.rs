@@ -1,4 +1,4 @@
-//! Everything that can fill a plan.
+//! Reads each kind of source into a plan: host files, a tar, a zip or another image.
 
 mod archive;
 pub(crate) mod host;

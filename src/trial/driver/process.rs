@@ -204,7 +204,7 @@ impl Process {
             && marked(self.workdir().path(), Some(self.watchdog.leader)).is_empty()
     }
 
-    /// Runs `calls`, which gets a function that starts the wait anew after each piece of a long
+    /// Runs `calls`, which gets a function that starts the wait again after each piece of a long
     /// job. Returns None if the driver had to be killed to end a call.
     pub fn within<T>(
         &self,

@@ -29,7 +29,7 @@ const PLAIN: [Condition; 10] = [
     InSubdirectory,
 ];
 
-/// A failure with its trigger, which is worked out anew as more calls go well.
+/// A failure with its trigger, which is worked out again as more calls go well.
 #[derive(Clone)]
 pub struct Sign {
     pub isolated: Isolated,

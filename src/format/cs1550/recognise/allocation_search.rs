@@ -1,4 +1,8 @@
-//! Finding the record of free space: whatever, in a usual place, matches the blocks in use.
+//! Searches for the record of free space that goes with a reading of the files.
+//!
+//! It tries the dialects' records first. Unless one fits exactly, it also tries every kind of map
+//! and counter in the usual places at both ends of the image, and keeps those that best match the
+//! blocks that the files use.
 
 use super::allocation_fit::AllocationFit;
 use super::reading::Reading;
@@ -41,7 +45,7 @@ impl AllocationFit {
 }
 
 impl Reading {
-    /// The wish must name the header, the storage and the unit.
+    /// The request must name the header, the storage and the unit.
     pub fn new(store: &Store, requested: &RequestedEdition) -> Result<Self> {
         let usual = requested.or_usual();
         let is_open = requested.tracking.is_none() && usual.table().is_none();
@@ -287,7 +291,7 @@ pub fn search(
     let (mut fits, rest): (Vec<AllocationFit>, Vec<AllocationFit>) =
         fits.into_iter().partition(|fit| rank(fit) == best);
     let agree = fits.iter().all(|fit| fit.used == fits[0].used);
-    // A dialect's record that covers the tree stays in the running, and yields only to an exact one.
+    // A dialect's record that covers the tree remains a candidate, and only an exact fit comes before it.
     let covering =
         rest.into_iter().find(|fit| best.1 && is_dialect(fit) && fit.missing + fit.beyond == 0);
     match covering {

@@ -1,7 +1,11 @@
-//! Telling a CS1550 image and its edition, with no magic number to go by.
+//! Recognises a CS1550 image and its edition. The format has no magic number.
 //!
-//! Every reading of the files is tried, and charged for what it leaves unexplained. Those that come
-//! close to the cheapest remain, and they have to agree.
+//! 1. Read the root, to see whether the image can be CS1550 at all, and how wide its counts are.
+//! 2. Make a `reading` of the files for each way of storing them, each with the allocation map that
+//!    fits it best.
+//! 3. Give each reading a `score` for what it leaves unexplained, and keep those close to the best.
+//! 4. If they give different files, refuse the image. If they agree, it can be read, but it is
+//!    written only if just one known dialect remains.
 
 mod allocation_fit;
 mod allocation_search;
@@ -109,7 +113,7 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Read
         }
         readings.push(reading);
     }
-    // One bad pointer cannot sway which unit makes sense of more of the tree.
+    // Keep the unit in which most pointers are in range. One bad pointer cannot change that.
     let most = readings.iter().map(Reading::entries_in_range).max();
     readings.retain(|reading| Some(reading.entries_in_range()) == most);
     if requested.storage.is_none() {
@@ -131,7 +135,7 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Read
     let mut ranked: Vec<_> =
         costs.into_iter().zip(readings).filter(|(cost, _)| *cost < least + DECISIVE_COST).collect();
     ranked.sort_by_key(|(cost, _)| *cost);
-    // Beside a dialect's own record, damage is no reason to think of a driver that nobody has seen.
+    // If a known dialect fits, drop the readings that have broken files and no record of free space.
     if ranked.iter().any(|(_, reading)| reading.edition().dialect().is_some()) {
         ranked.retain(|(_, reading)| reading.fit.is_some() || reading.broken_nodes() == 0);
     }
@@ -243,7 +247,7 @@ fn with_a_damaged_root(store: &Store) -> OpenResult {
     Ok(found.pop().filter(|_| found.is_empty()).map(|codec| Box::new(codec) as _))
 }
 
-/// With an empty root and no ledger, only the blocks' first words tell us from other data.
+/// With an empty root and no allocation map, only the blocks' first words tell us from other data.
 fn blocks_start_plausibly(store: &Store) -> Result<bool> {
     let word = Header::Narrow.count();
     let mut plausible = true;

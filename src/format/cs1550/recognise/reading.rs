@@ -44,7 +44,7 @@ impl Reading {
         block_map.data.len() > self.codec.blocks_for(record)
     }
 
-    /// The edition with the end value and the spares that the files show, where the wish is silent.
+    /// The edition with the end value and the spares that the files show, where the user has not named them.
     pub fn with_observed_endings(
         &self,
         store: &Store,

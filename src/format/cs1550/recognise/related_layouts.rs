@@ -1,4 +1,5 @@
-//! Editions that we do not read. Their directories look like ours, so their files would be misread.
+//! Recognises CS1550 layouts that we cannot read. Their directories look like ours, so without this
+//! their files would be misread.
 
 use super::reading::Reading;
 use super::score::is_text;

@@ -1,7 +1,8 @@
-//! What a reading costs: the sum of all that would be a coincidence, or damage, if it were right.
+//! Scores a reading of the image. Its cost is the sum of all that would be damage or coincidence if
+//! it were right.
 //!
-//! A cost is roughly the bits of surprise. Content may be anything, so no single trait of a file's
-//! bytes costs enough to rule a reading out.
+//! The cheapest reading is the likeliest. A file may hold any bytes, so no one trait of its content
+//! costs enough to rule a reading out.
 
 use super::reading::Reading;
 use crate::device::{Store, is_blank};

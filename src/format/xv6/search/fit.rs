@@ -1,4 +1,4 @@
-//! How well the whole image reads in one layout.
+//! Reads the whole image in one candidate layout, and counts the faults that it has in it.
 
 use std::hash::{BuildHasher, Hash, Hasher};
 
@@ -20,7 +20,7 @@ pub struct LayoutFit {
     whole: Vec<u32>,
     /// Those with a wrong type, size or pointer, or with another's block.
     broken: usize,
-    /// Blocks that are marked used and that nothing reaches.
+    /// Blocks that are marked used and that no file has.
     pub lost: u32,
     /// Runs of blocks in use that are marked free. One stale block of the bitmap can hold thousands.
     unmarked: usize,
@@ -105,7 +105,7 @@ impl LayoutFit {
         u64::from(self.lost) + others as u64
     }
 
-    /// Leaks and wrong counts are not held against it: a kernel with that bug makes any number.
+    /// Leaks and wrong counts do not count: a kernel with that bug makes any number.
     pub fn has_few_faults(&self) -> bool {
         let is_few = |bad: usize, all: usize| 3 * bad < all && bad <= (all / 4).max(2);
         is_few(self.broken, self.nodes) && 2 * self.bad_entries <= self.entries.max(1)

@@ -18,9 +18,9 @@ use crate::format::Field;
 const MOST_SHAPES: usize = 5;
 /// Courses add types, but only a few.
 const HIGHEST_TYPE: u64 = 7;
-/// The files that are asked what one pointer is.
+/// The most files that are examined to find the depth of one pointer.
 const MOST_ASKED: usize = 12;
-/// How many pointers may be asked about, and blocks read, in one table.
+/// How many pointers may be examined, and blocks read, in one table.
 const BUDGET: u32 = 4000;
 
 /// The stock shapes if they have the right length, and then the likeliest others.
@@ -151,7 +151,7 @@ impl ShapeSearch<'_> {
         self.tables.layout(Kernel::X86).reach(depth)
     }
 
-    /// Asks the files that need one more pointer what it is. The pointers so far cover so many blocks.
+    /// Finds the depth of the next pointer, from the files that need it. The pointers so far cover so many blocks.
     fn extend(&mut self, shape: InodeShape, covered: u64, misses: usize) -> Result<()> {
         let mut is_end = true;
         if self.budget > 0 && shape.with_pointer(0).check().is_ok() {

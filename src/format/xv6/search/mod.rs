@@ -48,7 +48,7 @@ fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<LayoutFit>> {
         .into_iter()
         .map(|candidate| LayoutFit::of(store, candidate))
         .collect::<Result<Vec<_>>>()?;
-    // Of equal ones, take what assumes least. A swap area that is borne out must not be passed over.
+    // Of equal ones, take what assumes least. A swap area that the image confirms must not be passed over.
     fits.sort_by_key(|fit| {
         let DiskLayout { inode, swap, .. } = fit.superblock.layout;
         (

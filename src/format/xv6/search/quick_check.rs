@@ -1,4 +1,5 @@
-//! A quick look at an image with a stock superblock, to see whether a search is worth its time.
+//! Decides quickly whether an image with a stock superblock has anything unusual. If not, the
+//! search for a changed layout is skipped.
 
 use super::super::Xv6;
 use super::super::inodes::{DEVICE, DIRECTORY, ROOT, SYMLINK};

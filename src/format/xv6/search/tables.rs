@@ -1,4 +1,5 @@
-//! Where the inodes and the bitmap may lie, whatever the superblock's fields mean.
+//! Finds the blocks at which the inode table and the bitmap may start, without knowing what the
+//! superblock's fields mean.
 
 use std::ops::Range;
 
