@@ -1,8 +1,9 @@
 //! One filesystem over every format: the rules for nodes, names and content, written once.
 //!
-//! Changing methods only stage their work, and are called inside [`Volume::transact`]. Each
-//! stages in an order of which every prefix is safe: allocate before pointing, unpoint before
-//! freeing. Freeing waits for the commit, so a transaction never overwrites what it replaces.
+//! A method that changes something only stages its writes, and is called inside
+//! [`Volume::transact`]. It stages them in an order that is safe to interrupt anywhere: it allocates
+//! a block before pointing to it, and clears the pointer before freeing it. Freeing waits for the
+//! commit, so a transaction never overwrites what it replaces.
 
 mod attributes;
 mod blocks;
