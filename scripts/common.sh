@@ -70,10 +70,10 @@ need() {
     with_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# need_crate NAME VERSION installs a program from its crate into $tools.
+# need_crate NAME VERSION [CARGO_OPTION...] installs a program from its crate into $tools.
 tools=$target/tools/bin
 need_crate() {
-    cargo install --quiet --locked --root "$target/tools" --target-dir "$target/tools/build" --version "$2" "$1" 2>&1 |
+    cargo install --quiet --locked --root "$target/tools" --target-dir "$target/tools/build" --version "$2" "$1" "${@:3}" 2>&1 |
         grep -v 'to your PATH' >&2 || true
     [[ -x $tools/$1 ]] || die "could not install $1 $2"
 }

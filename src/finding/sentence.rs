@@ -48,7 +48,9 @@ pub(super) fn sentence(code: Code, offset: u64, expected: &str, found: &str) -> 
         Code::LinkCountLow | Code::LinkCountHigh | Code::SubtreeSize => {
             format!("{meaning}: its inode {at} says {found}, and should say {expected}")
         }
-        Code::DirectoryLinks => format!("the link count is wrong, which does no harm here: its inode {at} says {found}, and should say {expected}"),
+        Code::DirectoryLinks => format!(
+            "the link count is wrong, which does no harm here: its inode {at} says {found}, and should say {expected}"
+        ),
         Code::SurplusBlocks => {
             format!("{meaning}: its inode {at} has {found}, and should have {expected}")
         }

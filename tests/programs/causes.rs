@@ -27,7 +27,7 @@ fn a_cause_comes_before_its_findings_and_is_put_back() {
     let lines: Vec<&str> = said.lines().collect();
     assert_eq!(
         lines[0],
-        "fsck: img: cause: block table entry 3 (0x1016) is 1; 4 would join /log to its lost blocks 4-5, and explains both findings"
+        "fsck: img: cause: block table entry 3 (at 0x1016) is 1, but should be 4. That would give /log back its blocks 4-5. This explains both findings."
     );
     assert!(
         lines.len() == 3 && lines[1..].iter().all(|line| line.starts_with("fsck: img: error ["))

@@ -69,8 +69,10 @@ fn an_edition_that_is_only_detected_is_not_written() {
     let shell = Shell::new();
     shell.ok("seq 900 >f; $MKFS -q -t cs1550:link-last,bitmap=10237,high-first img /d/f:f");
     shell.is_silent("$CPOUT img /d/f - | cmp - f");
-    shell
-        .refuses("$CPIN img f /d/g", "written only when it is named, with --type cs1550:link-last");
+    shell.refuses(
+        "$CPIN img f /d/g",
+        "to write to this edition, name it with --type cs1550:link-last",
+    );
     // The bitmap was found, so it is checked.
     shell.ok(r"poke img 5241344 '\x77'; cp img before");
     assert!(shell.exits(4, "$FSCK -r img").1.contains("[block-marked-free] /d/f"));

@@ -42,7 +42,10 @@ fn other_pointers_cost_only_the_files_that_use_them() {
     let sh = Shell::new();
     // One such file is no proof in an image that also has a leak.
     let said = is_left_alone(&sh, &format!("{ELEVEN_DIRECT}; bytes 58*512+100 1"));
-    assert!(said.contains("reads better as --type xv6:x86,direct=11,indirect=1"), "{said}");
+    assert!(
+        said.contains("has fewer errors when read as --type xv6:x86,direct=11,indirect=1"),
+        "{said}"
+    );
     sh.ok("$CPOUT img /small - | cmp - small; cmp out/small small; [ ! -e out/large ]");
     sh.fails("$CPOUT img /large -", "another layout");
     let checked = sh.json("$FSCK --json img || :");

@@ -59,7 +59,7 @@ fn a_stale_table_gets_the_files_own_blocks_and_not_a_removed_files() {
          $MKFS -q img /gone:o; cp img old; $CPIN img n /f; $RMIMG img /gone
          dd if=img of=root bs=4112 count=1 status=none; stale 512 8; dd if=root of=img conv=notrunc status=none",
     );
-    blames_a_block(&outcome, "as a stale one would");
+    blames_a_block(&outcome, "as if a write to it had been lost");
     assert_eq!(doubtful(&outcome), ["/f"]);
     sh.ok("$CPOUT img /f - | cmp - n; $CPOUT img '/lost+found/*' - | cmp -n 1400 - o");
 }

@@ -67,7 +67,10 @@ fn a_pointer_that_no_file_shows_is_not_used_until_it_is_named() {
     sh.is_silent(
         "$CPIN -t xv6:x86,direct=11,indirect=1+2 img more /; $CPOUT img /more - | cmp - more",
     );
-    sh.fails("$CPIN -t xv6:x86,direct=10,indirect=1+2 img small /new", "reads better as");
+    sh.fails(
+        "$CPIN -t xv6:x86,direct=10,indirect=1+2 img small /new",
+        "has fewer errors when read as",
+    );
 }
 
 #[test]
