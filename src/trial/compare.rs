@@ -10,26 +10,26 @@ use crate::text::{count, escape};
 /// So many bytes, or names, of a difference are shown.
 const SHOWN: usize = 12;
 
-pub struct Difference {
+pub struct ContentDifference {
     pub mismatch: Mismatch,
     pub expected: String,
     pub actual: String,
 }
 
-impl Difference {
+impl ContentDifference {
     pub fn new(mismatch: Mismatch, expected: impl Into<String>, actual: impl Into<String>) -> Self {
         Self { mismatch, expected: expected.into(), actual: actual.into() }
     }
 }
 
-pub fn compare_sizes(expected: u64, actual: u64) -> Option<Difference> {
+pub fn compare_sizes(expected: u64, actual: u64) -> Option<ContentDifference> {
     let mismatch = if actual > expected { Mismatch::TooLong } else { Mismatch::TooShort };
     (expected != actual)
-        .then(|| Difference::new(mismatch, count(expected, "byte"), count(actual, "byte")))
+        .then(|| ContentDifference::new(mismatch, count(expected, "byte"), count(actual, "byte")))
 }
 
 /// Both start at byte `start` of their file.
-pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Difference> {
+pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<ContentDifference> {
     if expected == actual {
         return None;
     }
@@ -43,7 +43,7 @@ pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Diffe
             format!("\"{}\" from byte {}", shown.escape_ascii(), start + at as u64)
         };
         let wrong = count(differing().count() as u64, "wrong byte");
-        Some(Difference::new(
+        Some(ContentDifference::new(
             if should_be_zeros { Mismatch::OldBytes } else { Mismatch::Bytes },
             sample(expected),
             format!("{}, and {wrong} in all", sample(actual)),
@@ -51,26 +51,30 @@ pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Diffe
     })
 }
 
-pub fn compare_kinds(node: &ModelNode, kind: Option<FileType>) -> Option<Difference> {
+pub fn compare_kinds(node: &ModelNode, kind: Option<FileType>) -> Option<ContentDifference> {
     let name = |kind: Option<FileType>| {
         format!("the type {}", kind.map_or("of a special file", FileType::name))
     };
     let expected = Some(node.body.kind());
-    (kind != expected).then(|| Difference::new(Mismatch::Kind, name(expected), name(kind)))
+    (kind != expected).then(|| ContentDifference::new(Mismatch::Kind, name(expected), name(kind)))
 }
 
-pub fn compare_modes(node: &ModelNode, mode: Option<u32>) -> Option<Difference> {
+pub fn compare_modes(node: &ModelNode, mode: Option<u32>) -> Option<ContentDifference> {
     let (expected, actual) = node.mode.zip(mode).filter(|(expected, actual)| expected != actual)?;
-    Some(Difference::new(Mismatch::Mode, format!("mode {expected:o}"), format!("mode {actual:o}")))
+    Some(ContentDifference::new(
+        Mismatch::Mode,
+        format!("mode {expected:o}"),
+        format!("mode {actual:o}"),
+    ))
 }
 
-fn compare_status(node: &ModelNode, status: &Status) -> Option<Difference> {
+fn compare_status(node: &ModelNode, status: &Status) -> Option<ContentDifference> {
     let size = || compare_sizes(node.body.bytes().len() as u64, status.size);
     // Many drivers give a fixed link count, which matters only once they make hard links.
     let links = || {
         let [expected, actual] = [node.links, status.links].map(|links| count(links, "link"));
         (node.links > 1 && status.links != node.links)
-            .then(|| Difference::new(Mismatch::Links, expected, actual))
+            .then(|| ContentDifference::new(Mismatch::Links, expected, actual))
     };
     compare_kinds(node, status.kind)
         .or_else(|| size().filter(|_| node.body.kind() == FileType::File))
@@ -78,7 +82,7 @@ fn compare_status(node: &ModelNode, status: &Status) -> Option<Difference> {
         .or_else(links)
 }
 
-fn compare_names(path: &str, names: &[Vec<u8>], model: &Model) -> Option<Difference> {
+fn compare_names(path: &str, names: &[Vec<u8>], model: &Model) -> Option<ContentDifference> {
     let expected: Vec<&[u8]> = model.names_in(path).map(str::as_bytes).collect();
     let mut actual: Vec<&[u8]> = names.iter().map(Vec::as_slice).collect();
     actual.sort_unstable();
@@ -94,12 +98,13 @@ fn compare_names(path: &str, names: &[Vec<u8>], model: &Model) -> Option<Differe
         };
         format!("{}{lead}{}", count(names.len() as u64, "name"), shown.join(", "))
     };
-    (expected != actual).then(|| Difference::new(Mismatch::Names, show(&expected), show(&actual)))
+    (expected != actual)
+        .then(|| ContentDifference::new(Mismatch::Names, show(&expected), show(&actual)))
 }
 
 pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Option<Discrepancy> {
     let path = operation.path();
-    let Difference { mismatch, expected, actual } = match (answer, operation) {
+    let ContentDifference { mismatch, expected, actual } = match (answer, operation) {
         (Answer::Done | Answer::Room(_), _) => None,
         (Answer::Status(status), _) => compare_status(model.get(path)?, status),
         (Answer::Names(names), _) => compare_names(path, names, model),

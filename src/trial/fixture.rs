@@ -11,7 +11,7 @@ pub fn is_filler(path: &str) -> bool {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Item {
+pub struct FixtureItem {
     pub path: String,
     /// None for a directory.
     pub content: Option<Data>,
@@ -31,7 +31,7 @@ pub enum Room {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Fixture {
     /// In the order in which mkfs takes them, each after its parent.
-    pub items: Vec<Item>,
+    pub items: Vec<FixtureItem>,
     pub scatter: Option<u64>,
     /// An image file that could end after its last used block does so.
     pub is_short: bool,
@@ -51,7 +51,7 @@ impl Fixture {
     pub fn add(mut self, path: &str, content: Option<Data>) -> Self {
         if path != "/" && self.items.iter().all(|item| item.path != path) {
             self = self.directory(parent(path));
-            self.items.push(Item { path: path.into(), content, is_removed: false });
+            self.items.push(FixtureItem { path: path.into(), content, is_removed: false });
         }
         self
     }
@@ -75,7 +75,7 @@ impl Fixture {
         Self { room, ..self }
     }
 
-    pub fn present(&self) -> impl Iterator<Item = &Item> {
+    pub fn present(&self) -> impl Iterator<FixtureItem = &FixtureItem> {
         self.items.iter().filter(|item| !item.is_removed)
     }
 }

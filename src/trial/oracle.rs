@@ -74,11 +74,11 @@ pub enum WriteTiming {
 pub struct Placement {
     pub conditions: Conditions,
     pub directory_blocks: BlockSet,
-    pub space: Space,
+    pub space: ImageSpace,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Space {
+pub enum ImageSpace {
     #[default]
     Enough,
     /// So little is left over that a driver may refuse.
@@ -107,12 +107,12 @@ pub struct Diagnosis {
     pub changes: Vec<FieldChange>,
     /// Both images could be read, so `changes` is complete.
     pub was_compared: bool,
-    pub map: Option<BlockMap>,
+    pub map: Option<BlockDiagram>,
 }
 
 /// The same rows of blocks, before and after a call.
 #[derive(Clone, Debug)]
-pub struct BlockMap {
+pub struct BlockDiagram {
     pub before: Vec<Vec<Cell>>,
     pub after: Vec<Vec<Cell>>,
     /// The rows that matter too, but were left out.

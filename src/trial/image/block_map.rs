@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::format::Block;
 use crate::inspect::{Inspector, Use};
-use crate::trial::oracle::{BlockMap, Cell};
+use crate::trial::oracle::{BlockDiagram, Cell};
 
 const ROW: u32 = 32;
 const MOST_ROWS: usize = 6;
@@ -54,7 +54,7 @@ impl<'a> State<'a> {
 
 /// The rows with a block that the call on `path` changed come first, and then those with its own
 /// blocks or with damage.
-pub fn block_map(before: &Inspector, after: &Inspector, path: &str) -> Option<BlockMap> {
+pub fn block_map(before: &Inspector, after: &Inspector, path: &str) -> Option<BlockDiagram> {
     let states = [State::new(before, path)?, State::new(after, path)?];
     let geometry = after.volume.geometry();
     let longest = before.volume.store.len().max(after.volume.store.len());
@@ -101,5 +101,5 @@ pub fn block_map(before: &Inspector, after: &Inspector, path: &str) -> Option<Bl
             })
             .collect()
     });
-    Some(BlockMap { before, after, omitted_rows: omitted.len() })
+    Some(BlockDiagram { before, after, omitted_rows: omitted.len() })
 }

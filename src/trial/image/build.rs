@@ -9,7 +9,7 @@ use crate::error::{AtHost, Result, fail};
 use crate::format::{FileType, Format};
 use crate::image::{Image, OpenOptions};
 use crate::trial::driver::snapshot::Snapshot;
-use crate::trial::fixture::{FILLER, Fixture, Item, Room};
+use crate::trial::fixture::{FILLER, Fixture, FixtureItem, Room};
 use crate::trial::operation::{Data, Pattern};
 use crate::trial::path::parent;
 use crate::trial::requirements::Requirements;
@@ -71,7 +71,7 @@ pub fn build(
 }
 
 impl Recipe {
-    fn removed(&self) -> impl Iterator<Item = &Item> {
+    fn removed(&self) -> impl Iterator<FixtureItem = &FixtureItem> {
         self.fixture.items.iter().rev().filter(|item| item.is_removed)
     }
 
@@ -124,7 +124,7 @@ impl Recipe {
     }
 }
 
-fn spec(item: &Item) -> String {
+fn spec(item: &FixtureItem) -> String {
     match item.content {
         None => quote(format!("{}/", item.path)),
         Some(Data { len: 0, .. }) => quote(&item.path),

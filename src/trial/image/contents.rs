@@ -10,7 +10,7 @@ use crate::format::{FileType, Format};
 use crate::inspect::{Entry, Inspector};
 use crate::text::{escape, path_bytes};
 use crate::trial::compare::{
-    Difference, compare_bytes, compare_kinds, compare_modes, compare_sizes,
+    ContentDifference, compare_bytes, compare_kinds, compare_modes, compare_sizes,
 };
 use crate::trial::model::{Model, ModelNode};
 use crate::trial::path::is_within;
@@ -40,7 +40,7 @@ pub fn content_of(image: &Inspector, path: &str) -> Option<Vec<u8>> {
     image.list(path).ok()?.next()?.write_content(&mut content).ok().map(|()| content)
 }
 
-fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<Difference> {
+fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<ContentDifference> {
     let metadata = entry.metadata();
     let expected = node.body.bytes();
     let content = || {
@@ -51,7 +51,9 @@ fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<Difference> {
         let mut actual = Vec::new();
         match entry.write_content(&mut actual) {
             Ok(()) => compare_bytes(expected, &actual, 0),
-            Err(error) => Some(Difference::new(Mismatch::Bytes, "its content", error.to_string())),
+            Err(error) => {
+                Some(ContentDifference::new(Mismatch::Bytes, "its content", error.to_string()))
+            }
         }
     };
     let size = metadata.map_or(0, |metadata| metadata.len());
@@ -64,25 +66,26 @@ fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<Difference> {
 
 /// `named` has the paths of the call that is blamed. A change to any other file is the worst.
 pub fn check_content(image: &Inspector, model: &Model, named: &[String]) -> Option<Discrepancy> {
-    let mut differences: Vec<(String, Difference)> = Vec::new();
+    let mut differences: Vec<(String, ContentDifference)> = Vec::new();
     let mut unseen: BTreeSet<&str> = model.entries().map(|(path, _)| path).collect();
     for entry in image.list("/").into_iter().flatten() {
         let path = escape(path_bytes(entry.path())).into_owned();
         let difference = match model.get(&path).filter(|_| unseen.remove(path.as_str())) {
             Some(node) => compare_entry(&entry, node),
-            None => Some(Difference::new(Mismatch::Extra, "no entry", "an entry")),
+            None => Some(ContentDifference::new(Mismatch::Extra, "no entry", "an entry")),
         };
         differences.extend(difference.map(|difference| (path, difference)));
     }
-    let missing =
-        |path: &str| (path.into(), Difference::new(Mismatch::Missing, "an entry", "no entry"));
+    let missing = |path: &str| {
+        (path.into(), ContentDifference::new(Mismatch::Missing, "an entry", "no entry"))
+    };
     differences.extend(unseen.into_iter().map(missing));
     let is_other = |path: &str| {
         model.get(path).is_some()
             && !named.iter().any(|named| is_within(path, named) || model.is_same_node(path, named))
     };
     let worst = differences.iter().position(|(path, _)| is_other(path)).unwrap_or(0);
-    let (path, Difference { mismatch, expected, actual }) = differences.get(worst)?;
+    let (path, ContentDifference { mismatch, expected, actual }) = differences.get(worst)?;
     let symptom =
         if is_other(path) { Symptom::OtherFileChanged } else { Symptom::WrongImage(*mismatch) };
     let tell = |what: &str| format!("in the image, {path} has {what}");

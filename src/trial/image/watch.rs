@@ -13,7 +13,7 @@ use crate::text::count;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::model::Model;
 use crate::trial::operation::Operation;
-use crate::trial::oracle::{ImageWatch, Placement, Space};
+use crate::trial::oracle::{ImageSpace, ImageWatch, Placement};
 use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// With fewer blocks than this to spare, a refusal is allowed. Every driver may keep a block back.
@@ -89,10 +89,10 @@ impl ImageWatch for Watch<'_> {
         let spare = if self.is_chosen { SPARE_BLOCKS_IF_CHOSEN } else { SPARE_BLOCKS };
         let is_counted = self.view.volume.rules().knows_free_space;
         let space = match placer.need(operation) {
-            Some(need) if need.inodes > self.free.inodes => Space::TooLittle,
-            Some(need) if need.blocks > self.free.blocks && is_counted => Space::TooLittle,
-            Some(need) if need.blocks + spare > self.free.blocks => Space::Tight,
-            _ => Space::Enough,
+            Some(need) if need.inodes > self.free.inodes => ImageSpace::TooLittle,
+            Some(need) if need.blocks > self.free.blocks && is_counted => ImageSpace::TooLittle,
+            Some(need) if need.blocks + spare > self.free.blocks => ImageSpace::Tight,
+            _ => ImageSpace::Enough,
         };
         let directory_blocks = placer.directory_blocks(operation);
         Placement { conditions: placer.conditions(operation), directory_blocks, space }

@@ -4,7 +4,7 @@
 //! no case has, makes a line unreadable.
 
 use crate::trial::case::Case;
-use crate::trial::fixture::{Item, Room};
+use crate::trial::fixture::{FixtureItem, Room};
 use crate::trial::operation::{Data, Operation, Pattern, Route};
 
 const LONGEST_PATH: usize = 4000;
@@ -46,7 +46,7 @@ fn operation_line(operation: &Operation) -> String {
 
 pub fn lines(case: &Case) -> Vec<String> {
     let fixture = &case.fixture;
-    let items = fixture.items.iter().map(|Item { path, content, is_removed }| {
+    let items = fixture.items.iter().map(|FixtureItem { path, content, is_removed }| {
         let content = content.map_or(String::new(), |data| format!("\t{}", data_fields(data)));
         format!("{}\t{path}{content}", if *is_removed { "removed" } else { "item" })
     });
@@ -134,7 +134,11 @@ pub fn add_line(case: &mut Case, fields: &[&str]) -> Option<()> {
     match fields {
         [kind @ ("item" | "removed"), own, rest @ ..] => {
             let content = if rest.is_empty() { None } else { Some(data(rest)?) };
-            fixture.items.push(Item { path: path(own)?, content, is_removed: *kind == "removed" });
+            fixture.items.push(FixtureItem {
+                path: path(own)?,
+                content,
+                is_removed: *kind == "removed",
+            });
         }
         ["free-blocks", free] => fixture.room = Room::Blocks(size(free)?),
         ["free-inodes", free] => fixture.room = Room::Inodes(size(free)?),

@@ -7,7 +7,7 @@ use super::markup::markup;
 use super::outcome::Outcome;
 use crate::inspect::Use;
 use crate::text::count;
-use crate::trial::oracle::{BlockMap, Cell};
+use crate::trial::oracle::{BlockDiagram, Cell};
 
 const STYLE: &str = include_str!("page.css");
 
@@ -149,7 +149,7 @@ fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
     Ok(())
 }
 
-fn write_map(out: &mut String, map: &BlockMap) -> fmt::Result {
+fn write_map(out: &mut String, map: &BlockDiagram) -> fmt::Result {
     writeln!(
         out,
         "<h3>Blocks</h3>\n<p class=\"quiet\">These are only the rows with a block that matters here."

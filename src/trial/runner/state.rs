@@ -11,7 +11,7 @@ use crate::trial::driver::instance::Instance;
 use crate::trial::driver::syscalls::{Answer, Reply};
 use crate::trial::model::{Model, Obstacle, expect};
 use crate::trial::operation::Operation;
-use crate::trial::oracle::{ImageWatch, Space, StartState};
+use crate::trial::oracle::{ImageSpace, ImageWatch, StartState};
 use crate::trial::symptom::Discrepancy;
 
 /// Why a run ends early.
@@ -77,7 +77,7 @@ impl Runner<'_> {
         &self,
         operation: &Operation,
         obstacle: Option<Obstacle>,
-    ) -> (Context, Space) {
+    ) -> (Context, ImageSpace) {
         let (model, requirements) = (&self.model, &self.harness.requirements);
         let placement = self.watch.as_ref().map(|watch| watch.placement(operation, model));
         let of_space = placement.map_or_else(
@@ -98,8 +98,10 @@ impl Runner<'_> {
         let operation = self.workarounds.adapt(operation, &self.model)?;
         let mut expectation = expect(&operation, &self.model, &self.harness.requirements)?;
         let (context, space) = self.context_of(&operation, None);
-        if space != Space::Enough || self.purpose == RunPurpose::Measure && operation.is_change() {
-            let obstacle = (space == Space::TooLittle).then_some(Obstacle::DiskFull);
+        if space != ImageSpace::Enough
+            || self.purpose == RunPurpose::Measure && operation.is_change()
+        {
+            let obstacle = (space == ImageSpace::TooLittle).then_some(Obstacle::DiskFull);
             expectation = expectation.or_refusal(obstacle);
         }
         let context = Context { obstacle: expectation.obstacle, ..context };

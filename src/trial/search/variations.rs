@@ -3,7 +3,7 @@
 use crate::format::FileType;
 use crate::trial::case::Case;
 use crate::trial::cases::series;
-use crate::trial::fixture::{Item, Room};
+use crate::trial::fixture::{FixtureItem, Room};
 use crate::trial::operation::{Data, Operation, Route};
 use crate::trial::path::{ancestors, child, is_within, leaf, parent};
 use crate::trial::requirements::Requirements;
@@ -41,7 +41,7 @@ pub fn plainer(case: &Case) -> Vec<Case> {
 }
 
 /// Without these items and what they hold, unless an operation needs them.
-pub fn without_items(case: &Case, is_unwanted: impl Fn(usize, &Item) -> bool) -> Case {
+pub fn without_items(case: &Case, is_unwanted: impl Fn(usize, &FixtureItem) -> bool) -> Case {
     let named = case.paths();
     let items = case.fixture.items.iter().enumerate();
     let gone = items.filter(|(at, item)| {
@@ -143,7 +143,7 @@ fn prepend(case: &mut Case, path: &str, content: Option<Data>, as_fixture: bool)
     if as_fixture && made.is_none() {
         let items = &mut case.fixture.items;
         let at = items.iter().position(|item| item.path == parent(path)).map_or(0, |at| at + 1);
-        return items.insert(at, Item { path: path.into(), content, is_removed: false });
+        return items.insert(at, FixtureItem { path: path.into(), content, is_removed: false });
     }
     let making = match content {
         Some(data) => vec![Operation::Create(path.into()), Operation::write(path, 0, data)],
@@ -163,12 +163,12 @@ fn has_no_twins(case: &Case) -> bool {
     (0..items.len()).all(|at| items[..at].iter().all(|other| other.path != items[at].path))
 }
 
-fn each_path(case: &mut Case) -> impl Iterator<Item = &mut String> {
+fn each_path(case: &mut Case) -> impl Iterator<FixtureItem = &mut String> {
     let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
     in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
 }
 
-fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
+fn each_data(case: &mut Case) -> impl Iterator<FixtureItem = &mut Data> {
     let written = case.operations.iter_mut().filter_map(|operation| match operation {
         Operation::Write { data, .. } => Some(data),
         _ => None,
@@ -177,7 +177,7 @@ fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
 }
 
 /// The sizes and offsets, those of the last operation first.
-fn each_number(case: &mut Case) -> impl Iterator<Item = &mut u64> {
+fn each_number(case: &mut Case) -> impl Iterator<FixtureItem = &mut u64> {
     let in_operations = case.operations.iter_mut().rev().flat_map(|operation| match operation {
         Operation::Truncate { size, .. } => vec![size],
         Operation::Write { offset, data, .. } => vec![&mut data.len, offset],

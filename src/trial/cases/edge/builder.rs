@@ -52,7 +52,11 @@ pub struct EdgeCases<'a> {
 }
 
 impl EdgeCases<'_> {
-    pub fn add(&mut self, fixture: Fixture, operations: impl IntoIterator<Item = Operation>) {
+    pub fn add(
+        &mut self,
+        fixture: Fixture,
+        operations: impl IntoIterator<FixtureItem = Operation>,
+    ) {
         self.cases.push(Case::new(fixture, operations));
     }
 
