@@ -11,12 +11,12 @@ pub struct Case {
 }
 
 impl Case {
-    pub fn new(fixture: Fixture, operations: impl IntoIterator<FixtureItem = Operation>) -> Self {
+    pub fn new(fixture: Fixture, operations: impl IntoIterator<Item = Operation>) -> Self {
         Self { fixture, operations: operations.into_iter().collect() }
     }
 
     /// A case that starts from an empty filesystem.
-    pub fn of(operations: impl IntoIterator<FixtureItem = Operation>) -> Self {
+    pub fn of(operations: impl IntoIterator<Item = Operation>) -> Self {
         Self::new(Fixture::default(), operations)
     }
 

@@ -109,7 +109,7 @@ impl Condition {
 pub struct Conditions(u64);
 
 impl Conditions {
-    pub fn of(all: impl IntoIterator<FixtureItem = Condition>) -> Self {
+    pub fn of(all: impl IntoIterator<Item = Condition>) -> Self {
         Self(all.into_iter().fold(0, |bits, one| bits | 1 << one as u64))
     }
 
@@ -146,7 +146,7 @@ impl Conditions {
     }
 
     /// The rarest first.
-    pub fn iter(self) -> impl Iterator<FixtureItem = Condition> + Clone {
+    pub fn iter(self) -> impl Iterator<Item = Condition> + Clone {
         ALL.iter().map(|(one, _)| *one).filter(move |one| self.has(*one))
     }
 }

@@ -49,7 +49,7 @@ const NAMES: [(Feature, &str); 11] = [
 
 impl Feature {
     /// Every feature.
-    pub fn all() -> impl Iterator<FixtureItem = Self> {
+    pub fn all() -> impl Iterator<Item = Self> {
         NAMES.into_iter().map(|(feature, _)| feature)
     }
 

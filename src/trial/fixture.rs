@@ -75,7 +75,7 @@ impl Fixture {
         Self { room, ..self }
     }
 
-    pub fn present(&self) -> impl Iterator<FixtureItem = &FixtureItem> {
+    pub fn present(&self) -> impl Iterator<Item = &FixtureItem> {
         self.items.iter().filter(|item| !item.is_removed)
     }
 }

@@ -99,10 +99,7 @@ impl<'a> Trial<'a> {
     /// two paths, and `-s` is left out when threads are tried. A word that names an image file is taken
     /// as `{image}`, so that file is never touched.
     #[must_use]
-    pub fn arguments(
-        mut self,
-        arguments: impl IntoIterator<FixtureItem = impl Into<OsString>>,
-    ) -> Self {
+    pub fn arguments(mut self, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         self.settings.arguments = arguments.into_iter().map(Into::into).collect();
         self
     }
@@ -110,7 +107,7 @@ impl<'a> Trial<'a> {
     /// Makes these calls, in place of [those that are assigned](assigned_calls). Any that the format
     /// has no means to serve are left out.
     #[must_use]
-    pub fn calls(mut self, calls: impl IntoIterator<FixtureItem = Call>) -> Self {
+    pub fn calls(mut self, calls: impl IntoIterator<Item = Call>) -> Self {
         self.settings.calls = Some(calls.into_iter().collect());
         self
     }

@@ -23,7 +23,7 @@ pub fn is_within(path: &str, top: &str) -> bool {
 }
 
 /// The path itself and the directories above it, without the root.
-pub fn ancestors(path: &str) -> impl Iterator<FixtureItem = &str> + Clone {
+pub fn ancestors(path: &str) -> impl Iterator<Item = &str> + Clone {
     std::iter::successors(Some(path), |path| Some(parent(path))).take_while(|path| *path != "/")
 }
 

@@ -123,7 +123,7 @@ impl Requirements {
     }
 
     /// The directories in which cases are tried: the root, and one directory in it.
-    pub fn directories(&self) -> impl Iterator<FixtureItem = &'static str> + use<> {
+    pub fn directories(&self) -> impl Iterator<Item = &'static str> + use<> {
         ["/", "/d"].into_iter().take(1 + usize::from(self.has_directories))
     }
 

@@ -53,11 +53,7 @@ impl Shapes<'_> {
         [self.start(), before, way, vec![Create(path.into())], after, vec![write]].concat()
     }
 
-    fn in_directories(
-        &self,
-        names: impl Iterator<FixtureItem = String>,
-        stem: &str,
-    ) -> Vec<Operation> {
+    fn in_directories(&self, names: impl Iterator<Item = String>, stem: &str) -> Vec<Operation> {
         let mut path = String::from("/");
         let way = names.map(|name| {
             path = child(&path, &name);

@@ -121,14 +121,14 @@ impl FolderSnapshot {
         self.entries.iter().any(|(own, ..)| own == name)
     }
 
-    pub fn files(&self) -> impl Iterator<FixtureItem = (&Path, &Snapshot)> {
+    pub fn files(&self) -> impl Iterator<Item = (&Path, &Snapshot)> {
         self.entries.iter().filter_map(|(name, _, stored)| match stored {
             StoredContent::File(content) => Some((name.as_path(), content)),
             _ => None,
         })
     }
 
-    pub fn links(&self) -> impl Iterator<FixtureItem = (&Path, &Path)> {
+    pub fn links(&self) -> impl Iterator<Item = (&Path, &Path)> {
         self.entries.iter().filter_map(|(name, _, stored)| match stored {
             StoredContent::Symlink(target) => Some((name.as_path(), target.as_path())),
             _ => None,

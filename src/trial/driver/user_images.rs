@@ -56,7 +56,7 @@ pub fn localise(word: &OsStr) -> Option<(OsString, PathBuf)> {
 }
 
 /// Where a word may hold a path: `PATH`, `-iPATH`, `--image=PATH` or `-oimage=PATH,ro`.
-fn path_places(word: &[u8]) -> impl Iterator<FixtureItem = std::ops::Range<usize>> {
+fn path_places(word: &[u8]) -> impl Iterator<Item = std::ops::Range<usize>> {
     let after_flag = (word.len() > 2 && word[0] == b'-').then_some(2..word.len());
     let values = (1..word.len()).filter(|start| word[start - 1] == b'=').map(|start| {
         let len = word[start..].iter().take_while(|byte| **byte != b',').count();

@@ -71,7 +71,7 @@ pub fn build(
 }
 
 impl Recipe {
-    fn removed(&self) -> impl Iterator<FixtureItem = &FixtureItem> {
+    fn removed(&self) -> impl Iterator<Item = &FixtureItem> {
         self.fixture.items.iter().rev().filter(|item| item.is_removed)
     }
 

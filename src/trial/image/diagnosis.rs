@@ -1,6 +1,6 @@
 //! What fsck and `lsimg --fields` say of the images before and after a call.
 
-use super::block_map::block_map;
+use super::block_diagram::block_diagram;
 use super::contents::check_content;
 use crate::check::Cause;
 use crate::inspect::{FieldChange, Inspector};
@@ -31,8 +31,9 @@ pub fn diagnose(
         own.any(|change| has_right_content || has_right_size && change.name().contains("size"))
     };
     report.causes.retain(|cause| !would_undo_the_call(cause));
-    let map =
-        before.filter(|_| !changes.is_empty()).and_then(|before| block_map(before, after, path));
+    let map = before
+        .filter(|_| !changes.is_empty())
+        .and_then(|before| block_diagram(before, after, path));
     Diagnosis { report, changes, was_compared, map }
 }
 

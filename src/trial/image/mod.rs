@@ -1,6 +1,6 @@
 //! The oracle for chalkfs's formats. This is the only part of a trial that reads or writes an image.
 
-mod block_map;
+mod block_diagram;
 mod build;
 mod contents;
 mod course;

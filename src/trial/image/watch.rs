@@ -26,7 +26,7 @@ const FEWEST_BLOCKS: u64 = 200;
 pub struct Watch<'a> {
     scratch: &'a Path,
     path: PathBuf,
-    block_map: Format,
+    layout: Format,
     /// The student chose the variant, and it was made out from a few files.
     is_chosen: bool,
     /// The image when it was last found right.
@@ -40,12 +40,12 @@ impl<'a> Watch<'a> {
     pub fn new(
         scratch: &'a Path,
         path: &Path,
-        (block_map, is_chosen): (Format, bool),
+        (layout, is_chosen): (Format, bool),
         view: Inspector,
         overlooked: Vec<Code>,
     ) -> Self {
         let free = free_in(&view);
-        Self { scratch, path: path.into(), block_map, is_chosen, view, free, overlooked }
+        Self { scratch, path: path.into(), layout, is_chosen, view, free, overlooked }
     }
 
     fn placer<'b>(&'b self, model: &'b Model) -> Placer<'b> {
@@ -111,7 +111,7 @@ impl ImageWatch for Watch<'_> {
             let copy = tempfile::NamedTempFile::new_in(self.scratch).at_host(self.scratch)?;
             Snapshot::take(&self.path)?.save(copy.path())?;
             take_room(
-                &OpenOptions::new().format(self.block_map).open_writable(copy.path())?,
+                &OpenOptions::new().format(self.layout).open_writable(copy.path())?,
                 operation,
             )
         };
@@ -120,7 +120,7 @@ impl ImageWatch for Watch<'_> {
     }
 
     fn content(&self, path: &str) -> Option<Vec<u8>> {
-        content_of(&inspect(&self.path, Some(self.block_map)).ok()?, path)
+        content_of(&inspect(&self.path, Some(self.layout)).ok()?, path)
     }
 
     fn check(
@@ -133,7 +133,7 @@ impl ImageWatch for Watch<'_> {
         if self.is_chosen && model.is_empty() {
             return None;
         }
-        let reading = match self.read_as(Some(self.block_map), model, named, tolerated) {
+        let reading = match self.read_as(Some(self.layout), model, named, tolerated) {
             // If the image fits another variant, the one that was made out was wrong.
             Err(first) if self.is_chosen => {
                 self.read_as(None, model, named, tolerated).or(Err(first))

@@ -119,7 +119,7 @@ impl Model {
         self.names.is_empty()
     }
 
-    pub fn entries(&self) -> impl Iterator<FixtureItem = (&str, &ModelNode)> {
+    pub fn entries(&self) -> impl Iterator<Item = (&str, &ModelNode)> {
         self.names.iter().map(|(path, index)| (path.as_str(), &self.nodes[*index]))
     }
 
@@ -130,7 +130,7 @@ impl Model {
     }
 
     /// In the order of their bytes.
-    pub fn names_in(&self, directory: &str) -> impl Iterator<FixtureItem = &str> + use<'_> {
+    pub fn names_in(&self, directory: &str) -> impl Iterator<Item = &str> + use<'_> {
         let prefix = child(directory, "");
         let beneath = self.names.range(prefix.clone()..);
         beneath
@@ -138,7 +138,7 @@ impl Model {
             .filter(|rest| !rest.contains('/'))
     }
 
-    pub fn removed_paths(&self) -> impl Iterator<FixtureItem = &str> {
+    pub fn removed_paths(&self) -> impl Iterator<Item = &str> {
         self.removed.iter().map(String::as_str)
     }
 

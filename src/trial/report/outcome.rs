@@ -157,7 +157,7 @@ impl Outcome {
         self.elapsed
     }
 
-    pub(super) fn all_bugs(&self) -> impl Iterator<FixtureItem = &Bug> {
+    pub(super) fn all_bugs(&self) -> impl Iterator<Item = &Bug> {
         self.bugs.iter().chain(&self.direct_io_bugs)
     }
 
@@ -203,7 +203,7 @@ impl Outcome {
     }
 
     /// The lists that follow the bugs, each with its heading.
-    pub(super) fn lists(&self) -> impl Iterator<FixtureItem = (&'static str, Vec<String>)> {
+    pub(super) fn lists(&self) -> impl Iterator<Item = (&'static str, Vec<String>)> {
         let previous = self.previous.iter().map(ToString::to_string).collect();
         let limits = self.limits.iter().map(ToString::to_string).collect();
         let lists: [(_, Vec<String>); 2] =

@@ -53,7 +53,7 @@ pub fn commands(confirmed: &Confirmed) -> Vec<(String, Range<usize>)> {
     runs.flat_map(fold).collect()
 }
 
-fn array(words: impl IntoIterator<FixtureItem = impl AsRef<std::ffi::OsStr>>) -> String {
+fn array(words: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> String {
     format!("({})", words.into_iter().map(quote).collect::<Vec<_>>().join(" "))
 }
 

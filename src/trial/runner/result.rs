@@ -82,7 +82,7 @@ impl Failure {
     }
 
     /// The contexts of the blamed operation and of the suspects.
-    pub fn contexts(&self) -> impl Iterator<FixtureItem = Context> {
+    pub fn contexts(&self) -> impl Iterator<Item = Context> {
         let of_suspect = |at: &usize| match self.executed[*at].context {
             context if self.needs_remount() => context.with(Condition::ThenRemount),
             context => context,

@@ -62,7 +62,7 @@ impl Search {
     pub fn run_all(
         &mut self,
         harness: &Harness,
-        mut cases: impl Iterator<FixtureItem = Case>,
+        mut cases: impl Iterator<Item = Case>,
         purpose: RunPurpose,
         goes_on: impl Fn(&Self, u64) -> bool,
     ) -> Result<u64> {

@@ -135,11 +135,11 @@ impl Sign {
 }
 
 impl KnownBug {
-    fn signs(&self) -> impl Iterator<FixtureItem = &Sign> {
+    fn signs(&self) -> impl Iterator<Item = &Sign> {
         [&self.main].into_iter().chain(&self.variants)
     }
 
-    fn signs_mut(&mut self) -> impl Iterator<FixtureItem = &mut Sign> {
+    fn signs_mut(&mut self) -> impl Iterator<Item = &mut Sign> {
         [&mut self.main].into_iter().chain(&mut self.variants)
     }
 
@@ -163,7 +163,7 @@ impl Known {
         Self { has_oracle, ..Self::default() }
     }
 
-    fn signs(&self) -> impl Iterator<FixtureItem = &Sign> {
+    fn signs(&self) -> impl Iterator<Item = &Sign> {
         self.bugs.iter().flat_map(KnownBug::signs)
     }
 

@@ -16,7 +16,7 @@ impl Passes {
         self.0.entry(context.call).or_default().insert(context);
     }
 
-    pub fn of(&self, call: Call) -> impl Iterator<FixtureItem = &Context> {
+    pub fn of(&self, call: Call) -> impl Iterator<Item = &Context> {
         self.0.get(&call).into_iter().flatten()
     }
 

@@ -163,12 +163,12 @@ fn has_no_twins(case: &Case) -> bool {
     (0..items.len()).all(|at| items[..at].iter().all(|other| other.path != items[at].path))
 }
 
-fn each_path(case: &mut Case) -> impl Iterator<FixtureItem = &mut String> {
+fn each_path(case: &mut Case) -> impl Iterator<Item = &mut String> {
     let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
     in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
 }
 
-fn each_data(case: &mut Case) -> impl Iterator<FixtureItem = &mut Data> {
+fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
     let written = case.operations.iter_mut().filter_map(|operation| match operation {
         Operation::Write { data, .. } => Some(data),
         _ => None,
@@ -177,7 +177,7 @@ fn each_data(case: &mut Case) -> impl Iterator<FixtureItem = &mut Data> {
 }
 
 /// The sizes and offsets, those of the last operation first.
-fn each_number(case: &mut Case) -> impl Iterator<FixtureItem = &mut u64> {
+fn each_number(case: &mut Case) -> impl Iterator<Item = &mut u64> {
     let in_operations = case.operations.iter_mut().rev().flat_map(|operation| match operation {
         Operation::Truncate { size, .. } => vec![size],
         Operation::Write { offset, data, .. } => vec![&mut data.len, offset],

@@ -52,11 +52,7 @@ pub struct EdgeCases<'a> {
 }
 
 impl EdgeCases<'_> {
-    pub fn add(
-        &mut self,
-        fixture: Fixture,
-        operations: impl IntoIterator<FixtureItem = Operation>,
-    ) {
+    pub fn add(&mut self, fixture: Fixture, operations: impl IntoIterator<Item = Operation>) {
         self.cases.push(Case::new(fixture, operations));
     }
 

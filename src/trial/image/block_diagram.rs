@@ -54,7 +54,7 @@ impl<'a> State<'a> {
 
 /// The rows with a block that the call on `path` changed come first, and then those with its own
 /// blocks or with damage.
-pub fn block_map(before: &Inspector, after: &Inspector, path: &str) -> Option<BlockDiagram> {
+pub fn block_diagram(before: &Inspector, after: &Inspector, path: &str) -> Option<BlockDiagram> {
     let states = [State::new(before, path)?, State::new(after, path)?];
     let geometry = after.volume.geometry();
     let longest = before.volume.store.len().max(after.volume.store.len());
