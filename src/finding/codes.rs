@@ -1,6 +1,6 @@
 //! Every kind of finding, in one table. `docs/findings.md` is generated from it.
 
-use super::Severity;
+use super::severity::Severity;
 
 pub(crate) struct CodeInfo {
     pub name: &'static str,

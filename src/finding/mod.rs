@@ -3,6 +3,7 @@
 
 mod codes;
 mod sentence;
+mod severity;
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -10,27 +11,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 pub(crate) use codes::Code;
+pub use severity::Severity;
 
 use crate::text::escape;
-
-/// How much a [`Finding`] matters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-#[non_exhaustive]
-pub enum Severity {
-    /// Something that the format's original tools do routinely, and that loses nothing.
-    Warning,
-    /// Damage.
-    Error,
-}
-
-impl fmt::Display for Severity {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.write_str(match self {
-            Self::Warning => "warning",
-            Self::Error => "error",
-        })
-    }
-}
 
 /// A finding as a format sees it: located by offset, with no path yet.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
