@@ -107,7 +107,7 @@ fn unknown_fields_are_kept_shown_and_given_to_new_files() {
     assert_eq!(fields("/a"), "1 0x5 (5)");
     sh.warns(
         "$CPIN img small /d",
-        "a new one gets 3 in the minor at byte 4, 1000 in the unknown field",
+        "a new inode gets 3 in the minor at byte 4, 1000 in the unknown field",
     );
     sh.exits(1, &format!("{TOOLS}; bytes 16576+6 4; $FSCK -r img"));
     assert_eq!(fields("/b"), "3 0x3e8 (1000)");
