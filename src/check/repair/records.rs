@@ -42,7 +42,7 @@ pub(super) fn fix_image(round: &mut Round) -> Result<()> {
         .map(|problem| problem.flaw.code);
     for code in sorted(codes.collect()) {
         round.volume.transact(|volume| volume.codec.fix(&mut volume.store))?;
-        round.note(Subject::Image, format_args!("fixed the finding [{}]", code.info().name));
+        round.note(Subject::Image, format_args!("corrected this: {}", code.info().meaning));
     }
     Ok(())
 }

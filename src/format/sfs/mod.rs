@@ -332,15 +332,22 @@ impl TableFormat for Sfs {
     }
 
     fn follow_chain(&self, store: &Store, record: &Record) -> Result<BlockMap> {
+        let at = FIRST.at(record.address.0.into());
         let link = match self.table.decode(record.first) {
             Link::To(first) if record.is_dir() => return self.directory_block_map(store, first),
-            Link::Free => Link::OutOfRange(record.first as i64),
+            Link::Free => {
+                let blocks = self.geometry.describe_blocks();
+                let flaw = Flaw::new(Code::BadPointer, at, &blocks, record.first)
+                    .with_values_shown_as(&blocks, &self.geometry.free_mark_name);
+                let mut block_map = BlockMap::default();
+                block_map.set_fault(flaw);
+                return Ok(block_map);
+            }
             link => link,
         };
-        let start = (link, FIRST.at(record.address.0.into()));
         follow(
             &self.geometry,
-            start,
+            (link, at),
             self.chain_len(record),
             |block, most| self.table.stride(store, block, most),
             |_, _| Ok(false),
