@@ -10,28 +10,58 @@ use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 /// An image made from a fuzzer's input.
 pub struct Subject(pub(super) Disk);
 
+struct Sample {
+    disk: Disk,
+    /// The offsets of the pages that are worth editing.
+    pages: Vec<u64>,
+}
+
+impl Sample {
+    fn new(format: Format) -> Self {
+        let disk = sample::sample(format);
+        Self { pages: metadata_pages(&disk), disk }
+    }
+}
+
 impl Subject {
     /// The first byte picks a sample image, or none. For a sample, the rest is a list of edits to
     /// its metadata, so that nearly every input gets past detection. Otherwise it is the image.
     pub fn from_input(input: &[u8]) -> Self {
-        static SAMPLES: OnceLock<Vec<(Disk, Vec<u64>)>> = OnceLock::new();
+        static SAMPLES: OnceLock<Vec<Sample>> = OnceLock::new();
         let samples = SAMPLES.get_or_init(|| {
             let variants =
                 ["xv6:lab", "xv6:tail-log", "xv6:no-log"].map(|name| name.parse().unwrap());
-            Format::all()
-                .chain(variants)
-                .map(sample::sample)
-                .map(|disk| (disk.clone(), metadata_pages(&disk)))
-                .collect()
+            Format::all().chain(variants).map(Sample::new).collect()
         });
         let (choice, rest) = input.split_first().unwrap_or((&0, &[]));
-        let Some((sample, pages)) = samples.get(usize::from(*choice) % (samples.len() + 1)) else {
+        let Some(sample) = samples.get(usize::from(*choice) % (samples.len() + 1)) else {
             let disk = Disk::default();
             disk.write_at(0, rest).unwrap();
             return Self(disk);
         };
-        let disk = sample.snapshot();
-        for edit in rest.chunks_exact(8).take(64) {
+        Self::edited(sample, rest)
+    }
+
+    /// The same for xv6 images whose layout has been changed, so that each input runs the layout search.
+    pub fn with_changed_layout(input: &[u8]) -> Self {
+        static SAMPLES: OnceLock<Vec<Sample>> = OnceLock::new();
+        let layouts = [
+            "xv6:x86,size-at=16,direct=10,indirect=1",
+            "xv6:riscv,inode=128,direct=26,indirect=1+2",
+            "xv6:x86,direct=10,indirect=1+2+3,dirsiz=30",
+            "xv6:riscv,bsize=2048,name-at=4,dirsiz=12",
+            "xv6:tail-log,sb=nblocks+size+ninodes+nlog",
+        ];
+        let samples =
+            SAMPLES.get_or_init(|| layouts.map(|name| Sample::new(name.parse().unwrap())).into());
+        let (choice, rest) = input.split_first().unwrap_or((&0, &[]));
+        Self::edited(&samples[usize::from(*choice) % samples.len()], rest)
+    }
+
+    /// An edit takes eight bytes: the page, the place in it, a width, and the new bytes.
+    fn edited(Sample { disk, pages }: &Sample, edits: &[u8]) -> Self {
+        let disk = disk.snapshot();
+        for edit in edits.chunks_exact(8).take(64) {
             let in_page = u64::from(u16::from_le_bytes([edit[1], edit[2]])) % PAGE as u64;
             let offset = pages[usize::from(edit[0]) % pages.len()] + in_page;
             match edit[3] {

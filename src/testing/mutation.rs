@@ -95,6 +95,15 @@ fn random_bytes_are_survived() {
     assert!(repaired.count() as u64 > 700 * effort());
 }
 
+#[test]
+fn random_bytes_in_a_changed_layout_are_survived() {
+    let repaired = (0..100 * effort()).filter(|seed| {
+        println!("seed {seed}");
+        exercise(&Subject::with_changed_layout(&sample::noise(*seed, 9 + *seed as usize % 100)))
+    });
+    assert!(repaired.count() as u64 > 30 * effort());
+}
+
 fn every_byte_is_explained(format: Format) {
     let image = sample::inspect(&sample::sample(format)).unwrap();
     let len = image.volume.store.len();
