@@ -30,7 +30,7 @@ pub(crate) enum PartKind {
 pub(crate) struct ImagePart {
     pub bytes: Range<u64>,
     pub part: PartKind,
-    /// What it lies in, from the region inwards.
+    /// The names of the structures that hold it, the outermost first.
     pub within: Vec<String>,
     pub name: String,
     /// What it means, and whose it is.
@@ -104,7 +104,7 @@ impl ImagePart {
         }
     }
 
-    /// Its name, with as much of what it lies in as tells it from all others.
+    /// Its name, with enough of the structures around it to tell it from all other parts.
     pub fn title(&self) -> String {
         match (&self.part, &self.within[..]) {
             (_, []) => self.name.clone(),

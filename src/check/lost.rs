@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::format::{Block, Link, RunSet, Runs};
 use crate::volume::Volume;
 
-/// Only so many lost blocks are looked at in every check.
+/// A check looks at no more than this many lost blocks.
 const MOST_FOLLOWED: usize = 1 << 16;
 
 /// The most blocks that one file in lost+found may have.
@@ -33,7 +33,7 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
     for block in lost.runs().flatten() {
         next(Block(block))?.into_iter().for_each(|next| heads.remove(next.0..next.0 + 1));
     }
-    // What is left after the heads are loops, and the rest of chains too long for one file.
+    // The blocks that no first block leads to are in loops, or in chains too long for one file.
     let mut left = lost.clone();
     let mut chains = Vec::new();
     for head in heads.runs().chain(lost.runs()).flatten() {
@@ -52,7 +52,8 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
     Ok(chains)
 }
 
-/// A chain that skips a block is still whole if it had a spare. What it skipped is lost, and leads back in.
+/// Finds chains that skip a block. With a spare at its end, such a chain still has the right
+/// length. The sign is a lost block whose link leads back into the chain.
 pub(super) fn flag_skipped_blocks(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let Some(chains) = volume.codec.chains().filter(|chains| chains.has_spares()) else {
         return Ok(());

@@ -81,7 +81,7 @@ fn report_marked_free(survey: &mut Survey, volume: &Volume) {
             "it uses {}, but the mark at {at:#x} says free; it should say used",
             describe_run(&run)
         ));
-        // With a block lost elsewhere, it may well be the pointer that is wrong and not the mark.
+        // If some other block is lost, the pointer may be wrong, and not the mark.
         if !survey.lost.is_empty() && !survey[node].record.is_dir() {
             survey.suspects.insert(node, flaw.to_string());
         }

@@ -31,7 +31,7 @@ pub(crate) use survey::{NodeIx, Slot, Survey, SurveyedNode, WalkEntry};
 use crate::error::Result;
 use crate::volume::{ReadRules, Volume};
 
-/// The findings, and whether they are rather the signs of another layout.
+/// Checks the image, and then asks whether its errors are the signs of another layout.
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
     let mut survey = survey_as_known(volume)?;
     survey.other_layout = other_layout::find(volume, &survey)?;

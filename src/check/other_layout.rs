@@ -20,7 +20,7 @@ use crate::volume::Volume;
 
 /// Two faults that look alike may be chance.
 const FEWEST_ALIKE: usize = 3;
-/// More blocks than this that seem overwritten are a pattern too.
+/// If more blocks than this seem overwritten, another layout is likelier than damage.
 const MOST_OVERWRITTEN: usize = 2;
 
 struct Evidence<'a> {
@@ -67,7 +67,7 @@ impl Evidence<'_> {
         self.survey.nodes.iter().skip(1).filter(|seen| seen.reachable)
     }
 
-    /// The root's `.` and `..` are sound, but not as far apart as two slots.
+    /// A sign of larger entries: the root's `.` and `..` are sound, but are not one slot apart.
     fn other_entries(&self) -> Result<Option<OtherLayout>> {
         let Self { volume, survey, .. } = *self;
         let root = survey.nodes.first().filter(|_| volume.conventions().dot_entries);
@@ -86,7 +86,8 @@ impl Evidence<'_> {
         }))
     }
 
-    /// Where every directory has a fixed number of slots, most of the unused ones hold the same wrong mark.
+    /// A sign of another free mark: directories have a fixed number of slots, and most unused slots
+    /// hold the same wrong value.
     fn other_free_slots(&self) -> Result<Option<OtherLayout>> {
         let Self { volume, survey, .. } = *self;
         let mut patterns = HashMap::<Vec<u8>, HashSet<u64>>::default();
@@ -108,7 +109,8 @@ impl Evidence<'_> {
         }))
     }
 
-    /// With inodes twice as large, we find one only at every second number, and the entries disagree.
+    /// A sign of inodes twice as large: only every second inode number is in use, and the entries
+    /// name other numbers.
     fn larger_inodes(&self) -> Option<OtherLayout> {
         let Self { volume, survey, .. } = *self;
         // A damaged bitmap of inodes can leave just the same gaps.
@@ -169,8 +171,9 @@ impl Evidence<'_> {
         )))
     }
 
-    /// A kernel with extents or inline files gives them a type of its own. One wrong type leaves a
-    /// file that reads well, and junk has no right link count.
+    /// A sign of extents or inline files, which such kernels give a type of their own. It is not
+    /// one wrong type, where the file would still read well. Nor is it junk, where the link count
+    /// would be wrong too.
     fn unknown_type(&self) -> Option<OtherLayout> {
         let survey = self.survey;
         let with = |codes: &[Code]| -> HashSet<NodeIx> {
@@ -189,7 +192,7 @@ impl Evidence<'_> {
         let mut unknown: Vec<NodeIx> = with(&[Code::BadType]).difference(&junk).copied().collect();
         unknown.retain(|node| survey[*node].record.kind == FileType::File);
         unknown.sort_unstable();
-        // An extent's start is a pointer, and what follows it is lost.
+        // An extent's first block reads as a pointer, and its other blocks then seem lost.
         let witness = *unknown.iter().find(|node| unreadable.contains(node))?;
         Some(OtherLayout {
             reason: format!(
@@ -202,7 +205,8 @@ impl Evidence<'_> {
         })
     }
 
-    /// A chain that runs into free blocks does not count: a stale table does that to every new file.
+    /// A sign of other pointers: several large files break in the same way. A chain that runs into
+    /// free blocks does not count, as a stale table does that to every new file.
     fn large_files_broken_alike(&self) -> Option<OtherLayout> {
         let Self { volume, survey, .. } = *self;
         let needs = |seen: &SurveyedNode| volume.codec.blocks_for(&seen.record);

@@ -18,7 +18,7 @@ use crate::finding::Code;
 use crate::format::{Address, Block, Holds, Link, Run};
 use crate::volume::Volume;
 
-/// Only so many blocks are examined in one check.
+/// One check examines at most this many blocks.
 const MOST_EXAMINED: usize = 256;
 /// How much of the image is searched for the original of a copy.
 const MOST_SEARCHED: u64 = 64 << 20;
@@ -80,7 +80,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
     for index in 0..survey.problems.len() {
         examiner.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
     }
-    // A directory block of zeros may give no finding but that of what it listed.
+    // If a directory's block was zeroed, the only findings may be about the files that it listed.
     if examiner.has(&[Code::Orphan, Code::Leak]) {
         for seen in survey
             .nodes
@@ -137,7 +137,8 @@ impl Examiner<'_> {
         self.survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code))
     }
 
-    /// For a block of zeros. With nothing lost, a wrong number has only led into a block that was never used.
+    /// Whether a block of zeros had content before. If nothing is lost, a wrong pointer has only
+    /// led to a block that was never used.
     fn once_held_something(&self, block: &Overwritten) -> bool {
         let is_dangling =
             |index: &usize| self.survey.problems[*index].flaw.code == Code::DanglingEntry;
@@ -154,7 +155,7 @@ impl Examiner<'_> {
         }
     }
 
-    /// Where the bytes behind a finding may be.
+    /// The offsets of the bytes that may have caused a finding.
     fn offsets_of(&self, index: usize) -> Vec<u64> {
         let Self { volume, survey, .. } = *self;
         let problem = &survey.problems[index];
@@ -223,7 +224,8 @@ impl Examiner<'_> {
             Holds::One(_) | Holds::Nothing => return None,
             Holds::Blocks => {
                 let block = geometry.block((offset - geometry.origin) / size)?;
-                // With two owners, or no mark, it is more likely the pointer to it that is wrong.
+                // If the block has two owners or is marked free, the pointer to it is more likely
+                // what is wrong.
                 let [(node, position)] = survey.owners(block)[..] else { return None };
                 let purpose = match position {
                     _ if survey.marks.free.contains(block.0) => return None,

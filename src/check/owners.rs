@@ -3,13 +3,14 @@
 
 use crate::format::{Block, BlockMap, Run};
 
-/// However many nodes share a block, only so many are named.
+/// At most this many owners of one block are named.
 const MOST_NAMED: usize = 8;
 
 struct OwnedRun<Node> {
     run: Run,
     node: Node,
-    /// That of the run's first block in the node's content. None for an extra block.
+    /// Where the run's first block comes in the node's content. None for a block that holds no
+    /// content.
     position: Option<u32>,
     /// The highest end of this run and of all that start before it.
     reach: u32,

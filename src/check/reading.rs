@@ -27,7 +27,7 @@ impl Survey {
         join(&self.short_path(step.slot.directory, self.longest_path()), &step.slot.name)
     }
 
-    /// The node that a reader may follow a step to, or None for a mere repeat of another step.
+    /// The node that a reader gets for this entry. None if the entry only repeats another.
     pub fn readable_node(&self, volume: &Volume, step: &WalkEntry) -> Result<Option<NodeIx>> {
         let Some(read_rules) = &volume.read_rules else { return Ok(step.node) };
         if read_rules.repeats.contains(&self.key(step.slot)) {
@@ -81,7 +81,8 @@ impl Survey {
         addresses.into_iter().map(|address| (address, error.clone())).collect()
     }
 
-    /// What readers cannot be given, and has no name to refuse it by.
+    /// The findings about data that cannot be read and has no path, so that no read would fail for
+    /// it.
     pub fn unnamed_losses(&self) -> impl Iterator<Item = Finding> + '_ {
         self.findings_where(|code, name| {
             matches!(code, Code::Orphan | Code::Overwhelmed)
@@ -89,7 +90,7 @@ impl Survey {
         })
     }
 
-    /// What a mount cannot show under any path.
+    /// The findings about entries that a mount cannot list.
     #[cfg(all(feature = "fuse", target_os = "linux"))]
     pub fn unlistable(&self) -> impl Iterator<Item = Finding> + '_ {
         self.findings_where(|code, name| {

@@ -7,13 +7,13 @@
 use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey};
 use crate::volume::Volume;
 
-/// Each judgement may read every slot, so only this many are made in one check.
+/// Deciding which name is wrong may read every slot, so one check does it at most this many times.
 const MOST_JUDGED: usize = 64;
 
 /// Outweighs any distance between two keys.
 const OUT_OF_ORDER: i64 = 1 << 35;
 
-/// What a redirected entry used to lead to, now unreachable.
+/// The file that a wrong entry used to lead to, which is now unreachable.
 #[derive(Clone, Copy)]
 struct Displaced {
     key: u32,
@@ -44,7 +44,8 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
             let mut names: Vec<_> = names.map(|slot| (likelihood(&slot), slot)).collect();
             names.sort_unstable();
             let Some(&((in_suspect, _, at_home, worst), _)) = names.last() else { continue };
-            // Where no name stands out, all are refused: one of them would give the wrong bytes.
+            // If no name is clearly the wrong one, reading by any of them is refused: one would
+            // give the wrong bytes.
             names.retain(|((_, _, home, misfit), _)| {
                 *home == at_home && worst - misfit < OUT_OF_ORDER / 2
             });
@@ -115,8 +116,8 @@ fn records_parent(survey: &Survey, volume: &Volume, node: NodeIx, directory: Nod
     }
 }
 
-/// How badly a key suits a slot, if the other name of `node` had the key `other`. Slots fill in
-/// order, so their keys mostly rise in small steps.
+/// A penalty for how badly `key` fits a slot, if the other name of `node` had the key `other`.
+/// Slots fill in order, so their keys mostly rise in small steps.
 fn misfit(
     survey: &Survey,
     volume: &Volume,

@@ -17,7 +17,8 @@ use crate::finding::{Code, Flaw};
 use crate::format::{Block, FileType, Link, Record, Runs};
 use crate::volume::Volume;
 
-/// Each path is found by climbing the tree, so only this many are worked out in one check.
+/// Finding a path means climbing the tree, so one check finds the targets of at most this many
+/// symlinks.
 const MOST_ALIASES: usize = 4096;
 
 /// How well a file's last block suits its size, the worst first.

@@ -31,7 +31,8 @@ pub(crate) struct SlotIx(pub(super) u32);
 pub(crate) struct SurveyedNode {
     pub record: Record,
     pub block_map: BlockMap,
-    /// The name by which it counts. None for the root, and for the top of an unreachable tree.
+    /// The slot through which the walk first reached it. None for the root, and for the top of an
+    /// unreachable tree.
     pub via: Option<SlotIx>,
     pub names: u32,
     pub reachable: bool,
@@ -99,16 +100,16 @@ pub(crate) struct Survey {
     pub shared: RunSet,
     /// Blocks marked used that have no owner.
     pub lost: RunSet,
-    /// The check gave up, so nothing can be said about what it did not reach.
+    /// The check stopped early, so nothing is known about what it did not reach.
     pub abandoned: bool,
     /// Set if the errors are probably not damage.
     pub other_layout: Option<OtherLayout>,
     pub(super) problems: Vec<Problem>,
-    /// Slots that bear the name of an earlier slot, with that slot.
+    /// Each slot that has the same name as an earlier one, and that earlier slot.
     pub(super) duplicate_names: Vec<(SlotIx, SlotIx)>,
     /// Slots that lead to a node which has all the names it should have.
     pub(super) second_names: Vec<(SlotIx, NodeIx)>,
-    /// The positions of shared blocks in the content of nodes that have the weaker claim.
+    /// For each node with the weaker claim to some shared blocks, where those come in its content.
     pub(super) weaker_claims: HashMap<NodeIx, Vec<u32>>,
     /// Nodes that share blocks, but whose content shows that those are theirs.
     pub(super) sure_owners: HashSet<NodeIx>,

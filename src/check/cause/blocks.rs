@@ -17,8 +17,9 @@ use crate::finding::{Code, Severity};
 use crate::format::{Block, Run, RunSet};
 use crate::text::count;
 
-/// A driver may count a table's blocks from its start, and not from the image's. So as many entries
-/// beyond each end of an overwritten block are cleared too, if they are impossible.
+/// A driver's idea of where a table's block starts may be a little off from ours. So up to this
+/// many entries on each side of an overwritten block are cleared too, if their values are
+/// impossible.
 const OVERLAP: u32 = 16;
 
 /// The part of its region that lies in the same block as `offset`, and that region's name.
@@ -69,7 +70,8 @@ pub(super) fn candidate_for(
     let survey = context.survey;
     let own = block.problems.iter().map(|index| &survey.problems[*index]);
     let hides_nodes = matches!(block.purpose, BlockPurpose::Inodes(_) | BlockPurpose::Directory(_));
-    // What such a block led to is now unreachable, and is missing from the counts.
+    // Whether a problem only follows from the overwritten block: what the block pointed to is now
+    // unreachable, so link counts and totals are off too.
     let follows = |problem: &&Problem| match (&problem.subject, problem.flaw.code) {
         (_, Code::Orphan | Code::LinkCountHigh) => hides_nodes,
         (Subject::Node(node), _) => {
@@ -92,7 +94,8 @@ pub(super) fn candidate_for(
     }
 }
 
-/// The overwritten blocks that can be written again.
+/// Candidates for the overwritten blocks whose content can be worked out from the rest of the
+/// image.
 pub(super) fn rebuilt(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut candidates = Vec::new();
     for block in &context.overwritten {
@@ -109,7 +112,8 @@ pub(super) fn rebuilt(context: &CauseContext) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
-/// With its entries marked unused, the table is a stale one, which the next round knows how to chain.
+/// Marks the table entries of these blocks unused. The next round then sees a stale table, and
+/// links the chains again.
 fn cleared_links(context: &CauseContext, blocks: &Run) -> Result<Option<(Vec<Edit>, String)>> {
     let volume = context.volume;
     let all = &volume.geometry().blocks;
@@ -128,7 +132,8 @@ fn cleared_links(context: &CauseContext, blocks: &Run) -> Result<Option<(Vec<Edi
     Ok((!edits.is_empty()).then(|| (edits, "clear it, and link each file's blocks again".into())))
 }
 
-/// If exactly as many blocks are lost as a file lacks, they are its own, and were taken in order.
+/// Fills an overwritten pointer block again. If exactly as many blocks are lost as the file lacks,
+/// they are taken to be the file's, in rising order.
 fn refilled_pointers(
     context: &CauseContext,
     node: NodeIx,
@@ -161,8 +166,9 @@ fn refilled_pointers(
     )))
 }
 
-/// A stale block of entries or of inodes is sound in itself. It shows only in that all the findings
-/// lead to it, and that they are of the kinds that making and removing files would cause.
+/// Looks for a stale block of entries or inodes. Such a block holds valid data, so there are only
+/// two signs of it: every finding points to it, and they are the findings that a lost create or
+/// remove would cause.
 pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
     let CauseContext { volume, survey, .. } = *context;
     let size = u64::from(volume.geometry().block_size);

@@ -39,7 +39,7 @@ impl FindingKey {
             Subject::Node(node) => Some(survey[node].record.address),
             Subject::Slot(slot) => Some(survey[survey[slot].directory].record.address),
         };
-        // These name the first of perhaps several blocks.
+        // These findings give the offset of the first of several blocks, which an edit may change.
         let offset =
             if matches!(flaw.code, Code::CrossLink | Code::MarkedFree) { 0 } else { flaw.offset };
         Some(Self { code: flaw.code, holder, offset })
@@ -49,12 +49,13 @@ impl FindingKey {
 /// How far a candidate can be trusted, the weakest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Confidence {
-    /// It is shown, and not applied: the value is a weak guess, or the edit would give up data.
+    /// The cause is shown, but not applied: its value is a weak guess, or the edit would discard
+    /// data.
     Possible,
-    /// It is applied, and its file is doubtful.
+    /// The cause is applied, and its file is reported as doubtful.
     Likely,
-    /// The rest of the image forces the value, if the rest is sound. So it is certain only if every
-    /// other cause is, and together they leave no error.
+    /// This is the only possible value, provided that the rest of the image is sound. So the cause
+    /// is certain only if every other cause is too, and no error is left after all of them.
     ForcedIfAlone,
     /// The value follows from the format, whatever else is wrong.
     Forced,
@@ -75,16 +76,18 @@ pub(super) struct BlamedBlock {
 
 #[derive(Clone, Debug)]
 pub(super) struct Candidate {
-    /// Unless a block is blamed, the first is in the wrong field, and any others follow from it.
+    /// For a wrong field, the first edit is in that field, and any others are its consequences.
     pub edits: Vec<Edit>,
     pub block: Option<BlamedBlock>,
-    /// What the edits would do, to follow "would".
+    /// What the edits would do, worded to follow "That would".
     pub effect: String,
-    /// What speaks for it, beside the findings that it explains.
+    /// Points for other evidence than the findings that it explains, such as how well its blocks
+    /// fit.
     pub evidence: i32,
-    /// The most that it can have. A close rival lowers it.
+    /// The highest confidence that it can get. Another candidate with a similar score lowers it.
     pub confidence: Confidence,
-    /// The findings that it should remove, for when there are too many candidates to try one by one.
+    /// The findings that it is expected to remove. This is used when there are too many candidates
+    /// to try one by one.
     pub explains: Vec<FindingKey>,
     /// The lost blocks that it gives an owner, or frees.
     pub recovers: RunSet,

@@ -18,7 +18,8 @@ use crate::error::Result;
 use crate::finding::Severity;
 use crate::format::{Block, Leaks, Run, RunSet};
 
-/// The score for explaining an error or lost data, and then that for a warning or lost zeros.
+/// The points for explaining an error or a lost block with data. The next constant is for a warning
+/// or a lost block of zeros.
 const SERIOUS: i32 = 40;
 const SLIGHT: i32 = 10;
 
@@ -26,7 +27,8 @@ const SLIGHT: i32 = 10;
 const DECISIVE_LEAD: i32 = 2 * MARGIN;
 const MOST_RIVALS: usize = 3;
 
-/// Trying candidates may cost as much as checks of so many nodes, beside two checks of the image itself.
+/// Limits the time spent on trying candidates. It is counted in nodes checked, and two checks of
+/// the whole image are allowed on top.
 const TRYING_BUDGET: usize = 400_000;
 /// What opening an image and reading its tables costs, in nodes.
 const COST_OF_OPENING: usize = 1000;
@@ -54,7 +56,8 @@ pub(super) struct Choices {
 }
 
 impl Choice {
-    /// For a candidate that has no edits to try, or whose edits only prepare the next round.
+    /// Scores a candidate that cannot be tried: it has no edits, or they only prepare the next
+    /// round.
     pub fn untried(context: &CauseContext, candidate: Candidate) -> Self {
         Self {
             confidence: candidate.confidence,
@@ -66,7 +69,7 @@ impl Choice {
         self.confidence >= Confidence::Likely && self.edits().next().is_some()
     }
 
-    /// Whether a later round has nothing to add to it.
+    /// Whether it is settled, so that a later round need not look at it again.
     pub fn is_final(&self) -> bool {
         self.confidence >= Confidence::Likely
     }
@@ -106,7 +109,7 @@ impl Scored {
         Self { score, candidate, vanished, recovers, leaves_errors: true }
     }
 
-    /// By what it should do, without trying it.
+    /// Scores a candidate by the findings that it is expected to remove, without trying it.
     fn as_predicted(context: &CauseContext, candidate: Candidate) -> Self {
         let (explains, recovers) = (candidate.explains.clone(), candidate.recovers.clone());
         Self::new(context, candidate, explains, recovers)
@@ -122,7 +125,7 @@ impl Scored {
         self.vanished.iter().copied().map(Exclusive::Finding).chain(chains).chain(fields).collect()
     }
 
-    /// One blank block serves a pointer as well as another.
+    /// Two candidates count as the same if they differ only in which blank block a pointer gets.
     fn has_same_result(&self, other: &Self, context: &CauseContext) -> bool {
         let takes_only_blanks = |scored: &Self| {
             let chains = context.lost_chains_in(&scored.recovers);
@@ -138,7 +141,7 @@ impl Scored {
 }
 
 pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Choices> {
-    // Nothing that is read through such a block means anything until it has been rebuilt.
+    // Overwritten blocks come first: until they are rebuilt, whatever is read through them is junk.
     let rebuilt = blocks::rebuilt(context)?;
     if !rebuilt.is_empty() {
         let all =
@@ -185,7 +188,8 @@ fn try_one_by_one(
     let mut passed = Vec::new();
     for candidate in candidates {
         if candidate.edits.is_empty() {
-            // It changes nothing, so any edit that finds a use for the same blocks is better.
+            // This candidate has no edits, so any other that gives the same blocks an owner should
+            // win.
             passed.push(Scored { score: 0, ..Scored::as_predicted(context, candidate) });
             continue;
         }
@@ -194,7 +198,8 @@ fn try_one_by_one(
         if outcome.made.is_empty() && outcome.harmed.is_empty() && uncovered <= revealed {
             let mut scored = Scored::new(context, candidate, outcome.vanished, outcome.recovers);
             if scored.candidate.block.is_some() {
-                // A stale block accounts for its leaks too, though its edits leave those.
+                // A stale block also explains the leaked blocks, although its edits do not free
+                // them.
                 scored.recovers.clone_from(&scored.candidate.recovers);
             }
             let score = scored.score
@@ -239,7 +244,8 @@ fn try_together(
     let mut harmed: HashSet<_> = outcome.harmed.runs().flat_map(owners_of).collect();
     let mut is_traced = true;
     for holder in outcome.made.iter().map(|key| key.holder) {
-        // An edit harms its own node, or one whose chain runs through the same blocks.
+        // A new finding is blamed on the edit of its own node, or of a node that shares blocks with
+        // it.
         let node = holder.and_then(|address| survey.by_address.get(&address));
         let owned = node.into_iter().flat_map(|node| survey[*node].block_map.owned());
         let sharers: Vec<_> =
@@ -275,7 +281,7 @@ fn try_together(
 }
 
 fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Choice> {
-    // It has to explain more errors than it uncovers.
+    // A candidate has to explain more errors than it brings to light.
     scored
         .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);
     let entries: Vec<_> = scored.iter().map(|one| (one.score, one.exclusives(context))).collect();
@@ -299,7 +305,8 @@ fn confidence_with(own: Confidence, lead: Option<i32>) -> Confidence {
     })
 }
 
-/// Names the overwritten blocks that no single field accounts for, or else a stale one.
+/// Adds a cause for each overwritten block that no single field explains. If there is none, it
+/// looks for a stale block.
 fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
     // Fixing the link in a block of content does not bring that content back.
     let is_named = |block: &&Overwritten| {
@@ -315,7 +322,7 @@ fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
         choices.all.extend(stale.map(|candidate| Choice::untried(context, candidate)));
         return;
     }
-    // A field is not worth blaming in a block that holds no such fields.
+    // If the whole block holds junk, no single field in it is blamed.
     let is_in_junk = |edit: &Edit| {
         overwritten.iter().any(|block| {
             block.bytes.contains(&edit.offset)

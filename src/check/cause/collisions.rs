@@ -10,8 +10,8 @@ use crate::format::Record;
 
 const MOST_FILES: usize = 256;
 
-/// It should have stopped before that block, and if it wrote its
-/// end mark there, the block's owner gets its link back.
+/// Candidates for a file that has run into another's block. It should have stopped before that
+/// block. If it wrote its end mark there, the block's owner gets its link back.
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
     let codec = &volume.codec;

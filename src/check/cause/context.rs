@@ -20,7 +20,8 @@ use crate::volume::Volume;
 /// More lost blocks than this are not the work of one wrong field.
 const MOST_LOST: u32 = 1 << 20;
 
-/// Without marks, only so many unowned blocks are searched for data.
+/// In a format with no record of free space, at most this many unowned blocks are searched for
+/// data.
 const MOST_SEARCHED: usize = 1 << 14;
 
 /// Blocks that belong together, and that no file has.
@@ -36,10 +37,11 @@ pub(super) struct CauseContext<'a> {
     pub overwritten: Vec<Overwritten>,
     /// The blocks that a wrong pointer may have left behind.
     pub lost: RunSet,
-    /// Those as chains or, where blocks are not chained, one by one.
+    /// The same blocks, grouped into chains. In a format without chains, each block is on its own.
     pub lost_chains: Vec<LostChain>,
     pub has_lost_data: bool,
-    /// Whether the entries of a directory mostly start in rising blocks, as when made one by one.
+    /// Whether later entries of a directory mostly start at higher blocks, as they do when files
+    /// are made one after another.
     pub is_in_order: bool,
     /// From the start of each run of a chain to that chain.
     chain_at: BTreeMap<u32, usize>,
@@ -79,7 +81,7 @@ fn is_in_order(survey: &Survey) -> bool {
             .collect();
         steps.extend(starts.windows(2).map(|pair| pair[0] < pair[1]));
     }
-    // The wrong pointer itself may be one step down.
+    // One step to a lower block is allowed, as it may be the wrong pointer itself.
     let falls = steps.iter().filter(|rises| !**rises).count();
     steps.len() >= falls + 3 && 10 * falls.saturating_sub(1) <= steps.len()
 }
@@ -131,8 +133,8 @@ impl<'a> CauseContext<'a> {
         self.volume.codec.chains().is_some_and(|chains| chains.has_spares())
     }
 
-    /// Whether an edit lies in a block with two owners, and so perhaps in somebody's data. A block
-    /// is taken for slots only if a directory has the best claim to it.
+    /// Whether an edit lies in a block with two owners, where it might change a file's data. Such a
+    /// block counts as directory entries only if a directory has the best claim to it.
     pub fn is_in_disputed_block(&self, edit: &Edit) -> bool {
         let Self { survey, volume, .. } = *self;
         let geometry = volume.geometry();
@@ -187,7 +189,7 @@ impl<'a> CauseContext<'a> {
         Vec::from_iter(FindingKey::of(self.survey, problem))
     }
 
-    /// Those of one node that have one of these codes.
+    /// The findings of a node whose codes pass `is_wanted`.
     pub fn findings_of(&self, node: NodeIx, is_wanted: impl Fn(Code) -> bool) -> Vec<FindingKey> {
         let problems = self.problems_of.get(&node).into_iter().flatten();
         problems
@@ -229,7 +231,7 @@ impl<'a> CauseContext<'a> {
         Ok(result)
     }
 
-    /// Of these edits, only what they do to the field at `offset`. None if that is nothing.
+    /// The part of these edits that changes the field at `offset`. None if they leave it as it is.
     pub fn only_field(&self, edits: &[Edit], offset: u64) -> Result<Option<Edit>> {
         let bytes = self.locator.locate(offset)?.bytes;
         if bytes.end - bytes.start > 256 {
@@ -240,7 +242,8 @@ impl<'a> CauseContext<'a> {
             .then_some(Edit { offset: bytes.start, bytes: after }))
     }
 
-    /// The one field in which two encodings differ, as the second has it. Both may tidy other fields.
+    /// Compares two encodings of a record. If they differ in one field, returns the edit that gives
+    /// it the value in `changed`.
     pub fn difference(&self, plain: &[Edit], changed: &[Edit]) -> Result<Option<Edit>> {
         for edit in changed.iter().chain(plain) {
             let bytes = edit.offset..edit.offset + edit.bytes.len() as u64;

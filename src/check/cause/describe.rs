@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::finding::Finding;
 use crate::format::{Field, Run, Shown};
 
-/// A cause whose certainty waits for the end of the search.
+/// A cause whose certainty is not known until the search has ended.
 pub(super) struct Draft {
     cause: Cause,
     wording: Wording,
@@ -33,7 +33,7 @@ struct Wording {
 pub(super) struct Describer<'a> {
     survey: &'a Survey,
     problems: HashMap<FindingKey, usize>,
-    /// In the order of their blocks.
+    /// Each run of leaked blocks with its finding, in block order.
     leaks: Vec<(Run, usize)>,
 }
 
@@ -148,7 +148,7 @@ impl<'a> Describer<'a> {
         let new = context.bytes_after(&edits, bytes.clone())?;
         let (title, offset, effect) = (spot.title(), bytes.start, &scored.candidate.effect);
         let [was, right] = [&old, &new].map(|bytes| field.show_named(bytes));
-        // Where no value would do, the whole entry has to go.
+        // If no other value would be right, the remedy is to clear the whole entry.
         let remedy = if old == new {
             "be cleared, with all of its entry".into()
         } else {

@@ -10,12 +10,13 @@ use crate::finding::Code;
 use crate::format::{Address, FileType, Record, Shown};
 use crate::text::escape;
 
-/// Inodes are allocated in order, as slots are.
+/// The points for an inode number that fits between those of the neighbouring entries. Inodes and
+/// slots are both allocated in rising order.
 const IN_ORDER: i32 = 20;
 
-/// The most pairs of a doubtful entry and a nameless inode.
+/// At most this many pairs of a suspect entry and an inode without a name are tried.
 const MOST_PAIRS: usize = 4096;
-/// An inode with too many names has them searched for only this often.
+/// The names of an inode that has too many are searched for at most this many times.
 const MOST_SEARCHES: usize = 16;
 
 /// `of_pointers` are the candidates for block pointers.
@@ -75,7 +76,8 @@ fn retarget(context: &CauseContext, slot: SlotIx, target: Address) -> Result<Opt
     )
 }
 
-/// The numbers in a slot that blanking it would change. What follows a name's NUL means nothing.
+/// The numeric fields of a slot that would change if it were cleared. Bytes after a name's NUL are
+/// ignored.
 fn changed_fields(context: &CauseContext, slot: SlotIx) -> Result<Vec<Edit>> {
     let blanked = write_slot(context, slot, None)?;
     let slot = &context.survey[slot];
@@ -87,7 +89,8 @@ fn changed_fields(context: &CauseContext, slot: SlotIx) -> Result<Vec<Edit>> {
         .collect()
 }
 
-/// An entry that leads nowhere, or to an inode with a name too many, may have been a nameless inode's.
+/// Candidates that point an entry at an inode without a name. The entry now leads nowhere, or to an
+/// inode that has too many names.
 fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
     let Some(inodes) = volume.codec.inodes() else { return Ok(Vec::new()) };
@@ -128,7 +131,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut candidates = Vec::new();
     for (slot, explains) in doubted.into_iter().take(MOST_PAIRS) {
         let present = survey[slot].target;
-        // An inode that was freed in good order had its entry left behind, or the wrong one removed.
+        // If the inode was properly freed, the likelier fault is an entry that was not removed.
         let is_free = volume.geometry().inodes.contains(&present.0)
             && !survey.by_address.contains_key(&present);
         let mut flaws = Vec::new();
@@ -145,7 +148,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
         {
             let address = survey[*node].record.address;
             let Some(edit) = retarget(context, slot, address)? else { continue };
-            // The check has its own view of which name is the stray one.
+            // The check has already judged which of the names is the wrong one.
             let is_blamed = survey[slot].role == SlotRole::Invalid && !is_free
                 || survey.doubted.contains_key(&slot);
             let evidence = order(context, slot, address, stride)
@@ -156,7 +159,8 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
                 label(context, slot),
                 address.0
             );
-            // A link that was half made, beside a removal that was, leaves just the same findings.
+            // An interrupted link together with an interrupted removal would give the same
+            // findings.
             let leads_to_a_file =
                 survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
             let is_unsupported =
@@ -168,7 +172,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
                 evidence,
                 ..Candidate::new(vec![edit], effect, [&explains[..], own].concat())
             };
-            // Any number that an inode can have may be left from an earlier file of that name.
+            // A valid inode number may be left over from an earlier file of the same name.
             let may_be_stale = volume.geometry().inodes.contains(&present.0);
             candidates.push(
                 candidate
@@ -180,7 +184,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
-/// What the slot beside this one names. Before the first entry, that is the directory itself.
+/// The inode that the neighbouring slot names. Before the first entry, it is the directory's own.
 fn neighbour(context: &CauseContext, slot: SlotIx, step: i32) -> Option<Address> {
     let survey = context.survey;
     let directory = &survey[survey[slot].directory];
@@ -245,7 +249,8 @@ fn dot_entry(
     Ok(edit.map(|edit| Candidate::new(vec![edit], effect, context.key_of(problem))))
 }
 
-/// A name that fills its field. Its NUL may have landed in the next field, which then needs fixing too.
+/// A candidate for a name that fills its field. Its NUL may have overwritten the next field, which
+/// then needs fixing too.
 fn terminator(
     context: &CauseContext,
     slot: SlotIx,
@@ -283,7 +288,8 @@ fn terminator(
     Ok(overruns.chain([cut.clone()]).collect())
 }
 
-/// A mkdir that found no block should have made no entry.
+/// A candidate that clears the entry of a directory without a block. A mkdir that found no free
+/// block should not have made it.
 fn blockless_directory(
     context: &CauseContext,
     node: NodeIx,

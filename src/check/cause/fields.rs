@@ -123,7 +123,8 @@ fn recount(
     resize(context, record, changed)
 }
 
-/// An inode that is named and intact may have lost only its mark.
+/// A candidate that marks an inode used again. If it has a name and is intact, only its mark may be
+/// wrong.
 fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Option<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
     let address = survey[slot].target;
@@ -135,12 +136,13 @@ fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Op
         .transpose()?;
     let Some(record) = remains.flatten().filter(|_| flaws.is_empty()) else { return Ok(None) };
     let writes = context.writes_of(|store| volume.codec.write_record(store, &record, None))?;
-    // The mark is a field of the inode, or else the last thing to be written.
+    // The mark is either a field of the inode, or a bit that the codec writes last.
     let first_field = context.only_field(&writes, volume.codec.record_offset(address))?;
     let edit = first_field.or(writes.last().filter(|edit| edit.bytes.len() == 1).cloned());
     let block_map = volume.codec.block_map(&volume.store, &record)?;
     let recovers = block_map.owned().flat_map(|run| context.lost.within(run)).collect();
-    // Beside an orphan, it was deleted on purpose and the wrong entry was removed.
+    // If another inode has no name, this one was probably deleted on purpose, and the wrong entry
+    // was removed.
     let mut listed = HashSet::default();
     let slots = 0..record.slots;
     volume.codec.read_slots(&volume.store, &record, &block_map.data, slots, |_, _, entry| {
@@ -154,7 +156,7 @@ fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Op
     let effect = format!("mark inode {} used again, as it is intact", address.0);
     Ok(edit.map(|edit| Candidate {
         recovers,
-        // A removal that was half done leaves the same, and so does an inode that is stale.
+        // An interrupted removal or a stale inode would look the same, so this is never certain.
         confidence: if is_weak { Confidence::Possible } else { Confidence::Likely },
         ..Candidate::new(vec![edit], effect, context.key_of(problem))
     }))

@@ -12,20 +12,22 @@ use crate::error::Result;
 use crate::format::{Address, Block, BlockMap, Record, Runs};
 use crate::volume::Volume;
 
-/// Allocators hand out neighbouring blocks, within a file and from one file to the next.
+/// The points for a block that is next to its neighbour in the file. Allocators hand out blocks in
+/// order, within a file and from one file to the next.
 const ADJOINS: i32 = 30;
 const FOLLOWS_SIBLING: i32 = 20;
 const RISES: i32 = 15;
 const BLANK: i32 = -30;
-/// For a block whose every three bytes also occur in the block beside it.
+/// The points for a block in which every sequence of three bytes also occurs in the block beside
+/// it.
 const SIMILAR_CONTENT: usize = 60;
 const ENDS_EXACTLY: i32 = 60;
-/// Also for a block that is too full to tell.
+/// The points for data that ends near the size. A block that is too full to tell gets them too.
 const ENDS_NEARLY: i32 = 30;
 const JUNK_FOLLOWS: i32 = -10;
 const STOPS_EARLY: i32 = -40;
 
-/// So many bytes of a block are compared.
+/// At most this many bytes of a block are compared.
 const SAMPLE: u64 = 1024;
 
 fn follows(before: Option<Block>, after: Option<Block>) -> bool {
@@ -89,7 +91,7 @@ impl<'a> Neighbours<'a> {
             || follows(data.last(), self.after.and_then(|block_map| block_map.data.first()))
     }
 
-    /// How well the blocks at `changed` suit a node.
+    /// Scores how well the blocks at the positions `changed` fit a node. Higher is better.
     pub fn fit(&self, record: &Record, data: &Runs, changed: std::ops::Range<u32>) -> Result<i32> {
         let at = |position: Option<u32>| data.get(position?);
         let (first, previous, next) =
@@ -137,7 +139,8 @@ impl<'a> Neighbours<'a> {
             })
     }
 
-    /// By where the data in the last block ends, against where the size says that it does.
+    /// Scores how close the end of the data in the last block is to where the size says that it
+    /// ends.
     fn ending(&self, record: &Record, data: &Runs) -> Result<i32> {
         let volume = self.context.volume;
         let payload = volume.geometry().payload();
@@ -161,7 +164,7 @@ impl<'a> Neighbours<'a> {
     }
 }
 
-/// For a last block whose data has `filled` bytes, where the size wants `wanted`.
+/// The score for a last block with `filled` bytes of data, when the size says `wanted`.
 fn ending_score(filled: i64, wanted: i64, payload: i64) -> i32 {
     match filled - wanted {
         0 if filled + 8 > payload => ENDS_NEARLY,
@@ -172,7 +175,7 @@ fn ending_score(filled: i64, wanted: i64, payload: i64) -> i32 {
     }
 }
 
-/// By the share of `own`'s triples that `other` has too.
+/// Scores the share of the three-byte sequences in `own` that also occur in `other`.
 fn similarity(own: &[u8], other: &[u8]) -> i32 {
     if other.is_empty() {
         return 0;

@@ -13,14 +13,14 @@ use crate::finding::Code;
 use crate::format::{Block, Holds, RunSet};
 use crate::text::count;
 
-/// No byte of marks stands for more blocks.
+/// One byte of a bitmap covers at most this many blocks.
 const BLOCKS_PER_MARK: u32 = 8;
-/// Freeing lost data explains it far less than finding its owner does.
+/// The penalty for freeing lost data. Finding its owner is a far better explanation.
 const FREES_DATA: i32 = -20;
-/// With more leaks than this in one block of the bitmap, they are one cause and not one each.
+/// If one block of the bitmap has more leaks than this, they are reported as one cause.
 const MOST_SINGLE_LEAKS: usize = 4;
 
-/// What some marks get wrong.
+/// The blocks whose marks are wrong, in one part of the bitmap or table.
 #[derive(Default)]
 struct WrongMarks {
     unmarked: RunSet,
@@ -88,7 +88,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
-/// The value that would agree with the tree.
+/// A candidate that gives one field of marks the value that agrees with the directory tree.
 fn wrong_field(
     context: &CauseContext,
     offset: u64,
@@ -100,7 +100,7 @@ fn wrong_field(
     for run in lost.runs() {
         is_blank = is_blank && holds_nothing(volume, &run)?;
     }
-    // Where blocks have to be marked, lost data beside them is left for lost+found.
+    // If the same field also lacks marks, its lost data is not freed, but left for lost+found.
     let frees = is_blank || unmarked.is_empty();
     let writes = context.writes_of(|store| {
         unmarked.runs().try_for_each(|run| volume.codec.mark_used(store, &run))?;
@@ -123,7 +123,8 @@ fn wrong_field(
     Ok(Some(candidate.at_most(Confidence::Possible, frees_data)))
 }
 
-/// It marks the blocks in use, and changes no pointer. What it has too many is left for lost+found.
+/// A candidate for a stale block of the bitmap. It marks the blocks that are in use, and changes no
+/// pointer. Blocks that are marked but have no owner are left for lost+found.
 fn stale_bitmap(
     context: &CauseContext,
     start: u64,

@@ -55,7 +55,7 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
     let mut drafts = Vec::new();
     let mut fixed: Option<(Volume, Survey)> = None;
     let mut is_all_explained = false;
-    // What rests on a guess of an earlier round is a guess too.
+    // A cause that depends on a guess of an earlier round is no more certain than that guess.
     let mut most = Confidence::Forced;
     for round in 1..=MOST_ROUNDS {
         let (now, survey) = fixed.as_ref().map_or((volume, found), |(now, survey)| (now, survey));
@@ -64,7 +64,7 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
         let choices = choice::choose(&context, &mut sandbox)?;
         is_all_explained = choices.leave_no_error;
         let goes_on = round < MOST_ROUNDS && choices.are_worth_another_round;
-        // What is still in doubt may be clearer once the rest is fixed.
+        // Unsettled causes wait for the next round, when the others have been fixed.
         for choice in choices.all.iter().filter(|choice| choice.is_final() || !goes_on) {
             drafts.extend(describer.describe(&context, choice, round, most)?);
         }

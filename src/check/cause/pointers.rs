@@ -20,17 +20,18 @@ use crate::finding::Code;
 use crate::format::{Block, Leaks, RunSet, Site, describe_run};
 use crate::text::count;
 
-/// Up to so many pairs of a suspect and a lost chain are all tried. Beyond, only each suspect's nearest are.
+/// Every pair of a suspect and a lost chain is tried if there are at most this many. Otherwise each
+/// suspect tries only the chains nearest to it.
 const ALL_PAIRS: usize = 4096;
 const NEAREST: usize = 2;
 
 /// The most pointers of one node for which other values are tried.
 const MOST_POSITIONS: usize = 8;
 
-/// An edit that makes a whole file fit this much worse is only a guess.
+/// If an edit lowers the fit of a complete file by this much, it is only a guess.
 pub(super) const WORSE_FIT: i32 = -25;
 
-/// A pointer, the position that it leads to, and what it might have held.
+/// A pointer, the position in the file that it leads to, and a value that it might have held.
 struct PointerValue {
     site: Site,
     position: Option<u32>,
@@ -84,7 +85,8 @@ pub(super) fn candidates(context: &CauseContext, sandbox: &mut Sandbox) -> Resul
     search.heads.values_mut().for_each(|heads| heads.sort_unstable());
     let mut candidates = Vec::new();
     for suspect in &suspects {
-        // Among many suspects, those that no finding blames are not worth their cost.
+        // When there are many suspects, those without a finding of their own are skipped to save
+        // time.
         if most_heads == NEAREST
             && suspect.explains.is_empty()
             && !suspect.record.is_dir()
@@ -115,7 +117,8 @@ impl PointerSearch<'_> {
         volume.codec.pointer_site(&volume.store, &suspect.record, &suspect.block_map, position)
     }
 
-    /// Of these heads, all if there are few, and else those nearest to where the block belongs.
+    /// Tries these first blocks of lost chains: all of them if there are few, and otherwise those
+    /// nearest to where the block belongs.
     fn offer(
         &self,
         heads: &[Block],
@@ -145,7 +148,8 @@ impl PointerSearch<'_> {
         let mut values = Vec::new();
         let mut exact = Vec::new();
         if self.context.volume.is_chained() {
-            // A lost tail ends the file, perhaps with a spare.
+            // A lost chain may be the end of the file, if it has the missing length or one spare
+            // block more.
             for (len, heads) in self.heads.range(needed.saturating_sub(data.len())..=needed + 1) {
                 let has_spares = self.context.has_spares();
                 let positions = [
@@ -168,8 +172,8 @@ impl PointerSearch<'_> {
                     .flatten()
                     .map(|(position, head)| (*position, Some(*head))),
             );
-            // Where a directory's blocks follow from its first, the block map knows what each link should
-            // be, or its second block is the real first.
+            // An SFS directory's blocks are consecutive. So either its link should lead to the next
+            // block, or what is now its second block is really its first.
             let implied = if suspect.block_map.has_fault(Code::DirectoryBlocks) {
                 1..data.len()
             } else {
@@ -210,7 +214,7 @@ impl PointerSearch<'_> {
         Ok(values)
     }
 
-    /// Whether the block at a position could be given up.
+    /// Whether there is reason to think that the block at this position is not the node's own.
     fn is_doubtful(&self, suspect: &Suspect, position: u32) -> Result<bool> {
         let block = suspect.block_map.data.get(position);
         self.strands_nothing(
@@ -276,7 +280,8 @@ impl PointerSearch<'_> {
         Ok(found)
     }
 
-    /// A candidate, if the node would be sound, take only lost blocks, and leave none without an owner.
+    /// Tries one value of a pointer. It gives a candidate if the node would then be sound, would
+    /// gain only lost blocks, and would leave no block without an owner.
     fn try_value(
         &self,
         sandbox: &mut Sandbox,
@@ -296,7 +301,8 @@ impl PointerSearch<'_> {
             return Ok(None);
         };
         let old = &suspect.block_map;
-        // Among pointers that do not depend on each other, a second wrong one may remain.
+        // An inode's pointers are independent, so the edit may be right even if another is still
+        // wrong.
         let is_another_fault =
             !volume.is_chained() && old.fault.is_some() && block_map.data.len() > old.data.len();
         // Only a whole check can tell whether a blank block is a spare.
@@ -331,7 +337,7 @@ impl PointerSearch<'_> {
                 }),
             );
         }
-        // The pointers after a bad one were right all along.
+        // The blocks that the pointers after a bad one lead to are the node's own, and not a gain.
         let own =
             value.block.filter(|_| !volume.is_chained() && volume.codec.link_field().is_none());
         let effect = match (value.block, own.map(|block| block.to_string()).or(describe(&recovers)))
@@ -368,13 +374,14 @@ impl PointerSearch<'_> {
             };
             let has_new_end = changed.end >= needed;
             let fit = neighbours.fit(&record, &block_map.data, changed.clone())?;
-            // A chain whose last block has only lost its mark has all of its content too.
+            // If only the mark of the last block is missing, the chain still has all of its
+            // content.
             let is_complete = old.fault.is_none()
                 || old.has_fault(Code::ChainIntoFree) && old.data.len() == needed;
             let present = is_complete
                 .then(|| neighbours.fit(&suspect.record, &old.data, changed))
                 .transpose()?;
-            // A broken file needs some edit, so a poor fit does not count against this one.
+            // A broken file needs some edit in any case, so the penalty for a poor fit is capped.
             candidate.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
             if let Some(Block(spare)) = block_map.data.get(needed).filter(|_| volume.is_chained())
                 && !holds_nothing(volume, &(spare..spare + 1))?
@@ -384,7 +391,7 @@ impl PointerSearch<'_> {
             let adjoins = value.block.is_some_and(|block| {
                 neighbours.adjoins(&block_map.data, value.position.unwrap_or(0), block)
             });
-            // If it is only marked free, the block that it has may well be the right one.
+            // If the block is merely marked free, the pointer may well be right and the mark wrong.
             let is_only_unmarked =
                 is_complete && had.runs().all(|run| survey.shared.within(run).next().is_none());
             let unmarked: RunSet =
@@ -398,7 +405,7 @@ impl PointerSearch<'_> {
                 let is_contradicted = has_new_end
                     && !is_blank
                     && ending_of(volume, &record, &old.data)? == Ending::Exact;
-                // A stale bitmap or table accounts for that as well, and fixing it changes no file.
+                // A stale bitmap or table would explain this too, and fixing that changes no file.
                 if unmarked.count() > 1 || candidate.evidence < 0 || is_contradicted {
                     return Ok(None);
                 }
@@ -414,14 +421,15 @@ impl PointerSearch<'_> {
         Ok(Some(candidate))
     }
 
-    /// Whether blocks that a node lets go of have another owner, or might be another's spare.
+    /// Whether every block that the node would lose has another owner, or might be another file's
+    /// spare.
     fn strands_nothing(&self, suspect: &Suspect, dropped: &RunSet) -> Result<bool> {
         let CauseContext { survey, volume, .. } = *self.context;
         let is_counted = survey.by_address.get(&suspect.record.address).is_some_and(|node| {
             survey[*node].record.address == suspect.record.address
                 && !survey.aliases.contains_key(node)
         });
-        // A block that a directory lets go of may be one of its own entries'.
+        // A block that a directory would lose may belong to one of the files in it.
         if !is_counted || suspect.record.is_dir() || volume.conventions().leaks == Leaks::Impossible
         {
             return Ok(true);

@@ -64,7 +64,8 @@ pub struct Cause {
     pub(super) is_block: bool,
     pub(super) is_certain: bool,
     pub(super) is_applied: bool,
-    /// Its edits rest on those of the earlier rounds of the search.
+    /// The round of the search that found it. Its edits assume that those of earlier rounds were
+    /// made.
     pub(crate) round: usize,
     pub(crate) edits: Vec<Edit>,
     /// What a repair says when it has made the edits.

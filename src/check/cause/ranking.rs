@@ -16,15 +16,15 @@ pub(super) const MARGIN: i32 = 20;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) struct Ranked {
-    /// Like the rivals, by its place in the input.
+    /// An index into the candidates, as each rival is.
     pub winner: usize,
     pub rivals: Vec<usize>,
     /// How far it is ahead of the next, if it had any competition.
     pub lead: Option<i32>,
 }
 
-/// Each candidate is a score and the things that no other can have too. `are_same` says that two
-/// would give the same result, so that neither casts doubt on the other.
+/// Each candidate is a score, and a list of things that it alone may claim. `are_same` says that
+/// two candidates would give the same result, so that neither casts doubt on the other.
 pub(super) fn rank<K: Copy + Eq + Hash>(
     candidates: &[(i32, Vec<K>)],
     are_same: impl Fn(usize, usize) -> bool,

@@ -26,10 +26,10 @@ pub(super) struct EditResult {
     pub vanished: Vec<FindingKey>,
     /// The lost blocks that now have an owner, or are free.
     pub recovers: RunSet,
-    /// New errors in what could be seen before.
+    /// Errors that the edits bring about, in nodes that could be reached before.
     pub made: Vec<FindingKey>,
     pub new_warnings: usize,
-    /// The blocks that are lost or shared, and were not.
+    /// The blocks that the edits leave lost or shared.
     pub harmed: RunSet,
     /// Nodes that can be reached only now, and the errors that come to light with them.
     pub revealed: (usize, usize),
@@ -130,7 +130,8 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
         .runs()
         .filter(|_| leaks != Leaks::Impossible)
     {
-        // Where leaks are routine, the wrong pointer may have hit one.
+        // Where leaks are normal, a wrong pointer may have led to a blank leaked block. Losing it
+        // again is no harm.
         if leaks != Leaks::Routine || !holds_nothing(context.volume, &run)? {
             harmed.insert(run);
         }

@@ -10,12 +10,13 @@ use crate::finding::Code;
 use crate::format::{Block, Link, RawEntry, Record, RunSet, Runs, Slots};
 use crate::text::{count, is_component};
 
-/// For a size that agrees with the stored one in all but its count of blocks, or one byte.
+/// The points for a size that differs from the stored one only by whole blocks, or in one byte.
 const CORROBORATED: i32 = 50;
-/// For and against a larger size, by whether the data runs on past the stored one.
+/// The points that a larger size gains if the data goes on past the stored size, and loses if not.
 const DATA_RUNS_ON: i32 = 30;
 
-/// Only so many directories are searched for entries past their count, and so many slots of each.
+/// Limits on the search for entries past a directory's count: how many directories, and how many
+/// slots of each.
 const MOST_DIRECTORIES: usize = 2048;
 const MOST_HIDDEN: u32 = 4096;
 
@@ -115,7 +116,8 @@ fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candida
     }))
 }
 
-/// A blank block after the content is a spare only if it ends the chain.
+/// A candidate that ends a chain at its spare. A blank block after the content is a spare only if
+/// it is the last.
 fn unended_spare(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let SurveyedNode { record, block_map, .. } = &context.survey[node];
@@ -144,7 +146,7 @@ fn unended_spare(context: &CauseContext, node: NodeIx) -> Result<Option<Candidat
     }))
 }
 
-/// The size at which the data in a file's blocks ends.
+/// A candidate that sets a file's size to where the data in its blocks ends.
 fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let geometry = volume.geometry();
@@ -168,7 +170,7 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
     let differing =
         stored.iter().zip(&edit.bytes).map(|(old, new)| (old ^ new).count_ones()).sum::<u32>();
     let ends_within = filled.is_some_and(|filled| filled + 8 <= geometry.payload());
-    // Beside lost data, a chain that is too short more likely skips some of it.
+    // If there is lost data, a short chain has more likely skipped it than has a wrong size.
     let has_rival = size < record.size && context.has_lost_data;
     let is_corroborated = ends_within
         && !has_rival
@@ -192,7 +194,7 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
     Ok(Some(Candidate { evidence, confidence, recovers, ..candidate }))
 }
 
-/// A count that stops at the last real entry.
+/// A candidate that sets a directory's count so that it ends at the last real entry.
 fn entry_count(
     context: &CauseContext,
     node: NodeIx,

@@ -88,7 +88,7 @@ fn candidate(
             .iter()
             .filter(|(node, _)| !survey[*node].block_map.has_fault(Code::ChainIntoFree))
             .count();
-    // One wrong entry is left to the search for single fields.
+    // A single wrong entry is left to the search for wrong fields.
     if unmarked == 0 || changed < 2 {
         return Ok(None);
     }
@@ -147,7 +147,7 @@ struct TailSearch<'a> {
 }
 
 impl TailSearch<'_> {
-    /// A node's blocks, and then as many of `pool` from `start` on as it lacks.
+    /// A node's blocks, followed by as many blocks from `pool` as it lacks.
     fn extended(&self, node: NodeIx, pool: impl Iterator<Item = Run>) -> Option<Runs> {
         let SurveyedNode { record, block_map, .. } = &self.context.survey[node];
         let needed = self.context.volume.codec.blocks_for(record);
@@ -205,8 +205,8 @@ impl TailSearch<'_> {
         for (index, data) in options.into_iter().enumerate() {
             let ending = ending_of(volume, record, &data)?;
             let tail = data.get(block_map.data.len()).or(data.last()).map_or(0, |block| block.0);
-            // A chain with an end mark may just have too large a size, and any block could pass for
-            // a tail that starts elsewhere. Both need the data to end at the size.
+            // A chain with an end mark may just have too large a size, and a tail that starts
+            // elsewhere could be any block. In both cases the data has to end exactly at the size.
             let is_credible = match index == 0 && block_map.has_fault(Code::ChainIntoFree) {
                 true => ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?,
                 false => ending == Ending::Exact,
@@ -219,7 +219,8 @@ impl TailSearch<'_> {
         Ok(best.map(|(_, data)| data))
     }
 
-    /// A directory's further blocks are those that start with the entry of an inode that lacks a name.
+    /// Finds the missing blocks of a directory: those whose first entry names an inode that has no
+    /// name.
     fn directory_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
         let CauseContext { volume, survey, .. } = *self.context;
         let record = &survey[node].record;

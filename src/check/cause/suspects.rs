@@ -13,7 +13,7 @@ use crate::text::escape;
 
 const MOST_SLOTS: usize = 4096;
 
-/// The most suspects that no finding names.
+/// At most this many nodes without a finding are taken as suspects.
 const MOST_UNSUSPECTED: usize = 64;
 
 /// A node whose blocks look wrong.
@@ -70,7 +70,7 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
                     && code == Code::JunkEntry
                     && !survey[*slot].name.iter().any(u8::is_ascii_control)
                 {
-                    // With a name that nobody would give, it is no entry, whatever it points at.
+                    // If its name is junk, the slot is not a real entry, whatever it points at.
                     slots.entry(*slot).or_default().extend(context.key_of(problem));
                 }
             }
@@ -107,7 +107,8 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
     let mut suspects = Vec::new();
     for node in nodes {
         let record = survey[node].record;
-        // An alias has been stripped of its blocks.
+        // The survey has dropped the blocks of a symlink that shares its target's, so they are read
+        // again.
         let block_map = volume.codec.block_map(&volume.store, &record)?;
         let explains = context.findings_of(node, concerns_blocks);
         suspects.push(Suspect {

@@ -33,7 +33,8 @@ pub(super) fn lay_out(volume: &mut Volume, record: &Record, data: Runs) -> Resul
     Ok(block_map)
 }
 
-/// Those that a stored node has to itself. New ones would need room, and leave these lost.
+/// The pointer blocks that a stored node does not share. Reusing them needs no room, and loses
+/// none.
 fn own_pointer_blocks(volume: &Volume, record: &Record) -> Result<Vec<Block>> {
     let Volume { codec, store, shared, .. } = volume;
     let stored = volume.has_inodes().then(|| volume.record_at(record.address).ok()).flatten();
@@ -108,7 +109,8 @@ pub(super) fn shorten(
     Ok(record)
 }
 
-/// This comes first, as extending the image would pass zeros off as the missing data.
+/// Shortens the files whose data lies past the end of the image file. This comes first: once the
+/// image is extended, zeros would be taken for the missing data.
 pub(super) fn cut_to_image(round: &mut Round) -> Result<()> {
     let mut cuts = Vec::new();
     for node in round.nodes_with(&[Code::DataMissing]) {
@@ -154,7 +156,7 @@ fn broken(round: &Round) -> Vec<NodeIx> {
         .collect()
 }
 
-/// The ways in which a broken chain could be whole: keep so many blocks, then add so many.
+/// The ways to complete a broken chain. Each is how many blocks to keep, and how many to add.
 fn completions(round: &Round, node: NodeIx) -> Vec<(u32, u32)> {
     let record = &round.survey[node].record;
     let block_map = &round.survey[node].block_map;
@@ -276,8 +278,8 @@ fn hides_data(volume: &Volume, record: &Record, runs: impl Iterator<Item = Run>)
         && ending_of(volume, record, &data)? == Ending::DataFollows)
 }
 
-/// If a chain goes on past the size, and so does the data, the size may be the stale part. The lost tail
-/// then gets a copy of the blocks before it, so that lost+found has the longer file in one piece.
+/// If both the chain and the data go on past the size, the size may be out of date. So the blocks
+/// before the tail are copied and joined to it, and lost+found gets the longer file in one piece.
 fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<()> {
     /// Of a larger file, only the block that the size ends in is copied.
     const MOST_COPIED: u64 = 16 << 20;
@@ -304,7 +306,8 @@ fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<(
     outcome.map(drop)
 }
 
-/// Where the size is too large, a blank last block is the spare and not more content.
+/// When a size is cut down to the blocks, a blank last block counts as the spare, and not as
+/// content.
 fn discount_spare(volume: &Volume, record: &mut Record, data: &Runs) -> Result<()> {
     let Some(Block(last)) = data.last().filter(|_| data.len() < volume.codec.blocks_for(record))
     else {
@@ -318,7 +321,8 @@ fn discount_spare(volume: &Volume, record: &mut Record, data: &Runs) -> Result<(
     Ok(())
 }
 
-/// A directory's entries matter more than its size, so it takes what is plainly its own.
+/// A directory takes back the lost blocks that clearly hold its entries, even if its size says
+/// otherwise.
 fn reclaim_for_directory(
     round: &Round,
     node: NodeIx,

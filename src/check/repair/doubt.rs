@@ -60,14 +60,15 @@ pub(super) struct Surveyed<'a> {
 }
 
 pub(super) struct DoubtFinder<'a> {
-    /// With only the certain causes corrected.
+    /// The image before the repair, with only the certain causes corrected.
     pub before: Surveyed<'a>,
     pub after: Surveyed<'a>,
-    /// In the image as it was found, with the survey that their nodes belong to.
+    /// The overwritten blocks of the image as it was found, and the survey that their nodes refer
+    /// to.
     pub overwritten: (&'a [Overwritten], &'a Survey),
     /// The blocks that the repair wrote to.
     pub written: &'a RunSet,
-    /// The paths that the repair gave to what had no name.
+    /// The paths that the repair gave to files that had no name.
     pub salvaged: &'a HashSet<Vec<u8>>,
 }
 
@@ -77,7 +78,8 @@ struct Matching {
     pairs: Vec<(NodeIx, NodeIx)>,
     /// Files whose name exists only through a guess.
     new_names: Vec<NodeIx>,
-    /// Each earlier directory and file in it that still has a name there.
+    /// The pairs of a directory and a file, from before the repair, where the file is still in that
+    /// directory.
     kept_names: HashSet<(NodeIx, NodeIx)>,
 }
 
@@ -86,7 +88,7 @@ fn has_content(survey: &Survey, node: NodeIx) -> bool {
 }
 
 impl DoubtFinder<'_> {
-    /// By path, before or after the repair.
+    /// The doubtful files, under each path that they had before the repair or have after it.
     pub fn doubts(&self) -> Result<BTreeMap<Vec<u8>, Doubt>> {
         let (before, after) = (self.before.survey, self.after.survey);
         let mut old = self.doubts_from_findings();
@@ -205,7 +207,8 @@ impl DoubtFinder<'_> {
                 .copied()
                 .filter(|was| before[*was].record.is_dir() == after[now].record.is_dir())
         };
-        // Each directory comes with its earlier self, and whether the way to it rests on a guess.
+        // Each item is a directory before the repair, the same one after it, and whether its path
+        // depends on a guess.
         let mut pending = vec![(Some(NodeIx::ROOT), NodeIx::ROOT, false)];
         while let Some((old_directory, directory, is_guessed)) = pending.pop() {
             let mut old_names = HashMap::default();
@@ -235,13 +238,14 @@ impl DoubtFinder<'_> {
         matching
     }
 
-    /// For a name that the repair brought about. Those in lost+found claim nothing about their files.
+    /// Whether a name that the repair made or changed is a guess. One in lost+found is not, as it
+    /// makes no claim about its file.
     fn is_guessed_name(&self, slot: SlotIx, old_directory: Option<NodeIx>) -> bool {
         let path = self.after.survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
         old_directory.is_some() && !self.salvaged.contains(&path)
     }
 
-    /// For files whose errors a certain cause has corrected.
+    /// Adds the files that stay doubtful although a certain cause has corrected their errors.
     fn doubt_fixed_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
         let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
         let mut flagged = HashSet::default();
@@ -270,7 +274,8 @@ impl DoubtFinder<'_> {
             if record.kind != FileType::File || record.size == 0 || block_map.fault.is_some() {
                 continue;
             }
-            // A link that could be right is more likely from a stale or misplaced block than a wrong field.
+            // If the old link was a valid block number, a stale or misplaced block is likelier than
+            // one wrong field.
             let is_relinked = then.block_map.data.first() == block_map.data.first()
                 && then.block_map.data != block_map.data
                 || then.block_map.has_fault(Code::ChainLong);
@@ -299,7 +304,7 @@ impl DoubtFinder<'_> {
             let mark = volume.codec.mark_offset(Block(block));
             overwritten.iter().any(|block| block.bytes.contains(&mark))
         };
-        // One link is all that was lost if the chain goes on from there in blocks that are marked.
+        // If the chain goes on from there through marked blocks, only that one link was lost.
         let then =
             found.by_address.get(&survey[node].record.address).map(|node| &found[*node].block_map);
         let rejoined = then.filter(|then| {

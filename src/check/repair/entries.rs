@@ -35,7 +35,7 @@ pub(super) fn nearest_name(
     if kind == FileType::File && !base.contains(&b'.') {
         base.extend_from_slice(limits.salvage_extension);
     }
-    // A short extension is kept whole, and the stem gives way.
+    // A short extension is kept whole, and the rest of the name is shortened.
     let dot = base
         .iter()
         .rposition(|byte| *byte == b'.')
@@ -69,7 +69,7 @@ impl Round<'_> {
         Ok(())
     }
 
-    /// For a node that needs a block when there is none. What it still had is saved as lost data.
+    /// Removes a node that needs a block when none is free. Its data is saved as lost data.
     /// Removing an entry may move other records, so the caller has to wait for a new survey.
     pub(super) fn give_up(&mut self, node: NodeIx, no_room: Error) -> Result<()> {
         let address = self.survey[node].record.address;
@@ -172,8 +172,9 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-/// An inode that is free, named and intact has only lost its mark. Beside an orphan, though, it
-/// was deleted on purpose and the wrong entry was removed.
+/// Marks an inode used again if it is marked free, but has a name and is intact. It does not if
+/// another inode has no name: then this one was deleted on purpose, and the wrong entry was
+/// removed.
 pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
     if round.subjects(&[Code::Orphan]).next().is_some()
         && round.volume.conventions().leaks != Leaks::Impossible
@@ -198,7 +199,8 @@ pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-/// Where each inode has set blocks, an entry that names an overwritten one still leads to its data.
+/// In a format where each inode has fixed blocks, an overwritten inode can be made again from its
+/// entry and those blocks.
 pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
     /// More than any such format sets aside for an inode.
     const MOST_BYTES: u64 = 1 << 20;

@@ -9,7 +9,7 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
 use crate::text::count;
 
-/// lost+found takes at most one in so many of the free inodes, or of the slots that it could fill.
+/// lost+found takes at most a quarter of the free inodes, or of the slots that it could fill.
 const SHARE: u64 = 4;
 /// Where directories are small, more files than this would make lost+found very deep.
 const MOST_FILES_IN_SMALL_DIRECTORIES: u64 = 256;
@@ -81,7 +81,8 @@ pub(super) fn save(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-/// One for each lost chain. If those are too many, the longest stay apart and the rest are joined.
+/// The blocks of each file to make in lost+found: one file for each lost chain. If that is too
+/// many, the longest chains get their own files and the rest are joined.
 fn files_to_make(round: &Round) -> Result<Vec<Runs>> {
     let chains = round.lost_chains()?;
     if chains.is_empty() {
@@ -112,13 +113,14 @@ fn most_files(round: &Round) -> Result<usize> {
     Ok((slots / SHARE).clamp(1, most) as usize)
 }
 
-/// At most `most` files of at most `longest` blocks, or as few as can hold them all.
+/// Joins chains into at most `most` files of at most `longest` blocks, or else into as few as can
+/// hold them all.
 fn joined(mut chains: Vec<Runs>, most: usize, longest: u32) -> Vec<Runs> {
     if chains.len() <= most {
         return chains;
     }
     chains.sort_by_key(|chain| std::cmp::Reverse(chain.len()));
-    // Among so many, one or two blocks are seldom a whole file.
+    // When there are this many chains, one of one or two blocks is seldom a whole file.
     let apart = chains.iter().take(most / 2).take_while(|chain| chain.len() > 2).count();
     let mut rest = chains.split_off(apart);
     rest.sort_by_key(Runs::first);

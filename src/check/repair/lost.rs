@@ -24,7 +24,8 @@ impl Round<'_> {
         block_map.owned().all(|run| self.survey.owned.within(run).next().is_none())
     }
 
-    /// Without inodes: lost blocks that read as directories, but for those that another one lists.
+    /// For formats without inodes: the lost blocks that read as directories, except those that
+    /// another lost directory lists.
     pub(super) fn lost_directories(&self) -> Result<Vec<(Record, BlockMap)>> {
         let codec = &self.volume.codec;
         let store = &self.volume.store;
@@ -55,7 +56,8 @@ impl Round<'_> {
                 found.push((block, record, block_map));
             }
         }
-        // In a ring of directories every one is listed, so the first has to serve as the top.
+        // If lost directories form a cycle, each is listed by another. The first is then taken as
+        // the top.
         let ring_top = found
             .first()
             .map(|(block, ..)| *block)

@@ -74,7 +74,7 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<R
     } else if found.problems.is_empty() && !original.has_committed_log() {
         return Ok(RepairPlan { repair, changes: None });
     }
-    // An image that fits several variants has to stay so.
+    // If the image fits several variants, the repair must not decide between them.
     let is_undecided = original.limits().undecided.is_some()
         && original.rules().variant.iter().any(|variant| !variant.rivals.is_empty());
     let unlinked = found.problems.iter().filter(|problem| problem.flaw.code == Code::Unlinked);

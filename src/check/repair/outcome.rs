@@ -13,11 +13,11 @@ pub struct Repair {
     pub(crate) remaining: Report,
     pub(crate) actions: Vec<String>,
     pub(crate) doubtful: Vec<PathBuf>,
-    /// One for each of those.
+    /// The reason for each path in `doubtful`.
     pub(crate) doubts: Vec<Doubt>,
     pub(crate) obstacle: Option<String>,
     pub(crate) undo_record: Option<PathBuf>,
-    /// What the host could not do for the image file.
+    /// Host calls that failed without stopping the repair, such as a lock or a sync.
     pub(crate) warnings: Vec<Error>,
 }
 

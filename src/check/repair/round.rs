@@ -31,11 +31,13 @@ pub(super) struct Setup {
     pub format: Option<Format>,
     /// Whether the image had errors as it was found.
     pub had_errors: bool,
-    /// The offsets of the inodes that were removed before the repair, and did not lose their names through it.
+    /// The offsets of the inodes that had been removed before the repair began. Others lose their
+    /// names only through the repair.
     pub removed: BTreeSet<u64>,
-    /// The inodes that were overwritten, where no marks would show the blocks that they had.
+    /// The inodes that were overwritten, in a format that has no marks to show which blocks they
+    /// had.
     pub overwritten_inodes: RunSet,
-    /// lost+found leaves so many inodes free.
+    /// lost+found leaves this many inodes free.
     pub reserved_inodes: u32,
 }
 
@@ -46,7 +48,7 @@ pub(super) struct Round<'a> {
     /// Lost blocks that are meant for lost+found, and are no file's cut-off tail.
     pub kept: &'a RunSet,
     pub actions: Vec<String>,
-    /// The paths that have been made for what had no name, and the directories above them.
+    /// The paths that were made for files without a name, and the directories above them.
     pub salvaged: &'a mut HashSet<Vec<u8>>,
     /// Set when unreachable data has to stay where it is.
     pub no_room: Option<Error>,

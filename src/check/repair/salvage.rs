@@ -11,7 +11,7 @@ use crate::format::{Address, Block, FileType, Limits, Record, Run, Runs};
 use crate::text::Name;
 use crate::volume::{NewNode, NodeId, Volume};
 
-/// Where a directory has few slots, its last one leads on to another.
+/// The name of the subdirectory in which lost+found goes on, when it has only one slot left.
 const OVERFLOW: &[u8] = b"more";
 
 /// Whether a directory other than the root can hold directories.
@@ -121,7 +121,7 @@ impl Round<'_> {
             Ok(path) => return Ok(Some(Ok(self.remember(path)))),
             Err(no_room) => no_room,
         };
-        // Files can be moved out of the way only by a survey that is up to date.
+        // Moving files out of the way needs a survey that is up to date.
         if !self.volume.codec.directory_places().is_empty()
             && (!self.actions.is_empty() || self.clear_a_directory_place()?)
         {
@@ -171,7 +171,8 @@ impl Round<'_> {
             .collect();
         sites.retain(|(_, owners, _)| owners.iter().all(|node| !survey[*node].record.is_dir()));
         sites.sort_by_key(|(lost, owners, _)| (*lost, owners.len()));
-        // The root and lost+found may each need one. With two clear, the shortage is elsewhere.
+        // The root and lost+found may each need a place. If two are already clear, something else
+        // is short.
         let Some((lost, owners, site)) =
             sites.into_iter().take(2).find(|(lost, owners, _)| *lost || !owners.is_empty())
         else {

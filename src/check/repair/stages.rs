@@ -17,7 +17,8 @@ use crate::volume::Volume;
 /// Every stage removes a kind of damage, so a repair that goes on longer is going in circles.
 const MOST_ROUNDS: usize = 100;
 
-/// So many free blocks are searched for old data. Allocation starts at the lowest.
+/// At most this many free blocks are searched for old data, the lowest first, as allocation starts
+/// there.
 const MOST_FREE_SEARCHED: usize = 4096;
 /// Room for lost+found, and for the blocks of directories and pointers that a repair may add.
 const WORKING_BLOCKS: u32 = 32;
@@ -48,7 +49,7 @@ const DIRECTORIES: &[Stage] = &[
     chains::directories,
 ];
 
-/// Whatever can be brought back under its own name is, before any entry is dropped.
+/// Every file that can get its own name back gets it, before any entry is dropped.
 const ENTRIES: &[Stage] = &[
     entries::uncover_hidden,
     entries::revive_inodes,
@@ -131,14 +132,16 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
     fail!(Damaged, "each repair leads to further damage")
 }
 
-/// Whatever any pointer leads to, however it is marked. Where blank blocks are enough, also the free
-/// ones that hold data: in a damaged image, that may be a file's only copy.
+/// The blocks that a repair must not allocate: all that any pointer leads to, however they are
+/// marked. If there are enough blank blocks, also the free ones that hold data, which may be a
+/// file's only copy.
 pub(super) fn reserved_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     let mut blocks = survey.owned.clone();
     for fault in survey.nodes.iter().filter_map(|seen| seen.block_map.fault.as_ref()) {
         fault.stranded.iter().flatten().for_each(|Block(block)| blocks.insert(*block..block + 1));
     }
-    // Where directories have set places, a blank block elsewhere is no substitute.
+    // Where directories can only be in certain blocks, a blank block elsewhere is of no use to
+    // them.
     let has_directory_places = !volume.codec.directory_places().is_empty();
     let wanted = WORKING_BLOCKS + survey.shared.count() + survey.lost.count() / 64;
     let (mut filled, mut blank) = (Vec::new(), 0);

@@ -17,7 +17,8 @@ use crate::finding::Code;
 use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
 use crate::volume::Volume;
 
-/// For each block that a file lacks, so many are saved, since other files' old blocks lie among them.
+/// This many free blocks are saved for each block that a file lacks, since other files' old blocks
+/// lie among them.
 const SAVED_FOR_EACH: u32 = 4;
 const LEAST_SAVED: u32 = 64;
 /// How many free blocks are looked at.
@@ -29,7 +30,7 @@ pub(super) struct Damage<'a> {
     pub overwritten: &'a [Overwritten],
     /// The survey with its causes corrected.
     pub fixed: &'a Survey,
-    /// Whether any of those was only likely.
+    /// Whether any of those causes was only likely.
     pub has_guesses: bool,
 }
 
@@ -88,7 +89,8 @@ impl Damage<'_> {
         }
         let (mut wanted, mut lowest) = (0u32, u32::MAX);
         for (seen, now) in self.files().filter(|_| !filled.is_empty()) {
-            // A guess that turned the file away from such a block may have left its whole chain.
+            // If a guess pointed the file away from such a block, the whole chain after it may have
+            // been the file's.
             let is_filled = |run| filled.within(run).next().is_some();
             let lacked = match self.has_guesses && seen.block_map.data.runs().any(is_filled) {
                 true => volume.codec.blocks_for(&seen.record).min(filled.count()),
@@ -125,13 +127,14 @@ impl Damage<'_> {
                 has_more_data(volume, seen)?.into()
             }
             _ if lacked == 0 || self.is_plainly_whole(volume, known, now)? => 0,
-            // With far too little data about, it is the size that is wrong.
+            // If there is far too little lost data to fill the file, it is the size that is wrong.
             _ if seen.block_map.has_fault(Code::ChainShort) && lacked > 2 * available => 0,
             _ => lacked,
         })
     }
 
-    /// It took back a chain that was still marked, or goes on in the very next blocks up to its size.
+    /// Whether the repaired file is clearly complete: it got back a chain that was still marked, or
+    /// it goes on in the very next blocks up to its size.
     fn is_plainly_whole(
         &self,
         volume: &Volume,

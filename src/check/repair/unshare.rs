@@ -42,15 +42,16 @@ fn give_up_shared_blocks(
     let mut data = seen.block_map.data.clone();
     let has_pointer_blocks =
         volume.codec.pointers().is_some_and(|pointers| pointers.pointer_blocks_for(data.len()) > 0);
-    // Where only such a block is shared, the content can do without it.
+    // If only a pointer block or a surplus block is shared, all of the content can be kept.
     let kept = if has_pointer_blocks || seen.block_map.surplus > 0 { data.len() } else { 0 };
     data.truncate(positions.first().copied().unwrap_or(kept));
     let must_move = false;
     shorten(volume, seen.record, data, must_move)
 }
 
-/// A copy of another node's bytes would be no use to a directory; what it listed is found again
-/// as unreachable. Files move out first, so that later stages may write to any directory.
+/// Takes shared blocks away from directories. They get no copy, as another node's bytes are not
+/// entries; the files that they listed are found again as unreachable. Files leave a directory's
+/// blocks first, so that later stages may write to any directory.
 pub(super) fn directories(round: &mut Round) -> Result<()> {
     let survey = round.survey;
     for node in weaker_claims(round, Record::is_dir) {

@@ -87,7 +87,8 @@ fn live_inodes(volume: &Volume) -> Result<RunSet> {
     Ok(live)
 }
 
-/// Without inodes: one fault is a damaged entry, and two are other bytes that lie in a slot.
+/// For formats without inodes. A slot with one wrong field is a damaged entry; with two, it is
+/// junk.
 fn is_junk(slot: &Slot, Decoded { block_map, flaws, .. }: &Decoded) -> bool {
     if slot.malformed || !is_component(&slot.name) || slot.name.iter().any(u8::is_ascii_control) {
         return !flaws.is_empty() || block_map.fault.is_some();
@@ -166,7 +167,7 @@ impl Walker<'_> {
         node
     }
 
-    /// Walks from a node that has no name, then gives the nameless slots their chance.
+    /// Walks the tree beneath `top`. Slots without a name are followed last.
     fn walk_tree(&mut self, top: Decoded, reachable: bool) -> Result<NodeIx> {
         let top = self.add_node(top, None, reachable);
         self.descend(top)?;
@@ -397,7 +398,7 @@ impl Walker<'_> {
         }
     }
 
-    /// A slot without a name still counts if it is the only way to something sound.
+    /// A slot without a name is followed only if it is the only way to a sound node.
     fn follow_nameless(&mut self, slot: SlotIx) -> Result<Option<NodeIx>> {
         let Slot { target, directory, offset, .. } = self.survey[slot];
         self.merge_claims();
