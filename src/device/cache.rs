@@ -12,7 +12,7 @@ use super::{Device, PAGE};
 /// The bounds of the room for unchanged pages.
 const LEAST_CLEAN: usize = (256 << 10) / PAGE;
 const MOST_CLEAN: usize = (8 << 20) / PAGE;
-/// Only so many dropped pages are remembered.
+/// At most this many dropped pages are remembered.
 const MOST_DROPPED: usize = 16 * MOST_CLEAN;
 
 pub(super) type Page = Box<[u8; PAGE]>;

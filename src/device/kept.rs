@@ -52,7 +52,8 @@ impl RemovedContents {
         self.in_place.retain(|kept| kept.upgrade().is_some_and(|kept| kept.moved.get().is_none()));
     }
 
-    /// Moves out of the way what `written` would overwrite. A failure is for whoever asks for it.
+    /// Copies the kept bytes that `written` would overwrite to a temporary file. If that fails,
+    /// whoever reads them later gets the error.
     pub(super) fn copy_before_overwrite(&mut self, device: &dyn Device, written: &[Extent]) {
         self.drop_settled();
         for kept in self.in_place.iter().filter_map(Weak::upgrade) {

@@ -28,10 +28,10 @@ const QEMU_BYTES: std::ops::Range<u64> = 100..300;
 pub(crate) enum Access {
     /// Takes a packed or piped image too.
     Read,
-    /// Reading on behalf of a writer, so only a plain image will do.
+    /// Reading before a write, so a compressed or piped image is refused.
     Peek,
     Write,
-    /// Writing for so long that other writers should not wait.
+    /// Writing by a mount. That lasts long, so other writers give up and do not wait.
     #[cfg_attr(not(all(feature = "fuse", target_os = "linux")), expect(dead_code))]
     Mount,
 }

@@ -89,8 +89,8 @@ pub(crate) trait Inodes {
     /// Frees an inode, and says which set of [`Self::free_inodes`] it joins.
     fn free_inode(&self, store: &mut Store, address: Address) -> Result<usize>;
 
-    /// Sets the fields that no record has in an inode that is still free: as in `like`, or else as is
-    /// usual in the image.
+    /// Before a free inode is used, sets the fields that `Record` does not have. They are copied
+    /// from `like`, or else get the values that are usual in the image.
     fn prepare_inode(
         &self,
         _store: &mut Store,
@@ -210,7 +210,8 @@ pub(crate) trait Chains {
 pub(crate) type BlockDescription = (String, Option<&'static Structure>);
 
 pub(crate) trait Pointers {
-    /// Makes `layout.extra` suit `layout.data`. Returns the blocks that are no longer needed.
+    /// Gives a block map the pointer blocks that its content blocks need. Returns those that are no
+    /// longer needed.
     fn fit_extra(
         &self,
         space: &mut Space,
@@ -227,7 +228,7 @@ pub(crate) trait Pointers {
     /// What a block that no node owns is kept for, if anything.
     fn reserved_block(&self, block: Block) -> Option<BlockDescription>;
 
-    /// How many free blocks the pointers to so many content blocks take.
+    /// How many pointer blocks a file with this many content blocks has to allocate.
     fn pointer_blocks_for(&self, _content: u32) -> usize {
         0
     }
@@ -314,7 +315,7 @@ pub(crate) struct Logged {
     pub copy: Block,
 }
 
-/// The same questions for any format, whichever alternatives it has chosen.
+/// Methods that work for any format, whether it has inodes or not, and chains or pointers.
 impl dyn Codec + '_ {
     pub fn inodes(&self) -> Option<&dyn Inodes> {
         match self.record_location() {

@@ -113,8 +113,8 @@ impl Format {
         &self.definition().course
     }
 
-    /// What to write after an image on a larger device. Without a magic number, an image with
-    /// nothing in it may be all zeros, and only its length tells it from a blank disk.
+    /// Bytes to write after an image on a larger device. Without a magic number, an empty image may
+    /// be all zeros, and then only these show where it ends.
     pub(crate) fn end_mark(self) -> Option<String> {
         (!self.definition().has_magic).then(|| format!("the {} image ends here\n", self.name()))
     }

@@ -142,7 +142,6 @@ impl Field {
         bytes.iter_mut().zip(text).for_each(|(byte, new)| *byte = *new);
     }
 
-    /// The handout's name for a value, if it has one.
     /// Like [`Self::show`], with the handout's name for the value if it has one. Output for scripts
     /// has to stay without it.
     pub fn show_named(self, bytes: &[u8]) -> String {

@@ -46,7 +46,7 @@ pub(crate) struct Limits {
     pub owners: bool,
     /// The times that can be stored, if any.
     pub times: Option<TimeRange>,
-    /// Whether the maker of an image chooses its size.
+    /// Whether mkfs lets the user choose the image's size.
     pub scales: bool,
     /// Whether a write may start past the end of a file.
     pub writes_past_end: bool,

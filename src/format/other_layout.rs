@@ -14,7 +14,7 @@ pub(crate) struct OtherLayout {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Affected {
     Everything,
-    /// The nodes that need more than so many blocks.
+    /// The nodes that need more than this many blocks.
     LargerThan(u32),
     Nodes(Vec<Address>),
 }

@@ -37,7 +37,7 @@ struct Branch {
     depth: u32,
     /// The position, in the node's content, of the first block beneath it.
     first: u32,
-    /// Where its own block is in the layout's extra blocks, if it has one.
+    /// Where its own block is in the block map's extra blocks, if it has one.
     extra: usize,
 }
 
@@ -107,7 +107,8 @@ impl<'a> PointerTree<'a> {
         first.saturating_add(from.saturating_sub(first).next_multiple_of(self.fan()))
     }
 
-    /// Adds the blocks that a sound layout's pointers lead to past its size. `record` is its offset and bytes.
+    /// Adds the blocks that the pointers of a sound node lead to past its size. `record` is its
+    /// offset and bytes.
     pub fn read_surplus(
         &self,
         store: &Store,

@@ -121,8 +121,8 @@ pub(crate) struct BlockMap {
     pub data: Runs,
     /// Blocks that hold no content, such as pointer blocks.
     pub extra: Vec<Block>,
-    /// So many at the end of those lie past the node's size, in ascending order. They go when it is
-    /// next written.
+    /// This many of the last extra blocks lie past the node's size, in ascending order. They are
+    /// freed when the node is next written.
     pub surplus: usize,
     pub fault: Option<Box<BlockMapFault>>,
 }
@@ -161,7 +161,7 @@ impl BlockMap {
         self.set_fault(flaw).stranded = stranded;
     }
 
-    /// The pointers that it took to find all this out, but for those to pointer blocks.
+    /// How many pointers were followed to make this map, not counting those to pointer blocks.
     pub fn pointers_followed(&self) -> u64 {
         let untrusted =
             self.fault.as_ref().map_or(0, |fault| fault.stranded.len() + fault.passed_over);

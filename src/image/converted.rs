@@ -53,7 +53,7 @@ pub(crate) fn look_for_conversion(
     if is_certain {
         fail!(Unsupported, "{LINE_ENDS}; this is not repaired: {LINE_ENDS_WAY_OUT}");
     }
-    // With no other sign, it speaks for a conversion if it explains the length exactly.
+    // With no other sign, a conversion is suspected only if it explains the length exactly.
     let explains_length = Volume::open(file.clone(), forced).is_ok_and(|volume| {
         let geometry = volume.geometry();
         let original = (len - line_ends.all).saturating_sub(geometry.origin);

@@ -12,7 +12,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// Long enough for a program that has just been answered to wake up and ask again.
 const POLL_TIME: Duration = Duration::from_micros(150);
-/// After this many watches in vain in a row, only one call in [`RETRY_EVERY`] is followed by one.
+/// After this many polls in a row have found no call, only one reply in [`RETRY_EVERY`] is followed
+/// by a poll.
 const MOST_MISSES: u32 = 4;
 const RETRY_EVERY: u32 = 16;
 
@@ -24,7 +25,7 @@ pub(super) struct BusyPoll {
 
 impl BusyPoll {
     pub fn watch(&self, device: OwnedFd) {
-        // On one core, watching would only keep the caller from running.
+        // On one core, polling would only keep the caller from running.
         if std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1) {
             let _ = self.device.set(device);
         }

@@ -20,7 +20,7 @@ use crate::image::{
 use crate::observer::{NoObserver, Observer};
 use crate::volume::Volume;
 
-/// So many of the faults that no path leads to are named when a damaged image is mounted.
+/// When a damaged image is mounted, at most this many faults that no path leads to are named.
 const MOST_UNLISTABLE: usize = 100;
 
 /// Describes a mount. [The module](super) has an example.
@@ -147,7 +147,7 @@ impl<'a> Options<'a> {
         }
         let error = match open_for_writing(image, self.opening, self.observer) {
             Ok(volume) => {
-                // Later, a call can only fail.
+                // Warn now: once mounted, a call can only fail, without a reason.
                 let undecided =
                     volume.limits().undecided.map(|undecided| undecided.reason.to_owned());
                 let inodes = volume.codec.inodes();

@@ -7,7 +7,7 @@ use super::symptom::{Discrepancy, Mismatch, Symptom};
 use crate::format::FileType;
 use crate::text::{count, escape};
 
-/// So many bytes, or names, of a difference are shown.
+/// At most this many bytes, or names, of a difference are shown.
 const SHOWN: usize = 12;
 
 pub struct ContentDifference {

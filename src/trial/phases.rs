@@ -25,7 +25,7 @@ use super::select::select;
 use super::settings::{Settings, USUAL_SEQUENCES, USUAL_TIME};
 use crate::error::Result;
 
-/// A race is looked for on so many fresh mounts.
+/// A race is looked for on this many fresh mounts.
 const RACE_TRIES: usize = 3;
 
 struct Phases<'a> {

@@ -32,7 +32,7 @@ pub struct Handout {
     pub allows_holes: bool,
     /// The refusals whose errno is prescribed. For the others, any errno will do.
     pub errnos: &'static [ErrorKind],
-    /// So many entries take a directory into its second block.
+    /// This many entries take a directory into its second block.
     pub two_blocks_of_entries: usize,
 }
 

@@ -38,7 +38,7 @@ const ROOMY_FORMAT: &str = "lard --size 64M";
 
 pub struct Selection {
     pub harness: Harness,
-    /// With the variant that was made out.
+    /// With the variant that was detected.
     pub format: Option<Format>,
     /// How a script starts a driver that is not chalkfs's own mount, and how it starts that.
     pub usual_arguments: Option<&'static [&'static str]>,

@@ -155,7 +155,7 @@ impl<'a> Stream<'a> {
     /// Adds all that is left to the file of [`Self::save_start`].
     pub fn save_rest(&mut self, file: &File) -> Result<()> {
         let offset = Device::len(file)?;
-        // What is compressed has its allowance, but a plain pipe may simply never end.
+        // Compressed input has its own limit, but a plain pipe may never end.
         let most = if self.was_compressed() { u64::MAX } else { USUAL_LIMIT + 1 };
         let len = offset + copy_sparsely(self, file, Extent { offset, len: most - offset })?;
         if len == most {

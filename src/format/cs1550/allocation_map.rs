@@ -11,7 +11,7 @@ const NEXT_BLOCK: Field = Field::le("next block to give out", 0, 8).shown(Shown:
 const COUNTS_NEXT: Structure = Structure { name: "counter", len: 8, fields: &[NEXT_BLOCK] };
 const COUNTS_LAST: Structure = Structure { name: "counter", len: 8, fields: &[COUNTER] };
 
-/// Where a record lies: in some blocks, from so many bytes into the first.
+/// Where a record of free space lies: its blocks, and the byte in the first at which it starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MapPlace {
     pub block: u32,
@@ -105,7 +105,7 @@ impl AllocationMap {
         }
     }
 
-    /// The block after the last that it can speak of.
+    /// The first block that the record is too small to cover.
     pub fn reach(&self) -> u32 {
         let marks = |map: Bitmap| self.base + self.extent().len as u32 * map.per_byte;
         self.map().map_or(BLOCKS, marks).min(BLOCKS)

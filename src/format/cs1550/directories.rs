@@ -47,7 +47,7 @@ impl Cs1550 {
         Ok(false)
     }
 
-    /// Reads the count at `at`. An impossible one gives way to the slots that are filled.
+    /// Reads the count at `at`. If it is impossible, the number of filled slots is used.
     fn count(
         &self,
         store: &Store,

@@ -68,7 +68,7 @@ pub enum FreeSpaceTracking {
     Unknown,
 }
 
-/// An edition that we know from its drivers, and so write without being told to.
+/// An edition that we know from real drivers. It is written without `--type` naming it.
 #[derive(Debug)]
 pub struct Dialect {
     pub letter: char,

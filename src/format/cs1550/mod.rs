@@ -91,7 +91,7 @@ struct Cs1550 {
     edition: Edition,
     table: Option<Table>,
     usable: Run,
-    /// Whether the edition is a dialect, whose drivers' habits we know.
+    /// Whether the edition is a dialect, so that we know how its drivers behave.
     is_dialect: bool,
     /// The blocks that the tree's content needed when the image was opened: only the whole tree
     /// shows that a blank block is a spare and not another file's. None until that is known.

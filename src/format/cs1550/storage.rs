@@ -256,7 +256,7 @@ impl Chains for Cs1550 {
         Ok(self.link_of(store, block)?.0)
     }
 
-    /// Of a driver that we do not know, a spare is no surprise.
+    /// An unknown driver may leave spares, so they are allowed.
     fn has_spares(&self) -> bool {
         self.edition.spares || !self.is_dialect
     }

@@ -95,7 +95,8 @@ impl Cs518 {
         self.pool..self.geometry.blocks.end
     }
 
-    /// A failed mkdir leaves an empty inode without a type; any other shows by its content.
+    /// Guesses the type of an inode whose mode has none. An empty one is from a failed mkdir; any
+    /// other is judged by its content.
     fn guess_kind(&self, store: &Store, address: Address, size: u64) -> Result<FileType> {
         let slot = store.array::<SLOT_LEN>(self.geometry.offset(self.extent_block(address, 0)))?;
         let starts_with_entry =

@@ -156,7 +156,8 @@ impl Lard {
         }
     }
 
-    /// A directory gives itself away by a `.` entry that names it.
+    /// Guesses the type of an inode whose mode has none. It is a directory if it has a `.` entry
+    /// that names it.
     fn guess_kind(&self, store: &Store, address: Address, first: u64) -> Result<FileType> {
         let Some(block) = self.geometry.block(first) else { return Ok(FileType::File) };
         let sector = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;

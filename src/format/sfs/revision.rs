@@ -73,7 +73,8 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
         );
     }
     let root = store.bytes(ROOT_START, (TABLE_START - ROOT_START) as usize)?;
-    // A forced type must not let a repair loose on just any file.
+    // Even with `--type sfs`, the file has to look somewhat like SFS. Otherwise a repair could ruin
+    // any file.
     let could_be = |revision| -> Result<bool> {
         let sfs = Sfs::new(revision);
         let starts_with_slots = || {
@@ -94,7 +95,8 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
 }
 
 impl Sfs {
-    /// Whether the table is one, and either the root or the file's length agrees.
+    /// Whether the image is SFS without its magic: the table looks valid, and either the root or
+    /// the file's length agrees.
     fn shows_without_magic(&self, store: &Store, root: &[u8]) -> Result<bool> {
         let table = store.bytes(TABLE_START, (DATA_START - TABLE_START) as usize)?;
         let links = || table.chunks(NEXT.len).map(|entry| self.table.decode(NEXT.get(entry)));

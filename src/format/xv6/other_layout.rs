@@ -160,7 +160,8 @@ impl Xv6 {
         }
     }
 
-    /// For a superblock that has been made out from the rest. Damage does not move numbers, or add any.
+    /// For a superblock that was inferred from the rest of the image: whether it has numbers that
+    /// are moved or added. Damage does neither.
     fn has_numbers_elsewhere(&self, store: &Store) -> Result<bool> {
         const FEWEST_MOVED: usize = 3;
         let numbers = read_numbers(store, self.superblock.layout.block_size)?;

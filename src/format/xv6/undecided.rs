@@ -89,7 +89,8 @@ fn longer(mut shape: InodeShape, more: usize) -> InodeShape {
     shape
 }
 
-/// What most trees do with room for so many more pointers. It serves only as an example.
+/// The shape that most courses use when there is room for `room` more pointers. It serves only as
+/// an example in a message.
 fn likeliest(shape: InodeShape, room: usize) -> Option<InodeShape> {
     match shape.depths().last()? {
         _ if room == 0 => None,

@@ -8,7 +8,8 @@ use std::os::unix::ffi::OsStrExt;
 use crate::transfer::plan::tree::{ItemId, Tree};
 use rustix::fs::{Mode, OFlags, openat};
 
-/// Far above the current directory only every so many handles stay open, to spare descriptors.
+/// Far above the current directory, only one handle in this many stays open, to save file
+/// descriptors.
 const STRIDE: usize = 64;
 
 pub(crate) struct Cursor<'a> {

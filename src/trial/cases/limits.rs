@@ -251,13 +251,13 @@ impl Shapes<'_> {
         reached
     }
 
-    /// They pass each limit in the way in which it was found.
+    /// Cases that go past each limit, with the same calls that measured it.
     pub fn first_cases(&self) -> Vec<Case> {
         self.reached().iter().map(|limit| Case::of(self.just_past(limit))).collect()
     }
 
-    /// They meet each limit with the other calls. These are long, so any plainer bug should be
-    /// known by then.
+    /// Cases that reach each limit with other calls. These are long, so they run after plainer bugs
+    /// are known.
     pub fn later_cases(&self) -> Vec<Case> {
         self.reached().iter().flat_map(|limit| self.by_other_calls(limit)).map(Case::of).collect()
     }

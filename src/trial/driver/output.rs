@@ -10,9 +10,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::trace;
 use crate::text::escape;
 
-/// So much of the end of a driver's output is kept.
+/// How many bytes from the end of a driver's output are kept.
 const KEPT: usize = 16 << 10;
-/// So much of the end of its trace is kept for one operation.
+/// How many bytes from the end of its trace are kept for one operation.
 const KEPT_TRACE: usize = 256 << 10;
 pub const MOST_LINES: usize = 30;
 const LONGEST_LINE: usize = 300;

@@ -177,7 +177,8 @@ impl Process {
     }
 
     fn await_mount(mut self) -> std::result::Result<Self, NoStart> {
-        // Between two programs of a background process, its mark cannot be read for a moment.
+        // While a process is in exec, its environment cannot be read. So it has to be missing more
+        // than once.
         let mut absences = 0;
         let has_ended = wait_until(self.patience, || {
             absences = if self.is_gone() { absences + 1 } else { 0 };

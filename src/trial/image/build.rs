@@ -19,7 +19,7 @@ use crate::volume::Volume;
 /// An image with more room than this is neither padded nor filled.
 const MOST_BYTES: u64 = 16 << 20;
 const MOST_FILLERS: u64 = 250;
-/// Where the maker of an image chooses, so few inodes are soon used up.
+/// The number of inodes for a fixture that runs out of them, where mkfs lets us choose.
 const FEW_INODES: u32 = 16;
 
 /// What mkfs is told.

@@ -18,7 +18,7 @@ use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// With fewer blocks than this to spare, a refusal is allowed. Every driver may keep a block back.
 const SPARE_BLOCKS: u64 = 1;
-/// Where the student decides what bookkeeping takes, so much may go to it.
+/// Where the student designs the record of free space, it may take up to this many blocks.
 const SPARE_BLOCKS_IF_CHOSEN: u64 = 24;
 /// Where the record of free space cannot be read, only this much is sure to be there.
 const FEWEST_BLOCKS: u64 = 200;
@@ -27,7 +27,7 @@ pub struct Watch<'a> {
     scratch: &'a Path,
     path: PathBuf,
     layout: Format,
-    /// The student chose the variant, and it was made out from a few files.
+    /// The student chose the variant, and we detected it from a few files.
     is_chosen: bool,
     /// The image when it was last found right.
     view: Inspector,
@@ -134,7 +134,7 @@ impl ImageWatch for Watch<'_> {
             return None;
         }
         let reading = match self.read_as(Some(self.layout), model, named, tolerated) {
-            // If the image fits another variant, the one that was made out was wrong.
+            // If the image fits another variant, the one that we detected was wrong.
             Err(first) if self.is_chosen => {
                 self.read_as(None, model, named, tolerated).or(Err(first))
             }

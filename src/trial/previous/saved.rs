@@ -22,7 +22,7 @@ const MOST_FILE_BYTES: u64 = 4 << 20;
 /// No case of a trial costs more than a third of this.
 const MOST_COST: u64 = 100_000;
 const MOST_CASES: usize = 200;
-/// A bug that does not show every time counts as fixed after so many runs without it.
+/// A bug that does not show every time counts as fixed after this many runs without it.
 const FLAKY_TRIES: u32 = 10;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

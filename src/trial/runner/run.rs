@@ -18,7 +18,7 @@ use crate::trial::oracle::WriteTiming;
 use crate::trial::path::{is_within, parent};
 use crate::trial::symptom::{Class, Discrepancy, Mismatch, Symptom};
 
-/// In a random sequence, a query checks the whole tree first after so many changes.
+/// In a random sequence, a query checks the whole tree first once this many changes are unchecked.
 const MOST_UNCHECKED: usize = 8;
 
 /// Runs a case. `is_traced` asks for the driver's callbacks, which is slower. A run also starts

@@ -21,7 +21,7 @@ use crate::trial::condition::Context;
 use crate::trial::runner::{Failure, Harness, RunPurpose, RunResult, Workarounds, run};
 
 const BATCH: usize = 8;
-/// If so many cases in a row are of no use, the batch ends, and the clock is looked at.
+/// After this many useless cases in a row, the batch ends, so that the time limit is checked.
 const MOST_SKIPPED: u64 = 1000;
 /// How often a case is run again to see what lies behind its failure.
 const MOST_RETRIES: u32 = 5;

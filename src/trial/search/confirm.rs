@@ -8,7 +8,7 @@ use crate::trial::operation::Operation;
 use crate::trial::runner::{Failure, Harness, RunPurpose, Workarounds, run};
 use crate::trial::symptom::{Class, Symptom};
 
-/// A failure that depends on timing, or on memory that was never set, gets so many tries.
+/// A failure that depends on timing, or on memory that was never set, is tried this many times.
 const MOST_TRIES: u32 = 5;
 
 #[derive(Clone, Debug)]

@@ -24,7 +24,8 @@ use crate::trial::runner::{Executed, Failure, Trigger};
 use crate::trial::symptom::{Mismatch, Symptom};
 
 const BUDGET: u64 = 12_000;
-/// So many of the operations before the blamed one, and of the items, are left out in turn.
+/// How many of the operations before the blamed one, and of the fixture's items, are left out one
+/// at a time.
 const MOST_LEFT_OUT: usize = 6;
 
 /// A shrunk failure, and what is known of its cause.

@@ -12,7 +12,8 @@ use crate::trial::condition::{Conditions, Context};
 use crate::trial::runner::{Failure, Trigger, Waiver, Workarounds};
 use crate::trial::symptom::{Class, Mismatch, Symptom};
 
-/// A call that has answered so often that it is not implemented, and never worked, is left out.
+/// A call is left out once it has answered this often that it is not implemented, and has never
+/// worked.
 const REFUSALS_TO_GIVE_UP: u32 = 6;
 
 /// What holds for the plainest create, write or removal, so that no case can avoid it.

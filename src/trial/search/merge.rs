@@ -165,7 +165,7 @@ fn add_to_the_size(overwrite: MergeInput, hole: MergeInput) -> bool {
     is(overwrite, Overwrites, Mismatch::TooLong) && is(hole, Hole, Mismatch::TooShort)
 }
 
-/// A query that is refused with nothing before it is no news when it gets the same errno after a change.
+/// If a query fails on a fresh image, the same errno after a change is the same bug.
 fn is_refused_anyway(alone: MergeInput, later: MergeInput) -> bool {
     let [own, others] = [alone, later].map(|of| &of.isolated.failure);
     own.executed.len() == 1

@@ -9,7 +9,7 @@ pub struct AllocationFit {
     pub edition: Edition,
     /// The blocks that it marks, other than the root and its own.
     pub used: RunSet,
-    /// Blocks of the tree that it calls free, and those that it cannot speak of.
+    /// How many blocks of the tree it marks free, or does not cover.
     pub missing: u32,
     pub beyond: u32,
     /// Marked blocks outside the tree: blank ones, and those with data.

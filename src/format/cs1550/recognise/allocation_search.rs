@@ -21,8 +21,8 @@ use crate::format::{Block, Marks};
 const LAST_BLOCKS: u32 = 41;
 
 impl AllocationFit {
-    /// A record with another numbering marks blank blocks in place of the missing ones, where a
-    /// damaged one only lacks marks.
+    /// Tells a damaged record from one with another numbering. The first only lacks marks. The
+    /// second also marks blank blocks in place of the missing ones.
     fn is_credible(&self, reading: &Reading) -> bool {
         let needed = reading.needed().count();
         let lacked = self.missing + self.beyond;
@@ -208,7 +208,8 @@ fn usual_allocation_maps(store: &Store, reading: &Reading) -> Result<Vec<Allocat
                         && map.get(store, block)?,
                 )
             };
-            // One end may be the very mark that is missing. An empty tree has only the root to go by.
+            // Either end is enough, as the other may be the very mark that is missing. An empty
+            // tree has only the root.
             if is_marked(lowest.unwrap_or(0))? || is_marked(highest.unwrap_or(0))? {
                 let marks_itself = is_marked(allocation.own_blocks().end - 1)?;
                 allocations.push(AllocationMap {

@@ -187,7 +187,7 @@ fn choose(
     let is_certain = match best.edition().dialect() {
         _ if requested.storage.is_some() => rivals.is_empty() && readings.is_empty(),
         Some(_) => {
-            // A dialect's record names its driver, unless another known driver has the same.
+            // A dialect's record identifies its driver, unless another known driver has the same.
             readings.retain(|other| {
                 other.explains_damage_of(&best) || other.edition().is_of_known_driver()
             });
@@ -247,7 +247,8 @@ fn with_a_damaged_root(store: &Store) -> OpenResult {
     Ok(found.pop().filter(|_| found.is_empty()).map(|codec| Box::new(codec) as _))
 }
 
-/// With an empty root and no allocation map, only the blocks' first words tell us from other data.
+/// With an empty root and no allocation map, only the first word of each block tells CS1550 from
+/// other data.
 fn blocks_start_plausibly(store: &Store) -> Result<bool> {
     let word = Header::Narrow.count();
     let mut plausible = true;

@@ -48,7 +48,7 @@ pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
     if 2 * sure > files {
         return Ok(());
     }
-    // Where the record names a driver, one odd file is damage.
+    // If the record identifies a known driver, one odd file is damage and not another layout.
     let is_known =
         best.other_tracking.iter().chain([&best.edition()]).any(Edition::is_of_known_driver);
     match common_header(&first_blocks) {

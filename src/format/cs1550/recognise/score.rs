@@ -41,7 +41,7 @@ const TEXT_BESIDE_A_NUMBER: u32 = 8;
 const LINK_TO_DATA: u32 = 12;
 const LINK_TO_NOTHING: u32 = 4;
 
-/// Only so many blocks of a file are searched for links.
+/// At most this many blocks of a file are searched for links.
 const BLOCKS_SEEN: usize = 4;
 const WORD: usize = LINK.len;
 
@@ -207,7 +207,7 @@ impl<'a> Scorer<'a> {
         } else if is_text(&start) && is_text(&end) {
             return Ok(0);
         }
-        // The two ends cost alike, so that a shift by one word favours neither reading.
+        // Both ends have the same penalty, so that a shift by one word favours neither reading.
         let is_shifted =
             |text: &[u8], word: &[u8]| text.len() >= 4 && is_text(text) && !is_text(word);
         let is_shifted_text =

@@ -48,7 +48,8 @@ fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<LayoutFit>> {
         .into_iter()
         .map(|candidate| LayoutFit::of(store, candidate))
         .collect::<Result<Vec<_>>>()?;
-    // Of equal ones, take what assumes least. A swap area that the image confirms must not be passed over.
+    // Of equal fits, take the one that assumes least. A swap area that the image confirms must not
+    // be passed over.
     fits.sort_by_key(|fit| {
         let DiskLayout { inode, swap, .. } = fit.superblock.layout;
         (
@@ -101,7 +102,8 @@ pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLay
     }))
 }
 
-/// Whether an inode of another shape is more than a lucky reading of damage.
+/// Whether another inode shape is really there, and does not just happen to read a damaged image
+/// better.
 fn proves_other_inode(other: &LayoutFit, usual: &LayoutFit) -> bool {
     let witnesses = other.whole_only_here(usual);
     let is_nearly_all = witnesses >= 3 && 4 * witnesses >= 3 * other.nodes;

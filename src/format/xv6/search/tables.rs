@@ -14,7 +14,7 @@ use crate::device::{Store, is_blank};
 use crate::error::Result;
 
 const MOST_FOUND: usize = 24;
-/// The root's type is its first field that is not zero, or has at most so many bytes before it.
+/// The root's type is its first field that is not zero, or has at most this many bytes before it.
 const MOST_BEFORE_TYPE: usize = 32;
 /// A sample has this many inodes of each pattern of zeros, so that it has files of every depth.
 const MOST_ALIKE: u32 = 8;
@@ -35,7 +35,8 @@ pub fn find(store: &Store, known: Option<Superblock>) -> Result<Vec<Tables>> {
     let mut found = Vec::new();
     for block_size in BLOCK_SIZES {
         let (numbers, image_blocks) = (read_numbers(store, block_size)?, store.len() / block_size);
-        // One of its numbers may be wrong, and it has been made out from the rest.
+        // One of the superblock's numbers may be wrong, in which case it was inferred from the
+        // rest.
         let known = known.filter(|known| known.layout.block_size == block_size);
         let mut starts: Vec<u64> =
             known.iter().flat_map(|known| [known.inode_start, known.bitmap_start]).collect();

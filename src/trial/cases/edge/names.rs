@@ -8,9 +8,9 @@ use crate::trial::operation::Operation;
 use crate::trial::path::{child, leaf, parent};
 use crate::trial::requirements::LONGEST_NAME;
 
-/// A directory that can hold more is never filled.
+/// A directory is filled to its limit only if that is at most this many entries.
 const MOST_FILLED: u64 = 64;
-/// Without a handout, so many entries are taken to need a second block.
+/// Without a handout, this many entries are assumed to need a second block.
 const USUAL_CROWD: usize = 20;
 
 impl EdgeCases<'_> {

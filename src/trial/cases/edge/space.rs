@@ -7,7 +7,7 @@ use crate::trial::operation::{Data, Operation};
 use crate::trial::path::child;
 
 impl EdgeCases<'_> {
-    /// What grows must not take or touch what lies beside it.
+    /// Cases in which a file or directory grows, and must not overwrite what lies beside it.
     pub(super) fn neighbours(&mut self, directory: &str) {
         let block = self.block;
         let [one, two, three] = self.files(directory, ["a", "b", "c"]);
