@@ -15,7 +15,7 @@ gone() {
     exit 0
 }
 
-printable() { tr -c '[:print:]\n\t' '?'; }
+printable() { tr -c ' -~\n\t' '?'; }
 
 still_there() {
     finish_driver
