@@ -158,8 +158,8 @@ impl<'a> Trial<'a> {
     /// Runs the trial. It leaves no mount, process or scratch file behind.
     ///
     /// If the setup command fails, or the driver does not mount even a plain image, the error is of the kind
-    /// [`ErrorKind::DriverFailed`], and its later [`causes`](Error::causes) are the last lines that the
-    /// driver printed.
+    /// [`DriverFailed`](crate::ErrorKind::DriverFailed), and its later [`causes`](crate::Error::causes)
+    /// are the last lines that the driver printed.
     pub fn run(&self) -> Result<Outcome> {
         crate::mount::check_available()?;
         let temporary = std::env::temp_dir();
