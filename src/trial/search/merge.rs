@@ -77,6 +77,7 @@ pub fn have_one_cause(one: MergeInput, other: MergeInput) -> bool {
             || is_refused_anyway(one, other)
             || is_refused_anyway(other, one)
             || take_one_branch(one, other)
+            || read_the_wrong_place(one, other)
             || share_a_kind_of_name(one, other)
             || is_about_zero_bytes(one, other)
             || crash_at_one_line(one, other))
@@ -185,6 +186,17 @@ fn take_one_branch(one: MergeInput, other: MergeInput) -> bool {
         && (own.obstacle.is_some()
             || main.is_some() && main == other.main_condition()
             || own.call == Call::Read && !named.is_empty() && named == others_named)
+}
+
+/// A read is blamed only if the bytes were stored right. If it takes them from the wrong place, it
+/// does not matter whether the right ones were zeros.
+fn read_the_wrong_place(one: MergeInput, other: MergeInput) -> bool {
+    let reads_wrong_bytes = |of: MergeInput| {
+        of.isolated.failure.context.call == Call::Read
+            && matches!(of.symptom().mismatch(), Some(Mismatch::Bytes | Mismatch::OldBytes))
+    };
+    let in_common = one.isolated.named.intersection(other.isolated.named);
+    reads_wrong_bytes(one) && reads_wrong_bytes(other) && !in_common.is_empty()
 }
 
 /// A lookup that finds the wrong entry shows in any call, and in any way.
@@ -324,6 +336,14 @@ mod tests {
         let long = |call, symptom| isolated(call, None, &[ManyBlocks], symptom);
         assert!(merge(true, &long(Call::Read, WRONG), &long(Call::Read, HANG)));
         assert!(!merge(true, &long(Call::Write, WRONG), &long(Call::Write, HANG)));
+    }
+
+    #[test]
+    fn a_read_that_takes_the_wrong_block_is_one_bug_whatever_that_block_should_hold() {
+        let read = |conditions, symptom| isolated(Call::Read, None, conditions, symptom);
+        let of_zeros = read(&[JustOver, Binary], Symptom::WrongAnswer(Mismatch::OldBytes));
+        assert!(merge(false, &read(&[JustOver, InTurns], WRONG), &of_zeros));
+        assert!(!merge(false, &read(&[InTurns], WRONG), &of_zeros));
     }
 
     #[test]
