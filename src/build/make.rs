@@ -55,7 +55,7 @@ impl Builder<'_> {
         let import = self.import(&tree, target);
         target.require_fit(&tree, || self.other_format(format, &import))?;
         self.make(path, format, &import).map_err(|mut error| {
-            let is_shortage = error.kind() == ErrorKind::NoSpace && !target.limits.scales;
+            let is_shortage = error.kind() == ErrorKind::NoSpace && !target.limits.has_size_choice;
             if is_shortage && let Some(other) = self.other_format(format, &import) {
                 error = error.and(format_args!("try -t {other}"));
             }
@@ -156,13 +156,13 @@ impl Builder<'_> {
         let observer = self.import_options.observer;
         let destination = Destination::claim(path, format, self.force, observer)?;
         observer.warn_of(&likely_mistakes::in_new_image_name(path));
-        let device_len = destination.device_len()?.filter(|_| import.target.limits.scales);
+        let device_len = destination.device_len()?.filter(|_| import.target.limits.has_size_choice);
         let request = self.request(import, self.size.or(device_len));
         destination.install(format, self.import_options.sync, |file| {
             let mut volume = create_volume(file, format, &request)?;
             import.run(&mut volume)?;
             volume.transact(|volume| volume.codec.finish_new_image(&mut volume.store))?;
-            let has_choice = self.inodes.is_some() || volume.limits().scales;
+            let has_choice = self.inodes.is_some() || volume.limits().has_size_choice;
             if let Some(inodes) = volume.codec.inodes().filter(|_| has_choice)
                 && let Some(warning) = inodes.driver_warning(&volume.store)?
             {

@@ -60,17 +60,17 @@ impl Overwritten {
     }
 }
 
-struct Examiner<'a> {
+struct BlockChecker<'a> {
     volume: &'a Volume,
     survey: &'a Survey,
     locator: Locator<'a>,
 }
 
 pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>> {
-    let examiner = Examiner { volume, survey, locator: Locator::new(volume, survey)? };
+    let checker = BlockChecker { volume, survey, locator: Locator::new(volume, survey)? };
     let mut suspects = BTreeMap::<u64, Overwritten>::new();
     let mut suspect = |offset: u64, problem: Option<usize>| {
-        let Some((bytes, purpose)) = examiner.block_at(offset) else { return };
+        let Some((bytes, purpose)) = checker.block_at(offset) else { return };
         if suspects.len() < MOST_EXAMINED || suspects.contains_key(&bytes.start) {
             let block =
                 Overwritten { bytes, purpose, content: FoundBytes::Junk, problems: Vec::new() };
@@ -78,10 +78,10 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
         }
     };
     for index in 0..survey.problems.len() {
-        examiner.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
+        checker.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
     }
     // If a directory's block was zeroed, the only findings may be about the files that it listed.
-    if examiner.has(&[Code::Orphan, Code::Leak]) {
+    if checker.has(&[Code::Orphan, Code::Leak]) {
         for seen in survey
             .nodes
             .iter()
@@ -111,19 +111,19 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
         );
         found.push(block);
     }
-    let originals = examiner.originals(&found, &contents)?;
+    let originals = checker.originals(&found, &contents)?;
     let mut overwritten = Vec::new();
     for ((block, bytes), original) in found.into_iter().zip(contents).zip(originals) {
-        let is_junk = examiner.is_mostly_impossible(&block, &bytes)?;
+        let is_junk = checker.is_mostly_impossible(&block, &bytes)?;
         let content = match original {
-            _ if is_blank(&bytes) && !examiner.once_held_something(&block) => continue,
+            _ if is_blank(&bytes) && !checker.once_held_something(&block) => continue,
             _ if is_blank(&bytes) => FoundBytes::Zeros,
-            Some(original) if is_junk || examiner.must_be_unique(&block, &bytes, original) => {
+            Some(original) if is_junk || checker.must_be_unique(&block, &bytes, original) => {
                 FoundBytes::CopyOf(original)
             }
             _ if is_junk => FoundBytes::Junk,
             _ => {
-                overwritten.extend(examiner.zeroed_inodes(&block, &bytes));
+                overwritten.extend(checker.zeroed_inodes(&block, &bytes));
                 continue;
             }
         };
@@ -132,7 +132,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
     Ok(overwritten)
 }
 
-impl Examiner<'_> {
+impl BlockChecker<'_> {
     fn has(&self, codes: &[Code]) -> bool {
         self.survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code))
     }

@@ -47,7 +47,7 @@ pub(crate) struct Limits {
     /// The times that can be stored, if any.
     pub times: Option<TimeRange>,
     /// Whether mkfs lets the user choose the image's size.
-    pub scales: bool,
+    pub has_size_choice: bool,
     /// Whether a write may start past the end of a file.
     pub writes_past_end: bool,
     /// Looking up a longer name fails as too long, not as missing.
@@ -79,7 +79,7 @@ impl Limits {
             modes: false,
             owners: false,
             times: None,
-            scales: false,
+            has_size_choice: false,
             writes_past_end: true,
             max_lookup: max_name,
             root_mode: 0o755,

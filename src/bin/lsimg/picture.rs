@@ -6,7 +6,7 @@ use chalkfs::cli::{byte_size, count};
 use chalkfs::inspect::{Map, Use};
 use serde_json::{Value, json};
 
-struct Look {
+struct Style {
     used: Use,
     name: &'static str,
     glyph: char,
@@ -15,20 +15,20 @@ struct Look {
     fill: &'static str,
 }
 
-const LOOKS: [Look; 7] = [
-    Look { used: Use::Metadata, name: "metadata", glyph: 'M', ansi: "37", fill: "#999999" },
-    Look { used: Use::Directory, name: "directories", glyph: 'D', ansi: "1;34", fill: "#0072b2" },
-    Look { used: Use::File, name: "files", glyph: '#', ansi: "32", fill: "#009e73" },
-    Look { used: Use::Free, name: "free", glyph: '.', ansi: "2", fill: "#e8e8e8" },
-    Look { used: Use::Leaked, name: "leaked", glyph: '?', ansi: "1;33", fill: "#f0e442" },
-    Look {
+const STYLES: [Style; 7] = [
+    Style { used: Use::Metadata, name: "metadata", glyph: 'M', ansi: "37", fill: "#999999" },
+    Style { used: Use::Directory, name: "directories", glyph: 'D', ansi: "1;34", fill: "#0072b2" },
+    Style { used: Use::File, name: "files", glyph: '#', ansi: "32", fill: "#009e73" },
+    Style { used: Use::Free, name: "free", glyph: '.', ansi: "2", fill: "#e8e8e8" },
+    Style { used: Use::Leaked, name: "leaked", glyph: '?', ansi: "1;33", fill: "#f0e442" },
+    Style {
         used: Use::CrossLinked,
         name: "cross-linked",
         glyph: 'X',
         ansi: "1;31",
         fill: "#d55e00",
     },
-    Look { used: Use::Selected, name: "selected", glyph: '@', ansi: "1;7;35", fill: "#cc79a7" },
+    Style { used: Use::Selected, name: "selected", glyph: '@', ansi: "1;7;35", fill: "#cc79a7" },
 ];
 
 const TEXT_ROWS: usize = 20;
@@ -36,8 +36,8 @@ const SVG_COLUMNS: usize = 64;
 const SVG_ROWS: usize = 32;
 const CELL: usize = 12;
 
-fn look(used: Use) -> &'static Look {
-    LOOKS.iter().find(|look| look.used == used).unwrap_or(&LOOKS[0])
+fn style(used: Use) -> &'static Style {
+    STYLES.iter().find(|style| style.used == used).unwrap_or(&STYLES[0])
 }
 
 fn xml(text: &str) -> String {
@@ -53,16 +53,19 @@ pub struct Picture {
 }
 
 impl Picture {
-    fn legend(&self) -> impl Iterator<Item = (&'static Look, &str)> {
-        LOOKS.iter().filter_map(|look| {
-            Some((look, if look.used == Use::Selected { self.map.selection()? } else { look.name }))
+    fn legend(&self) -> impl Iterator<Item = (&'static Style, &str)> {
+        STYLES.iter().filter_map(|style| {
+            Some((
+                style,
+                if style.used == Use::Selected { self.map.selection()? } else { style.name },
+            ))
         })
     }
 
     pub fn text(&self, width: usize, colour: bool) -> String {
-        let paint = |look: &Look, times: usize| {
-            let glyphs = look.glyph.to_string().repeat(times);
-            if colour { format!("\x1b[{}m{glyphs}\x1b[0m", look.ansi) } else { glyphs }
+        let paint = |style: &Style, times: usize| {
+            let glyphs = style.glyph.to_string().repeat(times);
+            if colour { format!("\x1b[{}m{glyphs}\x1b[0m", style.ansi) } else { glyphs }
         };
         let label = format!("{:#x}", self.map.image_size()).len();
         let columns = (width.saturating_sub(label + 1) / 8 * 8).max(4);
@@ -70,12 +73,12 @@ impl Picture {
         let mut out = String::new();
         for (row, uses) in cells.uses().chunks(columns).enumerate() {
             let painted: String =
-                uses.chunk_by(Use::eq).map(|run| paint(look(run[0]), run.len())).collect();
+                uses.chunk_by(Use::eq).map(|run| paint(style(run[0]), run.len())).collect();
             let _ = writeln!(out, "{:#0label$x} {painted}", cells.offset_of(row * columns));
         }
         let keys = self
             .legend()
-            .map(|(look, name)| (format!("{} {name}", paint(look, 1)), name.chars().count() + 2));
+            .map(|(style, name)| (format!("{} {name}", paint(style, 1)), name.chars().count() + 2));
         let scale = format!("cell: {}", count(cells.bytes_each(), "byte"));
         let mut used = width;
         for (key, len) in keys.chain([(scale.clone(), scale.len())]) {
@@ -102,20 +105,20 @@ impl Picture {
             byte_size(self.map.image_size()),
             count(cells.bytes_each(), "byte"),
         );
-        let square = |out: &mut String, (x, y): (usize, usize), look: &Look| {
+        let square = |out: &mut String, (x, y): (usize, usize), style: &Style| {
             let _ = writeln!(
                 out,
                 "<rect x=\"{x}\" y=\"{y}\" width=\"11\" height=\"11\" fill=\"{}\"/>",
-                look.fill
+                style.fill
             );
             // What needs attention has its glyph too, so the picture works in grey.
-            if matches!(look.used, Use::Leaked | Use::Selected | Use::CrossLinked) {
+            if matches!(style.used, Use::Leaked | Use::Selected | Use::CrossLinked) {
                 let _ = writeln!(
                     out,
                     "<text x=\"{}.5\" y=\"{}\" font-size=\"10\" text-anchor=\"middle\">{}</text>",
                     x + 5,
                     y + 9,
-                    look.glyph
+                    style.glyph
                 );
             }
         };
@@ -129,13 +132,13 @@ impl Picture {
                 y + 9
             );
             uses.iter().enumerate().for_each(|(column, used)| {
-                square(&mut out, (left + column * CELL, y), look(*used))
+                square(&mut out, (left + column * CELL, y), style(*used))
             });
         }
-        for (index, (look, name)) in self.legend().enumerate() {
+        for (index, (style, name)) in self.legend().enumerate() {
             let x = left + index % 6 * 128;
             let y = legend_top + index / 6 * 20;
-            square(&mut out, (x, y), look);
+            square(&mut out, (x, y), style);
             let _ = writeln!(out, "<text x=\"{}\" y=\"{}\">{}</text>", x + 16, y + 10, xml(name));
         }
         out + "</svg>\n"
@@ -143,6 +146,6 @@ impl Picture {
 
     pub fn json(&self) -> Value {
         let runs = self.map.runs().into_iter();
-        runs.map(|(bytes, used)| json!({ "offset": bytes.start, "length": bytes.end - bytes.start, "use": look(used).name })).collect()
+        runs.map(|(bytes, used)| json!({ "offset": bytes.start, "length": bytes.end - bytes.start, "use": style(used).name })).collect()
     }
 }

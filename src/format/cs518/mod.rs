@@ -32,7 +32,7 @@ static LIMITS: Limits = Limits {
     root_entries: MOST_BLOCKS * SLOTS_PER_BLOCK,
     dir_entries: MOST_BLOCKS * SLOTS_PER_BLOCK,
     modes: true,
-    scales: true,
+    has_size_choice: true,
     times: Some(TimeRange::UNSIGNED_32),
     ..Limits::plain("cs518", 31, MOST_BLOCKS as u64 * BLOCK_LEN as u64)
 };

@@ -54,7 +54,7 @@ static LIMITS: Limits = Limits {
     symlinks: true,
     modes: true,
     owners: true,
-    scales: true,
+    has_size_choice: true,
     times: Some(TimeRange::UNSIGNED_32),
     ..Limits::plain("lard", NAME.len, u32::MAX as u64)
 };

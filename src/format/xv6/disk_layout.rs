@@ -144,7 +144,7 @@ impl DiskLayout {
             max_target: super::symlinks::STORED_LEN as u64 - 1,
             symlinks: self.symlinks,
             devices: self.inode.has_device_numbers(),
-            scales: true,
+            has_size_choice: true,
             ..Limits::plain("xv6", self.entry.name_len, max_file)
         }
     }

@@ -253,7 +253,7 @@ impl Import<'_> {
             error
         };
         let way_out = match self.target.age {
-            ImageAge::New if volume.limits().scales => {
+            ImageAge::New if volume.limits().has_size_choice => {
                 "raise --size or --inodes, or leave them out"
             }
             ImageAge::New => return shortage,

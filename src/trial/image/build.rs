@@ -46,18 +46,18 @@ pub fn build(
     folder: &Path,
 ) -> Result<(Recipe, Snapshot)> {
     let path = folder.join("image");
-    let scales = empty.limits().scales;
+    let has_size_choice = empty.limits().has_size_choice;
     let mut recipe = Recipe {
         format,
         fixture: fixture.clone(),
         size: end_of_blocks(empty).filter(|end| *end <= MOST_BYTES && !fixture.is_short),
-        inodes: (matches!(fixture.room, Room::Inodes(_)) && scales).then_some(FEW_INODES),
+        inodes: (matches!(fixture.room, Room::Inodes(_)) && has_size_choice).then_some(FEW_INODES),
     };
     recipe.make(requirements, &path)?;
     let open = || OpenOptions::new().format(format).check(false).open_writable(&path);
     if fixture.room != Room::Plenty {
         let image = open()?;
-        if scales && !empty.geometry().grows {
+        if has_size_choice && !empty.geometry().grows {
             recipe.size = Some(path.metadata().at_host(&path)?.len());
         }
         recipe.fixture = fill(&image, recipe.fixture, requirements)?;

@@ -71,18 +71,18 @@ fn find_limit(
 struct Measurer<'a> {
     harness: &'a Harness,
     workarounds: &'a Workarounds,
-    rigour: Rigour,
+    thoroughness: Thoroughness,
 }
 
 #[derive(Clone, Copy)]
-struct Rigour {
+struct Thoroughness {
     neighbours_have_content: bool,
     remounts: bool,
 }
 
 impl Measurer<'_> {
     fn shapes(&self) -> Shapes<'_> {
-        let neighbours_have_content = self.rigour.neighbours_have_content;
+        let neighbours_have_content = self.thoroughness.neighbours_have_content;
         Shapes { requirements: &self.harness.requirements, neighbours_have_content }
     }
 
@@ -94,7 +94,7 @@ impl Measurer<'_> {
         harness
             .requirements
             .features
-            .retain(|one| self.rigour.remounts || *one != Feature::Persistence);
+            .retain(|one| self.thoroughness.remounts || *one != Feature::Persistence);
         let result = run(&harness, &case, RunPurpose::Measure, self.workarounds, false)?;
         let model = result.failure.as_ref().map_or(&result.model, |failure| &failure.model);
         let reached = self.shapes().amount(dimension, model);
@@ -137,25 +137,32 @@ fn drop_mirrors(requirements: &mut Requirements) {
 
 /// The most thorough way of measuring in which a file of a few bytes works. Otherwise a bug that
 /// every attempt meets would hide every limit.
-fn choose_rigour(harness: &Harness, known: &Workarounds) -> Result<(Rigour, Workarounds)> {
+fn choose_thoroughness(
+    harness: &Harness,
+    known: &Workarounds,
+) -> Result<(Thoroughness, Workarounds)> {
     let mut lenient = known.clone();
     lenient.waivers.insert(Waiver::Contents);
     for workarounds in [known, &lenient] {
         for (neighbours_have_content, remounts) in
             [(true, true), (true, false), (false, true), (false, false)]
         {
-            let rigour = Rigour { neighbours_have_content, remounts };
-            if (Measurer { harness, workarounds, rigour }).attempt(FileSize, 20)?.beyond.is_none() {
-                return Ok((rigour, workarounds.clone()));
+            let thoroughness = Thoroughness { neighbours_have_content, remounts };
+            if (Measurer { harness, workarounds, thoroughness })
+                .attempt(FileSize, 20)?
+                .beyond
+                .is_none()
+            {
+                return Ok((thoroughness, workarounds.clone()));
             }
         }
     }
-    Ok((Rigour { neighbours_have_content: false, remounts: true }, known.clone()))
+    Ok((Thoroughness { neighbours_have_content: false, remounts: true }, known.clone()))
 }
 
 /// Adds the limits to the requirements. Returns whether neighbours can have content.
 pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool> {
-    let (rigour, workarounds) = choose_rigour(harness, workarounds)?;
+    let (thoroughness, workarounds) = choose_thoroughness(harness, workarounds)?;
     let workarounds = &workarounds;
     let has_handout = harness.requirements.handout.is_some();
     // Each group needs the limits of those before it, to stay within them.
@@ -168,7 +175,7 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         ],
     };
     for group in groups {
-        let measurer = Measurer { harness, workarounds, rigour };
+        let measurer = Measurer { harness, workarounds, thoroughness };
         let found = group.par_iter().with_max_len(1).map(|dimension| measurer.measure(*dimension));
         let found = found.collect::<Result<Vec<_>>>()?.into_iter().flatten();
         let limits = found.filter(|limit| !has_handout || limit.value >= LEAST_WITH_HANDOUT);
@@ -179,7 +186,7 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         limit_image(harness)?;
     }
     harness.requirements.measured.sort_by_key(|limit| limit.dimension);
-    Ok(rigour.neighbours_have_content)
+    Ok(thoroughness.neighbours_have_content)
 }
 
 /// If several times more has fitted than both the file that the setup made and the driver's own

@@ -111,7 +111,7 @@ impl Outcome {
         &self.calls
     }
 
-    /// The format. Where the student chooses the layout, it has the variant that was made out. After
+    /// The format. Where the student chooses the layout, it has the variant that was detected. After
     /// [`any_format`](crate::trial::Trial::any_format) it means nothing: use [`Self::type_name`].
     pub fn format(&self) -> Format {
         self.format.unwrap_or(Format::USUAL)

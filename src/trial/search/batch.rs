@@ -13,7 +13,7 @@ use rustix::io::Errno;
 use super::confirm::{Confirmed, confirm};
 use super::experiment::{Experiments, Tally};
 use super::isolate::{Isolated, isolate};
-use super::known::Known;
+use super::known::KnownBugs;
 use super::shrink::Shrinker;
 use crate::error::Result;
 use crate::trial::case::Case;
@@ -34,7 +34,7 @@ struct Job {
 }
 
 pub struct Search {
-    pub known: Known,
+    pub known: KnownBugs,
     pub runs: u64,
     pub calls: u64,
     /// The changes in edge cases that were refused with no known reason.
@@ -46,7 +46,7 @@ pub struct Search {
 
 impl Search {
     pub fn new(harness: &Harness) -> Self {
-        let known = Known::new(harness.oracle.is_some());
+        let known = KnownBugs::new(harness.oracle.is_some());
         Self {
             known,
             runs: 0,

@@ -32,7 +32,7 @@ const PLAIN: [Condition; 10] = [
 
 /// A failure with its trigger, which is worked out again as more calls go well.
 #[derive(Clone)]
-pub struct Sign {
+pub struct KnownFailure {
     pub isolated: Isolated,
     trigger: Trigger,
     is_reliable: bool,
@@ -40,14 +40,14 @@ pub struct Sign {
 
 pub struct KnownBug {
     /// The failure that is reported.
-    pub main: Sign,
+    pub main: KnownFailure,
     pub confirmed: Confirmed,
     /// Others that are taken to have the same cause.
-    pub variants: Vec<Sign>,
+    pub variants: Vec<KnownFailure>,
 }
 
 #[derive(Default)]
-pub struct Known {
+pub struct KnownBugs {
     has_oracle: bool,
     pub bugs: Vec<KnownBug>,
     /// Failures that would not happen again. Others like them are not looked into.
@@ -85,7 +85,7 @@ fn waiver_for(isolated: &Isolated) -> Option<Waiver> {
     }
 }
 
-impl Sign {
+impl KnownFailure {
     /// Whether runs can go on past it, so that it explains only failures like itself.
     fn is_tolerated(&self) -> bool {
         self.isolated.failure.symptom().is_harmless() || waiver_for(&self.isolated).is_some()
@@ -98,7 +98,7 @@ impl Sign {
 
     /// Whether it shows that the other's obstacle is beside the point.
     fn is_plainer_than(&self, other: &Self) -> bool {
-        let [own, others] = [self, other].map(|sign| sign.isolated.failure.context);
+        let [own, others] = [self, other].map(|known| known.isolated.failure.context);
         own.obstacle.is_none()
             && others.obstacle.is_some()
             && self.is_reliable
@@ -136,22 +136,22 @@ impl Sign {
 }
 
 impl KnownBug {
-    fn signs(&self) -> impl Iterator<Item = &Sign> {
+    fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
         [&self.main].into_iter().chain(&self.variants)
     }
 
-    fn signs_mut(&mut self) -> impl Iterator<Item = &mut Sign> {
+    fn failures_mut(&mut self) -> impl Iterator<Item = &mut KnownFailure> {
         [&mut self.main].into_iter().chain(&mut self.variants)
     }
 
     /// Only a variant that looks like the main failure counts: a chain of others would join any two bugs.
-    fn has_cause_of(&self, sign: &Sign) -> bool {
-        let look = |sign: &Sign| {
-            let failure = &sign.isolated.failure;
+    fn has_cause_of(&self, known: &KnownFailure) -> bool {
+        let look = |known: &KnownFailure| {
+            let failure = &known.isolated.failure;
             (family(failure.context.call), failure.symptom().clone())
         };
-        let mut alike = self.signs().filter(|own| look(own) == look(&self.main));
-        alike.any(|own| have_one_cause(own.candidate(), sign.candidate()))
+        let mut alike = self.failures().filter(|own| look(own) == look(&self.main));
+        alike.any(|own| have_one_cause(own.candidate(), known.candidate()))
     }
 
     pub fn is_direct(&self) -> bool {
@@ -159,26 +159,29 @@ impl KnownBug {
     }
 }
 
-impl Known {
+impl KnownBugs {
     pub fn new(has_oracle: bool) -> Self {
         Self { has_oracle, ..Self::default() }
     }
 
-    fn signs(&self) -> impl Iterator<Item = &Sign> {
-        self.bugs.iter().flat_map(KnownBug::signs)
+    fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
+        self.bugs.iter().flat_map(KnownBug::failures)
     }
 
-    fn sign(&self, mut isolated: Isolated) -> Sign {
+    fn with_trigger(&self, mut isolated: Isolated) -> KnownFailure {
         isolated.rule_out_blocks(&self.passes);
         let (trigger, is_reliable) = isolated.trigger(&self.passes, self.has_oracle);
-        Sign { isolated, trigger, is_reliable }
+        KnownFailure { isolated, trigger, is_reliable }
     }
 
     /// Narrows the triggers that calls which went well have refuted.
     pub fn update_triggers(&mut self) {
-        let signs = self.bugs.iter_mut().flat_map(KnownBug::signs_mut);
-        for sign in signs.filter(|sign| sign.is_reliable && self.passes.refute(&sign.trigger)) {
-            (sign.trigger, sign.is_reliable) = sign.isolated.trigger(&self.passes, self.has_oracle);
+        let failures = self.bugs.iter_mut().flat_map(KnownBug::failures_mut);
+        for known in
+            failures.filter(|known| known.is_reliable && self.passes.refute(&known.trigger))
+        {
+            (known.trigger, known.is_reliable) =
+                known.isolated.trigger(&self.passes, self.has_oracle);
         }
     }
 
@@ -186,53 +189,57 @@ impl Known {
         let is_same = |other: &Failure| {
             (other.context, other.symptom()) == (failure.context, failure.symptom())
         };
-        self.signs().any(|sign| sign.explains(failure)) || self.unconfirmed.iter().any(is_same)
+        self.failures().any(|known| known.explains(failure)) || self.unconfirmed.iter().any(is_same)
     }
 
     /// Returns whether a known bug explains a shrunk failure. If so, that bug learns how the failure
     /// looked at first, and the next one like it need not be shrunk.
     pub fn absorb(&mut self, shrunk: &Isolated) -> bool {
         let is_known = self.explains(&shrunk.failure);
-        let signs = self.bugs.iter_mut().flat_map(KnownBug::signs_mut);
-        let mut own =
-            signs.filter(|sign| sign.isolated.failure.context.call == shrunk.failure.context.call);
-        if let Some(sign) = own.find(|sign| sign.explains(&shrunk.failure)) {
-            sign.isolated.symptoms.extend(shrunk.symptoms.iter().cloned());
+        let failures = self.bugs.iter_mut().flat_map(KnownBug::failures_mut);
+        let mut own = failures
+            .filter(|known| known.isolated.failure.context.call == shrunk.failure.context.call);
+        if let Some(known) = own.find(|known| known.explains(&shrunk.failure)) {
+            known.isolated.symptoms.extend(shrunk.symptoms.iter().cloned());
         }
         is_known
     }
 
     /// A looser test, for random sequences. Those meet a known bug in ever new ways.
     pub fn has_one_like(&self, failure: &Failure) -> bool {
-        self.signs().any(|sign| sign.resembles(failure))
+        self.failures().any(|known| known.resembles(failure))
     }
 
     /// Adds a failure to the bug that has its cause. It is given back if there is none, or if it
     /// would make the better report.
     pub fn add_variant(&mut self, isolated: Isolated) -> Option<Isolated> {
-        let sign = self.sign(isolated);
+        let known = self.with_trigger(isolated);
         let takes_it =
-            |bug: &&mut KnownBug| bug.has_cause_of(&sign) && !sign.is_plainer_than(&bug.main);
+            |bug: &&mut KnownBug| bug.has_cause_of(&known) && !known.is_plainer_than(&bug.main);
         let Some(bug) = self.bugs.iter_mut().find(takes_it) else {
-            return Some(sign.isolated);
+            return Some(known.isolated);
         };
-        bug.variants.push(sign);
+        bug.variants.push(known);
         None
     }
 
     pub fn add_bug(&mut self, isolated: Isolated, confirmed: Confirmed) {
-        self.bugs.push(KnownBug { main: self.sign(isolated), confirmed, variants: Vec::new() });
+        self.bugs.push(KnownBug {
+            main: self.with_trigger(isolated),
+            confirmed,
+            variants: Vec::new(),
+        });
     }
 
     /// Takes out the variants that were merged by a trigger which has since been refuted.
     pub fn take_strays(&mut self) -> Vec<Isolated> {
         let mut strays = Vec::new();
         for bug in &mut self.bugs {
-            for sign in std::mem::take(&mut bug.variants) {
-                if bug.has_cause_of(&sign) {
-                    bug.variants.push(sign)
+            for known in std::mem::take(&mut bug.variants) {
+                if bug.has_cause_of(&known) {
+                    bug.variants.push(known)
                 } else {
-                    strays.push(sign.isolated)
+                    strays.push(known.isolated)
                 }
             }
         }
@@ -261,10 +268,10 @@ impl Known {
 
     pub fn workarounds(&self) -> Workarounds {
         let mut all = Workarounds::default();
-        for sign in self.signs() {
-            let failure = &sign.isolated.failure;
+        for known in self.failures() {
+            let failure = &known.isolated.failure;
             let (context, symptom) = (failure.context, failure.symptom());
-            all.waivers.extend(waiver_for(&sign.isolated));
+            all.waivers.extend(waiver_for(&known.isolated));
             if let Symptom::Damage(codes) = symptom
                 && symptom.is_harmless()
                 && context.obstacle.is_none()
@@ -274,12 +281,12 @@ impl Known {
             if *symptom == Symptom::Hang {
                 all.hanging.push(failure.showing_call());
             }
-            if sign.candidate().is_decisive {
-                all.avoided.push(sign.trigger);
+            if known.candidate().is_decisive {
+                all.avoided.push(known.trigger);
                 // Without an oracle, an edge case makes its own fixture, and would seldom get past these.
-                let is_costly = sign.trigger.call.is_none() || symptom.class() == Class::Death;
+                let is_costly = known.trigger.call.is_none() || symptom.class() == Class::Death;
                 if *symptom == Symptom::Hang || is_costly && !self.has_oracle {
-                    all.always_avoided.push(sign.trigger);
+                    all.always_avoided.push(known.trigger);
                 }
             }
         }
@@ -303,10 +310,11 @@ mod tests {
 
     #[test]
     fn a_long_path_is_reported_in_place_of_the_long_name_that_made_one() {
-        let known = Known::new(true);
+        let known = KnownBugs::new(true);
         let too_long = Some(crate::trial::model::Obstacle::NameTooLong);
-        let name = known.sign(isolated(Call::Stat, too_long, &[LongPath], Symptom::Hang));
-        let path = |condition| known.sign(isolated(Call::Stat, None, &[condition], Symptom::Hang));
+        let name = known.with_trigger(isolated(Call::Stat, too_long, &[LongPath], Symptom::Hang));
+        let path =
+            |condition| known.with_trigger(isolated(Call::Stat, None, &[condition], Symptom::Hang));
         assert!(path(LongPath).is_plainer_than(&name) && !path(OddName).is_plainer_than(&name));
     }
 

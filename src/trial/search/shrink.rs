@@ -81,10 +81,10 @@ impl Shrinker<'_, '_> {
         self.leave_direct_io()?;
         self.offer_each(Self::on_prepared_image)?;
         self.offer_each(Self::with_mere_lookup)?;
-        self.offer_each(Self::without_strangers)?;
+        self.offer_each(Self::without_unrelated_paths)?;
         self.drop_operations()?;
         self.offer_each(Self::on_prepared_image)?;
-        self.offer_each(Self::without_strangers)?;
+        self.offer_each(Self::without_unrelated_paths)?;
         self.offer_each(|this| variations::plainer(&this.best.case()))?;
         self.drop_items()?;
         self.offer_each(Self::with_plainer_paths)?;
@@ -223,7 +223,7 @@ impl Shrinker<'_, '_> {
     }
 
     /// Without what neither the blamed operation nor the check that failed names.
-    fn without_strangers(&self) -> Vec<Case> {
+    fn without_unrelated_paths(&self) -> Vec<Case> {
         let case = self.best.case();
         let mut own = self.best.blamed().operation.paths();
         own.extend(self.best.check.iter().flat_map(Operation::paths));

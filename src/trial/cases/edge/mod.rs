@@ -37,7 +37,7 @@ pub fn cases(requirements: &Requirements) -> Vec<Case> {
     in_each_directory(&mut all, |all, directory| all.long_names(directory));
     in_each_directory(&mut all, |all, directory| all.similar_names(directory));
     in_each_directory(&mut all, |all, directory| all.reused_slots(directory));
-    in_each_directory(&mut all, |all, directory| all.crowded_directories(directory));
+    in_each_directory(&mut all, |all, directory| all.large_directories(directory));
     for block in &blocks {
         all.block = *block;
         in_each_directory(&mut all, |all, directory| all.neighbours(directory));

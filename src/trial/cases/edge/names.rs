@@ -11,7 +11,7 @@ use crate::trial::requirements::LONGEST_NAME;
 /// A directory is filled to its limit only if that is at most this many entries.
 const MOST_FILLED: u64 = 64;
 /// Without a handout, this many entries are assumed to need a second block.
-const USUAL_CROWD: usize = 20;
+const USUAL_TWO_BLOCKS_OF_ENTRIES: usize = 20;
 
 impl EdgeCases<'_> {
     pub(super) fn long_names(&mut self, directory: &str) {
@@ -137,14 +137,15 @@ impl EdgeCases<'_> {
         }
     }
 
-    pub(super) fn crowded_directories(&mut self, directory: &str) {
+    pub(super) fn large_directories(&mut self, directory: &str) {
         let most = self.requirements.most_entries(directory);
         let handout = self.requirements.handout.as_ref();
-        let crowd = handout.map_or(USUAL_CROWD, |handout| handout.two_blocks_of_entries);
+        let two_blocks =
+            handout.map_or(USUAL_TWO_BLOCKS_OF_ENTRIES, |handout| handout.two_blocks_of_entries);
         let count = if most <= MOST_FILLED && handout.is_some() {
             most as usize
         } else {
-            crowd.min(most as usize)
+            two_blocks.min(most as usize)
         };
         if count < 4 {
             return;
