@@ -24,21 +24,29 @@ build() {
 host_triple() { rustc -vV | sed -n 's/^host: //p'; }
 static_folder() { echo "$target/$(host_triple)/release"; }
 
-# build_static [CARGO_OPTION...] builds the programs of the packages, which name no folder of this
-# machine. --target keeps the flags away from cargo's plug-ins, which cannot be static.
-build_static() {
+# From here on, cargo's release builds are those of the packages: static, stripped, and naming no
+# folder of this machine. Naming the target keeps the flags away from cargo's plug-ins, which cannot be static.
+use_static_build() {
     local flags=(-Ctarget-feature=+crt-static "--remap-path-prefix=$root=chalkfs") crates
     need_cargo
-    cargo fetch --quiet --locked --target "$(host_triple)" --manifest-path "$root/Cargo.toml"
+    CARGO_BUILD_TARGET=$(host_triple)
+    cargo fetch --quiet --locked --target "$CARGO_BUILD_TARGET" --manifest-path "$root/Cargo.toml"
     for crates in "${CARGO_HOME:-$HOME/.cargo}"/registry/src/*; do flags+=("--remap-path-prefix=$crates=crates"); done
-    CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}") CARGO_PROFILE_RELEASE_STRIP=symbols \
-        cargo build --release --locked --quiet --target "$(host_triple)" --manifest-path "$root/Cargo.toml" "$@"
+    CARGO_ENCODED_RUSTFLAGS=$(IFS=$'\x1f' && echo "${flags[*]}")
+    export CARGO_BUILD_TARGET CARGO_ENCODED_RUSTFLAGS CARGO_PROFILE_RELEASE_STRIP=symbols
 }
 
-# unoptimised CARGO_COMMAND... is for builds of which only the results matter. They share their dependencies.
+# build_static [CARGO_OPTION...]
+build_static() (
+    use_static_build
+    cargo build --release --locked --quiet --manifest-path "$root/Cargo.toml" "$@"
+)
+
+# unoptimised COMMAND... is for builds of which only the results matter. They share their dependencies.
 unoptimised_target=$target/unoptimised
 unoptimised() {
-    CARGO_TARGET_DIR=$unoptimised_target CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 "$@"
+    CARGO_TARGET_DIR=$unoptimised_target CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_OPT_LEVEL=0 CARGO_PROFILE_DEV_DEBUG=false \
+        CARGO_PROFILE_DEV_DEBUG_ASSERTIONS=false CARGO_PROFILE_DEV_OVERFLOW_CHECKS=true "$@"
 }
 
 # unpack_tarball FOLDER
