@@ -63,13 +63,14 @@ copy_image_to_model() {
 }
 
 # Prints the device number of the mount, such as 0:51, and fails if there is no mount.
+# The table is read whole first: `read` seeks in a file, and skips lines if other mounts come and go.
 mount_device() {
     local device point
     while read -r _ _ device _ point _; do
         [[ $point == */work/mnt ]] || continue
         printf -v point %b "${point//\\/\\0}"
         [[ $point != "$scratch/work/mnt" ]] || { echo "$device" && return; }
-    done </proc/self/mountinfo
+    done <<<"$(</proc/self/mountinfo)"
     return 1
 }
 is_mounted() { mount_device >/dev/null; }
@@ -86,10 +87,13 @@ abort_connection() {
     echo 1 >"/sys/fs/fuse/connections/${device#*:}/abort" || umount -c -i -f "$scratch/work/mnt"
 } 2>/dev/null
 
-# The driver and whatever it started, even in the background.
+# The driver and whatever it started, even in the background. Process ids rise until they wrap, so
+# the processes that are older than this script need not be read.
 its_processes() {
-    local file variables
+    local file variables newest
+    read -r _ _ _ _ newest </proc/loadavg
     for file in /proc/[0-9]*/environ; do
+        ((${file//[^0-9]/} > $$ || newest < $$)) || continue
         mapfile -d '' variables <"$file" || continue
         if [[ " ${variables[*]} " == *" TRYDRIVER_SCRATCH=$scratch "* ]]; then echo "${file//[^0-9]/}"; fi
     done 2>/dev/null
