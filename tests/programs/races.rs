@@ -11,9 +11,13 @@ use crate::shell::Shell;
 
 const TEST: &str = "races::concurrent_processes_get_no_wrong_answer";
 const ROLE: &str = "CHALKFS_TEST_ROLE";
-const ROUNDS: usize = 300;
 /// The watching roles go on until this file appears, outside the mount.
 const STOP: &str = "stop";
+
+/// An emulated machine asks for fewer, as it is many times slower.
+fn rounds() -> usize {
+    std::env::var("CHALKFS_RACE_ROUNDS").map_or(300, |rounds| rounds.parse().unwrap())
+}
 
 /// Content that shows whether it is whole: its first byte gives all the rest.
 fn version(number: u8) -> Vec<u8> {
@@ -26,14 +30,14 @@ fn record(writer: &str, round: usize) -> String {
 
 fn save(name: &str) {
     let draft = format!("mnt/d/{name}");
-    for round in 0..ROUNDS {
+    for round in 0..rounds() {
         fs::write(&draft, version(round as u8)).unwrap();
         fs::rename(&draft, "mnt/d/saved").unwrap();
     }
 }
 
 fn append(name: &str) {
-    for round in 0..ROUNDS {
+    for round in 0..rounds() {
         let line = record(name, round);
         let mut log = File::options().append(true).open("mnt/d/log").unwrap();
         log.write_all(line.as_bytes()).unwrap();
@@ -44,7 +48,7 @@ fn append(name: &str) {
 
 fn remove_open_files(name: &str) {
     let path = format!("mnt/d/{name}");
-    for round in 0..ROUNDS {
+    for round in 0..rounds() {
         let content = version(round as u8);
         let (early, late) = content.split_at(content.len() / 2);
         let mut file = File::create_new(&path).unwrap();
@@ -119,10 +123,10 @@ fn concurrent_processes_get_no_wrong_answer() {
         assert!(failures.is_empty(), "{}: {}", sh.format(), failures.concat());
 
         let log = sh.ok("$FSCK --strict img; $CPOUT img /d/log -");
-        assert_eq!(log.lines().count(), 2 * ROUNDS);
+        assert_eq!(log.lines().count(), 2 * rounds());
         for writer in ["append1", "append2"] {
             let own = log.split_inclusive('\n').filter(|line| line.starts_with(writer));
-            assert!(own.eq((0..ROUNDS).map(|round| record(writer, round))), "{log}");
+            assert!(own.eq((0..rounds()).map(|round| record(writer, round))), "{log}");
         }
         assert_eq!(sh.ok("ls mnt/d"), "log\nsaved\n");
     }
