@@ -5,10 +5,12 @@ use serde_json::{Value, json};
 use crate::shell::Shell;
 
 /// `stale SIZE N` puts a block of `old` into `img`, and `copy SIZE FROM TO` one of `img` itself.
+/// `set_byte OFFSET VALUE` changes one byte.
 const TOOLS: &str = "
     stale() { dd if=old of=img bs=$1 skip=$2 seek=$2 count=${3:-1} conv=notrunc status=none; }
     zero() { dd if=/dev/zero of=img bs=$1 seek=$2 count=1 conv=notrunc status=none; }
     copy() { dd if=img of=img bs=$1 skip=$2 seek=$3 count=1 conv=notrunc status=none; }
+    set_byte() { printf %b $(printf '\\\\0%o' $2) | dd of=img bs=1 seek=$(($1)) conv=notrunc status=none; }
     seq -f 'text %g' 600 >text; echo keep >keep; echo gone >gone";
 
 /// Makes a damaged `img`, and repairs it.
@@ -72,6 +74,35 @@ fn a_stale_bitmap_moves_no_pointer() {
     );
     blames_a_block(&outcome, "bitmap");
     sh.ok("$CPOUT img /f - | cmp - new");
+}
+
+#[test]
+fn one_wrong_byte_of_a_bitmap_moves_no_pointer() {
+    // The byte marks block 49, which has a removed file's data, in place of /f's block 50.
+    let (sh, _) = repaired(
+        "noise 2048 >pad; head -c 1024 text >f; $MKFS -q -t xv6 img /pad:pad /f:f
+         $RMIMG img /pad; set_byte 0xb806 2",
+    );
+    sh.ok("$CPOUT img /f - | cmp - f");
+}
+
+#[test]
+fn content_that_a_wrong_indirect_pointer_leads_to_is_not_written_over() {
+    let (sh, outcome) =
+        repaired("seq 6000 >f; $MKFS -q -t xv6 img /f:f; cp img old; set_byte 0x84bc 61");
+    assert_eq!(outcome["causes"][0]["offset"], 0x84bc, "{outcome:#}");
+    sh.ok("cmp img old");
+}
+
+#[test]
+fn no_link_count_is_taken_from_a_directory_that_is_read_twice() {
+    // /a gets /b's block, and in that block the entry of /b/d names /b/f's inode.
+    let (_, outcome) = repaired(
+        "$MKFS -q -t xv6 img /a/x:keep /b/d/y:keep /b/f:keep
+         set_byte 0x848c 50; set_byte 0xc820 7",
+    );
+    let offsets = outcome["causes"].as_array().unwrap().iter().map(|cause| &cause["offset"]);
+    assert_eq!(offsets.collect::<Vec<_>>(), [0x848c, 0xc820, 0xc830], "{outcome:#}");
 }
 
 #[test]

@@ -155,6 +155,9 @@ fn refilled_pointers(
         };
         edits.push(Edit::of(site, volume.codec.pointer_value(Some(Block(block)))));
     }
+    if has_lost_pointer_block(context)? {
+        return Ok(None);
+    }
     let effect = format!(
         "point to the {} that {} has lost, in order",
         count(missing, "block"),
@@ -164,6 +167,23 @@ fn refilled_pointers(
         vec![Edit { offset: bytes.start, bytes: context.bytes_after(&edits, bytes.clone())? }],
         effect,
     )))
+}
+
+/// Whether a lost block points to at least half of the others. It is then the real pointer block,
+/// and a wrong pointer leads to a block of content, which must not be written over.
+fn has_lost_pointer_block(context: &CauseContext) -> Result<bool> {
+    let CauseContext { volume, survey, .. } = *context;
+    let geometry = volume.geometry();
+    for block in survey.lost.runs().flatten() {
+        let bytes =
+            volume.store.bytes(geometry.offset(Block(block)), geometry.block_size as usize)?;
+        let words = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
+        let named: BTreeSet<u32> = words.filter(|word| survey.lost.contains(*word)).collect();
+        if 2 * named.len() >= survey.lost.count() as usize {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Looks for a stale block of entries or inodes. Such a block holds valid data, so there are only

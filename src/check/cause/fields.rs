@@ -78,10 +78,15 @@ fn confidence_for(context: &CauseContext, problem: &Problem) -> Confidence {
     let Subject::Node(node) = problem.subject else { return Confidence::Forced };
     let SurveyedNode { record, block_map, names, .. } = &context.survey[node];
     let has_fixed_slots = context.volume.codec.shape(record).slots == Slots::Fixed;
+    let has_unnamed_inode =
+        || context.survey.nodes.iter().take(1 << 12).any(|seen| !seen.reachable);
     match problem.flaw.code {
         // The nearest possible size is not the right one, unless the blocks agree with it.
         Code::BadSize if block_map.fault.is_some() => Confidence::Possible,
         Code::BadSize if !(record.is_dir() && has_fixed_slots) => Confidence::Likely,
+        // While an inode lacks a name, some entries are missing or wrong, and so any count of names
+        // may be. Writing such a count would mislead the next round, or a repair after a kill.
+        Code::LinkCountLow | Code::LinkCountHigh if has_unnamed_inode() => Confidence::Possible,
         // One of the names may be a stale entry, for an earlier file with this inode.
         Code::LinkCountLow if !record.is_dir() && *names > 1 => Confidence::Likely,
         _ => Confidence::ForcedIfAlone,

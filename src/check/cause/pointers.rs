@@ -11,6 +11,7 @@ use foldhash::HashMap;
 use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;
 use super::fit::{Neighbours, ends_at_size};
+use super::ranking::MARGIN;
 use super::sandbox::Sandbox;
 use super::suspects::{Suspect, exit_of, suspects};
 use crate::check::marks::holds_nothing;
@@ -405,8 +406,14 @@ impl PointerSearch<'_> {
                 let is_contradicted = has_new_end
                     && !is_blank
                     && ending_of(volume, &record, &old.data)? == Ending::Exact;
+                // If the marks of the old and the new block are in one byte, that byte alone
+                // explains as much as the pointer does. The new block then has to fit clearly better.
+                let [old_mark, new_mark] =
+                    [unmarked.runs().next().map(|run| Block(run.start)), value.block]
+                        .map(|block| block.map(|block| volume.codec.mark_offset(block)));
+                let least = if old_mark == new_mark && !is_blank { MARGIN } else { 0 };
                 // A stale bitmap or table would explain this too, and fixing that changes no file.
-                if unmarked.count() > 1 || candidate.evidence < 0 || is_contradicted {
+                if unmarked.count() > 1 || candidate.evidence < least || is_contradicted {
                     return Ok(None);
                 }
                 candidate = candidate.at_most(Confidence::Likely, !is_blank);
