@@ -1,11 +1,12 @@
 //! How often one wrong field is named as the cause, and put back.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::damage::{self, Site};
 use super::sample::{self, Contents, Disk, make, noise, put};
 use super::{effort, for_each_format};
-use crate::check::{self, Report};
+use crate::check::{self, Cause, Report};
 use crate::device::Device;
 use crate::format::{Block, Format, NewImageRequest, SeededRng, Shown};
 use crate::volume::{NewNode, Volume};
@@ -221,18 +222,27 @@ impl Subject {
         survey.owners(block).into_iter().map(|(node, _)| survey.path(node)).collect()
     }
 
+    /// The files, other than those at or below `own`, that the repaired `disk` no longer has whole.
+    fn others_harmed(&self, disk: &Disk, own: &[Vec<u8>]) -> Vec<String> {
+        let mut lacked = sample::lacking(&self.contents, &sample::contents(disk));
+        lacked.retain(|path| !own.iter().any(|own| path.as_bytes().starts_with(own)));
+        lacked
+    }
+
     fn is_restored(&self, disk: &Disk) -> bool {
         sample::repair(disk.clone()).is_ok()
             && (disk.same_as(&self.sound) || sample::contents(disk) == self.contents)
     }
 }
 
-/// Of the changes that give an error: all, those named first, and those put back.
+/// Of the changes that give an error: all, those named first, those put back, and those for which
+/// a wrong cause harmed another file.
 #[derive(Clone, Copy, Default)]
 struct Tally {
     cases: u64,
     named: u64,
     restored: u64,
+    misled: u64,
 }
 
 fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> Tally {
@@ -249,14 +259,24 @@ fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> 
             }
             let causes = report.as_ref().map_or(&[][..], Report::causes);
             let is_named = causes.first().is_some_and(|cause| cause.offset() == offset);
+            let damaged = disk.snapshot();
             let is_restored = subject.is_restored(&disk);
             let is_sure = causes.iter().any(|cause| cause.is_applied() && cause.offset() != offset);
-            // A wrong cause that repair trusts would cost some other file its bytes.
-            if is_sure && !is_restored && kind != "name" {
-                let lacked = sample::lacking(&subject.contents, &sample::contents(&disk));
-                let is_own =
-                    |path: &String| paths.iter().any(|own| path.as_bytes().starts_with(own));
-                assert!(lacked.iter().all(is_own), "{what} cost {lacked:?}: {causes:?}");
+            // The likeliest cause can be the wrong one, and then costs another file its bytes or
+            // its path. Such a cause must not be called certain, and the repair must name that file.
+            let harmed = match is_sure && !is_restored && kind != "name" {
+                true => subject.others_harmed(&disk, &paths),
+                false => Vec::new(),
+            };
+            if !harmed.is_empty() {
+                let repair = sample::repair(damaged).unwrap();
+                let is_named = |path: &String| {
+                    repair.doubtful().iter().any(|own| Path::new(path).starts_with(own))
+                };
+                assert!(
+                    harmed.iter().all(is_named) && !causes.iter().any(Cause::is_certain),
+                    "{what} cost {harmed:?}: {repair:?}"
+                );
             }
             if !(is_named && is_restored) {
                 let causes: Vec<String> = causes.iter().map(ToString::to_string).collect();
@@ -268,6 +288,7 @@ fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> 
                 cases: tally.cases + 1,
                 named: tally.named + u64::from(is_named),
                 restored: tally.restored + u64::from(is_restored),
+                misled: tally.misled + u64::from(!harmed.is_empty()),
             };
         }
     }
@@ -281,22 +302,25 @@ fn measure_all(format: Format, kind: &str, cases: u64) -> Tally {
         cases: sum(|tally| tally.cases),
         named: sum(|tally| tally.named),
         restored: sum(|tally| tally.restored),
+        misled: sum(|tally| tally.misled),
     };
+    assert!(500 * all.misled <= all.cases, "{kind}: {} of {} misled", all.misled, all.cases);
     let cell = |tally: &Tally| match tally.cases {
         0 => "-".into(),
         cases => format!("{} / {}", 100 * tally.named / cases, 100 * tally.restored / cases),
     };
     println!(
-        "rates: | {format} | {kind} | {} | {} | {} |",
+        "rates: | {format} | {kind} | {} | {} | {} | {} |",
         tallies.each_ref().map(cell).join(" | "),
         cell(&all),
-        all.cases
+        all.cases,
+        all.misled
     );
     all
 }
 
 fn one_wrong_pointer_is_named_and_put_back(format: Format) {
-    let Tally { cases, named, restored } = measure_all(format, "pointer", 60);
+    let Tally { cases, named, restored, .. } = measure_all(format, "pointer", 60);
     assert!(
         cases > 100 && 100 * named.min(restored) >= 95 * cases,
         "{named} named and {restored} put back, of {cases}"
