@@ -198,8 +198,9 @@ impl Outcome {
 
     pub(super) fn effort(&self) -> String {
         let [calls, images] = [count(self.calls_made, "call"), count(self.images, "image")];
-        let (name, seed, seconds) = (self.type_name(), self.seed, self.elapsed.as_secs_f64());
-        format!("Tried as {name}, with seed {seed}: {calls} on {images}, in {seconds:.1} s.")
+        let (seed, seconds) = (self.seed, self.elapsed.as_secs_f64());
+        let how = self.format.map_or("without a format".into(), |format| format!("as {format}"));
+        format!("Tried {how}, with seed {seed}: {calls} on {images}, in {seconds:.1} s.")
     }
 
     /// The lists that follow the bugs, each with its heading.
