@@ -35,7 +35,10 @@ pub(super) enum Ending {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Claim {
     reachable: bool,
+    /// An empty file needs none, even where the format gives it a block.
     needs_them: bool,
+    /// It is a directory, and the block starts with its own `.` entry.
+    names_itself: bool,
     /// Another node took one of its blocks for its own last, and wrote the end mark there.
     was_cut_off: bool,
     sound: bool,
@@ -195,7 +198,12 @@ fn claimant(
     let claim = Claim {
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
         reachable: survey[node].reachable,
-        needs_them: position.map_or(!block_map.is_surplus(first), |position| position < needed),
+        needs_them: (record.is_dir() || record.size > 0)
+            && position.map_or(!block_map.is_surplus(first), |position| position < needed),
+        names_itself: position == Some(0)
+            && survey.slots_of(node).next().map(|slot| &survey[slot]).is_some_and(|slot| {
+                slot.role == SlotRole::Dot && *slot.name == *b"." && slot.target == record.address
+            }),
         sound: block_map.fault.is_none() && !has_foreign_slots(survey, volume, node),
         holds_entries: record.slots > 0 && (!survey[node].slots.is_empty() || !volume.has_inodes()),
         ends_cleanly: if shares_its_end && !record.is_dir() {
