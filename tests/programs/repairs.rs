@@ -106,6 +106,32 @@ fn no_link_count_is_taken_from_a_directory_that_is_read_twice() {
 }
 
 #[test]
+fn the_root_keeps_its_block_when_a_file_starts_there() {
+    // The file's last two sectors are a lost chain, so it looks as if the root had cut it off.
+    let (sh, outcome) = repaired(
+        "head -c 1300 text >f; $MKFS -q -t lard img /f:f /k:keep
+         set_byte 0x23f 0; dd if=img of=img bs=1 skip=$((0x8400)) seek=$((0x8404)) count=4 conv=notrunc status=none",
+    );
+    assert_eq!(doubtful(&outcome), ["/f"]);
+    assert_eq!(sh.ok("$CPOUT img /k -"), "keep\n");
+}
+
+#[test]
+fn an_empty_file_does_not_take_the_block_of_an_empty_directory() {
+    let (_, outcome) = repaired("$MKFS -q -t cs1550 img /a/f /b/; set_byte 0x219 3");
+    let findings = outcome["findings"].as_array().unwrap().iter();
+    let shared = findings.filter(|finding| finding["code"] == "cross-link");
+    assert_eq!(shared.map(|finding| &finding["path"]).collect::<Vec<_>>(), ["/a/f"]);
+}
+
+#[test]
+fn a_symlink_with_a_wrong_size_is_no_sign_of_another_layout() {
+    let (sh, _) =
+        repaired("mkdir d; ln -s target d/l; $MKFS -q -t xv6:lab img -d d; set_byte 0x8489 30");
+    assert_eq!(sh.ok("$CPOUT -r img / out; readlink out/l"), "target\n");
+}
+
+#[test]
 fn a_file_with_a_misplaced_block_is_doubtful_and_no_other_is() {
     let (_, outcome) = repaired("$MKFS -q -t cs1550 img /d/a.txt:text /d/b.txt:text; copy 512 3 4");
     blames_a_block(&outcome, "same bytes as the block at 0x600");

@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::disk_layout::{DiskLayout, EntryShape, InodeShape};
 use super::kernel::Kernel;
 use super::{Xv6, symlinks};
-use crate::device::{Extent, Store};
+use crate::device::{Extent, Store, is_blank};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::codec::{Inodes, RecordLocation, Records};
@@ -134,7 +134,11 @@ impl Xv6 {
             }
             FILE => return Ok(FileType::File),
             DEVICE if size == 0 || !has_block => return Ok(FileType::Device),
-            SYMLINK if reads_symlinks && size <= self.geometry.payload() => {
+            SYMLINK
+                if reads_symlinks
+                    && (size <= self.geometry.payload()
+                        || self.holds_only_a_path(store, inode)?) =>
+            {
                 return Ok(FileType::Symlink);
             }
             DIRECTORY | DEVICE => {
@@ -150,6 +154,20 @@ impl Xv6 {
             Flaw::new(Code::BadType, at(), expected, found).with_values_shown_as(shown, &named()),
         );
         self.guess_kind(store, address, inode)
+    }
+
+    /// Whether an inode has one block, with text and then only zeros in it. With type 4 and a
+    /// larger size, that is a symlink whose size is wrong, and not a type of another layout.
+    fn holds_only_a_path(&self, store: &Store, inode: &[u8]) -> Result<bool> {
+        let shape = self.inode_shape();
+        let pointer = |index| shape.pointer(index).get(inode);
+        let has_more = (1..shape.pointer_count()).any(|index| pointer(index) != 0);
+        let Some(block) = self.geometry.block(pointer(0)).filter(|_| !has_more) else {
+            return Ok(false);
+        };
+        let bytes = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
+        let len = bytes.iter().take_while(|byte| !byte.is_ascii_control()).count();
+        Ok((1..bytes.len()).contains(&len) && is_blank(&bytes[len..]))
     }
 
     fn decode(
