@@ -3,6 +3,7 @@
 use super::exercise::Subject;
 use super::sample::{self, Contents, lacking};
 use super::{damage, effort, for_each_format, for_variants};
+use crate::check::RepairOptions;
 use crate::format::{Format, SeededRng};
 
 fn exercise(subject: &Subject) -> bool {
@@ -12,13 +13,14 @@ fn exercise(subject: &Subject) -> bool {
     subject.repair()
 }
 
-/// One wrong field is always repaired, and costs no other file its path or its bytes.
+/// One wrong field is repaired, and costs no other file its path or its bytes. Rarely it makes the
+/// image look like another layout. Then nothing is changed until the user names the format.
 fn one_wrong_field_harms_only_its_own_node(format: Format) {
     let sound = sample::sample(format);
     let mut rng = SeededRng::new(11);
     let sites = damage::sites(&sound);
     let original = sample::contents(&sound);
-    let mut failures = Vec::new();
+    let (mut failures, mut refusals) = (Vec::new(), Vec::new());
     for _ in 0..400 * effort() {
         let disk = sound.snapshot();
         let (site, what) = damage::inflict(&disk, &sites, &mut rng);
@@ -30,15 +32,23 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
         };
         let others: Contents =
             original.clone().into_iter().filter(|(path, _)| !is_touched(path)).collect();
-        if !exercise(&Subject(disk.clone())) {
-            failures.push(format!(
-                "{what}: not repaired: {:?}",
-                sample::repair(disk).map(|repair| repair.obstacle)
-            ));
-            continue;
+        let mut options = RepairOptions::default();
+        let mut withheld = Vec::new();
+        if exercise(&Subject(disk.clone())) {
+            withheld = lacking(&others, &sample::contents(&disk));
+        } else {
+            let repair = sample::repair(disk.clone()).unwrap();
+            let reason = repair.found().other_layout().or(repair.obstacle.as_deref());
+            if !reason.is_some_and(|reason| reason.contains("--type")) {
+                failures.push(format!("{what}: not repaired: {reason:?}"));
+                continue;
+            }
+            refusals.push(what.clone());
+            let forced = Some(sample::open(sound.clone()).exact_format());
+            options = RepairOptions { forced, force: true, ..options };
         }
-        let withheld = lacking(&others, &sample::contents(&disk));
-        sample::repair(disk.clone()).unwrap();
+        let repair = sample::repair_with(disk.clone(), options).unwrap();
+        assert!(repair.remaining().is_clean(), "{what}: {repair:?}");
         let lost = lacking(&others, &sample::contents(&disk));
         // A byte of marks covers several files, and two names of one inode may both be doubted.
         let withheld =
@@ -48,6 +58,7 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
             failures.push(format!("{what}: withheld {withheld:?}, lost {lost:?}"));
         }
     }
+    assert!(refusals.len() as u64 <= 400 * effort() / 1000, "refused: {refusals:?}");
     failures.sort();
     failures.dedup();
     // Which of a directory's two names stays is a guess, and a long run meets a wrong one.
