@@ -87,7 +87,7 @@ fn repaired(disk: &Disk, cut: &str) -> Contents {
     // A bitmap with one mark too many can be just what another CS1550 edition would have.
     let reason = sample::open(disk.clone()).check_known().err();
     let forced = reason.map(|reason| {
-        assert!(reason.message().contains("--type cs1550:a"), "{cut}: {reason}");
+        assert!(reason.message().contains("--type cs1550:"), "{cut}: {reason}");
         "cs1550:a".parse().unwrap()
     });
     let options = RepairOptions { forced, ..RepairOptions::default() };
@@ -278,6 +278,7 @@ fn survives_a_cut_repair(format: Format) {
     let mut rng = SeededRng::new(7);
     let mut cuts = 0;
     let sites = damage::sites(&sound);
+    let original = sample::contents(&sound);
     let random = (0..25 * effort()).map(|_| {
         let disk = sound.snapshot();
         (0..3).for_each(|_| drop(damage::inflict(&disk, &sites, &mut rng)));
@@ -294,6 +295,8 @@ fn survives_a_cut_repair(format: Format) {
         let healthy: Contents = sample::contents(&damaged)
             .into_iter()
             .filter(|(path, content)| kept.get(path) == Some(content))
+            // A second repair may give a directory's name back, where it had led to some file.
+            .filter(|(path, (kind, _))| original.get(path).is_none_or(|(own, _)| own == kind))
             .collect();
         let verify = |disk: &Disk, cut: &str| {
             let cut = &format!(

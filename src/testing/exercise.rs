@@ -138,18 +138,25 @@ impl Subject {
         assert!(!repair.actions().is_empty() || disk.same_as(before));
         assert_eq!(sample::check(&disk).findings(), repair.remaining().findings());
         let after = sample::contents(&disk);
-        for (path, (kind, bytes)) in sample::contents(before) {
-            let is_kept = || after.values().any(|(_, kept)| kept.starts_with(&bytes));
+        let before = sample::contents(before);
+        for (path, (kind, bytes)) in &before {
+            let is_kept = || after.values().any(|(_, kept)| kept.starts_with(bytes));
+            // The repair may also have changed its name.
+            let is_same_file = |now: &Vec<u8>| {
+                now == path || !after.contains_key(path) && !before.contains_key(now)
+            };
             // Beside other damage, a wrong pointer may have given wrong bytes that no check doubted.
             let is_corrected = || {
                 repair.found().findings().len() > 1
                     && repair.found().causes().iter().any(|cause| cause.is_applied())
-                    && after.get(&path).is_some_and(|(_, now)| now.len() == bytes.len())
+                    && after
+                        .iter()
+                        .any(|(name, (_, now))| is_same_file(name) && now.len() == bytes.len())
             };
             assert!(
-                kind != crate::FileType::File || is_kept() || is_corrected(),
+                *kind != crate::FileType::File || is_kept() || is_corrected(),
                 "{} is lost: {repair:#?}",
-                crate::text::escape(&path)
+                crate::text::escape(path)
             );
         }
         repair.remaining().is_clean()
