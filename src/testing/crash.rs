@@ -42,6 +42,9 @@ fn import_files(volume: &mut Volume, directory: &[u8], files: &[(&str, Vec<u8>)]
     .run(volume)
 }
 
+/// A kill, and the two errors.
+const FAILURES: [Option<Errno>; 3] = [None, Some(Errno::IO), Some(Errno::NOSPC)];
+
 /// Runs `work` once for each write and each way of failing there, and hands over what is left.
 /// Returns the number of cuts.
 fn at_every_write(
@@ -49,7 +52,7 @@ fn at_every_write(
     work: impl Fn(Arc<dyn Device>) -> Result<()>,
     verify: impl Fn(&Disk, &str),
 ) -> usize {
-    with_failures(&[None, Some(Errno::IO), Some(Errno::NOSPC)], start, work, verify)
+    with_failures(&FAILURES, 0.., start, work, verify)
 }
 
 fn at_every_kill(
@@ -57,17 +60,18 @@ fn at_every_kill(
     work: impl Fn(Arc<dyn Device>) -> Result<()>,
     verify: impl Fn(&Disk, &str),
 ) -> usize {
-    with_failures(&[None], start, work, verify)
+    with_failures(&[None], 0.., start, work, verify)
 }
 
 fn with_failures(
     errnos: &[Option<Errno>],
+    writes: impl Iterator<Item = usize>,
     start: &Disk,
     work: impl Fn(Arc<dyn Device>) -> Result<()>,
     verify: impl Fn(&Disk, &str),
 ) -> usize {
     let mut cuts = 0;
-    for write in 0.. {
+    for write in writes {
         for &errno in errnos {
             let disk = start.snapshot();
             let device = Faulty::new(disk.clone(), write, errno);
@@ -286,11 +290,10 @@ fn survives_a_cut_repair(format: Format) {
     });
     for (case, damaged) in random.chain(super::findings::damaged_images(format)).enumerate() {
         let finished = damaged.snapshot();
-        if !sample::repair(finished.clone())
-            .is_ok_and(|repair| repair.remaining().findings().is_empty())
-        {
+        let repair = sample::repair(finished.clone()).ok();
+        let Some(repair) = repair.filter(|repair| repair.remaining().findings().is_empty()) else {
             continue;
-        }
+        };
         let kept = sample::contents(&finished);
         let healthy: Contents = sample::contents(&damaged)
             .into_iter()
@@ -299,13 +302,13 @@ fn survives_a_cut_repair(format: Format) {
             .filter(|(path, (kind, _))| original.get(path).is_none_or(|(own, _)| own == kind))
             .collect();
         let verify = |disk: &Disk, cut: &str| {
-            let cut = &format!(
-                "case {case}, {cut}, {:?}",
-                sample::repair(damaged.snapshot()).map(|repair| repair.actions)
-            );
+            let cut = &format!("case {case}, {cut}, {:?}", repair.actions);
             assert_eq!(lacking(&healthy, &repaired(disk, cut)), [""; 0], "{cut}");
         };
-        cuts += at_every_write(&damaged, |device| sample::repair(device).map(drop), verify);
+        // Clearing a directory of junk takes thousands of like writes, too many to cut at each.
+        let writes = (0..100).chain((100..).step_by(199));
+        let work = |device| sample::repair(device).map(drop);
+        cuts += with_failures(&FAILURES, writes, &damaged, work, verify);
     }
     println!("{format}: {cuts} cuts in repairs");
     assert!(cuts > 200);
