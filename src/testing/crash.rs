@@ -305,7 +305,7 @@ fn survives_a_cut_repair(format: Format) {
             let cut = &format!("case {case}, {cut}, {:?}", repair.actions);
             assert_eq!(lacking(&healthy, &repaired(disk, cut)), [""; 0], "{cut}");
         };
-        // Clearing a directory of junk takes thousands of like writes, too many to cut at each.
+        // Clearing a directory of junk can take too many like writes to cut at each.
         let writes = (0..100).chain((100..).step_by(199));
         let work = |device| sample::repair(device).map(drop);
         cuts += with_failures(&FAILURES, writes, &damaged, work, verify);
