@@ -5,12 +5,10 @@ use serde_json::{Value, json};
 use crate::shell::Shell;
 
 /// `stale SIZE N` puts a block of `old` into `img`, and `copy SIZE FROM TO` one of `img` itself.
-/// `set_byte OFFSET VALUE` changes one byte.
 const TOOLS: &str = "
     stale() { dd if=old of=img bs=$1 skip=$2 seek=$2 count=${3:-1} conv=notrunc status=none; }
     zero() { dd if=/dev/zero of=img bs=$1 seek=$2 count=1 conv=notrunc status=none; }
     copy() { dd if=img of=img bs=$1 skip=$2 seek=$3 count=1 conv=notrunc status=none; }
-    set_byte() { printf %b $(printf '\\\\0%o' $2) | dd of=img bs=1 seek=$(($1)) conv=notrunc status=none; }
     seq -f 'text %g' 600 >text; echo keep >keep; echo gone >gone";
 
 /// Makes a damaged `img`, and repairs it.
@@ -81,7 +79,7 @@ fn one_wrong_byte_of_a_bitmap_moves_no_pointer() {
     // The byte marks block 49, which has a removed file's data, in place of /f's block 50.
     let (sh, _) = repaired(
         "noise 2048 >pad; head -c 1024 text >f; $MKFS -q -t xv6 img /pad:pad /f:f
-         $RMIMG img /pad; set_byte 0xb806 2",
+         $RMIMG img /pad; poke img 0xb806 '\\x02'",
     );
     sh.ok("$CPOUT img /f - | cmp - f");
 }
@@ -89,7 +87,7 @@ fn one_wrong_byte_of_a_bitmap_moves_no_pointer() {
 #[test]
 fn content_that_a_wrong_indirect_pointer_leads_to_is_not_written_over() {
     let (sh, outcome) =
-        repaired("seq 6000 >f; $MKFS -q -t xv6 img /f:f; cp img old; set_byte 0x84bc 61");
+        repaired("seq 6000 >f; $MKFS -q -t xv6 img /f:f; cp img old; poke img 0x84bc '\\x3d'");
     assert_eq!(outcome["causes"][0]["offset"], 0x84bc, "{outcome:#}");
     sh.ok("cmp img old");
 }
@@ -99,7 +97,7 @@ fn no_link_count_is_taken_from_a_directory_that_is_read_twice() {
     // /a gets /b's block, and in that block the entry of /b/d names /b/f's inode.
     let (_, outcome) = repaired(
         "$MKFS -q -t xv6 img /a/x:keep /b/d/y:keep /b/f:keep
-         set_byte 0x848c 50; set_byte 0xc820 7",
+         poke img 0x848c '\\x32'; poke img 0xc820 '\\x07'",
     );
     let offsets = outcome["causes"].as_array().unwrap().iter().map(|cause| &cause["offset"]);
     assert_eq!(offsets.collect::<Vec<_>>(), [0x848c, 0xc820, 0xc830], "{outcome:#}");
@@ -110,7 +108,7 @@ fn the_root_keeps_its_block_when_a_file_starts_there() {
     // The file's last two sectors are a lost chain, so it looks as if the root had cut it off.
     let (sh, outcome) = repaired(
         "head -c 1300 text >f; $MKFS -q -t lard img /f:f /k:keep
-         set_byte 0x23f 0; dd if=img of=img bs=1 skip=$((0x8400)) seek=$((0x8404)) count=4 conv=notrunc status=none",
+         poke img 0x23f '\\x00'; poke img 0x8404 '\\xff\\xff\\xff\\xfe'",
     );
     assert_eq!(doubtful(&outcome), ["/f"]);
     assert_eq!(sh.ok("$CPOUT img /k -"), "keep\n");
@@ -118,7 +116,7 @@ fn the_root_keeps_its_block_when_a_file_starts_there() {
 
 #[test]
 fn an_empty_file_does_not_take_the_block_of_an_empty_directory() {
-    let (_, outcome) = repaired("$MKFS -q -t cs1550 img /a/f /b/; set_byte 0x219 3");
+    let (_, outcome) = repaired("$MKFS -q -t cs1550 img /a/f /b/; poke img 0x219 '\\x03'");
     let findings = outcome["findings"].as_array().unwrap().iter();
     let shared = findings.filter(|finding| finding["code"] == "cross-link");
     assert_eq!(shared.map(|finding| &finding["path"]).collect::<Vec<_>>(), ["/a/f"]);
@@ -126,8 +124,9 @@ fn an_empty_file_does_not_take_the_block_of_an_empty_directory() {
 
 #[test]
 fn a_symlink_with_a_wrong_size_is_no_sign_of_another_layout() {
-    let (sh, _) =
-        repaired("mkdir d; ln -s target d/l; $MKFS -q -t xv6:lab img -d d; set_byte 0x8489 30");
+    let (sh, _) = repaired(
+        "mkdir d; ln -s target d/l; $MKFS -q -t xv6:lab img -d d; poke img 0x8489 '\\x1e'",
+    );
     assert_eq!(sh.ok("$CPOUT -r img / out; readlink out/l"), "target\n");
 }
 
