@@ -14,6 +14,7 @@ mod limits;
 mod other_layout;
 mod pointers;
 mod quick_walk;
+mod ranking;
 mod record;
 mod rules;
 mod runs;

@@ -3,9 +3,9 @@
 //! 1. Read the root, to see whether the image can be CS1550 at all, and how wide its counts are.
 //! 2. Make a `reading` of the files for each way of storing them, each with the allocation map that
 //!    fits it best.
-//! 3. Give each reading a `score` for what it leaves unexplained, and keep those close to the best.
-//! 4. If they give different files, refuse the image. If they agree, it can be read, but it is
-//!    written only if just one known dialect remains.
+//! 3. Rank the readings by the `score` of their faults.
+//! 4. If those that remain agree, the image can be read. It is written only if just one known
+//!    dialect remains.
 
 mod allocation_fit;
 mod allocation_search;
@@ -14,7 +14,7 @@ mod related_layouts;
 mod score;
 
 use reading::Reading;
-use score::{DECISIVE_COST, Scorer};
+use score::DECISIVE_COST;
 
 use super::Cs1550;
 use super::allocation_map::MapPlace;
@@ -24,7 +24,8 @@ use super::fields::{BLOCK_SIZE, BLOCKS, Header, IMAGE_LEN, ROOT_SLOTS, Unit};
 use super::variant::RequestedEdition;
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
-use crate::format::definition::{OpenResult, TypeHint, ambiguity};
+use crate::format::definition::{OpenResult, TypeHint};
+use crate::format::ranking::{Ranked, Ranking};
 
 /// What block 0 says, under the header that suits it.
 struct Root {
@@ -83,7 +84,7 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
             RequestedEdition { storage: Some(usual.storage), unit: Some(usual.unit), ..requested };
     }
     let readings = best_readings(store, &requested)?;
-    let Some(best) = readings.first() else { return Ok(None) };
+    let Some(best) = readings.best() else { return Ok(None) };
     if root.pointers.is_empty()
         && best.edition().tracking == FreeSpaceTracking::Unknown
         && best.tree.owned.is_empty()
@@ -92,11 +93,11 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
     } else if requested.storage.is_none() {
         related_layouts::refuse(store, best)?;
     }
-    choose(store, &requested, readings).map(|codec| Some(Box::new(codec) as _))
+    Ok(Some(Box::new(choose(&requested, readings.decide(store, "cs1550")?))))
 }
 
 /// The readings that remain, the likeliest first.
-fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Reading>> {
+fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Ranking<Reading>> {
     let mut readings = Vec::new();
     for unit in [Unit::Blocks, Unit::Bytes]
         .into_iter()
@@ -109,7 +110,7 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Read
         )?;
         // Such bytes are what we write for that dialect, so they must open as it.
         if reading.is_as_we_write(store)? {
-            return Ok(vec![reading]);
+            return Ok(Ranking::only(reading));
         }
         readings.push(reading);
     }
@@ -126,20 +127,14 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Vec<Read
             }
         }
     }
-    if readings.len() == 1 {
-        return Ok(readings);
-    }
-    let scorer = Scorer::new(store, &readings);
-    let costs = readings.iter().map(|reading| scorer.cost(reading)).collect::<Result<Vec<_>>>()?;
-    let least = costs.iter().copied().min().unwrap_or(0);
-    let mut ranked: Vec<_> =
-        costs.into_iter().zip(readings).filter(|(cost, _)| *cost < least + DECISIVE_COST).collect();
-    ranked.sort_by_key(|(cost, _)| *cost);
+    let mut ranking = Ranking::new(store, readings)?;
+    ranking.keep_closer_than(DECISIVE_COST);
     // If a known dialect fits, drop the readings that have broken files and no record of free space.
-    if ranked.iter().any(|(_, reading)| reading.edition().dialect().is_some()) {
-        ranked.retain(|(_, reading)| reading.fit.is_some() || reading.broken_nodes() == 0);
-    }
-    Ok(ranked.into_iter().map(|(_, reading)| reading).collect())
+    ranking.rule_out(|Ranked { reading, .. }, all| {
+        let has_dialect = all.iter().any(|other| other.reading.edition().dialect().is_some());
+        has_dialect && reading.fit.is_none() && reading.broken_nodes() > 0
+    });
+    Ok(ranking)
 }
 
 fn other_storages(store: &Store, requested: &RequestedEdition) -> Result<Vec<RequestedEdition>> {
@@ -163,25 +158,8 @@ fn other_storages(store: &Store, requested: &RequestedEdition) -> Result<Vec<Req
     Ok(requests)
 }
 
-/// Refuses readings that disagree, and lets only a certain one be written.
-fn choose(
-    store: &Store,
-    requested: &RequestedEdition,
-    mut readings: Vec<Reading>,
-) -> Result<Cs1550> {
-    let mut distinct: Vec<&Reading> = Vec::new();
-    for reading in &readings {
-        if !distinct.iter().try_fold(false, |same, known| {
-            Ok::<_, crate::Error>(same || known.gives_same_files(store, reading)?)
-        })? {
-            distinct.push(reading);
-        }
-    }
-    if distinct.len() > 1 {
-        let options: Vec<_> =
-            distinct.iter().map(|reading| (reading.edition().spell(), reading.summary())).collect();
-        return Err(ambiguity("cs1550", &options));
-    }
+/// Takes the first of some readings that agree, and lets it be written only if it is certain.
+fn choose(requested: &RequestedEdition, mut readings: Vec<Reading>) -> Cs1550 {
     let best = readings.remove(0);
     let mut rivals = best.other_tracking.clone();
     let is_certain = match best.edition().dialect() {
@@ -209,7 +187,7 @@ fn choose(
         };
         rules.read_only = rules.read_only.take().or((!is_certain).then_some(reason));
     }
-    Ok(codec)
+    codec
 }
 
 /// With no directory and no record that fits, the edition is whichever was asked for.

@@ -149,7 +149,7 @@ impl Reading {
     }
 
     /// The same names, and the same bytes under each. A broken file has none.
-    pub fn gives_same_files(&self, store: &Store, other: &Self) -> Result<bool> {
+    pub fn has_files_of(&self, store: &Store, other: &Self) -> Result<bool> {
         if self.tree.nodes.len() != other.tree.nodes.len() {
             return Ok(false);
         }

@@ -10,7 +10,7 @@ use crate::error::Result;
 use crate::format::codec::Blocks;
 use crate::format::cs1550::edition::FileStorage;
 use crate::format::cs1550::fields::{BLOCK_SIZE, LAST_LINK, LINK, Unit};
-use crate::format::{Block, BlockMap, Record, RunSet};
+use crate::format::{Block, BlockMap, Record, RunSet, ranking};
 
 /// A reading that costs this much more than another is ruled out.
 pub const DECISIVE_COST: u32 = 10;
@@ -61,30 +61,43 @@ fn starts_text(word: u64) -> bool {
     len > 1 && is_text(&bytes[..len])
 }
 
-pub struct Scorer<'a> {
-    store: &'a Store,
-    /// The blocks that any reading's tree owns.
-    claimed: RunSet,
-}
-
-impl<'a> Scorer<'a> {
-    pub fn new(store: &'a Store, readings: &[Reading]) -> Self {
-        let claimed = readings.iter().flat_map(|reading| reading.tree.owned.runs()).collect();
-        Self { store, claimed }
+impl ranking::Reading for Reading {
+    fn claimed(&self) -> &RunSet {
+        &self.tree.owned
     }
 
+    fn faults(&self, store: &Store, claimed: &RunSet) -> Result<u32> {
+        Scorer { store, claimed }.cost(self)
+    }
+
+    fn gives_same_files(&self, store: &Store, other: &Self) -> Result<bool> {
+        self.has_files_of(store, other)
+    }
+
+    fn choice(&self) -> (String, String) {
+        (self.edition().spell(), self.summary())
+    }
+}
+
+struct Scorer<'a> {
+    store: &'a Store,
+    /// The blocks that any reading's tree owns.
+    claimed: &'a RunSet,
+}
+
+impl Scorer<'_> {
     fn block(&self, block: u32) -> Result<[u8; BLOCK_SIZE as usize]> {
         self.store.array(u64::from(block) * BLOCK_SIZE)
     }
 
-    pub fn cost(&self, reading: &Reading) -> Result<u32> {
+    fn cost(&self, reading: &Reading) -> Result<u32> {
         let mut cost = if reading.edition().is_of_known_driver() { 0 } else { UNKNOWN_DRIVER };
-        let odd_marks = (reading.fault_count() - reading.broken_nodes()) as u32;
-        cost += if reading.fit.is_some() {
-            (ODD_MARK * odd_marks).min(NO_RECORD - 2)
-        } else {
-            NO_RECORD
-        };
+        cost += reading.fit.as_ref().map_or(NO_RECORD, |fit| {
+            let unmarked = reading.tree.owned.without(&fit.used);
+            let leaked = fit.used.without(self.claimed);
+            let missed = fit.used.without(&leaked).without(&reading.tree.owned);
+            (ODD_MARK * (unmarked.count() + missed.count())).min(NO_RECORD - 2)
+        });
         cost += self.stray_data(reading)?;
         for (record, block_map) in reading.tree.nodes.iter().skip(1) {
             cost += match record.is_dir() {
