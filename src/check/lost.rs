@@ -11,7 +11,9 @@ const MOST_FOLLOWED: usize = 1 << 16;
 
 /// The most blocks that one file in lost+found may have.
 pub(super) fn longest_saved(volume: &Volume) -> u32 {
-    volume.geometry().blocks_for_bytes(volume.limits().sure_size() + 1) - 1
+    let limits = volume.limits();
+    let size = limits.undecided.map_or(limits.max_file, |undecided| undecided.stock_size);
+    volume.geometry().blocks_for_bytes(size + 1) - 1
 }
 
 /// Whole chains or, where blocks are not chained, runs.

@@ -9,9 +9,10 @@ mod counts;
 mod locator;
 mod lost;
 mod marks;
-mod other_layout;
+mod opaque;
 mod overwritten;
 mod owners;
+mod pattern;
 mod reading;
 mod repair;
 mod report;
@@ -30,17 +31,36 @@ pub(crate) use survey::{NodeIx, Slot, Survey, SurveyedNode, WalkEntry};
 
 use crate::error::Result;
 use crate::volume::{ReadRules, Volume};
+use opaque::UnknownTypes;
 
-/// Checks the image, and then asks whether its errors are the signs of another layout.
+/// Checks the image, and then asks whether anything but damage could account for its errors.
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
-    let mut survey = survey_as_known(volume)?;
-    survey.other_layout = other_layout::find(volume, &survey)?;
+    let mut survey = examine(volume, UnknownTypes::Damage)?;
+    if survey.errors() == 0 {
+        return Ok(survey);
+    }
+    let overwritten = overwritten::find(volume, &survey)?;
+    if opaque::any(volume, &survey, &overwritten)? {
+        survey = examine(volume, UnknownTypes::Opaque)?;
+    } else {
+        survey.pattern = pattern::find(volume, &survey, overwritten)?;
+    }
+    let opaque = survey.describe_opaque();
+    survey.other_layout = volume.codec.other_layout(&volume.store, &survey.lost, opaque)?;
+    marks::group_lost_trees(&mut survey, volume)?;
     Ok(survey)
 }
 
-/// For an image whose layout is not in question.
+/// Takes every error for damage.
 pub(crate) fn survey_as_known(volume: &Volume) -> Result<Survey> {
-    let mut survey = walk::walk(volume)?;
+    let mut survey = examine(volume, UnknownTypes::Damage)?;
+    marks::group_lost_trees(&mut survey, volume)?;
+    Ok(survey)
+}
+
+/// The check alone, without what only a report needs.
+fn examine(volume: &Volume, unknown_types: UnknownTypes) -> Result<Survey> {
+    let mut survey = walk::walk(volume, unknown_types)?;
     if !survey.abandoned {
         marks::compare(&mut survey, volume)?;
         sharing::assign_shared_blocks(&mut survey, volume)?;

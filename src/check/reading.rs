@@ -5,7 +5,7 @@ use foldhash::HashMap;
 use super::survey::{NodeIx, Problem, Slot, Subject, Survey, WalkEntry};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding, Severity};
-use crate::format::{Address, Affected, OtherLayout};
+use crate::format::{Address, Affected, OtherLayout, Record};
 use crate::text::{count, is_component, join};
 use crate::volume::{ReadRules, Volume, damaged, doubts_content, missing_data};
 
@@ -55,30 +55,36 @@ impl Survey {
         volume.caveat().into_iter().chain(other_layout.or(damage))
     }
 
-    /// Fails if even the names and sizes may be misread.
+    /// Fails if even the names and sizes may be misread. They can then be listed, but not copied.
     pub fn require_readable(&self) -> Result<()> {
         let other = self.other_layout.as_ref();
         let other = other.filter(|other| other.affected == Affected::Everything);
         other.map_or(Ok(()), |other| Err(other.to_error()))
     }
 
-    /// The nodes that another layout would give other content, each with the error for its readers.
-    fn misread_nodes(&self, volume: &Volume) -> HashMap<Address, Error> {
-        let Some(other) = &self.other_layout else { return HashMap::default() };
-        let records = self.nodes.iter().map(|seen| &seen.record);
-        let addresses = match &other.affected {
-            Affected::Everything => records.map(|record| record.address).collect(),
-            Affected::LargerThan(blocks) => records
-                .filter(|record| volume.codec.blocks_for(record) > *blocks)
-                .map(|record| record.address)
-                .collect(),
-            Affected::Nodes(addresses) => addresses.clone(),
-        };
-        let error = Error::new(
-            ErrorKind::Unsupported,
-            "not read, as the image probably has another layout",
-        );
-        addresses.into_iter().map(|address| (address, error.clone())).collect()
+    /// The files whose bytes may be wrong although no finding says so, each with the error for its
+    /// readers.
+    fn misread_files(&self, volume: &Volume) -> HashMap<Address, Error> {
+        let files = || self.nodes.iter().map(|seen| &seen.record).filter(|record| !record.is_dir());
+        let unread = |why| Error::new(ErrorKind::Unsupported, format!("not read, as {why}"));
+        let mut misread = HashMap::default();
+        if self.pattern.as_ref().is_some_and(|pattern| pattern.doubts_every_name) {
+            let error = damaged("the entries do not match the inodes, so this may be another file");
+            misread.extend(files().map(|file| (file.address, error.clone())));
+        }
+        if let Some(other) = &self.other_layout {
+            let is_affected = |file: &&Record| match other.affected {
+                Affected::Everything => true,
+                Affected::LargerThan(blocks) => volume.codec.blocks_for(file) > blocks,
+                Affected::Nothing => false,
+            };
+            let error = unread("the image probably has another layout");
+            misread.extend(files().filter(is_affected).map(|file| (file.address, error.clone())));
+        }
+        let error = unread("its type is one that chalkfs cannot read");
+        let opaque = files().filter(|file| self.opaque.contains(&file.address));
+        misread.extend(opaque.map(|file| (file.address, error.clone())));
+        misread
     }
 
     /// The findings about data that cannot be read and has no path, so that no read would fail for
@@ -213,7 +219,7 @@ impl Survey {
         read_rules.rejected.extend(
             self.doubted.iter().map(|(slot, reason)| (self.key(&self[*slot]), reason.clone())),
         );
-        read_rules.withheld.extend(self.misread_nodes(volume));
+        read_rules.withheld.extend(self.misread_files(volume));
         read_rules.partial = self.abandoned;
         read_rules
     }

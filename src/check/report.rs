@@ -3,7 +3,7 @@
 use super::cause::Cause;
 use super::survey::{Problem, Subject, Survey};
 use crate::error::{Result, fail};
-use crate::finding::{Finding, Severity};
+use crate::finding::{Code, Finding, Severity};
 use crate::text::{count, join};
 
 /// Everything that a check found.
@@ -12,6 +12,7 @@ pub struct Report {
     pub(crate) findings: Vec<Finding>,
     pub(crate) causes: Vec<Cause>,
     pub(crate) other_layout: Option<String>,
+    pub(crate) note: Option<String>,
 }
 
 impl Report {
@@ -27,9 +28,20 @@ impl Report {
     }
 
     /// Why the image probably has a layout that chalkfs does not know, if it does. The findings are then
-    /// probably not damage, they have no causes, and only a forced repair acts on them.
+    /// probably not damage, no cause is certain, and only a forced repair acts on them. Only xv6 has this.
     pub fn other_layout(&self) -> Option<&str> {
         self.other_layout.as_deref()
+    }
+
+    /// Why only a forced repair acts on the errors, though they count as damage: they follow a
+    /// pattern, or some inodes have a type that chalkfs cannot read.
+    pub fn note(&self) -> Option<&str> {
+        self.note.as_deref()
+    }
+
+    /// Whether a repair changes nothing unless it is forced.
+    pub(crate) fn needs_force(&self) -> bool {
+        self.other_layout.is_some() || self.note.is_some()
     }
 
     /// Whether there is no damage. There may still be warnings.
@@ -61,11 +73,55 @@ impl Survey {
             findings: self.problems.iter().map(|problem| self.finding(problem, most)).collect(),
             causes: Vec::new(),
             other_layout: self.other_layout.as_ref().map(|other| other.to_error().message().into()),
+            note: self.note(),
+        }
+    }
+
+    /// Names the opaque inodes, if there are any.
+    pub(super) fn describe_opaque(&self) -> Option<String> {
+        let first = self.opaque.iter().find_map(|address| self.by_address.get(address))?;
+        let which = match self.opaque.len() as u64 - 1 {
+            0 => format!("{} has", self.label(*first)),
+            more => format!("{} and {} have", self.label(*first), count(more, "other inode")),
+        };
+        Some(format!("{which} a type that chalkfs cannot read"))
+    }
+
+    fn note(&self) -> Option<String> {
+        if self.other_layout.is_some() {
+            return None;
+        }
+        let doubt = match &self.pattern {
+            Some(pattern) => {
+                format!("{}. A driver's bug does that, but so does a changed layout", pattern.what)
+            }
+            None => format!(
+                "{}. That may be a kind of file that the driver has added",
+                self.describe_opaque()?
+            ),
+        };
+        Some(format!("{doubt}, which a repair would ruin; so -r needs --force"))
+    }
+
+    /// Whether the image has bytes that we do not understand, and that could explain any finding.
+    pub(super) fn has_unread_bytes(&self) -> bool {
+        self.other_layout.is_some() || !self.opaque.is_empty()
+    }
+
+    fn hint(&self, Problem { flaw, .. }: &Problem) -> Option<&'static str> {
+        match flaw.code {
+            Code::Leak if !self.opaque.is_empty() => {
+                Some("An inode of the type that chalkfs cannot read may be their owner")
+            }
+            Code::BadType if !self.opaque.is_empty() => None,
+            _ if self.opaque.is_empty() && self.other_layout.is_some() => None,
+            code => self.hints.iter().find(|(known, _)| *known == code).map(|(_, hint)| *hint),
         }
     }
 
     pub(super) fn finding(&self, problem: &Problem, longest_path: usize) -> Finding {
-        Finding { flaw: problem.flaw.clone(), path: self.path_of(&problem.subject, longest_path) }
+        let path = self.path_of(&problem.subject, longest_path);
+        Finding { flaw: problem.flaw.clone(), path, hint: self.hint(problem) }
     }
 
     pub fn errors(&self) -> usize {
@@ -80,11 +136,13 @@ impl Survey {
         if let Some(other) = &self.other_layout {
             return Err(other.to_error().and("writing could ruin it"));
         }
+        let advice =
+            if self.note().is_some() { "run fsck for the list" } else { "run fsck -r first" };
         match self.problems.iter().find(|problem| !problem.flaw.code.is_safe_to_write_over()) {
             None => Ok(()),
             Some(first) => fail!(
                 Damaged,
-                "the image is damaged ({}, such as {}), and writing could make it worse; run fsck -r first",
+                "the image is damaged ({}, such as {}), and writing could make it worse; {advice}",
                 count(self.errors() as u64, "error"),
                 first.flaw.code.info().name
             ),

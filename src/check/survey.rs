@@ -1,14 +1,17 @@
 //! `Survey`: every node and directory slot that a check has read, the blocks in use, and the
 //! problems found.
 
+use std::collections::BTreeSet;
 use std::ops::{Index, IndexMut, Range};
 use std::sync::OnceLock;
 
 use foldhash::{HashMap, HashSet};
 
+use super::opaque::UnknownTypes;
 use super::owners::Owners;
+use super::pattern::Pattern;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Block, BlockMap, Marks, OtherLayout, Record, Run, RunSet};
+use crate::format::{Address, Block, BlockMap, Marks, OtherLayout, Record, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
 
 /// Past this many findings the check stops, which bounds its memory.
@@ -79,7 +82,8 @@ pub(super) enum Subject {
     Image,
     Node(NodeIx),
     Slot(SlotIx),
-    Blocks(Run),
+    /// Lost blocks: one run of them, or one tree.
+    Blocks(RunSet),
     /// An inode with no name, too broken to be a node.
     BrokenInode(Address),
 }
@@ -100,10 +104,18 @@ pub(crate) struct Survey {
     pub shared: RunSet,
     /// Blocks marked used that have no owner.
     pub lost: RunSet,
+    /// The lost blocks that a file points to after a hole or a bad pointer. They are no leak.
+    pub(super) stranded: RunSet,
     /// The check stopped early, so nothing is known about what it did not reach.
     pub abandoned: bool,
     /// Set if the errors are probably not damage.
     pub other_layout: Option<OtherLayout>,
+    pub(super) pattern: Option<Pattern>,
+    pub(super) unknown_types: UnknownTypes,
+    /// The inodes that are [opaque](super::opaque).
+    pub(super) opaque: BTreeSet<Address>,
+    /// Where the format's drivers usually go wrong, for each kind of finding.
+    pub(super) hints: &'static [(Code, &'static str)],
     pub(super) problems: Vec<Problem>,
     /// Each slot that has the same name as an earlier one, and that earlier slot.
     pub(super) duplicate_names: Vec<(SlotIx, SlotIx)>,

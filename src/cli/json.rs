@@ -96,6 +96,7 @@ fn finding(finding: &Finding) -> Value {
         "found": finding.found(),
         "message": finding.message(),
         "repair": finding.remedy(),
+        "hint": finding.hint(),
     });
     if let Some(path) = finding.path() {
         set_path(&mut object, "path", path);

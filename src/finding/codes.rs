@@ -190,9 +190,9 @@ codes! {
         "give it a name under lost+found"
         "An unlink that does not free the inode, or removes the wrong entry.";
     Unlinked "unlinked-inode" Warning
-        "an inode was removed while it was open, and still has its space"
+        "an inode has no name and no links, but still has its space"
         "free it"
-        "Stopping an xv6 kernel while a removed file is open. The newest frees it at boot.";
+        "An xv6 kernel that leaks a reference, or was stopped while a removed file was open.";
     LinkCountLow "link-count-low" Error
         "the link count is too low"
         "count again"

@@ -71,6 +71,7 @@ impl fmt::Display for Flaw {
 pub struct Finding {
     pub(crate) flaw: Flaw,
     pub(crate) path: Option<Vec<u8>>,
+    pub(crate) hint: Option<&'static str>,
 }
 
 impl Finding {
@@ -113,6 +114,11 @@ impl Finding {
     pub fn found(&self) -> &str {
         &self.flaw.found
     }
+
+    /// Where to look for the bug, in words. For xv6 it names functions of the kernel.
+    pub fn hint(&self) -> Option<&str> {
+        self.hint
+    }
 }
 
 impl fmt::Display for Finding {
@@ -121,6 +127,7 @@ impl fmt::Display for Finding {
         if let Some(path) = &self.path {
             write!(out, "{}: ", escape(path))?;
         }
-        self.flaw.fmt(out)
+        self.flaw.fmt(out)?;
+        self.hint.map_or(Ok(()), |hint| write!(out, ". {hint}"))
     }
 }

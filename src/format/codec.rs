@@ -15,7 +15,7 @@ use super::runs::{Block, Run, RunSet, Runs};
 use super::space::{Marks, Space};
 use crate::device::Store;
 use crate::error::Result;
-use crate::finding::Flaw;
+use crate::finding::{Code, Flaw};
 
 /// The encoding of one open image.
 pub(crate) trait Codec:
@@ -209,6 +209,16 @@ pub(crate) trait Chains {
 /// The purpose of a block that holds no content, and its structure if it has one.
 pub(crate) type BlockDescription = (String, Option<&'static Structure>);
 
+/// A pointer block that no file has, with the lost blocks beneath it.
+pub(crate) struct LostTree {
+    pub top: Block,
+    /// 1 if the top names blocks of content, 2 if it names pointer blocks that do, and so on.
+    pub depth: usize,
+    /// The top is among them.
+    pub blocks: RunSet,
+    pub pointer_blocks: u32,
+}
+
 pub(crate) trait Pointers {
     /// Gives a block map the pointer blocks that its content blocks need. Returns those that are no
     /// longer needed.
@@ -231,6 +241,11 @@ pub(crate) trait Pointers {
     /// How many pointer blocks a file with this many content blocks has to allocate.
     fn pointer_blocks_for(&self, _content: u32) -> usize {
         0
+    }
+
+    /// The trees of pointer blocks among the `lost` blocks. No two have a block in common.
+    fn lost_trees(&self, _store: &Store, _lost: &RunSet) -> Result<Vec<LostTree>> {
+        Ok(Vec::new())
     }
 
     /// Whether an extra block is one of pointers that a repair may write again where it lies.
@@ -275,10 +290,21 @@ pub(crate) trait Maintenance {
         Ok(Vec::new())
     }
 
-    /// For an image with errors: signs, which only this format has, that its layout is another.
-    /// `lost` are the blocks that are marked used and that no file has.
-    fn other_layout(&self, _store: &Store, _lost: &RunSet) -> Result<Option<OtherLayout>> {
+    /// For an image with errors, in a format whose layout courses change: the proof that this one
+    /// has another. `lost` are the blocks that are marked used and that no file has. `opaque` names
+    /// the inodes whose type we cannot read.
+    fn other_layout(
+        &self,
+        _store: &Store,
+        _lost: &RunSet,
+        _opaque: Option<String>,
+    ) -> Result<Option<OtherLayout>> {
         Ok(None)
+    }
+
+    /// For kinds of finding, a sentence that names the functions that are usually at fault.
+    fn hints(&self) -> &'static [(Code, &'static str)] {
+        &[]
     }
 
     /// Fixes what [`Self::audit`] reports.

@@ -26,6 +26,8 @@ pub(crate) struct Undecided {
     pub reason: &'static str,
     /// A larger file, if the limits allow one, is stored on an assumption.
     pub sure_size: u64,
+    /// Up to this size, every unchanged kernel stores a file alike. A repair makes no larger one.
+    pub stock_size: u64,
     pub concerns_symlinks: bool,
 }
 

@@ -1,6 +1,5 @@
 //! The verdict that an image is probably not damaged, but laid out in a way that we do not know.
 
-use super::Address;
 use crate::error::{Error, ErrorKind};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,12 +10,13 @@ pub(crate) struct OtherLayout {
 }
 
 /// What would be misread if the layout is another.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Affected {
     Everything,
     /// The nodes that need more than this many blocks.
     LargerThan(u32),
-    Nodes(Vec<Address>),
+    /// What we can read is right. There is only more.
+    Nothing,
 }
 
 impl OtherLayout {

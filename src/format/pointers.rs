@@ -164,11 +164,19 @@ impl<'a> PointerTree<'a> {
         block_map: &mut BlockMap,
     ) -> Result<()> {
         let mut reader = PointerReader { tree: self, store, geometry, total, resolve, block_map };
-        for (field, branch) in self.roots().take_while(|(_, branch)| branch.first < total) {
+        let roots = || self.roots().take_while(|(_, branch)| branch.first < total);
+        for (index, (field, branch)) in roots().enumerate() {
             let block = reader.follow(field, record_offset)?;
-            // Without its top, nothing is known of a whole tree, however large the size claims it is.
+            // However large the size claims a tree to be, it is worth stepping over only to reach
+            // a later one.
             if block.is_none() && branch.depth > 0 {
-                break;
+                let mut has_later = false;
+                for (later, _) in roots().skip(index + 1) {
+                    has_later |= geometry.block(later.read(store, record_offset)?).is_some();
+                }
+                if !has_later {
+                    break;
+                }
             }
             reader.descend(block, branch)?;
         }

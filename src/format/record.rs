@@ -135,6 +135,8 @@ pub(crate) struct BlockMapFault {
     pub next: Option<Block>,
     /// The pointers that follow the trusted ones; None for each that is out of range.
     pub stranded: Vec<Option<Block>>,
+    /// The record's count of pointers disagrees with its size, so the stranded ones may be old.
+    pub is_count_wrong: bool,
     /// How many pointers past the size were followed before a bad one was met.
     pub passed_over: usize,
     /// The blocks are readable but cannot stay where they are.
@@ -147,18 +149,20 @@ impl BlockMap {
             flaw,
             next: None,
             stranded: Vec::new(),
+            is_count_wrong: false,
             passed_over: 0,
             must_move: false,
         };
         self.fault.insert(Box::new(fault))
     }
 
-    /// Stops trusting the content blocks from this position on, and gives that as the fault.
+    /// Stops trusting the content blocks from this position on, because of a wrong count.
     pub(super) fn strand_from(&mut self, position: u32, flaw: Flaw) {
         let mut stranded: Vec<_> = self.data.blocks().skip(position as usize).map(Some).collect();
         stranded.extend(self.fault.take().into_iter().flat_map(|fault| fault.stranded));
         self.data.truncate(position);
-        self.set_fault(flaw).stranded = stranded;
+        let fault = self.set_fault(flaw);
+        (fault.stranded, fault.is_count_wrong) = (stranded, true);
     }
 
     /// How many pointers were followed to make this map, not counting those to pointer blocks.
@@ -166,6 +170,12 @@ impl BlockMap {
         let untrusted =
             self.fault.as_ref().map_or(0, |fault| fault.stranded.len() + fault.passed_over);
         u64::from(self.data.len()) + (self.surplus + untrusted) as u64
+    }
+
+    /// The blocks that it points to after a hole or a bad pointer.
+    pub fn stranded(&self) -> impl Iterator<Item = super::Run> + '_ {
+        let fault = self.fault.iter().filter(|fault| !fault.is_count_wrong);
+        fault.flat_map(|fault| fault.stranded.iter().flatten()).map(|block| block.0..block.0 + 1)
     }
 
     pub fn needed_extra(&self) -> &[Block] {

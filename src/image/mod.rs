@@ -302,7 +302,7 @@ impl fmt::Debug for Image {
 }
 
 /// Repairs an image in place, as `fsck -r` does. A clean image is not written to, and nor is one
-/// that probably has [another layout](Report::other_layout). It keeps no undo record; a
+/// that has [a note](Report::note) or probably [another layout](Report::other_layout). It keeps no undo record; a
 /// [`Checker`](crate::inspect::Checker) can.
 ///
 /// ```

@@ -52,8 +52,7 @@ impl Checkup {
         &self.repair
     }
 
-    /// The image as its file now is. None if it is too damaged to open, or if another layout leaves
-    /// nothing that can be read.
+    /// The image as its file now is. None if it is too damaged to open.
     pub fn inspector(&self) -> Option<&Inspector> {
         self.inspector.as_ref()
     }
@@ -109,8 +108,8 @@ impl Checker {
         self
     }
 
-    /// Takes the signs of [another layout](Report::other_layout) for damage. Repairing an image that
-    /// does have another layout ruins it.
+    /// Takes every error for damage, in spite of [a note](Report::note) or the signs of
+    /// [another layout](Report::other_layout). Repairing an image that does have another layout ruins it.
     #[must_use]
     pub fn force(mut self, force: bool) -> Self {
         self.options.force = force;
@@ -157,7 +156,7 @@ impl Checker {
     pub fn repair(&self, path: impl AsRef<Path>) -> Result<Checkup> {
         let path = path.as_ref();
         self.run(path, Access::Peek, &|file, mut checkup| {
-            if checkup.repair.found.other_layout.is_some() {
+            if checkup.repair.found.needs_force() {
                 checkup.repair = plan_repair(file, self.options)?.repair;
             } else if checkup.wants_repair() {
                 checkup.repair = repair_file(path, self.options, &self.undo)?;
@@ -206,7 +205,6 @@ impl Checker {
             open_file(path, Opening { forced: self.options.forced, ..Opening::new(access) })?;
         let outcome = self.examine(&file).and_then(|checkup| then(&file, checkup));
         let mut checkup = outcome.map_err(|error| error.at_host(path))?;
-        checkup.inspector.take_if(|image| image.survey.require_readable().is_err());
         checkup.warnings =
             checkup.warnings.into_iter().map(|warning| warning.at_host(path)).collect();
         Ok(checkup)
@@ -255,7 +253,7 @@ impl Checker {
         };
         let flaw = flaw.worded(error.message());
         let repair = Repair::unattempted(Report {
-            findings: vec![Finding { flaw, path: None }],
+            findings: vec![Finding { flaw, path: None, hint: None }],
             ..Report::default()
         });
         Ok(Checkup { inspector: None, repair, warnings: file.warnings.clone() })

@@ -49,7 +49,6 @@ impl Inspector {
         let Opened { volume, mut warnings, .. } =
             open_volume(path, Opening { forced, ..Opening::new(Access::Read) })?;
         let image = Self::new(volume, forced).map_err(|error| error.at_host(path))?;
-        image.survey.require_readable().map_err(|error| error.at_host(path))?;
         warnings.extend(image.survey.caveats(&image.volume).map(|caveat| caveat.at_host(path)));
         Ok(Self { warnings, ..image })
     }
@@ -58,7 +57,7 @@ impl Inspector {
         Self::surveyed_by(check::survey, volume, forced)
     }
 
-    /// Takes the signs of another layout for damage.
+    /// Takes every error for damage.
     pub(crate) fn as_known(volume: Volume, forced: Option<Format>) -> Result<Self> {
         Self::surveyed_by(check::survey_as_known, volume, forced)
     }

@@ -39,11 +39,13 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
         } else {
             let repair = sample::repair(disk.clone()).unwrap();
             let reason = repair.found().other_layout().or(repair.obstacle.as_deref());
-            if !reason.is_some_and(|reason| reason.contains("--type")) {
+            // A device with an unknown type does not read as a plain file, so it is opaque.
+            let is_opaque = site.field.name == "type" && site.paths[0] == b"/console";
+            if !is_opaque && !reason.is_some_and(|reason| reason.contains("--type")) {
                 failures.push(format!("{what}: not repaired: {reason:?}"));
                 continue;
             }
-            refusals.push(what.clone());
+            refusals.extend((!is_opaque).then(|| what.clone()));
             let forced = Some(sample::open(sound.clone()).exact_format());
             options = RepairOptions { forced, force: true, ..options };
         }

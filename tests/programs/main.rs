@@ -22,4 +22,5 @@ mod tars;
 mod trying;
 mod undoing;
 mod xv6;
+mod xv6_findings;
 mod xv6_layouts;

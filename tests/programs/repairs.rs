@@ -212,7 +212,10 @@ fn doubt_holds_for_every_name_of_a_file() {
 #[test]
 fn a_large_scattered_leak_is_a_few_lines_and_a_few_files_or_is_freed() {
     let (sh, outcome) = repaired(
-        "seq 200000 >big; $MKFS -q -t xv6:lab -s 1 img /big:big; cp img old; $RMIMG img /big; stale 1024 46 25",
+        "seq 200000 >big; $MKFS -q -t xv6:lab -s 1 img /big:big; cp img old; $RMIMG img /big; stale 1024 46 25
+         for block in $($LSIMG old --stat /big --json | grep -o '\"pointer_blocks.*' | grep -oE '[0-9]+'); do
+             poke img $block*1024 junk
+         done",
     );
     assert!(outcome["findings"].as_array().unwrap().len() > 1000);
     assert!(sh.limit("free_inodes") > 190);

@@ -76,9 +76,8 @@ fn mkfs_takes_blocks_and_rounds_the_root_as_the_original_does() {
 fn the_variant_is_asked_for_only_when_a_write_needs_it() {
     let sh = Shell::new();
     sh.ok("noise 11264 >small; noise 11265 >large; ln -s small link; $MKFS -q -t xv6:lab --size 2M empty");
-    sh.is_silent(
-        "cp empty img; $CPIN img small /; $FSCK --strict img; $CPOUT img /small - | cmp - small",
-    );
+    sh.warns("cp empty img; $CPIN img small /", "variant is assumed");
+    sh.is_silent("$CPIN img small /again; $FSCK --strict img; $CPOUT img /small - | cmp - small");
     assert_eq!(sh.json("$LSIMG --info --json img")["other_types"], json!(["xv6:lab"]));
     sh.refuses("$CPIN img large /", "--type xv6:riscv or --type xv6:lab");
     sh.refuses("$CPIN -r img link /", "--type xv6:lab");
@@ -102,6 +101,18 @@ fn an_image_of_a_stock_size_takes_a_large_file_as_that_kernel_would() {
         sh.is_silent(&format!("$CPIN img /dev/null /e; $CPIN -t xv6:{variant} named /dev/null /e"));
         sh.warns("$CPIN img f /", "variant is assumed");
         sh.is_silent(&format!("$CPIN -t xv6:{variant} named f /; cmp img named; $CPIN img f /g"));
+    }
+}
+
+#[test]
+fn a_file_that_fewer_direct_pointers_would_store_otherwise_gets_a_warning() {
+    for (kernel, block) in [("x86", 512), ("riscv", 1024)] {
+        let sh = Shell::new();
+        sh.ok(&format!("$MKFS -q -t xv6:{kernel},direct=10,indirect=1+2+3 img"));
+        let copy = |bytes: u32| format!("noise {bytes} >f; $CPIN img f /f{bytes}");
+        sh.is_silent(&copy(6 * block));
+        sh.warns(&copy(6 * block + 1), "variant is assumed");
+        sh.warns(&copy(11 * block), "variant is assumed");
     }
 }
 

@@ -113,3 +113,17 @@ fn unknown_fields_are_kept_shown_and_given_to_new_files() {
     assert_eq!(fields("/b"), "3 0x3e8 (1000)");
     assert!(sh.ok("$LSIMG img --dump").contains("unknown field"));
 }
+
+#[test]
+fn a_file_of_block_numbers_is_not_taken_for_pointers() {
+    for words in ["x86,direct=11,indirect=1+2", "riscv,direct=9,indirect=1+1+2+3", "x86", "lab"] {
+        for (len, size) in [(6000, "500K"), (30_000, "500K"), (12_000, "8M"), (70_000, "8M")] {
+            let sh = Shell::new();
+            let numbers: Vec<u8> = (0..len / 4).flat_map(u32::to_le_bytes).collect();
+            std::fs::write(sh.path("f"), numbers).unwrap();
+            sh.is_silent(&format!(
+                "$MKFS -q -t xv6:{words} --size {size} img /f:f; $FSCK --strict img; $CPOUT img /f - | cmp - f"
+            ));
+        }
+    }
+}

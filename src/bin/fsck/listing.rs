@@ -108,7 +108,8 @@ impl ListingOptions {
         if self.file_contents {
             match content.write(entry, out) {
                 // The findings say what is wrong with a file that cannot be shown.
-                Err(error) if error.kind() == ErrorKind::Damaged => {}
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::Unsupported) => {}
                 written => written?,
             }
             writeln!(out, "\n")?;

@@ -28,7 +28,8 @@ offset; 'lsimg IMAGE --explain OFFSET' tells what is at that offset. A 'cause:' 
 findings names the wrong field or block that accounts for them.
 
 After -r, a 'doubtful:' line names each file that may hold wrong bytes, and --undo takes the whole
-repair back. An image that probably has another layout is left alone, with exit code 8.
+repair back. If the errors may come from a changed layout, a 'note:' line says so, and -r needs
+--force. An xv6 image that shows another layout gets exit code 8.
 
 Exit codes, or-ed over the images: 0 clean, 1 repaired, 4 damage left, 8 could not run, 16 usage.";
 
@@ -48,7 +49,7 @@ struct Arguments {
     /// With -r, free unreachable data that there is no room to save in lost+found. With =leaks, also free all leaked blocks without trying to save them
     #[arg(long, value_name = "WHAT", num_args = 0..=1, require_equals = true, default_missing_value = "unsaved")]
     discard: Option<Discard>,
-    /// Take the signs of another layout for damage. With -r, that ruins an image that does have another
+    /// Take every error for damage. With -r, that ruins an image that has another layout
     #[arg(long)]
     force: bool,
     /// Take back the last repair, unless the image has changed since
@@ -224,20 +225,11 @@ impl Arguments {
 
     fn messages_about(&self, path: &Path, repair: &Repair) -> Messages {
         let mut messages = Messages::default();
-        match repair.found().other_layout() {
-            None => messages.add_report(repair.found()),
-            Some(reason) => {
-                messages.add("layout", reason);
-                if self.verbose {
-                    messages.add_report(repair.found());
-                } else if repair.obstacle().is_none() {
-                    let findings = count(repair.found().findings().len() as u64, "finding");
-                    messages.add(
-                        "layout",
-                        format_args!("if it is damage after all, -v lists its {findings}"),
-                    );
-                }
-            }
+        messages.add_report(repair.found());
+        if let Some(reason) = repair.found().other_layout() {
+            messages.add("layout", reason);
+        } else if let Some(note) = repair.found().note() {
+            messages.add("note", format_args!("note: {note}"));
         }
         messages.add_repair(repair, if self.dry_run { "would repair" } else { "repaired" });
         if repair.undo_record().is_some() {
@@ -274,6 +266,7 @@ impl Arguments {
             "remaining": json::findings(self.left(repair).findings()),
             "error": outcome.as_ref().err().map(Error::to_string).or(repair.found().other_layout().or(repair.obstacle()).map(String::from)),
             "other_layout": repair.found().other_layout().is_some(),
+            "note": repair.found().note(),
             "undo": null,
         });
         repair

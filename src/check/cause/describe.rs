@@ -42,10 +42,11 @@ impl<'a> Describer<'a> {
         let mut describer = Self { survey, problems: HashMap::default(), leaks: Vec::new() };
         for (index, problem) in survey.problems.iter().enumerate() {
             describer.problems.extend(FindingKey::of(survey, problem).map(|key| (key, index)));
-            if let Subject::Blocks(run) = &problem.subject {
-                describer.leaks.push((run.clone(), index));
+            if let Subject::Blocks(blocks) = &problem.subject {
+                describer.leaks.extend(blocks.runs().map(|run| (run, index)));
             }
         }
+        describer.leaks.sort_by_key(|(run, _)| run.start);
         describer
     }
 

@@ -29,6 +29,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
             continue;
         }
         let (edit, effect) = match (&problem.subject, problem.flaw.code) {
+            (_, Code::BadType) if !survey.opaque.is_empty() => continue,
             (Subject::Image, Code::BadSuperblock | Code::BadExtent | Code::BadBitmap) => {
                 let writes = match &mut fixed {
                     Some(writes) => writes,
@@ -81,6 +82,8 @@ fn confidence_for(context: &CauseContext, problem: &Problem) -> Confidence {
     let has_unnamed_inode =
         || context.survey.nodes.iter().take(1 << 12).any(|seen| !seen.reachable);
     match problem.flaw.code {
+        // So little content may as well be a symlink's, in a form that we do not know.
+        Code::BadType if !record.is_dir() && block_map.data.len() <= 1 => Confidence::Likely,
         // The nearest possible size is not the right one, unless the blocks agree with it.
         Code::BadSize if block_map.fault.is_some() => Confidence::Possible,
         Code::BadSize if !(record.is_dir() && has_fixed_slots) => Confidence::Likely,

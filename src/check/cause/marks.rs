@@ -42,9 +42,9 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
                 wrong.explains.extend(context.key_of(problem));
                 wrong.is_damage = true;
             }
-            Subject::Blocks(run) => {
+            Subject::Blocks(blocks) => {
                 let wrong = fields.entry(problem.flaw.offset).or_default();
-                wrong.lost.insert(run.clone());
+                blocks.runs().for_each(|run| wrong.lost.insert(run));
                 wrong.is_damage |= problem.flaw.code == Code::Leak;
             }
             _ => {}

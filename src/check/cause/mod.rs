@@ -38,8 +38,8 @@ use describe::Describer;
 pub use public::{Cause, Value};
 use sandbox::Sandbox;
 
+use super::examine;
 use super::survey::Survey;
-use super::survey_as_known;
 use crate::device::{Device, Overlay};
 use crate::error::Result;
 use crate::volume::Volume;
@@ -47,7 +47,7 @@ use crate::volume::Volume;
 const MOST_ROUNDS: usize = 4;
 
 pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>> {
-    if found.abandoned || found.errors() == 0 || found.other_layout.is_some() {
+    if found.abandoned || found.errors() == 0 {
         return Ok(Vec::new());
     }
     let describer = Describer::new(found);
@@ -56,7 +56,7 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
     let mut fixed: Option<(Volume, Survey)> = None;
     let mut is_all_explained = false;
     // A cause that depends on a guess of an earlier round is no more certain than that guess.
-    let mut most = Confidence::Forced;
+    let mut most = if found.has_unread_bytes() { Confidence::Possible } else { Confidence::Forced };
     for round in 1..=MOST_ROUNDS {
         let (now, survey) = fixed.as_ref().map_or((volume, found), |(now, survey)| (now, survey));
         let context = CauseContext::new(now, survey)?;
@@ -74,11 +74,11 @@ pub(crate) fn find_causes(volume: &Volume, found: &Survey) -> Result<Vec<Cause>>
         for choice in choices.all.iter().filter(|choice| choice.is_applied()) {
             choice.edits().try_for_each(|edit| overlay.write_at(edit.offset, &edit.bytes))?;
             if choice.confidence == Confidence::Likely {
-                most = Confidence::Likely;
+                most = most.min(Confidence::Likely);
             }
         }
         let Ok(next) = Volume::open(overlay.clone(), Some(volume.exact_format())) else { break };
-        let survey = survey_as_known(&next)?;
+        let survey = examine(&next, found.unknown_types)?;
         is_all_explained = !survey.abandoned && survey.errors() == 0;
         if survey.abandoned || is_all_explained {
             break;

@@ -68,7 +68,8 @@ pub(super) fn candidates(context: &CauseContext, sandbox: &mut Sandbox) -> Resul
         budget,
     };
     for chain in &context.lost_chains {
-        let Some(head) = chain.blocks.first() else { continue };
+        let is_pointed_to = |head: &Block| context.survey.stranded.contains(head.0);
+        let Some(head) = chain.blocks.first().filter(|head| !is_pointed_to(head)) else { continue };
         search.heads.entry(chain.blocks.len()).or_default().push(head);
         for (node, position) in exit_of(context, chain.blocks.last())?
             .into_iter()

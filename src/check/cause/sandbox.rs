@@ -6,9 +6,9 @@ use foldhash::HashSet;
 
 use super::candidate::{Edit, FindingKey};
 use super::context::CauseContext;
+use crate::check::examine;
 use crate::check::marks::holds_nothing;
 use crate::check::survey::Survey;
-use crate::check::survey_as_known;
 use crate::device::{Device, Store};
 use crate::error::Result;
 use crate::finding::Severity;
@@ -83,7 +83,7 @@ impl Sandbox {
             // A codec reads some things only once, when it opens.
             let Ok((_, codec)) = format::open(&volume.store, Some(format)) else { return Ok(None) };
             let before = std::mem::replace(&mut volume.codec, codec);
-            let after = survey_as_known(volume);
+            let after = examine(volume, context.survey.unknown_types);
             volume.codec = before;
             after.map(Some)
         })?;

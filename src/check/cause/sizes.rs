@@ -47,7 +47,8 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
         if survey[node].block_map.fault.as_ref().is_some_and(|fault| fault.flaw == problem.flaw) {
             candidates.extend(surplus_blocks(context, node)?);
             candidates.extend(unended_spare(context, node)?);
-            if !survey[node].record.is_dir() {
+            // Blocks after a hole show that the file goes on.
+            if !survey[node].record.is_dir() && survey[node].block_map.stranded().next().is_none() {
                 candidates.extend(file_sizes(context, node)?);
             }
         }

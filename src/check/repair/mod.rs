@@ -1,6 +1,6 @@
 //! Repair, on a copy in memory. The image is written only once all of this has ended well.
 //!
-//! 1. An image that probably has another layout is left alone.
+//! 1. An image whose errors may not be damage is left alone.
 //! 2. The certain and the likely causes are corrected.
 //! 3. The rules in `stages` fix what is left.
 //! 4. `doubt` compares the result with what was certain, and names the files that rest on a guess.
@@ -28,9 +28,10 @@ use stages::RepairedImage;
 use unmarked::Damage;
 
 use super::cause::Edit;
+use super::opaque::UnknownTypes;
 use super::overwritten::{self, BlockPurpose, Overwritten};
 use super::survey::Survey;
-use super::{Cause, diagnose, survey, survey_as_known};
+use super::{Cause, diagnose, examine, survey, survey_as_known};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
@@ -41,7 +42,8 @@ use crate::volume::Volume;
 const MAKING_ROOM: &str =
     "; make room by removing a healthy file with rmimg --no-check, and repair again";
 
-const LEFT_ALONE: &str = "nothing was changed; only --force treats this as damage, which ruins an image of another layout";
+const LEFT_ALONE: &str =
+    "nothing was changed; if you are sure that these errors are damage, add --force";
 
 /// A repair that has been worked out, and has not reached the image.
 pub(crate) struct RepairPlan {
@@ -68,7 +70,7 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<R
     let original = Volume::open(device.clone(), options.forced)?;
     let found = if options.force { survey_as_known(&original)? } else { survey(&original)? };
     let mut repair = Repair::unattempted(diagnose(&original, &found)?);
-    if found.other_layout.is_some() {
+    if repair.found.needs_force() {
         repair.obstacle = Some(LEFT_ALONE.into());
         return Ok(RepairPlan { repair, changes: None });
     } else if found.problems.is_empty() && !original.has_committed_log() {
@@ -152,7 +154,7 @@ impl Planner<'_> {
         let mut kept = RunSet::default();
         if self.setup.had_errors && !self.setup.options.discard_leaks {
             let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
-            let survey = survey_as_known(&volume)?;
+            let survey = examine(&volume, UnknownTypes::Damage)?;
             volume.reserved_blocks = stages::reserved_blocks(&volume, &survey)?;
             let has_guesses = causes.iter().any(|cause| !cause.is_certain());
             let damage = Damage {
@@ -220,7 +222,7 @@ impl Planner<'_> {
             .map(|(offset, bytes)| block_at(offset)..block_at(offset + bytes.len() as u64 - 1) + 1)
             .collect();
         let comparison = DoubtFinder {
-            before: Surveyed { volume: &volume, survey: &survey_as_known(&volume)? },
+            before: Surveyed { volume: &volume, survey: &examine(&volume, UnknownTypes::Damage)? },
             after: Surveyed { volume: &repaired.volume, survey: &repaired.survey },
             overwritten: (&self.overwritten, self.found),
             written: &written,

@@ -15,7 +15,7 @@ use crate::volume::Volume;
 pub(crate) struct RepairOptions {
     /// The format that the user named.
     pub forced: Option<Format>,
-    /// Take the signs of another layout for damage.
+    /// Take every error for damage.
     pub force: bool,
     /// Free unreachable data that there is no room to save.
     pub discard: bool,

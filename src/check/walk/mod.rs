@@ -11,6 +11,7 @@ mod orphans;
 use foldhash::{HashMap, HashSet};
 
 use super::budget::Budget;
+use super::opaque::{self, UnknownTypes};
 use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -40,12 +41,12 @@ struct Walker<'a> {
     met_depth_limit: bool,
 }
 
-pub(super) fn walk(volume: &Volume) -> Result<Survey> {
+pub(super) fn walk(volume: &Volume, unknown_types: UnknownTypes) -> Result<Survey> {
     let geometry = volume.geometry();
     let len = volume.store.len();
     let mut walker = Walker {
         volume,
-        survey: Survey::default(),
+        survey: Survey { unknown_types, hints: volume.codec.hints(), ..Survey::default() },
         claims: Vec::new(),
         directories: HashMap::default(),
         open: HashSet::default(),
@@ -103,6 +104,15 @@ impl Walker<'_> {
         let Volume { codec, store, .. } = self.volume;
         let mut flaws = Vec::new();
         let Some(record) = codec.record(store, address, &mut flaws)? else { return Ok(None) };
+        let is_bad_type = |flaw: &Flaw| flaw.code == Code::BadType;
+        if self.survey.unknown_types == UnknownTypes::Opaque && flaws.iter().any(is_bad_type) {
+            self.survey.opaque.insert(address);
+            flaws = flaws.into_iter().filter(is_bad_type).map(opaque::reworded).collect();
+            // A block that starts with the inode's own `.` is surely its own. No other block is.
+            if !record.is_dir() {
+                return Ok(Some(Decoded { record, block_map: BlockMap::default(), flaws }));
+            }
+        }
         let block_map = codec.block_map(store, &record)?;
         if !self.budget.spend(codec.geometry(), &record, &block_map) && !self.survey.abandoned {
             let at = codec.record_offset(address);

@@ -62,7 +62,7 @@ impl Walker<'_> {
                     && self.survey.entries(top).next().is_none();
                 let code = if was_removed { Code::Unlinked } else { Code::Orphan };
                 let (what, right) = match was_removed {
-                    true => ("was removed while it was open, and is still in use", "be free"),
+                    true => ("has no name and no links, but was never freed", "be free"),
                     false => {
                         ("is in use, but no directory entry names it", "have a name, or be free")
                     }

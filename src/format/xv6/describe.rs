@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use super::disk_layout::{DiskLayout, POINTER_LEN};
 use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
-use crate::format::{Field, Shown, Structure};
+use crate::format::{Constants, Field, Shown, Structure};
 use crate::text::count;
 
 /// The rest of the library takes structures and reasons to be constants. So each distinct one is
@@ -50,7 +50,15 @@ impl DiskLayout {
     }
 
     pub fn inode_structure(&self) -> &'static Structure {
-        structure("inode", self.inode.len, self.inode.fields())
+        const WITH_SYMLINKS: Constants =
+            Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE"), (4, "T_SYMLINK")]);
+        let mut fields = self.inode.fields();
+        for field in &mut fields {
+            if self.reads_symlinks() && *field == self.inode.file_type() {
+                *field = field.with_constants(&WITH_SYMLINKS);
+            }
+        }
+        structure("inode", self.inode.len, fields)
     }
 
     pub fn entry_structure(&self) -> &'static Structure {

@@ -16,6 +16,10 @@ pub const DEEPEST: usize = 3;
 /// It keeps the words for a layout short.
 pub const MOST_INDIRECT: usize = 32;
 
+pub const LAB: DiskLayout = DiskLayout::of(Kernel::Lab);
+/// The lab and plain RISC-V agree on a file of up to this many blocks.
+pub const COMMON_BLOCKS: u64 = LAB.inode.pointers[0] as u64;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskLayout {
     /// The kernel whose order of regions and conventions it has.
@@ -101,6 +105,11 @@ impl DiskLayout {
         *self == self.stock()
     }
 
+    /// Whether type 4 can be a symlink. The two halves of the lab can be done apart.
+    pub fn reads_symlinks(&self) -> bool {
+        self.symlinks || self.kernel.is_risc_v()
+    }
+
     pub fn inodes_per_block(&self) -> u64 {
         self.block_size / self.inode.len as u64
     }
@@ -182,6 +191,10 @@ impl DiskLayout {
     }
 }
 
+pub fn pointers_in(block: &[u8]) -> impl Iterator<Item = u64> + '_ {
+    block.as_chunks().0.iter().map(|pointer| u32::from_le_bytes(*pointer).into())
+}
+
 fn span(field: &Field) -> Range<usize> {
     field.offset..field.offset + field.len * field.repeats
 }
@@ -219,8 +232,7 @@ fn other_fields(len: usize, known: &[Field]) -> Vec<Field> {
 
 impl InodeShape {
     pub const fn file_type(&self) -> Field {
-        const TYPES: Constants =
-            Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE"), (4, "T_SYMLINK")]);
+        const TYPES: Constants = Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE")]);
         Field::le("type", self.type_at, 2).shown(Shown::Signed).with_constants(&TYPES)
     }
 

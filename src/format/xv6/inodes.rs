@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::disk_layout::{DiskLayout, EntryShape, InodeShape};
 use super::kernel::Kernel;
 use super::{Xv6, symlinks};
-use crate::device::{Extent, Store, is_blank};
+use crate::device::{Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::codec::{Inodes, RecordLocation, Records};
@@ -20,6 +20,8 @@ pub const DIRECTORY: u64 = 1;
 pub const FILE: u64 = 2;
 pub const DEVICE: u64 = 3;
 pub const SYMLINK: u64 = 4;
+/// Courses add types, but only a few.
+pub const ADDED_TYPES: std::ops::Range<u64> = SYMLINK..8;
 
 /// Whether the entry at `offset` is the `.` of that directory.
 pub fn starts_directory(
@@ -76,98 +78,11 @@ impl Xv6 {
         })
     }
 
-    fn device_number(&self, inode: &[u8]) -> DeviceNumber {
+    pub(super) fn device_number(&self, inode: &[u8]) -> DeviceNumber {
         let fields = self.inode_shape().device_numbers();
         let [major, minor] =
             fields.map_or([0; 2], |fields| fields.map(|field| field.get(inode) as u16));
         DeviceNumber { major, minor }
-    }
-
-    fn guess_kind(&self, store: &Store, address: Address, inode: &[u8]) -> Result<FileType> {
-        let DiskLayout { inode: shape, entry, .. } = &self.superblock.layout;
-        Ok(match self.geometry.block(shape.pointer(0).get(inode)) {
-            Some(first)
-                if starts_directory(store, entry, self.geometry.offset(first), address)? =>
-            {
-                FileType::Directory
-            }
-            None if shape.size().get(inode) == 0 && self.device_number(inode).major != 0 => {
-                FileType::Device
-            }
-            _ => FileType::File,
-        })
-    }
-
-    /// A type is wrong too where the size and the content both speak against it.
-    fn kind(
-        &self,
-        store: &Store,
-        address: Address,
-        inode: &[u8],
-        flaws: &mut Vec<Flaw>,
-    ) -> Result<FileType> {
-        let (layout, shape) = (&self.superblock.layout, self.inode_shape());
-        let at = || shape.file_type().at(self.record_offset(address));
-        let reads_symlinks = layout.symlinks || layout.kernel.is_risc_v();
-        let size = shape.size().get(inode);
-        let has_block = self.geometry.block(shape.pointer(0).get(inode)).is_some();
-        let found = format_args!("type {}", shape.file_type().signed(shape.file_type().get(inode)));
-        let named =
-            || format!("type {}", shape.file_type().name_value(shape.file_type().get(inode)));
-        let (expected, shown) = match shape.file_type().get(inode) {
-            DIRECTORY
-                if address == ROOT
-                    || size.is_multiple_of(layout.entry.len as u64)
-                    || !has_block =>
-            {
-                return Ok(FileType::Directory);
-            }
-            _ if address == ROOT => {
-                flaws.push(
-                    Flaw::new(Code::BadRoot, at(), "type 1", found)
-                        .with_values_shown_as("T_DIR (1)", &named()),
-                );
-                return Ok(FileType::Directory);
-            }
-            DIRECTORY if self.guess_kind(store, address, inode)? == FileType::Directory => {
-                return Ok(FileType::Directory);
-            }
-            FILE => return Ok(FileType::File),
-            DEVICE if size == 0 || !has_block => return Ok(FileType::Device),
-            SYMLINK
-                if reads_symlinks
-                    && (size <= self.geometry.payload()
-                        || self.holds_only_a_path(store, inode)?) =>
-            {
-                return Ok(FileType::Symlink);
-            }
-            DIRECTORY | DEVICE => {
-                ("a type that suits its content", "the type that its content has")
-            }
-            _ if reads_symlinks => (
-                "type 1, 2 or 3, or 4 with at most a block of content",
-                "T_DIR (1), T_FILE (2), T_DEVICE (3), or T_SYMLINK (4) with at most one block",
-            ),
-            _ => ("type 1, 2 or 3", "T_DIR (1), T_FILE (2) or T_DEVICE (3)"),
-        };
-        flaws.push(
-            Flaw::new(Code::BadType, at(), expected, found).with_values_shown_as(shown, &named()),
-        );
-        self.guess_kind(store, address, inode)
-    }
-
-    /// Whether an inode has one block, with text and then only zeros in it. With type 4 and a
-    /// larger size, that is a symlink whose size is wrong, and not a type of another layout.
-    fn holds_only_a_path(&self, store: &Store, inode: &[u8]) -> Result<bool> {
-        let shape = self.inode_shape();
-        let pointer = |index| shape.pointer(index).get(inode);
-        let has_more = (1..shape.pointer_count()).any(|index| pointer(index) != 0);
-        let Some(block) = self.geometry.block(pointer(0)).filter(|_| !has_more) else {
-            return Ok(false);
-        };
-        let bytes = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
-        let len = bytes.iter().take_while(|byte| !byte.is_ascii_control()).count();
-        Ok((1..bytes.len()).contains(&len) && is_blank(&bytes[len..]))
     }
 
     fn decode(

@@ -5,10 +5,13 @@ mod describe;
 mod disk_layout;
 mod entries;
 mod field_order;
+mod hints;
+mod holes;
 mod inodes;
 mod kernel;
 mod lab;
 mod log;
+mod lost_trees;
 mod new_image;
 mod open;
 mod other_layout;
@@ -17,6 +20,7 @@ mod search;
 mod superblock;
 mod swap;
 mod symlinks;
+mod types;
 mod undecided;
 mod unknown_fields;
 mod words;
@@ -39,7 +43,7 @@ use super::{
 };
 use crate::device::Store;
 use crate::error::Result;
-use crate::finding::Flaw;
+use crate::finding::{Code, Flaw};
 
 pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     limits: &DiskLayout::of(Kernel::RiscV).limits(),
@@ -179,8 +183,17 @@ impl Maintenance for Xv6 {
             .concat())
     }
 
-    fn other_layout(&self, store: &Store, lost: &RunSet) -> Result<Option<OtherLayout>> {
-        self.find_other_layout(store, lost)
+    fn other_layout(
+        &self,
+        store: &Store,
+        lost: &RunSet,
+        opaque: Option<String>,
+    ) -> Result<Option<OtherLayout>> {
+        self.find_other_layout(store, lost, opaque)
+    }
+
+    fn hints(&self) -> &'static [(Code, &'static str)] {
+        hints::HINTS
     }
 
     fn fix(&self, store: &mut Store) -> Result<()> {

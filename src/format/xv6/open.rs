@@ -1,9 +1,9 @@
 //! Choosing the layout that an image is read with.
 
 use super::Xv6;
-use super::disk_layout::DiskLayout;
+use super::disk_layout::{COMMON_BLOCKS, DiskLayout, LAB};
 use super::kernel::Kernel;
-use super::lab::{self, LAB};
+use super::lab;
 use super::other_layout;
 use super::search::{self, FoundLayout};
 use super::superblock::{MAGIC_NUMBER, Superblock, read_numbers};
@@ -22,11 +22,15 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
     };
     let opened = match opened {
         Ok(Some(_)) => opened,
-        _ if named.is_some() => refuse_named(store).and(opened),
+        _ if named.is_some() => refuse_named(store, named).and(opened),
         Err(error) if error.kind() == ErrorKind::Ambiguous => Err(error),
         _ => other_layout::refuse_unopened(store).and(opened),
     };
-    Ok(opened?.map(|xv6| Box::new(xv6) as _))
+    let Some(mut xv6) = opened? else { return Ok(None) };
+    if !xv6.rules.limits.symlinks && xv6.shows_symlinks(store)? {
+        xv6.allow_symlinks();
+    }
+    Ok(Some(Box::new(xv6)))
 }
 
 /// The search runs only if the image has something that no stock kernel writes.
@@ -35,8 +39,11 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
     let mut is_plain = false;
     if let Ok(Some(xv6)) = &mut stock {
         let quick_check = search::quick_check(store, xv6)?;
-        if !quick_check.shows_pointers && !xv6.kernel().is_risc_v() && !hint.is_forced() {
-            xv6.assume_stock_pointers();
+        if quick_check.most_blocks <= COMMON_BLOCKS
+            && !xv6.kernel().is_risc_v()
+            && !hint.is_forced()
+        {
+            xv6.assume_stock_pointers(quick_check.most_blocks);
         }
         is_plain = quick_check.is_plain;
         xv6.rules.may_be_changed = !is_plain;
@@ -61,9 +68,11 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
 }
 
 /// Says what the image is, if the layout that was named is not its own.
-fn refuse_named(store: &Store) -> Result<()> {
+fn refuse_named(store: &Store, named: Option<RequestedLayout>) -> Result<()> {
     match search::prove(store, None) {
-        Ok(Some(found)) => Err(other_layout::better_as(&found.superblock).to_error()),
+        Ok(Some(found)) if named.is_none_or(|named| named.layout != found.superblock.layout) => {
+            Err(other_layout::better_as(&found.superblock).to_error())
+        }
         _ => other_layout::refuse_unopened(store),
     }
 }
@@ -97,16 +106,19 @@ fn open_stock(store: &Store, named: Option<DiskLayout>, hint: TypeHint) -> Resul
     if superblock.layout.kernel != Kernel::RiscV {
         return Ok(Some(Xv6::new(superblock)));
     }
-    let signs = lab::signs(store, superblock, named.is_some())?;
-    // A bare `xv6` names plain RISC-V, unless the image hints at the lab.
-    let hints_at_lab = signs.has_symlinks || superblock.size >= LAB.largest_file() / LAB.block_size;
-    let is_chosen = named.is_some() || hint.is_forced() && !hints_at_lab;
-    let mut xv6 = Xv6::new(superblock.for_kernel(signs.kernel.unwrap_or(Kernel::RiscV)));
-    if signs.kernel.is_none() && !is_chosen {
-        xv6.leave_lab_open(signs.has_symlinks);
+    if named.is_some() {
+        return Ok(Some(Xv6::new(superblock)));
     }
-    // The two halves of the lab can be done apart.
-    xv6.rules.limits.symlinks |= signs.has_symlinks;
+    let kernel = lab::kernel_of(store, superblock)?;
+    let mut xv6 = Xv6::new(superblock.for_kernel(kernel.unwrap_or(Kernel::RiscV)));
+    if kernel.is_none() {
+        let has_symlinks = xv6.shows_symlinks(store)?;
+        // A bare `xv6` names plain RISC-V, unless the image hints at the lab.
+        let hints_at_lab = has_symlinks || superblock.size >= LAB.largest_file() / LAB.block_size;
+        if hints_at_lab || !hint.is_forced() {
+            xv6.leave_lab_open(store, has_symlinks)?;
+        }
+    }
     Ok(Some(xv6))
 }
 

@@ -1,21 +1,20 @@
-//! Signs that a course has changed the layout in a way that the search cannot prove, or describe.
+//! The witnesses that a course has changed the layout in a way that the search cannot prove, or describe.
 //!
-//! Nothing here reads such an image. It only shows that the image makes sense when read in another
-//! way, so that it is not taken for a damaged one.
+//! A witness is a layout that we can name and under which the image has fewer faults, or bytes that
+//! we cannot read. Errors alone are none, however they repeat.
 
 use super::Xv6;
-use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape};
+use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape, POINTER_LEN, pointers_in};
 use super::field_order::{FieldRole, Numbers};
-use super::inodes::{ROOT, SYMLINK};
+use super::inodes::{FILE, ROOT};
 use super::kernel::{Kernel, LONGEST_LOG};
-use super::pointers::pointers_in;
 use super::search;
 use super::superblock::{FIRST_REGION, MAGIC_NUMBER, Superblock, read_numbers};
 use crate::device::{Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::{Blocks, Records};
 use crate::format::slots::dot_spacing;
-use crate::format::{Address, Affected, Field, OtherLayout, RunSet};
+use crate::format::{Affected, Field, OtherLayout, RunSet};
 
 /// No tree has a smaller inode, and inode 0 is never used.
 const SMALLEST_INODE: usize = 32;
@@ -133,6 +132,7 @@ impl Xv6 {
         &self,
         store: &Store,
         lost: &RunSet,
+        opaque: Option<String>,
     ) -> Result<Option<OtherLayout>> {
         if let Some(other) = search::better_than(store, self.superblock)? {
             return Ok(Some(OtherLayout {
@@ -140,7 +140,8 @@ impl Xv6 {
                 ..better_as(&other)
             }));
         }
-        if self.superblock.layout.is_stock()
+        let layout = self.superblock.layout;
+        if (DiskLayout { symlinks: layout.stock().symlinks, ..layout }).is_stock()
             && let Some(path) = RootPath::find(store)?
         {
             let reason =
@@ -154,10 +155,11 @@ impl Xv6 {
                 "its superblock has numbers in other places than a stock one",
             )));
         }
-        match self.larger_files(store, lost)? {
-            None => self.other_symlinks(store),
-            found => Ok(found),
+        if let Some(found) = self.larger_files(store, lost)? {
+            return Ok(Some(found));
         }
+        let reason = opaque.or(self.unknown_pointers(store, lost)?);
+        Ok(reason.map(|reason| OtherLayout { reason, affected: Affected::Nothing }))
     }
 
     /// For a superblock that was inferred from the rest of the image: whether it has numbers that
@@ -240,11 +242,10 @@ impl Xv6 {
         let mut larger = Vec::new();
         self.scan_inodes(store, |address, inode| {
             let excess = self.inode_shape().size().get(inode).saturating_sub(self.largest_file);
-            larger.extend(
-                (1..=lost.count())
-                    .contains(&self.geometry.blocks_for_bytes(excess))
-                    .then_some(address),
-            );
+            let is_file = self.inode_shape().file_type().get(inode) == FILE;
+            if is_file && (1..=lost.count()).contains(&self.geometry.blocks_for_bytes(excess)) {
+                larger.push(address);
+            }
         })?;
         for &address in larger.iter().take(MOST_FOLLOWED) {
             if let Some(record) = self.record(store, address, &mut Vec::new())?
@@ -254,51 +255,38 @@ impl Xv6 {
                     "inode {} has more than the {} bytes that its known pointers reach, and enough blocks belong to no file to hold the rest",
                     address.0, self.largest_file
                 );
-                return Ok(Some(OtherLayout { reason, affected: Affected::Nodes(larger) }));
+                let affected = Affected::LargerThan(self.blocks_for(&record) - 1);
+                return Ok(Some(OtherLayout { reason, affected }));
             }
         }
         Ok(None)
     }
 
-    /// Many x86 trees add symlinks as type 4. The no-log courses' checkers must call that type bad.
-    fn other_symlinks(&self, store: &Store) -> Result<Option<OtherLayout>> {
-        let (layout, shape) = (self.superblock.layout, self.inode_shape());
-        let mut candidates = Vec::new();
-        self.scan_inodes(store, |address, inode| {
-            if shape.file_type().get(inode) == SYMLINK && shape.links().get(inode) > 0 {
-                candidates.push((address, inode.to_vec()));
-            }
-        })?;
-        let mut symlinks: Vec<Address> = Vec::new();
-        for (address, inode) in candidates {
-            let size = shape.size().get(&inode) as usize;
-            let content = match self.geometry.block(shape.pointer(0).get(&inode)) {
-                // The target may be where the pointers would be.
-                None => inode[shape.pointers_at..].to_vec(),
-                Some(block)
-                    if matches!(self.kernel(), Kernel::X86 | Kernel::TailLog)
-                        && !layout.symlinks
-                        && size <= 512 =>
-                {
-                    store.bytes(self.geometry.offset(block), size)?
+    /// A field that we do not know, and that is 0 or names a lost block in every inode, is a pointer.
+    /// An owner or a time may name one by chance, but not in every inode.
+    fn unknown_pointers(&self, store: &Store, lost: &RunSet) -> Result<Option<String>> {
+        let fields = self.inode_shape().other_fields();
+        let mut fields: Vec<(Field, RunSet)> = fields
+            .into_iter()
+            .filter(|field| field.len == POINTER_LEN)
+            .map(|field| (field, RunSet::default()))
+            .collect();
+        self.scan_inodes(store, |_, inode| {
+            fields.retain_mut(|(field, named)| match field.get32(inode) {
+                0 => true,
+                block if lost.contains(block) && !named.contains(block) => {
+                    named.insert(block..block + 1);
+                    true
                 }
-                Some(_) => continue,
-            };
-            let target = super::symlinks::decode(&content);
-            let fits_size = size == 0 || size.abs_diff(target.len()) <= 1;
-            let is_stored = self.geometry.block(shape.pointer(0).get(&inode)).is_some();
-            if !target.is_empty()
-                && target.iter().all(u8::is_ascii_graphic)
-                && (is_stored || fits_size)
-            {
-                symlinks.push(address);
-            }
-        }
-        let with_symlinks =
-            Superblock { layout: DiskLayout { symlinks: true, ..layout }, ..self.superblock };
-        Ok(symlinks.first().copied().map(|Address(first)| OtherLayout {
-            reason: format!("inode {first} has type 4, and reads as a symlink; if the kernel keeps its target in a block, give --type xv6:{}", with_symlinks.words()),
-            affected: Affected::Nodes(symlinks),
+                _ => false,
+            });
+        })?;
+        Ok(fields.iter().find_map(|(field, named)| {
+            let block = named.runs().next()?.start;
+            Some(format!(
+                "its inodes have a field at byte {} that chalkfs does not know, and that names lost blocks such as {block}",
+                field.offset
+            ))
         }))
     }
 }

@@ -1,16 +1,15 @@
 //! Follows and writes an xv6 inode's direct and indirect pointers.
 
 use super::Xv6;
+use super::disk_layout::pointers_in;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::codec::{BlockDescription, Blocks, FreeSpace, Pointers, Records, Storage};
+use crate::format::codec::{
+    BlockDescription, Blocks, FreeSpace, LostTree, Pointers, Records, Storage,
+};
 use crate::format::pointers::PointerTree;
-use crate::format::{Address, Block, BlockMap, Record, Runs, Site, Space};
-
-pub fn pointers_in(block: &[u8]) -> impl Iterator<Item = u64> + '_ {
-    block.as_chunks().0.iter().map(|pointer| u32::from_le_bytes(*pointer).into())
-}
+use crate::format::{Address, Block, BlockMap, Record, RunSet, Runs, Site, Space};
 
 impl Xv6 {
     pub(super) fn tree(&self) -> PointerTree<'_> {
@@ -90,6 +89,11 @@ impl Blocks for Xv6 {
                 (at, &self.inode(store, record.address)?),
                 &mut layout,
             )?;
+        } else if layout.has_fault(Code::ChainShort) {
+            let holes = self.describe_holes(record.address, self.blocks_for(record), &layout);
+            if let Some(fault) = &mut layout.fault {
+                fault.flaw.wording = holes.map(Into::into);
+            }
         }
         Ok(layout)
     }
@@ -152,6 +156,10 @@ impl Pointers for Xv6 {
 
     fn pointer_blocks_for(&self, content: u32) -> usize {
         self.tree().extra_for(content)
+    }
+
+    fn lost_trees(&self, store: &Store, lost: &RunSet) -> Result<Vec<LostTree>> {
+        super::lost_trees::find(store, &self.geometry, lost)
     }
 
     fn holds_pointers(&self, store: &Store, block: Block) -> Result<bool> {

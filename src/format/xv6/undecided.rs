@@ -2,10 +2,8 @@
 
 use super::Xv6;
 use super::describe::constant_text;
-use super::disk_layout::{DEEPEST, DiskLayout, InodeShape};
-use super::inodes::SYMLINK;
+use super::disk_layout::{COMMON_BLOCKS, DEEPEST, DiskLayout, InodeShape, LAB};
 use super::kernel::Kernel;
-use super::lab::{COMMON_BLOCKS, LAB};
 use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
@@ -14,24 +12,58 @@ use crate::format::{Undecided, Variant};
 /// The sizes that RISC-V's param.h has had, in blocks.
 const STOCK_SIZES: [u64; 2] = [1000, 2000];
 
+/// No public kernel that we have seen has fewer direct pointers.
+const FEWEST_DIRECT: u64 = 6;
+
 impl Xv6 {
-    fn common_size(&self) -> u64 {
+    fn stock_size(&self) -> u64 {
         COMMON_BLOCKS * self.geometry.payload()
     }
 
+    /// Up to this size a file is stored alike by every kernel that the image allows.
+    fn sure_size(&self, most_blocks: u64) -> u64 {
+        most_blocks.clamp(FEWEST_DIRECT, COMMON_BLOCKS) * self.geometry.payload()
+    }
+
+    /// How many more pointers would be 0 in every inode, and the largest size.
+    pub(super) fn room_and_largest_size(&self, store: &Store) -> Result<(usize, u64)> {
+        let shape = *self.inode_shape();
+        let mut room = (1..).take_while(|more| longer(shape, *more).check().is_ok()).count();
+        let mut largest = 0;
+        self.scan_inodes(store, |_, inode| {
+            let is_zero =
+                |index: &usize| shape.pointer(shape.pointer_count() + index).get(inode) == 0;
+            room = (0..room).take_while(is_zero).count();
+            largest = largest.max(shape.size().get(inode));
+        })?;
+        Ok((room, largest))
+    }
+
     /// For a RISC-V image that may be the lab's. With a stock size, it is taken for a stock kernel's.
-    pub(super) fn leave_lab_open(&mut self, has_symlinks: bool) {
-        let sure_size = self.common_size();
-        let reason = if STOCK_SIZES.contains(&self.superblock.size) && !has_symlinks {
-            "the image does not show whether it is for plain RISC-V xv6 or for the file system lab, so a file of over 11264 bytes \
-             is stored as plain RISC-V does; for the lab, and for symlinks, give --type xv6:lab"
-        } else {
-            self.rules.limits = self.superblock.layout.limits_up_to(sure_size);
-            "the image does not show whether it is for plain RISC-V xv6 or for the file system lab, so files of over 11264 bytes \
-             and symlinks need --type xv6:riscv or --type xv6:lab"
-        };
-        self.rules.limits.undecided =
-            Some(Undecided { reason, sure_size, concerns_symlinks: true });
+    pub(super) fn leave_lab_open(&mut self, store: &Store, has_symlinks: bool) -> Result<()> {
+        let largest = self.room_and_largest_size(store)?.1;
+        let sure_size = self.sure_size(largest.div_ceil(LAB.block_size));
+        let unknown = "the image does not show whether it is for plain RISC-V xv6, for the file system lab or for a changed kernel";
+        let assumed = format!("a file of over {sure_size} bytes is stored as plain RISC-V does");
+        let reason = constant_text(
+            if STOCK_SIZES.contains(&self.superblock.size) && !has_symlinks {
+                format!(
+                    "{unknown}, so {assumed}; for the lab, and for symlinks, give --type xv6:lab"
+                )
+            } else {
+                let most = self.stock_size();
+                self.rules.limits = self.superblock.layout.limits_up_to(most);
+                format!(
+                    "{unknown}, so {assumed}; files of over {most} bytes and symlinks need --type xv6:riscv or --type xv6:lab"
+                )
+            },
+        );
+        self.rules.limits.undecided = Some(Undecided {
+            reason,
+            sure_size,
+            stock_size: self.stock_size(),
+            concerns_symlinks: true,
+        });
         self.rules.variant = Some(Variant {
             rivals: vec![LAB.kernel.name().into()],
             ..Variant::new(
@@ -39,35 +71,32 @@ impl Xv6 {
                 Some("RISC-V, plain or from the file system lab".into()),
             )
         });
+        Ok(())
     }
 
     /// For an image with stock inodes and no file that is large enough to show their pointers.
-    pub(super) fn assume_stock_pointers(&mut self) {
-        let sure_size = self.common_size();
+    pub(super) fn assume_stock_pointers(&mut self, most_blocks: u64) {
+        let sure_size = self.sure_size(most_blocks);
         let reason = constant_text(format!(
             "no file in it is large enough to show the pointers, so one of over {sure_size} bytes is stored as \
              the stock kernel does; for a changed kernel, give its direct= and indirect= in --type"
         ));
-        self.rules.limits.undecided =
-            Some(Undecided { reason, sure_size, concerns_symlinks: false });
+        self.rules.limits.undecided = Some(Undecided {
+            reason,
+            sure_size,
+            stock_size: self.stock_size(),
+            concerns_symlinks: false,
+        });
     }
 
     /// For a layout that was worked out from the image. Zeros after the last known pointer may be more.
     pub(super) fn note_unseen_pointers(&mut self, store: &Store) -> Result<()> {
         let layout = self.superblock.layout;
         let shape = layout.inode;
-        let mut room = (1..).take_while(|more| longer(shape, *more).check().is_ok()).count();
-        let (mut largest, mut has_symlinks) = (0, false);
-        self.scan_inodes(store, |_, inode| {
-            let is_zero =
-                |index: &usize| shape.pointer(shape.pointer_count() + index).get(inode) == 0;
-            room = (0..room).take_while(is_zero).count();
-            largest = largest.max(shape.size().get(inode));
-            has_symlinks |= shape.file_type().get(inode) == SYMLINK;
-        })?;
-        self.rules.limits.symlinks |= has_symlinks && layout.kernel.is_risc_v();
-        if shape == layout.stock().inode && largest <= self.common_size() {
-            self.assume_stock_pointers();
+        let (room, largest) = self.room_and_largest_size(store)?;
+        let most_blocks = largest.div_ceil(layout.block_size);
+        if shape == layout.stock().inode && most_blocks <= COMMON_BLOCKS {
+            self.assume_stock_pointers(most_blocks);
         } else if let Some(inode) = likeliest(shape, room) {
             let words =
                 Superblock { layout: DiskLayout { inode, ..layout }, ..self.superblock }.words();
@@ -77,8 +106,12 @@ impl Xv6 {
                 shape.pointer_count(),
                 self.largest_file
             ));
-            self.rules.limits.undecided =
-                Some(Undecided { reason, sure_size: self.largest_file, concerns_symlinks: false });
+            self.rules.limits.undecided = Some(Undecided {
+                reason,
+                sure_size: self.largest_file,
+                stock_size: self.largest_file,
+                concerns_symlinks: false,
+            });
         }
         Ok(())
     }

@@ -67,7 +67,7 @@ fn copy(fields: &[Field], from: &[u8], to: &mut [u8]) {
 }
 
 impl Xv6 {
-    fn unknown_inode_fields(&self) -> Vec<Field> {
+    pub(super) fn unknown_inode_fields(&self) -> Vec<Field> {
         let shape = self.inode_shape();
         shape.device_numbers().into_iter().flatten().chain(shape.other_fields()).collect()
     }

@@ -4,93 +4,122 @@ use std::hash::{BuildHasher, Hash, Hasher};
 
 use super::super::Xv6;
 use super::super::disk_layout::DiskLayout;
-use super::super::inodes::ROOT;
+use super::super::inodes::{ADDED_TYPES, ROOT};
 use super::super::superblock::Superblock;
 use crate::device::{Extent, Store};
 use crate::error::Result;
+use crate::format::ranking::Reading;
 use crate::format::{BlockMap, Codec, Record, RunSet};
 use crate::text::is_dot;
+
+/// How well one inode reads, the worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Health {
+    /// It has a wrong type, size or pointer, or another's block.
+    Broken,
+    /// It has blocks past its size.
+    Surplus,
+    WrongLinks,
+    Whole,
+}
 
 pub struct LayoutFit {
     pub superblock: Superblock,
     pub is_superblock_right: bool,
-    /// The inodes in use, but for the empty ones, which read well in any layout.
-    pub nodes: usize,
-    /// Those of them without a fault, by number, in order.
-    whole: Vec<u32>,
-    /// Those with a wrong type, size or pointer, or with another's block.
-    broken: usize,
-    /// Blocks that are marked used and that no file has.
-    pub lost: u32,
+    /// The inodes in use, in order. Empty files read well in any layout, and the added types in
+    /// none, so both are left out.
+    nodes: Vec<(u32, Health)>,
+    /// The blocks of those that are not broken.
+    claimed: RunSet,
+    /// Blocks that are marked used and that no inode points to.
+    pub lost: RunSet,
     /// Runs of blocks in use that are marked free. One stale block of the bitmap can hold thousands.
     unmarked: usize,
     entries: usize,
     /// Entries for a free inode, and directories without their dots.
     bad_entries: usize,
     /// The sum of the sizes.
-    pub bytes: u64,
+    bytes: u64,
+    /// How many blocks of content come before any fault.
+    pub content_blocks: u64,
     /// Equal for two layouts that give the same files.
-    pub digest: u64,
+    digest: u64,
 }
 
 impl LayoutFit {
     pub fn of(store: &Store, superblock: Superblock) -> Result<Self> {
         let xv6 = Xv6::new(superblock);
         let codec: &dyn Codec = &xv6;
-        let mut addresses = Vec::new();
-        xv6.scan_inodes(store, |address, _| addresses.push(address))?;
+        let mut in_use = Vec::new();
+        xv6.scan_inodes(store, |address, inode| {
+            in_use.push((address, ADDED_TYPES.contains(&xv6.inode_shape().file_type().get(inode))));
+        })?;
         let mut reading = LayoutReader {
             owned: RunSet::default(),
             names: vec![0; xv6.geometry.inodes.end as usize],
             entries: 0,
-            bad_entries: usize::from(addresses.first() != Some(&ROOT)),
+            bad_entries: usize::from(in_use.first().is_none_or(|(first, _)| *first != ROOT)),
         };
         let mut hasher = foldhash::fast::FixedState::default().build_hasher();
-        let (mut sound, mut nodes, mut broken, mut bytes) = (Vec::new(), 0, 0, 0);
+        let (mut read, mut of_broken) = (Vec::new(), RunSet::default());
+        let (mut bytes, mut content_blocks) = (0, 0);
         // Only cross-links can lead to more pointers than this.
         let mut budget = 2 * (store.len() / superblock.layout.block_size) + (1 << 18);
-        for &address in &addresses {
+        for &(address, _) in in_use.iter().filter(|(_, is_added)| !is_added) {
             let mut flaws = Vec::new();
             let Some(record) = codec.record(store, address, &mut flaws)? else { continue };
-            let layout =
+            let blocks =
                 if budget > 0 { codec.block_map(store, &record)? } else { BlockMap::default() };
-            budget = budget.saturating_sub(layout.pointers_followed());
-            let is_broken = !reading.claim(&layout)
-                || has_data_past_deep_end(store, codec, &record, &layout)?
+            budget = budget.saturating_sub(blocks.pointers_followed());
+            let is_broken = !reading.claim(&blocks)
+                || has_data_past_deep_end(store, codec, &record, &blocks)?
                 || !flaws.is_empty()
-                || layout.fault.is_some()
+                || blocks.fault.is_some()
                 || budget == 0;
-            if record.is_dir() && !is_broken {
-                reading.read_directory(store, codec, &record, &layout)?;
-            }
-            let counts = is_broken || record.size > 0 || layout.surplus > 0;
-            nodes += usize::from(counts);
-            broken += usize::from(is_broken);
             bytes += record.size;
-            sound.extend((counts && !is_broken && layout.surplus == 0).then_some(record));
+            content_blocks += u64::from(blocks.data.len());
+            if is_broken {
+                blocks.owned().chain(blocks.stranded()).for_each(|run| of_broken.insert(run));
+                read.push((record, Health::Broken));
+                continue;
+            } else if record.is_dir() {
+                reading.read_directory(store, codec, &record, &blocks)?;
+            }
+            if blocks.surplus > 0 {
+                read.push((record, Health::Surplus));
+            } else if record.size > 0 {
+                read.push((record, Health::Whole));
+            }
             (address, record.kind, record.size).hash(&mut hasher);
-            layout.data.runs().for_each(|run| run.hash(&mut hasher));
+            blocks.data.runs().for_each(|run| run.hash(&mut hasher));
         }
         let LayoutReader { owned, names, entries, bad_entries } = reading;
         let to_used: usize =
-            addresses.iter().map(|address| names[address.0 as usize] as usize).sum();
-        // Many a course's mkfs leaves a directory's count too low.
-        let has_its_names = |record: &&Record| match record.is_dir() {
-            true => record.links > 0,
-            false => record.links == names[record.address.0 as usize],
+            in_use.iter().map(|(address, _)| names[address.0 as usize] as usize).sum();
+        let with_links = |(record, health): (Record, Health)| {
+            // Many a course's mkfs leaves a directory's count too low.
+            let right = if record.is_dir() {
+                record.links.max(1)
+            } else {
+                names[record.address.0 as usize]
+            };
+            (
+                record.address.0,
+                if record.links == right { health } else { health.min(Health::WrongLinks) },
+            )
         };
         let used = codec.marks(store)?.used;
         Ok(Self {
             superblock,
             is_superblock_right: superblock.audit(store)?.is_empty(),
-            nodes,
-            whole: sound.iter().filter(has_its_names).map(|record| record.address.0).collect(),
-            broken,
-            lost: used.without(&owned).count(),
+            nodes: read.into_iter().map(with_links).collect(),
+            claimed: owned.without(&of_broken),
+            lost: used.without(&owned),
             unmarked: owned.without(&used).runs().count(),
             entries,
             bad_entries: bad_entries + entries - to_used,
             bytes,
+            content_blocks,
             digest: hasher.finish(),
         })
     }
@@ -99,21 +128,68 @@ impl LayoutFit {
         &self.superblock.layout
     }
 
-    /// 0 only if the whole image is consistent.
-    pub fn faults(&self) -> u64 {
-        let others = self.nodes - self.whole.len() + self.broken + self.bad_entries + self.unmarked;
-        u64::from(self.lost) + others as u64
+    pub fn nodes(&self) -> usize {
+        self.nodes.len()
     }
 
-    /// Leaks and wrong counts do not count: a kernel with that bug makes any number.
+    fn count(&self, health: Health) -> usize {
+        self.nodes.iter().filter(|(_, own)| *own == health).count()
+    }
+
+    /// The faults that need no other reading to show them.
+    pub fn own_faults(&self) -> usize {
+        2 * self.count(Health::Broken)
+            + self.count(Health::Surplus)
+            + self.bad_entries
+            + self.unmarked
+    }
+
+    /// Of two layouts with equal faults, the one with less of this accounts for more of the image.
+    pub fn unexplained(&self) -> (u32, usize) {
+        (self.lost.count(), self.count(Health::WrongLinks))
+    }
+
     pub fn has_few_faults(&self) -> bool {
-        let is_few = |bad: usize, all: usize| 3 * bad < all && bad <= (all / 4).max(2);
-        is_few(self.broken, self.nodes) && 2 * self.bad_entries <= self.entries.max(1)
+        let (broken, all) = (self.count(Health::Broken), self.nodes());
+        3 * broken < all
+            && broken <= (all / 4).max(2)
+            && 2 * self.bad_entries <= self.entries.max(1)
     }
 
-    /// How many nodes are whole in this layout and not in the other.
-    pub fn whole_only_here(&self, other: &Self) -> usize {
-        self.whole.iter().filter(|number| other.whole.binary_search(number).is_err()).count()
+    /// How many inodes have just the right blocks in this layout, and read worse in the other.
+    pub fn witnesses_against(&self, other: &Self) -> usize {
+        let in_other = |number: u32| {
+            let found = other.nodes.binary_search_by_key(&number, |(number, _)| *number);
+            found.map_or(Health::Broken, |index| other.nodes[index].1)
+        };
+        let is_witness = |(number, health): &&(u32, Health)| {
+            *health >= Health::WrongLinks && *health > in_other(*number)
+        };
+        self.nodes.iter().filter(is_witness).count()
+    }
+}
+
+impl Reading for LayoutFit {
+    fn claimed(&self) -> &RunSet {
+        &self.claimed
+    }
+
+    fn faults(&self, _: &Store, claimed: &RunSet) -> Result<u32> {
+        let missed = self.lost.count() - self.lost.without(claimed).count();
+        Ok(missed.saturating_add(self.own_faults() as u32))
+    }
+
+    fn gives_same_files(&self, _: &Store, other: &Self) -> Result<bool> {
+        Ok(self.digest == other.digest)
+    }
+
+    fn choice(&self) -> (String, String) {
+        let summary = if self.layout().is_stock() {
+            self.layout().kernel.description().into()
+        } else {
+            format!("{} bytes in files", self.bytes)
+        };
+        (self.superblock.words(), summary)
     }
 }
 
@@ -147,9 +223,8 @@ struct LayoutReader {
 impl LayoutReader {
     /// False if a block was claimed before.
     fn claim(&mut self, layout: &BlockMap) -> bool {
-        let stranded = layout.fault.iter().flat_map(|fault| fault.stranded.iter().flatten());
         let mut is_own = true;
-        for run in layout.owned().chain(stranded.map(|block| block.0..block.0 + 1)) {
+        for run in layout.owned().chain(layout.stranded()) {
             is_own &= self.owned.within(run.clone()).next().is_none();
             self.owned.insert(run);
         }

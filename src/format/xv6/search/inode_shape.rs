@@ -4,10 +4,9 @@ use std::cmp::Reverse;
 
 use foldhash::HashSet;
 
-use super::super::disk_layout::{DEEPEST, DiskLayout, InodeShape, POINTER_LEN};
-use super::super::inodes::{DIRECTORY, FILE, FREE, Inode};
+use super::super::disk_layout::{DEEPEST, DiskLayout, InodeShape, POINTER_LEN, pointers_in};
+use super::super::inodes::{ADDED_TYPES, DIRECTORY, FILE, FREE, Inode};
 use super::super::kernel::Kernel;
-use super::super::pointers::pointers_in;
 use super::super::superblock::MAGIC_NUMBER;
 use super::entry_shape;
 use super::tables::Tables;
@@ -16,8 +15,6 @@ use crate::error::Result;
 use crate::format::Field;
 
 const MOST_SHAPES: usize = 5;
-/// Courses add types, but only a few.
-const HIGHEST_TYPE: u64 = 7;
 /// The most files that are examined to find the depth of one pointer.
 const MOST_ASKED: usize = 12;
 /// How many pointers may be examined, and blocks read, in one table.
@@ -29,11 +26,15 @@ pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<Inod
     let mut found = Vec::new();
     for type_at in type_places(sample, usual.len) {
         let shape = InodeShape { type_at, links_at: type_at + usual.links_at, ..usual };
-        let is_used = |inode: &&Inode| shape.file_type().get(inode) != FREE;
-        let inodes = sample.iter().filter(is_used).map(|inode| &inode[..]).collect();
+        let is_telling = |inode: &&Inode| {
+            let number = shape.file_type().get(inode);
+            number != FREE && !ADDED_TYPES.contains(&number)
+        };
+        let inodes = sample.iter().filter(is_telling).map(|inode| &inode[..]).collect();
         let mut search = ShapeSearch { store, tables, inodes, budget: BUDGET, found: Vec::new() };
         search.run(shape)?;
-        found.append(&mut search.found);
+        // Of two that fit equally well, the deeper one explains why a block holds pointers.
+        found.extend(search.found.into_iter().rev());
     }
     found.sort_by_key(|found| (Reverse(found.blocks), found.misses));
     let most = found.first().map_or(0, |found| found.blocks);
@@ -57,8 +58,8 @@ fn type_places(sample: &[Inode], len: usize) -> Vec<usize> {
     };
     let is_type = |field: &Field| {
         let files = count(*field, |number| number == FILE);
-        let known = count(*field, |number| (DIRECTORY..=HIGHEST_TYPE).contains(&number));
-        let unknown = count(*field, |number| number > HIGHEST_TYPE);
+        let known = count(*field, |number| (DIRECTORY..ADDED_TYPES.end).contains(&number));
+        let unknown = count(*field, |number| number >= ADDED_TYPES.end);
         known > unknown && (field.offset == 0 || files > 0 && root[field.offset] == DIRECTORY as u8)
     };
     halves(len).filter(is_type).take(2).map(|field| field.offset).collect()
@@ -67,17 +68,27 @@ fn type_places(sample: &[Inode], len: usize) -> Vec<usize> {
 struct ShapeSearch<'a> {
     store: &'a Store,
     tables: &'a Tables,
-    /// Those of the sample that are in use.
+    /// Those of the sample that are in use, but for the added types, which may hold anything.
     inodes: Vec<&'a [u8]>,
     budget: u32,
     found: Vec<ShapeCandidate>,
+}
+
+/// The worst comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum TreeFit {
+    None,
+    /// It has holes, or goes on past the size. A kernel's bug does that, and so does content that
+    /// only looks like pointers.
+    Loose,
+    Exact,
 }
 
 struct ShapeCandidate {
     shape: InodeShape,
     /// Of the files that have just the pointers that it needs.
     blocks: u64,
-    /// How often a file's pointer had another depth.
+    /// How often a file's pointer did not lead to just the blocks that its size needs.
     misses: usize,
 }
 
@@ -167,20 +178,20 @@ impl ShapeSearch<'_> {
             let asked = &asked[..asked.len().min(MOST_ASKED)];
             let lowest = shape.depths().last().unwrap_or(0).max(needing.is_empty().into());
             let deepest = if covered == 0 { 0 } else { DEEPEST };
+            // The shallowest comes first, as content that looks like pointers may use up the budget.
             for depth in
-                (lowest..=deepest).rev().filter(|depth| shape.with_pointer(*depth).check().is_ok())
+                (lowest..=deepest).filter(|depth| shape.with_pointer(*depth).check().is_ok())
             {
-                let mut agreeing = 0;
+                let (mut agreeing, mut exact) = (0, 0);
                 for (pointer, rest) in asked {
-                    agreeing += usize::from(self.has_depth(*pointer, depth, (*rest).max(1))?);
+                    let fit = self.fit_of_depth(*pointer, depth, *rest)?;
+                    agreeing += usize::from(fit >= TreeFit::Loose);
+                    exact += usize::from(fit == TreeFit::Exact);
                 }
                 if agreeing > 0 && 2 * agreeing >= asked.len() {
                     is_end &= needing.is_empty();
-                    self.extend(
-                        shape.with_pointer(depth),
-                        covered + self.reach(depth),
-                        misses + asked.len() - agreeing,
-                    )?;
+                    let misses = misses + 2 * asked.len() - agreeing - exact;
+                    self.extend(shape.with_pointer(depth), covered + self.reach(depth), misses)?;
                 }
             }
         }
@@ -192,29 +203,29 @@ impl ShapeSearch<'_> {
         Ok(())
     }
 
-    /// Whether the pointer leads to blocks of pointers so deep, with room for `rest` blocks. One
-    /// wrong entry in each is allowed.
-    fn has_depth(&mut self, pointer: u64, depth: usize, rest: u64) -> Result<bool> {
+    /// How well a pointer leads to blocks of pointers so deep, for a file that needs `rest` more
+    /// blocks. One wrong entry in each is allowed.
+    fn fit_of_depth(&mut self, pointer: u64, depth: usize, rest: u64) -> Result<TreeFit> {
         let data = self.tables.data();
-        if depth == 0 || !data.contains(&pointer) {
-            return Ok(data.contains(&pointer));
+        if !data.contains(&pointer) {
+            return Ok(TreeFit::None);
+        } else if depth == 0 {
+            return Ok(TreeFit::Exact);
         }
         let start = self.store.array::<{ 2 * POINTER_LEN }>(pointer * self.tables.block_size)?;
         if self.budget == 0 || !pointers_in(&start).any(|child| data.contains(&child)) {
-            return Ok(false);
+            return Ok(TreeFit::None);
         }
         self.budget -= 1;
         let block = self.tables.block(self.store, pointer)?;
-        let wrong = pointers_in(&block)
-            .filter(|child| *child != 0 && !data.contains(child))
-            .take(2)
-            .count();
-        let needed = rest.min(self.reach(depth)).div_ceil(self.reach(depth - 1)) as usize;
-        let mut listed = pointers_in(&block).take(needed).filter(|child| data.contains(child));
-        match listed.next().filter(|_| wrong < 2) {
-            Some(first) if listed.count() + 2 >= needed => self.has_depth(first, depth - 1, rest),
-            _ => Ok(false),
+        let used = pointers_in(&block).filter(|child| *child != 0);
+        let (valid, wrong): (Vec<u64>, Vec<u64>) = used.partition(|child| data.contains(child));
+        if wrong.len() > 1 {
+            return Ok(TreeFit::None);
         }
+        let needed = rest.min(self.reach(depth)).div_ceil(self.reach(depth - 1)) as usize;
+        let own = if valid.len() == needed { TreeFit::Exact } else { TreeFit::Loose };
+        Ok(own.min(self.fit_of_depth(valid[0], depth - 1, rest)?))
     }
 
     fn uses_just_enough(&self, shape: &InodeShape, inode: &[u8]) -> bool {

@@ -11,15 +11,17 @@ mod quick_check;
 mod roles;
 mod tables;
 
-use fit::LayoutFit;
+pub(super) use fit::LayoutFit;
 pub(super) use quick_check::quick_check;
 
+use super::Xv6;
 use super::disk_layout::{DiskLayout, InodeShape};
 use super::kernel::Kernel;
 use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
-use crate::format::definition::ambiguity;
+use crate::format::codec::Pointers;
+use crate::format::ranking::{Ranked, Ranking};
 
 /// How many candidates are tried on the whole image.
 const MOST_TRIED: usize = 10;
@@ -30,8 +32,8 @@ pub struct FoundLayout {
     pub rivals: Vec<Superblock>,
 }
 
-/// The best first. `known` is among them.
-fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<LayoutFit>> {
+/// `known` is among them.
+fn rank(store: &Store, known: Option<Superblock>) -> Result<Ranking<LayoutFit>> {
     let mut candidates = Vec::from_iter(known);
     for tables in tables::find(store, known)? {
         let sample = tables.sample(store)?;
@@ -53,81 +55,110 @@ fn fits(store: &Store, known: Option<Superblock>) -> Result<Vec<LayoutFit>> {
     fits.sort_by_key(|fit| {
         let DiskLayout { inode, swap, .. } = fit.superblock.layout;
         (
-            fit.faults(),
+            fit.unexplained(),
             swap.is_none(),
             !fit.is_superblock_right,
             !has_usual_links(&inode),
             inode.pointer_count(),
         )
     });
-    Ok(fits)
+    Ranking::new(store, fits)
 }
 
 fn has_usual_links(inode: &InodeShape) -> bool {
     inode.links_at == inode.type_at + DiskLayout::of(Kernel::X86).inode.links_at
 }
 
+fn has_stock_inode(Ranked { reading, .. }: &Ranked<LayoutFit>) -> bool {
+    reading.layout().inode == reading.layout().stock().inode
+}
+
 /// A changed layout that the image proves. `stock` is how it would be read otherwise.
 pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLayout>> {
-    let fits = fits(store, stock)?;
-    let usual = fits.iter().find(|fit| fit.layout().inode == fit.layout().stock().inode);
-    let best =
-        fits.first().filter(|best| usual.is_none_or(|usual| proves_other_inode(best, usual)));
-    let Some(chosen) =
-        best.or(usual).filter(|chosen| chosen.has_few_faults() && !chosen.layout().is_stock())
-    else {
+    let mut ranking = rank(store, stock)?;
+    ranking.rule_out(|other, all| {
+        let usual = all.iter().find(|ranked| has_stock_inode(ranked));
+        !has_stock_inode(other) && usual.is_some_and(|usual| !proves_other_inode(other, usual))
+    });
+    if ranking.best().is_none_or(|best| !best.has_few_faults() || best.layout().is_stock()) {
         return Ok(None);
-    };
-    let inode = chosen.layout().inode;
-    let is_rival = |other: &&LayoutFit| {
-        let theirs = other.layout().inode;
-        let is_less_likely =
-            inode.is_start_of(&theirs) || has_usual_links(&inode) && !has_usual_links(&theirs);
-        inode != chosen.layout().stock().inode
-            && other.faults() == chosen.faults()
-            && !is_less_likely
-    };
-    let rivals: Vec<&LayoutFit> = fits.iter().filter(is_rival).collect();
-    if rivals.iter().any(|rival| rival.digest != chosen.digest) {
-        let choice =
-            |fit: &LayoutFit| (fit.superblock.words(), format!("{} bytes in files", fit.bytes));
-        return Err(ambiguity(
-            "xv6",
-            &[chosen].into_iter().chain(rivals).map(choice).collect::<Vec<_>>(),
-        ));
     }
+    ranking.keep_closer_than(1);
+    ranking.rule_out(|other, all| !std::ptr::eq(other, &all[0]) && is_less_likely(other, &all[0]));
+    let fits = ranking.decide(store, "xv6")?;
+    let Some((best, rivals)) = fits.split_first() else { return Ok(None) };
     Ok(Some(FoundLayout {
-        superblock: chosen.superblock,
+        superblock: with_unsaved_pointers(store, best)?,
         rivals: rivals.iter().map(|fit| fit.superblock).collect(),
     }))
 }
 
+/// For two layouts with equal faults.
+fn is_less_likely(other: &Ranked<LayoutFit>, best: &Ranked<LayoutFit>) -> bool {
+    let (ours, theirs) = (best.reading.layout().inode, other.reading.layout().inode);
+    has_stock_inode(best)
+        || best.reading.unexplained() < other.reading.unexplained()
+        || ours.is_start_of(&theirs)
+        || has_usual_links(&ours) && !has_usual_links(&theirs)
+}
+
+fn reads_better(one: &Ranked<LayoutFit>, other: &Ranked<LayoutFit>) -> bool {
+    (one.faults, one.reading.unexplained()) < (other.faults, other.reading.unexplained())
+}
+
 /// Whether another inode shape is really there, and does not just happen to read a damaged image
 /// better.
-fn proves_other_inode(other: &LayoutFit, usual: &LayoutFit) -> bool {
-    let witnesses = other.whole_only_here(usual);
-    let is_nearly_all = witnesses >= 3 && 4 * witnesses >= 3 * other.nodes;
+fn proves_other_inode(other: &Ranked<LayoutFit>, usual: &Ranked<LayoutFit>) -> bool {
+    let (theirs, ours) = (&other.reading, &usual.reading);
+    let witnesses = theirs.witnesses_against(ours);
+    let is_nearly_all = witnesses >= 3 && 4 * witnesses >= 3 * theirs.nodes();
     // A wrong pointer past a file's size is harmless too if it is called another field.
-    let is_shorter = other.layout().inode.is_start_of(&usual.layout().inode);
-    let is_unopposed = witnesses >= 3 && usual.whole_only_here(other) == 0;
-    let finds_files =
-        other.faults() == 0 || is_unopposed || witnesses >= 2 && other.lost < usual.lost;
-    other.faults() < usual.faults() && (is_nearly_all || finds_files && !is_shorter)
+    let is_shorter = theirs.layout().inode.is_start_of(&ours.layout().inode);
+    let is_unopposed = witnesses >= 3 && ours.witnesses_against(theirs) == 0;
+    let finds_files = other.faults == 0 && theirs.lost.count() <= ours.lost.count()
+        || is_unopposed
+        || witnesses >= 2 && theirs.lost.count() < ours.lost.count();
+    reads_better(other, usual) && (is_nearly_all || finds_files && !is_shorter)
+}
+
+/// Adds the pointers that no inode shows, because the kernel never saves them. The signs of one are
+/// a file that is too large without it, zeros in its place, and a lost tree that gives its depth.
+fn with_unsaved_pointers(store: &Store, fit: &LayoutFit) -> Result<Superblock> {
+    let mut superblock = fit.superblock;
+    let xv6 = Xv6::new(superblock);
+    let (mut room, largest) = xv6.room_and_largest_size(store)?;
+    if room == 0 || largest <= xv6.largest_file {
+        return Ok(superblock);
+    }
+    let deepest = xv6.inode_shape().depths().last().unwrap_or(0);
+    let mut depths: Vec<usize> =
+        xv6.lost_trees(store, &fit.lost)?.iter().map(|tree| tree.depth).collect();
+    depths.sort_unstable();
+    depths.dedup();
+    for depth in depths.into_iter().filter(|depth| *depth > deepest) {
+        if room > 0 && largest > superblock.layout.largest_file() {
+            superblock.layout.inode = superblock.layout.inode.with_pointer(depth);
+            room -= 1;
+        }
+    }
+    Ok(superblock)
 }
 
 /// A layout in which an image with errors reads better than in `ours`, even without proof.
 pub fn better_than(store: &Store, ours: Superblock) -> Result<Option<Superblock>> {
-    let fits = fits(store, Some(ours))?;
-    let Some(ours) = fits.iter().find(|fit| fit.superblock == ours) else { return Ok(None) };
-    let is_better = |other: &&LayoutFit| {
-        let (theirs, own) = (other.layout(), ours.layout());
-        let has_other_regions =
-            !theirs.is_stock() && (theirs.order, theirs.swap) != (own.order, own.swap);
-        // A kernel's bug may leave a file that seems to agree with ours.
-        let finds_files =
-            other.lost < ours.lost && other.whole_only_here(ours) > 3 * ours.whole_only_here(other);
-        other.faults() < ours.faults() && (finds_files || theirs.entry != own.entry)
-            || other.faults() <= ours.faults() && has_other_regions && !ours.is_superblock_right
+    let ranking = rank(store, Some(ours))?;
+    let Some(ours) = ranking.all().iter().find(|ranked| ranked.reading.superblock == ours) else {
+        return Ok(None);
     };
-    Ok(fits.first().filter(is_better).filter(|fit| fit.has_few_faults()).map(|fit| fit.superblock))
+    let best = &ranking.all()[0];
+    let (other, own) = (&best.reading, &ours.reading);
+    let has_other_regions = !other.layout().is_stock()
+        && (other.layout().order, other.layout().swap) != (own.layout().order, own.layout().swap);
+    // A kernel's bug may leave a file that seems to agree with ours.
+    let finds_files = other.lost.count() < own.lost.count()
+        && other.witnesses_against(own) > 3 * own.witnesses_against(other);
+    let is_better = best.faults < ours.faults
+        && (finds_files || other.layout().entry != own.layout().entry)
+        || has_other_regions && !own.is_superblock_right;
+    Ok((is_better && other.has_few_faults()).then_some(other.superblock))
 }

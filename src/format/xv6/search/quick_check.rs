@@ -3,7 +3,6 @@
 
 use super::super::Xv6;
 use super::super::inodes::{DEVICE, DIRECTORY, ROOT, SYMLINK};
-use super::super::lab::COMMON_BLOCKS;
 use super::super::superblock::read_numbers;
 use crate::device::Store;
 use crate::error::Result;
@@ -15,8 +14,8 @@ const MOST_FOLLOWED: usize = 8;
 pub struct QuickCheck {
     /// Nothing in it is unlike the stock layout.
     pub is_plain: bool,
-    /// Some file is too large for the direct pointers that all stock kernels have.
-    pub shows_pointers: bool,
+    /// The blocks of the largest file.
+    pub most_blocks: u64,
 }
 
 pub(in super::super) fn quick_check(store: &Store, xv6: &Xv6) -> Result<QuickCheck> {
@@ -51,9 +50,7 @@ pub(in super::super) fn quick_check(store: &Store, xv6: &Xv6) -> Result<QuickChe
     }
     Ok(QuickCheck {
         is_plain: is_plain && has_plain_superblock_and_root(store, xv6)?,
-        shows_pointers: largest
-            .first()
-            .is_some_and(|(blocks, _)| u64::from(*blocks) > COMMON_BLOCKS),
+        most_blocks: largest.first().map_or(0, |(blocks, _)| u64::from(*blocks)),
     })
 }
 

@@ -4,11 +4,10 @@
 
 use std::cmp::Reverse;
 
-use super::super::disk_layout::{DiskLayout, EntryShape, InodeShape};
+use super::super::disk_layout::{DiskLayout, EntryShape, InodeShape, LAB};
 use super::super::field_order::{FieldOrder, FieldRole};
 use super::super::inodes::ROOT;
 use super::super::kernel::Kernel;
-use super::super::lab::LAB;
 use super::super::superblock::{FIRST_REGION, MAGIC_NUMBER, Superblock, bitmap_blocks};
 use super::tables::Tables;
 use crate::device::Store;
