@@ -18,7 +18,7 @@ impl Site {
         self.field.at(self.base)
     }
 
-    fn read(&self, disk: &Disk) -> Vec<u8> {
+    pub fn read(&self, disk: &Disk) -> Vec<u8> {
         let mut bytes = vec![0; self.field.offset + self.field.len];
         disk.read_at(self.base, &mut bytes).unwrap();
         bytes

@@ -33,6 +33,8 @@ mod model;
 #[cfg(test)]
 mod mutation;
 mod sample;
+#[cfg(test)]
+mod systematic;
 
 /// Multiplies the number of seeded cases, for a longer run than the default.
 #[cfg(test)]
