@@ -56,11 +56,12 @@ pub fn with_namesake_note(error: Error, program: &str) -> Error {
     namesake_note(program).into_iter().fold(error, Error::and)
 }
 
+/// Whether a closed pipe is all that went wrong.
 pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
         || error
             .downcast_ref::<Error>()
-            .is_some_and(|error| error.causes().iter().any(Error::is_closed_pipe))
+            .is_some_and(|error| error.causes().iter().all(Error::is_closed_pipe))
 }
 
 fn format_in_name(called: &OsString, program: &str) -> Option<Format> {

@@ -287,3 +287,13 @@ fn a_writer_whose_flock_is_a_posix_lock_is_not_taken_for_a_mount() {
     rustix::fs::fcntl_lock(&held, rustix::fs::FlockOperation::LockExclusive).unwrap();
     sh.exits(124, "echo | timeout 11 $CPIN img - /f");
 }
+
+#[test]
+fn a_closed_pipe_hides_no_other_error() {
+    let sh = Shell::new();
+    sh.ok(r"noise 3000 >f; noise 3000000 >big; $MKFS -q img /damaged:f /big:big; poke img 4112 '\376\377'");
+    for command in ["$CPOUT img /damaged /big -", "$CPOUT --tar img /damaged /big -"] {
+        sh.fails(&format!("{command} | head -c 1 >/dev/null"), "/damaged");
+    }
+    sh.ok("$CPOUT img /big - | head -c 1 >/dev/null");
+}

@@ -103,35 +103,48 @@ impl Program for Arguments {
         let out = &mut cli::stdout();
         if let Some(other) = &self.diff {
             return self.compare(&image, other, path, console, out);
-        } else if self.info {
+        }
+        match self.show(&image, path, console, out) {
+            Err(error) if !cli::is_closed_pipe(&error) => Err(error),
+            _ => Ok(image.has_other_layout().into()),
+        }
+    }
+}
+
+impl Arguments {
+    fn show(
+        &self,
+        image: &Inspector,
+        path: &Path,
+        console: &Console,
+        out: &mut dyn Write,
+    ) -> anyhow::Result<()> {
+        if self.info {
             let write = if self.json { info::json } else { info::text };
-            write(&image, out)?;
+            write(image, out)?;
         } else if self.stat {
             let write = if self.json { details::stat_json } else { details::stat_text };
             write(&image.stat(path)?, out)?;
         } else if let Some(position) = self.explain {
-            let offset = position.offset(&image)?;
+            let offset = position.offset(image)?;
             let write =
                 if self.json { details::explanation_json } else { details::explanation_text };
             write(offset, &image.explain(offset)?, out)?;
         } else if let Some(span) = &self.dump {
-            let range = span.as_ref().map_or(Ok(0..u64::MAX), |span| span.range(&image))?;
+            let range = span.as_ref().map_or(Ok(0..u64::MAX), |span| span.range(image))?;
             let write = if self.json { bytes::dump_json } else { bytes::dump_text };
             write(&mut image.dump(range)?, out)?;
         } else if self.log {
             let write = if self.json { bytes::log_json } else { bytes::log_text };
             write(&image.log()?, out)?;
         } else if self.map {
-            self.draw(&image, out)?;
+            self.draw(image, out)?;
         } else {
-            self.list(&image, path, console, out)?;
+            self.list(image, path, console, out)?;
         }
-        out.flush()?;
-        Ok(image.has_other_layout().into())
+        Ok(out.flush()?)
     }
-}
 
-impl Arguments {
     fn warn_about(&self, image: &Inspector, console: &Console) {
         if !self.quiet {
             console.warn_of_each(image.warnings());
