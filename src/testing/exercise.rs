@@ -126,8 +126,8 @@ impl Subject {
         }
     }
 
-    /// A repair tells the truth about its result, changes nothing if it gives up, and keeps every
-    /// file that could be read before. Returns whether the image is now clean.
+    /// A repair tells the truth about its result, is the same each time, changes nothing if it gives
+    /// up, and keeps every file that could be read before. Returns whether the image is now clean.
     pub fn repair(&self) -> bool {
         let before = &self.0;
         let disk = self.0.snapshot();
@@ -136,6 +136,9 @@ impl Subject {
             return false;
         };
         assert!(!repair.actions().is_empty() || disk.same_as(before));
+        let again = self.0.snapshot();
+        assert_eq!(sample::repair(again.clone()).unwrap().actions(), repair.actions());
+        assert!(again.same_as(&disk));
         assert_eq!(sample::check(&disk).findings(), repair.remaining().findings());
         let after = sample::contents(&disk);
         let before = sample::contents(before);

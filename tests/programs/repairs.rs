@@ -238,3 +238,16 @@ fn lost_and_found_leaves_half_of_the_free_inodes() {
     assert_eq!(sh.limit("free_inodes"), 9);
     sh.exits(1, "$FSCK -r --discard img");
 }
+
+#[test]
+fn many_equal_names_always_get_the_same_repair() {
+    let sh = Shell::new();
+    sh.ok("$MKFS -q -t xv6 img /f{100..199}
+           for slot in {2..101}; do poke img '47*1024 + 16*'$slot+2 same; done; cp img twin");
+    let rehearsed = sh.exits(4, "$FSCK -r -n img").1;
+    let repaired = sh.exits(1, "$FSCK -r --no-undo img").1;
+    assert_eq!(repaired.matches("renamed it").count(), 99, "{repaired}");
+    assert_eq!(rehearsed.replace("would repair", "repaired"), repaired);
+    sh.exits(1, "$FSCK -r twin");
+    sh.ok("cmp img twin");
+}

@@ -13,11 +13,16 @@ use crate::format::{BlockMap, FileType, Leaks, Limits, RawEntry, Record, Runs, S
 use crate::text::{Name, count, is_component};
 use crate::volume::Volume;
 
-/// The allowed name nearest to `wanted` that is not taken.
+/// So many numbers are tried in order for a name that is taken.
+const FEW: usize = 64;
+
+/// The allowed name nearest to `wanted` that is not taken. If the first few numbers are, it goes on
+/// past the directory's number of `entries`, so that many equal names do not take quadratic time.
 pub(super) fn nearest_name(
     limits: &Limits,
     wanted: &[u8],
     (kind, in_root): (FileType, bool),
+    entries: usize,
     mut is_taken: impl FnMut(&[u8]) -> Result<bool>,
 ) -> Result<Name> {
     let allowed = |name: &[u8]| limits.check_name(name, kind, in_root).is_ok();
@@ -41,9 +46,7 @@ pub(super) fn nearest_name(
         .rposition(|byte| *byte == b'.')
         .filter(|dot| *dot > 0 && (2..=4).contains(&(base.len() - dot)));
     let (stem, extension) = base.split_at(dot.unwrap_or(base.len()));
-    // Large steps keep a directory full of equal names from taking quadratic time.
-    let mut number = 0u64;
-    for attempt in 0..10_000 {
+    for number in (0..FEW).chain((FEW + entries..).take(10_000)) {
         let mark = if number == 0 { String::new() } else { format!("~{number}") };
         let mut lengths =
             (1..=stem.len()).rev().map(|len| [&stem[..len], mark.as_bytes(), extension].concat());
@@ -52,7 +55,6 @@ pub(super) fn nearest_name(
         {
             return Ok(Name::new(&name));
         }
-        number = if attempt < 64 { number + 1 } else { rand::random_range(64..1_000_000) };
     }
     fail!(NoSpace, "no free name is left for '{}'", Name::new(wanted))
 }
@@ -305,7 +307,7 @@ pub(super) fn rename(round: &mut Round) -> Result<()> {
                 slot.name.clone()
             };
             let place = (record.kind, directory == NodeIx::ROOT);
-            let name = nearest_name(round.volume.limits(), &wanted, place, |name| {
+            let name = nearest_name(round.volume.limits(), &wanted, place, taken.len(), |name| {
                 Ok(taken.contains(name))
             })?;
             round.write_slot(index, &name, record)?;

@@ -90,6 +90,7 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<R
     let setup = Setup {
         overwritten_inodes: overwritten_inodes.collect(),
         reserved_inodes: (original.usage()?.free_inodes / 2) as u32,
+        time: found.nodes.first().map_or(0, |root| root.record.attributes.mtime),
         options,
         format: if is_undecided { options.forced } else { Some(original.exact_format()) },
         had_errors: found.errors() > 0,

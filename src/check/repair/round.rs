@@ -39,6 +39,8 @@ pub(super) struct Setup {
     pub overwritten_inodes: RunSet,
     /// lost+found leaves this many inodes free.
     pub reserved_inodes: u32,
+    /// The time that new files get. It comes from the image, so that a repair always gives the same bytes.
+    pub time: i64,
 }
 
 pub(super) struct Round<'a> {

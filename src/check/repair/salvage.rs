@@ -44,7 +44,7 @@ fn lost_and_found(volume: &mut Volume, kind: FileType) -> Result<(NodeId, String
     loop {
         let is_rejected = |name: &[u8]| Ok(rejected.contains(&Name::new(name)));
         let name =
-            nearest_name(&limits, base.as_bytes(), (FileType::Directory, true), is_rejected)?;
+            nearest_name(&limits, base.as_bytes(), (FileType::Directory, true), 0, is_rejected)?;
         let mut next = subdirectory(volume, NodeId::ROOT, &name)?;
         let mut path = format!("/{name}");
         while let Some(directory) = next {
@@ -87,8 +87,10 @@ fn adopt(
     let (directory, path) = directory_for_lost(volume, record.kind)?;
     let place = (record.kind, directory == NodeId::ROOT);
     let limits = *volume.limits();
-    let name =
-        nearest_name(&limits, name.as_bytes(), place, |name| volume.contains(directory, name))?;
+    let entries = volume.entry_count(directory)?;
+    let name = nearest_name(&limits, name.as_bytes(), place, entries, |name| {
+        volume.contains(directory, name)
+    })?;
     record.parent = volume.record(directory)?.address;
     match data {
         None => volume.codec.write_record(&mut volume.store, &record, None)?,

@@ -99,6 +99,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
         if !survey.problems.is_empty() {
             volume.reserved_blocks = reserved_blocks(&volume, &survey)?;
         }
+        volume.fixed_time = Some(setup.time);
         volume.shared.clone_from(&survey.shared);
         let mut round = Round {
             volume,
