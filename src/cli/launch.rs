@@ -78,6 +78,8 @@ pub fn launch<P: Program>() -> ExitCode {
     let format = arguments.first().and_then(|called| format_in_name(called, &base));
     let name = format.map_or(base.clone(), |format| format!("{base}.{format}"));
     let command = command.name(&name).bin_name(&name);
+    let waiting = Console::new(name.clone());
+    crate::device::report_waits_to(Box::new(move |message| waiting.say(message)));
     let invocation = Invocation { console: Console::new(name), format };
 
     let outcome = match &arguments[..] {

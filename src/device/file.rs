@@ -45,7 +45,7 @@ pub(crate) fn open_image(path: &Path, access: Access) -> Result<ImageFile> {
         if access.only_reads() {
             return Ok(ImageFile { file: Arc::new(file), id, warnings: Vec::new() });
         }
-        let unlocked = lock::acquire(&file, access)?.map(|warning| warning.at_host(path));
+        let unlocked = lock::acquire(&file, path, access)?.map(|warning| warning.at_host(path));
         // The previous holder may have been a mkfs that renamed a new image into place.
         if unlocked.is_some() || FileId::at(path) == Some(id) {
             return Ok(ImageFile {

@@ -7,6 +7,8 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
+use std::path::Path;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
@@ -15,10 +17,13 @@ use rustix::process::{Flock, FlockType, fcntl_getlk};
 
 use crate::error::{Error, Result, fail};
 use crate::host;
+use crate::text::{escape, path_bytes};
 
 const PATIENCE_WITH_A_MOUNT: Duration = Duration::from_secs(10);
 /// Long enough for a program that has just been told to quit.
 const PATIENCE_WITH_A_PROGRAM: Duration = Duration::from_secs(2);
+/// Most waits for another writer are shorter, and not worth a word.
+const SILENT_WAIT: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(20);
 
 /// qemu locks single bytes from here on, one for each right that it has to the image.
@@ -73,8 +78,34 @@ fn means_no_locks(error: &io::Error) -> bool {
     host::is_unsupported(error) || Errno::from_io_error(error) == Some(Errno::NOLCK)
 }
 
+type WaitListener = Box<dyn Fn(&str) + Send + Sync>;
+
+static WAIT_LISTENER: OnceLock<WaitListener> = OnceLock::new();
+
+/// Has `listener` told what a writer waits for, once that has taken a while. Any call may open an
+/// image, and most have no observer, so this holds for the whole process.
+#[cfg(feature = "cli")]
+pub(crate) fn report_waits_to(listener: WaitListener) {
+    let _ = WAIT_LISTENER.set(listener);
+}
+
+fn report_wait(file: &File, path: &Path, holder: &Holder) {
+    let Some(listener) = WAIT_LISTENER.get() else { return };
+    let awaited = match holder {
+        // The refusal that names it comes soon enough.
+        Holder::Program(_) => return,
+        Holder::Writer => {
+            let name = host::flock_holder_of(file).unwrap_or("another program".into());
+            format!("{name} to release its lock on the image")
+        }
+        Holder::Mount => "the image to be unmounted".into(),
+    };
+    listener(&format!("{}: waiting for {awaited}", escape(path_bytes(path))));
+}
+
 /// Waits for the lock. On a host that has none, returns a warning to that effect.
-pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
+pub(super) fn acquire(file: &File, path: &Path, access: Access) -> Result<Option<Error>> {
+    let mut report_at = Some(Instant::now() + SILENT_WAIT);
     let mut waiting: Option<(Holder, Instant)> = None;
     let mut pause = Duration::from_micros(500);
     loop {
@@ -91,6 +122,9 @@ pub(super) fn acquire(file: &File, access: Access) -> Result<Option<Error>> {
         let earlier = waiting.take().filter(|(earlier, _)| *earlier == holder);
         let since = earlier.map_or_else(Instant::now, |(_, since)| since);
         holder.require_patience(since.elapsed())?;
+        if report_at.take_if(|due| Instant::now() > *due).is_some() {
+            report_wait(file, path, &holder);
+        }
         waiting = Some((holder, since));
         std::thread::sleep(pause);
         pause = (pause * 2).min(LONGEST_PAUSE);
@@ -173,8 +207,8 @@ fn is_mounted(file: &File, lock: Option<Flock>) -> bool {
 }
 
 /// How the mount table shows an image, given its full path.
-pub(crate) fn mount_source(image: &std::path::Path) -> String {
-    crate::text::escape(image.as_os_str().as_encoded_bytes()).replace([',', '\\'], "_")
+pub(crate) fn mount_source(image: &Path) -> String {
+    escape(image.as_os_str().as_encoded_bytes()).replace([',', '\\'], "_")
 }
 
 /// Whether another process may be changing the image. `file` must hold no lock itself.

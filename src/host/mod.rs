@@ -22,7 +22,7 @@ use rustix::io::Errno;
 pub(crate) use scratch::{Scratch, scratch_file};
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) use sharing::file_behind_loop;
-pub(crate) use sharing::{fuse_driver_of, other_names_of_disk};
+pub(crate) use sharing::{flock_holder_of, fuse_driver_of, other_names_of_disk};
 pub(crate) use system::{
     SEARCH_ONLY, copy_extended_attributes, copy_range, fuse_mounts, give_name, nameable_file,
     next_data, path_of, punch_hole,

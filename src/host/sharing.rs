@@ -89,8 +89,24 @@ pub(crate) fn fuse_driver_of(image: &File) -> Option<String> {
     };
     let mut processes = std::fs::read_dir("/proc").ok()?.flatten().filter(is_other_process);
     let driver = processes.find(|process| serves(&process.path(), &own))?;
-    let name = read_line(&driver.path().join("comm"))?;
-    Some(format!("{} (process {})", escape(&name), driver.file_name().display()))
+    describe_process(driver.file_name().to_str()?)
+}
+
+fn describe_process(number: &str) -> Option<String> {
+    let name = read_line(&Path::new("/proc").join(number).join("comm"))?;
+    Some(format!("{} (process {number})", escape(&name)))
+}
+
+/// The name of the process that took an `flock` on this file.
+pub(crate) fn flock_holder_of(file: &File) -> Option<String> {
+    let inode = format!(":{}", file.metadata().ok()?.ino());
+    let locks = std::fs::read_to_string("/proc/locks").ok()?;
+    locks.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, process, file, ..] if file.ends_with(&inode) => {
+            describe_process(process)
+        }
+        _ => None,
+    })
 }
 
 /// It compares paths, since a `stat` could hang on the mount of a driver that is stuck.

@@ -75,3 +75,16 @@ fn mkfs_warns_of_a_change_of_type_and_on_a_terminal_asks() {
     sh.ok(&format!("{fresh}; script -qec \"$MKFS -t xv6:x86,log=9 img\" /dev/null"));
     sh.is_silent("$MKFS -q --force -t xv6:lab img; $MKFS -q -t xv6:lab img; $MKFS -q --force img");
 }
+
+#[test]
+fn a_writer_says_what_it_waits_for() {
+    let sh = Shell::new();
+    sh.ok("echo x >f; $MKFS -q img");
+    for writer in ["$CPIN img f /f", "$MKFS -q img"] {
+        sh.ok(&format!(
+            "rm -f said; exec 7<img; flock 7; {writer} 7<&- 2>said &
+             await grep -qs 'img: waiting for .* to release its lock' said
+             exec 7<&-; wait $!"
+        ));
+    }
+}
