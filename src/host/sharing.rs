@@ -2,14 +2,14 @@
 //! `/proc`. Where those are missing, nobody is found.
 
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{DirEntry, File, Metadata};
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use super::path_of;
+use super::{FileId, path_of};
 use crate::text::escape;
 
 fn read_line(path: &Path) -> Option<Vec<u8>> {
@@ -72,7 +72,7 @@ pub(crate) fn other_names_of_disk(disk: &File) -> Vec<File> {
         .collect()
 }
 
-/// The name of another process that serves a FUSE mount and has this file open for writing.
+/// The name of another process that serves a FUSE mount and has this file open or mapped for writing.
 /// Students' drivers take no lock.
 pub(crate) fn fuse_driver_of(image: &File) -> Option<String> {
     let own = path_of(image)?;
@@ -83,12 +83,13 @@ pub(crate) fn fuse_driver_of(image: &File) -> Option<String> {
         kind.is_some_and(|kind| kind.starts_with(b"fuse") && kind != b"fusectl")
     };
     mounts.split(|byte| *byte == b'\n').find(|line| is_fuse(line))?;
-    let is_other_process = |entry: &std::fs::DirEntry| {
+    let is_other_process = |entry: &DirEntry| {
         let number = entry.file_name().to_str().and_then(|name| name.parse::<u32>().ok());
         number.is_some_and(|number| number != std::process::id())
     };
     let mut processes = std::fs::read_dir("/proc").ok()?.flatten().filter(is_other_process);
-    let driver = processes.find(|process| serves(&process.path(), &own))?;
+    let image = HeldImage { path: own, metadata: image.metadata().ok()? };
+    let driver = processes.find(|process| image.is_written_by_driver(&process.path()))?;
     describe_process(driver.file_name().to_str()?)
 }
 
@@ -109,15 +110,54 @@ pub(crate) fn flock_holder_of(file: &File) -> Option<String> {
     })
 }
 
-/// It compares paths, since a `stat` could hang on the mount of a driver that is stuck.
-fn serves(process: &Path, image: &Path) -> bool {
-    const LINK_IS_WRITABLE: u32 = 0o200;
-    let (mut has_fuse, mut writes_image) = (false, false);
-    for descriptor in std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten() {
-        let Ok(target) = descriptor.path().read_link() else { continue };
-        has_fuse |= target == Path::new("/dev/fuse");
-        writes_image |= target == image
-            && descriptor.metadata().is_ok_and(|link| link.mode() & LINK_IS_WRITABLE != 0);
+struct HeldImage {
+    path: PathBuf,
+    metadata: Metadata,
+}
+
+impl HeldImage {
+    fn is_written_by_driver(&self, process: &Path) -> bool {
+        const LINK_IS_WRITABLE: u32 = 0o200;
+        let descriptors = std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
+        let targets: Vec<_> =
+            descriptors.filter_map(|link| Some((link.path().read_link().ok()?, link))).collect();
+        let writes_it = |(target, link): &(PathBuf, DirEntry)| {
+            link.metadata().is_ok_and(|link| link.mode() & LINK_IS_WRITABLE != 0)
+                && (*target == self.path || self.is_other_name(process, link, target))
+        };
+        targets.iter().any(|(target, _)| target == Path::new("/dev/fuse"))
+            && (targets.iter().any(writes_it) || self.is_mapped_by(process))
     }
-    has_fuse && writes_image
+
+    /// A `stat` could hang on the mount of a driver that is stuck. So it is the last resort, for
+    /// kernels before 5.14, which do not list a descriptor's inode.
+    fn is_other_name(&self, process: &Path, link: &DirEntry, target: &Path) -> bool {
+        let details = std::fs::read_to_string(process.join("fdinfo").join(link.file_name()));
+        let details = details.unwrap_or_default();
+        let may_be_it = match details.lines().find_map(|line| line.strip_prefix("ino:")) {
+            Some(inode) => inode.trim().parse() == Ok(self.metadata.ino()),
+            None => self.metadata.nlink() > 1 && target.is_absolute(),
+        };
+        may_be_it && FileId::at(&link.path()) == Some(FileId::of(&self.metadata))
+    }
+
+    /// A shared mapping outlives its descriptor.
+    fn is_mapped_by(&self, process: &Path) -> bool {
+        let number = self.metadata.dev() as rustix::fs::Dev;
+        let own_device =
+            format!("{:02x}:{:02x}", rustix::fs::major(number), rustix::fs::minor(number));
+        let maps = std::fs::read(process.join("maps")).unwrap_or_default();
+        String::from_utf8_lossy(&maps).lines().any(|line| {
+            let [_, access, _, device, inode, path] = line.splitn(6, ' ').collect::<Vec<_>>()[..]
+            else {
+                return false;
+            };
+            // On btrfs and overlayfs, this device is not the one that `stat` gives.
+            access.ends_with('s')
+                && access.contains('w')
+                && inode.parse() == Ok(self.metadata.ino())
+                && (device == own_device
+                    || FileId::at(Path::new(path.trim_start())) == Some(FileId::of(&self.metadata)))
+        })
+    }
 }

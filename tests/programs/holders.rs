@@ -38,6 +38,27 @@ fn no_writer_goes_ahead_while_a_driver_without_locks_has_the_image() {
     sh.ok("echo x >f; mkdir mnt; $MKFS -q img; $MKFS -q other; $MOUNT other mnt 7<>img");
     sh.refuses("$CPIN img f /", "in use by the driver mount");
     sh.ok("unmount mnt; $CPIN img f /; $CPIN img f /g 7<>img");
+    sh.ok("ln img twin; $MOUNT other mnt 7<>twin");
+    sh.refuses("$CPIN img f /", "in use by the driver mount");
+    sh.ok("unmount mnt");
+}
+
+#[test]
+#[expect(unsafe_code, reason = "no safe call maps a file, and the mapping is never touched")]
+fn no_writer_goes_ahead_while_a_driver_has_the_image_mapped() {
+    if cfg!(feature = "portable") || skip_without_fuse() {
+        return;
+    }
+    let sh = Shell::new();
+    // Drivers are looked for only while there is a FUSE mount.
+    sh.ok("echo x >f; mkdir mnt; $MKFS -q img; $MKFS -q other; $MOUNT other mnt");
+    let open = |path| File::options().read(true).write(true).open(path).unwrap();
+    // With /dev/fuse open, this process stands for the driver.
+    let _device = open("/dev/fuse".into());
+    let mapping = unsafe { memmap2::MmapMut::map_mut(&open(sh.path("img"))) }.unwrap();
+    sh.refuses("$CPIN img f /", "in use by the driver");
+    drop(mapping);
+    sh.ok("$CPIN img f /; unmount mnt");
 }
 
 #[test]
