@@ -30,10 +30,15 @@ fn follow(path: &Path) -> PathBuf {
 
 impl FreshFile {
     pub fn beside(destination: &Path) -> io::Result<Self> {
+        Self::with_mode_within(destination, 0o777)
+    }
+
+    /// From its first moment, it has no permission bit that is not in `allowed`.
+    pub fn with_mode_within(destination: &Path, allowed: u32) -> io::Result<Self> {
         let destination = follow(destination);
         let directory = directory_of(&destination);
         // Starting with the old mode keeps it, as a rule, on a host that refuses chmod.
-        let mode = destination.metadata().map_or(0o666, |old| old.mode() & 0o777);
+        let mode = destination.metadata().map_or(0o666, |old| old.mode()) & allowed;
         let (file, temporary_name) = match host::nameable_file(directory, host::mode(mode as u16)) {
             Some(file) => (file, None),
             None => {

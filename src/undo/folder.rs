@@ -4,7 +4,7 @@
 //! its device and inode, which still match after a rename.
 
 use std::fs::DirBuilder;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -63,7 +63,7 @@ impl Folder {
         self.make_room(record.len() as u64, now());
         let [by_path, by_file] = keys_of(image);
         let path = self.0.join(format!("{}-{by_path}-{by_file}.undo", now().as_nanos()));
-        write_whole(&path, record, sync).map(|()| path)
+        write_whole(&path, record, image, sync).map(|()| path)
     }
 
     /// The newest first.
@@ -103,8 +103,11 @@ impl Folder {
     }
 }
 
-pub(super) fn write_whole(path: &Path, bytes: &[u8], sync: bool) -> Result<()> {
-    let fresh = FreshFile::beside(path).at_host(path)?;
+/// A record holds parts of the image, so unless everyone can read that, it is only its owner's.
+pub(super) fn write_whole(path: &Path, bytes: &[u8], image: &Path, sync: bool) -> Result<()> {
+    let is_public = image.metadata().is_ok_and(|image| image.mode() & 0o044 == 0o044);
+    let fresh =
+        FreshFile::with_mode_within(path, if is_public { 0o666 } else { 0o600 }).at_host(path)?;
     fresh.file.write_at(0, bytes).at_host(path)?;
     fresh.publish(sync).at_host(path)
 }

@@ -40,7 +40,7 @@ impl Undo {
             Self::StateFolder => Folder::locate()?.add(image, &record.encode(), sync),
             Self::File(path) => {
                 require_replaceable(path, image).map_err(|error| error.at_host(path))?;
-                write_whole(path, &record.encode(), sync).map(|()| path.clone())
+                write_whole(path, &record.encode(), image, sync).map(|()| path.clone())
             }
         }
     }

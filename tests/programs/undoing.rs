@@ -84,3 +84,16 @@ fn the_library_keeps_no_record_unless_asked() {
     let checkup = chalkfs::inspect::Checker::new().repair(sh.path("img")).unwrap();
     assert!(!checkup.repair().actions().is_empty() && checkup.repair().undo_record().is_none());
 }
+
+#[test]
+fn a_record_is_as_private_as_its_image() {
+    let sh = Shell::new();
+    // The later records replace the first, which everyone can read.
+    for (image, record) in [("644", "644"), ("600", "600"), ("640", "600")] {
+        sh.ok(&format!(
+            r"seq 999 >f; $MKFS -q img /f:f; poke img 4112 '\376\377'; chmod {image} img"
+        ));
+        sh.exits(1, "$FSCK -r -z record img");
+        assert_eq!(sh.ok("stat -c %a record").trim(), record);
+    }
+}
