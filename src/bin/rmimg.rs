@@ -70,6 +70,11 @@ impl Program for Arguments {
                 }
             }
         }
+        if self.typed.format.is_none()
+            && let Some(warning) = image.detection_warning()
+        {
+            console.say(format_args!("warning: {}: {warning}", escape(&self.image)));
+        }
         if !self.writing.no_sync {
             image.sync().map_err(|error| anyhow::anyhow!("{}: {error}", escape(&self.image)))?;
         }

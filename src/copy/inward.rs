@@ -5,7 +5,7 @@ use std::path::Path;
 use crate::device::Access;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::{FileType, Format};
-use crate::image::{Opening, open_for_writing, open_volume};
+use crate::image::{Opening, detection_warning, open_for_writing, open_volume};
 use crate::text::{Name, absolute, base_name, components, join, path_bytes};
 use crate::transfer::into_image::import::Import;
 use crate::transfer::likely_mistakes;
@@ -116,7 +116,13 @@ impl<'a> CopyIn<'a> {
             seed: None,
             max_len: None,
         };
-        import.run(&mut volume).map_err(|error| error.at_host(image))
+        import.run(&mut volume).map_err(|error| error.at_host(image))?;
+        if self.opening.forced.is_none()
+            && let Some(warning) = detection_warning(&volume)
+        {
+            observer.warn(&warning.at_host(image));
+        }
+        Ok(())
     }
 
     /// As in cp, a symlink that is named is followed unless the copy is recursive.

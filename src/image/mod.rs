@@ -16,8 +16,8 @@ pub(crate) use converted::look_for_conversion;
 pub use file::File;
 pub use metadata::{DirEntry, Metadata};
 pub(crate) use open::{
-    Opened, Opening, create_volume, load_volume, open_file, open_for_writing, open_volume,
-    plan_repair, repair_file,
+    Opened, Opening, create_volume, detection_warning, load_volume, open_file, open_for_writing,
+    open_volume, plan_repair, repair_file,
 };
 pub use options::OpenOptions;
 #[cfg(all(feature = "fuse", target_os = "linux"))]
@@ -91,6 +91,12 @@ impl Image {
             return Err(error.at_host(path));
         }
         OpenOptions::new().format(format).open_writable(path)
+    }
+
+    /// Why the image, as it is now, would be opened in another way unless its variant is named. A
+    /// removal can take away all that showed the variant.
+    pub fn detection_warning(&self) -> Option<Error> {
+        self.with_volume(|volume| detection_warning(volume))
     }
 
     pub(crate) fn file_id(&self) -> FileId {

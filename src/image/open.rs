@@ -7,7 +7,7 @@ use super::converted::{has_odd_length, look_for_conversion};
 use super::source;
 use crate::check::{self, Repair, RepairOptions, RepairPlan};
 use crate::device::{Access, Device, ImageFile, Store, open_image};
-use crate::error::{Error, Result};
+use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Format, NewImageRequest};
 use crate::host::FileId;
 use crate::observer::Observer;
@@ -123,4 +123,26 @@ pub(crate) fn repair_file(path: &Path, options: RepairOptions, undo: &Undo) -> R
 pub(crate) fn plan_repair(image: &ImageFile, options: RepairOptions) -> Result<RepairPlan> {
     look_for_conversion(&image.file, options.forced)?;
     check::plan(&(image.file.clone() as Arc<dyn Device>), options)
+}
+
+/// After a change: why the image would now be opened in another way, unless its type is named.
+pub(crate) fn detection_warning(volume: &Volume) -> Option<Error> {
+    volume.rules().variant.as_ref()?;
+    let own = volume.exact_format();
+    let outcome = match Volume::open(volume.store.device().clone(), None) {
+        // Such an image warns by itself, when a write depends on what it does not show.
+        Ok(found) if found.format == volume.format && found.limits().undecided.is_some() => {
+            return None;
+        }
+        Ok(found) if found.exact_format() != own => {
+            format!("is taken for {}", found.exact_format())
+        }
+        Ok(found) if found.rules().read_only.is_some() => "is read-only".into(),
+        Ok(_) => return None,
+        Err(_) => "cannot be opened".into(),
+    };
+    let message = format!(
+        "the image no longer shows that it is {own}; without --type {own}, it now {outcome}"
+    );
+    Some(Error::new(ErrorKind::Ambiguous, message))
 }

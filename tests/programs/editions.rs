@@ -170,3 +170,18 @@ fn the_older_sfs_is_listed_as_its_own_checker_lists_it() {
                    00000000 fffe  /e\n Blocklist: \n\n\n\n";
     assert_eq!(shell.ok("$FSCK -lbc img"), listing);
 }
+
+#[test]
+fn a_change_that_hides_the_edition_gets_a_warning() {
+    let sh = Shell::new();
+    let make =
+        |dialect: &str| format!("seq 3000 >h; $MKFS -q --force -t cs1550:{dialect} img /d/f.txt:h");
+    sh.warns(
+        &format!("{}; $RMIMG img /d/f.txt", make("e")),
+        "without --type cs1550:e, it now is read-only",
+    );
+    sh.warns(&format!("{}; $CPIN img /dev/null /d/f.txt", make("e")), "--type cs1550:e");
+    sh.warns(&format!("{}; $RMIMG -r img /d", make("b")), "it now is taken for cs1550:a");
+    sh.is_silent(&format!("{}; $RMIMG img /d/f.txt", make("b")));
+    sh.is_silent(&format!("{}; $RMIMG -r img /d", make("a")));
+}
