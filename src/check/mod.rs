@@ -6,6 +6,7 @@
 mod budget;
 mod cause;
 mod counts;
+mod length;
 mod locator;
 mod lost;
 mod marks;
@@ -37,7 +38,7 @@ use opaque::UnknownTypes;
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
     let mut survey = examine(volume, UnknownTypes::Damage)?;
     if survey.errors() == 0 {
-        return Ok(survey);
+        return for_report(survey, volume);
     }
     let overwritten = overwritten::find(volume, &survey)?;
     if opaque::any(volume, &survey, &overwritten)? {
@@ -47,14 +48,18 @@ pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
     }
     let opaque = survey.describe_opaque();
     survey.other_layout = volume.codec.other_layout(&volume.store, &survey.lost, opaque)?;
-    marks::group_lost_trees(&mut survey, volume)?;
-    Ok(survey)
+    for_report(survey, volume)
 }
 
 /// Takes every error for damage.
 pub(crate) fn survey_as_known(volume: &Volume) -> Result<Survey> {
-    let mut survey = examine(volume, UnknownTypes::Damage)?;
+    for_report(examine(volume, UnknownTypes::Damage)?, volume)
+}
+
+/// Adds what no repair acts on.
+fn for_report(mut survey: Survey, volume: &Volume) -> Result<Survey> {
     marks::group_lost_trees(&mut survey, volume)?;
+    length::check(&mut survey, volume)?;
     Ok(survey)
 }
 

@@ -192,6 +192,7 @@ impl BlockChecker<'_> {
                 _,
                 Code::DataMissing
                 | Code::CutShort
+                | Code::TooLong
                 | Code::TooDeep
                 | Code::Overwhelmed
                 | Code::Overlaid,

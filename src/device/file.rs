@@ -81,14 +81,16 @@ impl Device for File {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        Self::set_len(self, len).map_err(|error| match self.metadata() {
-            Ok(metadata) if metadata.file_type().is_block_device() => Errno::NOSPC.into(),
-            _ => error,
-        })
+        Self::set_len(self, len)
+            .map_err(|error| if self.is_block_device() { Errno::NOSPC.into() } else { error })
     }
 
     fn sync(&self) -> io::Result<()> {
         crate::host::synced(self.sync_data())
+    }
+
+    fn is_block_device(&self) -> bool {
+        self.metadata().is_ok_and(|metadata| metadata.file_type().is_block_device())
     }
 
     fn as_file(&self) -> Option<&File> {

@@ -65,6 +65,11 @@ pub(crate) trait Device: Send + Sync {
 
     fn sync(&self) -> io::Result<()>;
 
+    /// Whether its length says nothing about the image on it.
+    fn is_block_device(&self) -> bool {
+        false
+    }
+
     /// The host file behind the device, for callers that let the kernel do the work.
     fn as_file(&self) -> Option<&File> {
         None

@@ -105,4 +105,8 @@ impl Device for Overlay {
     fn sync(&self) -> io::Result<()> {
         Ok(())
     }
+
+    fn is_block_device(&self) -> bool {
+        self.base.is_block_device()
+    }
 }

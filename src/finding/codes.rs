@@ -45,6 +45,10 @@ codes! {
         "the image file is cut short"
         "extend it with zeros, if its tables are whole"
         "An interrupted copy, or opening the image with `O_TRUNC`.";
+    TooLong "image-too-long" Warning
+        "the image file goes on past its last block"
+        "none: cut it with `truncate -s`, once you need nothing that lies there"
+        "A write through a block number that is out of range, such as the end mark.";
     Overlaid "superblock-overlaid" Warning
         "the root's entries lie over the superblock"
         "move them to the last extent and rebuild the superblock"

@@ -13,6 +13,9 @@ pub(super) fn sentence(code: Code, offset: u64, expected: &str, found: &str) -> 
         Code::CutShort => {
             format!("{meaning}: it ends after {found} bytes, and should have {expected}")
         }
+        Code::TooLong => format!(
+            "{meaning}: it has {found} bytes, and should have {expected}; a driver may have written to a block that does not exist"
+        ),
         Code::DataMissing => format!(
             "the image file ends after {found} bytes, before its data {at}; that needs {expected}"
         ),

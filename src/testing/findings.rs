@@ -284,8 +284,8 @@ fn each_recipe_gives_its_finding_and_is_repaired() {
 
 #[test]
 fn every_code_is_triggered_by_a_test() {
-    // These cannot be repaired; `hostile` and `foreign` trigger them.
-    let elsewhere = [Code::TooDeep, Code::Overwhelmed, Code::UnknownBookkeeping];
+    // These cannot be repaired; `hostile`, `foreign` and the programs' tests trigger them.
+    let elsewhere = [Code::TooLong, Code::TooDeep, Code::Overwhelmed, Code::UnknownBookkeeping];
     let triggered: BTreeSet<Code> =
         RECIPES.iter().map(|recipe| recipe.1).chain(elsewhere).collect();
     assert_eq!(triggered, Code::ALL.iter().copied().collect());

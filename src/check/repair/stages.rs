@@ -7,10 +7,9 @@ use foldhash::HashSet;
 
 use super::round::{Round, Setup};
 use super::{chains, entries, leaks, records, salvage, unshare};
-use crate::check::examine;
-use crate::check::marks::group_lost_trees;
 use crate::check::opaque::UnknownTypes;
 use crate::check::survey::Survey;
+use crate::check::{examine, for_report};
 use crate::device::Overlay;
 use crate::error::{Result, fail};
 use crate::format::{Block, RunSet};
@@ -88,7 +87,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
     let mut salvaged = HashSet::default();
     for _ in 0..MOST_ROUNDS {
         let mut volume = Volume::open(overlay.clone(), setup.format)?;
-        let mut survey = examine(&volume, UnknownTypes::Damage)?;
+        let survey = examine(&volume, UnknownTypes::Damage)?;
         volume.check_writable()?;
         if survey.abandoned {
             fail!(
@@ -130,7 +129,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
             None if survey.problems.is_empty() => None,
             None => fail!(Damaged, "no safe repair is known for this damage"),
         };
-        group_lost_trees(&mut survey, &volume)?;
+        let survey = for_report(survey, &volume)?;
         return Ok(RepairedImage { volume, survey, actions, salvaged, obstacle });
     }
     fail!(Damaged, "each repair leads to further damage")
