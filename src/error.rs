@@ -73,6 +73,8 @@ struct Details {
     place: Option<String>,
     message: String,
     host_errno: Option<Errno>,
+    /// The format that an image has, where another was named.
+    actual_format: Option<&'static str>,
     /// Where there are several, all of them. The fields above are then the first one's.
     causes: Vec<Error>,
 }
@@ -84,6 +86,7 @@ impl Error {
             place: None,
             message: message.into(),
             host_errno: None,
+            actual_format: None,
             causes: Vec::new(),
         }))
     }
@@ -149,6 +152,16 @@ impl Error {
     }
 
     #[cfg(feature = "cli")]
+    pub(crate) fn with_actual_format(mut self, name: &'static str) -> Self {
+        self.0.actual_format = Some(name);
+        self
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn actual_format(&self) -> Option<&'static str> {
+        self.0.actual_format
+    }
+
     pub(crate) fn is_closed_pipe(&self) -> bool {
         self.errno() == Errno::PIPE
     }

@@ -20,6 +20,16 @@ pub struct Invocation {
     pub format: Option<Format>,
 }
 
+impl Invocation {
+    /// For a name such as `fsck.sfs` and an image of another format, adds the name to use.
+    pub fn with_right_program(&self, error: Error) -> Error {
+        match (self.console.program.split_once('.'), error.actual_format()) {
+            (Some((base, _)), Some(actual)) => error.and(format_args!("use {base}.{actual}")),
+            _ => error,
+        }
+    }
+}
+
 pub trait Program: CommandFactory + FromArgMatches {
     const USAGE_EXIT: u8 = 2;
     const FAILURE_EXIT: u8 = 1;
@@ -105,7 +115,7 @@ pub fn launch<P: Program>() -> ExitCode {
         },
     };
     ExitCode::from(outcome.unwrap_or_else(|error| {
-        report(&error, &invocation.console);
+        report(&error, &invocation);
         match error {
             _ if is_closed_pipe(&error) => 0,
             _ if error.is::<UsageError>() => P::USAGE_EXIT,
@@ -115,13 +125,14 @@ pub fn launch<P: Program>() -> ExitCode {
 }
 
 /// A closed pipe ends the output quietly.
-fn report(error: &anyhow::Error, console: &Console) {
+fn report(error: &anyhow::Error, invocation: &Invocation) {
+    let console = &invocation.console;
     match error.downcast_ref::<Error>() {
         Some(error) => error
             .causes()
             .iter()
             .filter(|cause| !cause.is_closed_pipe())
-            .for_each(|cause| console.say(cause)),
+            .for_each(|cause| console.say(invocation.with_right_program(cause.clone()))),
         None if is_closed_pipe(error) => {}
         None => console.say(error),
     }

@@ -190,10 +190,7 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
     }
     let start = Extent { offset: 0, len: store.len().min(1 << 20) };
     match forced {
-        Some(format) => fail!(
-            NotAnImage,
-            "not an image of type {format}; leave out --type to detect the format"
-        ),
+        Some(format) => Err(not_of_type(store, format)),
         None if store.len() == 0 => {
             fail!(NotAnImage, "not an image: the file is empty; make one with mkfs")
         }
@@ -204,6 +201,17 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
             fail!(NotAnImage, "not an image: it is text, and matches none of {}", names())
         }
         None => fail!(NotAnImage, "not an image: it matches none of {}", names()),
+    }
+}
+
+fn not_of_type(store: &Store, named: Format) -> Error {
+    let error = Error::new(ErrorKind::NotAnImage, format!("not an image of type {named}"));
+    let Ok((actual, codec)) = open(store, None) else { return error };
+    match &codec.rules().variant {
+        Some(variant) if actual.index == named.index => {
+            error.and(format_args!("it is {actual}:{}", variant.name))
+        }
+        _ => error.and(format_args!("it is {actual}")).with_actual_format(actual.name()),
     }
 }
 

@@ -94,3 +94,13 @@ fn verbose_names_what_was_copied_and_the_space_left() {
     assert_eq!(sh.exits(0, "$CPOUT -rv img / out").1, "cpout: out/d\ncpout: out/d/f\n");
     assert_eq!(sh.exits(0, "$CPOUT -v img /d/f copy").1, "cpout: /d/f\n");
 }
+
+#[test]
+fn a_program_for_another_format_names_the_right_one() {
+    let sh = Shell::new();
+    sh.ok("$MKFS -q -t lard img; ln -s $FSCK fsck.sfs; ln -s $MKFS mkfs.sfs");
+    let said = sh.exits(8, "./fsck.sfs img").1;
+    assert!(said.ends_with("not an image of type sfs; it is lard; use fsck.lard\n"), "{said}");
+    sh.fails("./mkfs.sfs -a img /f", "use mkfs.lard");
+    assert!(sh.exits(8, "$FSCK --type sfs img").1.ends_with("it is lard\n"));
+}

@@ -104,7 +104,8 @@ impl Program for Arguments {
     const FAILURE_EXIT: u8 = COULD_NOT_RUN;
     const HAS_NAMESAKE: bool = true;
 
-    fn run(self, Invocation { console, format }: &Invocation) -> anyhow::Result<u8> {
+    fn run(self, invocation: &Invocation) -> anyhow::Result<u8> {
+        let Invocation { console, format } = invocation;
         if let Some(format) = self.mistaken_type() {
             let advice =
                 format!("here -t prints the block table, so name the format with --type {format}");
@@ -131,8 +132,9 @@ impl Program for Arguments {
                 (true, true) => checker.rehearse(path),
                 (true, false) => checker.repair(path),
             };
-            let outcome =
-                outcome.map_err(|error| cli::note_system_use(error, &console.program, path));
+            let outcome = outcome.map_err(|error| {
+                invocation.with_right_program(cli::note_system_use(error, &console.program, path))
+            });
             status |= self.status(&outcome);
             // A closed pipe must not hide the verdict.
             if let Err(error) = self.print(console, path, &outcome)
