@@ -132,6 +132,24 @@ same converted-line-ends '$MKFS -q new -d plain; sed -i "s/\$/\r/" new; $FSCK -r
 same wildcard '$CPOUT img "/docs/*.txt" -'
 same format-capitals '$MKFS -q -t LARD new'
 
+# A driver's bug makes one thing wrong in every file.
+export POKE='poke() { printf "$1" | dd of=new bs=1 seek="$2" conv=notrunc status=none; }'
+while read -r subject specs bytes offsets; do
+    [[ $subject != xv6* || $("$old/mkfs" --help) == *xv6* ]] || continue
+    make="$POKE; \$MKFS -q -t ${subject%/*} --owner 1:2 new $specs; for at in $offsets; do poke '$bytes' \$at; done"
+    same systematic-listing "$make; \$FSCK -l new"
+    same systematic-findings "$make; \$FSCK --json new | jq -c '.status, (.findings[] | [.code, .path, .offset])'"
+    same systematic-rows "$make; \$LSIMG new"
+done <<'END'
+sfs/empty-for-end /{a,b,c} \377\377 74 138 202
+sfs/sizes-lowered /{a,b,c}:plain/docs/a.txt \1 77 141 205
+sfs/sizes-raised /{a,b,c}:plain/docs/a.txt \40 77 141 205
+lard/sizes-raised /{a,b,c}:plain/docs/a.txt \40 570 602 634
+cs1550/sizes-raised /d/{a,b,c}:plain/docs/a.txt \40 530 559 588
+fisopfs/no-type-bits /{a,b,c}:plain/docs/a.txt \1 8713 8969 9225
+xv6:riscv/no-indirect-pointer /{a,b,c}:plain/docs/big.bin \0\0 33980 34044 34108
+END
+
 if [[ -n $corpus ]]; then
     while IFS= read -rd '' packed; do
         subject=${packed#"$corpus"/}

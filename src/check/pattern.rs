@@ -25,8 +25,8 @@ const MOST_OVERWRITTEN: usize = 2;
 pub(super) struct Pattern {
     /// In words.
     pub what: String,
-    /// If the layout is another, every name leads to the wrong inode, however sound that looks.
-    pub doubts_every_name: bool,
+    /// If the layout is another, every file has the wrong bytes, however sound it looks.
+    pub doubts_every_file: bool,
 }
 
 struct Evidence<'a> {
@@ -53,14 +53,16 @@ pub(super) fn find(
         _ => None,
     });
     let evidence = Evidence { volume, survey, problems: problems.collect() };
-    if let Some(what) = evidence.larger_inodes() {
-        return Ok(Some(Pattern { what, doubts_every_name: true }));
+    if let Some(what) =
+        volume.rules().doubt_about_files.clone().or_else(|| evidence.larger_inodes())
+    {
+        return Ok(Some(Pattern { what, doubts_every_file: true }));
     }
     let in_directories = evidence.other_entries()?.or(evidence.other_free_slots()?);
     let what = in_directories
         .or_else(|| evidence.same_field_everywhere())
         .or_else(|| evidence.large_files_broken_alike());
-    Ok(what.map(|what| Pattern { what, doubts_every_name: false }))
+    Ok(what.map(|what| Pattern { what, doubts_every_file: false }))
 }
 
 fn is_nearly_all(some: usize, all: usize) -> bool {

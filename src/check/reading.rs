@@ -68,8 +68,9 @@ impl Survey {
         let files = || self.nodes.iter().map(|seen| &seen.record).filter(|record| !record.is_dir());
         let unread = |why| Error::new(ErrorKind::Unsupported, format!("not read, as {why}"));
         let mut misread = HashMap::default();
-        if self.pattern.as_ref().is_some_and(|pattern| pattern.doubts_every_name) {
-            let error = damaged("the entries do not match the inodes, so this may be another file");
+        if let Some(pattern) = self.pattern.as_ref().filter(|pattern| pattern.doubts_every_file) {
+            let error =
+                damaged(format_args!("no file of this image can be trusted, as {}", pattern.what));
             misread.extend(files().map(|file| (file.address, error.clone())));
         }
         if let Some(other) = &self.other_layout {

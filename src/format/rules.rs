@@ -15,6 +15,8 @@ pub(crate) struct Rules {
     pub knows_free_space: bool,
     /// A course may have changed the layout in a way that only a check of the whole image shows.
     pub may_be_changed: bool,
+    /// For an image with errors: a sign that even its sound files may be misread.
+    pub doubt_about_files: Option<String>,
 }
 
 impl Rules {
@@ -26,6 +28,7 @@ impl Rules {
             read_only: None,
             knows_free_space: true,
             may_be_changed: false,
+            doubt_about_files: None,
         }
     }
 }

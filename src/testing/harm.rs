@@ -10,6 +10,7 @@ use super::sample::{self, Contents, Disk};
 use super::{effort, first_seed};
 use crate::check::{NodeIx, Repair};
 use crate::device::{Device, is_blank};
+use crate::error::ErrorKind;
 use crate::format::{FileType, Format, SeededRng};
 use crate::inspect::Inspector;
 use crate::text::{escape, path_bytes};
@@ -25,17 +26,23 @@ enum Harm {
     /// A certain cause gave a pointer or a size that the field never had.
     WrongCertain,
     Unrepaired,
+    /// Unrepaired, and fsck gives no finding: it does not know the format or the variant.
+    Refused,
+    /// Unrepaired, because the repair asks for `--force`.
+    NeedsForce,
     /// A file is doubtful that no finding names and that the repair left as it was.
     NeedlessDoubt,
 }
 
 /// Each with the most cases in a thousand that may have it.
-const LIMITS: [(Harm, u64); 6] = [
+const LIMITS: [(Harm, u64); 8] = [
     (Harm::ForeignBytes, 2),
     (Harm::Cut, 2),
     (Harm::Dropped, 2),
     (Harm::WrongCertain, 5),
     (Harm::Unrepaired, 20),
+    (Harm::Refused, 10),
+    (Harm::NeedsForce, 2),
     (Harm::NeedlessDoubt, 2),
 ];
 
@@ -201,15 +208,26 @@ fn judge(
     target: &Target,
     disk: &Disk,
 ) -> Option<(Vec<(Harm, String)>, Repair)> {
-    let unrepaired = |why: String| Some((vec![(Harm::Unrepaired, why)], Repair::default()));
+    let unrepaired = |kind: Option<Harm>, why: String| {
+        let harms = kind.into_iter().chain([Harm::Unrepaired]).map(|harm| (harm, why.clone()));
+        Some((harms.collect(), Repair::default()))
+    };
     let damaged = match sample::inspect(&disk.snapshot()) {
         Ok(damaged) if damaged.survey.errors() == 0 => return None,
         Ok(damaged) => damaged,
-        Err(error) => return unrepaired(error.to_string()),
+        // fsck reports these two as a finding.
+        Err(error) if matches!(error.kind(), ErrorKind::Damaged | ErrorKind::CutShort) => {
+            return unrepaired(None, error.to_string());
+        }
+        Err(error) => return unrepaired(Some(Harm::Refused), error.to_string()),
     };
     let repair = sample::repair(disk.clone()).unwrap();
     if !sample::inspect(disk).is_ok_and(|image| image.survey.errors() == 0) {
-        return unrepaired(format!("{:?} {:?}", repair.obstacle(), repair.found().other_layout()));
+        let reason = repair.found().other_layout().or(repair.found().note());
+        return unrepaired(
+            reason.map(|_| Harm::NeedsForce),
+            format!("{:?}", reason.or(repair.obstacle())),
+        );
     }
     let case = Case { history, step, target, damaged, repair, repaired: sample::contents(disk) };
     let mut harms = Vec::new();

@@ -35,6 +35,8 @@ enum Outcome {
     OtherLayout,
     /// The findings come only once the variant is named.
     Refused,
+    /// The bytes are also those of a sound image in another variant.
+    Clean,
 }
 
 /// Three directories and from three to six files. Some seeds give only small files, and some only
@@ -96,7 +98,7 @@ fn inflict(disk: &Disk, site: &Site, mistake: Mistake, block: u64) {
 }
 
 /// None if the image has no error in its true variant.
-fn judge(disk: &Disk, truth: Format, what: &str) -> Option<Outcome> {
+fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome> {
     let named = Volume::open(disk.clone(), Some(truth)).unwrap();
     if check::survey_as_known(&named).unwrap().errors() == 0 {
         return None;
@@ -111,7 +113,11 @@ fn judge(disk: &Disk, truth: Format, what: &str) -> Option<Outcome> {
         }
     };
     let report = image.report();
-    assert!(!report.is_clean(), "{what}: clean as {}", image.volume.exact_format());
+    if report.is_clean() {
+        println!("clean: {what}: as {}", image.volume.exact_format());
+        assert!(sample::contents_of(&image) == sample::contents(sound), "{what}");
+        return Some(Outcome::Clean);
+    }
     assert!(image.list("/").is_ok(), "{what}");
     if !report.needs_force() {
         return Some(Outcome::Damaged);
@@ -143,7 +149,7 @@ fn one_field_wrong_in_every_file(format: Format) {
                     "{format}, seed {seed}: {} of all like {path} is {name}",
                     sites[0].field.name
                 );
-                outcomes.extend(judge(&disk, volume.exact_format(), &what));
+                outcomes.extend(judge(&disk, &sound, volume.exact_format(), &what));
             }
         }
         outcomes
@@ -154,13 +160,15 @@ fn one_field_wrong_in_every_file(format: Format) {
         100.0 * outcomes.iter().filter(|outcome| **outcome == wanted).count() as f64
             / outcomes.len() as f64
     };
-    let [noted, other_layout, refused] =
-        [Outcome::Noted, Outcome::OtherLayout, Outcome::Refused].map(percent);
+    let rates =
+        [Outcome::Noted, Outcome::OtherLayout, Outcome::Refused, Outcome::Clean].map(percent);
     println!(
-        "rates: | {format} | {} | {noted:.1} | {other_layout:.1} | {refused:.1} |",
-        outcomes.len()
+        "rates: | {format} | {} | {} |",
+        outcomes.len(),
+        rates.map(|rate| format!("{rate:.1}")).join(" | ")
     );
-    assert!(outcomes.len() > 100 && other_layout < 1.0 && refused < 25.0);
+    let [_, other_layout, refused, clean] = rates;
+    assert!(outcomes.len() > 100 && other_layout < 1.0 && refused < 25.0 && clean < 10.0);
 }
 
 for_each_format!(one_field_wrong_in_every_file);

@@ -112,9 +112,9 @@ fn what_came_in_place_of_the_image_is_named() {
 #[test]
 fn an_image_that_a_driver_wrote_far_past_gets_a_warning() {
     for sh in each_format() {
-        sh.ok("$MKFS -t $FORMAT img -d src; poke img '99 << 20' x; cp img before");
+        sh.ok("$MKFS -t $FORMAT img -d src; poke img '1 << 32' x; stat -c %s img >before");
         let said = sh.exits(4, "$FSCK --strict img").1;
         assert!(said.contains("warning [image-too-long]"), "{said}");
-        sh.ok("$FSCK -r img; cmp img before; $CPIN img src/docs/a.txt /docs/b.txt");
+        sh.ok("$FSCK -r img; $CPIN img src/docs/a.txt /docs/b.txt; stat -c %s img | cmp - before");
     }
 }

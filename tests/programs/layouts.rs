@@ -101,7 +101,17 @@ fn with_larger_lard_inodes_no_name_gives_another_files_bytes() {
          for n in 4 3 2 1; do move 512+32*n 512+64*n 32; move 4096 512+32*n 32; done",
     );
     assert!(said.contains("2 times as large"), "{said}");
-    sh.fails("$CPOUT img /b -", "may be another file");
+    sh.fails("$CPOUT img /b -", "no file of this image can be trusted");
+}
+
+#[test]
+fn cs1550_pointers_that_all_miss_their_data_are_findings() {
+    let sh = Shell::new();
+    let script =
+        "$MKFS -q -t cs1550 img /d/{a,b,c}:small; for n in 0 1 2; do bytes 512+4+29*n+22 2; done";
+    let said = is_left_alone(&sh, 4, script);
+    assert!(said.contains("note: its pointers do not lead to its data"), "{said}");
+    sh.fails("$CPOUT img /d/a -", "no file of this image can be trusted");
 }
 
 #[test]

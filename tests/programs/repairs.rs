@@ -211,9 +211,10 @@ fn doubt_holds_for_every_name_of_a_file() {
 
 #[test]
 fn a_large_scattered_leak_is_a_few_lines_and_a_few_files_or_is_freed() {
+    // With its pointer blocks whole, the leak would be a few trees.
     let (sh, outcome) = repaired(
-        "seq 200000 >big; $MKFS -q -t xv6:lab -s 1 img /big:big; cp img old; $RMIMG img /big; stale 1024 46 25
-         for block in $($LSIMG old --stat /big --json | grep -o '\"pointer_blocks.*' | grep -oE '[0-9]+'); do
+        "seq 200000 >big; $MKFS -q -t xv6:lab -s 1 img /big:big /kept:big; cp img old; $RMIMG img /big; stale 1024 46 25
+         for block in $($LSIMG old --stat /big --json | grep -oE '[0-9]+,[^{]*content.:false' | cut -d, -f1); do
              poke img $block*1024 junk
          done",
     );
@@ -226,7 +227,7 @@ fn a_large_scattered_leak_is_a_few_lines_and_a_few_files_or_is_freed() {
     };
     assert!(lines("") < 20 && lines("-r") < 30 && lines("-v") > 1000);
     sh.exits(1, "cp damaged img; $FSCK -r --discard=leaks img");
-    assert_eq!(sh.ok("$FSCK --strict img; $LSIMG img"), "");
+    assert_eq!(sh.ok("$FSCK --strict img; $LSIMG img | cut -f 8"), "/kept\n");
 }
 
 #[test]

@@ -66,10 +66,15 @@ fn a_leaked_tree_is_one_finding_even_if_it_is_scattered() {
 #[test]
 fn a_pointer_that_the_kernel_never_saves_is_named() {
     let sh = Shell::new();
-    let (said, _) = findings(
-        &sh,
-        "noise 200000 >f; $MKFS -q -t xv6:x86,direct=10,indirect=1+2+3 img /f:f; set32 16512+56 0",
-    );
+    let damage = |more: &str| {
+        format!(
+            "noise 200000 >f; $MKFS -q -t xv6:x86,direct=10,indirect=1+2+3 img /f:f {more}; set32 16512+56 0"
+        )
+    };
+    // One file that is broken in any layout proves none.
+    let said = sh.exits(8, &format!("{TOOLS}; {}; $FSCK -r img", damage(""))).1;
+    assert!(said.contains("--type xv6:x86,direct=10,indirect=1+2\n"), "{said}");
+    let (said, _) = findings(&sh, &damage("/g:large /h:large"));
     assert!(
         said.contains("doubly indirect pointer in inode 2 (at 0x40b8) is 0, but should be"),
         "{said}"

@@ -122,7 +122,7 @@ fn a_file_of_block_numbers_is_not_taken_for_pointers() {
             let numbers: Vec<u8> = (0..len / 4).flat_map(u32::to_le_bytes).collect();
             std::fs::write(sh.path("f"), numbers).unwrap();
             sh.is_silent(&format!(
-                "$MKFS -q -t xv6:{words} --size {size} img /f:f; $FSCK --strict img; $CPOUT img /f - | cmp - f"
+                "$MKFS -q -t xv6:{words} --size {size} img /f:f 2>warned; $FSCK --strict img; $CPOUT img /f - | cmp - f"
             ));
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! A pointer block holds only zeros and distinct block numbers. Content may do that too: each
 //! block of the lab's `bigfile` holds just its own index. So a block with one number counts only as
-//! the last child of another, or if it names the very next block, as a new pointer block does.
+//! the last child of another, or if it names a pointer block or the very next block.
 
 use std::cmp::Reverse;
 
@@ -70,7 +70,14 @@ impl TreeSearch<'_> {
 
     fn deepest_tree(&mut self, top: Block) -> Result<Option<LostTree>> {
         let children = self.children(top)?;
-        if children.is_empty() || children.len() == 1 && children[0] != top.next() {
+        let is_likely = match children[..] {
+            [] => false,
+            [only] => {
+                only == top.next() || self.lost.contains(only.0) && self.children(only)?.len() > 1
+            }
+            _ => true,
+        };
+        if !is_likely {
             return Ok(None);
         }
         for depth in (1..=DEEPEST).rev() {

@@ -90,8 +90,15 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
         && best.tree.owned.is_empty()
     {
         return without_a_tree(store, hint, &root, &requested);
-    } else if requested.storage.is_none() {
-        related_layouts::refuse(store, best)?;
+    } else if requested.storage.is_none()
+        && let Some(sign) = related_layouts::sign(store, best)?
+    {
+        // A dialect's driver with a bug leaves the same signs, and its author needs the findings.
+        let Some(mut codec) = damaged_dialect(store, best)? else {
+            return Err(related_layouts::unsupported(&sign));
+        };
+        codec.rules.doubt_about_files = Some(sign);
+        return Ok(Some(Box::new(codec)));
     }
     Ok(Some(Box::new(choose(&requested, readings.decide(store, "cs1550")?))))
 }
@@ -115,8 +122,10 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Ranking<
         readings.push(reading);
     }
     // Keep the unit in which most pointers are in range. One bad pointer cannot change that.
-    let most = readings.iter().map(Reading::entries_in_range).max();
-    readings.retain(|reading| Some(reading.entries_in_range()) == most);
+    // If no file's is, keep the one that finds the files at all.
+    let reach = |reading: &Reading| (reading.entries_in_range(), reading.tree.nodes.len());
+    let most = readings.iter().map(reach).max();
+    readings.retain(|reading| Some(reach(reading)) == most);
     if requested.storage.is_none() {
         let units: Vec<Unit> = readings.iter().map(|reading| reading.edition().unit).collect();
         for unit in units {
@@ -188,6 +197,32 @@ fn choose(requested: &RequestedEdition, mut readings: Vec<Reading>) -> Cs1550 {
         rules.read_only = rules.read_only.take().or((!is_certain).then_some(reason));
     }
     codec
+}
+
+/// The dialect with the fewest faults among those whose record is there, if a check would find an error in it.
+fn damaged_dialect(store: &Store, best: &Reading) -> Result<Option<Cs1550>> {
+    let found = best.edition();
+    // Pointers that lead to files have shown their unit.
+    let is_unit_known = best.tree.files().next().is_some();
+    let mut readings = Vec::new();
+    for dialect in &DIALECTS {
+        let own = dialect.edition;
+        if own.header == found.header
+            && (own.unit == found.unit || !is_unit_known)
+            && allocation_search::shows(store, dialect)?
+        {
+            readings.push(Reading::new(store, &own.into())?);
+        }
+    }
+    let has_errors = |reading: &Reading| {
+        reading.broken_nodes() > 0
+            || reading.fit.as_ref().is_some_and(|fit| fit.missing + fit.leaked > 0)
+    };
+    Ok(readings
+        .into_iter()
+        .min_by_key(Reading::fault_count)
+        .filter(has_errors)
+        .map(|reading| reading.codec))
 }
 
 /// With no directory and no record that fits, the edition is whichever was asked for.

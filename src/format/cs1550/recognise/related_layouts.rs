@@ -4,7 +4,7 @@
 use super::reading::Reading;
 use super::score::is_text;
 use crate::device::{Extent, Store, is_blank};
-use crate::error::{Result, fail};
+use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::RunSet;
 use crate::format::cs1550::edition::Edition;
 use crate::format::cs1550::fields::{BLOCK_SIZE, BLOCKS, IMAGE_LEN, LINK};
@@ -15,15 +15,15 @@ const MARGIN: u32 = 41;
 /// The most bytes that a block is taken to have before its content.
 const LONGEST_HEADER: usize = 64;
 
-fn unsupported(layout: &str) -> Result<()> {
-    fail!(
-        Unsupported,
-        "this is a related cs1550 layout ({layout}), which is not supported: its files would be misread; use that edition's own driver, or name a layout with --type cs1550:VARIANT"
-    )
+pub fn unsupported(sign: &str) -> Error {
+    let message = format!(
+        "this is a related cs1550 layout ({sign}), which is not supported: its files would be misread; use that edition's own driver, or name a layout with --type cs1550:VARIANT"
+    );
+    Error::new(ErrorKind::Unsupported, message)
 }
 
-/// Fails if even the best reading does not account for the image.
-pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
+/// What even the best reading does not account for, in words.
+pub fn sign(store: &Store, best: &Reading) -> Result<Option<String>> {
     let mut first_blocks = Vec::new();
     for (record, block_map) in best.tree.files().filter(|(record, _)| record.size > 0) {
         if let Some(first) = block_map
@@ -42,11 +42,11 @@ pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
     if !first_blocks.is_empty()
         && first_blocks.iter().all(|(_, block)| LINK.get(block) == 0xffff_ffff)
     {
-        return unsupported("an inode block for each file");
+        return Ok(Some("it seems to have an inode block for each file".into()));
     }
     let (sure, files) = count_matching_files(store, best)?;
     if 2 * sure > files {
-        return Ok(());
+        return Ok(None);
     }
     // If the record identifies a known driver, one odd file is damage and not another layout.
     let is_known =
@@ -55,12 +55,12 @@ pub fn refuse(store: &Store, best: &Reading) -> Result<()> {
         Some((len, files))
             if len > best.codec.geometry.content.start as usize && files > is_known.into() =>
         {
-            unsupported(&format!("{len} bytes before the content of each block"))
+            Ok(Some(format!("it seems to have {len} bytes before the content of each block")))
         }
         _ if !is_known && has_stray_data(store, best)? => {
-            unsupported("its pointers do not lead to its data")
+            Ok(Some("its pointers do not lead to its data".into()))
         }
-        _ => Ok(()),
+        _ => Ok(None),
     }
 }
 
@@ -99,8 +99,9 @@ fn common_header(first_blocks: &[(u64, Vec<u8>)]) -> Option<(usize, usize)> {
 /// Whether there is data that neither the tree nor any record of free space could account for.
 fn has_stray_data(store: &Store, reading: &Reading) -> Result<bool> {
     let lowest = reading.tree.owned.runs().next().map_or(1, |run| run.start);
-    // The blocks before the tree, and the last ones, may be a record that we do not know.
-    let mut others = RunSet::from(lowest.min(MARGIN)..BLOCKS - MARGIN).without(&reading.tree.owned);
+    // The last blocks may be a record that we do not know. So may the first, if the tree follows them.
+    let first = if lowest > MARGIN && reading.fit.is_none() { 1 } else { lowest.min(MARGIN) };
+    let mut others = RunSet::from(first..BLOCKS - MARGIN).without(&reading.tree.owned);
     if let Some(fit) = &reading.fit {
         others = others.without(&fit.used);
     }

@@ -151,7 +151,8 @@ impl LayoutFit {
 
     pub fn has_few_faults(&self) -> bool {
         let (broken, all) = (self.count(Health::Broken), self.nodes());
-        3 * broken < all
+        2 * broken <= all
+            && all > 0
             && broken <= (all / 4).max(2)
             && 2 * self.bad_entries <= self.entries.max(1)
     }

@@ -154,11 +154,11 @@ pub fn better_than(store: &Store, ours: Superblock) -> Result<Option<Superblock>
     let (other, own) = (&best.reading, &ours.reading);
     let has_other_regions = !other.layout().is_stock()
         && (other.layout().order, other.layout().swap) != (own.layout().order, own.layout().swap);
-    // A kernel's bug may leave a file that seems to agree with ours.
-    let finds_files = other.lost.count() < own.lost.count()
-        && other.witnesses_against(own) > 3 * own.witnesses_against(other);
-    let is_better = best.faults < ours.faults
-        && (finds_files || other.layout().entry != own.layout().entry)
+    // A kernel's bug may leave a file that seems to agree with ours, or one that is broken in both.
+    let finds_blocks = other.lost.count() < own.lost.count()
+        && other.witnesses_against(own) >= 3 * own.witnesses_against(other);
+    let is_better = reads_better(best, ours)
+        && (finds_blocks || other.layout().entry != own.layout().entry)
         || has_other_regions && !own.is_superblock_right;
-    Ok((is_better && other.has_few_faults()).then_some(other.superblock))
+    (is_better && other.has_few_faults()).then(|| with_unsaved_pointers(store, other)).transpose()
 }
