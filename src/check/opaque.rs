@@ -7,12 +7,15 @@
 use foldhash::HashSet;
 
 use super::overwritten::Overwritten;
-use super::survey::{NodeIx, Subject, Survey, SurveyedNode};
+use super::survey::{NodeIx, Problem, Subject, Survey, SurveyedNode};
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{FileType, Holds, Structure};
 use crate::volume::Volume;
+
+/// Unknown fields are compared in pieces of this many bytes.
+const WORD: usize = 4;
 
 /// How a survey takes the inodes whose type it does not know.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,12 +44,26 @@ pub(super) fn any(volume: &Volume, survey: &Survey, overwritten: &[Overwritten])
         let is_overwritten = overwritten.iter().any(|block| block.bytes.contains(type_at));
         survey[*node].via.is_some() && !junk.contains(node) && !is_overwritten
     });
-    let Some(inode) = inode_structure(volume)? else { return Ok(false) };
-    let mut scratch = Store::new(volume.store.device().clone())?;
+    let Some(inode) = inode_structure(volume)?.filter(|_| !unknown.is_empty()) else {
+        return Ok(false);
+    };
+    let mut encoder =
+        Encoder { volume, inode, scratch: Store::new(volume.store.device().clone())? };
+    let usual = encoder.usual_unread_bytes(survey)?;
     for (node, type_at) in unknown {
-        if !has_sound_blocks(survey, node)
-            || !is_as_we_write(volume, &mut scratch, inode, &survey[node], type_at)?
-        {
+        let record = &survey[node].record;
+        let at = volume.codec.record_offset(record.address);
+        let type_field = inode.fields.iter().find(|field| field.at(at) == type_at);
+        let is_type = |byte: usize| {
+            type_field.is_some_and(|field| (field.offset..field.offset + field.len).contains(&byte))
+        };
+        let is_plain = matches!(record.kind, FileType::File | FileType::Directory)
+            && has_sound_blocks(survey, node)
+            && encoder
+                .unread_bytes(&survey[node])?
+                .into_iter()
+                .all(|byte| is_type(byte) || usual[byte / WORD]);
+        if !is_plain {
             return Ok(true);
         }
     }
@@ -69,26 +86,47 @@ fn has_sound_blocks(survey: &Survey, node: NodeIx) -> bool {
     block_map.fault.is_none() && block_map.surplus == 0 && block_map.owned().all(is_own)
 }
 
-/// Whether we would write the same bytes for a plain file or directory, apart from the type.
-fn is_as_we_write(
-    volume: &Volume,
-    scratch: &mut Store,
-    inode: &Structure,
-    SurveyedNode { record, block_map, .. }: &SurveyedNode,
-    type_at: u64,
-) -> Result<bool> {
-    if !matches!(record.kind, FileType::File | FileType::Directory) {
-        return Ok(false);
+/// Finds the bytes of an inode that we do not read, by writing what we do read into a blank one.
+struct Encoder<'a> {
+    volume: &'a Volume,
+    inode: &'static Structure,
+    scratch: Store,
+}
+
+impl Encoder<'_> {
+    /// Their offsets in the inode.
+    fn unread_bytes(
+        &mut self,
+        SurveyedNode { record, block_map, .. }: &SurveyedNode,
+    ) -> Result<Vec<usize>> {
+        let (Volume { codec, store, .. }, len) = (self.volume, self.inode.len);
+        let at = codec.record_offset(record.address);
+        self.scratch.write(at, &vec![0; len])?;
+        codec.write_record(&mut self.scratch, record, Some(block_map))?;
+        let (ours, stored) = (self.scratch.bytes(at, len)?, store.bytes(at, len)?);
+        self.scratch.rollback();
+        Ok((0..len).filter(|byte| ours[*byte] != stored[*byte]).collect())
     }
-    let at = volume.codec.record_offset(record.address);
-    scratch.write(at, &vec![0; inode.len])?;
-    volume.codec.write_record(scratch, record, Some(block_map))?;
-    let (mut ours, stored) = (scratch.bytes(at, inode.len)?, volume.store.bytes(at, inode.len)?);
-    scratch.rollback();
-    if let Some(field) = inode.fields.iter().find(|field| field.at(at) == type_at) {
-        field.set(&mut ours, field.get(&stored));
+
+    /// For each word of an inode, whether most plain files have unread bytes in it too. It then
+    /// holds something like an owner or a time, which says nothing about the kind of file.
+    fn usual_unread_bytes(&mut self, survey: &Survey) -> Result<Vec<bool>> {
+        const MOST_ASKED: usize = 16;
+        let faulty: HashSet<NodeIx> = survey.problems.iter().filter_map(Problem::node).collect();
+        let is_plain = |node: &NodeIx| {
+            !faulty.contains(node)
+                && matches!(survey[*node].record.kind, FileType::File | FileType::Directory)
+        };
+        let plain: Vec<NodeIx> = survey.node_indices().filter(is_plain).take(MOST_ASKED).collect();
+        let mut times = vec![0; self.inode.len.div_ceil(WORD)];
+        for node in &plain {
+            let mut words: Vec<usize> =
+                self.unread_bytes(&survey[*node])?.iter().map(|byte| byte / WORD).collect();
+            words.dedup();
+            words.into_iter().for_each(|word| times[word] += 1);
+        }
+        Ok(times.into_iter().map(|times| 2 * times > plain.len()).collect())
     }
-    Ok(ours == stored)
 }
 
 /// The one finding that an opaque inode gets for its own bytes.

@@ -93,6 +93,12 @@ pub(super) struct Problem {
     pub subject: Subject,
 }
 
+impl Problem {
+    pub fn node(&self) -> Option<NodeIx> {
+        if let Subject::Node(node) = self.subject { Some(node) } else { None }
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Survey {
     pub nodes: Vec<SurveyedNode>,

@@ -107,16 +107,16 @@ impl<'a> PointerTree<'a> {
         first.saturating_add(from.saturating_sub(first).next_multiple_of(self.fan()))
     }
 
-    /// Adds the blocks that the pointers of a sound node lead to past its size. `record` is its
-    /// offset and bytes.
+    /// Adds the blocks that a node's pointers lead to past its `total` content blocks. `record` is
+    /// its offset and bytes. If the node has a fault already, they go to that.
     pub fn read_surplus(
         &self,
         store: &Store,
         geometry: &Geometry,
         record: (u64, &[u8]),
+        total: u32,
         block_map: &mut BlockMap,
     ) -> Result<()> {
-        let total = block_map.data.len();
         let reaches_past = |branch: Branch| self.after(branch).first > total;
         let site_in = |(base, bytes): (u64, &[u8]), (field, branch): (Field, Branch)| {
             Some((field.at(base), field.get(bytes), branch))
@@ -133,7 +133,13 @@ impl<'a> PointerTree<'a> {
             let Some(block) = geometry.block(value).filter(|_| surplus.len() < most) else {
                 let (at, value) = top.unwrap_or((at, value));
                 let flaw = Flaw::new(Code::BadPointer, at, "0, as it lies past the size", value);
-                block_map.set_fault(flaw).passed_over = surplus.len() + pending.len();
+                if block_map.fault.is_none() {
+                    block_map.set_fault(flaw);
+                }
+                block_map
+                    .fault
+                    .iter_mut()
+                    .for_each(|fault| fault.passed_over = surplus.len() + pending.len());
                 return Ok(());
             };
             surplus.extend(top.map(|_| block));
@@ -147,8 +153,12 @@ impl<'a> PointerTree<'a> {
             }
         }
         surplus.sort_unstable();
-        block_map.surplus = surplus.len();
-        block_map.extra.append(&mut surplus);
+        if let Some(fault) = &mut block_map.fault {
+            fault.past_size = surplus;
+        } else {
+            block_map.surplus = surplus.len();
+            block_map.extra.append(&mut surplus);
+        }
         Ok(())
     }
 

@@ -135,6 +135,8 @@ pub(crate) struct BlockMapFault {
     pub next: Option<Block>,
     /// The pointers that follow the trusted ones; None for each that is out of range.
     pub stranded: Vec<Option<Block>>,
+    /// The blocks that a node with a hole points to past its size.
+    pub past_size: Vec<Block>,
     /// The record's count of pointers disagrees with its size, so the stranded ones may be old.
     pub is_count_wrong: bool,
     /// How many pointers past the size were followed before a bad one was met.
@@ -149,6 +151,7 @@ impl BlockMap {
             flaw,
             next: None,
             stranded: Vec::new(),
+            past_size: Vec::new(),
             is_count_wrong: false,
             passed_over: 0,
             must_move: false,
@@ -167,15 +170,25 @@ impl BlockMap {
 
     /// How many pointers were followed to make this map, not counting those to pointer blocks.
     pub fn pointers_followed(&self) -> u64 {
-        let untrusted =
-            self.fault.as_ref().map_or(0, |fault| fault.stranded.len() + fault.passed_over);
+        let untrusted = self
+            .fault
+            .as_ref()
+            .map_or(0, |fault| fault.stranded.len() + fault.past_size.len() + fault.passed_over);
         u64::from(self.data.len()) + (self.surplus + untrusted) as u64
     }
 
     /// The blocks that it points to after a hole or a bad pointer.
     pub fn stranded(&self) -> impl Iterator<Item = super::Run> + '_ {
         let fault = self.fault.iter().filter(|fault| !fault.is_count_wrong);
-        fault.flat_map(|fault| fault.stranded.iter().flatten()).map(|block| block.0..block.0 + 1)
+        fault
+            .flat_map(|fault| fault.stranded.iter().flatten().chain(&fault.past_size))
+            .map(|block| block.0..block.0 + 1)
+    }
+
+    /// How many of the `needed` content blocks no pointer leads to.
+    pub fn missing(&self, needed: u32) -> u32 {
+        let stranded = self.fault.iter().flat_map(|fault| fault.stranded.iter().flatten());
+        needed.saturating_sub(self.data.len() + stranded.count() as u32)
     }
 
     pub fn needed_extra(&self) -> &[Block] {

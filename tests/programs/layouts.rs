@@ -168,6 +168,10 @@ fn an_xv6_that_no_words_describe_is_left_alone() {
             "entries have 24 bytes",
         ),
         (
+            "$MKFS -q -t xv6:x86 img /f:large; list=$(($(u32 16512+60) * 512)); move list list+44 24; move 0 list 44",
+            "bmap may use other slots",
+        ),
+        (
             "$MKFS -q -t xv6:x86,inode=128 img /{a,b,c}:large; set32 16384+2*128+72 800; bytes 83*512+100 1",
             "names lost blocks such as 800",
         ),

@@ -127,3 +127,13 @@ fn a_file_of_block_numbers_is_not_taken_for_pointers() {
         }
     }
 }
+
+#[test]
+fn an_indirect_block_of_junk_is_not_taken_for_content() {
+    let sh = Shell::new();
+    sh.ok(&format!(
+        "{TOOLS}; noise 6500 >f; $MKFS -q -t xv6:x86 img /f:f; poke img $(u32 16512+60)*512 junk"
+    ));
+    sh.fails("$CPOUT img /f -", "out of range");
+    assert_eq!(type_of(&sh), "xv6:x86");
+}

@@ -1,19 +1,20 @@
 //! Words for the holes in a file: the pointers that are 0 although its size needs them.
 
 use super::Xv6;
+use crate::finding::Code;
 use crate::format::codec::Records;
 use crate::format::{Address, BlockMap};
 use crate::text::count;
 
 impl Xv6 {
-    /// For a block map whose fault is a hole. The inode at `address` needs `needed` blocks.
+    /// None unless the block map's fault is a hole. The inode at `address` needs `needed` blocks.
     pub(super) fn describe_holes(
         &self,
         address: Address,
         needed: u32,
         blocks: &BlockMap,
     ) -> Option<String> {
-        let fault = blocks.fault.as_ref()?;
+        let fault = blocks.fault.as_ref().filter(|fault| fault.flaw.code == Code::ChainShort)?;
         // The positions in the file at which a hole starts.
         let mut starts = Vec::new();
         let mut is_in_hole = false;
@@ -27,7 +28,7 @@ impl Xv6 {
             }
             is_in_hole = block.is_none();
         }
-        let missing = needed - blocks.data.len() - fault.stranded.iter().flatten().count() as u32;
+        let missing = blocks.missing(needed);
         let lack = format!("{missing} of the {} that its size needs", count(needed, "block"));
         let pointer = self.name_of_pointer(address, fault.flaw.offset);
         let first = format!("{pointer} (at {:#x}), which is 0", fault.flaw.offset);

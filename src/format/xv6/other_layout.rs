@@ -3,6 +3,8 @@
 //! A witness is a layout that we can name and under which the image has fewer faults, or bytes that
 //! we cannot read. Errors alone are none, however they repeat.
 
+use std::cmp::Reverse;
+
 use super::Xv6;
 use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape, POINTER_LEN, pointers_in};
 use super::field_order::{FieldRole, Numbers};
@@ -158,7 +160,8 @@ impl Xv6 {
         if let Some(found) = self.larger_files(store, lost)? {
             return Ok(Some(found));
         }
-        let reason = opaque.or(self.unknown_pointers(store, lost)?);
+        let reason =
+            opaque.or(self.unknown_pointers(store, lost)?).or(self.other_slots(store, lost)?);
         Ok(reason.map(|reason| OtherLayout { reason, affected: Affected::Nothing }))
     }
 
@@ -257,6 +260,32 @@ impl Xv6 {
                 );
                 let affected = Affected::LargerThan(self.blocks_for(&record) - 1);
                 return Ok(Some(OtherLayout { reason, affected }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A bmap that forgets to subtract one level's blocks uses later slots, and reads them back just
+    /// as well. Its file has a hole, and as many blocks past its size.
+    fn other_slots(&self, store: &Store, lost: &RunSet) -> Result<Option<String>> {
+        const MOST_FOLLOWED: usize = 64;
+        let direct = self.inode_shape().pointers[0] as u64 * self.geometry.payload();
+        let mut large = Vec::new();
+        self.scan_inodes(store, |address, inode| {
+            let size = self.inode_shape().size().get(inode);
+            large.extend((size > direct).then_some((Reverse(size), address)));
+        })?;
+        large.sort_unstable();
+        for (_, address) in large.into_iter().take(MOST_FOLLOWED) {
+            let Some(record) = self.record(store, address, &mut Vec::new())? else { continue };
+            let blocks = self.block_map(store, &record)?;
+            let Some(fault) = &blocks.fault else { continue };
+            let past_size = fault.past_size.iter().filter(|block| lost.contains(block.0)).count();
+            if (2..=past_size).contains(&(blocks.missing(self.blocks_for(&record)) as usize)) {
+                return Ok(Some(format!(
+                    "inode {} has enough blocks past its size to fill its holes, so its kernel's bmap may use other slots",
+                    address.0
+                )));
             }
         }
         Ok(None)

@@ -81,19 +81,15 @@ impl Blocks for Xv6 {
         };
         let (tree, at) = (self.tree(), self.record_offset(record.address));
         let mut layout = BlockMap::default();
-        tree.read(store, &self.geometry, at, self.blocks_for(record), &resolve, &mut layout)?;
-        if layout.fault.is_none() {
-            tree.read_surplus(
-                store,
-                &self.geometry,
-                (at, &self.inode(store, record.address)?),
-                &mut layout,
-            )?;
-        } else if layout.has_fault(Code::ChainShort) {
-            let holes = self.describe_holes(record.address, self.blocks_for(record), &layout);
-            if let Some(fault) = &mut layout.fault {
-                fault.flaw.wording = holes.map(Into::into);
-            }
+        let needed = self.blocks_for(record);
+        tree.read(store, &self.geometry, at, needed, &resolve, &mut layout)?;
+        let holes = self.describe_holes(record.address, needed, &layout);
+        if layout.fault.is_none() || holes.is_some() {
+            let inode = self.inode(store, record.address)?;
+            tree.read_surplus(store, &self.geometry, (at, &inode), needed, &mut layout)?;
+        }
+        if let (Some(fault), Some(holes)) = (&mut layout.fault, holes) {
+            fault.flaw.wording = Some(holes.into());
         }
         Ok(layout)
     }

@@ -62,6 +62,8 @@ impl LayoutFit {
         };
         let mut hasher = foldhash::fast::FixedState::default().build_hasher();
         let (mut read, mut of_broken) = (Vec::new(), RunSet::default());
+        // The pointers after a bad one may be junk, so they count for nothing but their lost blocks.
+        let mut stranded = RunSet::default();
         let (mut bytes, mut content_blocks) = (0, 0);
         // Only cross-links can lead to more pointers than this.
         let mut budget = 2 * (store.len() / superblock.layout.block_size) + (1 << 18);
@@ -79,7 +81,8 @@ impl LayoutFit {
             bytes += record.size;
             content_blocks += u64::from(blocks.data.len());
             if is_broken {
-                blocks.owned().chain(blocks.stranded()).for_each(|run| of_broken.insert(run));
+                blocks.owned().for_each(|run| of_broken.insert(run));
+                blocks.stranded().for_each(|run| stranded.insert(run));
                 read.push((record, Health::Broken));
                 continue;
             } else if record.is_dir() {
@@ -114,7 +117,7 @@ impl LayoutFit {
             is_superblock_right: superblock.audit(store)?.is_empty(),
             nodes: read.into_iter().map(with_links).collect(),
             claimed: owned.without(&of_broken),
-            lost: used.without(&owned),
+            lost: used.without(&owned).without(&stranded),
             unmarked: owned.without(&used).runs().count(),
             entries,
             bad_entries: bad_entries + entries - to_used,
@@ -225,7 +228,7 @@ impl LayoutReader {
     /// False if a block was claimed before.
     fn claim(&mut self, layout: &BlockMap) -> bool {
         let mut is_own = true;
-        for run in layout.owned().chain(layout.stranded()) {
+        for run in layout.owned() {
             is_own &= self.owned.within(run.clone()).next().is_none();
             self.owned.insert(run);
         }

@@ -115,9 +115,12 @@ fn proves_other_inode(other: &Ranked<LayoutFit>, usual: &Ranked<LayoutFit>) -> b
     // A wrong pointer past a file's size is harmless too if it is called another field.
     let is_shorter = theirs.layout().inode.is_start_of(&ours.layout().inode);
     let is_unopposed = witnesses >= 3 && ours.witnesses_against(theirs) == 0;
-    let finds_files = other.faults == 0 && theirs.lost.count() <= ours.lost.count()
-        || is_unopposed
-        || witnesses >= 2 && theirs.lost.count() < ours.lost.count();
+    let finds_blocks = theirs.lost.count() < ours.lost.count();
+    // A file whose indirect block holds junk is whole too, if that block is called its content. The
+    // file's real block is then still lost.
+    let is_flawless =
+        other.faults == 0 && (finds_blocks || theirs.lost.is_empty() || !ours.has_few_faults());
+    let finds_files = is_flawless || is_unopposed || witnesses >= 2 && finds_blocks;
     reads_better(other, usual) && (is_nearly_all || finds_files && !is_shorter)
 }
 
