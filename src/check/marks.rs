@@ -75,7 +75,8 @@ fn lost_tree(
         Some(last) => format!("{} blocks from {} to {}", blocks.count(), first.start, last.end - 1),
     };
     drop(runs);
-    let kind = ["an indirect", "a doubly indirect", "a triply indirect"][depth.clamp(1, 3) - 1];
+    let kind = ["an indirect block", "a doubly indirect tree", "a triply indirect tree"]
+        [depth.clamp(1, 3) - 1];
     let beneath =
         [(pointer_blocks - 1, "pointer block"), (blocks.count() - pointer_blocks, "data block")];
     let beneath: Vec<String> = beneath
@@ -86,11 +87,11 @@ fn lost_tree(
     let at = volume.codec.mark_offset(Block(first.start));
     let sentence = if beneath.is_empty() {
         format!(
-            "{top} is {kind} block that belongs to no file, but is marked used (at {at:#x}); it should be free, or part of a file"
+            "{top} is {kind} that belongs to no file, but is marked used (at {at:#x}); it should be free, or part of a file"
         )
     } else {
         format!(
-            "{kind} tree belongs to no file: it is {top}, with {} beneath it. So {which} are marked used (at {at:#x}); they should be free, or part of a file",
+            "{kind} belongs to no file: it is {top}, with {} beneath it. So {which} are marked used (at {at:#x}); they should be free, or part of a file",
             beneath.join(" and ")
         )
     };

@@ -61,6 +61,7 @@ pub(super) fn find(
     let in_directories = evidence.other_entries()?.or(evidence.other_free_slots()?);
     let what = in_directories
         .or_else(|| evidence.same_field_everywhere())
+        .or_else(|| evidence.same_unknown_type())
         .or_else(|| evidence.large_files_broken_alike());
     Ok(what.map(|what| Pattern { what, doubts_every_file: false }))
 }
@@ -171,6 +172,18 @@ impl Evidence<'_> {
             count(all as u64, "file"),
             code.info().meaning
         ))
+    }
+
+    /// A sign of an added type that reads as a plain file, such as a FIFO.
+    fn same_unknown_type(&self) -> Option<String> {
+        let mut times = BTreeMap::<&str, usize>::new();
+        for (_, problem) in
+            self.problems.iter().filter(|(_, problem)| problem.flaw.code == Code::BadType)
+        {
+            *times.entry(&problem.flaw.found).or_default() += 1;
+        }
+        let (found, times) = times.into_iter().find(|(_, times)| *times >= FEWEST_ALIKE)?;
+        Some(format!("{times} of its inodes have the same wrong type ({found})"))
     }
 
     /// A sign of other pointers: several large files break in the same way. A chain that runs into

@@ -2,8 +2,9 @@
 
 use super::cause::Cause;
 use super::survey::{Problem, Subject, Survey};
-use crate::error::{Result, fail};
+use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::{Code, Finding, Severity};
+use crate::format::{Affected, OtherLayout};
 use crate::text::{count, join};
 
 /// Everything that a check found.
@@ -111,7 +112,7 @@ impl Survey {
     fn hint(&self, Problem { flaw, .. }: &Problem) -> Option<&'static str> {
         match flaw.code {
             Code::Leak if !self.opaque.is_empty() => {
-                Some("An inode of the type that chalkfs cannot read may be their owner")
+                Some("An inode of the type that chalkfs cannot read may be the owner")
             }
             Code::BadType if !self.opaque.is_empty() => None,
             _ if self.opaque.is_empty() && self.other_layout.is_some() => None,
@@ -133,7 +134,17 @@ impl Survey {
 
     /// Refuses damage that writing could make worse.
     pub fn require_safe_to_write(&self) -> Result<()> {
-        if let Some(other) = &self.other_layout {
+        let is_harmless = |problem: &Problem| {
+            problem.flaw.code == Code::BadType || problem.flaw.code.is_safe_to_write_over()
+        };
+        let other = self.other_layout.as_ref();
+        if let Some(opaque) = self.describe_opaque()
+            && self.problems.iter().all(is_harmless)
+            && other.is_none_or(|other| other.affected == Affected::Nothing)
+        {
+            let error = other.map_or(Error::new(ErrorKind::Damaged, opaque), OtherLayout::to_error);
+            return Err(error.and("replacing or removing such a file could ruin the image; to add other files, give --no-check"));
+        } else if let Some(other) = other {
             return Err(other.to_error().and("writing could ruin it"));
         }
         let advice =

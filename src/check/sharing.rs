@@ -117,7 +117,14 @@ fn report_cross_link(
 ) {
     let flaw = |other| {
         let found = format!("{block}, which {} also uses", survey.label(other));
-        Flaw::new(Code::CrossLink, volume.geometry().offset(block), "blocks of its own", found)
+        let at = volume.geometry().offset(block);
+        let flaw = Flaw::new(Code::CrossLink, at, "blocks of its own", found);
+        if loser.node != winner.node {
+            return flaw;
+        }
+        flaw.worded(format!(
+            "it is cross-linked: it uses {block} twice (at {at:#x}); it should use each block once"
+        ))
     };
     let lost = flaw(winner.node);
     let won = flaw(loser.node);

@@ -25,8 +25,7 @@ impl OtherLayout {
     }
 
     pub fn to_error(&self) -> Error {
-        let message =
-            format!("the image probably has another layout than chalkfs knows: {}", self.reason);
+        let message = format!("the image probably has another layout: {}", self.reason);
         Error::new(ErrorKind::Unsupported, message)
     }
 }

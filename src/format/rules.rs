@@ -13,8 +13,8 @@ pub(crate) struct Rules {
     pub read_only: Option<String>,
     /// False if the image records free space in a way that we cannot read.
     pub knows_free_space: bool,
-    /// A course may have changed the layout in a way that only a check of the whole image shows.
-    pub may_be_changed: bool,
+    /// The format has so few inodes that a check takes little time, however large the image.
+    pub is_cheap_to_check: bool,
     /// For an image with errors: a sign that even its sound files may be misread.
     pub doubt_about_files: Option<String>,
 }
@@ -27,7 +27,7 @@ impl Rules {
             conventions,
             read_only: None,
             knows_free_space: true,
-            may_be_changed: false,
+            is_cheap_to_check: false,
             doubt_about_files: None,
         }
     }

@@ -80,7 +80,7 @@ pub(crate) fn load_volume(image: &ImageFile, options: Opening) -> Result<Opened>
 
 /// A cross-link shows only in a whole check. In a large image one file is read without it.
 pub(super) fn judge_if_small(volume: &mut Volume) -> Result<()> {
-    let is_due = volume.store.len() <= SMALL_IMAGE || volume.rules().may_be_changed;
+    let is_due = volume.store.len() <= SMALL_IMAGE || volume.rules().is_cheap_to_check;
     if is_due { volume.ensure_read_rules() } else { Ok(()) }
 }
 

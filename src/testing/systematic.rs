@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use rayon::prelude::*;
 
 use super::damage::{self, Site};
-use super::sample::{self, Disk, make, noise, put};
+use super::sample::{self, Contents, Disk, make, noise, put};
 use super::{effort, first_seed, for_each_format, for_variants};
 use crate::check::{self, RepairOptions};
 use crate::device::Device;
 use crate::error::ErrorKind;
 use crate::format::{FileType, Format, NewImageRequest, SeededRng, Shown};
+use crate::inspect::Inspector;
 use crate::volume::{NewNode, Volume};
 
 /// Takes the right value and the block size.
@@ -37,6 +38,9 @@ enum Outcome {
     Refused,
     /// The bytes are also those of a sound image in another variant.
     Clean,
+    /// It gets its findings, but a reader gets a file with wrong bytes and no error. If every entry
+    /// names the next inode, for example, all but the last lead to a file that is sound.
+    WrongBytes,
 }
 
 /// Three directories and from three to six files. Some seeds give only small files, and some only
@@ -97,6 +101,17 @@ fn inflict(disk: &Disk, site: &Site, mistake: Mistake, block: u64) {
     disk.write_at(site.offset(), field.bytes(&bytes)).unwrap();
 }
 
+/// A size that still fits its blocks cannot be seen, so only the bytes in both versions count.
+fn gives_wrong_bytes(image: &Inspector, right: &Contents) -> bool {
+    let flagged = &image.volume.read_rules.as_ref().unwrap().flagged;
+    sample::contents_of(image).iter().any(|(path, (_, bytes))| {
+        let address = image.survey[image.node(path).unwrap()].record.address;
+        let differs =
+            |(_, right): &(_, Vec<u8>)| right.iter().zip(bytes).any(|(one, other)| one != other);
+        right.get(path).is_some_and(differs) && !flagged.contains_key(&address)
+    })
+}
+
 /// None if the image has no error in its true variant.
 fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome> {
     let named = Volume::open(disk.clone(), Some(truth)).unwrap();
@@ -119,7 +134,10 @@ fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome
         return Some(Outcome::Clean);
     }
     assert!(image.list("/").is_ok(), "{what}");
-    if !report.needs_force() {
+    if gives_wrong_bytes(&image, &sample::contents(sound)) {
+        println!("wrong bytes: {what}");
+        return Some(Outcome::WrongBytes);
+    } else if !report.needs_force() {
         return Some(Outcome::Damaged);
     }
     let copy = disk.snapshot();
@@ -160,15 +178,27 @@ fn one_field_wrong_in_every_file(format: Format) {
         100.0 * outcomes.iter().filter(|outcome| **outcome == wanted).count() as f64
             / outcomes.len() as f64
     };
-    let rates =
-        [Outcome::Noted, Outcome::OtherLayout, Outcome::Refused, Outcome::Clean].map(percent);
+    let rates = [
+        Outcome::Noted,
+        Outcome::OtherLayout,
+        Outcome::Refused,
+        Outcome::Clean,
+        Outcome::WrongBytes,
+    ]
+    .map(percent);
     println!(
         "rates: | {format} | {} | {} |",
         outcomes.len(),
         rates.map(|rate| format!("{rate:.1}")).join(" | ")
     );
-    let [_, other_layout, refused, clean] = rates;
-    assert!(outcomes.len() > 100 && other_layout < 1.0 && refused < 25.0 && clean < 10.0);
+    let [_, other_layout, refused, clean, wrong_bytes] = rates;
+    assert!(
+        outcomes.len() > 100
+            && other_layout < 1.0
+            && refused < 2.0
+            && clean < 6.0
+            && wrong_bytes < 3.0
+    );
 }
 
 for_each_format!(one_field_wrong_in_every_file);

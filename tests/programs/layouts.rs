@@ -93,6 +93,35 @@ fn a_pattern_adds_a_note_in_every_format() {
 }
 
 #[test]
+fn an_added_type_that_reads_as_a_plain_file_is_a_pattern() {
+    let script =
+        "$MKFS -q -t xv6:x86 img /{a,b,c} /d:large; for n in 2 3 4; do bytes 16384+64*n 5; done";
+    assert!(has_a_note(&Shell::new(), script).contains("3 of its inodes have the same wrong type"));
+}
+
+#[test]
+fn a_kernel_that_loses_every_indirect_pointer_keeps_its_layout() {
+    for (words, table, len, pointer) in [
+        ("riscv", 33 * 1024, 64, 60),
+        ("x86", 32 * 512, 64, 60),
+        ("riscv,inode=128", 33 * 1024, 128, 60),
+        ("x86,inode=128", 32 * 512, 128, 60),
+    ] {
+        for files in [1, 3, 6] {
+            let sh = Shell::new();
+            let checked = sh.json(&format!(
+                "{TOOLS}; seq 3000 >h; $MKFS -q -t xv6:{words} img /f{{1..{files}}}:h /k:small /e
+                 for n in {{1..{files}}}; do set32 {table}+{len}*n+{len}+{pointer} 0; done; $FSCK --json img || :"
+            ));
+            assert_eq!(checked["exit_code"], 4, "{words}, {files}: {checked}");
+            assert_eq!(checked["findings"].as_array().unwrap().len(), 2 * files, "{checked}");
+            assert_eq!(sh.json("$LSIMG -q --info --json img")["type"], format!("xv6:{words}"));
+            sh.ok("$CPOUT img /k - | cmp - small");
+        }
+    }
+}
+
+#[test]
 fn with_larger_lard_inodes_no_name_gives_another_files_bytes() {
     let sh = Shell::new();
     let said = has_a_note(

@@ -37,7 +37,7 @@ fn a_lost_indirect_pointer_does_not_lose_the_tree_after_it() {
     let (said, codes) = findings(&sh, &format!("{LAB}; set32 at+56 0"));
     assert_eq!(codes, ["leaked-blocks", "chain-too-short"]);
     assert!(
-        said.contains("an indirect tree belongs to no file: it is block 59, with 256 data blocks"),
+        said.contains("an indirect block belongs to no file: it is block 59, with 256 data blocks"),
         "{said}"
     );
     sh.exits(1, "$FSCK -r img");
@@ -96,4 +96,11 @@ fn an_inode_without_links_is_not_said_to_have_been_open() {
 fn type_4_is_not_called_both_unknown_and_a_symlink() {
     let (said, _) = findings(&Shell::new(), "$MKFS -q -t xv6:x86 img /f:large; bytes 16512 4");
     assert!(said.contains("it has type 4") && !said.contains("T_SYMLINK"), "{said}");
+}
+
+#[test]
+fn one_file_of_a_large_image_is_not_read_without_a_check() {
+    let sh = Shell::new();
+    sh.ok(&format!("{TOOLS}; seq 3000 >h; $MKFS -q -t xv6:lab img /a:h; set32 33*1024+128+12 150"));
+    sh.fails("$CPOUT img /a -", "damaged");
 }

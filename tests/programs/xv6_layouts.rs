@@ -137,3 +137,16 @@ fn an_indirect_block_of_junk_is_not_taken_for_content() {
     sh.fails("$CPOUT img /f -", "out of range");
     assert_eq!(type_of(&sh), "xv6:x86");
 }
+
+#[test]
+fn a_number_in_each_files_major_hides_no_layout() {
+    for (words, table, len) in
+        [("x86,direct=11,indirect=1", 16384, 64), ("riscv,inode=128", 33792, 128)]
+    {
+        let sh = Shell::new();
+        sh.is_silent(&format!(
+            "{TOOLS}; seq 3000 >h; $MKFS -q -t xv6:{words} img /{{a,b,c}}:h
+             for n in 2 3 4; do bytes {table}+{len}*n+2 1; done; $FSCK --strict img; $CPOUT img /a - | cmp - h"
+        ));
+    }
+}

@@ -31,6 +31,7 @@ pub(crate) enum Doubt {
     Overwritten,
     Shared,
     Guessed,
+    Type,
     Unmarked,
     Name,
     Size,
@@ -46,6 +47,7 @@ impl Doubt {
             }
             Self::Shared => "may hold wrong bytes, as another file had the same blocks",
             Self::Guessed => "may hold wrong bytes, as its size or its blocks were guessed",
+            Self::Type => "may not have been a plain file, as its type was guessed",
             Self::Unmarked => "may hold wrong bytes, as a block of it was marked free",
             Self::Size => "may hold wrong bytes, as its data does not end where its size says",
             Self::Name => "may hold wrong bytes, as this name may have led to another file",
@@ -147,6 +149,7 @@ impl DoubtFinder<'_> {
                 (Subject::Node(node), Code::LinkCountHigh) => (Some(*node), Doubt::Name),
                 (_, Code::Orphan | Code::LinkCountLow | Code::MarkedFree) => continue,
                 (Subject::Node(node), Code::CrossLink) => (Some(*node), Doubt::Shared),
+                (Subject::Node(node), Code::BadType) => (Some(*node), Doubt::Type),
                 (Subject::Node(node), _) => (Some(*node), Doubt::Guessed),
                 (Subject::Slot(slot), Code::SecondName) => (survey[*slot].node(), Doubt::Name),
                 (Subject::Slot(slot), Code::DuplicateName) => {

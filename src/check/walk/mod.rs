@@ -15,7 +15,7 @@ use super::opaque::{self, UnknownTypes};
 use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Block, BlockMap, MAX_DEPTH, Record, Run, RunSet, Slots};
+use crate::format::{Address, Block, BlockMap, FileType, MAX_DEPTH, Record, Run, RunSet, Slots};
 use crate::text::is_component;
 use crate::volume::Volume;
 
@@ -108,8 +108,9 @@ impl Walker<'_> {
         if self.survey.unknown_types == UnknownTypes::Opaque && flaws.iter().any(is_bad_type) {
             self.survey.opaque.insert(address);
             flaws = flaws.into_iter().filter(is_bad_type).map(opaque::reworded).collect();
-            // A block that starts with the inode's own `.` is surely its own. No other block is.
-            if !record.is_dir() {
+            // Entries show that a directory's blocks are its own. Nothing shows that of a file's.
+            if record.slots == 0 {
+                let record = Record { kind: FileType::File, ..record };
                 return Ok(Some(Decoded { record, block_map: BlockMap::default(), flaws }));
             }
         }

@@ -113,7 +113,7 @@ impl Xv6 {
         let description = format!("{}{changed}", layout.kernel.description());
         let rules = Rules {
             variant: Some(Variant::new(superblock.words(), Some(description))),
-            may_be_changed: true,
+            is_cheap_to_check: true,
             ..Rules::new(layout.limits(), layout.kernel.conventions())
         };
         Self {

@@ -46,7 +46,6 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
             xv6.assume_stock_pointers(quick_check.most_blocks);
         }
         is_plain = quick_check.is_plain;
-        xv6.rules.may_be_changed = !is_plain;
     }
     if is_plain || hint == TypeHint::LastResort {
         return stock;

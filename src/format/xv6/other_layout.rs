@@ -93,7 +93,7 @@ impl RootPath {
             Some("its superblock leads to the root if its fields are in another order".into())
         } else if pointer_at != usual_pointer {
             Some(format!(
-                "its inodes have another size or other fields: the root's first pointer is {pointer_at} bytes into the table, not {usual_pointer}"
+                "its inodes have another size or other fields: the root's first pointer is {pointer_at} bytes into the inode table, not {usual_pointer}. Describe your struct dinode with --type"
             ))
         } else if (name, len) != (stock.entry.name_at, stock.entry.len) {
             Some(format!("its directory entries have {len} bytes, with the name at byte {name}"))

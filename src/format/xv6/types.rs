@@ -62,7 +62,7 @@ impl Xv6 {
                 flaw.worded(format!("it has {named} (at {at:#x}), which does not suit its content"))
             }
             SYMLINK => flaw.worded(format!(
-                "it has type 4 (at {at:#x}), but does not hold a symlink's target; it should be T_DIR (1), T_FILE (2) or T_DEVICE (3)"
+                "it has type 4 (at {at:#x}), but no block of it holds a symlink's target; it should be T_DIR (1), T_FILE (2) or T_DEVICE (3)"
             )),
             _ if reads_symlinks => flaw
                 .with_values_shown_as("T_DIR (1), T_FILE (2), T_DEVICE (3) or T_SYMLINK (4)", &named),

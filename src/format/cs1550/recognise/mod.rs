@@ -203,7 +203,7 @@ fn choose(requested: &RequestedEdition, mut readings: Vec<Reading>) -> Cs1550 {
 fn damaged_dialect(store: &Store, best: &Reading) -> Result<Option<Cs1550>> {
     let found = best.edition();
     // Pointers that lead to files have shown their unit.
-    let is_unit_known = best.tree.files().next().is_some();
+    let is_unit_known = best.tree.files().any(|(_, block_map)| !block_map.data.is_empty());
     let mut readings = Vec::new();
     for dialect in &DIALECTS {
         let own = dialect.edition;

@@ -29,8 +29,9 @@ pub struct LayoutFit {
     /// The inodes in use, in order. Empty files read well in any layout, and the added types in
     /// none, so both are left out.
     nodes: Vec<(u32, Health)>,
-    /// The blocks of those that are not broken.
-    claimed: RunSet,
+    owned: RunSet,
+    /// Whether inode 1 is a directory that starts with its own `.`.
+    pub has_root: bool,
     /// Blocks that are marked used and that no inode points to.
     pub lost: RunSet,
     /// Runs of blocks in use that are marked free. One stale block of the bitmap can hold thousands.
@@ -38,6 +39,8 @@ pub struct LayoutFit {
     entries: usize,
     /// Entries for a free inode, and directories without their dots.
     bad_entries: usize,
+    /// Those that have any. One file that is taken for a directory has thousands.
+    bad_directories: usize,
     /// The sum of the sizes.
     bytes: u64,
     /// How many blocks of content come before any fault.
@@ -54,14 +57,18 @@ impl LayoutFit {
         xv6.scan_inodes(store, |address, inode| {
             in_use.push((address, ADDED_TYPES.contains(&xv6.inode_shape().file_type().get(inode))));
         })?;
+        let mut names = vec![None; xv6.geometry.inodes.end as usize];
+        in_use.iter().for_each(|(address, _)| names[address.0 as usize] = Some(0));
+        let lacks_root = usize::from(in_use.first().is_none_or(|(first, _)| *first != ROOT));
         let mut reading = LayoutReader {
             owned: RunSet::default(),
-            names: vec![0; xv6.geometry.inodes.end as usize],
+            names,
             entries: 0,
-            bad_entries: usize::from(in_use.first().is_none_or(|(first, _)| *first != ROOT)),
+            bad_entries: lacks_root,
+            bad_directories: lacks_root,
         };
         let mut hasher = foldhash::fast::FixedState::default().build_hasher();
-        let (mut read, mut of_broken) = (Vec::new(), RunSet::default());
+        let mut read = Vec::new();
         // The pointers after a bad one may be junk, so they count for nothing but their lost blocks.
         let mut stranded = RunSet::default();
         let (mut bytes, mut content_blocks) = (0, 0);
@@ -81,7 +88,6 @@ impl LayoutFit {
             bytes += record.size;
             content_blocks += u64::from(blocks.data.len());
             if is_broken {
-                blocks.owned().for_each(|run| of_broken.insert(run));
                 blocks.stranded().for_each(|run| stranded.insert(run));
                 read.push((record, Health::Broken));
                 continue;
@@ -96,15 +102,13 @@ impl LayoutFit {
             (address, record.kind, record.size).hash(&mut hasher);
             blocks.data.runs().for_each(|run| run.hash(&mut hasher));
         }
-        let LayoutReader { owned, names, entries, bad_entries } = reading;
-        let to_used: usize =
-            in_use.iter().map(|(address, _)| names[address.0 as usize] as usize).sum();
+        let LayoutReader { owned, names, entries, bad_entries, bad_directories } = reading;
         let with_links = |(record, health): (Record, Health)| {
             // Many a course's mkfs leaves a directory's count too low.
             let right = if record.is_dir() {
                 record.links.max(1)
             } else {
-                names[record.address.0 as usize]
+                names[record.address.0 as usize].unwrap_or(0)
             };
             (
                 record.address.0,
@@ -116,11 +120,13 @@ impl LayoutFit {
             superblock,
             is_superblock_right: superblock.audit(store)?.is_empty(),
             nodes: read.into_iter().map(with_links).collect(),
-            claimed: owned.without(&of_broken),
+            has_root: superblock.root_block(store)?.is_some(),
             lost: used.without(&owned).without(&stranded),
             unmarked: owned.without(&used).runs().count(),
+            owned,
             entries,
-            bad_entries: bad_entries + entries - to_used,
+            bad_entries,
+            bad_directories,
             bytes,
             content_blocks,
             digest: hasher.finish(),
@@ -143,7 +149,7 @@ impl LayoutFit {
     pub fn own_faults(&self) -> usize {
         2 * self.count(Health::Broken)
             + self.count(Health::Surplus)
-            + self.bad_entries
+            + self.bad_directories
             + self.unmarked
     }
 
@@ -152,12 +158,13 @@ impl LayoutFit {
         (self.lost.count(), self.count(Health::WrongLinks))
     }
 
+    pub fn has_few_bad_entries(&self) -> bool {
+        2 * self.bad_entries <= self.entries.max(1)
+    }
+
     pub fn has_few_faults(&self) -> bool {
         let (broken, all) = (self.count(Health::Broken), self.nodes());
-        2 * broken <= all
-            && all > 0
-            && broken <= (all / 4).max(2)
-            && 2 * self.bad_entries <= self.entries.max(1)
+        all > 0 && 2 * broken <= all && broken <= (all / 4).max(2) && self.has_few_bad_entries()
     }
 
     /// How many inodes have just the right blocks in this layout, and read worse in the other.
@@ -175,7 +182,7 @@ impl LayoutFit {
 
 impl Reading for LayoutFit {
     fn claimed(&self) -> &RunSet {
-        &self.claimed
+        &self.owned
     }
 
     fn faults(&self, _: &Store, claimed: &RunSet) -> Result<u32> {
@@ -218,10 +225,11 @@ fn has_data_past_deep_end(
 
 struct LayoutReader {
     owned: RunSet,
-    /// For each inode, the entries other than dots that name it.
-    names: Vec<u32>,
+    /// For each inode in use, the entries other than dots that name it.
+    names: Vec<Option<u32>>,
     entries: usize,
     bad_entries: usize,
+    bad_directories: usize,
 }
 
 impl LayoutReader {
@@ -242,7 +250,7 @@ impl LayoutReader {
         record: &Record,
         layout: &BlockMap,
     ) -> Result<()> {
-        let mut dots = 0;
+        let (mut dots, mut dangling) = (0, 0);
         codec.read_slots(
             store,
             record,
@@ -252,15 +260,16 @@ impl LayoutReader {
                 Some(entry) if is_dot(&entry.name) => dots += usize::from(slot < 2),
                 Some(entry) => {
                     self.entries += 1;
-                    self.names
-                        .get_mut(entry.target.0 as usize)
-                        .into_iter()
-                        .for_each(|names| *names += 1);
+                    match self.names.get_mut(entry.target.0 as usize) {
+                        Some(Some(names)) => *names += 1,
+                        _ => dangling += 1,
+                    }
                 }
                 None => {}
             },
         )?;
-        self.bad_entries += usize::from(dots < 2);
+        self.bad_entries += dangling + usize::from(dots < 2);
+        self.bad_directories += usize::from(dangling > 0 || dots < 2);
         Ok(())
     }
 }

@@ -15,12 +15,15 @@ use crate::error::Result;
 use crate::format::Field;
 
 const MOST_SHAPES: usize = 5;
+/// In addition. A wrong size field gives such shapes too, with any number of blocks.
+const MOST_WITH_HOLES: usize = 2;
 /// The most files that are examined to find the depth of one pointer.
 const MOST_ASKED: usize = 12;
 /// How many pointers may be examined, and blocks read, in one table.
 const BUDGET: u32 = 4000;
 
-/// The stock shapes if they have the right length, and then the likeliest others.
+/// The stock shapes if they have the right length, then the likeliest others, and last the stock
+/// fields in a longer inode, for an image whose files are too damaged to show their shape.
 pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<InodeShape>> {
     let usual = tables.layout(Kernel::X86).inode;
     let mut found = Vec::new();
@@ -37,13 +40,19 @@ pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<Inod
         found.extend(search.found.into_iter().rev());
     }
     found.sort_by_key(|found| (Reverse(found.blocks), found.misses));
-    let most = found.first().map_or(0, |found| found.blocks);
-    let likely = found.into_iter().filter(|found| 2 * found.blocks > most).map(|found| found.shape);
+    let likeliest = |has_holes: bool, wanted: usize| {
+        let alike = found.iter().filter(move |found| found.has_holes == has_holes);
+        let most = alike.clone().next().map_or(0, |found| found.blocks);
+        alike.filter(move |found| 2 * found.blocks > most).map(|found| found.shape).take(wanted)
+    };
+    let likely = likeliest(false, MOST_SHAPES).chain(likeliest(true, MOST_WITH_HOLES));
     let stock = [Kernel::X86, Kernel::Lab].map(|kernel| DiskLayout::of(kernel).inode);
     let has_magic = tables.numbers.contains(&MAGIC_NUMBER);
     let stock =
         stock.into_iter().take(1 + usize::from(has_magic)).filter(|shape| shape.len == usual.len);
-    Ok(stock.chain(likely.take(MOST_SHAPES)).collect())
+    let padded = Some(InodeShape { len: usual.len, ..DiskLayout::of(Kernel::X86).inode });
+    let padded = padded.filter(|shape| shape.len.is_power_of_two() && shape.check().is_ok());
+    Ok(stock.chain(likely).chain(padded).collect())
 }
 
 fn halves(len: usize) -> impl Iterator<Item = Field> {
@@ -78,18 +87,22 @@ struct ShapeSearch<'a> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum TreeFit {
     None,
-    /// It has holes, or goes on past the size. A kernel's bug does that, and so does content that
-    /// only looks like pointers.
+    /// It lacks several of the blocks that the size needs.
+    Holes,
+    /// It lacks one, or goes on past the size, as content that only looks like pointers does.
     Loose,
     Exact,
 }
 
+#[derive(Clone, Copy)]
 struct ShapeCandidate {
     shape: InodeShape,
     /// Of the files that have just the pointers that it needs.
     blocks: u64,
     /// How often a file's pointer did not lead to just the blocks that its size needs.
     misses: usize,
+    /// Whether it holds only if most files have holes beneath some pointer.
+    has_holes: bool,
 }
 
 impl ShapeSearch<'_> {
@@ -117,7 +130,11 @@ impl ShapeSearch<'_> {
                     ..shape
                 };
                 for links_at in self.link_places(shape) {
-                    self.extend(InodeShape { links_at, ..shape }, 0, 0)?;
+                    let shape = InodeShape { links_at, ..shape };
+                    self.extend(
+                        ShapeCandidate { shape, blocks: 0, misses: 0, has_holes: false },
+                        0,
+                    )?;
                 }
             }
         }
@@ -163,7 +180,8 @@ impl ShapeSearch<'_> {
     }
 
     /// Finds the depth of the next pointer, from the files that need it. The pointers so far cover so many blocks.
-    fn extend(&mut self, shape: InodeShape, covered: u64, misses: usize) -> Result<()> {
+    fn extend(&mut self, so_far: ShapeCandidate, covered: u64) -> Result<()> {
+        let shape = so_far.shape;
         let mut is_end = true;
         if self.budget > 0 && shape.with_pointer(0).check().is_ok() {
             self.budget -= 1;
@@ -182,23 +200,30 @@ impl ShapeSearch<'_> {
             for depth in
                 (lowest..=deepest).filter(|depth| shape.with_pointer(*depth).check().is_ok())
             {
-                let (mut agreeing, mut exact) = (0, 0);
+                let mut fits = Vec::new();
                 for (pointer, rest) in asked {
-                    let fit = self.fit_of_depth(*pointer, depth, *rest)?;
-                    agreeing += usize::from(fit >= TreeFit::Loose);
-                    exact += usize::from(fit == TreeFit::Exact);
+                    fits.push(self.fit_of_depth(*pointer, depth, *rest)?);
                 }
-                if agreeing > 0 && 2 * agreeing >= asked.len() {
-                    is_end &= needing.is_empty();
-                    let misses = misses + 2 * asked.len() - agreeing - exact;
-                    self.extend(shape.with_pointer(depth), covered + self.reach(depth), misses)?;
+                let at_least = |least: TreeFit| fits.iter().filter(|fit| **fit >= least).count();
+                let do_most = |least: TreeFit| 2 * at_least(least) >= asked.len().max(1);
+                if do_most(TreeFit::Holes) {
+                    is_end &= needing.is_empty() || !do_most(TreeFit::Loose);
+                    let longer = ShapeCandidate {
+                        shape: shape.with_pointer(depth),
+                        misses: so_far.misses + 2 * asked.len()
+                            - at_least(TreeFit::Holes)
+                            - at_least(TreeFit::Exact),
+                        has_holes: so_far.has_holes || !do_most(TreeFit::Loose),
+                        ..so_far
+                    };
+                    self.extend(longer, covered + self.reach(depth))?;
                 }
             }
         }
         if is_end && covered > 0 {
             let whole = self.inodes.iter().filter(|inode| self.uses_just_enough(&shape, inode));
             let blocks = whole.map(|inode| self.blocks_of(&shape, inode)).sum();
-            self.found.push(ShapeCandidate { shape, blocks, misses });
+            self.found.push(ShapeCandidate { blocks, ..so_far });
         }
         Ok(())
     }
@@ -224,7 +249,11 @@ impl ShapeSearch<'_> {
             return Ok(TreeFit::None);
         }
         let needed = rest.min(self.reach(depth)).div_ceil(self.reach(depth - 1)) as usize;
-        let own = if valid.len() == needed { TreeFit::Exact } else { TreeFit::Loose };
+        let own = match valid.len() {
+            listed if listed == needed => TreeFit::Exact,
+            listed if listed + 1 >= needed => TreeFit::Loose,
+            _ => TreeFit::Holes,
+        };
         Ok(own.min(self.fit_of_depth(valid[0], depth - 1, rest)?))
     }
 

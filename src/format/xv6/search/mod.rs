@@ -24,7 +24,7 @@ use crate::format::codec::Pointers;
 use crate::format::ranking::{Ranked, Ranking};
 
 /// How many candidates are tried on the whole image.
-const MOST_TRIED: usize = 10;
+const MOST_TRIED: usize = 12;
 
 pub struct FoundLayout {
     pub superblock: Superblock,
@@ -80,7 +80,12 @@ pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLay
         let usual = all.iter().find(|ranked| has_stock_inode(ranked));
         !has_stock_inode(other) && usual.is_some_and(|usual| !proves_other_inode(other, usual))
     });
-    if ranking.best().is_none_or(|best| !best.has_few_faults() || best.layout().is_stock()) {
+    // A kernel's bug may break every file. It does not move the root.
+    let has_stock_root = stock.map_or(Ok(None), |stock| stock.root_block(store))?.is_some();
+    let is_credible = |fit: &LayoutFit| {
+        fit.has_few_faults() || !has_stock_root && fit.has_root && fit.has_few_bad_entries()
+    };
+    if ranking.best().is_none_or(|best| !is_credible(best) || best.layout().is_stock()) {
         return Ok(None);
     }
     ranking.keep_closer_than(1);
@@ -118,10 +123,11 @@ fn proves_other_inode(other: &Ranked<LayoutFit>, usual: &Ranked<LayoutFit>) -> b
     let finds_blocks = theirs.lost.count() < ours.lost.count();
     // A file whose indirect block holds junk is whole too, if that block is called its content. The
     // file's real block is then still lost.
-    let is_flawless =
-        other.faults == 0 && (finds_blocks || theirs.lost.is_empty() || !ours.has_few_faults());
+    let is_flawless = theirs.own_faults() == 0
+        && (finds_blocks || theirs.lost.is_empty() || !ours.has_few_faults());
     let finds_files = is_flawless || is_unopposed || witnesses >= 2 && finds_blocks;
-    reads_better(other, usual) && (is_nearly_all || finds_files && !is_shorter)
+    reads_better(other, usual)
+        && (is_nearly_all || theirs.has_root && !ours.has_root || finds_files && !is_shorter)
 }
 
 /// Adds the pointers that no inode shows, because the kernel never saves them. The signs of one are
