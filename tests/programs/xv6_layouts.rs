@@ -140,6 +140,11 @@ fn an_indirect_block_of_junk_is_not_taken_for_content() {
 
 #[test]
 fn a_number_in_each_files_major_hides_no_layout() {
+    // With a 1 there, it looks like the link count, and the link count like a size of 65,536.
+    Shell::new().is_silent(&format!(
+        "{TOOLS}; noise 6656 >f; noise 16920 >g; $MKFS -q -t xv6:x86,direct=10,indirect=1+2+3 img /g:g /f:f
+         for n in 2 3; do bytes 16384+64*n+2 1; done; $FSCK --strict img"
+    ));
     for (words, table, len) in
         [("x86,direct=11,indirect=1", 16384, 64), ("riscv,inode=128", 33792, 128)]
     {

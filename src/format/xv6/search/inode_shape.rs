@@ -163,11 +163,14 @@ impl ShapeSearch<'_> {
             |at: &usize| InodeShape { links_at: *at, ..shape }.with_pointer(0).check().is_ok();
         let ones = |field: &Field| self.inodes.iter().filter(|inode| field.get(inode) == 1).count();
         let likely = halves(shape.len).filter(|field| 2 * ones(field) > self.inodes.len());
-        let mut places: Vec<usize> =
-            likely.map(|field| field.offset).filter(is_free).take(3).collect();
-        if is_free(&shape.links_at) && (places.is_empty() || places.contains(&shape.links_at)) {
-            places = vec![shape.links_at];
+        let mut places: Vec<usize> = likely.map(|field| field.offset).collect();
+        // If the usual place fits, a size that overlaps it is no size, whatever other field holds 1.
+        let is_usual = places.contains(&shape.links_at);
+        places.retain(is_free);
+        if is_usual || places.is_empty() {
+            places = Vec::from_iter(Some(shape.links_at).filter(is_free));
         }
+        places.truncate(3);
         places
     }
 
