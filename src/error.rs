@@ -74,6 +74,7 @@ struct Details {
     message: String,
     host_errno: Option<Errno>,
     /// The format that an image has, where another was named.
+    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     actual_format: Option<&'static str>,
     /// Where there are several, all of them. The fields above are then the first one's.
     causes: Vec<Error>,
@@ -151,7 +152,6 @@ impl Error {
         self
     }
 
-    #[cfg(feature = "cli")]
     pub(crate) fn with_actual_format(mut self, name: &'static str) -> Self {
         self.0.actual_format = Some(name);
         self
@@ -162,6 +162,7 @@ impl Error {
         self.0.actual_format
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn is_closed_pipe(&self) -> bool {
         self.errno() == Errno::PIPE
     }
