@@ -34,6 +34,8 @@ mod model;
 mod mutation;
 mod sample;
 #[cfg(test)]
+mod snapshots;
+#[cfg(test)]
 mod systematic;
 
 /// Multiplies the number of seeded cases, for a longer run than the default.

@@ -18,6 +18,7 @@ mod races;
 mod repairs;
 mod shell;
 mod slips;
+mod snapshots;
 mod tars;
 mod trying;
 mod undoing;
