@@ -324,7 +324,7 @@ fn any_spelling_of_the_mount_point_works_and_the_type_names_the_format() {
 fn auto_unmount_clears_the_mount_of_a_killed_server() {
     for sh in each_mount().take(1) {
         sh.ok("unmount mnt
-               is_gone() { ! grep -q \" $PWD/mnt \" /proc/self/mounts; }
+               is_gone() { not grep -q \" $PWD/mnt \" /proc/self/mounts; }
                $MOUNT -f -o auto_unmount img mnt &
                await test -d mnt/d
                kill -KILL $!

@@ -174,7 +174,7 @@ fn a_zeroed_table_or_pointer_block_is_rebuilt() {
             repaired(&format!("seq 3000 >f; $MKFS -q -t {format} img /f:f /g:text; {damage}"));
         blames_a_block(&outcome, "is all zeros");
         assert!(doubtful(&outcome).contains(&"/f"), "{outcome:#}");
-        sh.ok("$CPOUT img /f - | cmp - f; $CPOUT img /g - | cmp - text; ! $LSIMG img | grep lost");
+        sh.ok("$CPOUT img /f - | cmp - f; $CPOUT img /g - | cmp - text; $LSIMG img >listed; not grep lost listed");
     }
 }
 

@@ -32,9 +32,30 @@ umask 022
 trap '[ $? = 0 ] || kill -KILL $(jobs -p) 2>/dev/null || :' EXIT
 unmount() { if [ "$EUID" = 0 ]; then umount ${2:+-l} "$1"; else fusermount3 -u ${2:+-z} "$1"; fi; }
 poke() { printf "$3" | dd of="$1" bs=1 seek=$(($2)) conv=notrunc status=none; }
+not() { if "$@"; then return 1; fi; }
 noise() { head -c "$1" /dev/urandom; }
 await() { for _ in $(seq 400); do "$@" && return; sleep 0.025; done; false; }
 "#;
+
+/// A `!` that is an argument, as in `[ ! -e f ]`, negates no command.
+fn negates_a_command(script: &str) -> bool {
+    script.match_indices("! ").any(|(at, _)| {
+        let before = script[..at].trim_end_matches([' ', '\t']);
+        let last_word = before.rsplit([' ', '\n', ';']).next().unwrap_or_default();
+        before.is_empty()
+            || before.ends_with(['\n', ';', '&', '|', '(', '{'])
+            || ["then", "else", "do"].contains(&last_word)
+    })
+}
+
+#[test]
+fn a_script_cannot_hide_a_failure_behind_a_negation() {
+    for script in ["! true", "a; ! b; c", "a\n  ! b", "a && ! b", "if a; then ! b; fi"] {
+        assert!(negates_a_command(script), "{script}");
+    }
+    assert!(!negates_a_command("[ ! -e f ]; test ! -e g; kill $! || :"));
+    Shell::new().exits(1, "not true; echo reached");
+}
 
 pub struct Shell {
     folder: tempfile::TempDir,
@@ -80,6 +101,7 @@ impl Shell {
     }
 
     pub fn command(&self, script: &str) -> Command {
+        assert!(!negates_a_command(script), "set -e ignores a negated command; use not: {script}");
         let mut command = Command::new("bash");
         command
             .arg("-c")

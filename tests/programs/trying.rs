@@ -2,7 +2,7 @@
 
 use crate::shell::{Shell, each_format, skip_without_fuse};
 
-const LEAVES_NOTHING: &str = r#"[ -z "$(ls -A tmp)" ] && ! grep -F "$PWD/tmp" /proc/self/mounts"#;
+const LEAVES_NOTHING: &str = r#"[ -z "$(ls -A tmp)" ] && not grep -F "$PWD/tmp" /proc/self/mounts"#;
 
 #[test]
 fn our_own_mount_gets_no_report() {
@@ -35,8 +35,8 @@ fn a_driver_that_cannot_write_gets_a_script_and_pages() {
     shell.exits(1, &format!("bash '{script}' './<ro>'"));
     shell.ok(&format!("bash '{script}' $MOUNT"));
     shell.ok("cmp out/bug-1-{before,after}.img
-              grep -q '&lt;ro&gt;' out/index.html && grep -q '<failure' out/junit.xml
-              ! grep '<ro>' out/index.html out/junit.xml");
+              grep -q '&lt;ro&gt;' out/index.html; grep -q '<failure' out/junit.xml
+              not grep '<ro>' out/index.html out/junit.xml");
 }
 
 #[test]

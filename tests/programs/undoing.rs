@@ -23,7 +23,7 @@ fn every_format_is_restored_even_after_the_repair_made_the_file_longer() {
         // CS1550 keeps its bitmap at the end, so it cannot do without that.
         if sh.format() != "cs1550" {
             sh.exits(1, "$FSCK -r img");
-            sh.ok("! cmp -s img damaged; $FSCK --undo img; cmp img damaged");
+            sh.ok("not cmp -s img damaged; $FSCK --undo img; cmp img damaged");
         }
     }
 }
