@@ -329,20 +329,21 @@ fn one_wrong_pointer_is_named_and_put_back(format: Format) {
 
 for_each_format!(one_wrong_pointer_is_named_and_put_back);
 
-/// A size or a name seldom has one right value that the rest implies, so less is asked here.
+/// A size seldom has one right value that the rest implies, so less is asked here.
 fn other_wrong_fields_are_mostly_named(format: Format) {
     let floors = BTreeMap::from([
         ("size", 60),
         ("count", 60),
         ("mark", 60),
         ("entry's inode", 60),
-        ("name", 0),
         ("other", 40),
     ]);
     for (kind, floor) in floors {
         let Tally { cases, named, .. } = measure_all(format, kind, 10);
         assert!(100 * named >= floor * cases, "{kind}: {named} of {cases}");
     }
+    // Nothing implies a name, so this only prints its rate.
+    measure_all(format, "name", 10);
 }
 
 for_each_format!(other_wrong_fields_are_mostly_named);

@@ -87,11 +87,42 @@ fn with_failures(
     cuts
 }
 
+/// How many writes `work` makes.
+fn count_writes(start: &Disk, work: impl Fn(Arc<dyn Device>) -> Result<()>) -> usize {
+    let makes_write = |write: usize| {
+        let device = Faulty::new(start.snapshot(), write, None);
+        let _ = work(device.clone());
+        device.has_failed()
+    };
+    let (mut low, mut high) = (0, 1);
+    while makes_write(high) {
+        (low, high) = (high, 2 * high);
+    }
+    while low < high {
+        let middle = low.midpoint(high);
+        if makes_write(middle) { low = middle + 1 } else { high = middle }
+    }
+    low
+}
+
+thread_local! {
+    /// How many of this test's cuts left an image that is written only once its edition is named.
+    static REFUSALS: std::cell::Cell<usize> = const { std::cell::Cell::new(0) };
+}
+
+fn require_few_refusals(cuts: usize, most_in_a_hundred: usize) {
+    let refusals = REFUSALS.take();
+    println!("rates: {refusals} of {cuts} cuts need --type");
+    assert!(100 * refusals <= most_in_a_hundred * cuts, "{refusals} of {cuts}");
+}
+
 fn repaired(disk: &Disk, cut: &str) -> Contents {
     // A bitmap with one mark too many can be just what another CS1550 edition would have.
     let reason = sample::open(disk.clone()).check_known().err();
     let forced = reason.map(|reason| {
-        assert!(reason.message().contains("--type cs1550:"), "{cut}: {reason}");
+        let mut offered = reason.message().split(' ').map(|word| word.trim_end_matches(','));
+        assert!(offered.any(|word| word == "cs1550:a"), "{cut}: {reason}");
+        REFUSALS.set(REFUSALS.get() + 1);
         "cs1550:a".parse().unwrap()
     });
     let options = RepairOptions { forced, ..RepairOptions::default() };
@@ -252,6 +283,7 @@ fn survives_a_cut_operation(format: Format) {
     }
     println!("{format}: {cuts} cuts in {operations} operations");
     assert!(operations >= 50 && cuts > 10 * operations);
+    require_few_refusals(cuts, 12);
 }
 
 /// The sample with `/a` ending at a block's edge, where the next entry needs a new block.
@@ -305,13 +337,15 @@ fn survives_a_cut_repair(format: Format) {
             let cut = &format!("case {case}, {cut}, {:?}", repair.actions);
             assert_eq!(lacking(&healthy, &repaired(disk, cut)), [""; 0], "{cut}");
         };
-        // Clearing a directory of junk can take too many like writes to cut at each.
-        let writes = (0..100).chain((100..).step_by(199));
         let work = |device| sample::repair(device).map(drop);
+        // Clearing a directory of junk can take too many like writes to cut at each.
+        let all = count_writes(&damaged, work);
+        let writes = (0..all).filter(|write| *write < 100 || write % 199 == 0 || write + 20 >= all);
         cuts += with_failures(&FAILURES, writes, &damaged, work, verify);
     }
     println!("{format}: {cuts} cuts in repairs");
     assert!(cuts > 200);
+    require_few_refusals(cuts, 22);
 }
 
 for_each_format!(survives_a_cut_repair);
@@ -321,7 +355,6 @@ fn undo_survives_a_cut_repair_and_a_cut_of_its_own(format: Format) {
     let short = sample::sample(format);
     short.set_len(short.len().unwrap() - 700).unwrap();
     for damaged in super::findings::damaged_images(format).chain([short]) {
-        // A repair stores the time, so a record suits only the run that it was made in.
         let record = std::cell::RefCell::new(Vec::new());
         let repair = |device: Arc<dyn Device>| {
             let options = RepairOptions { sync: true, ..RepairOptions::default() };
