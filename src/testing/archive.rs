@@ -1,9 +1,8 @@
 //! What must hold for any bytes that claim to be an archive. The fuzzer calls this too.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 
 use crate::error::{Error, Result};
-use crate::host::scratch_file;
 use crate::unpack::{ExpansionLimit, Member, MemberKind, Receiver, Stream, tar};
 
 struct MemberChecker;
@@ -46,7 +45,9 @@ pub fn read(input: &[u8]) -> bool {
     let expansion_limit = || ExpansionLimit::new(16 << 20, "it is only a test");
     #[cfg(feature = "compression")]
     if crate::unpack::starts_a_zip(input) {
-        let mut file = scratch_file().unwrap();
+        use std::io::Write;
+
+        let mut file = crate::host::scratch_file().unwrap();
         file.write_all(input).unwrap();
         let zip = crate::unpack::zip::Zip::open(&file, &expansion_limit());
         let _ = zip

@@ -74,7 +74,7 @@ impl Volume {
     }
 
     /// Keeps a node usable, even if it is removed, until it is forgotten as often as it was held.
-    #[cfg(all(feature = "fuse", target_os = "linux"))]
+    #[cfg(any(test, all(feature = "fuse", target_os = "linux")))]
     pub fn hold(&mut self, id: NodeId) {
         if let Ok(node) = self.nodes.get(id) {
             node.lookups += 1;
