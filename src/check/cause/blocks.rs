@@ -221,10 +221,13 @@ pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
     }
     let explains: Vec<FindingKey> =
         errors.filter_map(|problem| FindingKey::of(survey, problem)).collect();
-    let only_entries = entry_blocks.first().filter(|_| entry_blocks.len() == 1 && !concerns_blocks);
-    let only_inodes = inode_blocks
-        .first()
-        .filter(|_| inode_blocks.len() == 1 && concerns_blocks && volume.has_inodes());
+    let only_entries =
+        if entry_blocks.len() == 1 && !concerns_blocks { entry_blocks.first() } else { None };
+    let only_inodes = if inode_blocks.len() == 1 && concerns_blocks && volume.has_inodes() {
+        inode_blocks.first()
+    } else {
+        None
+    };
     let (bytes, name, expected) = match (only_entries, only_inodes) {
         _ if explains.len() + usize::from(!survey.lost.is_empty()) < 2 => return None,
         (Some((block, directory)), _) => {

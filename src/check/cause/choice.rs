@@ -154,9 +154,10 @@ pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Ch
         + survey.nodes.len()
         + survey.marks.used.count() as usize / 64
         + context.volume.geometry().inodes.len() / 16;
-    let mut choices = match candidates.len() * cost > TRYING_BUDGET + 2 * cost {
-        true => try_together(context, sandbox, candidates)?,
-        false => try_one_by_one(context, sandbox, candidates)?,
+    let mut choices = if candidates.len() * cost > TRYING_BUDGET + 2 * cost {
+        try_together(context, sandbox, candidates)?
+    } else {
+        try_one_by_one(context, sandbox, candidates)?
     };
     add_blocks_without_edits(context, &mut choices);
     Ok(choices)
@@ -270,9 +271,11 @@ fn try_together(
         let node = key.holder.and_then(|address| survey.by_address.get(&address));
         node.is_none_or(|node| survey[*node].record.is_dir())
     };
-    for choice in all.iter_mut().filter(|_| !is_traced) {
-        if choice.candidates[0].vanished.iter().any(is_directory) {
-            choice.confidence = Confidence::Possible;
+    if !is_traced {
+        for choice in &mut all {
+            if choice.candidates[0].vanished.iter().any(is_directory) {
+                choice.confidence = Confidence::Possible;
+            }
         }
     }
     let leave_no_error =
@@ -318,8 +321,12 @@ fn add_blocks_without_edits(context: &CauseContext, choices: &mut Choices) {
     if overwritten.is_empty() {
         let has_block =
             choices.all.iter().any(|choice| choice.candidates[0].candidate.block.is_some());
-        let stale = blocks::stale_block(context).filter(|_| !choices.leave_no_error && !has_block);
-        choices.all.extend(stale.map(|candidate| Choice::untried(context, candidate)));
+        if !choices.leave_no_error
+            && !has_block
+            && let Some(candidate) = blocks::stale_block(context)
+        {
+            choices.all.push(Choice::untried(context, candidate));
+        }
         return;
     }
     // If the whole block holds junk, no single field in it is blamed.

@@ -14,9 +14,11 @@ const MOST_FILES: usize = 256;
 /// block. If it wrote its end mark there, the block's owner gets its link back.
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
+    if !volume.is_chained() {
+        return Ok(Vec::new());
+    }
     let codec = &volume.codec;
-    let mut weaker_claims: Vec<(&NodeIx, &Vec<u32>)> =
-        survey.weaker_claims.iter().filter(|_| volume.is_chained()).collect();
+    let mut weaker_claims: Vec<(&NodeIx, &Vec<u32>)> = survey.weaker_claims.iter().collect();
     weaker_claims.sort_unstable();
     let mut candidates = Vec::new();
     for (&node, positions) in weaker_claims.into_iter().take(MOST_FILES) {
@@ -43,13 +45,10 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
             .iter()
             .find(|chain| chain.blocks.len() == missing)
             .map(|chain| &chain.blocks);
-        let next = its_layout
-            .data
-            .get(place + 1)
-            .or(tail.and_then(|tail| tail.first()))
-            .filter(|_| its_layout.fault.is_some());
-        if let Some((next, site)) =
-            next.zip(codec.pointer_site(&volume.store, its_record, its_layout, place + 1)?)
+        let next = its_layout.data.get(place + 1).or(tail.and_then(|tail| tail.first()));
+        let its_site = codec.pointer_site(&volume.store, its_record, its_layout, place + 1)?;
+        if its_layout.fault.is_some()
+            && let Some((next, site)) = next.zip(its_site)
         {
             edits.push(Edit::of(site, codec.pointer_value(Some(next))));
         }

@@ -56,9 +56,10 @@ fn lost_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
     let in_file = (volume.store.len().saturating_sub(geometry.origin)
         / u64::from(geometry.block_size))
     .min(geometry.blocks.end.into());
-    let unowned = match volume.rules().knows_free_space {
-        true => survey.marks.free.clone(),
-        false => RunSet::from(geometry.blocks.clone()).without(&survey.owned),
+    let unowned = if volume.rules().knows_free_space {
+        survey.marks.free.clone()
+    } else {
+        RunSet::from(geometry.blocks.clone()).without(&survey.owned)
     };
     let mut lost = RunSet::default();
     let present: Vec<_> = unowned.within(0..in_file as u32).collect();
@@ -89,15 +90,16 @@ fn is_in_order(survey: &Survey) -> bool {
 impl<'a> CauseContext<'a> {
     pub fn new(volume: &'a Volume, survey: &'a Survey) -> Result<Self> {
         let lost = lost_blocks(volume, survey)?;
-        let groups = match volume.is_chained() {
-            _ if lost.count() > MOST_LOST => Vec::new(),
-            true => chains_in(volume, &lost)?,
-            false => lost
-                .runs()
+        let groups = if lost.count() > MOST_LOST {
+            Vec::new()
+        } else if volume.is_chained() {
+            chains_in(volume, &lost)?
+        } else {
+            lost.runs()
                 .flatten()
                 .take(MOST_SEARCHED)
                 .map(|block| Runs::from_iter([Block(block)]))
-                .collect(),
+                .collect()
         };
         let mut lost_chains = Vec::new();
         let mut chain_at = BTreeMap::new();

@@ -117,7 +117,9 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
             }
             _ => None,
         };
-        if let Some(node) = overnamed.filter(|_| searches.next().is_some()) {
+        if let Some(node) = overnamed
+            && searches.next().is_some()
+        {
             let names = (0..survey.slots.len() as u32).map(SlotIx).filter(|slot| {
                 survey[*slot].target == survey[node].record.address
                     && survey[*slot].role != SlotRole::Dot
@@ -264,10 +266,10 @@ fn terminator(
     let is_full = |field: &&crate::format::Field| {
         field.shown == Shown::Text && field.get_text(&bytes).len() == field.len
     };
-    let Some(field) = structure.fields.iter().find(is_full).filter(|_| survey[slot].malformed)
-    else {
+    let Some(field) = structure.fields.iter().find(is_full) else { return Ok(Vec::new()) };
+    if !survey[slot].malformed {
         return Ok(Vec::new());
-    };
+    }
     let end = field.at(base) + field.len as u64;
     let effect = format!("end the name within its {} bytes", field.len);
     let cut = Candidate::new(
@@ -298,7 +300,10 @@ fn blockless_directory(
     let seen = &context.survey[node];
     let is_blockless =
         seen.record.is_dir() && seen.block_map.data.is_empty() && !context.volume.has_inodes();
-    let Some(slot) = seen.via.filter(|_| is_blockless) else { return Ok(None) };
+    if !is_blockless {
+        return Ok(None);
+    }
+    let Some(slot) = seen.via else { return Ok(None) };
     let blanked = write_slot(context, slot, None)?;
     let pointer = context.locator.locate(problem.flaw.offset)?.bytes;
     let edit = Edit { offset: pointer.start, bytes: context.bytes_after(&blanked, pointer)? };

@@ -118,11 +118,10 @@ fn recount(
 ) -> Result<Option<Edit>> {
     let record = &context.survey[node].record;
     let right = recounted(context.survey, context.volume, node, totals);
-    let links = match record.is_dir() {
-        true => {
-            context.volume.conventions().directory_links.stored(right.links, node == NodeIx::ROOT)
-        }
-        false => right.links,
+    let links = if record.is_dir() {
+        context.volume.conventions().directory_links.stored(right.links, node == NodeIx::ROOT)
+    } else {
+        right.links
     };
     let changed = match problem.flaw.code {
         Code::WrongParent => Record { parent: right.parent, ..*record },
@@ -142,7 +141,10 @@ fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Op
         .inodes()
         .map(|inodes| inodes.remains(&volume.store, address, &mut flaws))
         .transpose()?;
-    let Some(record) = remains.flatten().filter(|_| flaws.is_empty()) else { return Ok(None) };
+    let Some(record) = remains.flatten() else { return Ok(None) };
+    if !flaws.is_empty() {
+        return Ok(None);
+    }
     let writes = context.writes_of(|store| volume.codec.write_record(store, &record, None))?;
     // The mark is either a field of the inode, or a bit that the codec writes last.
     let first_field = context.only_field(&writes, volume.codec.record_offset(address))?;

@@ -79,7 +79,10 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
         if is_stale && !is_overwritten {
             candidates.extend(stale_bitmap(context, start, &fields)?);
         }
-        for (offset, wrong) in fields.iter().filter(is_in_field).filter(|_| !is_stale) {
+        if is_stale {
+            continue;
+        }
+        for (offset, wrong) in fields.iter().filter(is_in_field) {
             if wrong.is_damage && wrong.lost.count() <= BLOCKS_PER_MARK {
                 candidates.extend(wrong_field(context, *offset, wrong)?);
             }
@@ -104,9 +107,11 @@ fn wrong_field(
     let frees = is_blank || unmarked.is_empty();
     let writes = context.writes_of(|store| {
         unmarked.runs().try_for_each(|run| volume.codec.mark_used(store, &run))?;
-        lost.runs()
-            .filter(|_| frees)
-            .try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
+        if frees {
+            lost.runs()
+                .try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))?;
+        }
+        Ok(())
     })?;
     let Some(edit) = context.only_field(&writes, offset)? else { return Ok(None) };
     let effect = if unmarked.is_empty() {

@@ -15,10 +15,13 @@ fn may_come_from_one(code: Code) -> bool {
 }
 
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
+    if context.volume.is_chained() {
+        return Ok(Vec::new());
+    }
     let mut nodes: Vec<NodeIx> = Vec::new();
-    for problem in context.survey.problems.iter().filter(|_| !context.volume.is_chained()) {
-        if let (Subject::Node(node), true) =
-            (&problem.subject, may_come_from_one(problem.flaw.code))
+    for problem in &context.survey.problems {
+        if let Subject::Node(node) = &problem.subject
+            && may_come_from_one(problem.flaw.code)
         {
             nodes.push(*node);
         }

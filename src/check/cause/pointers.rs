@@ -77,11 +77,11 @@ pub(super) fn candidates(context: &CauseContext, sandbox: &mut Sandbox) -> Resul
         {
             let rejoining =
                 search.rejoining.entry(context.survey[node].record.address).or_default();
-            rejoining.extend(
-                position
-                    .filter(|_| rejoining.len() < MOST_POSITIONS)
-                    .map(|position| (position, head)),
-            );
+            if let Some(position) = position
+                && rejoining.len() < MOST_POSITIONS
+            {
+                rejoining.push((position, head));
+            }
         }
     }
     search.heads.values_mut().for_each(|heads| heads.sort_unstable());
@@ -156,7 +156,7 @@ impl PointerSearch<'_> {
                 let has_spares = self.context.has_spares();
                 let positions = [
                     needed.checked_sub(*len),
-                    (needed + 1).checked_sub(*len).filter(|_| has_spares),
+                    if has_spares { (needed + 1).checked_sub(*len) } else { None },
                 ];
                 for position in positions.into_iter().flatten() {
                     if !self.is_doubtful(suspect, position)? {
@@ -308,13 +308,15 @@ impl PointerSearch<'_> {
         let is_another_fault =
             !volume.is_chained() && old.fault.is_some() && block_map.data.len() > old.data.len();
         // Only a whole check can tell whether a blank block is a spare.
-        let next = block_map
-            .fault
-            .as_ref()
-            .and_then(|fault| fault.next)
-            .filter(|_| value.block.is_some() && context.has_spares());
-        let may_end_in_spare =
-            next.map_or(Ok(false), |Block(next)| holds_nothing(volume, &(next..next + 1)))?;
+        let may_end_in_spare = if let Some(fault) = &block_map.fault
+            && let Some(Block(next)) = fault.next
+            && value.block.is_some()
+            && context.has_spares()
+        {
+            holds_nothing(volume, &(next..next + 1))?
+        } else {
+            false
+        };
         if block_map.fault.is_some() && !is_another_fault && !may_end_in_spare {
             return Ok(None);
         }
@@ -340,8 +342,11 @@ impl PointerSearch<'_> {
             );
         }
         // The blocks that the pointers after a bad one lead to are the node's own, and not a gain.
-        let own =
-            value.block.filter(|_| !volume.is_chained() && volume.codec.link_field().is_none());
+        let own = if !volume.is_chained() && volume.codec.link_field().is_none() {
+            value.block
+        } else {
+            None
+        };
         let effect = match (value.block, own.map(|block| block.to_string()).or(describe(&recovers)))
         {
             (None, _) => {
@@ -385,7 +390,8 @@ impl PointerSearch<'_> {
                 .transpose()?;
             // A broken file needs some edit in any case, so the penalty for a poor fit is capped.
             candidate.evidence = present.map_or(fit.max(WORSE_FIT / 2), |present| fit - present);
-            if let Some(Block(spare)) = block_map.data.get(needed).filter(|_| volume.is_chained())
+            if let Some(Block(spare)) = block_map.data.get(needed)
+                && volume.is_chained()
                 && !holds_nothing(volume, &(spare..spare + 1))?
             {
                 candidate.evidence += WORSE_FIT;

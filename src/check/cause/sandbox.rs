@@ -122,18 +122,13 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
     let leaks = context.volume.conventions().leaks;
     let uncovered = uncovered.len() + usize::from(!newly_shared.is_empty());
     let mut harmed = if revealed == 0 { newly_shared } else { RunSet::default() };
-    for run in after
-        .marks
-        .used
-        .without(&after.owned)
-        .without(&context.lost)
-        .runs()
-        .filter(|_| leaks != Leaks::Impossible)
-    {
-        // Where leaks are normal, a wrong pointer may have led to a blank leaked block. Losing it
-        // again is no harm.
-        if leaks != Leaks::Routine || !holds_nothing(context.volume, &run)? {
-            harmed.insert(run);
+    if leaks != Leaks::Impossible {
+        for run in after.marks.used.without(&after.owned).without(&context.lost).runs() {
+            // Where leaks are normal, a wrong pointer may have led to a blank leaked block. Losing
+            // it again is no harm.
+            if leaks != Leaks::Routine || !holds_nothing(context.volume, &run)? {
+                harmed.insert(run);
+            }
         }
     }
     Ok(EditResult {

@@ -85,9 +85,10 @@ fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candida
     let SurveyedNode { record, block_map, .. } = &context.survey[node];
     let tail = context.blocks_past_size(node)?;
     let site = volume.codec.pointer_site(&volume.store, record, block_map, block_map.data.len())?;
-    let Some(site) = site.filter(|_| !tail.is_empty() && tail.len() <= MOST_HIDDEN) else {
+    let Some(site) = site else { return Ok(None) };
+    if tail.is_empty() || tail.len() > MOST_HIDDEN {
         return Ok(None);
-    };
+    }
     let mut edits = vec![Edit::of(site, volume.codec.pointer_value(None))];
     edits.extend(context.writes_of(|store| {
         tail.runs().try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
@@ -122,10 +123,10 @@ fn surplus_blocks(context: &CauseContext, node: NodeIx) -> Result<Option<Candida
 fn unended_spare(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let SurveyedNode { record, block_map, .. } = &context.survey[node];
-    let Some(spare) = context.blocks_past_size(node)?.first().filter(|_| context.has_spares())
-    else {
+    let Some(spare) = context.blocks_past_size(node)?.first() else { return Ok(None) };
+    if !context.has_spares() {
         return Ok(None);
-    };
+    }
     let mut longer = block_map.clone();
     longer.data.push(spare);
     let site = volume.codec.pointer_site(&volume.store, record, &longer, longer.data.len())?;
@@ -154,7 +155,9 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
     let SurveyedNode { record, block_map, .. } = &context.survey[node];
     let mut data = reachable_blocks(context, node)?;
     let recovers = data.slice(block_map.data.len()..data.len()).collect();
-    if let Some(Block(last)) = data.last().filter(|_| context.has_spares() && data.len() > 1)
+    if let Some(Block(last)) = data.last()
+        && context.has_spares()
+        && data.len() > 1
         && holds_nothing(volume, &(last..last + 1))?
     {
         data.truncate(data.len() - 1);
@@ -284,6 +287,10 @@ fn leads_to_something_lost(
     let block_map = volume.codec.block_map(&volume.store, &volume.record_at(entry.target)?)?;
     let is_lost = block_map.fault.is_none()
         && block_map.data.first().is_some_and(|first| context.lost.contains(first.0));
-    block_map.owned().filter(|_| is_lost).for_each(|run| recovers.insert(run));
+    if is_lost {
+        for run in block_map.owned() {
+            recovers.insert(run);
+        }
+    }
     Ok(is_lost)
 }

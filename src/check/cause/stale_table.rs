@@ -174,12 +174,11 @@ impl TailSearch<'_> {
             self.unowned.within(after.clone()).take(1).filter(|run| run.start == after.start);
         let Some(data) = self.extended(node, adjoining) else { return Ok(None) };
         let is_complete = data.len() == block_map.data.len();
-        let fits = match record.is_dir() {
-            true => is_complete && !block_map.fault.as_ref().is_some_and(|fault| fault.must_move),
-            false => {
-                is_complete && block_map.data.len() == 1
-                    || ending_of(volume, record, &data)? == Ending::Exact
-            }
+        let fits = if record.is_dir() {
+            is_complete && !block_map.fault.as_ref().is_some_and(|fault| fault.must_move)
+        } else {
+            is_complete && block_map.data.len() == 1
+                || ending_of(volume, record, &data)? == Ending::Exact
         };
         Ok(fits.then_some(data))
     }
@@ -207,9 +206,10 @@ impl TailSearch<'_> {
             let tail = data.get(block_map.data.len()).or(data.last()).map_or(0, |block| block.0);
             // A chain with an end mark may just have too large a size, and a tail that starts
             // elsewhere could be any block. In both cases the data has to end exactly at the size.
-            let is_credible = match index == 0 && block_map.has_fault(Code::ChainIntoFree) {
-                true => ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?,
-                false => ending == Ending::Exact,
+            let is_credible = if index == 0 && block_map.has_fault(Code::ChainIntoFree) {
+                ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?
+            } else {
+                ending == Ending::Exact
             };
             let fit = if is_credible { fit_of(self.context, node, &data)? } else { continue };
             if best.as_ref().is_none_or(|(most, _)| fit > *most) {
@@ -223,9 +223,12 @@ impl TailSearch<'_> {
     /// name.
     fn directory_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
         let CauseContext { volume, survey, .. } = *self.context;
+        if !volume.has_inodes() {
+            return Ok(None);
+        }
         let record = &survey[node].record;
         let mut found = Vec::new();
-        let most = if volume.has_inodes() { 4 * MOST_STARTS } else { 0 };
+        let most = 4 * MOST_STARTS;
         for block in
             self.unowned.runs().flatten().take(most.min(MOST_TRIES.saturating_sub(self.tries)))
         {
@@ -240,6 +243,6 @@ impl TailSearch<'_> {
             })?;
         }
         self.tries += most;
-        Ok(self.extended(node, found.into_iter()).filter(|_| volume.has_inodes()))
+        Ok(self.extended(node, found.into_iter()))
     }
 }

@@ -79,12 +79,9 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
     }
     let mut near: Vec<Block> = survey.shared.runs().map(|run| Block(run.start)).collect();
     // A file that points to another's spare block makes that other file look too long.
-    near.extend(
-        nodes
-            .iter()
-            .filter_map(|node| survey[*node].block_map.fault.as_ref()?.next)
-            .filter(|_| context.has_spares()),
-    );
+    if context.has_spares() {
+        near.extend(nodes.iter().filter_map(|node| survey[*node].block_map.fault.as_ref()?.next));
+    }
     // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
     // marks do not reach, or by making a directory of some blank block.
     let mut has_lost_directory = false;
