@@ -115,13 +115,11 @@ pub(super) fn cut_to_image(round: &mut Round) -> Result<()> {
     let mut cuts = Vec::new();
     for node in round.nodes_with(&[Code::DataMissing]) {
         let seen = &round.survey[node];
-        let present = missing_data(&round.volume, &seen.record, &seen.block_map.data)
-            .filter(|_| !seen.record.is_dir());
-        cuts.extend(
-            present.map(|(_, size)| {
-                (node, Record { size, ..seen.record }, seen.block_map.data.clone())
-            }),
-        );
+        if let Some((_, size)) = missing_data(&round.volume, &seen.record, &seen.block_map.data)
+            && !seen.record.is_dir()
+        {
+            cuts.push((node, Record { size, ..seen.record }, seen.block_map.data.clone()));
+        }
     }
     for (node, record, data) in cuts {
         round.volume.transact(|volume| shorten(volume, record, data, false))?;
@@ -184,9 +182,10 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         .filter(|chain| chain.runs().all(|run| round.kept.within(run).next().is_none()))
     {
         tails.entry(chain.len()).or_default().push(chain);
-        if let Some(Block(last)) = chain.last().filter(|_| {
-            round.volume.codec.chains().is_some_and(|chains| chains.has_spares()) && chain.len() > 1
-        }) && holds_nothing(&round.volume, &(last..last + 1))?
+        if let Some(Block(last)) = chain.last()
+            && round.volume.codec.chains().is_some_and(|chains| chains.has_spares())
+            && chain.len() > 1
+            && holds_nothing(&round.volume, &(last..last + 1))?
         {
             tails.entry(chain.len() - 1).or_default().push(chain);
         }
@@ -221,8 +220,8 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
         if action.is_none() {
             discount_spare(&round.volume, &mut record, &data)?;
         }
-        if let Some(tail) =
-            fault.next.and_then(|next| by_head.get(&next)).filter(|_| action.is_none())
+        if action.is_none()
+            && let Some(tail) = fault.next.and_then(|next| by_head.get(&next))
         {
             keep_longer_version(round, node, tail)?;
         }
@@ -254,14 +253,16 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
             Err(no_room) => return round.give_up(node, no_room),
         };
         let holes = stranded.iter().filter(|block| block.is_none()).count() as u64;
-        let action = action.unwrap_or_else(|| match record.is_dir() {
-            true => "linked its blocks again".into(),
-            false if holes > 0 => format!(
-                "kept {}, with zeros for {}",
-                count(record.size, "byte"),
-                count(holes, "unreadable block")
-            ),
-            false => {
+        let action = action.unwrap_or_else(|| {
+            if record.is_dir() {
+                "linked its blocks again".into()
+            } else if holes > 0 {
+                format!(
+                    "kept {}, with zeros for {}",
+                    count(record.size, "byte"),
+                    count(holes, "unreadable block")
+                )
+            } else {
                 format!("set its size to {}, which its blocks hold", count(record.size, "byte"))
             }
         });
@@ -309,10 +310,10 @@ fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<(
 /// When a size is cut down to the blocks, a blank last block counts as the spare, and not as
 /// content.
 fn discount_spare(volume: &Volume, record: &mut Record, data: &Runs) -> Result<()> {
-    let Some(Block(last)) = data.last().filter(|_| data.len() < volume.codec.blocks_for(record))
-    else {
+    let Some(Block(last)) = data.last() else { return Ok(()) };
+    if data.len() >= volume.codec.blocks_for(record) {
         return Ok(());
-    };
+    }
     let shorter =
         Record { size: u64::from(data.len() - 1) * volume.geometry().payload(), ..*record };
     if volume.codec.wants_spare(&shorter) && holds_nothing(volume, &(last..last + 1))? {
@@ -363,9 +364,10 @@ fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
     let mut blocks: Vec<_> =
         fault.stranded.iter().map(|block| block.filter(is_unclaimed)).collect();
     // Only a bad pointer leaves a hole; after a wrong count, the first unusable pointer is the end.
-    let end = match fault.flaw.code == Code::ChainLong || survey[node].record.is_dir() {
-        true => blocks.iter().position(Option::is_none).unwrap_or(blocks.len()),
-        false => blocks.iter().rposition(Option::is_some).map_or(0, |last| last + 1),
+    let end = if fault.flaw.code == Code::ChainLong || survey[node].record.is_dir() {
+        blocks.iter().position(Option::is_none).unwrap_or(blocks.len())
+    } else {
+        blocks.iter().rposition(Option::is_some).map_or(0, |last| last + 1)
     };
     blocks.truncate(end);
     blocks

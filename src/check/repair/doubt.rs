@@ -172,11 +172,16 @@ impl DoubtFinder<'_> {
         for node in survey.doubted.keys().filter_map(|slot| survey[*slot].node()) {
             add(&mut doubts, node, Doubt::Name);
         }
-        for node in survey.node_indices().filter(|_| !survey.shared.is_empty()) {
-            if survey[node].block_map.owned().any(|run| survey.shared.within(run).next().is_some())
-                && !survey.sure_owners.contains(&node)
-            {
-                add(&mut doubts, node, Doubt::Shared);
+        if !survey.shared.is_empty() {
+            for node in survey.node_indices() {
+                if survey[node]
+                    .block_map
+                    .owned()
+                    .any(|run| survey.shared.within(run).next().is_some())
+                    && !survey.sure_owners.contains(&node)
+                {
+                    add(&mut doubts, node, Doubt::Shared);
+                }
             }
         }
         let (blocks, found) = self.overwritten;
@@ -258,13 +263,16 @@ impl DoubtFinder<'_> {
             .filter(|problem| problem.flaw.code.info().severity == Severity::Error)
         {
             let Subject::Node(node) = problem.subject else { continue };
+            if problem.flaw.code == Code::Orphan {
+                continue;
+            }
             let shared =
                 found[node].block_map.owned().find_map(|run| found.shared.within(run).next());
             let sharers = shared
                 .into_iter()
                 .flat_map(|run| found.owners(Block(run.start)))
                 .map(|(node, _)| node);
-            flagged.extend(sharers.chain([node]).filter(|_| problem.flaw.code != Code::Orphan));
+            flagged.extend(sharers.chain([node]));
         }
         let is_changed = |node: &NodeIx| {
             let now = survey.by_address.get(&found[*node].record.address);

@@ -327,9 +327,10 @@ pub(super) fn dots(round: &mut Round) -> Result<()> {
                 None => round.volume.transact(|volume| {
                     let directory = volume.node_at(survey[node].record.address);
                     let (name, target) = (name.as_bytes(), survey[target].record);
-                    match volume.conventions().dots_come_first {
-                        true => volume.force_dot(directory, number, name, &target),
-                        false => volume.add_entry(directory, name, target).map(drop),
+                    if volume.conventions().dots_come_first {
+                        volume.force_dot(directory, number, name, &target)
+                    } else {
+                        volume.add_entry(directory, name, target).map(drop)
                     }
                 })?,
             }

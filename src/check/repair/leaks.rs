@@ -27,7 +27,9 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
         for run in chain.runs().collect::<RunSet>().without(&of_directories).runs() {
             is_idle = is_idle && holds_nothing(&round.volume, &run)?;
         }
-        idle.extend(chain.runs().filter(|_| is_idle));
+        if is_idle {
+            idle.extend(chain.runs());
+        }
     }
     if !idle.is_empty() {
         let blocks = count(idle.iter().map(|run| run.len() as u64).sum::<u64>(), "leaked block");

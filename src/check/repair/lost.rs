@@ -58,10 +58,8 @@ impl Round<'_> {
         }
         // If lost directories form a cycle, each is listed by another. The first is then taken as
         // the top.
-        let ring_top = found
-            .first()
-            .map(|(block, ..)| *block)
-            .filter(|_| found.iter().all(|(block, ..)| listed.contains(block)));
+        let is_ring = found.iter().all(|(block, ..)| listed.contains(block));
+        let ring_top = if is_ring { found.first().map(|(block, ..)| *block) } else { None };
         found.retain(|(block, ..)| !listed.contains(block) || Some(*block) == ring_top);
         Ok(found.into_iter().map(|(_, record, block_map)| (record, block_map)).collect())
     }

@@ -146,17 +146,20 @@ pub(super) fn reserved_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet
     // Where directories can only be in certain blocks, a blank block elsewhere is of no use to
     // them.
     let has_directory_places = !volume.codec.directory_places().is_empty();
+    if has_directory_places {
+        return Ok(blocks);
+    }
     let wanted = WORKING_BLOCKS + survey.shared.count() + survey.lost.count() / 64;
     let (mut filled, mut blank) = (Vec::new(), 0);
     let free = survey.marks.free.without(&blocks);
-    for block in free.runs().flatten().take(MOST_FREE_SEARCHED).filter(|_| !has_directory_places) {
-        match volume.store.is_blank(volume.geometry().span(&(block..block + 1)))? {
-            true if blank == wanted => {
-                filled.into_iter().for_each(|block| blocks.insert(block..block + 1));
-                break;
-            }
-            true => blank += 1,
-            false => filled.push(block),
+    for block in free.runs().flatten().take(MOST_FREE_SEARCHED) {
+        if !volume.store.is_blank(volume.geometry().span(&(block..block + 1)))? {
+            filled.push(block);
+        } else if blank == wanted {
+            filled.into_iter().for_each(|block| blocks.insert(block..block + 1));
+            break;
+        } else {
+            blank += 1;
         }
     }
     Ok(blocks)

@@ -87,14 +87,18 @@ impl Damage<'_> {
                 filled.insert(block..block + 1);
             }
         }
+        if filled.is_empty() {
+            return Ok(Runs::default());
+        }
         let (mut wanted, mut lowest) = (0u32, u32::MAX);
-        for (seen, now) in self.files().filter(|_| !filled.is_empty()) {
+        for (seen, now) in self.files() {
             // If a guess pointed the file away from such a block, the whole chain after it may have
             // been the file's.
             let is_filled = |run| filled.within(run).next().is_some();
-            let lacked = match self.has_guesses && seen.block_map.data.runs().any(is_filled) {
-                true => volume.codec.blocks_for(&seen.record).min(filled.count()),
-                false => self.blocks_lacked(volume, seen, now, filled.count())?,
+            let lacked = if self.has_guesses && seen.block_map.data.runs().any(is_filled) {
+                volume.codec.blocks_for(&seen.record).min(filled.count())
+            } else {
+                self.blocks_lacked(volume, seen, now, filled.count())?
             };
             if lacked > 0 {
                 wanted = wanted.saturating_add(lacked);
@@ -155,8 +159,11 @@ impl Damage<'_> {
     }
 
     fn last_blocks_with_more_data(&self, volume: &Volume) -> Result<Vec<Option<Block>>> {
+        if !self.has_guesses {
+            return Ok(Vec::new());
+        }
         let mut blocks = Vec::new();
-        for (seen, now) in self.files().filter(|_| self.has_guesses) {
+        for (seen, now) in self.files() {
             let Some(now @ SurveyedNode { record, block_map, .. }) = now else { continue };
             let Some(position) = volume.codec.blocks_for(record).checked_sub(1) else { continue };
             let last = block_map.data.get(position);

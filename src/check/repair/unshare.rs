@@ -84,7 +84,8 @@ pub(super) fn files(round: &mut Round) -> Result<()> {
             );
             continue;
         }
-        if let Some(slot) = seen.via.filter(|_| !round.volume.has_inodes())
+        if let Some(slot) = seen.via
+            && !round.volume.has_inodes()
             && survey.node_indices().any(|other| are_identical(survey, node, other))
         {
             round.drop_slot(slot, "removed this second name, as there is no room for a copy")?;
