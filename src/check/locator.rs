@@ -391,17 +391,18 @@ impl<'a> Locator<'a> {
             let start = base + u64::from(geometry.content.start);
             let first = u64::from(position) * geometry.payload();
             let end = start + record.size.saturating_sub(first).min(geometry.payload());
-            match offset < end {
-                true => ImagePart::new(
+            if offset < end {
+                ImagePart::new(
                     start..end,
                     PartKind::Content(node, first),
                     format!("content of {label}"),
-                ),
-                false => ImagePart::new(
+                )
+            } else {
+                ImagePart::new(
                     end..start + geometry.payload(),
                     PartKind::Unused,
                     format!("unused, past the end of {label}"),
-                ),
+                )
             }
         };
         Ok(spot)

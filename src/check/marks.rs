@@ -124,14 +124,18 @@ pub(super) fn group_lost_trees(survey: &mut Survey, volume: &Volume) -> Result<(
 fn report_marked_free(survey: &mut Survey, volume: &Volume) {
     let unmarked: RunSet =
         survey.owned.runs().flat_map(|run| survey.marks.free.within(run)).collect();
-    for node in survey.node_indices().filter(|_| !unmarked.is_empty()) {
+    if unmarked.is_empty() {
+        return;
+    }
+    for node in survey.node_indices() {
         let block_map = &survey[node].block_map;
         // In a table the mark is the link, and the broken chain has been reported already.
         let reported =
             block_map.has_fault(Code::ChainIntoFree) || block_map.has_fault(Code::DirectoryBlocks);
-        let Some(run) =
-            block_map.owned().find_map(|run| unmarked.within(run).next()).filter(|_| !reported)
-        else {
+        if reported {
+            continue;
+        }
+        let Some(run) = block_map.owned().find_map(|run| unmarked.within(run).next()) else {
             continue;
         };
         let at = volume.codec.mark_offset(Block(run.start));

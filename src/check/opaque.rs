@@ -44,9 +44,10 @@ pub(super) fn any(volume: &Volume, survey: &Survey, overwritten: &[Overwritten])
         let is_overwritten = overwritten.iter().any(|block| block.bytes.contains(type_at));
         survey[*node].via.is_some() && !junk.contains(node) && !is_overwritten
     });
-    let Some(inode) = inode_structure(volume)?.filter(|_| !unknown.is_empty()) else {
+    let Some(inode) = inode_structure(volume)? else { return Ok(false) };
+    if unknown.is_empty() {
         return Ok(false);
-    };
+    }
     let mut encoder =
         Encoder { volume, inode, scratch: Store::new(volume.store.device().clone())? };
     let usual = encoder.usual_unread_bytes(survey)?;

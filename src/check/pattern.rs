@@ -78,11 +78,11 @@ impl Evidence<'_> {
     /// A sign of larger entries: the root's `.` and `..` are sound, but are not one slot apart.
     fn other_entries(&self) -> Result<Option<String>> {
         let Self { volume, survey, .. } = *self;
-        let root = survey.nodes.first().filter(|_| volume.conventions().dot_entries);
-        let Some((root, block)) = root.and_then(|root| Some((root, root.block_map.data.first()?)))
-        else {
+        if !volume.conventions().dot_entries {
             return Ok(None);
-        };
+        }
+        let Some(root) = survey.nodes.first() else { return Ok(None) };
+        let Some(block) = root.block_map.data.first() else { return Ok(None) };
         let slot = volume.codec.shape(&root.record).slot;
         let name = slot.fields.iter().find(|field| field.shown == Shown::Text);
         let usual = (name.map_or(0, |field| field.offset), slot.len);
@@ -140,10 +140,10 @@ impl Evidence<'_> {
             });
             numbers().all(|number| number % factor == 0) && between.count() >= 2
         };
-        let factor = [4, 2]
-            .into_iter()
-            .find(fits)
-            .filter(|_| volume.has_inodes() && numbers().count() >= FEWEST_ALIKE)?;
+        let factor = [4, 2].into_iter().find(fits)?;
+        if !volume.has_inodes() || numbers().count() < FEWEST_ALIKE {
+            return None;
+        }
         Some(format!("its entries match its inodes if those are {factor} times as large"))
     }
 

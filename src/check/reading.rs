@@ -127,12 +127,12 @@ impl Survey {
         let record = &self[directory].record;
         let block_map = &self[directory].block_map;
         let lacks_slots = volume.codec.shape(record).capacity(block_map.data.len()) < record.slots;
-        let fault = block_map.fault.as_ref().filter(|_| {
-            lacks_slots || block_map.has_fault(Code::ChainLong) || block_map.data.is_empty()
-        });
-        fault
-            .map(|fault| fault.flaw.to_string())
-            .or_else(|| Some(missing_data(volume, record, &block_map.data)?.0.to_string()))
+        if let Some(fault) = &block_map.fault
+            && (lacks_slots || block_map.has_fault(Code::ChainLong) || block_map.data.is_empty())
+        {
+            return Some(fault.flaw.to_string());
+        }
+        Some(missing_data(volume, record, &block_map.data)?.0.to_string())
     }
 
     pub(super) fn doubt_about(&self, volume: &Volume, node: NodeIx) -> Option<String> {
@@ -154,20 +154,21 @@ impl Survey {
             block_map.fault.as_ref().and_then(|fault| fault.next).is_some_and(|next| {
                 self.owned.contains(next.0) || self.marks.free.contains(next.0)
             });
-        let fault = block_map
-            .fault
-            .as_ref()
-            .filter(|_| doubts_content(volume, record, block_map) && !runs_into_other);
-        fault
-            .map(|fault| fault.flaw.to_string())
-            .or_else(|| Some(missing_data(volume, record, &block_map.data)?.0.to_string()))
+        if let Some(fault) = &block_map.fault
+            && doubts_content(volume, record, block_map)
+            && !runs_into_other
+        {
+            return Some(fault.flaw.to_string());
+        }
+        Some(missing_data(volume, record, &block_map.data)?.0.to_string())
     }
 
     /// Of a directory's errors, only those that may have cost it entries matter to a reader.
     fn is_flagged_by(&self, node: NodeIx, code: Code) -> bool {
-        match self[node].record.is_dir() {
-            true => matches!(code, Code::BadCount | Code::BadSize),
-            false => code.info().severity == Severity::Error,
+        if self[node].record.is_dir() {
+            matches!(code, Code::BadCount | Code::BadSize)
+        } else {
+            code.info().severity == Severity::Error
         }
     }
 

@@ -50,10 +50,11 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
                 *home == at_home && worst - misfit < OUT_OF_ORDER / 2
             });
             // Directories that share a block share their slots, and refusing the directory is enough.
+            if in_suspect {
+                continue;
+            }
             let reason = "this name probably leads to the wrong inode: that inode has one name too many, and another has none";
-            survey.doubted.extend(
-                names.into_iter().filter(|_| !in_suspect).map(|(_, slot)| (slot, reason.into())),
-            );
+            survey.doubted.extend(names.into_iter().map(|(_, slot)| (slot, reason.into())));
         }
     }
 }
@@ -75,9 +76,10 @@ fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
 
 /// The number that rises as nodes are made: the inode, or else the first block.
 fn key(survey: &Survey, volume: &Volume, node: NodeIx) -> u32 {
-    match volume.has_inodes() {
-        true => survey[node].record.address.0,
-        false => survey[node].block_map.data.first().map_or(0, |block| block.0),
+    if volume.has_inodes() {
+        survey[node].record.address.0
+    } else {
+        survey[node].block_map.data.first().map_or(0, |block| block.0)
     }
 }
 

@@ -72,9 +72,10 @@ pub(super) fn assign_shared_blocks(survey: &mut Survey, volume: &Volume) -> Resu
         find_aliases(survey, volume)?;
     }
     let is_short = |seen: &SurveyedNode| seen.block_map.has_fault(Code::ChainShort);
-    let tails = match volume.is_chained() && survey.nodes.iter().any(is_short) {
-        true => chains_in(volume, &survey.lost)?.iter().map(Runs::len).collect(),
-        false => HashSet::default(),
+    let tails = if volume.is_chained() && survey.nodes.iter().any(is_short) {
+        chains_in(volume, &survey.lost)?.iter().map(Runs::len).collect()
+    } else {
+        HashSet::default()
     };
     let mut claimants = Vec::new();
     for node in survey.node_indices() {
@@ -186,21 +187,18 @@ fn claimant(
     });
     let shares_its_end =
         needed > 0 && blocks.iter().any(|(_, position)| *position == Some(needed - 1));
-    let lacks_only_a_link = match record.is_dir() {
-        true => {
-            block_map.has_fault(Code::DirectoryBlocks)
-                && block_map.data.len() == needed
-                && survey
-                    .owners(first)
-                    .iter()
-                    .all(|(other, _)| *other == node || !survey[*other].record.is_dir())
-                && !has_foreign_slots(survey, volume, node)
-        }
-        false => {
-            block_map.has_fault(Code::ChainShort)
-                && block_map.data.last() == Some(first)
-                && tails.contains(&needed.saturating_sub(block_map.data.len()))
-        }
+    let lacks_only_a_link = if record.is_dir() {
+        block_map.has_fault(Code::DirectoryBlocks)
+            && block_map.data.len() == needed
+            && survey
+                .owners(first)
+                .iter()
+                .all(|(other, _)| *other == node || !survey[*other].record.is_dir())
+            && !has_foreign_slots(survey, volume, node)
+    } else {
+        block_map.has_fault(Code::ChainShort)
+            && block_map.data.last() == Some(first)
+            && tails.contains(&needed.saturating_sub(block_map.data.len()))
     };
     let claim = Claim {
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,

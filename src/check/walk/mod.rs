@@ -376,8 +376,10 @@ impl Walker<'_> {
                 );
                 return Ok(None);
             }
-            let first = decoded.block_map.data.first().filter(|_| decoded.record.is_dir());
-            if let Some(&node) = first.and_then(|first| self.directories.get(&first)) {
+            if decoded.record.is_dir()
+                && let Some(first) = decoded.block_map.data.first()
+                && let Some(&node) = self.directories.get(&first)
+            {
                 self.survey.by_address.insert(target, node);
                 self.reach_again(slot, node);
                 return Ok(None);

@@ -61,11 +61,10 @@ impl Walker<'_> {
                     && block_map.fault.is_none()
                     && self.survey.entries(top).next().is_none();
                 let code = if was_removed { Code::Unlinked } else { Code::Orphan };
-                let (what, right) = match was_removed {
-                    true => ("has no name and no links, but was never freed", "be free"),
-                    false => {
-                        ("is in use, but no directory entry names it", "have a name, or be free")
-                    }
+                let (what, right) = if was_removed {
+                    ("has no name and no links, but was never freed", "be free")
+                } else {
+                    ("is in use, but no directory entry names it", "have a name, or be free")
                 };
                 let flaw = Flaw { code, ..orphan }.worded(format!(
                     "this {} of {} {what} (inode at {:#x}); it should {right}",
