@@ -131,7 +131,9 @@ impl Program for Arguments {
             .observer(console);
         builder = self.from.iter().fold(builder, Builder::source);
         builder = specs.iter().cloned().fold(builder, Builder::spec);
-        if let Some(seed) = seed.filter(|_| self.verbose) {
+        if let Some(seed) = seed
+            && self.verbose
+        {
             console.say(format_args!("seed {seed}"));
         }
 

@@ -24,7 +24,7 @@ pub fn spec(host_file: &OsStr) -> Result<Spec> {
 /// A bare `xv6` means RISC-V, but programs for the x86 show that its kernel is to boot the image.
 pub fn variant_for<'a>(format: Format, mut host_files: impl Iterator<Item = &'a OsStr>) -> Format {
     let is_for_x86 = format.variant().is_none() && host_files.any(is_x86_program);
-    format.with_variant("x86").ok().filter(|_| is_for_x86).unwrap_or(format)
+    if is_for_x86 { format.with_variant("x86").unwrap_or(format) } else { format }
 }
 
 fn is_x86_program(path: &OsStr) -> bool {

@@ -157,8 +157,11 @@ type CheckResult = chalkfs::Result<Checkup>;
 impl Arguments {
     /// In every other program, -t is short for --type.
     fn mistaken_type(&self) -> Option<Format> {
+        if !self.listing.dump_blocktable {
+            return None;
+        }
         let first = self.images.first().filter(|first| !first.exists())?;
-        first.to_str()?.parse().ok().filter(|_| self.listing.dump_blocktable)
+        first.to_str()?.parse().ok()
     }
 
     /// As for e2fsck, an empty FILE means the usual place.
@@ -212,7 +215,9 @@ impl Arguments {
         let folds = std::io::stderr().is_terminal() && !self.verbose;
         let lines = if folds { messages.folded_lines() } else { messages.lines() };
         lines.iter().for_each(|line| say(line));
-        if let Some(image) = checkup.inspector().filter(|_| self.verbose) {
+        if let Some(image) = checkup.inspector()
+            && self.verbose
+        {
             say(&summary(image, status_word(self.status(outcome)))?);
         }
         listed

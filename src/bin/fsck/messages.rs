@@ -49,9 +49,10 @@ impl Messages {
         for (path, reason) in repair.doubts() {
             self.add("doubtful", format_args!("doubtful: {}: {reason}", escape(path)));
         }
-        for finding in repair.remaining().findings().iter().filter(|_| !repair.actions().is_empty())
-        {
-            self.add_finding("still there: ", finding);
+        if !repair.actions().is_empty() {
+            for finding in repair.remaining().findings() {
+                self.add_finding("still there: ", finding);
+            }
         }
         repair.obstacle().into_iter().for_each(|obstacle| self.add("obstacle", obstacle));
     }

@@ -171,7 +171,9 @@ impl Arguments {
             return Ok(listing::json(&mut entries, out)?);
         }
         let warn_of_damage = |entry: &Entry| {
-            if let Some(damage) = entry.damage().filter(|_| !self.quiet) {
+            if let Some(damage) = entry.damage()
+                && !self.quiet
+            {
                 console.say(format_args!("warning: {}: {damage}", escape(entry.path())));
             }
         };
@@ -207,7 +209,8 @@ impl Arguments {
         out: &mut dyn Write,
     ) -> anyhow::Result<u8> {
         // Two states of one image are of one type.
-        let other_type = self.other_type.or(self.typed.format.filter(|_| self.fields));
+        let other_type =
+            if self.fields { self.other_type.or(self.typed.format) } else { self.other_type };
         let other = Inspector::open_as(other_file, other_type)?;
         self.warn_about(&other, console);
         let (exit_code, written) = if self.fields {

@@ -197,15 +197,14 @@ impl Program for Arguments {
         let has_reports = !outcome.bugs().is_empty() || !outcome.direct_io_bugs().is_empty();
         let saves = has_reports || self.out.is_some() || has_old_reports;
         let saved = if saves { outcome.save(&folder, own_folder()) } else { Ok(()) };
-        let text = match self.json {
-            true => {
-                cli::json::line(&crate::json::outcome(
-                    &outcome,
-                    self.seed,
-                    &std::path::absolute(&folder)?,
-                )) + "\n"
-            }
-            false => self.text(&outcome, saved.is_ok().then_some(&folder)),
+        let text = if self.json {
+            cli::json::line(&crate::json::outcome(
+                &outcome,
+                self.seed,
+                &std::path::absolute(&folder)?,
+            )) + "\n"
+        } else {
+            self.text(&outcome, saved.is_ok().then_some(&folder))
         };
         match std::io::stdout().write_all(text.as_bytes()) {
             Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {

@@ -25,7 +25,7 @@ impl<'a> ProgressLine<'a> {
         } else {
             ProgressBar::new(Self::STEPS).with_style(style)
         };
-        let log = Some(console).filter(|_| !is_quiet && !std::io::stderr().is_terminal());
+        let log = if is_quiet || std::io::stderr().is_terminal() { None } else { Some(console) };
         Self { bar, log, phase: Mutex::new("") }
     }
 
