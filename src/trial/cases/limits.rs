@@ -37,7 +37,7 @@ impl Shapes<'_> {
     }
 
     fn start(&self) -> Vec<Operation> {
-        Vec::from_iter(Some(Mkdir(self.directory().into())).filter(|_| self.directory() != "/"))
+        if self.directory() == "/" { Vec::new() } else { vec![Mkdir(self.directory().into())] }
     }
 
     fn neighbour(&self, path: String, mark: u32) -> Vec<Operation> {
@@ -83,18 +83,14 @@ impl Shapes<'_> {
 
     fn entries(&self, directory: &str, count: u64) -> Vec<Operation> {
         let holds_files = self.requirements.can_hold(&self.requirements.file_in(directory, "f"));
-        let entry = |number| match holds_files {
-            false => vec![Mkdir(child(directory, &series::stem(number)))],
-            true => {
-                let path = self.requirements.file_in(directory, &series::stem(number));
-                if number < 2 {
-                    self.neighbour(path, 801 + number as u32)
-                } else {
-                    vec![Create(path)]
-                }
+        let entry = |number| {
+            if !holds_files {
+                return vec![Mkdir(child(directory, &series::stem(number)))];
             }
+            let path = self.requirements.file_in(directory, &series::stem(number));
+            if number < 2 { self.neighbour(path, 801 + number as u32) } else { vec![Create(path)] }
         };
-        let own = Some(Mkdir(directory.into())).filter(|_| directory != "/");
+        let own = if directory == "/" { None } else { Some(Mkdir(directory.into())) };
         own.into_iter().chain((0..count).flat_map(entry)).collect()
     }
 
@@ -392,7 +388,9 @@ impl Shapes<'_> {
         }
         let counted = [Dimension::Nodes, Dimension::RootEntries].into_iter();
         let mut counted = counted.filter_map(|dimension| Some((dimension, refused(dimension)?)));
-        if let Some((dimension, most)) = counted.next().filter(|_| requirements.root_holds_files) {
+        if let Some((dimension, most)) = counted.next()
+            && requirements.root_holds_files
+        {
             starts.push((self.up_to(dimension, most.saturating_sub(12)), 0));
         }
         let cases = starts.into_iter().flat_map(|(start, len)| {

@@ -13,7 +13,7 @@ pub fn groups(requirements: &Requirements) -> [Vec<Case>; 4] {
     let directory = requirements.file_directory();
     let [one, two] = ["f", "g"].map(|stem| requirements.file_in(directory, stem));
     let case = |operations: &[&[Operation]]| {
-        let parent = Some(Mkdir(directory.into())).filter(|_| directory != "/");
+        let parent = if directory == "/" { None } else { Some(Mkdir(directory.into())) };
         Case::of(parent.into_iter().chain(operations.concat()))
     };
     let create = |path: &str| [Create(path.into())];

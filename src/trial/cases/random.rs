@@ -19,15 +19,21 @@ pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: 
     let mut generator = Generator { requirements, block, rng, model: Model::default(), marks: 0 };
     let fixture = generator.fixture(varies_image);
     // One shallow bug would hide all others if every sequence made every kind of call.
-    let mut calls: Vec<Call> =
-        requirements.calls.iter().copied().filter(|_| generator.rng.below(3) > 0).collect();
+    let mut calls = Vec::new();
+    for &call in &requirements.calls {
+        if generator.rng.below(3) > 0 {
+            calls.push(call);
+        }
+    }
     if calls.is_empty() {
         calls.clone_from(&requirements.calls);
     }
     let mut operations = Vec::new();
     for _ in 0..4 * LENGTH {
         let operation = generator.pick(&calls).and_then(|call| generator.operation(call));
-        if let Some(operation) = operation.filter(|_| operations.len() < LENGTH) {
+        if let Some(operation) = operation
+            && operations.len() < LENGTH
+        {
             generator.take(&operation);
             operations.push(operation);
         }
@@ -132,9 +138,10 @@ impl Generator<'_> {
     }
 
     fn size(&mut self) -> u64 {
-        match self.one_in(2) {
-            true => self.pick(&self.requirements.edge_sizes(self.block)).unwrap_or(0),
-            false => self.rng.below(3 * self.block as u32).into(),
+        if self.one_in(2) {
+            self.pick(&self.requirements.edge_sizes(self.block)).unwrap_or(0)
+        } else {
+            self.rng.below(3 * self.block as u32).into()
         }
     }
 

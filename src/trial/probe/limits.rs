@@ -52,8 +52,11 @@ fn find_limit(
             }
         }
     }
-    let Some((mut bad, mut worst)) = bad.filter(|_| good > 0) else {
-        return Ok((good > 0).then_some((good, Beyond::NotTried)));
+    if good == 0 {
+        return Ok(None);
+    }
+    let Some((mut bad, mut worst)) = bad else {
+        return Ok(Some((good, Beyond::NotTried)));
     };
     // Where the run ended is most often the limit itself, or one past it.
     let mut guesses = vec![worst.reached + 1, worst.reached.saturating_sub(1), worst.reached];
@@ -166,13 +169,14 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
     let workarounds = &workarounds;
     let has_handout = harness.requirements.handout.is_some();
     // Each group needs the limits of those before it, to stay within them.
-    let groups: &[&[Dimension]] = match has_handout {
-        true => &[&[FileSize], &[Capacity]],
-        false => &[
+    let groups: &[&[Dimension]] = if has_handout {
+        &[&[FileSize], &[Capacity]]
+    } else {
+        &[
             &[FileSize, RootEntries, DirectoryEntries, NameLength, Depth],
             &[Nodes, PathLength],
             &[Capacity],
-        ],
+        ]
     };
     for group in groups {
         let measurer = Measurer { harness, workarounds, thoroughness };
@@ -193,7 +197,10 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
 /// statfs allow, the driver never finds its disk full. A case then shows that the file grows.
 /// The file alone says too little, as some layouts grow on demand.
 fn limit_image(harness: &mut Harness) -> Result<()> {
-    let files = harness.empty.files.files().filter(|_| harness.empty.is_from_setup);
+    if !harness.empty.is_from_setup {
+        return Ok(());
+    }
+    let files = harness.empty.files.files();
     let Some((name, disk)) = files.max_by_key(|(_, content)| content.len) else { return Ok(()) };
     let stated = Probe::new(&harness.launcher, &harness.empty.files)?.stated_size();
     let requirements = &mut harness.requirements;

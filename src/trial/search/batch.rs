@@ -192,9 +192,10 @@ impl Search {
             Shrinker { experiments: &mut experiments, is_known: &is_known, best: failure };
         shrinker.shrink()?;
         let smallest = shrinker.best;
-        let mut isolated = match is_known(&smallest) {
-            true => Isolated::new(smallest, &[], &[]),
-            false => isolate(&mut experiments, smallest)?,
+        let mut isolated = if is_known(&smallest) {
+            Isolated::new(smallest, &[], &[])
+        } else {
+            isolate(&mut experiments, smallest)?
         };
         if isolated.failure.context.call == first_call {
             isolated.symptoms.push(first_symptom);
@@ -210,7 +211,9 @@ impl Search {
     ) -> Result<()> {
         let confirmed: Option<Confirmed> = confirm(harness, workarounds, &isolated.failure)?;
         let Some(confirmed) = confirmed else {
-            self.known.unconfirmed.extend(Some(isolated.failure).filter(|_| !harness.is_stopped()));
+            if !harness.is_stopped() {
+                self.known.unconfirmed.push(isolated.failure);
+            }
             return Ok(());
         };
         // Only the replay's output has the names of the functions in a sanitizer's report.

@@ -74,7 +74,10 @@ fn replay(
         seen.extend(attempt(workarounds, false)?);
         tries += 1;
     }
-    let Some((replay, images)) = seen.pop().filter(|_| seen.len() + 1 == wanted) else {
+    if seen.len() != wanted {
+        return Ok(None);
+    }
+    let Some((replay, images)) = seen.pop() else {
         return Ok(None);
     };
     let mut callbacks = Vec::new();

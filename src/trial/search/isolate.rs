@@ -62,10 +62,12 @@ impl Isolated {
         let mut named = needed.filter(Condition::is_mode);
         let unusual = lacking.iter().map(|one| one.filter(Condition::is_unusual));
         let is_at_limit = own.obstacle.is_some_and(Obstacle::is_limit);
-        let others = lacking.iter().copied().filter(|_| !is_at_limit);
-        for lacking in unusual.chain(others).filter(|_| !needs_block) {
-            if lacking.intersection(named).is_empty() {
-                named = named.union(Conditions::of(lacking.iter().take(1)));
+        let others: &[Conditions] = if is_at_limit { &[] } else { &lacking };
+        if !needs_block {
+            for lacking in unusual.chain(others.iter().copied()) {
+                if lacking.intersection(named).is_empty() {
+                    named = named.union(Conditions::of(lacking.iter().take(1)));
+                }
             }
         }
         // These are about a refusal, which there would not be without the obstacle.
@@ -101,7 +103,8 @@ impl Isolated {
         let is_overrun = |one: &Executed| one.context.obstacle.is_some_and(Obstacle::is_limit);
         let overrun = failure.executed[..failure.blamed].iter().position(is_overrun);
         if let Some(at) = overrun
-            .filter(|_| failure.context.obstacle.is_none() && !failure.symptom().is_harmless())
+            && failure.context.obstacle.is_none()
+            && !failure.symptom().is_harmless()
         {
             self.named = self.named.filter(Condition::is_mode);
             let context = failure.executed[at].context;
@@ -185,7 +188,9 @@ pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolat
             let is_alike = is_counterpart(&other.blamed())
                 && own.conditions.includes(other.context.conditions.filter(Condition::is_unusual))
                 && other.symptom().class() == failure.symptom().class();
-            failing.extend(Some(other.context).filter(|_| is_alike));
+            if is_alike {
+                failing.push(other.context);
+            }
             continue;
         }
         // If the blamed operation no longer applies, the run says nothing about it.

@@ -62,7 +62,7 @@ fn waiver_for(isolated: &Isolated) -> Option<Waiver> {
     let failure = &isolated.failure;
     let call = failure.context.call;
     if *failure.symptom() == Symptom::ImageGrows && failure.start.most_image_len.is_none() {
-        return Some(Waiver::ImageSize).filter(|_| failure.context.obstacle.is_some());
+        return if failure.context.obstacle.is_some() { Some(Waiver::ImageSize) } else { None };
     } else if failure.context.obstacle.is_some()
         || !Conditions::of(PLAIN).includes(failure.context.conditions)
     {

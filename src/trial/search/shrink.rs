@@ -176,9 +176,12 @@ impl Shrinker<'_, '_> {
         let before = &case.operations[..self.best.blamed];
         let instead = |stat| Case::new(case.fixture.clone(), before.iter().cloned().chain([stat]));
         // Without an oracle, the runner has made these lookups already.
-        let stats =
-            lookups(&self.best).into_iter().filter(|_| self.experiments.harness.oracle.is_some());
-        stats.map(instead).chain(self.with_new_name_prepared()).collect()
+        let stats = if self.experiments.harness.oracle.is_some() {
+            lookups(&self.best)
+        } else {
+            Vec::new()
+        };
+        stats.into_iter().map(instead).chain(self.with_new_name_prepared()).collect()
     }
 
     /// A new name is looked up once it is made, and the fault may lie in that lookup.
@@ -320,9 +323,12 @@ impl Shrinker<'_, '_> {
         let smaller = |old: u64| plain.iter().copied().filter(|new| *new < old).collect();
         let case = self.best.case();
         let most = if self.keeps_series() { 2 } else { 6 };
-        let linked = variations::with_linked_numbers(&case, smaller);
-        let linked = linked.into_iter().filter(|_| !self.keeps_series());
-        linked.chain(variations::with_other_numbers(&case, most, smaller)).collect()
+        let linked = if self.keeps_series() {
+            Vec::new()
+        } else {
+            variations::with_linked_numbers(&case, smaller)
+        };
+        linked.into_iter().chain(variations::with_other_numbers(&case, most, smaller)).collect()
     }
 }
 

@@ -129,9 +129,10 @@ pub fn with_neighbour(
     as_fixture: bool,
 ) -> Case {
     let file = requirements.file_in(directory, "j");
-    let (path, content) = match requirements.can_name(&file, FileType::File) {
-        true => (file, Some(Data::text(806, 1))),
-        false => (child(directory, "j"), None),
+    let (path, content) = if requirements.can_name(&file, FileType::File) {
+        (file, Some(Data::text(806, 1)))
+    } else {
+        (child(directory, "j"), None)
     };
     case.changed(|case| prepend(case, &path, content, as_fixture))
 }

@@ -56,9 +56,12 @@ impl EdgeCases<'_> {
         for kind in KINDS {
             let [long, short, longer, capital] =
                 ["ab", "a", "abc", "AB"].map(|stem| self.path(directory, stem, kind));
+            let mut others = vec![short, longer];
             // Without a handout, a driver may choose to ignore case.
-            let capital = Some(capital).filter(|_| self.requirements.handout.is_some());
-            for other in [short, longer].into_iter().chain(capital) {
+            if self.requirements.handout.is_some() {
+                others.push(capital);
+            }
+            for other in others {
                 let fixture = with(base.clone(), &long, kind);
                 self.add(fixture.clone(), [Operation::Stat(other.clone()), make(&other, kind)]);
                 let both = if kind == FileType::File {
