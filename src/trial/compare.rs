@@ -77,7 +77,7 @@ fn compare_status(node: &ModelNode, status: &Status) -> Option<ContentDifference
             .then(|| ContentDifference::new(Mismatch::Links, expected, actual))
     };
     compare_kinds(node, status.kind)
-        .or_else(|| size().filter(|_| node.body.kind() == FileType::File))
+        .or_else(|| if node.body.kind() == FileType::File { size() } else { None })
         .or_else(|| compare_modes(node, Some(status.mode)))
         .or_else(links)
 }

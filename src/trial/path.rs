@@ -34,7 +34,10 @@ pub fn depth(path: &str) -> u64 {
 
 /// Where `path` is after `from` has been renamed to `to`.
 pub fn moved(path: &str, from: &str, to: &str) -> String {
-    match path.strip_prefix(from).filter(|_| is_within(path, from)) {
+    if !is_within(path, from) {
+        return path.into();
+    }
+    match path.strip_prefix(from) {
         Some("") => to.into(),
         Some(rest) => child(to, rest.trim_start_matches('/')),
         None => path.into(),

@@ -74,10 +74,12 @@ pub fn run(
     let Phases { harness, mut search, .. } = phases;
     search.finish(&harness)?;
 
-    let completeness = match harness.is_stopped() {
-        true => Completeness::Interrupted { has_edge_cases },
-        false if done < wanted => Completeness::OutOfTime { done, wanted },
-        false => Completeness::Complete,
+    let completeness = if harness.is_stopped() {
+        Completeness::Interrupted { has_edge_cases }
+    } else if done < wanted {
+        Completeness::OutOfTime { done, wanted }
+    } else {
+        Completeness::Complete
     };
     selection.harness = harness;
     let findings =

@@ -114,9 +114,8 @@ impl Requirements {
     pub fn most_entries(&self, directory: &str) -> u64 {
         let is_root = directory == "/";
         let own = if is_root { Dimension::RootEntries } else { Dimension::DirectoryEntries };
-        let stated = self.handout.as_ref().map(|handout| match is_root {
-            true => handout.root_entries.into(),
-            false => handout.directory_entries.into(),
+        let stated = self.handout.as_ref().map(|handout| {
+            if is_root { handout.root_entries.into() } else { handout.directory_entries.into() }
         });
         let of_all = self.reached(Dimension::Nodes).map(|nodes| nodes.saturating_sub(2));
         stated.or(self.most(own).into_iter().chain(of_all).min()).unwrap_or(8)

@@ -138,12 +138,12 @@ impl Selector<'_> {
             is_from_setup: true,
             ..StartState::default()
         };
-        match self.settings.format.filter(|_| self.course.layout == LayoutChoice::Variant) {
-            Some(format) => {
+        match self.settings.format {
+            Some(format) if self.course.layout == LayoutChoice::Variant => {
                 let launcher = self.launcher(Some(&start.files))?;
                 Ok(Harness { launcher, ..self.with_handout_alone(format, start.into())? })
             }
-            None => self.without_oracle(start),
+            _ => self.without_oracle(start),
         }
     }
 

@@ -31,10 +31,12 @@ pub fn source(data: Data) -> String {
 
 /// `/e7.txt` as `/e`, 7 and `.txt`.
 fn numbered(word: &str) -> Option<(&str, u32, &str)> {
+    if word.contains(['\'', '<']) {
+        return None;
+    }
     let end = word.rfind(|c: char| c.is_ascii_digit())? + 1;
     let start = word[..end].trim_end_matches(|c: char| c.is_ascii_digit()).len();
     Some((&word[..start], word[start..end].parse().ok()?, &word[end..]))
-        .filter(|_| !word.contains(['\'', '<']))
 }
 
 /// Joins words, with braces for those that count up.

@@ -134,9 +134,10 @@ fn mount_point(word: &OsStr) -> Option<OsString> {
 fn anchored(word: &OsStr) -> OsString {
     let is_file =
         Path::new(word).is_file() || word.as_bytes().contains(&b'/') && Path::new(word).exists();
-    let whole =
-        std::path::absolute(word).ok().filter(|_| is_file && !word.as_bytes().starts_with(b"-"));
-    whole.map_or(word.into(), PathBuf::into_os_string)
+    if !is_file || word.as_bytes().starts_with(b"-") {
+        return word.into();
+    }
+    std::path::absolute(word).map_or(word.into(), PathBuf::into_os_string)
 }
 
 pub fn is_our_mount(program: &Path) -> bool {

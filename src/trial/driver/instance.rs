@@ -145,7 +145,9 @@ impl<'a> Instance<'a> {
         if self.mode.is_traced {
             self.trace = Trace::parse(&process.output().take_trace());
         }
-        if let Some(reply) = reply.filter(|_| !is_dead) {
+        if let Some(reply) = reply
+            && !is_dead
+        {
             self.trace.forget_unanswered();
             return Ok(reply);
         }
@@ -158,9 +160,10 @@ impl<'a> Instance<'a> {
         let reports =
             verdict.as_ref().map(|verdict| format!(", and its sanitizer reports: {verdict}"));
         let actual = format!("the driver {exit}{}", reports.unwrap_or_default());
-        let symptom = match exit.is_from_file_limit() {
-            true => Symptom::ImageGrows,
-            false => Symptom::Crash(exit, verdict),
+        let symptom = if exit.is_from_file_limit() {
+            Symptom::ImageGrows
+        } else {
+            Symptom::Crash(exit, verdict)
         };
         Err(Discrepancy::new(symptom, "an answer", actual))
     }

@@ -187,9 +187,9 @@ impl Process {
         if self.workdir().is_mounted() {
             return Ok(self);
         }
-        let reason = match self.exit().filter(|_| has_ended) {
-            Some(exit) => format!("it {exit}, and mounts nothing"),
-            None => format!("it has mounted nothing after {} s", self.patience.as_secs_f32()),
+        let reason = match self.exit() {
+            Some(exit) if has_ended => format!("it {exit}, and mounts nothing"),
+            _ => format!("it has mounted nothing after {} s", self.patience.as_secs_f32()),
         };
         self.end();
         Err(NoStart { reason, output: self.output().tail() })

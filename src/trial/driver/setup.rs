@@ -33,9 +33,10 @@ pub fn expand(line: &str, here: &Path, image_name: &str) -> String {
     let is_separator = |c: char| c.is_whitespace() || ";&|()".contains(c);
     let anchor = |piece: &str| {
         let word = piece.trim_end_matches(is_separator);
-        match word.contains('/') && !word.starts_with('/') && is_program(word) {
-            true => quote(here.join(word.trim_start_matches("./"))) + &piece[word.len()..],
-            false => piece.into(),
+        if word.contains('/') && !word.starts_with('/') && is_program(word) {
+            quote(here.join(word.trim_start_matches("./"))) + &piece[word.len()..]
+        } else {
+            piece.into()
         }
     };
     let line: String = line.split_inclusive(is_separator).map(anchor).collect();

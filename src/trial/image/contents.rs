@@ -59,7 +59,7 @@ fn compare_entry(entry: &Entry, node: &ModelNode) -> Option<ContentDifference> {
     let size = metadata.map_or(0, |metadata| metadata.len());
     let has_content = node.body.kind() != FileType::Directory;
     compare_kinds(node, metadata.map(|metadata| metadata.file_type()))
-        .or_else(|| compare_sizes(expected.len() as u64, size).filter(|_| has_content))
+        .or_else(|| if has_content { compare_sizes(expected.len() as u64, size) } else { None })
         .or_else(|| if has_content { content() } else { None })
         .or_else(|| compare_modes(node, metadata.and_then(|metadata| metadata.mode())))
 }
@@ -70,9 +70,12 @@ pub fn check_content(image: &Inspector, model: &Model, named: &[String]) -> Opti
     let mut unseen: BTreeSet<&str> = model.entries().map(|(path, _)| path).collect();
     for entry in image.list("/").into_iter().flatten() {
         let path = escape(path_bytes(entry.path())).into_owned();
-        let difference = match model.get(&path).filter(|_| unseen.remove(path.as_str())) {
-            Some(node) => compare_entry(&entry, node),
-            None => Some(ContentDifference::new(Mismatch::Extra, "no entry", "an entry")),
+        let difference = if let Some(node) = model.get(&path)
+            && unseen.remove(path.as_str())
+        {
+            compare_entry(&entry, node)
+        } else {
+            Some(ContentDifference::new(Mismatch::Extra, "no entry", "an entry"))
         };
         differences.extend(difference.map(|difference| (path, difference)));
     }

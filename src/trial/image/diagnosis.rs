@@ -31,9 +31,13 @@ pub fn diagnose(
         own.any(|change| has_right_content || has_right_size && change.name().contains("size"))
     };
     report.causes.retain(|cause| !would_undo_the_call(cause));
-    let map = before
-        .filter(|_| !changes.is_empty())
-        .and_then(|before| block_diagram(before, after, path));
+    let map = if let Some(before) = before
+        && !changes.is_empty()
+    {
+        block_diagram(before, after, path)
+    } else {
+        None
+    };
     Diagnosis { report, changes, was_compared, map }
 }
 

@@ -64,7 +64,9 @@ impl Placer<'_> {
         let path = operation.path();
         let uses_content = self.model.kind(path) == Some(FileType::File)
             && !matches!(operation, Operation::Stat(_) | Operation::Chmod { .. });
-        if let Some(node) = self.image.node(path.as_bytes()).ok().filter(|_| uses_content) {
+        if let Ok(node) = self.image.node(path.as_bytes())
+            && uses_content
+        {
             all.set(Scattered, self.image.survey[node].block_map.data.runs().count() > 1);
         }
         all

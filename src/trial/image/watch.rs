@@ -151,7 +151,7 @@ impl ImageWatch for Watch<'_> {
 
 fn free_in(image: &Inspector) -> Need {
     let usage = image.volume.usage().ok();
-    let counted = usage.filter(|_| image.volume.rules().knows_free_space);
+    let counted = if image.volume.rules().knows_free_space { usage } else { None };
     let unmarked = || FEWEST_BLOCKS.saturating_sub(image.survey.owned.count().into());
     Need {
         blocks: counted.map_or_else(unmarked, |usage| usage.free_blocks),

@@ -187,10 +187,12 @@ impl ExpectationRules<'_> {
             }
             Op::Rmdir(_) => success_for(&[Directory]),
             Op::Truncate { size, .. } if handout.is_some_and(|rules| *size > rules.max_file) => {
-                success_for(&[File]).map(|success| match *size > MOST_BYTES {
-                    true => self.refusal(Obstacle::DiskFull, &[]),
-                    false => success.or_refusal(Some(Obstacle::DiskFull)),
-                })
+                let success = success_for(&[File])?;
+                if *size > MOST_BYTES {
+                    Some(self.refusal(Obstacle::DiskFull, &[]))
+                } else {
+                    Some(success.or_refusal(Some(Obstacle::DiskFull)))
+                }
             }
             Op::Write { data, .. } if data.len == 0 => None,
             Op::Write { offset, .. }
@@ -214,13 +216,12 @@ impl ExpectationRules<'_> {
     fn refusal(&self, obstacle: Obstacle, kinds: &[ErrorKind]) -> Expectation {
         let prescribed = self.requirements.handout.as_ref().map_or(&[][..], |rules| rules.errnos);
         let is_prescribed = kinds.first().is_some_and(|kind| prescribed.contains(kind));
-        let errnos = kinds.iter().filter(|_| is_prescribed).map(|kind| Error::from(*kind).errno());
-        Expectation {
-            obstacle: Some(obstacle),
-            may_succeed: false,
-            may_fail: true,
-            errnos: errnos.collect(),
-        }
+        let errnos = if is_prescribed {
+            kinds.iter().map(|kind| Error::from(*kind).errno()).collect()
+        } else {
+            Vec::new()
+        };
+        Expectation { obstacle: Some(obstacle), may_succeed: false, may_fail: true, errnos }
     }
 
     fn of_lookup(&self, path: &str) -> Option<Expectation> {
@@ -232,11 +233,10 @@ impl ExpectationRules<'_> {
             let is_among_directories = parent(path) == "/" && !self.requirements.root_holds_files;
             is_too_long(handout, leaf(path), if is_among_directories { Directory } else { File })
         });
-        Some(match is_too_long {
-            true => {
-                self.refusal(Obstacle::NameTooLong, &[ErrorKind::NotFound, ErrorKind::NameTooLong])
-            }
-            false => self.refusal(Obstacle::Missing, &[ErrorKind::NotFound]),
+        Some(if is_too_long {
+            self.refusal(Obstacle::NameTooLong, &[ErrorKind::NotFound, ErrorKind::NameTooLong])
+        } else {
+            self.refusal(Obstacle::Missing, &[ErrorKind::NotFound])
         })
     }
 
@@ -281,7 +281,10 @@ impl ExpectationRules<'_> {
     fn of_rename(&self, from: &str, path: &str) -> Option<Expectation> {
         let model = self.model;
         let is_possible = from != "/" && !is_within(path, from) && !model.is_same_node(from, path);
-        let kind = model.kind(from).filter(|_| is_possible)?;
+        if !is_possible {
+            return None;
+        }
+        let kind = model.kind(from)?;
         if let Some(replaced) = model.kind(path) {
             return (kind != Directory && replaced != Directory).then_some(Expectation::SUCCESS);
         }

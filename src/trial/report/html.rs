@@ -128,9 +128,12 @@ fn write_changes(out: &mut String, bug: &Bug) -> fmt::Result {
             let [name, before, after] =
                 [change.name(), &change.shown[0], &change.shown[1]].map(markup);
             // A number must stay on one line, and a name or a run of bytes cannot.
-            let [before, after] = [before, after].map(|value| match value.len() > LONGEST_NUMBER {
-                true => format!("<td class=\"long\">{value}</td>"),
-                false => format!("<td>{value}</td>"),
+            let [before, after] = [before, after].map(|value| {
+                if value.len() > LONGEST_NUMBER {
+                    format!("<td class=\"long\">{value}</td>")
+                } else {
+                    format!("<td>{value}</td>")
+                }
             });
             writeln!(
                 out,

@@ -34,10 +34,9 @@ pub struct Script(String);
 pub fn commands(confirmed: &Confirmed) -> Vec<(String, Range<usize>)> {
     let Failure { executed, discrepancy, .. } = &confirmed.replay;
     let command = |(at, one): (usize, &Executed)| {
-        shell::command(
-            &one.operation,
-            discrepancy.symptom.mismatch().filter(|_| at + 1 == executed.len()),
-        )
+        let is_last = at + 1 == executed.len();
+        let mismatch = if is_last { discrepancy.symptom.mismatch() } else { None };
+        shell::command(&one.operation, mismatch)
     };
     let all: Vec<String> = executed.iter().enumerate().map(command).collect();
     let stands_alone = |at: usize| {
@@ -64,12 +63,13 @@ impl Script {
         let failure = &confirmed.replay;
         let has_threads = failure.context.conditions.has(Condition::Threads);
         let own = launcher.command.arguments(StartMode { has_threads, ..StartMode::default() });
-        let removed =
-            failure.model.removed_paths().filter(|path| failure.model.get(path).is_none());
-        let removed = removed.filter(|_| confirmed.workarounds.waives(Waiver::RemovedNames));
         let existing = requirements.existing_names.iter().map(|name| String::from_utf8_lossy(name));
-        let ignored: Vec<String> =
-            existing.map(Into::into).chain(removed.map(|path| leaf(path).into())).collect();
+        let mut ignored: Vec<String> = existing.map(Into::into).collect();
+        if confirmed.workarounds.waives(Waiver::RemovedNames) {
+            let removed =
+                failure.model.removed_paths().filter(|path| failure.model.get(path).is_none());
+            ignored.extend(removed.map(|path| leaf(path).into()));
+        }
         let overlooked: Vec<&str> =
             failure.overlooked.iter().map(|code| code.info().name).collect();
         let timing = oracle.as_ref().map(|oracle| oracle.write_timing());
@@ -143,8 +143,8 @@ fn body(harness: &Harness, confirmed: &Confirmed) -> Vec<String> {
         let patience = if is_long { format!("patience={LONG_PATIENCE} ") } else { String::new() };
         lines.push(patience + &call(confirmed, range.start, &quote(command)));
     }
-    if let Some((name, most)) =
-        harness.image_limit(start).filter(|_| !confirmed.workarounds.waives(Waiver::ImageSize))
+    if let Some((name, most)) = harness.image_limit(start)
+        && !confirmed.workarounds.waives(Waiver::ImageSize)
     {
         lines.push(format!("$is_ours || is_at_most {} {most}", quote(name)));
     }
@@ -182,8 +182,15 @@ fn call(confirmed: &Confirmed, index: usize, command: &str) -> String {
         Symptom::BadReturnValue => Some(rustix::io::Errno::RANGE),
         _ => None,
     };
-    let never = false_errno.filter(|_| is_last && expectation.may_fail && *was_refused);
-    let never = never.map_or(String::new(), |errno| format!("never={} ", quote(errno_text(errno))));
+    let never = if let Some(errno) = false_errno
+        && is_last
+        && expectation.may_fail
+        && *was_refused
+    {
+        format!("never={} ", quote(errno_text(errno)))
+    } else {
+        String::new()
+    };
     match operation {
         Operation::Remount if failure.executed.len() == 1 && !failure.needs_remount() => ":".into(),
         Operation::Remount => "remount".into(),

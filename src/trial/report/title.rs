@@ -19,7 +19,7 @@ const MOST_CONDITIONS: usize = 2;
 pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     let failure = &isolated.failure;
     let blamed = failure.blamed();
-    let obstacle = failure.context.obstacle.filter(|_| isolated.names_obstacle);
+    let obstacle = if isolated.names_obstacle { failure.context.obstacle } else { None };
     let obstacle =
         obstacle.map(|obstacle| obstacle_words(obstacle, &blamed.operation, requirements));
     let block = isolated

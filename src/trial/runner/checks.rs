@@ -38,9 +38,10 @@ impl Runner<'_> {
     }
 
     pub fn check_image_len(&self) -> Flow {
-        let limit = self.harness.image_limit(&self.start);
-        let Some((name, most)) = limit.filter(|_| !self.workarounds.waives(Waiver::ImageSize))
-        else {
+        if self.workarounds.waives(Waiver::ImageSize) {
+            return Ok(());
+        }
+        let Some((name, most)) = self.harness.image_limit(&self.start) else {
             return Ok(());
         };
         let len = self.instance.folder().join(name).metadata().map_or(0, |image| image.len());
@@ -60,10 +61,12 @@ impl Runner<'_> {
             if self.model.len() <= MEDIUM_TREE {
                 let is_small = self.model.size(path) <= SMALL_BYTES;
                 let is_resize = operation.new_size(0).is_some();
-                queries.extend(
-                    self.content_query(path).filter(|_| is_small && (is_thorough || is_resize)),
-                );
-                queries.extend(Some(Operation::List(parent(path).into())).filter(|_| is_thorough));
+                if is_small && (is_thorough || is_resize) {
+                    queries.extend(self.content_query(path));
+                }
+                if is_thorough {
+                    queries.push(Operation::List(parent(path).into()));
+                }
             }
         }
         if self.model.len() > SMALL_TREE || !is_light {
@@ -86,11 +89,13 @@ impl Runner<'_> {
         let paths = self.model.entries().map(|(path, _)| path).filter(|path| !is_filler(path));
         let of_each =
             paths.flat_map(|path| [Some(Operation::Stat(path.into())), self.content_query(path)]);
-        let removed = self.model.removed_paths().filter(|path| self.model.get(path).is_none());
-        let removed =
-            removed.filter(|_| self.is_checking_remount).map(|path| Operation::Stat(path.into()));
-        let rest = of_each.flatten().chain([Operation::List("/".into())]).chain(removed);
-        let rest: Vec<Operation> = rest.filter(|query| !first.contains(query)).collect();
+        let mut rest: Vec<Operation> =
+            of_each.flatten().chain([Operation::List("/".into())]).collect();
+        if self.is_checking_remount {
+            let removed = self.model.removed_paths().filter(|path| self.model.get(path).is_none());
+            rest.extend(removed.map(|path| Operation::Stat(path.into())));
+        }
+        rest.retain(|query| !first.contains(query));
         first.iter().chain(&rest).try_for_each(|query| self.query(query))?;
         self.credit_unchecked();
         Ok(())

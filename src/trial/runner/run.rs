@@ -30,9 +30,12 @@ pub fn run(
     workarounds: &Workarounds,
     is_traced: bool,
 ) -> Result<RunResult> {
-    let Some(start) = harness.start_state(&case.fixture)?.filter(|_| !harness.is_stopped()) else {
+    let Some(start) = harness.start_state(&case.fixture)? else {
         return Ok(RunResult::default());
     };
+    if harness.is_stopped() {
+        return Ok(RunResult::default());
+    }
     let is_replay = matches!(purpose, RunPurpose::Replay(_));
     let has_threads = case.operations.iter().any(|one| matches!(one, Operation::Race(_)));
     let mode = StartMode { has_threads, is_traced, wants_symbols: is_replay };
@@ -139,12 +142,16 @@ impl Runner<'_> {
         let Executed { context, was_refused, .. } = self.executed[at];
         if operation.is_query() {
             let is_absent = was_refused && self.result.absent.contains(&context.call);
-            self.result.passes.extend(Some(context).filter(|_| !is_absent));
+            if !is_absent {
+                self.result.passes.push(context);
+            }
             let is_current = self.timing() == Some(WriteTiming::AtOnce);
             return if is_current { self.check_image() } else { Ok(()) };
         }
         self.unchecked.push(at);
-        self.unsaved.extend(Some(at).filter(|_| !was_refused || context.obstacle.is_some()));
+        if !was_refused || context.obstacle.is_some() {
+            self.unsaved.push(at);
+        }
         let may_be_partial = was_refused
             && operation.new_size(0).is_some()
             && context.obstacle != Some(Obstacle::PastTheEnd);
@@ -253,9 +260,10 @@ impl Runner<'_> {
             self.executed.extend(self.prepare(&query, None));
             return self.into_failure(case, discrepancy);
         }
-        let mut suspects = match self.is_checking_remount {
-            true => std::mem::take(&mut self.unsaved),
-            false => std::mem::take(&mut self.unchecked),
+        let mut suspects = if self.is_checking_remount {
+            std::mem::take(&mut self.unsaved)
+        } else {
+            std::mem::take(&mut self.unchecked)
         };
         let blames_earlier = is_of_image || self.check.is_some() || self.is_checking_remount;
         let mut blamed = suspects.pop_if(|_| blames_earlier).unwrap_or(last);
