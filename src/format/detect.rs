@@ -183,9 +183,11 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
         }
     }
     refuse_foreign(store)?;
-    for format in candidates.into_iter().filter(|_| hint.variant().is_none()) {
-        if let Some(codec) = (format.definition().open)(store, TypeHint::LastResort)? {
-            return Ok((format, codec));
+    if hint.variant().is_none() {
+        for format in candidates {
+            if let Some(codec) = (format.definition().open)(store, TypeHint::LastResort)? {
+                return Ok((format, codec));
+            }
         }
     }
     let start = Extent { offset: 0, len: store.len().min(1 << 20) };

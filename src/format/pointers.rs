@@ -130,7 +130,8 @@ impl<'a> PointerTree<'a> {
         while let Some(((at, value, branch), top)) = pending.pop() {
             let top = top.or((branch.first >= total).then_some((at, value)));
             // A deep tree that leads back into itself would go on for far longer than the image.
-            let Some(block) = geometry.block(value).filter(|_| surplus.len() < most) else {
+            let block = if surplus.len() < most { geometry.block(value) } else { None };
+            let Some(block) = block else {
                 let (at, value) = top.unwrap_or((at, value));
                 let flaw = Flaw::new(Code::BadPointer, at, "0, as it lies past the size", value);
                 if block_map.fault.is_none() {
@@ -231,7 +232,9 @@ impl<'a> PointerTree<'a> {
         let mut sites = Vec::new();
         while let Some((site, branch)) = pending.pop() {
             sites.push(site);
-            if let Some(block) = geometry.block(site.read(store)?).filter(|_| branch.depth > 1) {
+            if let Some(block) = geometry.block(site.read(store)?)
+                && branch.depth > 1
+            {
                 let base = geometry.offset(block);
                 pending.extend(
                     self.children(branch, total)

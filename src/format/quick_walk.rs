@@ -25,7 +25,9 @@ impl QuickWalk {
         let mut entered = RunSet::default();
         let mut budget = MOST_TIMES_OVER * codec.geometry().blocks.len();
         let mut pending = std::collections::VecDeque::from([codec.geometry().root]);
-        while let Some(address) = pending.pop_front().filter(|_| budget > 0) {
+        while budget > 0
+            && let Some(address) = pending.pop_front()
+        {
             let Some(record) = codec.record(store, address, &mut Vec::new())? else { continue };
             let block_map = codec.block_map(store, &record)?;
             budget = budget.saturating_sub(block_map.data.len() as usize);

@@ -76,7 +76,10 @@ impl Space {
         let mut taken = 0;
         while taken < wanted {
             let found = pick(&self.blocks, bounds.clone(), 1, self.rng.as_mut());
-            let Some(run) = found.filter(|_| wanted - taken <= self.blocks.count()) else {
+            let has_enough = wanted - taken <= self.blocks.count();
+            let run = if has_enough && let Some(run) = found {
+                run
+            } else {
                 let free =
                     taken + self.blocks.within(bounds).map(|run| run.len() as u32).sum::<u32>();
                 return Err(shortage(wanted, free));
@@ -119,7 +122,7 @@ impl Space {
 
     pub fn take_inode(&mut self, total: u32, may_scatter: bool) -> Result<u32> {
         for class in &mut self.inodes {
-            let rng = self.rng.as_mut().filter(|_| may_scatter);
+            let rng = if may_scatter { self.rng.as_mut() } else { None };
             if let Some(run) = pick(class, 0..total, 1, rng) {
                 class.remove(run.start..run.start + 1);
                 return Ok(run.start);

@@ -36,15 +36,19 @@ impl Cs1550 {
 
     /// Whether a block that follows a file's content is its spare.
     fn is_spare(&self, store: &Store, record: &Record, block: Block) -> Result<bool> {
-        let Some(needed) = self.needed.as_ref().filter(|_| self.has_spares()) else {
+        if !self.has_spares() {
             return Ok(false);
-        };
+        }
+        let Some(needed) = &self.needed else { return Ok(false) };
         // An empty file's link may be junk, so it claims only a block that is marked.
-        let is_claimed = || match self.edition.allocation().filter(|_| record.size == 0) {
-            Some(allocation) => {
+        let is_claimed = || {
+            if record.size == 0
+                && let Some(allocation) = self.edition.allocation()
+            {
                 allocation.marks(store, &self.usable).map(|marks| marks.used.contains(block.0))
+            } else {
+                Ok(true)
             }
-            None => Ok(true),
         };
         Ok((self.wants_spare(record) || !needed.contains(block.0))
             && self.link_of(store, block)?.0 == Link::End
@@ -244,7 +248,9 @@ impl Blocks for Cs1550 {
             );
         }
         data.slice(kept..data.len()).try_for_each(|run| self.mark_used(store, &run))?;
-        if let Some(field) = self.link_field().filter(|_| !record.is_dir()) {
+        if !record.is_dir()
+            && let Some(field) = self.link_field()
+        {
             self.link_blocks(store, field, block_map, kept)?;
         }
         block_map.extra.first().map_or(Ok(()), |head| self.write_head(store, *head, block_map))

@@ -137,8 +137,10 @@ impl Cs518 {
 
     /// The inode whose extent holds a block, and the block's place in that extent.
     pub(super) fn extent_of(&self, block: Block) -> Option<(Address, u32)> {
-        let index =
-            block.0.checked_sub(first_extent(self.inodes())).filter(|_| block.0 < self.pool)?;
+        if block.0 >= self.pool {
+            return None;
+        }
+        let index = block.0.checked_sub(first_extent(self.inodes()))?;
         Some((Address((index / EXTENT + 1) % self.inodes()), index % EXTENT))
     }
 

@@ -196,11 +196,10 @@ impl Codec for Cs518 {
             [1, self.geometry.blocks.start, self.pool, self.geometry.blocks.end]
                 .map(|block| self.geometry.offset(Block(block)));
         Ok(vec![
-            match self.is_overlaid(store)? {
-                true => {
-                    Region::new("root directory, over the superblock", 0..table, Holds::RootSlots)
-                }
-                false => Region::new("superblock", 0..table, Holds::One(&SUPERBLOCK)),
+            if self.is_overlaid(store)? {
+                Region::new("root directory, over the superblock", 0..table, Holds::RootSlots)
+            } else {
+                Region::new("superblock", 0..table, Holds::One(&SUPERBLOCK))
             },
             Region::new("inode table", table..extents, Holds::Inodes(&INODE)),
             Region::new("extents", extents..pool, Holds::Blocks),

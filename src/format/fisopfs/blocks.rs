@@ -166,7 +166,9 @@ impl FreeSpace for Fisopfs {
     }
 
     fn directory_places(&self) -> Vec<Vec<Block>> {
-        let sites = (1..DIRECTORY_PLACES).filter(|_| self.scaled);
-        sites.map(|site| vec![Block(site), Block(site * DIRECTORY_SCALE)]).collect()
+        if !self.scaled {
+            return Vec::new();
+        }
+        (1..DIRECTORY_PLACES).map(|site| vec![Block(site), Block(site * DIRECTORY_SCALE)]).collect()
     }
 }

@@ -73,11 +73,10 @@ impl Fisopfs {
             ..Geometry::new(origin, BLOCK_SIZE, 0..blocks)
         };
         // The driver's rmdir lowers the count by one, and frees the inode only at 0.
-        let directory_links = match revision.limits.has_hard_links() {
-            true => {
-                DirectoryLinks::Advisory(Counting { written_shortfall: 1, ..Counting::LOOSE_UNIX })
-            }
-            false => DirectoryLinks::Unchecked,
+        let directory_links = if revision.limits.has_hard_links() {
+            DirectoryLinks::Advisory(Counting { written_shortfall: 1, ..Counting::LOOSE_UNIX })
+        } else {
+            DirectoryLinks::Unchecked
         };
         let conventions = Conventions {
             leaks: Leaks::Routine,
@@ -124,7 +123,7 @@ impl Fisopfs {
         let lists_entries = (1..=fields.count.get32(&inode) * SLOTS_PER_BLOCK).contains(&entries);
         let guess =
             if address == ROOT || lists_entries { FileType::Directory } else { FileType::File };
-        let kind = stored_kind.filter(|_| address != ROOT).unwrap_or(guess);
+        let kind = if address == ROOT { guess } else { stored_kind.unwrap_or(guess) };
         if stored_kind != Some(kind) {
             let code = if address == ROOT { Code::BadRoot } else { Code::BadType };
             flaws.push(Flaw::new(
@@ -238,14 +237,13 @@ impl Records for Fisopfs {
         address: Address,
         flaws: &mut Vec<Flaw>,
     ) -> Result<Option<Record>> {
-        match INODE_MAP.get(store, address.0)? {
-            true => {}
-            false if address == ROOT => flaws.push(
-                Flaw::new(Code::BadRoot, 0, "the bit of inode 1 set", "it clear").worded(
-                    "the root is marked free: the bit of inode 1, at 0x0, is 0 and should be 1",
-                ),
-            ),
-            false => return Ok(None),
+        if !INODE_MAP.get(store, address.0)? {
+            if address != ROOT {
+                return Ok(None);
+            }
+            flaws.push(Flaw::new(Code::BadRoot, 0, "the bit of inode 1 set", "it clear").worded(
+                "the root is marked free: the bit of inode 1, at 0x0, is 0 and should be 1",
+            ));
         }
         self.decode(store, address, flaws).map(Some)
     }

@@ -174,12 +174,18 @@ fn without_inodes(store: &Store) -> OpenResult {
             found.push(codec);
         }
     }
-    Ok(found.pop().filter(|_| found.is_empty()).map(|codec| Box::new(codec) as _))
+    if found.len() > 1 {
+        return Ok(None);
+    }
+    Ok(found.pop().map(|codec| Box::new(codec) as _))
 }
 
 /// An inode other than the root that is in use and knows its number, in an image of the right length.
 fn sound_inode(store: &Store) -> Result<Option<Address>> {
-    for address in (ROOT.0 + 1..EARLY.inodes).map(Address).filter(|_| store.len() == IMAGE_LEN) {
+    if store.len() != IMAGE_LEN {
+        return Ok(None);
+    }
+    for address in (ROOT.0 + 1..EARLY.inodes).map(Address) {
         let inode = store.array::<INODE_LEN>(inode_offset(address))?;
         let has_mode = [F.mode, E.mode]
             .iter()
@@ -225,8 +231,10 @@ pub fn create(store: &mut Store, variant: Option<&str>, request: &NewImageReques
     store.grow_to(IMAGE_LEN);
     INODE_MAP.set(store, 0, true)?;
     // With these bits set, the original driver puts no file data where directories go.
-    for site in (1..DIRECTORY_PLACES).filter(|_| scaled) {
-        DATA_MAP.set(store, site * DIRECTORY_SCALE, true)?;
+    if scaled {
+        for site in 1..DIRECTORY_PLACES {
+            DATA_MAP.set(store, site * DIRECTORY_SCALE, true)?;
+        }
     }
     let root =
         Record { links: 2, attributes: request.root, ..Record::new(ROOT, FileType::Directory) };

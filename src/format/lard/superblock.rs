@@ -183,9 +183,10 @@ impl Superblock {
         for (field, right) in
             self.numbers().into_iter().filter(|(field, right)| field.get(&stored) != *right)
         {
-            let expected = match field.offset == SECTORS.offset {
-                true => format!("{right} sectors, as in the file"),
-                false => format!("{right} as the {}", field.name),
+            let expected = if field.offset == SECTORS.offset {
+                format!("{right} sectors, as in the file")
+            } else {
+                format!("{right} as the {}", field.name)
             };
             flaws.push(Flaw::new(Code::BadSuperblock, field.at(0), expected, field.get(&stored)));
         }
@@ -244,8 +245,8 @@ impl Superblock {
         };
 
         let sectors = request.size.unwrap_or(USUAL_SIZE) / sector_size;
-        let classic =
-            Self::classic(sector_size, sectors).filter(|_| sectors * sector_size <= 4 << 20);
+        let is_small = sectors * sector_size <= 4 << 20;
+        let classic = if is_small { Self::classic(sector_size, sectors) } else { None };
         let with_inodes = |inodes| Self::with_inodes(sector_size, sectors, inodes);
         let chosen = match (request.size, asked) {
             (Some(_), Some(inodes)) => with_inodes(inodes.max(1)),

@@ -31,9 +31,10 @@ impl Xv6 {
             let first = blocks.start - blocks.start % 8;
             let marks =
                 Bitmap::bits(self.mark_offset(Block(first)), first).marks(store, blocks.end)?;
-            let (wrong, expected, found) = match is_set {
-                true => (marks.free, "marked used, as the data starts later", "the free mark"),
-                false => (marks.used, "unmarked, as the data ends earlier", "the used mark"),
+            let (wrong, expected, found) = if is_set {
+                (marks.free, "marked used, as the data starts later", "the free mark")
+            } else {
+                (marks.used, "unmarked, as the data ends earlier", "the used mark")
             };
             flaws.extend(wrong.within(blocks).next().map(|run| {
                 let expected = format!("{} {expected}", describe_run(&run));

@@ -48,9 +48,10 @@ impl Directories for Xv6 {
         slot: &mut [u8],
         record: &Record,
     ) -> Result<()> {
-        match self.superblock.layout.entry.has_other_fields() {
-            true => self.set_unknown_entry_fields(store, offset, slot, record.is_dir()),
-            false => Ok(()),
+        if self.superblock.layout.entry.has_other_fields() {
+            self.set_unknown_entry_fields(store, offset, slot, record.is_dir())
+        } else {
+            Ok(())
         }
     }
 }

@@ -210,7 +210,9 @@ impl Records for Xv6 {
         let (shape, mut inode) = (self.inode_shape(), self.inode(store, record.address)?);
         shape.file_type().set(&mut inode, number);
         // In other types, some courses keep permissions there.
-        if let Some([major, minor]) = shape.device_numbers().filter(|_| number == DEVICE) {
+        if number == DEVICE
+            && let Some([major, minor]) = shape.device_numbers()
+        {
             major.set(&mut inode, record.device.major);
             minor.set(&mut inode, record.device.minor);
         }

@@ -56,7 +56,9 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
     };
     let mut xv6 = Xv6::new(superblock);
     xv6.note_unseen_pointers(store)?;
-    if let Some(variant) = xv6.rules.variant.as_mut().filter(|_| !rivals.is_empty()) {
+    if !rivals.is_empty()
+        && let Some(variant) = &mut xv6.rules.variant
+    {
         variant.rivals = rivals.iter().map(Superblock::words).collect();
         let choices = [&variant.name].into_iter().chain(&variant.rivals);
         let choices: Vec<String> = choices.map(|words| format!("--type xv6:{words}")).collect();

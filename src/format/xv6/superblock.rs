@@ -111,6 +111,9 @@ impl Superblock {
 
     /// Each field with what it should hold.
     pub fn values(&self) -> Vec<(Field, u64)> {
+        if !self.is_audited {
+            return Vec::new();
+        }
         let start = |block: u64| if self.layout.kernel.has_log_in_front() { block } else { 0 };
         let value = |role: FieldRole| {
             Some(match role {
@@ -128,7 +131,7 @@ impl Superblock {
             })
         };
         let order = self.layout.stored_order();
-        let roles = order.roles().iter().enumerate().filter(|_| self.is_audited);
+        let roles = order.roles().iter().enumerate();
         roles
             .filter_map(|(index, role)| Some((superblock_field(index, *role), value(*role)?)))
             .collect()

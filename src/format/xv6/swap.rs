@@ -56,6 +56,9 @@ impl Superblock {
     /// Gives the swap area's fields their names.
     pub fn with_swap_fields(mut self, store: &Store) -> Result<Self> {
         let (numbers, swap) = (read_numbers(store, self.layout.block_size)?, self.swap());
+        if swap.is_empty() {
+            return Ok(self);
+        }
         for (role, value) in
             [(FieldRole::SwapBlocks, swap.end - swap.start), (FieldRole::SwapStart, swap.start)]
         {
@@ -63,7 +66,7 @@ impl Superblock {
             let is_it = |index: &usize| {
                 numbers[*index] == value && order.position(FieldRole::SwapBlocks) != Some(*index)
             };
-            if let Some(index) = order.spare().find(is_it).filter(|_| !swap.is_empty()) {
+            if let Some(index) = order.spare().find(is_it) {
                 self.layout.order = order.with(index, role);
             }
         }

@@ -72,8 +72,11 @@ impl Values<'_> {
         if let Some(list) = self.0.get("indirect") {
             let depth =
                 |word: &str| word.parse().ok().filter(|depth| (1..=DEEPEST).contains(depth));
-            let words = list.split('+').filter(|_| *list != "none");
-            let depths: Option<Vec<usize>> = words.map(depth).collect();
+            let depths: Option<Vec<usize>> = if *list == "none" {
+                Some(Vec::new())
+            } else {
+                list.split('+').map(depth).collect()
+            };
             let Some(depths) = depths.filter(|depths| depths.is_sorted()) else {
                 fail!(
                     InvalidInput,

@@ -57,9 +57,10 @@ impl Reading {
         let tree = walk(store, &mut codec)?;
         let mut reading = Self { codec, tree, fit: None, other_tracking: Vec::new() };
         let edition = reading.with_observed_endings(store, requested)?;
-        let mut fits = match is_open {
-            true => search(store, &reading, edition, requested)?,
-            false => Vec::from_iter(measure(store, &reading, edition)?),
+        let mut fits = if is_open {
+            search(store, &reading, edition, requested)?
+        } else {
+            Vec::from_iter(measure(store, &reading, edition)?)
         };
         let others = fits.split_off(fits.len().min(1));
         reading.other_tracking = others.into_iter().map(|fit| fit.edition).collect();
@@ -132,9 +133,13 @@ pub fn shows(store: &Store, dialect: &Dialect) -> Result<bool> {
     }
     let Some(allocation) = dialect.edition.allocation() else { return Ok(false) };
     let is_backwards = matches!(allocation.kind, MapKind::Bitmap { backwards: true, .. });
-    let marks_root =
-        allocation.map().filter(|_| is_backwards).map_or(Ok(false), |map| map.get(store, 0))?;
-    Ok(!marks_root && is_present(store, allocation)?)
+    if is_backwards
+        && let Some(map) = allocation.map()
+        && map.get(store, 0)?
+    {
+        return Ok(false);
+    }
+    is_present(store, allocation)
 }
 
 pub fn shows_a_dialect(store: &Store) -> Result<bool> {

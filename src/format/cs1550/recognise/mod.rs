@@ -247,8 +247,11 @@ fn without_a_tree(
 
 /// A dialect whose record marks a block that reads as a directory.
 fn with_a_damaged_root(store: &Store) -> OpenResult {
+    if store.len() != IMAGE_LEN {
+        return Ok(None);
+    }
     let mut found = Vec::new();
-    for dialect in DIALECTS.iter().filter(|_| store.len() == IMAGE_LEN) {
+    for dialect in DIALECTS.iter() {
         let reading = Reading::new(store, &dialect.edition.into())?;
         if let Some(fit) = reading.fit.as_ref().filter(|fit| fit.is_mostly_data())
             && allocation_search::shows(store, dialect)?
@@ -257,7 +260,10 @@ fn with_a_damaged_root(store: &Store) -> OpenResult {
             found.push(reading.codec);
         }
     }
-    Ok(found.pop().filter(|_| found.is_empty()).map(|codec| Box::new(codec) as _))
+    if found.len() > 1 {
+        return Ok(None);
+    }
+    Ok(found.pop().map(|codec| Box::new(codec) as _))
 }
 
 /// With an empty root and no allocation map, only the first word of each block tells CS1550 from

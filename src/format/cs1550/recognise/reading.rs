@@ -137,9 +137,10 @@ impl Reading {
             return Ok(false);
         }
         for (record, block_map) in self.tree.files() {
-            let ends_well = match self.has_spare(record, block_map) {
-                true => self.codec.wants_spare(record),
-                false => self.last_link(store, record, block_map)? == Some(edition.end as u64),
+            let ends_well = if self.has_spare(record, block_map) {
+                self.codec.wants_spare(record)
+            } else {
+                self.last_link(store, record, block_map)? == Some(edition.end as u64)
             };
             if !ends_well || !is_blank(&self.slack(store, record, block_map)?) {
                 return Ok(false);

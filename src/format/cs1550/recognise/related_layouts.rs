@@ -26,12 +26,8 @@ pub fn unsupported(sign: &str) -> Error {
 pub fn sign(store: &Store, best: &Reading) -> Result<Option<String>> {
     let mut first_blocks = Vec::new();
     for (record, block_map) in best.tree.files().filter(|(record, _)| record.size > 0) {
-        if let Some(first) = block_map
-            .extra
-            .first()
-            .copied()
-            .or(block_map.data.first())
-            .filter(|_| !best.tree.is_shared(block_map))
+        if let Some(first) = block_map.extra.first().copied().or(block_map.data.first())
+            && !best.tree.is_shared(block_map)
         {
             first_blocks.push((
                 record.size,

@@ -100,15 +100,16 @@ impl Scorer<'_> {
         });
         cost += self.stray_data(reading)?;
         for (record, block_map) in reading.tree.nodes.iter().skip(1) {
-            cost += match record.is_dir() {
-                true if block_map.fault.is_some() => BROKEN,
-                true if reading.edition().unit == Unit::Blocks
-                    && record.first.is_multiple_of(BLOCK_SIZE) =>
-                {
-                    ROUND_POINTER
-                }
-                true => 0,
-                false => self.file(reading, record, block_map)?,
+            cost += if !record.is_dir() {
+                self.file(reading, record, block_map)?
+            } else if block_map.fault.is_some() {
+                BROKEN
+            } else if reading.edition().unit == Unit::Blocks
+                && record.first.is_multiple_of(BLOCK_SIZE)
+            {
+                ROUND_POINTER
+            } else {
+                0
             };
         }
         Ok(cost)

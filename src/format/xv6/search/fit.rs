@@ -216,9 +216,10 @@ fn has_data_past_deep_end(
     let used = record.size % geometry.payload();
     let is_due =
         layout.extra.len() > 1 && layout.fault.is_none() && layout.surplus == 0 && used > 0;
-    let Some(last) = layout.data.last().filter(|_| is_due && !record.is_dir()) else {
+    if !is_due || record.is_dir() {
         return Ok(false);
-    };
+    }
+    let Some(last) = layout.data.last() else { return Ok(false) };
     let slack = Extent { offset: geometry.offset(last) + used, len: geometry.payload() - used };
     store.is_blank(slack).map(|is_blank| !is_blank)
 }

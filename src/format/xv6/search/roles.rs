@@ -117,7 +117,10 @@ fn pairs(order: FieldOrder) -> impl Iterator<Item = (usize, usize)> {
 fn with_sizes(tables: &Tables, order: FieldOrder, root_block: u64) -> Option<FieldOrder> {
     let numbers = tables.numbers;
     let rank = |(size, data): (usize, usize)| {
-        let start = numbers[size].checked_sub(numbers[data]).filter(|_| numbers[data] > 0)?;
+        if numbers[data] == 0 {
+            return None;
+        }
+        let start = numbers[size].checked_sub(numbers[data])?;
         let usual = tables.bitmap_start + bitmap_blocks(numbers[size], tables.block_size);
         let is_exact = start == usual || start == root_block;
         let is_off_by_swap = order.spare().any(|swap| {

@@ -49,7 +49,7 @@ pub fn find(store: &Store, known: Option<Superblock>) -> Result<Vec<Tables>> {
             for inode_len in inode_lens(&store.array::<1024>(inode_start * block_size)?) {
                 // The older kernels work the bitmap's place out from their third number.
                 let implied = inode_start + numbers[2] / (block_size / inode_len as u64) + 1;
-                let implied = Some(implied).filter(|_| inode_start == FIRST_REGION);
+                let implied = if inode_start == FIRST_REGION { Some(implied) } else { None };
                 for bitmap_start in
                     starts.iter().copied().filter(|start| Some(*start) != implied).chain(implied)
                 {
