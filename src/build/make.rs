@@ -156,14 +156,16 @@ impl Builder<'_> {
         let observer = self.import_options.observer;
         let destination = Destination::claim(path, format, self.force, observer)?;
         observer.warn_of(&likely_mistakes::in_new_image_name(path));
-        let device_len = destination.device_len()?.filter(|_| import.target.limits.has_size_choice);
-        let request = self.request(import, self.size.or(device_len));
+        let device_len = destination.device_len()?;
+        let default_size = if import.target.limits.has_size_choice { device_len } else { None };
+        let request = self.request(import, self.size.or(default_size));
         destination.install(format, self.import_options.sync, |file| {
             let mut volume = create_volume(file, format, &request)?;
             import.run(&mut volume)?;
             volume.transact(|volume| volume.codec.finish_new_image(&mut volume.store))?;
             let has_choice = self.inodes.is_some() || volume.limits().has_size_choice;
-            if let Some(inodes) = volume.codec.inodes().filter(|_| has_choice)
+            if has_choice
+                && let Some(inodes) = volume.codec.inodes()
                 && let Some(warning) = inodes.driver_warning(&volume.store)?
             {
                 observer.warn(&Error::new(ErrorKind::InvalidInput, warning).at_host(path));

@@ -127,9 +127,10 @@ impl<'a> CopyIn<'a> {
 
     /// As in cp, a symlink that is named is followed unless the copy is recursive.
     fn add_source(&self, tree: &mut Tree, host: &Host, source: &Path) -> Result<ItemId> {
-        let child = match self.recursive {
-            true => host.named(tree, source, self.import_options.symlinks, Streams::Leave)?,
-            false => host.named(tree, source, Symlinks::Follow, Streams::Read)?,
+        let child = if self.recursive {
+            host.named(tree, source, self.import_options.symlinks, Streams::Leave)?
+        } else {
+            host.named(tree, source, Symlinks::Follow, Streams::Read)?
         };
         if child.content.is_dir() && !self.recursive {
             fail!(IsADirectory, "is a directory; use -r to copy it");

@@ -164,10 +164,12 @@ impl<'a> CopyOut<'a> {
     }
 
     fn copy_paths(&self, image: &Image, paths: &[Vec<u8>], destination: &Path) -> Result<()> {
-        let mode = match self.recursive {
-            _ if is_standard_output(destination) => CopyMode::Contents,
-            true => CopyMode::Trees,
-            false => CopyMode::Files,
+        let mode = if is_standard_output(destination) {
+            CopyMode::Contents
+        } else if self.recursive {
+            CopyMode::Trees
+        } else {
+            CopyMode::Files
         };
         self.plan(image, paths, mode)?.carry_out(|plan| {
             let only = Some(plan.tops[0].1).filter(|top| paths.len() == 1 && *top != ItemId::ROOT);
@@ -272,7 +274,9 @@ fn add_path(
     };
     let top = name.map_or(Ok(ItemId::ROOT), |name| plan.tree.add_resolved(name, volume, id))?;
     plan.failures.extend(volume.flag_on(&record)?.map(|flag| flag.at(path)));
-    if let Some(survey) = survey.filter(|_| record.is_dir()) {
+    if record.is_dir()
+        && let Some(survey) = survey
+    {
         let directory = survey.node_of(record.address)?;
         plan.failures.extend(plan.tree.add_surveyed(top, volume, survey, directory));
     }

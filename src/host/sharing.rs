@@ -42,7 +42,10 @@ pub(crate) fn file_behind_loop(device: &Path) -> Option<PathBuf> {
     let is_zero = |name| read_line(&settings.join(name)).is_some_and(|value| value == b"0");
     // A device that was set up as read-only has to stay so.
     let is_plain = is_zero("offset") && is_zero("sizelimit") && is_zero("../ro");
-    let path = backing_path(&settings).filter(|_| is_plain)?;
+    if !is_plain {
+        return None;
+    }
+    let path = backing_path(&settings)?;
     // What was written through the device has to reach the file first.
     device.sync_data().ok()?;
     starts_alike(&device, &open_to_look(&path)?).then_some(path)

@@ -101,7 +101,9 @@ pub(crate) fn repair_file(path: &Path, options: RepairOptions, undo: &Undo) -> R
         let image = open_image(path, Access::Write)?;
         let mut plan = plan_repair(&image, options)?;
         plan.repair.warnings.clone_from(&image.warnings);
-        if let Some(changes) = plan.changes.as_ref().filter(|_| *undo != Undo::None) {
+        if *undo != Undo::None
+            && let Some(changes) = &plan.changes
+        {
             match undo.save(&UndoRecord::of(changes)?, path, options.sync) {
                 Ok(record) => plan.repair.undo_record = Some(record),
                 Err(error) if *undo == Undo::StateFolder => {

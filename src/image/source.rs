@@ -97,15 +97,18 @@ pub(crate) fn save_image(stream: &mut Stream, forced: Option<Format>) -> Result<
 
 pub(super) fn open_for_reading(path: &Path, forced: Option<Format>) -> Result<ImageFile> {
     let mut warnings = Vec::new();
-    let input = match is_standard_input(path) {
-        true if path.exists() => {
+    let input = if is_standard_input(path) {
+        if path.exists() {
             let message = "reading the file named '-', and not standard input";
             warnings.push(Error::new(ErrorKind::InvalidInput, message));
             open_input(path)?
+        } else {
+            Input::standard()?
         }
-        true => Input::standard()?,
-        false if is_pipe(path) => open_pipe_in_use(path)?,
-        false => open_input(path)?,
+    } else if is_pipe(path) {
+        open_pipe_in_use(path)?
+    } else {
+        open_input(path)?
     };
     let (Input::Stored(file) | Input::Piped(file)) = &input;
     let id = FileId::of(&file.metadata()?);

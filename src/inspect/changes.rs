@@ -64,7 +64,13 @@ impl FieldChange {
 /// With `{:#}`, a mark or a flag has the handout's name beside its number.
 impl std::fmt::Display for FieldChange {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let text = self.named_text.as_ref().filter(|_| out.alternate()).unwrap_or(&self.text);
+        let text = if out.alternate()
+            && let Some(named) = &self.named_text
+        {
+            named
+        } else {
+            &self.text
+        };
         write!(out, "{:#x}: {}: {text}", self.offset, self.name)
     }
 }
@@ -168,12 +174,13 @@ impl FieldChanges<'_> {
     fn locate(&self, offset: u64) -> Result<ImagePart> {
         let [old, new] = [self.anatomies[0].locate(offset)?, self.anatomies[1].locate(offset)?];
         let meaning = |spot: &ImagePart| (!matches!(spot.part, PartKind::Unused), !spot.is_vacant);
-        Ok(match meaning(&old) > meaning(&new) {
-            true => ImagePart {
+        Ok(if meaning(&old) > meaning(&new) {
+            ImagePart {
                 remarks: old.remarks.iter().map(|remark| format!("was {remark}")).collect(),
                 ..old
-            },
-            false => new,
+            }
+        } else {
+            new
         })
     }
 

@@ -133,8 +133,8 @@ impl Checker {
     /// Checks an image, which may be compressed, piped or mounted.
     pub fn check(&self, path: impl AsRef<Path>) -> Result<Checkup> {
         self.run(path.as_ref(), Access::Read, &|_, mut checkup| {
-            if let Some(image) =
-                checkup.inspector.as_ref().filter(|_| !checkup.repair.found.is_clean())
+            if let Some(image) = &checkup.inspector
+                && !checkup.repair.found.is_clean()
             {
                 checkup.repair = Repair::unattempted(image.report());
             }

@@ -201,9 +201,12 @@ impl Dump<'_> {
         }
         let store = &self.image.volume.store;
         let extent = Extent { offset: spot.bytes.start, len: spot.bytes.end - spot.bytes.start };
-        let is_blank = || match extent.len <= LONGEST_STRUCTURE {
-            true => store.bytes(extent.offset, extent.len as usize).map(|bytes| is_blank(&bytes)),
-            false => store.is_blank(extent),
+        let is_blank = || {
+            if extent.len <= LONGEST_STRUCTURE {
+                store.bytes(extent.offset, extent.len as usize).map(|bytes| is_blank(&bytes))
+            } else {
+                store.is_blank(extent)
+            }
         };
         let fold = match spot.part {
             PartKind::Content(node, _) => Fold::Data(node),
@@ -279,7 +282,7 @@ impl Dump<'_> {
         let (spot, fold) = self.spot_at(self.left.start)?;
         let range = spot.bytes.start..self.end_of_run(&spot, fold)?;
         self.left.start = range.end.max(self.left.start + 1);
-        let field = spot.field().filter(|_| fold == Fold::Never);
+        let field = if fold == Fold::Never { spot.field() } else { None };
         let len = range.end - range.start;
         let is_short = field.is_some()
             || len <= if fold == Fold::Blank { FIRST_BYTES as u64 } else { LONGEST_SHOWN };

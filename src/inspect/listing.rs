@@ -62,9 +62,10 @@ impl Entry<'_> {
 
     /// The link count as stored, right or wrong. None in a format without hard links.
     pub fn stored_links(&self) -> Option<u32> {
-        self.seen()
-            .filter(|_| self.image.volume.limits().has_hard_links())
-            .map(|seen| seen.record.links)
+        if !self.image.volume.limits().has_hard_links() {
+            return None;
+        }
+        self.seen().map(|seen| seen.record.links)
     }
 
     /// Where a symlink leads. None for anything else, and for a damaged one.
@@ -125,8 +126,12 @@ impl Listing<'_> {
     /// The directory that holds the entries of depth 0.
     pub fn directory(&self) -> PathBuf {
         let survey = &self.image.survey;
-        let holder = survey.parent(self.top).filter(|_| !survey[self.top].record.is_dir());
-        as_path(&survey.path(holder.unwrap_or(self.top))).into()
+        let holder = if survey[self.top].record.is_dir() {
+            self.top
+        } else {
+            survey.parent(self.top).unwrap_or(self.top)
+        };
+        as_path(&survey.path(holder)).into()
     }
 }
 
@@ -165,7 +170,10 @@ impl Digests<'_> {
     /// The digest of a file's content, or of a symlink's target. None for a directory, a damaged
     /// file, or an entry of another image.
     pub fn of(&self, entry: &Entry) -> Option<[u8; 16]> {
-        let node = entry.node.filter(|_| std::ptr::eq(self.image, entry.image))?;
+        if !std::ptr::eq(self.image, entry.image) {
+            return None;
+        }
+        let node = entry.node?;
         Some(self.by_node[node.index()]?.0)
     }
 }
@@ -221,9 +229,10 @@ impl Inspector {
 
     pub(super) fn metadata_of(&self, node: NodeIx) -> Metadata {
         let stored = self.survey[node].record;
-        let links = match stored.is_dir() {
-            true => 2 + self.survey.subdirectories(node),
-            false => stored.links.max(1),
+        let links = if stored.is_dir() {
+            2 + self.survey.subdirectories(node)
+        } else {
+            stored.links.max(1)
         };
         let size = self.target(node).map_or(stored.size, |target| target.len() as u64);
         Metadata::new(Record { links, size, ..stored }, stored.size, self.volume.limits())

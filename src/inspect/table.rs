@@ -29,9 +29,11 @@ impl Inspector {
         let mut next = HashMap::default();
         // Where links are not the marks, an end or a spare may hold anything, so the walk decides.
         let is_table = volume.is_chained() && volume.codec.link_field().is_none();
-        for block_map in survey.nodes.iter().map(|seen| &seen.block_map).filter(|_| !is_table) {
-            block_map.owned().for_each(|run| used.insert(run));
-            next.extend(block_map.data.blocks().zip(block_map.data.blocks().skip(1)));
+        if !is_table {
+            for block_map in survey.nodes.iter().map(|seen| &seen.block_map) {
+                block_map.owned().for_each(|run| used.insert(run));
+                next.extend(block_map.data.blocks().zip(block_map.data.blocks().skip(1)));
+            }
         }
         let value = |block: u32| -> Result<u32> {
             let link = match next.get(&Block(block)) {

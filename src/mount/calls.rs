@@ -182,10 +182,12 @@ impl Filesystem for Calls {
     ) {
         self.serve(format_args!("mknod {}", At(parent, name)), reply, |mounted, _| {
             let is_device = mode & !0o7777 == FileType::Device.posix_bits();
-            let new = match DeviceNumber::of_host(device.into()).filter(|_| is_device) {
-                Some(number) => NewNode::Device(number),
-                None if FileType::of_posix_mode(mode) == Some(FileType::File) => NewNode::File(0),
-                None => fail!(NotPermitted, "no format stores a block device, a FIFO or a socket"),
+            let new = if is_device && let Some(number) = DeviceNumber::of_host(device.into()) {
+                NewNode::Device(number)
+            } else if FileType::of_posix_mode(mode) == Some(FileType::File) {
+                NewNode::File(0)
+            } else {
+                fail!(NotPermitted, "no format stores a block device, a FIFO or a socket")
             };
             mounted.create(node(parent), name.as_bytes(), new, mode, owner)
         });

@@ -299,12 +299,16 @@ impl MountedVolume {
         offset: u64,
         mut add: impl FnMut(&mut Self, &[u8], Option<NodeId>, u64) -> bool,
     ) -> Result<()> {
-        let names = match self.listings.remove(&handle).filter(|_| offset > 0) {
-            Some(names) => names,
-            None => [Name::new(b"."), Name::new(b"..")]
+        let kept = self.listings.remove(&handle);
+        let names = if offset > 0
+            && let Some(names) = kept
+        {
+            names
+        } else {
+            [Name::new(b"."), Name::new(b"..")]
                 .into_iter()
                 .chain(self.volume.names(directory)?)
-                .collect(),
+                .collect()
         };
         for (position, name) in names.iter().enumerate().skip(offset as usize) {
             let node = match position {

@@ -55,17 +55,19 @@ impl UndoRecord {
         let len = device.len()?;
         let restored = Arc::new(Overlay::new(device.clone())?);
         let is_in_range = (self.old_len..=self.new_len).contains(&len);
-        for write in self.writes.iter().rev().filter(|_| is_in_range) {
-            let mut bytes = vec![0; write.new.len()];
-            let read = restored.read_at(write.offset, &mut bytes)?;
-            let mut is_changed = false;
-            for ((byte, old), new) in bytes[..read].iter_mut().zip(&write.old).zip(&write.new) {
-                if byte == new && old != new {
-                    (*byte, is_changed) = (*old, true);
+        if is_in_range {
+            for write in self.writes.iter().rev() {
+                let mut bytes = vec![0; write.new.len()];
+                let read = restored.read_at(write.offset, &mut bytes)?;
+                let mut is_changed = false;
+                for ((byte, old), new) in bytes[..read].iter_mut().zip(&write.old).zip(&write.new) {
+                    if byte == new && old != new {
+                        (*byte, is_changed) = (*old, true);
+                    }
                 }
-            }
-            if is_changed {
-                restored.write_at(write.offset, &bytes[..read])?;
+                if is_changed {
+                    restored.write_at(write.offset, &bytes[..read])?;
+                }
             }
         }
         let growth = Extent { offset: self.old_len, len: len.saturating_sub(self.old_len) };

@@ -129,10 +129,9 @@ impl Volume {
 
     /// A broken chain may run through another file, so its blocks are left for fsck.
     pub(super) fn release_block_map(&mut self, block_map: &BlockMap) {
-        block_map
-            .owned()
-            .filter(|_| block_map.fault.is_none())
-            .for_each(|run| self.release_blocks(run));
+        if block_map.fault.is_none() {
+            block_map.owned().for_each(|run| self.release_blocks(run));
+        }
     }
 
     /// Changes the size of `directory` and all above it, where a format keeps such totals.

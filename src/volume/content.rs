@@ -220,9 +220,10 @@ impl Volume {
             volume.finish_resize(&record, block_map)?;
             if size < old_size && volume.conventions().zero_slack {
                 // These bytes are visible until the new size is, so they are staged after it.
-                let end = match volume.codec.wants_spare(&record) {
-                    true => size + volume.geometry().payload(),
-                    false => old_size,
+                let end = if volume.codec.wants_spare(&record) {
+                    size + volume.geometry().payload()
+                } else {
+                    old_size
                 };
                 for extent in volume.geometry().extents(&block_map.data, size..end) {
                     volume.store.write(extent.offset, &vec![0; extent.len as usize])?;

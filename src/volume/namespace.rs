@@ -148,9 +148,10 @@ impl Volume {
     ) -> Result<(Record, BlockMap)> {
         let (kind, size) = (new.kind(), self.size_of(new));
         let has_inodes = self.has_inodes();
-        let address = match slot.filter(|_| !has_inodes) {
-            Some(slot) => Address(self.offset_of(parent, slot)? as u32),
-            None => self.take_inode(kind, like)?,
+        let address = if !has_inodes && let Some(slot) = slot {
+            Address(self.offset_of(parent, slot)? as u32)
+        } else {
+            self.take_inode(kind, like)?
         };
         let mut record = Record {
             size,

@@ -100,8 +100,11 @@ impl Volume {
                 return Ok(path);
             }
             let target = self.read_link(id)?;
-            let directory =
-                path.iter().rposition(|byte| *byte == b'/').filter(|_| !target.starts_with(b"/"));
+            let directory = if target.starts_with(b"/") {
+                None
+            } else {
+                path.iter().rposition(|byte| *byte == b'/')
+            };
             path.truncate(directory.map_or(0, |slash| slash + 1));
             path.extend(target);
         }

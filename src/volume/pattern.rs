@@ -51,7 +51,10 @@ impl Volume {
         if name == b".." || self.contains(id, name).unwrap_or(false) {
             return vec![join(directory, name)];
         }
-        let Some(pattern) = pattern(name).filter(|_| has_wildcard(name)) else { return Vec::new() };
+        if !has_wildcard(name) {
+            return Vec::new();
+        }
+        let Some(pattern) = pattern(name) else { return Vec::new() };
         let mut names = self.names(id).unwrap_or_default();
         names.retain(|name| pattern.matches_with(&String::from_utf8_lossy(name), AS_IN_THE_SHELL));
         names.sort_unstable();

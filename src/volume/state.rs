@@ -163,7 +163,7 @@ impl Volume {
 
     /// What a reader should know of the limits of our understanding.
     pub fn caveat(&self) -> Option<Error> {
-        self.check_known().err().filter(|_| !self.rules().knows_free_space)
+        if self.rules().knows_free_space { None } else { self.check_known().err() }
     }
 
     pub fn ensure_read_rules(&mut self) -> Result<()> {

@@ -314,7 +314,9 @@ impl<'a> Extraction<'a> {
         if *size >= LARGE {
             file.set_len(*size)?;
         }
-        if let Some(image) = device.as_file().filter(|_| *size >= LARGE) {
+        if *size >= LARGE
+            && let Some(image) = device.as_file()
+        {
             let mut start = 0;
             for extent in geometry.extents(data, 0..*size) {
                 if extent.len >= LARGE {

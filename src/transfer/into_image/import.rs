@@ -80,9 +80,13 @@ impl Import<'_> {
     fn warn_of_assumptions(&self, volume: &mut Volume) {
         let limits = *volume.limits();
         let is_unsure = |id| self.tree[id].content.size() > limits.sure_size();
-        let undecided = limits.undecided.filter(|_| self.tree.ids().any(is_unsure));
-        let about_size = undecided
-            .map(|undecided| format!("the image's variant is assumed: {}", undecided.reason));
+        let about_size = if let Some(undecided) = limits.undecided
+            && self.tree.ids().any(is_unsure)
+        {
+            Some(format!("the image's variant is assumed: {}", undecided.reason))
+        } else {
+            None
+        };
         for message in about_size.into_iter().chain(volume.doubt_about_new.take()) {
             self.import_options.observer.warn(&Error::new(ErrorKind::Ambiguous, message));
         }
@@ -187,7 +191,7 @@ impl Import<'_> {
     ) -> Result<()> {
         let item = &self.tree[id];
         let parent = staged.directories[item.parent.index()];
-        let identity = item.meta.identity.filter(|_| volume.limits().has_hard_links());
+        let identity = if volume.limits().has_hard_links() { item.meta.identity } else { None };
         if let Some(&original) = identity.and_then(|identity| staged.linked.get(&identity))
             && volume.record_at(original)?.links < volume.limits().max_links
         {

@@ -174,9 +174,10 @@ impl<'a> Host<'a> {
                 let message = "reading the file's content from the terminal; end it with Ctrl-D";
                 self.observer.warn(&Error::new(ErrorKind::InvalidInput, message));
             }
-            let place = match is_stdin {
-                true => tree.spool.add(std::io::stdin().lock(), self.max_file),
-                false => tree.spool.add(File::open(path).at_host(path)?, self.max_file),
+            let place = if is_stdin {
+                tree.spool.add(std::io::stdin().lock(), self.max_file)
+            } else {
+                tree.spool.add(File::open(path).at_host(path)?, self.max_file)
             };
             let content = Content::spooled(place.map_err(|error| error.at_host(path))?);
             child = Child { name: child.name, meta: Meta::default(), content, directory: None };

@@ -75,8 +75,10 @@ impl Tree {
                 None
             }));
         }
-        for finding in survey.unnamed_losses().filter(|_| top == NodeIx::ROOT) {
-            losses.push(damaged(&finding.flaw).at(finding.path.as_deref().unwrap_or(b"/")));
+        if top == NodeIx::ROOT {
+            for finding in survey.unnamed_losses() {
+                losses.push(damaged(&finding.flaw).at(finding.path.as_deref().unwrap_or(b"/")));
+            }
         }
         losses
     }

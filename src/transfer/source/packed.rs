@@ -80,10 +80,12 @@ fn identify(
     } else if starts_a_zip(stream.start()) {
         read_zip(&save_zip(input, &mut stream)?, expansion_limit, &mut extractor)?;
     } else {
-        let as_image = match not_an_image.filter(|_| !stream.was_compressed()) {
-            Some(error) => Err(error),
-            None => save_image(&mut stream, forced)
-                .and_then(|file| as_image(file, forced, &mut extractor)),
+        let as_image = if let Some(error) = not_an_image
+            && !stream.was_compressed()
+        {
+            Err(error)
+        } else {
+            save_image(&mut stream, forced).and_then(|file| as_image(file, forced, &mut extractor))
         };
         match (as_image, input) {
             // A tar's end mark is all that an empty one has.

@@ -93,8 +93,9 @@ impl Overrides {
             b"GNU.sparse.offset" | b"GNU.sparse.numbytes" => {
                 self.sparse.map.get_or_insert_default().push(parse(value)?);
             }
+            b"GNU.sparse.map" if value.is_empty() => self.sparse.map = Some(Vec::new()),
             b"GNU.sparse.map" => {
-                let numbers = value.split(|byte| *byte == b',').filter(|_| !value.is_empty());
+                let numbers = value.split(|byte| *byte == b',');
                 self.sparse.map = Some(numbers.map(parse).collect::<Option<_>>()?);
             }
             _ => {}

@@ -77,11 +77,10 @@ fn read_past_end(stream: &mut dyn Read) -> Result<Option<Error>> {
         if warning.is_none()
             && let Some(block) = buffer[..len].chunks(BLOCK).find(|block| !is_blank(block))
         {
-            let message = match is_header(block) {
-                true => {
-                    "a second tar follows the first and is ignored, as by tar; join them with tar -A"
-                }
-                false => "other bytes follow the end of the tar, and are ignored",
+            let message = if is_header(block) {
+                "a second tar follows the first and is ignored, as by tar; join them with tar -A"
+            } else {
+                "other bytes follow the end of the tar, and are ignored"
             };
             warning = Some(Error::new(ErrorKind::InvalidInput, message));
         }
@@ -122,12 +121,13 @@ impl TarReader<'_> {
         if !self.preamble.is_empty() {
             return Err(cut_short().and("its last header announces a member that is not there"));
         }
-        let warning = match has_mark {
-            true => read_past_end(self.stream)?,
-            false => Some(Error::new(
+        let warning = if has_mark {
+            read_past_end(self.stream)?
+        } else {
+            Some(Error::new(
                 ErrorKind::InvalidInput,
                 "the tar has no end mark, so it may be cut short and lack members",
-            )),
+            ))
         };
         warning.into_iter().for_each(|warning| self.receiver.warn(warning));
         Ok(())

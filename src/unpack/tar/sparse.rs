@@ -78,9 +78,9 @@ pub(super) fn read_text_map(data: &mut dyn Read) -> Result<Vec<u64>> {
 pub(super) fn file(size: Option<u64>, numbers: &[u64], stored: u64) -> Result<MemberKind> {
     let (pairs, odd) = numbers.as_chunks();
     let parts: Vec<Extent> = pairs.iter().map(|&[offset, len]| Extent { offset, len }).collect();
-    let end = parts
-        .iter()
-        .try_fold(0, |end, part| part.offset.checked_add(part.len).filter(|_| part.offset >= end));
+    let end = parts.iter().try_fold(0, |end, part| {
+        if part.offset >= end { part.offset.checked_add(part.len) } else { None }
+    });
     let end = end.filter(|end| odd.is_empty() && size.is_none_or(|size| *end <= size));
     let Some(end) = end else {
         return Err(damaged("the parts of a sparse map overlap, or pass the end of their file"));
