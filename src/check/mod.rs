@@ -32,7 +32,7 @@ pub(crate) use survey::{NodeIx, Slot, Survey, SurveyedNode, WalkEntry};
 
 use crate::error::Result;
 use crate::volume::{ReadRules, Volume};
-use opaque::UnknownTypes;
+use survey::UnknownTypes;
 
 /// Checks the image, and then asks whether anything but damage could account for its errors.
 pub(crate) fn survey(volume: &Volume) -> Result<Survey> {

@@ -17,17 +17,6 @@ use crate::volume::Volume;
 /// Unknown fields are compared in pieces of this many bytes.
 const WORD: usize = 4;
 
-/// How a survey takes the inodes whose type it does not know.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum UnknownTypes {
-    /// As files or directories with a wrong type.
-    #[default]
-    Damage,
-    /// One opaque inode shows that the driver has a type of its own. Another of that type may
-    /// read as a plain file by chance, as when it is empty. So this holds for all of them.
-    Opaque,
-}
-
 /// `survey` has taken unknown types for damage.
 pub(super) fn any(volume: &Volume, survey: &Survey, overwritten: &[Overwritten]) -> Result<bool> {
     let (mut unknown, mut junk) = (Vec::new(), HashSet::default());

@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::overwritten::Overwritten;
-use super::survey::{NodeIx, Problem, SlotRole, Subject, Survey, SurveyedNode};
+use super::survey::{NodeIx, Pattern, Problem, SlotRole, Subject, Survey, SurveyedNode};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::finding::Code;
@@ -21,13 +21,6 @@ use crate::volume::Volume;
 const FEWEST_ALIKE: usize = 3;
 /// If more blocks than this hold other data, they are a pattern and not single bad writes.
 const MOST_OVERWRITTEN: usize = 2;
-
-pub(super) struct Pattern {
-    /// In words.
-    pub what: String,
-    /// If the layout is another, every file has the wrong bytes, however sound it looks.
-    pub doubts_every_file: bool,
-}
 
 struct Evidence<'a> {
     volume: &'a Volume,

@@ -7,9 +7,7 @@ use std::sync::OnceLock;
 
 use foldhash::{HashMap, HashSet};
 
-use super::opaque::UnknownTypes;
 use super::owners::Owners;
-use super::pattern::Pattern;
 use crate::finding::{Code, Flaw};
 use crate::format::{Address, Block, BlockMap, Marks, OtherLayout, Record, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
@@ -97,6 +95,25 @@ impl Problem {
     pub fn node(&self) -> Option<NodeIx> {
         if let Subject::Node(node) = self.subject { Some(node) } else { None }
     }
+}
+
+/// An error that [repeats](super::pattern) in nearly every place where it could be.
+pub(super) struct Pattern {
+    /// In words.
+    pub what: String,
+    /// If the layout is another, every file has the wrong bytes, however sound it looks.
+    pub doubts_every_file: bool,
+}
+
+/// How a survey takes the inodes whose type it does not know.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum UnknownTypes {
+    /// As files or directories with a wrong type.
+    #[default]
+    Damage,
+    /// One opaque inode shows that the driver has a type of its own. Another of that type may
+    /// read as a plain file by chance, as when it is empty. So this holds for all of them.
+    Opaque,
 }
 
 #[derive(Default)]

@@ -122,7 +122,7 @@ mod tests {
     fn decide(margin: u32, readings: &[(&'static str, &'static str, u32)]) -> Result<String> {
         let store = Store::new(Arc::new(Memory::default()))?;
         let example =
-            |(name, files, blocks): &(_, _, u32)| Example(*name, *files, (0..*blocks).into());
+            |&(name, files, blocks): &(_, _, u32)| Example(name, files, (0..blocks).into());
         let mut ranking = Ranking::new(&store, readings.iter().map(example).collect())?;
         ranking.keep_closer_than(margin);
         Ok(ranking.decide(&store, "fs")?.iter().map(|reading| reading.0).collect())

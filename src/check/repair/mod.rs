@@ -28,9 +28,8 @@ use stages::RepairedImage;
 use unmarked::Damage;
 
 use super::cause::Edit;
-use super::opaque::UnknownTypes;
 use super::overwritten::{self, BlockPurpose, Overwritten};
-use super::survey::Survey;
+use super::survey::{Survey, UnknownTypes};
 use super::{Cause, diagnose, examine, survey, survey_as_known};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};

@@ -7,8 +7,7 @@ use foldhash::HashSet;
 
 use super::round::{Round, Setup};
 use super::{chains, entries, leaks, records, salvage, unshare};
-use crate::check::opaque::UnknownTypes;
-use crate::check::survey::Survey;
+use crate::check::survey::{Survey, UnknownTypes};
 use crate::check::{examine, for_report};
 use crate::device::Overlay;
 use crate::error::{Result, fail};

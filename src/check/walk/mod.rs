@@ -11,8 +11,8 @@ mod orphans;
 use foldhash::{HashMap, HashSet};
 
 use super::budget::Budget;
-use super::opaque::{self, UnknownTypes};
-use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
+use super::opaque;
+use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode, UnknownTypes};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{Address, Block, BlockMap, FileType, MAX_DEPTH, Record, Run, RunSet, Slots};
