@@ -74,7 +74,6 @@ struct Details {
     message: String,
     host_errno: Option<Errno>,
     /// The format that an image has, where another was named.
-    #[cfg_attr(not(feature = "cli"), expect(dead_code))]
     actual_format: Option<&'static str>,
     /// Where there are several, all of them. The fields above are then the first one's.
     causes: Vec<Error>,
