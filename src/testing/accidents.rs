@@ -138,9 +138,11 @@ impl<'a> Target<'a> {
                     self.block(self.step, source)
                 });
                 self.write(disk, number, &bytes);
-                Some(match source.filter(|_| !is_blank(&bytes)) {
-                    Some(source) => format!("block {number} is a copy of {source}"),
-                    None => format!("block {number} is zeroed"),
+                Some(match source {
+                    Some(source) if !is_blank(&bytes) => {
+                        format!("block {number} is a copy of {source}")
+                    }
+                    _ => format!("block {number} is zeroed"),
                 })
             }
             Accident::WrongField => self.change_field(disk, rng),

@@ -55,7 +55,10 @@ fn image(format: Format, arrangement: Arrangement, rng: &mut SeededRng) -> Disk 
         |work: &dyn Fn(&mut Volume) -> crate::Result<()>| volume.transact(work).unwrap();
     for directory in ["/a", "/b", "/c", "/empty"] {
         apply(&|volume| make(volume, directory, NewNode::Directory));
-        for number in (0..4).filter(|_| directory != "/empty") {
+        if directory == "/empty" {
+            continue;
+        }
+        for number in 0..4 {
             let len = [
                 rng.below(block),
                 block * rng.below(4),
@@ -75,28 +78,30 @@ fn image(format: Format, arrangement: Arrangement, rng: &mut SeededRng) -> Disk 
             });
         }
     }
-    for turn in (0..161).filter(|_| arrangement == Arrangement::Fragmented) {
-        if turn < 4 {
-            let rubbish = content(rng, 2 * block as usize);
-            apply(&|volume| put(volume, &format!("/a/gone{turn}"), &rubbish));
+    if arrangement == Arrangement::Fragmented {
+        for turn in 0..161 {
+            if turn < 4 {
+                let rubbish = content(rng, 2 * block as usize);
+                apply(&|volume| put(volume, &format!("/a/gone{turn}"), &rubbish));
+            }
+            for (path, piece) in files
+                .iter()
+                .filter_map(|(path, bytes)| Some((path, bytes.chunks(block as usize).nth(turn)?)))
+            {
+                apply(&|volume| {
+                    volume
+                        .resolve(path.as_bytes())
+                        .and_then(|file| volume.write(file, turn as u64 * u64::from(block), piece))
+                });
+            }
         }
-        for (path, piece) in files
-            .iter()
-            .filter_map(|(path, bytes)| Some((path, bytes.chunks(block as usize).nth(turn)?)))
-        {
+        for turn in 0..4 {
             apply(&|volume| {
-                volume
-                    .resolve(path.as_bytes())
-                    .and_then(|file| volume.write(file, turn as u64 * u64::from(block), piece))
+                volume.resolve(b"/a").and_then(|directory| {
+                    volume.unlink(directory, format!("gone{turn}").as_bytes())
+                })
             });
         }
-    }
-    for turn in (0..4).filter(|_| arrangement == Arrangement::Fragmented) {
-        apply(&|volume| {
-            volume
-                .resolve(b"/a")
-                .and_then(|directory| volume.unlink(directory, format!("gone{turn}").as_bytes()))
-        });
     }
     if arrangement == Arrangement::Full {
         apply(&|volume| {
@@ -264,9 +269,10 @@ fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> 
             let is_sure = causes.iter().any(|cause| cause.is_applied() && cause.offset() != offset);
             // The likeliest cause can be the wrong one, and then costs another file its bytes or
             // its path. Such a cause must not be called certain, and the repair must name that file.
-            let harmed = match is_sure && !is_restored && kind != "name" {
-                true => subject.others_harmed(&disk, &paths),
-                false => Vec::new(),
+            let harmed = if is_sure && !is_restored && kind != "name" {
+                subject.others_harmed(&disk, &paths)
+            } else {
+                Vec::new()
             };
             if !harmed.is_empty() {
                 let repair = sample::repair(damaged).unwrap();

@@ -443,9 +443,10 @@ fn sfs_image(is_old: bool, small_files: u16, free: u16) -> (Disk, Contents) {
     let mut root = [b"**VUOS SFS IMG**".to_vec()].concat();
     for slot in 0..64 {
         let end = if slot == small_files { 16384 - free } else { slot + 1 };
-        let (name, first, size) = match slot <= small_files {
-            true => (format!("f{slot}"), slot + base, u32::from(end - slot) * 512),
-            false => (String::new(), unused, 0),
+        let (name, first, size) = if slot <= small_files {
+            (format!("f{slot}"), slot + base, u32::from(end - slot) * 512)
+        } else {
+            (String::new(), unused, 0)
         };
         root.extend(
             [format!("{name:\0<58}").as_bytes(), &first.to_le_bytes(), &size.to_le_bytes()]

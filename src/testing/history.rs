@@ -64,7 +64,8 @@ impl History {
 fn operate(volume: &mut Volume, files: &[String], rng: &mut SeededRng) -> Result<String> {
     let block = volume.geometry().payload() as u32;
     let new = format!("{}/f{}", DIRECTORIES[rng.below(3) as usize], rng.below(12));
-    let old = files.get(rng.below(files.len() as u32) as usize).filter(|_| files.len() > 2);
+    let drawn = rng.below(files.len() as u32) as usize;
+    let old = if files.len() > 2 { files.get(drawn) } else { None };
     let size = |rng: &mut SeededRng| match rng.below(10) {
         0 => block * rng.below(4),
         1..=3 => rng.below(block),

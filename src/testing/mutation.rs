@@ -87,11 +87,10 @@ fn many_wrong_fields_are_survived(format: Format) {
         let changes: Vec<String> =
             (0..2 + case % 12).map(|_| damage::inflict(&disk, &sites, &mut rng).1).collect();
         println!("case {case}: {changes:?}");
-        match exercise(&Subject(disk.clone())) {
-            true => repaired += 1,
-            false => {
-                println!("not repaired: {:?}", sample::repair(disk).map(|repair| repair.obstacle))
-            }
+        if exercise(&Subject(disk.clone())) {
+            repaired += 1;
+        } else {
+            println!("not repaired: {:?}", sample::repair(disk).map(|repair| repair.obstacle));
         }
     }
     assert!(repaired * 10 >= cases * 9, "only {repaired} of {cases} were repaired");

@@ -148,7 +148,7 @@ pub(super) fn contents_of(image: &Inspector) -> Contents {
             continue;
         }
         refused_from = if entry.damage().is_some() { entry.depth() } else { usize::MAX };
-        let Some(metadata) = entry.metadata().filter(|_| entry.damage().is_none()) else {
+        let (Some(metadata), None) = (entry.metadata(), entry.damage()) else {
             continue;
         };
         let mut bytes = Vec::new();

@@ -266,7 +266,7 @@ impl Runner<'_> {
             std::mem::take(&mut self.unchecked)
         };
         let blames_earlier = is_of_image || self.check.is_some() || self.is_checking_remount;
-        let mut blamed = suspects.pop_if(|_| blames_earlier).unwrap_or(last);
+        let mut blamed = if blames_earlier { suspects.pop().unwrap_or(last) } else { last };
         suspects.retain(|at| *at != blamed);
         if *symptom == Symptom::Leak {
             blamed = cause_of_leak(&self.executed).unwrap_or(last);
