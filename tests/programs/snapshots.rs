@@ -49,7 +49,7 @@ const RECIPES: &[(&str, &str, &str)] = &[
     ("cs1550-a-counts", CS1550, "bytes 512 1"),
     ("cs1550-a-broken-link", CS1550, "set32 1024 70000"),
     ("cs1550-f-cross-link", CS1550, "move 1024+4+21 1024+4+29+21 8"),
-    ("cs518-size-past-data", CS518, "set32 640+8 60000"),
+    ("cs518-impossible-size", CS518, "set32 640+12 2000000000"),
     ("cs518-typeless-inode", CS518, "bytes 905 1"),
     (
         "fisopfs-directory-overwritten",
