@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashSet};
 
 use super::overwritten::Overwritten;
-use super::survey::{NodeIx, Pattern, Problem, SlotRole, Subject, Survey, SurveyedNode};
+use super::survey::{ErrorPattern, NodeIx, Problem, SlotRole, Subject, Survey, SurveyedNode};
 use crate::device::is_blank;
 use crate::error::Result;
 use crate::finding::Code;
@@ -33,7 +33,7 @@ pub(super) fn find(
     volume: &Volume,
     survey: &Survey,
     mut overwritten: Vec<Overwritten>,
-) -> Result<Option<Pattern>> {
+) -> Result<Option<ErrorPattern>> {
     if overwritten.iter().filter(|block| block.holds_data()).count() > MOST_OVERWRITTEN {
         overwritten.retain(|block| !block.holds_data());
     }
@@ -49,14 +49,14 @@ pub(super) fn find(
     if let Some(what) =
         volume.rules().doubt_about_files.clone().or_else(|| evidence.larger_inodes())
     {
-        return Ok(Some(Pattern { what, doubts_every_file: true }));
+        return Ok(Some(ErrorPattern { what, doubts_every_file: true }));
     }
     let in_directories = evidence.other_entries()?.or(evidence.other_free_slots()?);
     let what = in_directories
         .or_else(|| evidence.same_field_everywhere())
         .or_else(|| evidence.same_unknown_type())
         .or_else(|| evidence.large_files_broken_alike());
-    Ok(what.map(|what| Pattern { what, doubts_every_file: false }))
+    Ok(what.map(|what| ErrorPattern { what, doubts_every_file: false }))
 }
 
 fn is_nearly_all(some: usize, all: usize) -> bool {

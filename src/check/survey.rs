@@ -98,7 +98,7 @@ impl Problem {
 }
 
 /// An error that [repeats](super::pattern) in nearly every place where it could be.
-pub(super) struct Pattern {
+pub(super) struct ErrorPattern {
     /// In words.
     pub what: String,
     /// If the layout is another, every file has the wrong bytes, however sound it looks.
@@ -133,7 +133,7 @@ pub(crate) struct Survey {
     pub abandoned: bool,
     /// Set if the errors are probably not damage.
     pub other_layout: Option<OtherLayout>,
-    pub(super) pattern: Option<Pattern>,
+    pub(super) pattern: Option<ErrorPattern>,
     pub(super) unknown_types: UnknownTypes,
     /// The inodes that are [opaque](super::opaque).
     pub(super) opaque: BTreeSet<Address>,

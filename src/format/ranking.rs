@@ -12,7 +12,7 @@ use crate::device::Store;
 use crate::error::Result;
 
 /// One way to read an image, after a walk of its files.
-pub(super) trait Reading {
+pub(super) trait Rankable {
     /// The blocks that it gives to files.
     fn claimed(&self) -> &RunSet;
 
@@ -25,21 +25,21 @@ pub(super) trait Reading {
     fn choice(&self) -> (String, String);
 }
 
-pub(super) struct Ranked<R> {
+pub(super) struct RankedReading<R> {
     pub reading: R,
     pub faults: u32,
 }
 
 /// The fewest faults first.
-pub(super) struct Ranking<R>(Vec<Ranked<R>>);
+pub(super) struct Ranking<R>(Vec<RankedReading<R>>);
 
-impl<R: Reading> Ranking<R> {
+impl<R: Rankable> Ranking<R> {
     /// Readings with equal faults keep their order.
     pub fn new(store: &Store, readings: Vec<R>) -> Result<Self> {
         let claimed = readings.iter().flat_map(|reading| reading.claimed().runs()).collect();
         let mut ranked = Vec::new();
         for reading in readings {
-            ranked.push(Ranked { faults: reading.faults(store, &claimed)?, reading });
+            ranked.push(RankedReading { faults: reading.faults(store, &claimed)?, reading });
         }
         ranked.sort_by_key(|ranked| ranked.faults);
         Ok(Self(ranked))
@@ -47,10 +47,10 @@ impl<R: Reading> Ranking<R> {
 
     /// For a reading that has no rival, and so need not be counted.
     pub fn only(reading: R) -> Self {
-        Self(vec![Ranked { reading, faults: 0 }])
+        Self(vec![RankedReading { reading, faults: 0 }])
     }
 
-    pub fn all(&self) -> &[Ranked<R>] {
+    pub fn all(&self) -> &[RankedReading<R>] {
         &self.0
     }
 
@@ -65,7 +65,7 @@ impl<R: Reading> Ranking<R> {
     }
 
     /// `is_out` gets one reading, and all of them.
-    pub fn rule_out(&mut self, is_out: impl Fn(&Ranked<R>, &[Ranked<R>]) -> bool) {
+    pub fn rule_out(&mut self, is_out: impl Fn(&RankedReading<R>, &[RankedReading<R>]) -> bool) {
         let out: Vec<bool> = self.0.iter().map(|ranked| is_out(ranked, &self.0)).collect();
         let mut out = out.into_iter();
         self.0.retain(|_| out.next() == Some(false));
@@ -74,7 +74,7 @@ impl<R: Reading> Ranking<R> {
     /// The readings that remain, the best first. It fails unless they all give the same files.
     pub fn decide(self, store: &Store, format: &str) -> Result<Vec<R>> {
         let mut distinct: Vec<&R> = Vec::new();
-        for Ranked { reading, .. } in &self.0 {
+        for RankedReading { reading, .. } in &self.0 {
             let mut is_new = true;
             for known in &distinct {
                 is_new = is_new && !known.gives_same_files(store, reading)?;
@@ -101,7 +101,7 @@ mod tests {
     /// Its name, the files that it gives, and its blocks. The image marks blocks 0 to 99.
     struct Example(&'static str, &'static str, RunSet);
 
-    impl Reading for Example {
+    impl Rankable for Example {
         fn claimed(&self) -> &RunSet {
             &self.2
         }

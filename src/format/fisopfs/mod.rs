@@ -4,7 +4,7 @@
 mod blocks;
 mod revision;
 
-use revision::{ENTRIES, FINAL, GID, LINKS, NUMBER, PARENT, Revision, UID};
+use revision::{ENTRIES, FINAL, FisopfsRevision, GID, LINKS, NUMBER, PARENT, UID};
 
 use super::codec::{Blocks, Codec, Directories, Inodes, Maintenance, RecordLocation, Records};
 use super::pointers::PointerTree;
@@ -54,7 +54,7 @@ pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
 struct Fisopfs {
     geometry: Geometry,
     rules: Rules,
-    revision: &'static Revision,
+    revision: &'static FisopfsRevision,
     /// False only for an early image whose directory pointers are plain block numbers.
     scaled: bool,
 }
@@ -64,7 +64,7 @@ fn inode_offset(address: Address) -> u64 {
 }
 
 impl Fisopfs {
-    fn new(revision: &'static Revision, scaled: bool) -> Self {
+    fn new(revision: &'static FisopfsRevision, scaled: bool) -> Self {
         let origin = inode_offset(Address(revision.inodes));
         let blocks = ((IMAGE_LEN - origin) / u64::from(BLOCK_SIZE)) as u32;
         let geometry = Geometry {

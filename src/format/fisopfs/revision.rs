@@ -47,7 +47,7 @@ const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
     }
 }
 
-pub struct Revision {
+pub struct FisopfsRevision {
     pub name: &'static str,
     pub inodes: u32,
     pub fields: Movable,
@@ -68,7 +68,7 @@ const fn limits(pointers: usize) -> Limits {
 }
 
 const F: Movable = movable(8, 16, 46);
-pub static FINAL: Revision = Revision {
+pub static FINAL: FisopfsRevision = FisopfsRevision {
     name: "final",
     inodes: 208,
     fields: F,
@@ -84,7 +84,7 @@ pub static FINAL: Revision = Revision {
 };
 
 const E: Movable = movable(4, 8, 50);
-static EARLY: Revision = Revision {
+static EARLY: FisopfsRevision = FisopfsRevision {
     name: "early",
     inodes: 192,
     fields: E,
@@ -102,7 +102,7 @@ static EARLY: Revision = Revision {
 const VARIANTS: &[&str] = &["final", "early", "early-plain"];
 
 /// A variant's revision, and whether it scales directory pointers.
-pub fn named(variant: &str) -> Result<(&'static Revision, bool)> {
+pub fn named(variant: &str) -> Result<(&'static FisopfsRevision, bool)> {
     pick_variant(variant, VARIANTS, &[(&FINAL, true), (&EARLY, true), (&EARLY, false)])
 }
 

@@ -2,7 +2,7 @@
 
 mod superblock;
 
-use superblock::{MAGIC_TEXT, Superblock};
+use superblock::{LardSuperblock, MAGIC_TEXT};
 
 use super::chain::{Table, follow};
 use super::codec::{Codec, Directories, Inodes, Maintenance, RecordLocation, Records};
@@ -99,7 +99,7 @@ fn type_number(kind: FileType) -> u32 {
 }
 
 struct Lard {
-    superblock: Superblock,
+    superblock: LardSuperblock,
     geometry: Geometry,
     rules: Rules,
     table: Table,
@@ -107,19 +107,19 @@ struct Lard {
 
 fn open(store: &Store, hint: TypeHint) -> OpenResult {
     let has_magic = store.array(0)? == *MAGIC_TEXT;
-    let superblock = match Superblock::read(store) {
+    let superblock = match LardSuperblock::read(store) {
         _ if !has_magic && hint == TypeHint::None => None,
         Ok(stored) if hint.is_forced() && !has_magic || stored.leads_to_root(store)? => {
             Some(stored)
         }
-        stored if has_magic => Some(Superblock::infer(store)?.map_or(stored, Ok)?),
-        _ => Superblock::infer(store)?,
+        stored if has_magic => Some(LardSuperblock::infer(store)?.map_or(stored, Ok)?),
+        _ => LardSuperblock::infer(store)?,
     };
     Ok(superblock.map(|superblock| Box::new(Lard::new(superblock)) as _))
 }
 
 fn create(store: &mut Store, _: Option<&str>, request: &NewImageRequest) -> Result<()> {
-    let lard = Lard::new(Superblock::plan(request)?);
+    let lard = Lard::new(LardSuperblock::plan(request)?);
     store.grow_to(lard.geometry.min_len);
     store.fill_data(lard.table.extent(&lard.geometry.blocks), 0xff)?;
     lard.superblock.write(store)?;
@@ -133,7 +133,7 @@ fn create(store: &mut Store, _: Option<&str>, request: &NewImageRequest) -> Resu
 }
 
 impl Lard {
-    fn new(superblock: Superblock) -> Self {
+    fn new(superblock: LardSuperblock) -> Self {
         let sector = superblock.sector_size;
         let pool = superblock.pool() as u32;
         let table = Table::usual(superblock.imap * sector, NEXT, 0..pool);

@@ -29,7 +29,7 @@ const INODE_LEN: u64 = super::INODE_LEN as u64;
 
 /// Positions and lengths are in sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Superblock {
+pub struct LardSuperblock {
     pub sector_size: u64,
     pub sectors: u64,
     pub ilist: u64,
@@ -50,7 +50,7 @@ fn lists_root(sector: &[u8]) -> bool {
     sector.chunks_exact(SLOT_LEN).any(|slot| TARGET.get(slot) == 0 && NAME.get_text(slot) == b".")
 }
 
-impl Superblock {
+impl LardSuperblock {
     pub fn pool(&self) -> u64 {
         self.sectors.saturating_sub(self.dpool)
     }
@@ -292,10 +292,10 @@ mod tests {
 
     #[test]
     fn the_default_is_the_originals_geometry() {
-        let plan = Superblock::plan(&NewImageRequest::default()).unwrap();
+        let plan = LardSuperblock::plan(&NewImageRequest::default()).unwrap();
         assert_eq!(
             plan,
-            Superblock { sector_size: 512, sectors: 720, ilist: 1, imap: 66, dpool: 72 }
+            LardSuperblock { sector_size: 512, sectors: 720, ilist: 1, imap: 66, dpool: 72 }
         );
     }
 
@@ -313,7 +313,7 @@ mod tests {
                     directories,
                     ..NewImageRequest::default()
                 };
-                let plan = Superblock::plan(&request).unwrap();
+                let plan = LardSuperblock::plan(&request).unwrap();
                 let data = request.files.len() as u64 * size.div_ceil(block_size.into()).max(1);
                 assert!(
                     plan.map_covers_pool()

@@ -2,7 +2,7 @@
 
 mod revision;
 
-use revision::Revision;
+use revision::SfsRevision;
 
 use super::chain::{Table, follow};
 use super::codec::{Codec, Directories, Maintenance, RecordLocation, Records, SlotRecords};
@@ -55,7 +55,7 @@ pub(super) static DEFINITION: FormatDefinition = FormatDefinition {
     },
     has_magic: true,
     larger_variants: |_| Some(&[]),
-    variant: |name| Ok(Revision::named(name)?.limits()),
+    variant: |name| Ok(SfsRevision::named(name)?.limits()),
     open: revision::open,
     create,
 };
@@ -76,11 +76,11 @@ struct Sfs {
     geometry: Geometry,
     rules: Rules,
     table: Table,
-    revision: Revision,
+    revision: SfsRevision,
 }
 
 fn create(store: &mut Store, variant: Option<&str>, request: &NewImageRequest) -> Result<()> {
-    let table = variant.map_or(Ok(Revision::New), Revision::named)?.table();
+    let table = variant.map_or(Ok(SfsRevision::New), SfsRevision::named)?.table();
     request.require_block_size("sfs", BLOCK_SIZE)?;
     request.require_inodes("sfs", 0)?;
     let full = DATA_START + LIMITS.max_file;
@@ -105,7 +105,7 @@ fn encode_record(slot: &mut [u8], record: &Record) {
 }
 
 impl Sfs {
-    fn new(revision: Revision) -> Self {
+    fn new(revision: SfsRevision) -> Self {
         let table = revision.table();
         let origin = DATA_START - u64::from(table.blocks.start * BLOCK_SIZE);
         let geometry =
@@ -134,7 +134,7 @@ impl Sfs {
         let block = store.array::<{ BLOCK_SIZE as usize }>(offset)?;
         let slots = || block.chunks(SLOT_LEN);
         // Zeros are a free slot only in the old revision, and there also the end of any short file.
-        let is_padding = |slot: &&[u8]| is_blank(slot) && self.revision == Revision::Old;
+        let is_padding = |slot: &&[u8]| is_blank(slot) && self.revision == SfsRevision::Old;
         let telling = slots().filter(|slot| !is_padding(slot));
         Ok(2 * telling.clone().filter(plausible).count() > telling.count()
             || slots().all(|slot| is_padding(&slot)))

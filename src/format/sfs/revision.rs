@@ -22,13 +22,13 @@ const VARIANTS: &[&str] = &["new", "old"];
 const DECISIVE: i64 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Revision {
+pub enum SfsRevision {
     New,
     /// Blocks count from 1, and 0 marks what is unused.
     Old,
 }
 
-impl Revision {
+impl SfsRevision {
     pub fn named(variant: &str) -> Result<Self> {
         pick_variant(variant, VARIANTS, &[Self::New, Self::Old])
     }
@@ -87,8 +87,8 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
             || sfs.shows_without_magic(store, &root)?)
     };
     let revision = match hint.variant() {
-        Some(variant) => Revision::named(variant)?,
-        None if could_be(Revision::New)? || could_be(Revision::Old)? => weigh(store, &root)?,
+        Some(variant) => SfsRevision::named(variant)?,
+        None if could_be(SfsRevision::New)? || could_be(SfsRevision::Old)? => weigh(store, &root)?,
         None => return Ok(None),
     };
     Ok(could_be(revision)?.then(|| Box::new(Sfs::new(revision)) as _))
@@ -111,20 +111,20 @@ impl Sfs {
     }
 }
 
-fn weigh(store: &Store, root: &[u8]) -> Result<Revision> {
-    let free_slots = |revision: Revision| {
+fn weigh(store: &Store, root: &[u8]) -> Result<SfsRevision> {
+    let free_slots = |revision: SfsRevision| {
         let mark = revision.table().free_mark();
         root.chunks(SLOT_LEN).filter(|slot| slot[0] == 0 && FIRST.get(slot) == mark).count()
     };
-    if free_slots(Revision::New) > 1 && free_slots(Revision::Old) == 0 {
-        return Ok(Revision::New);
+    if free_slots(SfsRevision::New) > 1 && free_slots(SfsRevision::Old) == 0 {
+        return Ok(SfsRevision::New);
     }
     let table = store.bytes(TABLE_START, (DATA_START - TABLE_START) as usize)?;
-    let support = |revision: Revision| -> Result<i64> {
+    let support = |revision: SfsRevision| -> Result<i64> {
         let mark = revision.table().free_mark();
         let free_blocks = table.chunks(NEXT.len).filter(|entry| NEXT.get(entry) == mark).count();
         // Damage often leaves zeros, so they count for less than the other mark.
-        let weight = if revision == Revision::Old { 1 } else { 2 };
+        let weight = if revision == SfsRevision::Old { 1 } else { 2 };
         let marks = weight * (free_slots(revision).min(4) + free_blocks.min(4)) as i64;
         let tree = QuickWalk::new(store, &Sfs::new(revision))?;
         let worth = |(record, block_map): &(Record, BlockMap)| match block_map.fault {
@@ -134,9 +134,9 @@ fn weigh(store: &Store, root: &[u8]) -> Result<Revision> {
         };
         Ok(marks + tree.nodes.iter().map(worth).sum::<i64>())
     };
-    match support(Revision::New)? - support(Revision::Old)? {
-        DECISIVE.. => Ok(Revision::New),
-        lead if lead <= -DECISIVE => Ok(Revision::Old),
+    match support(SfsRevision::New)? - support(SfsRevision::Old)? {
+        DECISIVE.. => Ok(SfsRevision::New),
+        lead if lead <= -DECISIVE => Ok(SfsRevision::Old),
         _ => {
             let readings = [("new", "blocks count from 0"), ("old", "blocks count from 1")];
             Err(ambiguity("sfs", &readings.map(|(name, gist)| (name.into(), gist.into()))))

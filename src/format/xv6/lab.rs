@@ -11,7 +11,7 @@ use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::Pointers;
-use crate::format::ranking::{Ranked, Ranking};
+use crate::format::ranking::{RankedReading, Ranking};
 
 /// None where the bytes cannot tell, and both readings give the same files.
 pub fn kernel_of(store: &Store, superblock: Superblock) -> Result<Option<Kernel>> {
@@ -34,7 +34,7 @@ pub fn kernel_of(store: &Store, superblock: Superblock) -> Result<Option<Kernel>
     let mut ranking = Ranking::new(store, readings)?;
     ranking.keep_closer_than(1);
     // A file that is broken in both is more nearly whole in the right one.
-    let shortfall = |Ranked { reading, .. }: &Ranked<LayoutFit>| {
+    let shortfall = |RankedReading { reading, .. }: &RankedReading<LayoutFit>| {
         (reading.lost.count(), Reverse(reading.content_blocks))
     };
     ranking.rule_out(|one, all| all.iter().any(|other| shortfall(other) < shortfall(one)));

@@ -25,7 +25,7 @@ use super::variant::RequestedEdition;
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
 use crate::format::definition::{OpenResult, TypeHint};
-use crate::format::ranking::{Ranked, Ranking};
+use crate::format::ranking::{RankedReading, Ranking};
 
 /// What block 0 says, under the header that suits it.
 struct Root {
@@ -139,7 +139,7 @@ fn best_readings(store: &Store, requested: &RequestedEdition) -> Result<Ranking<
     let mut ranking = Ranking::new(store, readings)?;
     ranking.keep_closer_than(DECISIVE_COST);
     // If a known dialect fits, drop the readings that have broken files and no record of free space.
-    ranking.rule_out(|Ranked { reading, .. }, all| {
+    ranking.rule_out(|RankedReading { reading, .. }, all| {
         let has_dialect = all.iter().any(|other| other.reading.edition().dialect().is_some());
         has_dialect && reading.fit.is_none() && reading.broken_nodes() > 0
     });

@@ -61,7 +61,7 @@ fn starts_text(word: u64) -> bool {
     len > 1 && is_text(&bytes[..len])
 }
 
-impl ranking::Reading for Reading {
+impl ranking::Rankable for Reading {
     fn claimed(&self) -> &RunSet {
         &self.tree.owned
     }

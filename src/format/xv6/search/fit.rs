@@ -8,13 +8,13 @@ use super::super::inodes::{ADDED_TYPES, ROOT};
 use super::super::superblock::Superblock;
 use crate::device::{Extent, Store};
 use crate::error::Result;
-use crate::format::ranking::Reading;
+use crate::format::ranking::Rankable;
 use crate::format::{BlockMap, Codec, Record, RunSet};
 use crate::text::is_dot;
 
 /// How well one inode reads, the worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Health {
+enum InodeFit {
     /// It has a wrong type, size or pointer, or another's block.
     Broken,
     /// It has blocks past its size.
@@ -28,7 +28,7 @@ pub struct LayoutFit {
     pub is_superblock_right: bool,
     /// The inodes in use, in order. Empty files read well in any layout, and the added types in
     /// none, so both are left out.
-    nodes: Vec<(u32, Health)>,
+    nodes: Vec<(u32, InodeFit)>,
     owned: RunSet,
     /// Whether inode 1 is a directory that starts with its own `.`.
     pub has_root: bool,
@@ -89,21 +89,21 @@ impl LayoutFit {
             content_blocks += u64::from(blocks.data.len());
             if is_broken {
                 blocks.stranded().for_each(|run| stranded.insert(run));
-                read.push((record, Health::Broken));
+                read.push((record, InodeFit::Broken));
                 continue;
             } else if record.is_dir() {
                 reading.read_directory(store, codec, &record, &blocks)?;
             }
             if blocks.surplus > 0 {
-                read.push((record, Health::Surplus));
+                read.push((record, InodeFit::Surplus));
             } else if record.size > 0 {
-                read.push((record, Health::Whole));
+                read.push((record, InodeFit::Whole));
             }
             (address, record.kind, record.size).hash(&mut hasher);
             blocks.data.runs().for_each(|run| run.hash(&mut hasher));
         }
         let LayoutReader { owned, names, entries, bad_entries, bad_directories } = reading;
-        let with_links = |(record, health): (Record, Health)| {
+        let with_links = |(record, inode_fit): (Record, InodeFit)| {
             // Many a course's mkfs leaves a directory's count too low.
             let right = if record.is_dir() {
                 record.links.max(1)
@@ -112,7 +112,7 @@ impl LayoutFit {
             };
             (
                 record.address.0,
-                if record.links == right { health } else { health.min(Health::WrongLinks) },
+                if record.links == right { inode_fit } else { inode_fit.min(InodeFit::WrongLinks) },
             )
         };
         let used = codec.marks(store)?.used;
@@ -141,21 +141,21 @@ impl LayoutFit {
         self.nodes.len()
     }
 
-    fn count(&self, health: Health) -> usize {
-        self.nodes.iter().filter(|(_, own)| *own == health).count()
+    fn count(&self, inode_fit: InodeFit) -> usize {
+        self.nodes.iter().filter(|(_, own)| *own == inode_fit).count()
     }
 
     /// The faults that need no other reading to show them.
     pub fn own_faults(&self) -> usize {
-        2 * self.count(Health::Broken)
-            + self.count(Health::Surplus)
+        2 * self.count(InodeFit::Broken)
+            + self.count(InodeFit::Surplus)
             + self.bad_directories
             + self.unmarked
     }
 
     /// Of two layouts with equal faults, the one with less of this accounts for more of the image.
     pub fn unexplained(&self) -> (u32, usize) {
-        (self.lost.count(), self.count(Health::WrongLinks))
+        (self.lost.count(), self.count(InodeFit::WrongLinks))
     }
 
     pub fn has_few_bad_entries(&self) -> bool {
@@ -163,7 +163,7 @@ impl LayoutFit {
     }
 
     pub fn has_few_faults(&self) -> bool {
-        let (broken, all) = (self.count(Health::Broken), self.nodes());
+        let (broken, all) = (self.count(InodeFit::Broken), self.nodes());
         all > 0 && 2 * broken <= all && broken <= (all / 4).max(2) && self.has_few_bad_entries()
     }
 
@@ -171,16 +171,16 @@ impl LayoutFit {
     pub fn witnesses_against(&self, other: &Self) -> usize {
         let in_other = |number: u32| {
             let found = other.nodes.binary_search_by_key(&number, |(number, _)| *number);
-            found.map_or(Health::Broken, |index| other.nodes[index].1)
+            found.map_or(InodeFit::Broken, |index| other.nodes[index].1)
         };
-        let is_witness = |(number, health): &&(u32, Health)| {
-            *health >= Health::WrongLinks && *health > in_other(*number)
+        let is_witness = |(number, inode_fit): &&(u32, InodeFit)| {
+            *inode_fit >= InodeFit::WrongLinks && *inode_fit > in_other(*number)
         };
         self.nodes.iter().filter(is_witness).count()
     }
 }
 
-impl Reading for LayoutFit {
+impl Rankable for LayoutFit {
     fn claimed(&self) -> &RunSet {
         &self.owned
     }

@@ -21,7 +21,7 @@ use super::superblock::Superblock;
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::Pointers;
-use crate::format::ranking::{Ranked, Ranking};
+use crate::format::ranking::{RankedReading, Ranking};
 
 /// How many candidates are tried on the whole image.
 const MOST_TRIED: usize = 12;
@@ -69,7 +69,7 @@ fn has_usual_links(inode: &InodeShape) -> bool {
     inode.links_at == inode.type_at + DiskLayout::of(Kernel::X86).inode.links_at
 }
 
-fn has_stock_inode(Ranked { reading, .. }: &Ranked<LayoutFit>) -> bool {
+fn has_stock_inode(RankedReading { reading, .. }: &RankedReading<LayoutFit>) -> bool {
     reading.layout().inode == reading.layout().stock().inode
 }
 
@@ -99,7 +99,7 @@ pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLay
 }
 
 /// For two layouts with equal faults.
-fn is_less_likely(other: &Ranked<LayoutFit>, best: &Ranked<LayoutFit>) -> bool {
+fn is_less_likely(other: &RankedReading<LayoutFit>, best: &RankedReading<LayoutFit>) -> bool {
     let (ours, theirs) = (best.reading.layout().inode, other.reading.layout().inode);
     has_stock_inode(best)
         || best.reading.unexplained() < other.reading.unexplained()
@@ -107,13 +107,13 @@ fn is_less_likely(other: &Ranked<LayoutFit>, best: &Ranked<LayoutFit>) -> bool {
         || has_usual_links(&ours) && !has_usual_links(&theirs)
 }
 
-fn reads_better(one: &Ranked<LayoutFit>, other: &Ranked<LayoutFit>) -> bool {
+fn reads_better(one: &RankedReading<LayoutFit>, other: &RankedReading<LayoutFit>) -> bool {
     (one.faults, one.reading.unexplained()) < (other.faults, other.reading.unexplained())
 }
 
 /// Whether another inode shape is really there, and does not just happen to read a damaged image
 /// better.
-fn proves_other_inode(other: &Ranked<LayoutFit>, usual: &Ranked<LayoutFit>) -> bool {
+fn proves_other_inode(other: &RankedReading<LayoutFit>, usual: &RankedReading<LayoutFit>) -> bool {
     let (theirs, ours) = (&other.reading, &usual.reading);
     let witnesses = theirs.witnesses_against(ours);
     let is_nearly_all = witnesses >= 3 && 4 * witnesses >= 3 * theirs.nodes();
