@@ -174,7 +174,9 @@ impl<'a> Locator<'a> {
             (((offset - bytes.start) / len as u64) as u32, base)
         };
         Ok(match region.holds {
-            Holds::One(structure) => ImagePart::in_structure(structure, bytes, offset),
+            Holds::Superblock(structure) | Holds::One(structure) => {
+                ImagePart::in_structure(structure, bytes, offset)
+            }
             Holds::RootSlots => self.in_slots(NodeIx::ROOT, bytes, 0, offset),
             Holds::Nothing => ImagePart::new(bytes, PartKind::Unused, "unused"),
             Holds::Blocks => self.in_block(offset)?,

@@ -217,7 +217,7 @@ impl BlockChecker<'_> {
             first + start..first + end
         };
         let purpose = match region.holds {
-            Holds::One(structure) if structure.name == "superblock" => BlockPurpose::Superblock,
+            Holds::Superblock(_) => BlockPurpose::Superblock,
             Holds::Inodes(structure) => BlockPurpose::Inodes(items(structure.len, 0)),
             Holds::Links(field) => BlockPurpose::Links(items(field.len, geometry.blocks.start)),
             Holds::BlockMarks(_) | Holds::InodeMarks(_) => BlockPurpose::Marks,

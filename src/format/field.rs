@@ -307,6 +307,8 @@ impl Bitmap {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Holds {
+    /// The structure that says where the other regions are.
+    Superblock(&'static Structure),
     One(&'static Structure),
     /// Structures of one kind; the first is number 0. None crosses the end of a block.
     Inodes(&'static Structure),

@@ -59,9 +59,9 @@ impl<'a> Target<'a> {
         let block_size = u64::from(geometry.block_size);
         let (mut metadata, mut data, mut in_use) = (BTreeSet::from([0]), Vec::new(), Vec::new());
         let regions = volume.codec.regions(&volume.store).unwrap();
-        let headers = regions
-            .iter()
-            .filter(|region| matches!(region.holds, Holds::One(_) | Holds::InodeMarks(_)));
+        let headers = regions.iter().filter(|region| {
+            matches!(region.holds, Holds::Superblock(_) | Holds::One(_) | Holds::InodeMarks(_))
+        });
         metadata.extend(headers.map(|region| region.extent.offset / block_size));
         for seen in &image.survey.nodes {
             metadata.insert(volume.codec.record_offset(seen.record.address) / block_size);

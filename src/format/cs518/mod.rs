@@ -199,7 +199,7 @@ impl Codec for Cs518 {
             if self.is_overlaid(store)? {
                 Region::new("root directory, over the superblock", 0..table, Holds::RootSlots)
             } else {
-                Region::new("superblock", 0..table, Holds::One(&SUPERBLOCK))
+                Region::new("superblock", 0..table, Holds::Superblock(&SUPERBLOCK))
             },
             Region::new("inode table", table..extents, Holds::Inodes(&INODE)),
             Region::new("extents", extents..pool, Holds::Blocks),

@@ -181,7 +181,7 @@ impl Codec for Lard {
             Region::new(
                 "superblock",
                 0..self.inode_table().offset,
-                Holds::One(&superblock::STRUCTURE),
+                Holds::Superblock(&superblock::STRUCTURE),
             ),
             Region { name: "i-list", extent: self.inode_table(), holds: Holds::Inodes(&INODE) },
             self.table.region("i-map"),

@@ -151,7 +151,7 @@ impl Codec for Xv6 {
         };
         let mut regions = vec![
             region("boot block", 0..1, Holds::Nothing),
-            region("superblock", 1..2, Holds::One(layout.superblock_structure())),
+            region("superblock", 1..2, Holds::Superblock(layout.superblock_structure())),
             region("log header", log.start..copies, Holds::One(&log::HEADER)),
             region("log", copies..log.end, Holds::Nothing),
             region(
