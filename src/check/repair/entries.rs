@@ -134,7 +134,7 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     {
         return Ok(());
     }
-    // With a dangling entry the count is right, and the wrong entry was removed.
+    // A dangling entry shows that a removal took out the wrong slot. The count is then right.
     let mistaken: HashSet<NodeIx> = round
         .slots_with(&[Code::DanglingEntry])
         .into_iter()
@@ -257,9 +257,10 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
         .filter(|slot| !survey[*slot].name.is_empty());
     for node in super::round::sorted(junked.map(|slot| survey[slot].directory).collect()) {
         let all_void = survey.slots_of(node).all(|slot| survey[slot].role == SlotRole::Invalid);
-        let is_full_of_it = survey[node].slots.len() > 1 && !survey[node].block_map.data.is_empty();
+        let has_several_slots =
+            survey[node].slots.len() > 1 && !survey[node].block_map.data.is_empty();
         if all_void
-            && is_full_of_it
+            && has_several_slots
             && round.volume.is_chained()
             && round
                 .attempt(|volume| shorten(volume, survey[node].record, Runs::default(), false))?
