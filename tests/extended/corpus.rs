@@ -5,10 +5,14 @@ use std::path::{Path, PathBuf};
 
 use crate::shell::Shell;
 
-/// A folder beside the main corpus, which `CORPUS_DIR` names.
-pub fn beside_corpus(name: &str) -> PathBuf {
+/// The folder that `CORPUS_DIR` names, or else the main corpus.
+pub fn corpus() -> PathBuf {
     let corpus = std::env::var_os("CORPUS_DIR").unwrap_or("../shared/corpus".into());
-    Path::new(&corpus).canonicalize().unwrap().with_file_name(name)
+    Path::new(&corpus).canonicalize().unwrap()
+}
+
+pub fn beside_corpus(name: &str) -> PathBuf {
+    corpus().with_file_name(name)
 }
 
 /// One `NAME.img.gz`, with the files beside it.
@@ -32,6 +36,14 @@ impl CorpusImage {
         self.0.with_file_name(format!("{}.{extension}", self.name()))
     }
 
+    /// The extensions of the image and of the files beside it.
+    pub fn extensions(&self) -> BTreeSet<String> {
+        let prefix = format!("{}.", self.name());
+        let entries = std::fs::read_dir(self.0.parent().unwrap()).unwrap();
+        let names = entries.map(|entry| entry.unwrap().file_name());
+        names.filter_map(|name| Some(name.to_str()?.strip_prefix(&prefix)?.into())).collect()
+    }
+
     pub fn text(&self, extension: &str) -> Option<String> {
         std::fs::read_to_string(self.file(extension)).ok()
     }
@@ -50,24 +62,4 @@ impl CorpusImage {
     pub fn manifest(&self) -> Option<BTreeSet<String>> {
         Some(self.text("manifest")?.lines().map(String::from).collect())
     }
-}
-
-/// A directory's lines, as a manifest has them. What cannot be read is left out.
-pub fn manifest_of(top: &Path) -> BTreeSet<String> {
-    let (mut lines, mut pending) = (BTreeSet::new(), vec![top.to_owned()]);
-    while let Some(directory) = pending.pop() {
-        for entry in std::fs::read_dir(directory).into_iter().flatten().flatten() {
-            let path = entry.path();
-            let name = path.strip_prefix(top).unwrap().display().to_string();
-            if let Ok(target) = path.read_link() {
-                lines.insert(format!("l\t-\t{}\t/{name}", target.display()));
-            } else if path.is_dir() {
-                lines.insert(format!("d\t-\t-\t/{name}"));
-                pending.push(path);
-            } else if let Ok(bytes) = std::fs::read(&path) {
-                lines.insert(format!("f\t{}\t{:x}\t/{name}", bytes.len(), md5::compute(&bytes)));
-            }
-        }
-    }
-    lines
 }

@@ -1,6 +1,7 @@
 //! Images that students' changed xv6 kernels wrote. Each has its own right result, in its `.txt`.
 
-use crate::corpus::{CorpusImage, beside_corpus, images_in, manifest_of};
+use crate::corpus::{CorpusImage, beside_corpus, images_in};
+use crate::manifest::manifest_of;
 use crate::shell::Shell;
 
 struct Expected {

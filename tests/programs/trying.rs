@@ -1,4 +1,4 @@
-//! trydriver, with drivers that a shell can make. `scripts/check-trydriver` has one with bugs.
+//! trydriver, with drivers that a shell can make. `tests/extended/trydriver` has one with bugs.
 
 use crate::shell::{Shell, each_format, skip_without_fuse};
 

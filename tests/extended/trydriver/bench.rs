@@ -1,0 +1,110 @@
+//! A folder with the test driver as `./sfs`. Nothing that runs there may leave anything behind.
+
+use std::fs::{self, File};
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+use crate::shell::{Shell, skip_without_fuse};
+
+/// The test driver as one of an unknown format. Most of its disk is taken, so that it fills quickly.
+pub const AS_ANY: &str = r#"-t any --setup "$MKFS -q disk.img /taken:<(head -c 8000000 /dev/zero)" ./sfs -s -i disk.img {mount}"#;
+pub const AS_ANY_WHEN_EMPTY: &str =
+    r#"-t any --without limits --setup "$MKFS -q disk.img" ./sfs -s -i disk.img {mount}"#;
+
+pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/driver");
+
+static DRIVER: LazyLock<Vec<u8>> = LazyLock::new(|| {
+    let sh = Shell::new();
+    sh.ok(&format!(
+        "cc -O2 -Wall -Wextra -Wno-unused-parameter -Werror -D_FILE_OFFSET_BITS=64 \
+         -o sfs '{SOURCES}/sfs.c' -lfuse -lpthread"
+    ));
+    fs::read(sh.path("sfs")).unwrap()
+});
+
+/// A count from the environment.
+pub fn setting(variable: &str, default: usize) -> usize {
+    let text = std::env::var(variable).unwrap_or_default();
+    let count = if text.is_empty() { default } else { text.parse().unwrap_or(0) };
+    assert!(count > 0, "{variable} must be a number above 0");
+    count
+}
+
+pub struct Bench {
+    pub sh: Shell,
+}
+
+impl Bench {
+    /// `None` where FUSE is missing.
+    pub fn new() -> Option<Self> {
+        if skip_without_fuse() {
+            return None;
+        }
+        let sh = Shell::new();
+        // Another thread's child may inherit this file while it is open, so only a copy is safe to run.
+        fs::write(sh.path("built"), &*DRIVER).unwrap();
+        sh.ok("install built sfs; mkdir temporary");
+        Some(Self { sh })
+    }
+
+    /// Runs a command with the driver's quirks turned on, and returns its exit code.
+    /// Its output goes to files, as a process that is left behind would hold a pipe open.
+    #[track_caller]
+    pub fn run(&self, quirks: &str, command: &str) -> i32 {
+        let file = |name| File::create(self.sh.path(name)).unwrap();
+        let mut bash = self.sh.command(command);
+        bash.env("QUIRKS", quirks).env("TMPDIR", self.sh.path("temporary"));
+        let status = bash.stdout(file("said")).stderr(file("complaints")).status().unwrap();
+        let left = self.left_behind();
+        assert!(left.is_empty(), "with '{quirks}', {command} left this behind: {left:?}");
+        status.code().unwrap()
+    }
+
+    fn left_behind(&self) -> Vec<String> {
+        let temporary = self.sh.path("temporary").canonicalize().unwrap();
+        let mut lines: Vec<_> =
+            self.sh.read("/proc/self/mounts").lines().map(String::from).collect();
+        for process in fs::read_dir("/proc").unwrap().flatten() {
+            if let Ok(words) = fs::read(process.path().join("cmdline")) {
+                lines.push(String::from_utf8_lossy(&words).replace('\0', " "));
+            }
+        }
+        lines.retain(|line| line.contains(temporary.to_str().unwrap()));
+        lines.extend(self.sh.names_in("temporary"));
+        lines
+    }
+
+    /// Returns standard output.
+    #[track_caller]
+    pub fn exits(&self, exit_code: i32, quirks: &str, command: &str) -> String {
+        let found = self.run(quirks, command);
+        let (said, complaints) = (self.sh.read("said"), self.sh.read("complaints"));
+        assert_eq!(found, exit_code, "with '{quirks}': {command}\n{said}{complaints}");
+        said
+    }
+
+    #[track_caller]
+    pub fn json(&self, exit_code: i32, quirks: &str, command: &str) -> Value {
+        serde_json::from_str(&self.exits(exit_code, quirks, command)).unwrap()
+    }
+
+    /// Runs trydriver where there are no reports yet.
+    #[track_caller]
+    pub fn try_driver(&self, exit_code: i32, quirks: &str, arguments: &str) -> Value {
+        self.sh.ok("rm -rf report");
+        self.try_again(exit_code, quirks, arguments)
+    }
+
+    #[track_caller]
+    pub fn try_again(&self, exit_code: i32, quirks: &str, arguments: &str) -> Value {
+        let command = format!("$TRYDRIVER --json --out report --time 120 {arguments}");
+        self.json(exit_code, quirks, &command)
+    }
+}
+
+/// The command that runs the script of a report, by its place in the list of bugs.
+/// The script has to find our programs by itself, as it does for a student.
+pub fn replay(index: usize, driver: &str) -> String {
+    format!("env -u CHALKFS_PROGRAMS bash report/bug-{}.sh {driver}", index + 1)
+}

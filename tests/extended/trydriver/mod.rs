@@ -1,0 +1,11 @@
+//! trydriver, on `tests/driver`, whose bugs are known, and on our own mount.
+//! `scripts/check-trydriver` runs this. Its parts are the modules that have tests.
+
+mod assignments;
+mod bench;
+mod bugs_with_the_layout;
+mod bugs_without_the_layout;
+mod known_bugs;
+mod report;
+mod sound_drivers;
+mod verdicts;

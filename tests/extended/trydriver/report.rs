@@ -1,0 +1,25 @@
+//! What `trydriver --json` prints. A member that is missing or has another type fails the test.
+
+use regex_lite::Regex;
+use serde_json::Value;
+
+#[track_caller]
+pub fn list<'a>(object: &'a Value, member: &str) -> &'a [Value] {
+    let Some(list) = object[member].as_array() else { panic!("no list {member} in {object}") };
+    list
+}
+
+#[track_caller]
+pub fn matches(text: &Value, pattern: &str) -> bool {
+    Regex::new(pattern).unwrap().is_match(text.as_str().unwrap())
+}
+
+#[track_caller]
+pub fn calls_made(report: &Value) -> u64 {
+    report["calls_made"].as_u64().unwrap()
+}
+
+#[track_caller]
+pub fn titles(report: &Value) -> Vec<&str> {
+    list(report, "bugs").iter().map(|bug| bug["title"].as_str().unwrap()).collect()
+}
