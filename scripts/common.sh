@@ -45,7 +45,7 @@ build_static() (
 # build_tests NAME builds a target in tests/, and prints the path of its program. It needs jq.
 build_tests() {
     cargo test --release --locked --quiet --manifest-path "$root/Cargo.toml" --test "$1" --no-run \
-        --message-format json-render-diagnostics | jq -er --arg name "$1" 'select(.target.name == $name) | .executable'
+        --message-format json-render-diagnostics | jq -r --arg name "$1" 'select(.target.name == $name) | .executable'
 }
 
 # unoptimised COMMAND... is for builds of which only the results matter. They share their dependencies.
