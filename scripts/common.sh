@@ -97,7 +97,7 @@ unmount() {
 }
 
 # make_scratch PARENT makes $scratch. On exit, all that is mounted in it is unmounted and it goes.
-# The undo records of repairs go with it.
+# The undo records of repairs go with it, and so do the loop devices on its files.
 scratches=()
 make_scratch() {
     scratch=$(mktemp -d "$1/chalkfs.XXXXXX")
@@ -109,9 +109,12 @@ make_scratch() {
 }
 
 clean_up() {
-    local folder point
+    local folder point device
     cd /
     for folder in "${scratches[@]}"; do
+        while IFS=/ read -r _ _ _ device _; do
+            losetup --detach "/dev/$device" || true
+        done < <(grep -lsF "$folder/" /sys/block/loop*/loop/backing_file)
         while read -r _ point _; do
             if [[ $point == "$folder"/* ]]; then unmount --lazy "$point" || true; fi
         done < <(tac /proc/self/mounts)
