@@ -39,6 +39,8 @@ pub(crate) struct Field {
     pub repeats: usize,
     pub shown: Shown,
     pub big_endian: bool,
+    /// It holds the size of a file, a block or the image.
+    pub is_size: bool,
     pub constants: Option<&'static Constants>,
 }
 
@@ -51,6 +53,7 @@ impl Field {
             repeats: 1,
             shown: Shown::Decimal,
             big_endian: false,
+            is_size: false,
             constants: None,
         }
     }
@@ -65,6 +68,10 @@ impl Field {
 
     pub const fn shown(self, shown: Shown) -> Self {
         Self { shown, ..self }
+    }
+
+    pub const fn holding_size(self) -> Self {
+        Self { is_size: true, ..self }
     }
 
     pub const fn with_constants(self, constants: &'static Constants) -> Self {

@@ -27,6 +27,11 @@ pub struct FieldChange {
     /// `text` with the handout's names for the values.
     named_text: Option<String>,
     is_field: bool,
+    #[cfg_attr(
+        not(all(feature = "fuse", target_os = "linux")),
+        allow(dead_code, reason = "only a trial asks")
+    )]
+    pub(crate) is_size: bool,
 }
 
 impl FieldChange {
@@ -245,6 +250,7 @@ impl FieldChanges<'_> {
             values,
             text: text + &remarks,
             is_field,
+            is_size: spot.field().is_some_and(|field| field.is_size),
         })
     }
 
@@ -259,6 +265,7 @@ impl FieldChanges<'_> {
             values: [old, new].map(|len| Value::Number(len.into())),
             text: format!("{old} -> {new}"),
             is_field: false,
+            is_size: false,
         })
     }
 }

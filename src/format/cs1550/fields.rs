@@ -14,7 +14,7 @@ pub const START: Field = Field::le("directory block (nStartBlock)", 9, 8).shown(
 pub const DIRECTORY_SLOT: Structure = Structure { name: "slot", len: 17, fields: &[STEM, START] };
 
 pub const EXTENSION: Field = Field::text("extension", 9, 4);
-pub const SIZE: Field = Field::le("size", 13, 8);
+pub const SIZE: Field = Field::le("size", 13, 8).holding_size();
 pub const FIRST: Field = Field::le("first block (nStartBlock)", 21, 8).shown(Shown::Signed);
 pub const FILE_SLOT: Structure =
     Structure { name: "slot", len: 29, fields: &[STEM, EXTENSION, SIZE, FIRST] };

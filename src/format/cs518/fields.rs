@@ -31,7 +31,7 @@ pub const VALID: Field = Field::le("valid", 0, 4);
 pub const NUMBER: Field = Field::le("own number", 4, 4);
 pub const MODE: Field =
     Field::le("mode", 8, 4).shown(Shown::Octal).with_constants(&Constants::Mode);
-pub const SIZE: Field = Field::le("size", 12, 4);
+pub const SIZE: Field = Field::le("size", 12, 4).holding_size();
 pub const BLOCK_COUNT: Field = Field::le("block count", 16, 4);
 pub const LINKS: Field = Field::le("link count", 20, 4);
 pub const ATIME: Field = Field::le("atime", 32, 4).shown(Shown::Time);

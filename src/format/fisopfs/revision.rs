@@ -35,7 +35,7 @@ const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
     let pointer = Field::le("pointer", size + 40, 4).times(pointers);
     Movable {
         mode: Field::le("mode", mode, 4).shown(Shown::Octal).with_constants(&Constants::Mode),
-        size: Field::le("size", size, 8),
+        size: Field::le("size", size, 8).holding_size(),
         count: Field::le("pointers in use", size + 8, 1),
         times: [
             Field::le("atime", size + 32, 8).shown(Shown::Time),

@@ -9,8 +9,8 @@ use crate::text::{Name, byte_size, count};
 
 pub const MAGIC_TEXT: &[u8; 8] = b"LARDFS\n\0";
 const MAGIC: Field = Field::text("magic", 0, 8);
-const SECTOR_SIZE: Field = Field::be("sector size", 8, 4);
-const SECTORS: Field = Field::be("image size in sectors", 12, 4);
+const SECTOR_SIZE: Field = Field::be("sector size", 8, 4).holding_size();
+const SECTORS: Field = Field::be("image size in sectors", 12, 4).holding_size();
 const ILIST: Field = Field::be("first sector of the i-list", 16, 4);
 const IMAP: Field = Field::be("first sector of the i-map", 20, 4);
 const DPOOL: Field = Field::be("first sector of the d-pool", 24, 4);

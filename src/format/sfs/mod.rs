@@ -26,6 +26,7 @@ const MARKS: Constants =
 const NAME: Field = Field::text("name", 0, 58);
 const FIRST: Field = Field::le("first block", 58, 2).with_constants(&MARKS);
 const SIZE: Field = Field::le("size and flags", 60, 4)
+    .holding_size()
     .shown(Shown::Hex)
     .with_constants(&Constants::Flag(DIRECTORY_FLAG, "SFS_DIRECTORY"));
 const SLOT_LEN: usize = 64;

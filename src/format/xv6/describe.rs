@@ -32,7 +32,8 @@ fn structure(name: &'static str, len: usize, fields: Vec<Field>) -> &'static Str
 
 pub fn superblock_field(index: usize, role: FieldRole) -> Field {
     let shown = if role == FieldRole::Magic { Shown::Hex } else { Shown::Decimal };
-    Field::le(role.title(), 4 * index, 4).shown(shown)
+    let field = Field::le(role.title(), 4 * index, 4).shown(shown);
+    if role == FieldRole::Size { field.holding_size() } else { field }
 }
 
 impl DiskLayout {

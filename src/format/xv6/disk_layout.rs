@@ -241,7 +241,7 @@ impl InodeShape {
     }
 
     pub const fn size(&self) -> Field {
-        Field::le("size", self.size_at, 4)
+        Field::le("size", self.size_at, 4).holding_size()
     }
 
     /// Counting through all depths.

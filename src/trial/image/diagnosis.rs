@@ -28,7 +28,7 @@ pub fn diagnose(
     // fsck sees the image alone, and may blame a field that the call was asked to change.
     let would_undo_the_call = |cause: &Cause| {
         let mut own = changes.iter().filter(|change| change.offset() == cause.offset());
-        own.any(|change| has_right_content || has_right_size && change.name().contains("size"))
+        own.any(|change| has_right_content || has_right_size && change.is_size)
     };
     report.causes.retain(|cause| !would_undo_the_call(cause));
     let map = if let Some(before) = before
@@ -66,5 +66,23 @@ mod tests {
         let diagnosis = diagnose(Some(&before), Some(&after), "/f", &model);
         assert!(!blames_size(diagnosis.report.causes()) && !diagnosis.report.findings().is_empty());
         assert!(diagnose(Some(&before), Some(&before), "/f", &model).map.is_none());
+    }
+
+    #[test]
+    fn every_format_says_which_field_is_a_size() {
+        for format in crate::Format::all() {
+            let scratch = tempfile::tempdir().unwrap();
+            let [before, after] = ["before", "after"].map(|name| scratch.path().join(name));
+            let image = crate::Image::create(&after, format).unwrap();
+            image.create_dir("/d").unwrap();
+            image.write("/d/f.txt", "1").unwrap();
+            std::fs::copy(&after, &before).unwrap();
+            image.write("/d/f.txt", "123").unwrap();
+            let [before, after] = [before, after].map(|path| inspect(&path, Some(format)).unwrap());
+            let mut changes = before.changes_to(&after).unwrap().map(Result::unwrap);
+            let is_new_size =
+                |change: FieldChange| change.is_size && *change.after() == crate::Value::Number(3);
+            assert!(changes.any(is_new_size), "{format}");
+        }
     }
 }
