@@ -7,6 +7,7 @@ use super::model::{Model, Obstacle};
 use super::operation::{Operation, Pattern};
 use super::path::{ancestors, child, depth, leaf, parent};
 use super::requirements::{PAGE, Requirements};
+use super::wording::Wording;
 use crate::format::{Call, FileType};
 
 /// A path buffer is seldom shorter than this.
@@ -14,79 +15,90 @@ const LONG_PATH: usize = 100;
 /// A block seldom holds fewer entries than this.
 pub const FIRST_SLOTS: u32 = 8;
 
+struct Row {
+    condition: Condition,
+    kind: fn(String) -> Wording,
+    parts: &'static [&'static str],
+}
+
+/// A row is a condition, its kind of [`Wording`], and its words. Those come in two parts where a
+/// block's size may go between them.
 macro_rules! conditions {
-    ($($name:ident $words:literal,)+) => {
+    ($($name:ident $kind:ident $($part:literal)+,)+) => {
         /// The rarer come first, as they say more about a bug.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Condition { $($name),+ }
 
-        const ALL: &[(Condition, &str)] = &[$((Condition::$name, $words)),+];
+        const ALL: &[Row] =
+            &[$(Row { condition: Condition::$name, kind: Wording::$kind, parts: &[$($part),+] }),+];
     };
 }
 
 conditions! {
-    Threads "from several threads at once",
-    Direct "with O_DIRECT",
-    ThenRemount "and a remount",
-    AfterRemount "when there was a remount before",
-    LongPath "on a path of over 100 bytes",
-    LongestName "with a name of the greatest length",
-    NoExtension "with a name that has no extension",
-    OddName "with punctuation in the name",
-    LastSlot "in a directory's last slot",
-    ReusedName "with a name that was removed before",
-    SameName "when two directories hold the same name",
-    SimilarName "when another name starts with the same letters",
-    Hole "past the end of the file",
-    Binary "of data with zero bytes",
-    Replaces "onto an existing name",
-    Across "into another directory",
-    HardLinked "on a file with two names",
-    LastBlocks "when it needs the last free blocks",
-    ShortImage "on an image file that ends early",
-    Fragmented "when the first free blocks are not adjacent",
-    WasShrunk "when the file was shrunk before",
-    FreedBlocks "when blocks were freed before",
-    Scattered "on scattered blocks",
-    InTurns "when two files were written alternately",
-    AfterFreeSlot "when an entry of its directory was removed before",
-    BehindFreeSlot "on an entry that comes after a free slot",
-    AfterRemoval "when something was removed before",
-    Overwrites "over existing bytes",
-    Shrinks "to a smaller size",
-    LateSlot "beyond a directory's 8th entry",
-    EmptyDisk "on an empty filesystem",
-    EmptyDirectory "in an empty directory",
-    Deep "two or more directories down",
-    SameSize "with the size unchanged",
-    ToEmpty "to size 0",
-    FromBoundary "from the end of a block",
-    ToBoundary "up to the end of a block",
-    JustOver "one byte into a block",
-    Appends "at the end of the file",
-    CrossesPage "across a multiple of 4,096 bytes",
-    OverPage "beyond the first 4,096 bytes",
-    AtOffset "at an offset",
-    ManyNewBlocks "when it needs several new blocks",
-    NewBlocks "when it needs a new block",
-    FreesBlocks "when it frees blocks",
-    ManyBlocks "on a file of several blocks",
-    FromEmpty "on an empty file",
-    Grows "to a larger size",
-    HasContent "on a file that has content",
-    OtherContent "when another file has content",
-    OtherEntry "when its directory has another entry",
-    OfDirectory "on a directory",
-    OfFile "on a file",
-    InSubdirectory "in a subdirectory",
-    InRoot "in the root",
+    Threads Phrase "from several threads at once",
+    Direct Phrase "with O_DIRECT",
+    ThenRemount Phrase "and a remount",
+    AfterRemount Clause "there was a remount before",
+    LongPath Phrase "on a path of over 100 bytes",
+    LongestName Phrase "with a name of the greatest length",
+    NoExtension Phrase "with a name that has no extension",
+    OddName Phrase "with punctuation in the name",
+    LastSlot Phrase "in a directory's last slot",
+    ReusedName Phrase "with a name that was removed before",
+    SameName Clause "two directories hold the same name",
+    SimilarName Clause "another name starts with the same letters",
+    Hole Phrase "past the end of the file",
+    Binary Phrase "of data with zero bytes",
+    Replaces Phrase "onto an existing name",
+    Across Phrase "into another directory",
+    HardLinked Phrase "on a file with two names",
+    LastBlocks Clause "it needs the last free blocks",
+    ShortImage Phrase "on an image file that ends early",
+    Fragmented Clause "the first free blocks are not adjacent",
+    WasShrunk Clause "the file was shrunk before",
+    FreedBlocks Clause "blocks were freed before",
+    Scattered Phrase "on scattered blocks",
+    InTurns Clause "two files were written alternately",
+    AfterFreeSlot Clause "an entry of its directory was removed before",
+    BehindFreeSlot Phrase "on an entry that comes after a free slot",
+    AfterRemoval Clause "something was removed before",
+    Overwrites Phrase "over existing bytes",
+    Shrinks Phrase "to a smaller size",
+    LateSlot Phrase "beyond a directory's 8th entry",
+    EmptyDisk Phrase "on an empty filesystem",
+    EmptyDirectory Phrase "in an empty directory",
+    Deep Phrase "two or more directories down",
+    SameSize Phrase "with the size unchanged",
+    ToEmpty Phrase "to size 0",
+    FromBoundary Phrase "from the end of a" "block",
+    ToBoundary Phrase "up to the end of a" "block",
+    JustOver Phrase "one byte into a" "block",
+    Appends Phrase "at the end of the file",
+    CrossesPage Phrase "across a multiple of 4,096 bytes",
+    OverPage Phrase "beyond the first 4,096 bytes",
+    AtOffset Phrase "at an offset",
+    ManyNewBlocks Clause "it needs several new" "blocks",
+    NewBlocks Clause "it needs a new" "block",
+    FreesBlocks Clause "it frees blocks",
+    ManyBlocks Phrase "on a file of several blocks",
+    FromEmpty Phrase "on an empty file",
+    Grows Phrase "to a larger size",
+    HasContent Phrase "on a file that has content",
+    OtherContent Clause "another file has content",
+    OtherEntry Clause "its directory has another entry",
+    OfDirectory Phrase "on a directory",
+    OfFile Phrase "on a file",
+    InSubdirectory Phrase "in a subdirectory",
+    InRoot Phrase "in the root",
 }
 
 use Condition::*;
 
 impl Condition {
-    pub fn words(self) -> &'static str {
-        ALL[self as usize].1
+    /// With a `block_size`, "a block" becomes "a 512-byte block".
+    pub fn wording(self, block_size: Option<u64>) -> Wording {
+        let Row { kind, parts, .. } = ALL[self as usize];
+        kind(parts.join(&block_size.map_or(" ".into(), |size| format!(" {size}-byte "))))
     }
 
     /// Whether it is a way of calling. A bug that needs one is never the same as one that does not.
@@ -147,7 +159,7 @@ impl Conditions {
 
     /// The rarest first.
     pub fn iter(self) -> impl Iterator<Item = Condition> + Clone {
-        ALL.iter().map(|(one, _)| *one).filter(move |one| self.has(*one))
+        ALL.iter().map(|row| row.condition).filter(move |one| self.has(*one))
     }
 }
 

@@ -38,6 +38,7 @@ mod path;
 mod requirements;
 mod shell;
 mod symptom;
+mod wording;
 // Running one case. Only `image` knows a format.
 mod driver;
 mod image;

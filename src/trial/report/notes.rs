@@ -73,10 +73,14 @@ impl Findings {
     fn refusals(&self) -> Vec<String> {
         let kinds = Conditions::of([OddName, Hole, Binary, Replaces, Across, OfDirectory]);
         let describe = |Context { call, conditions, .. }: &Context, errno| {
-            let kind = conditions.intersection(kinds).iter().next().map(|kind| kind.words());
+            let kind = conditions.intersection(kinds).iter().next();
             let is_nonzero = *call == Call::Truncate && !conditions.has(ToEmpty);
-            let kind = kind.or(is_nonzero.then_some("to a size other than 0"));
-            format!("{call} {} ({})", kind.unwrap_or("in some cases"), errno_name(errno))
+            let kind = match kind {
+                Some(kind) => kind.wording(None).to_string(),
+                None if is_nonzero => "to a size other than 0".into(),
+                None => "in some cases".into(),
+            };
+            format!("{call} {kind} ({})", errno_name(errno))
         };
         let all = self.search.refusals.iter().map(|(context, errno)| describe(context, *errno));
         all.collect::<BTreeSet<_>>().into_iter().take(MOST_REFUSALS).collect()

@@ -12,6 +12,7 @@ use crate::trial::requirements::Requirements;
 use crate::trial::runner::Failure;
 use crate::trial::search::Isolated;
 use crate::trial::symptom::{Mismatch, Symptom};
+use crate::trial::wording::Wording::{self, Clause, Phrase};
 
 /// More conditions than this make a title hard to read, and the commands show them all.
 const MOST_CONDITIONS: usize = 2;
@@ -21,28 +22,36 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     let blamed = failure.blamed();
     let obstacle = if isolated.names_obstacle { failure.context.obstacle } else { None };
     let obstacle =
-        obstacle.map(|obstacle| obstacle_words(obstacle, &blamed.operation, requirements));
+        obstacle.map(|obstacle| obstacle_wording(obstacle, &blamed.operation, requirements));
     let block = isolated
         .directory_block()
-        .map(|block| format!("under a directory that starts at block {block}"));
+        .map(|block| Phrase(format!("under a directory that starts at block {block}")));
+    // Without a handout, the driver's own block size is not known, so ours is given.
+    let block_size = requirements.handout.is_none().then_some(requirements.block);
     let named = isolated.named.iter().filter(|one| *one != Condition::ThenRemount);
-    let named = named.map(|one| condition_words(one, requirements));
-    let conditions = obstacle.into_iter().chain(block).chain(named).take(MOST_CONDITIONS);
+    let named = named.map(|one| one.wording(block_size));
     // A clause reads best at the end of the sentence, and a phrase right after the call.
-    let is_clause = |words: &String| words.starts_with("when ");
-    let (clauses, phrases): (Vec<String>, Vec<String>) = conditions.partition(is_clause);
-    let call = failure.context.call.name();
-    let call = match &phrases[..] {
-        [] => call.into(),
-        [only] => format!("{call} {only}"),
-        several => format!("{call} {},", several.join(", ")),
-    };
-    let sentence =
-        sentence(failure, &call).replace(",,", ",").replace(", and a remount", " and a remount");
-    format!("{sentence} {}", clauses.join(" and ").replace(" and when ", " and ")).trim_end().into()
+    let (mut phrases, mut clauses) = (Vec::new(), Vec::new());
+    for wording in obstacle.into_iter().chain(block).chain(named).take(MOST_CONDITIONS) {
+        match wording {
+            Phrase(words) => phrases.push(words),
+            Clause(words) => clauses.push(words),
+        }
+    }
+    let sentence = sentence(failure, &phrases);
+    if clauses.is_empty() {
+        sentence
+    } else {
+        format!("{sentence} {}", Clause(clauses.join(" and ")))
+    }
 }
 
-fn sentence(failure: &Failure, call: &str) -> String {
+fn sentence(failure: &Failure, phrases: &[String]) -> String {
+    let name = failure.context.call.name();
+    let call =
+        if phrases.is_empty() { name.into() } else { format!("{name} {}", phrases.join(", ")) };
+    // A comma sets a list of phrases off from the verb.
+    let subject = if phrases.len() > 1 { format!("{call},") } else { call.clone() };
     let blamed = failure.blamed();
     let symptom = failure.symptom();
     let refused = if blamed.was_refused { "a refused " } else { "" };
@@ -57,21 +66,23 @@ fn sentence(failure: &Failure, call: &str) -> String {
     match (symptom, failure.check.as_ref().or(last)) {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
         // The refused write at the end of each filling may leak just as well as the unlink.
-        (Symptom::Leak, _) if call == Call::Unlink.name() => {
+        (Symptom::Leak, _) if failure.context.call == Call::Unlink && phrases.is_empty() => {
             format!("unlink, or a call on a full disk, {}", own_outcome(failure))
         }
-        (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
-        (Symptom::OtherFileChanged, _) => format!("{call} {yet}changes another file or directory"),
-        (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
+        (Symptom::Leak, _) => format!("{subject} {}", own_outcome(failure)),
+        (Symptom::OtherFileChanged, _) => {
+            format!("{subject} {yet}changes another file or directory")
+        }
+        (Symptom::WrongImage(mismatch), _) => format!("{subject} {yet}{}", stored(*mismatch)),
         (Symptom::Damage(codes), _) => {
             let names: Vec<&str> = codes.iter().take(3).map(|code| code.info().name).collect();
-            format!("{call} {yet}damages the image ({})", names.join(", "))
+            format!("{subject} {yet}damages the image ({})", names.join(", "))
         }
         // From outside, it cannot be told whether the change or the query is at fault.
         (_, Some(query)) => {
             format!("after {earlier}, {} {}", query_name(query), own_outcome(failure))
         }
-        (_, None) => format!("{call} {}", own_outcome(failure)),
+        (_, None) => format!("{subject} {}", own_outcome(failure)),
     }
 }
 
@@ -79,25 +90,11 @@ fn query_name(query: &Operation) -> &'static str {
     if let Operation::ReadLink(_) = query { "readlink" } else { query.call().name() }
 }
 
-fn condition_words(condition: Condition, requirements: &Requirements) -> String {
-    match requirements.handout {
-        Some(_) => condition.words().into(),
-        // The driver's own block size is not known.
-        None => {
-            let sized = format!("{}-byte block", requirements.block);
-            condition
-                .words()
-                .replace(" a block", &format!(" a {sized}"))
-                .replace("new block", &format!("new {sized}"))
-        }
-    }
-}
-
-fn obstacle_words(
+fn obstacle_wording(
     obstacle: Obstacle,
     operation: &Operation,
     requirements: &Requirements,
-) -> String {
+) -> Wording {
     let entries = match parent(operation.path()) {
         "/" => Dimension::RootEntries,
         _ => Dimension::DirectoryEntries,
@@ -105,43 +102,37 @@ fn obstacle_words(
     let measured = |dimension, unit: &str, before: &str, after: &str| {
         requirements.reached(dimension).map(|most| format!("{before} {}{after}", count(most, unit)))
     };
-    let (by_measure, plain) = match obstacle {
-        Obstacle::Missing => (None, "of a name that does not exist"),
-        Obstacle::NotEmpty => (None, "of a directory that is not empty"),
-        Obstacle::WrongLevel => (None, "at a level where it is not allowed"),
-        Obstacle::PastTheEnd => (None, "that starts past the end of the file"),
-        Obstacle::NameTooLong => (
-            measured(Dimension::NameLength, "byte", "of a name longer than", ""),
-            "of a name that is too long",
-        ),
-        Obstacle::PathTooLong => (
-            measured(Dimension::PathLength, "byte", "on a path longer than", ""),
-            "on a path that is too long",
-        ),
-        Obstacle::TooDeep => (
-            measured(Dimension::Depth, "directory", "more than", " down"),
-            "too many directories down",
-        ),
-        Obstacle::FileTooLarge => (
-            measured(Dimension::FileSize, "byte", "beyond a file's first", ""),
-            "beyond the largest file size",
-        ),
-        Obstacle::DirectoryFull => {
-            (measured(entries, "entry", "in a directory that has", ""), "in a full directory")
+    let phrase = |words: &str| Phrase(words.into());
+    match obstacle {
+        Obstacle::Missing => phrase("of a name that does not exist"),
+        Obstacle::NotEmpty => phrase("of a directory that is not empty"),
+        Obstacle::WrongLevel => phrase("at a level where it is not allowed"),
+        Obstacle::PastTheEnd => phrase("that starts past the end of the file"),
+        Obstacle::NameTooLong => {
+            measured(Dimension::NameLength, "byte", "of a name longer than", "")
+                .map_or(phrase("of a name that is too long"), Phrase)
         }
-        Obstacle::TooManyNodes => {
-            let nodes = requirements.reached(Dimension::Nodes);
-            (
-                nodes.map(|most| format!("when there are {most} files and directories")),
-                "when no inode is free",
-            )
+        Obstacle::PathTooLong => {
+            measured(Dimension::PathLength, "byte", "on a path longer than", "")
+                .map_or(phrase("on a path that is too long"), Phrase)
         }
-        Obstacle::DiskFull => (
-            measured(Dimension::Capacity, "byte", "when all files together pass about", ""),
-            "on a full disk",
-        ),
-    };
-    by_measure.unwrap_or(plain.into())
+        Obstacle::TooDeep => measured(Dimension::Depth, "directory", "more than", " down")
+            .map_or(phrase("too many directories down"), Phrase),
+        Obstacle::FileTooLarge => {
+            measured(Dimension::FileSize, "byte", "beyond a file's first", "")
+                .map_or(phrase("beyond the largest file size"), Phrase)
+        }
+        Obstacle::DirectoryFull => measured(entries, "entry", "in a directory that has", "")
+            .map_or(phrase("in a full directory"), Phrase),
+        Obstacle::TooManyNodes => Clause(match requirements.reached(Dimension::Nodes) {
+            Some(most) => format!("there are {most} files and directories"),
+            None => "no inode is free".into(),
+        }),
+        Obstacle::DiskFull => {
+            measured(Dimension::Capacity, "byte", "all files together pass about", "")
+                .map_or(phrase("on a full disk"), Clause)
+        }
+    }
 }
 
 /// What a call does wrong in its own answer.
@@ -219,6 +210,22 @@ mod tests {
         let bug = isolated(Call::Read, None, &[SameName, AtOffset], Symptom::Hang);
         let expected = "read at an offset hangs when two directories hold the same name";
         assert_eq!(title(&bug, &Requirements::everything()), expected);
+    }
+
+    #[test]
+    fn two_phrases_end_in_a_comma_and_two_clauses_share_their_when() {
+        let title = |conditions: &[Condition]| {
+            let bug = isolated(Call::Write, None, conditions, Symptom::Hang);
+            title(&bug, &Requirements { block: 512, ..Requirements::everything() })
+        };
+        assert_eq!(
+            title(&[Overwrites, JustOver]),
+            "write over existing bytes, one byte into a 512-byte block, hangs"
+        );
+        assert_eq!(
+            title(&[FreedBlocks, NewBlocks]),
+            "write hangs when blocks were freed before and it needs a new 512-byte block"
+        );
     }
 
     #[test]
