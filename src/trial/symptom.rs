@@ -5,7 +5,7 @@ use std::fmt;
 use rustix::io::Errno;
 use rustix::process::Signal;
 
-use crate::finding::Code;
+use crate::finding::{Code, Finding};
 
 /// How a tree, or an answer about it, differs from the model.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -98,11 +98,13 @@ pub struct Discrepancy {
     pub symptom: Symptom,
     pub expected: String,
     pub actual: String,
+    /// The finding that `actual` gives in full, which a report need not repeat.
+    pub quoted_finding: Option<Box<Finding>>,
 }
 
 impl Discrepancy {
     pub fn new(symptom: Symptom, expected: impl Into<String>, actual: impl Into<String>) -> Self {
-        Self { symptom, expected: expected.into(), actual: actual.into() }
+        Self { symptom, expected: expected.into(), actual: actual.into(), quoted_finding: None }
     }
 }
 

@@ -72,14 +72,14 @@ impl<'a> Watch<'a> {
         codes.retain(|code| !self.overlooked.contains(code));
         self.overlooked.extend(codes.extract_if(.., |code| tolerated.contains(code)));
         errors.retain(|finding| codes.contains(&finding.flaw.code));
-        match &errors[..] {
-            [] => check_content(&image, model, named).map_or(Ok(image), Err),
-            [only] => Err(damage(codes, only.to_string())),
-            [first, rest @ ..] => Err(damage(
-                codes,
-                format!("{first}, and {}", count(rest.len() as u64, "more error")),
-            )),
-        }
+        let (first, actual) = match &errors[..] {
+            [] => return check_content(&image, model, named).map_or(Ok(image), Err),
+            [only] => (only, only.to_string()),
+            [first, rest @ ..] => {
+                (first, format!("{first}, and {}", count(rest.len() as u64, "more error")))
+            }
+        };
+        Err(Discrepancy { quoted_finding: Some(Box::new(first.clone())), ..damage(codes, actual) })
     }
 }
 

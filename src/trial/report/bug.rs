@@ -7,6 +7,7 @@ use super::script::Script;
 use super::title::title;
 use crate::check::Report;
 use crate::error::Result;
+use crate::finding::Finding;
 use crate::format::Call;
 use crate::inspect::FieldChange;
 use crate::text::count;
@@ -32,13 +33,17 @@ const MOST_PRINTED: usize = 6;
 /// Whatever came from the driver or its image is [escaped](crate::escape).
 #[derive(Clone, Debug)]
 pub struct Bug {
+    /// For files and links: `bug-1`.
     pub(super) name: String,
+    /// For people: `bug 1`.
+    pub(super) label: String,
     title: String,
     call: Call,
     setup: Vec<String>,
     calls: Vec<String>,
     expected: String,
     actual: String,
+    quoted_finding: Option<Box<Finding>>,
     callbacks: Vec<String>,
     output: Vec<String>,
     also: Vec<String>,
@@ -51,7 +56,12 @@ pub struct Bug {
 }
 
 impl Bug {
-    pub(super) fn new(name: String, known: &KnownBug, selection: &Selection) -> Result<Self> {
+    pub(super) fn new(
+        kind: &str,
+        number: u32,
+        known: &KnownBug,
+        selection: &Selection,
+    ) -> Result<Self> {
         let harness = &selection.harness;
         let isolated = &known.main.isolated;
         let confirmed = &known.confirmed;
@@ -78,7 +88,8 @@ impl Bug {
             workarounds: confirmed.workarounds.clone(),
         };
         Ok(Self {
-            name,
+            name: format!("{kind}-{number}"),
+            label: format!("{kind} {number}"),
             title: own_title,
             call: isolated.failure.context.call,
             setup: replay.start.commands.iter().cloned().chain([format!("{start} &")]).collect(),
@@ -88,6 +99,7 @@ impl Bug {
                 .collect(),
             expected: replay.discrepancy.expected.clone(),
             actual: replay.discrepancy.actual.clone(),
+            quoted_finding: replay.discrepancy.quoted_finding.clone(),
             callbacks: confirmed.callbacks.clone(),
             output: last_lines(&replay.output),
             also,
@@ -172,15 +184,12 @@ impl Bug {
         folder.as_ref().join(format!("{}-after.img", self.name))
     }
 
-    pub(super) fn label(&self) -> String {
-        self.name.replace('-', " ")
-    }
-
     /// fsck's causes, and those of its findings that [`Self::actual`] does not repeat.
     pub(super) fn fsck_lines(&self) -> Vec<String> {
         let causes = self.report().causes().iter().map(|cause| format!("cause: {cause}"));
-        let findings = self.report().findings().iter().map(ToString::to_string);
-        causes.chain(findings.filter(|line| !self.actual.starts_with(line))).collect()
+        let is_new = |finding: &&Finding| self.quoted_finding.as_deref() != Some(finding);
+        let findings = self.report().findings().iter().filter(is_new);
+        causes.chain(findings.map(ToString::to_string)).collect()
     }
 
     pub(super) fn caveat(&self) -> Option<&'static str> {

@@ -84,7 +84,7 @@ fn write_bug(out: &mut String, bug: &Bug, driver: &str) -> fmt::Result {
         out,
         "<section id=\"{}\">\n<h2>{}: {}</h2>",
         bug.name,
-        bug.label(),
+        bug.label,
         markup(bug.title())
     )?;
     let [setup, calls] = [bug.setup(), bug.calls()].map(|commands| markup(&commands.join("\n")));

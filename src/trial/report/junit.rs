@@ -9,11 +9,30 @@ use super::notes::Completeness;
 use super::outcome::Outcome;
 use crate::format::Call;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum JunitVerdict {
+    Failed,
+    Errored,
+    Skipped,
+}
+
+use JunitVerdict::*;
+
+impl JunitVerdict {
+    fn element(self) -> &'static str {
+        match self {
+            Failed => "failure",
+            Errored => "error",
+            Skipped => "skipped",
+        }
+    }
+}
+
 struct TestCase {
     class: String,
     name: String,
-    /// `failure`, `error` or `skipped`, with its message. None for a test that passed.
-    verdict: Option<(&'static str, String)>,
+    /// With its message. None for a test that passed.
+    verdict: Option<(JunitVerdict, String)>,
     details: String,
 }
 
@@ -27,7 +46,7 @@ fn test_cases(outcome: &Outcome) -> Vec<TestCase> {
             _ if outcome.untried.contains(call) => Some("never seen to work"),
             _ => None,
         };
-        let verdict = reason.map(|reason| ("skipped", reason.into()));
+        let verdict = reason.map(|reason| (Skipped, reason.into()));
         TestCase {
             class: call.to_string(),
             name: call.to_string(),
@@ -47,14 +66,14 @@ fn test_cases(outcome: &Outcome) -> Vec<TestCase> {
     let shortfall = outcome.shortfall().map(|reason| TestCase {
         class: "run".into(),
         name: "the run is complete".into(),
-        verdict: Some((if has_edge_cases { "skipped" } else { "error" }, reason)),
+        verdict: Some((if has_edge_cases { Skipped } else { Errored }, reason)),
         details: String::new(),
     });
-    let failed = outcome.bugs().iter().map(|bug| of_bug(bug, ("failure", message(bug))));
+    let failed = outcome.bugs().iter().map(|bug| of_bug(bug, (Failed, message(bug))));
     let direct = outcome
         .direct_io_bugs()
         .iter()
-        .map(|bug| of_bug(bug, ("skipped", "only with O_DIRECT".into())));
+        .map(|bug| of_bug(bug, (Skipped, "only with O_DIRECT".into())));
     sound.map(of_call).chain(failed).chain(direct).chain(shortfall).collect()
 }
 
@@ -66,7 +85,7 @@ pub fn document(outcome: &Outcome) -> String {
             .filter(|case| case.verdict.as_ref().is_some_and(|(own, _)| *own == kind))
             .count()
     };
-    let [failures, errors, skipped] = ["failure", "error", "skipped"].map(count);
+    let [failures, errors, skipped] = [Failed, Errored, Skipped].map(count);
     let counts = format!(
         "tests=\"{}\" failures=\"{failures}\" errors=\"{errors}\" skipped=\"{skipped}\" time=\"{:.3}\"",
         cases.len(),
@@ -79,20 +98,22 @@ pub fn document(outcome: &Outcome) -> String {
         markup(&outcome.driver),
         outcome.is_complete()
     );
-    let type_name = outcome.type_name();
-    let format = type_name.split(':').next().unwrap_or_default();
+    let format = outcome.format_name();
     for TestCase { class, name, verdict, details } in &cases {
         let details = markup(details);
         let inside = match verdict.as_ref().map(|(kind, message)| (*kind, markup(message))) {
             None => String::new(),
-            Some(("failure", message)) => {
+            Some((Failed, message)) => {
                 format!("<failure message=\"{message}\">{details}</failure>")
             }
             Some((kind, message)) if details.is_empty() => {
-                format!("<{kind} message=\"{message}\"/>")
+                format!("<{} message=\"{message}\"/>", kind.element())
             }
             Some((kind, message)) => {
-                format!("<{kind} message=\"{message}\"/><system-out>{details}</system-out>")
+                format!(
+                    "<{} message=\"{message}\"/><system-out>{details}</system-out>",
+                    kind.element()
+                )
             }
         };
         let name = markup(name);

@@ -41,8 +41,7 @@ impl Outcome {
         let harness = &selection.harness;
         let describe = |kind: &str, is_direct: bool| -> Result<Vec<Bug>> {
             let known = search.known.bugs.iter().filter(|bug| bug.is_direct() == is_direct);
-            let name = |number: u32| format!("{kind}-{number}");
-            known.zip(1..).map(|(bug, number)| Bug::new(name(number), bug, selection)).collect()
+            known.zip(1..).map(|(bug, number)| Bug::new(kind, number, bug, selection)).collect()
         };
         let (bugs, direct_io_bugs) = (describe("bug", false)?, describe("direct", true)?);
         let limits = harness.requirements.measured.clone();
@@ -119,7 +118,12 @@ impl Outcome {
 
     /// The format as `-t` takes it, or `any`.
     pub fn type_name(&self) -> String {
-        self.format.map_or("any".into(), |format| format.to_string())
+        self.format.map_or(self.format_name().into(), |format| format.to_string())
+    }
+
+    /// [`Self::type_name`] without the variant.
+    pub(super) fn format_name(&self) -> &'static str {
+        self.format.map_or("any", Format::name)
     }
 
     /// Whether the driver's images were checked, and not only its answers.
@@ -222,14 +226,14 @@ impl Outcome {
 /// If the run was cut short, the last line says so.
 impl fmt::Display for Outcome {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.all_bugs().try_for_each(|bug| writeln!(out, "{}: {bug}", bug.label()))?;
+        self.all_bugs().try_for_each(|bug| writeln!(out, "{}: {bug}", bug.label))?;
         writeln!(
             out,
             "{}{}",
             self.verdict(),
             if self.all_bugs().next().is_none() { "." } else { ":" }
         )?;
-        self.all_bugs().try_for_each(|bug| writeln!(out, "  {}: {}", bug.label(), bug.title()))?;
+        self.all_bugs().try_for_each(|bug| writeln!(out, "  {}: {}", bug.label, bug.title()))?;
         if !self.direct_io_bugs.is_empty() {
             writeln!(
                 out,
