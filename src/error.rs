@@ -72,6 +72,8 @@ struct Details {
     kind: ErrorKind,
     place: Option<String>,
     message: String,
+    /// The message for an image that is the source of another, if that differs.
+    message_for_source: Option<String>,
     host_errno: Option<Errno>,
     /// The format that an image has, where another was named.
     actual_format: Option<&'static str>,
@@ -85,6 +87,7 @@ impl Error {
             kind,
             place: None,
             message: message.into(),
+            message_for_source: None,
             host_errno: None,
             actual_format: None,
             causes: Vec::new(),
@@ -136,6 +139,19 @@ impl Error {
 
     pub(crate) fn reworded(mut self, message: String) -> Self {
         self.0.message = message;
+        self
+    }
+
+    pub(crate) fn with_message_for_source(mut self, message: String) -> Self {
+        self.0.message_for_source = Some(message);
+        self
+    }
+
+    /// For an image that is the source of another. There `--type` is the new image's option.
+    pub(crate) fn worded_for_source(mut self) -> Self {
+        if let Some(message) = self.0.message_for_source.take() {
+            self.0.message = message;
+        }
         self
     }
 

@@ -112,14 +112,17 @@ pub(super) fn pick_variant<T: Copy>(variant: &str, names: &[&str], values: &[T])
 
 /// The error for an image that fits several variants. Each comes with what sets it apart.
 pub(super) fn ambiguity(format: &str, readings: &[(String, String)]) -> Error {
-    let options: Vec<String> = readings
-        .iter()
-        .map(|(variant, summary)| format!("--type {format}:{variant} ({summary})"))
-        .collect();
-    let message = format!(
-        "this {format} image fits {} layouts that give different files, so choose one: {}",
-        readings.len(),
-        options.join(" or ")
-    );
-    Error::new(ErrorKind::Ambiguous, message)
+    let message = |option: &str| {
+        let choices: Vec<String> = readings
+            .iter()
+            .map(|(variant, summary)| format!("{option} {format}:{variant} ({summary})"))
+            .collect();
+        format!(
+            "this {format} image fits {} layouts that give different files, so choose one: {}",
+            readings.len(),
+            choices.join(" or ")
+        )
+    };
+    Error::new(ErrorKind::Ambiguous, message("--type"))
+        .with_message_for_source(message("--from-type"))
 }

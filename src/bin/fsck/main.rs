@@ -210,7 +210,7 @@ impl Arguments {
         let say = |line: &str| console.say(format_args!("{}: {line}", escape(path)));
         let mut messages = self.messages_about(path, checkup.repair());
         if self.quiet {
-            messages.keep_only(&["layout", "doubtful", "obstacle"]);
+            messages.keep_only_urgent();
         }
         let folds = std::io::stderr().is_terminal() && !self.verbose;
         let lines = if folds { messages.folded_lines() } else { messages.lines() };
@@ -234,7 +234,7 @@ impl Arguments {
         let mut messages = Messages::default();
         messages.add_report(repair.found());
         if let Some(reason) = repair.found().other_layout() {
-            messages.add("layout", reason);
+            messages.add_urgent("layout", reason);
         } else if let Some(note) = repair.found().note() {
             messages.add("note", format_args!("note: {note}"));
         }

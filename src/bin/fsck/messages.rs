@@ -10,13 +10,24 @@ const SHOWN_OF_A_KIND: usize = 5;
 /// Folding fewer than this would save little.
 const FEWEST_FOLDED: usize = 10;
 
-/// Lines, each with the kind that it is folded by.
+struct Message {
+    /// What it is folded by.
+    kind: String,
+    line: String,
+    /// Even `--quiet` shows it.
+    is_urgent: bool,
+}
+
 #[derive(Default)]
-pub struct Messages(Vec<(String, String)>);
+pub struct Messages(Vec<Message>);
 
 impl Messages {
     pub fn add(&mut self, kind: impl Into<String>, line: impl Display) {
-        self.0.push((kind.into(), line.to_string()));
+        self.0.push(Message { kind: kind.into(), line: line.to_string(), is_urgent: false });
+    }
+
+    pub fn add_urgent(&mut self, kind: &str, line: impl Display) {
+        self.0.push(Message { kind: kind.into(), line: line.to_string(), is_urgent: true });
     }
 
     fn add_finding(&mut self, prefix: &str, finding: &Finding) {
@@ -47,29 +58,29 @@ impl Messages {
             self.add(verb, format_args!("{verb}: {action}"));
         }
         for (path, reason) in repair.doubts() {
-            self.add("doubtful", format_args!("doubtful: {}: {reason}", escape(path)));
+            self.add_urgent("doubtful", format_args!("doubtful: {}: {reason}", escape(path)));
         }
         if !repair.actions().is_empty() {
             for finding in repair.remaining().findings() {
                 self.add_finding("still there: ", finding);
             }
         }
-        repair.obstacle().into_iter().for_each(|obstacle| self.add("obstacle", obstacle));
+        repair.obstacle().into_iter().for_each(|obstacle| self.add_urgent("obstacle", obstacle));
     }
 
-    pub fn keep_only(&mut self, kinds: &[&str]) {
-        self.0.retain(|(kind, _)| kinds.contains(&kind.as_str()));
+    pub fn keep_only_urgent(&mut self) {
+        self.0.retain(|message| message.is_urgent);
     }
 
     pub fn lines(self) -> Vec<String> {
-        self.0.into_iter().map(|(_, line)| line).collect()
+        self.0.into_iter().map(|message| message.line).collect()
     }
 
     /// With one line in place of most of each kind that has many.
     pub fn folded_lines(self) -> Vec<String> {
         let mut totals = HashMap::<String, (usize, usize)>::new();
-        self.0.iter().for_each(|(kind, _)| totals.entry(kind.clone()).or_default().0 += 1);
-        let fold = |(kind, line): (String, String)| {
+        self.0.iter().for_each(|message| totals.entry(message.kind.clone()).or_default().0 += 1);
+        let fold = |Message { kind, line, .. }| {
             let (total, seen) = totals.get_mut(&kind)?;
             *seen += 1;
             let hidden = total.saturating_sub(SHOWN_OF_A_KIND);

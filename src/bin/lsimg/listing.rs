@@ -8,14 +8,24 @@ use chalkfs::inspect::{Entry, Listing};
 use chalkfs::{FileType, Metadata, escape};
 use comfy_table::{CellAlignment, Table, presets};
 use serde_json::json;
+use time::UtcDateTime;
 
-const HEADINGS: [&str; 7] = ["", "mode", "links", "owner", "size", "modified (UTC)", "path"];
+const COLUMNS: [(&str, CellAlignment); 7] = [
+    ("", CellAlignment::Left),
+    ("mode", CellAlignment::Left),
+    ("links", CellAlignment::Right),
+    ("owner", CellAlignment::Left),
+    ("size", CellAlignment::Right),
+    ("modified (UTC)", CellAlignment::Left),
+    ("path", CellAlignment::Left),
+];
 /// A table is laid out in memory, so a longer listing is printed as it is in a pipe.
 const MOST_TABLE_ROWS: usize = 20_000;
 /// Stands for what the format does not store.
 const DASH: &str = "-";
 
 type Entries<'a, 'image> = &'a mut dyn Iterator<Item = Entry<'image>>;
+type TableRow = [Option<String>; COLUMNS.len()];
 
 struct OrDash<T>(Option<T>);
 
@@ -26,10 +36,6 @@ impl<T: Display> Display for OrDash<T> {
             None => out.write_str(DASH),
         }
     }
-}
-
-fn or_dash(value: Option<impl Display>) -> String {
-    OrDash(value).to_string()
 }
 
 fn size(metadata: &Metadata) -> Option<u64> {
@@ -52,8 +58,8 @@ fn letter(metadata: &Metadata) -> &'static str {
     }
 }
 
-fn mode(metadata: &Metadata) -> String {
-    or_dash(metadata.mode().map(|mode| format!("{mode:04o}")))
+fn mode(metadata: &Metadata) -> Option<String> {
+    metadata.mode().map(|mode| format!("{mode:04o}"))
 }
 
 fn write_line(entry: &Entry, metadata: &Metadata, out: &mut dyn Write) -> Result<()> {
@@ -62,7 +68,7 @@ fn write_line(entry: &Entry, metadata: &Metadata, out: &mut dyn Write) -> Result
         out,
         "{}\t{}\t{}\t{}\t{}\t{}\t{}\t{}{}",
         letter(metadata),
-        mode(metadata),
+        OrDash(mode(metadata)),
         OrDash(entry.stored_links()),
         OrDash(uid),
         OrDash(gid),
@@ -73,34 +79,37 @@ fn write_line(entry: &Entry, metadata: &Metadata, out: &mut dyn Write) -> Result
     )
 }
 
+/// A time outside the calendar stays a bare number.
+fn to_the_minute(seconds: i64) -> String {
+    match UtcDateTime::from_unix_timestamp(seconds) {
+        Ok(time) => format!("{} {:02}:{:02}", time.date(), time.hour(), time.minute()),
+        Err(_) => seconds.to_string(),
+    }
+}
+
 /// Narrower, for people: times to the minute, and link counts only for a file with several names.
-fn table_row(entry: &Entry, metadata: &Metadata) -> [String; 7] {
-    let to_the_minute = |time: String| match time.split_once('T') {
-        Some((date, clock)) => format!("{date} {}", &clock[.."00:00".len()]),
-        None => time,
-    };
+fn table_row(entry: &Entry, metadata: &Metadata) -> TableRow {
+    let links = entry.stored_links().filter(|links| *links > 1 && !metadata.is_dir());
     [
-        letter(metadata).into(),
+        Some(letter(metadata).into()),
         mode(metadata),
-        or_dash(entry.stored_links().filter(|links| *links > 1 && !metadata.is_dir())),
-        or_dash(metadata.owner().map(|(uid, gid)| format!("{uid}:{gid}"))),
-        or_dash(size(metadata)),
-        or_dash(metadata.mtime().map(format_utc).map(to_the_minute)),
-        format!("{}{}", escape(entry.path()), target_after(" -> ", entry)),
+        links.map(|links| links.to_string()),
+        metadata.owner().map(|(uid, gid)| format!("{uid}:{gid}")),
+        size(metadata).map(|size| size.to_string()),
+        metadata.mtime().map(to_the_minute),
+        Some(format!("{}{}", escape(entry.path()), target_after(" -> ", entry))),
     ]
 }
 
-fn write_table(rows: &[[String; 7]], out: &mut dyn Write) -> Result<()> {
+fn write_table(rows: &[TableRow], out: &mut dyn Write) -> Result<()> {
     let shown: Vec<usize> =
-        (0..HEADINGS.len()).filter(|column| rows.iter().any(|row| row[*column] != DASH)).collect();
+        (0..COLUMNS.len()).filter(|column| rows.iter().any(|row| row[*column].is_some())).collect();
     let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(shown.iter().map(|column| HEADINGS[*column]));
-    table.add_rows(rows.iter().map(|row| shown.iter().map(|column| &row[*column])));
+    table.load_style(presets::NOTHING).set_header(shown.iter().map(|column| COLUMNS[*column].0));
+    table.add_rows(rows.iter().map(|row| shown.iter().map(|column| OrDash(row[*column].as_ref()))));
     for (column, index) in table.column_iter_mut().zip(&shown) {
         column.set_padding((0, 1));
-        if matches!(HEADINGS[*index], "links" | "size") {
-            column.set_cell_alignment(CellAlignment::Right);
-        }
+        column.set_cell_alignment(COLUMNS[*index].1);
     }
     writeln!(out, "{}", table.trim_fmt())
 }

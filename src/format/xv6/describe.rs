@@ -95,5 +95,7 @@ fn list(fields: &[Field]) -> String {
             _ => format!("{name} at {offset}"),
         }
     };
-    fields.chunk_by(|one, next| one.name == next.name).map(describe).collect::<Vec<_>>().join(", ")
+    // Only the fields that we do not know are shown in hex.
+    let both_unknown = |one: &Field, next: &Field| [one.shown, next.shown] == [Shown::Hex; 2];
+    fields.chunk_by(both_unknown).map(describe).collect::<Vec<_>>().join(", ")
 }

@@ -38,15 +38,7 @@ pub(crate) fn read_packed(
     let extractor = Extractor::new(source, limits, &expansion_limit, observer);
     let input = if is_standard_input(source) { Input::standard() } else { open_input(source) };
     let found = input.and_then(|input| identify(&input, forced, &expansion_limit, extractor));
-    let name_the_option = |error: Error| match error.kind() {
-        // Here `--type` is the new image's.
-        ErrorKind::Ambiguous => {
-            let message = error.message().replace("--type", "--from-type");
-            error.reworded(message)
-        }
-        _ => error,
-    };
-    match found.map_err(name_the_option).map_err(|error| error.at_host(source))? {
+    match found.map_err(|error| error.worded_for_source().at_host(source))? {
         PackedSource::Members(tree) => Ok(tree),
         PackedSource::Image(volume) => read_image(*volume, source, observer),
     }
