@@ -25,6 +25,7 @@ pub(crate) struct Store {
     len: u64,
     device_len: u64,
     committed_len: u64,
+    generation: u64,
     pub removed_contents: RemovedContents,
 }
 
@@ -39,6 +40,7 @@ impl Store {
             len,
             device_len: len,
             committed_len: len,
+            generation: 0,
             removed_contents: RemovedContents::default(),
         })
     }
@@ -66,7 +68,15 @@ impl Store {
         self.len
     }
 
+    /// It changes whenever the bytes may have, and so tells whether something worked out from them
+    /// still holds.
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
     pub fn grow_to(&mut self, len: u64) {
+        // Every write comes through here.
+        self.generation += 1;
         self.len = self.len.max(len);
     }
 
@@ -303,6 +313,7 @@ impl Store {
 
     /// Needed after writing to the device behind the store's back.
     pub fn forget_clean_pages(&mut self) {
+        self.generation += 1;
         self.pages.get_mut().forget_clean(&self.dirty);
     }
 }

@@ -26,11 +26,12 @@ mod unknown_fields;
 mod words;
 
 use std::ops::Range;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock};
 
 use disk_layout::{After, DiskLayout};
 use inodes::ROOT;
 use kernel::Kernel;
+use search::SearchMemo;
 use superblock::{MOST_INODES, Superblock};
 use unknown_fields::UsualValues;
 use words::RequestedLayout;
@@ -81,6 +82,7 @@ struct Xv6 {
     largest_file: u64,
     entry_structure: OnceLock<&'static Structure>,
     usual_values: UsualValues,
+    search_memo: Mutex<SearchMemo>,
 }
 
 /// Whoever names an x86 or a changed kernel has that kernel, and it boots nothing else.
@@ -125,6 +127,7 @@ impl Xv6 {
             largest_file: layout.largest_file(),
             entry_structure: OnceLock::new(),
             usual_values: UsualValues::default(),
+            search_memo: Mutex::default(),
         }
     }
 

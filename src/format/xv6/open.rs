@@ -5,7 +5,7 @@ use super::disk_layout::{COMMON_BLOCKS, DiskLayout, LAB};
 use super::kernel::Kernel;
 use super::lab;
 use super::other_layout;
-use super::search::{self, FoundLayout};
+use super::search::{self, FoundLayout, SearchMemo};
 use super::superblock::{MAGIC_NUMBER, Superblock, read_numbers};
 use super::words::RequestedLayout;
 use crate::device::Store;
@@ -51,9 +51,15 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
         return stock;
     }
     let known = stock.as_ref().ok().and_then(Option::as_ref).map(|xv6| xv6.superblock);
-    let Some(FoundLayout { superblock, rivals }) = search::prove(store, known)? else {
-        return stock;
+    let mut memo = SearchMemo::default();
+    let xv6 = match search::prove(store, known, &mut memo)? {
+        Some(found) => Some(open_found(store, found)?),
+        None => stock?,
     };
+    Ok(xv6.map(|xv6| Xv6 { search_memo: memo.into(), ..xv6 }))
+}
+
+fn open_found(store: &Store, FoundLayout { superblock, rivals }: FoundLayout) -> Result<Xv6> {
     let mut xv6 = Xv6::new(superblock);
     xv6.note_unseen_pointers(store)?;
     if !rivals.is_empty()
@@ -65,12 +71,12 @@ fn detect(store: &Store, hint: TypeHint) -> Result<Option<Xv6>> {
         xv6.rules.read_only =
             Some(format!("it fits several layouts; to write, choose {}", choices.join(" or ")));
     }
-    Ok(Some(xv6))
+    Ok(xv6)
 }
 
 /// Says what the image is, if the layout that was named is not its own.
 fn refuse_named(store: &Store, named: Option<RequestedLayout>) -> Result<()> {
-    match search::prove(store, None) {
+    match search::prove(store, None, &mut SearchMemo::default()) {
         Ok(Some(found)) if named.is_none_or(|named| named.layout != found.superblock.layout) => {
             Err(other_layout::better_as(&found.superblock).to_error())
         }

@@ -4,6 +4,7 @@
 //! we cannot read. Errors alone are none, however they repeat.
 
 use std::cmp::Reverse;
+use std::sync::PoisonError;
 
 use super::Xv6;
 use super::disk_layout::{BLOCK_SIZES, DiskLayout, InodeShape, POINTER_LEN, pointers_in};
@@ -136,7 +137,8 @@ impl Xv6 {
         lost: &RunSet,
         opaque: Option<String>,
     ) -> Result<Option<OtherLayout>> {
-        if let Some(other) = search::better_than(store, self.superblock)? {
+        let mut memo = self.search_memo.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(other) = search::better_than(store, self.superblock, &mut memo)? {
             return Ok(Some(OtherLayout {
                 affected: self.affected_by(&other),
                 ..better_as(&other)

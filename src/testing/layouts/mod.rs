@@ -1,5 +1,6 @@
 //! Random trees in random xv6 layouts: detection gives the right files, or refuses.
 
+mod one_search;
 mod plan;
 mod writer;
 

@@ -23,6 +23,7 @@ enum InodeFit {
     Whole,
 }
 
+#[derive(Clone)]
 pub struct LayoutFit {
     pub superblock: Superblock,
     pub is_superblock_right: bool,

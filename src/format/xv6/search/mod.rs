@@ -3,15 +3,18 @@
 //! Each step offers a few candidates from a small sample: `tables` where the inodes and the bitmap
 //! lie, `inode_shape` and `entry_shape` the two structures, and `roles` the superblock's fields.
 //! `fit` then reads the whole image with each, and this file says what counts as proof.
+//! `memo` keeps the results of the steps.
 
 mod entry_shape;
 mod fit;
 mod inode_shape;
+mod memo;
 mod quick_check;
 mod roles;
 mod tables;
 
 pub(super) use fit::LayoutFit;
+pub(super) use memo::SearchMemo;
 pub(super) use quick_check::quick_check;
 
 use super::Xv6;
@@ -33,22 +36,24 @@ pub struct FoundLayout {
 }
 
 /// `known` is among them.
-fn rank(store: &Store, known: Option<Superblock>) -> Result<Ranking<LayoutFit>> {
+fn rank(
+    store: &Store,
+    known: Option<Superblock>,
+    memo: &mut SearchMemo,
+) -> Result<Ranking<LayoutFit>> {
     let mut candidates = Vec::from_iter(known);
     for tables in tables::find(store, known)? {
-        let sample = tables.sample(store)?;
-        for inode in inode_shape::find(store, &tables, &sample)? {
-            let entry = entry_shape::find(store, &tables, &inode, &sample)?;
-            let found = roles::find(store, &tables, inode, entry)?;
-            candidates.extend(found.filter(|found| {
-                candidates.len() < MOST_TRIED
-                    && !candidates.iter().any(|other| other.layout == found.layout)
-            }));
+        for found in memo.candidates(store, tables)? {
+            if candidates.len() < MOST_TRIED
+                && !candidates.iter().any(|other| other.layout == found.layout)
+            {
+                candidates.push(found);
+            }
         }
     }
     let mut fits = candidates
         .into_iter()
-        .map(|candidate| LayoutFit::of(store, candidate))
+        .map(|candidate| memo.fit(store, candidate))
         .collect::<Result<Vec<_>>>()?;
     // Of equal fits, take the one that assumes least. A swap area that the image confirms must not
     // be passed over.
@@ -74,8 +79,12 @@ fn has_stock_inode(RankedReading { reading, .. }: &RankedReading<LayoutFit>) -> 
 }
 
 /// A changed layout that the image proves. `stock` is how it would be read otherwise.
-pub fn prove(store: &Store, stock: Option<Superblock>) -> Result<Option<FoundLayout>> {
-    let mut ranking = rank(store, stock)?;
+pub fn prove(
+    store: &Store,
+    stock: Option<Superblock>,
+    memo: &mut SearchMemo,
+) -> Result<Option<FoundLayout>> {
+    let mut ranking = rank(store, stock, memo)?;
     ranking.rule_out(|other, all| {
         let usual = all.iter().find(|ranked| has_stock_inode(ranked));
         !has_stock_inode(other) && usual.is_some_and(|usual| !proves_other_inode(other, usual))
@@ -154,8 +163,12 @@ fn with_unsaved_pointers(store: &Store, fit: &LayoutFit) -> Result<Superblock> {
 }
 
 /// A layout in which an image with errors reads better than in `ours`, even without proof.
-pub fn better_than(store: &Store, ours: Superblock) -> Result<Option<Superblock>> {
-    let ranking = rank(store, Some(ours))?;
+pub fn better_than(
+    store: &Store,
+    ours: Superblock,
+    memo: &mut SearchMemo,
+) -> Result<Option<Superblock>> {
+    let ranking = rank(store, Some(ours), memo)?;
     let Some(ours) = ranking.all().iter().find(|ranked| ranked.reading.superblock == ours) else {
         return Ok(None);
     };
