@@ -195,7 +195,7 @@ impl Store {
             }
         }
         self.grow_to(offset + bytes.len() as u64);
-        if let (true, Some(log)) = (changed, &mut self.log) {
+        if changed && let Some(log) = &mut self.log {
             log.push(offset, bytes);
         }
         Ok(())

@@ -170,10 +170,12 @@ impl Inspector {
         let mut spans: Vec<(Extent, Use)> =
             outside_blocks.map(|region| (region.extent, use_of(region.holds))).collect();
         for seen in &survey.nodes {
-            let used = match (seen.reachable, seen.record.is_dir()) {
-                (false, _) => Use::Leaked,
-                (true, true) => Use::Directory,
-                (true, false) => Use::File,
+            let used = if !seen.reachable {
+                Use::Leaked
+            } else if seen.record.is_dir() {
+                Use::Directory
+            } else {
+                Use::File
             };
             spans.extend(seen.block_map.data.runs().map(|run| (geometry.span(&run), used)));
             spans.extend(

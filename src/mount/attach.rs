@@ -174,14 +174,12 @@ impl MountRequest<'_> {
     }
 
     fn explain(&self, error: &io::Error) -> Error {
-        let advice = match (geteuid().is_root(), self.flags.acl) {
-            (true, _) => "in a container, mounting needs --cap-add SYS_ADMIN",
-            (false, SessionACL::Owner) => {
-                "without root, mounting needs fusermount3 (package fuse3) and a mount point that you own"
-            }
-            (false, _) => {
-                "without root, this needs fusermount3 (package fuse3) and user_allow_other in /etc/fuse.conf"
-            }
+        let advice = if geteuid().is_root() {
+            "in a container, mounting needs --cap-add SYS_ADMIN"
+        } else if self.flags.acl == SessionACL::Owner {
+            "without root, mounting needs fusermount3 (package fuse3) and a mount point that you own"
+        } else {
+            "without root, this needs fusermount3 (package fuse3) and user_allow_other in /etc/fuse.conf"
         };
         let cause = error.to_string();
         Error::new(ErrorKind::Io, format!("cannot mount: {}", escape(cause.trim().as_bytes())))

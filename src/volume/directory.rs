@@ -139,8 +139,8 @@ impl Volume {
     /// The names in a directory, in the order of their slots.
     pub fn names(&mut self, id: NodeId) -> Result<Vec<Name>> {
         self.with_directory(id, |_, directory| {
-            if let (Some(fault), true) =
-                (&directory.block_map.fault, directory.block_map.data.is_empty())
+            if let Some(fault) = &directory.block_map.fault
+                && directory.block_map.data.is_empty()
             {
                 return Err(damaged(&fault.flaw));
             }

@@ -127,10 +127,12 @@ impl Program for Arguments {
         }
         let mut status = 0;
         for path in &self.images {
-            let outcome = match (self.repair, self.dry_run) {
-                (false, _) => checker.check(path),
-                (true, true) => checker.rehearse(path),
-                (true, false) => checker.repair(path),
+            let outcome = if !self.repair {
+                checker.check(path)
+            } else if self.dry_run {
+                checker.rehearse(path)
+            } else {
+                checker.repair(path)
             };
             let outcome = outcome.map_err(|error| {
                 invocation.with_right_program(cli::note_system_use(error, &console.program, path))

@@ -184,7 +184,8 @@ impl Worker<'_> {
         for mut extent in
             self.geometry.extents(&job.data, 0..u64::from(job.data.len()) * self.geometry.payload())
         {
-            if let (Some(from), Some(to), true) = (file, self.device.as_file(), extent.len >= LARGE)
+            if extent.len >= LARGE
+                && let (Some(from), Some(to)) = (file, self.device.as_file())
             {
                 let content = Extent { offset: position, len: extent.len.min(size - position) };
                 let holes = if self.is_fresh { Holes::Skip } else { Holes::Copy };

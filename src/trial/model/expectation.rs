@@ -70,11 +70,12 @@ impl Expectation {
 impl fmt::Display for Expectation {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let names: Vec<String> = self.errnos.iter().copied().map(errno_name).collect();
-        match (self.may_succeed, self.may_fail) {
-            (true, false) => out.write_str("success"),
-            (true, true) => out.write_str("success, or an error"),
-            (false, _) if names.is_empty() => out.write_str("an error"),
-            (false, _) => out.write_str(&names.join(" or ")),
+        if self.may_succeed {
+            out.write_str(if self.may_fail { "success, or an error" } else { "success" })
+        } else if names.is_empty() {
+            out.write_str("an error")
+        } else {
+            out.write_str(&names.join(" or "))
         }
     }
 }

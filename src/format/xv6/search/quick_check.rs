@@ -59,7 +59,7 @@ fn ends_in_content(store: &Store, xv6: &Xv6, address: Address, blocks: u32) -> R
     let Some(site) = xv6.site(store, address, blocks - 1)? else { return Ok(false) };
     let Some(last) = xv6.geometry.block(site.read(store)?) else { return Ok(false) };
     let start = u64::from_le_bytes(store.array(xv6.geometry.offset(last))?);
-    Ok(xv6.geometry.block(start).is_none_or(|_| blocks == 1))
+    Ok(blocks == 1 || xv6.geometry.block(start).is_none())
 }
 
 fn has_plain_superblock_and_root(store: &Store, xv6: &Xv6) -> Result<bool> {
