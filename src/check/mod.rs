@@ -22,6 +22,8 @@ mod sharing;
 mod survey;
 mod walk;
 
+#[cfg(test)]
+pub(crate) use cause::IS_TAKEN_AS_LARGE;
 pub(crate) use cause::find_causes;
 pub use cause::{Cause, Value};
 pub(crate) use locator::{ImagePart, Locator, PartKind};

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::damage::{self, Site};
 use super::sample::{self, Contents, Disk, make, noise, put};
-use super::{effort, for_each_format};
+use super::{effort, first_seed, for_each_format};
 use crate::check::{self, Cause, Report};
 use crate::device::Device;
 use crate::format::{Block, Format, NewImageRequest, SeededRng, Shown};
@@ -250,9 +250,13 @@ struct Tally {
     misled: u64,
 }
 
+fn rounds() -> std::ops::Range<u64> {
+    first_seed()..first_seed() + effort()
+}
+
 fn measure(format: Format, kind: &str, arrangement: Arrangement, cases: u64) -> Tally {
     let mut tally = Tally::default();
-    for round in 0..effort() {
+    for round in rounds() {
         let mut rng = SeededRng::new(100 * round + arrangement as u64);
         let subject = Subject::new(format, arrangement, &mut rng);
         for _ in 0..cases {
@@ -316,7 +320,8 @@ fn measure_all(format: Format, kind: &str, cases: u64) -> Tally {
         cases => format!("{} / {}", 100 * tally.named / cases, 100 * tally.restored / cases),
     };
     println!(
-        "rates: | {format} | {kind} | {} | {} | {} | {} |",
+        "rates: | {format} | {kind}{} | {} | {} | {} | {} |",
+        if check::IS_TAKEN_AS_LARGE.get() { ", as if large" } else { "" },
         tallies.each_ref().map(cell).join(" | "),
         cell(&all),
         all.cases,
@@ -334,6 +339,13 @@ fn one_wrong_pointer_is_named_and_put_back(format: Format) {
 }
 
 for_each_format!(one_wrong_pointer_is_named_and_put_back);
+
+fn the_search_for_large_images_puts_back_a_wrong_pointer(format: Format) {
+    check::IS_TAKEN_AS_LARGE.set(true);
+    one_wrong_pointer_is_named_and_put_back(format);
+}
+
+for_each_format!(the_search_for_large_images_puts_back_a_wrong_pointer);
 
 /// A size seldom has one right value that the rest implies, so less is asked here.
 fn other_wrong_fields_are_mostly_named(format: Format) {
@@ -357,7 +369,7 @@ for_each_format!(other_wrong_fields_are_mostly_named);
 fn independent_faults_each_get_their_cause(format: Format) {
     let (mut cases, mut found) = (0, 0);
     for (round, arrangement) in
-        (0..effort()).flat_map(|round| ARRANGEMENTS.map(|arrangement| (round, arrangement)))
+        rounds().flat_map(|round| ARRANGEMENTS.map(|arrangement| (round, arrangement)))
     {
         let mut rng = SeededRng::new(7 + 100 * round + arrangement as u64);
         let subject = Subject::new(format, arrangement, &mut rng);

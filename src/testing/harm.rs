@@ -8,7 +8,7 @@ use super::accidents::{ACCIDENTS, Target, is_pointer, is_size};
 use super::history::History;
 use super::sample::{self, Contents, Disk};
 use super::{effort, first_seed};
-use crate::check::{NodeIx, Repair};
+use crate::check::{IS_TAKEN_AS_LARGE, NodeIx, Repair};
 use crate::device::{Device, is_blank};
 use crate::error::ErrorKind;
 use crate::format::{FileType, Format, SeededRng};
@@ -279,7 +279,8 @@ impl Tally {
 }
 
 /// One history, damaged at several of its steps in each way, and once in two ways.
-fn measure(format: Format, seed: u64) -> Tally {
+fn measure(format: Format, seed: u64, as_if_large: bool) -> Tally {
+    IS_TAKEN_AS_LARGE.set(as_if_large);
     let mut tally = Tally::default();
     let mut rng = SeededRng::new(seed);
     let history = History::new(format, 40, &mut rng);
@@ -309,21 +310,34 @@ fn measure(format: Format, seed: u64) -> Tally {
             }
         }
     }
+    // Other tests use this thread too.
+    IS_TAKEN_AS_LARGE.set(false);
     tally
 }
 
 #[test]
 fn a_repair_seldom_does_harm_unannounced() {
+    keeps_to_its_rates(12, false);
+}
+
+#[test]
+fn nor_does_it_with_the_search_for_large_images() {
+    keeps_to_its_rates(4, true);
+}
+
+fn keeps_to_its_rates(histories: u64, as_if_large: bool) {
     let first = first_seed();
+    let manner = if as_if_large { ", as if large" } else { "" };
     let mut all = Tally::default();
     let mut too_many = Vec::new();
     for (name, rates) in MEASURED {
-        let seeds = (first..first + 12 * effort()).into_par_iter();
+        let seeds = (first..first + histories * effort()).into_par_iter();
         let mut own = Tally::default();
-        for tally in seeds.map(|seed| measure(name.parse().unwrap(), seed)).collect::<Vec<_>>() {
+        let tallies = seeds.map(|seed| measure(name.parse().unwrap(), seed, as_if_large));
+        for tally in tallies.collect::<Vec<_>>() {
             own.add(&tally);
         }
-        own.print(name);
+        own.print(&format!("{name}{manner}"));
         all.add(&own);
         for (harm, rate) in HARMS.into_iter().zip(rates) {
             if own.of(harm) > most_allowed(rate, own.cases) {
@@ -331,6 +345,6 @@ fn a_repair_seldom_does_harm_unannounced() {
             }
         }
     }
-    all.print("all");
+    all.print(&format!("all{manner}"));
     assert_eq!(too_many, [""; 0]);
 }

@@ -33,6 +33,12 @@ const TRYING_BUDGET: usize = 400_000;
 /// What opening an image and reading its tables costs, in nodes.
 const COST_OF_OPENING: usize = 1000;
 
+#[cfg(test)]
+thread_local! {
+    /// Has small images searched as large ones are, so that the tests can measure that on many cases.
+    pub(crate) static IS_TAKEN_AS_LARGE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 /// A candidate, with what it does to the findings.
 pub(super) struct Scored {
     pub candidate: Candidate,
@@ -149,18 +155,26 @@ pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Ch
         return Ok(Choices { all, leave_no_error: false, are_worth_another_round: true });
     }
     let candidates = gather(context, sandbox)?;
-    let survey = context.survey;
-    let cost = COST_OF_OPENING
-        + survey.nodes.len()
-        + survey.marks.used.count() as usize / 64
-        + context.volume.geometry().inodes.len() / 16;
-    let mut choices = if candidates.len() * cost > TRYING_BUDGET + 2 * cost {
+    let mut choices = if is_large(context, candidates.len()) {
         try_together(context, sandbox, candidates)?
     } else {
         try_one_by_one(context, sandbox, candidates)?
     };
     add_blocks_without_edits(context, &mut choices);
     Ok(choices)
+}
+
+/// Whether a check for each candidate would take too long.
+fn is_large(CauseContext { survey, volume, .. }: &CauseContext, candidates: usize) -> bool {
+    #[cfg(test)]
+    if IS_TAKEN_AS_LARGE.get() {
+        return true;
+    }
+    let cost = COST_OF_OPENING
+        + survey.nodes.len()
+        + survey.marks.used.count() as usize / 64
+        + volume.geometry().inodes.len() / 16;
+    candidates * cost > TRYING_BUDGET + 2 * cost
 }
 
 fn gather(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {

@@ -33,6 +33,8 @@ use std::sync::Arc;
 
 use candidate::Confidence;
 pub(super) use candidate::Edit;
+#[cfg(test)]
+pub(crate) use choice::IS_TAKEN_AS_LARGE;
 use context::CauseContext;
 use describe::Describer;
 pub use public::{Cause, Value};
