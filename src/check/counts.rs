@@ -196,7 +196,7 @@ fn check_dots(survey: &mut Survey, volume: &Volume, directory: NodeIx) {
 
 fn check_names(survey: &mut Survey) {
     let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, SlotRole::Names(_));
-    for index in (0..survey.slots.len() as u32).map(SlotIx) {
+    for index in survey.slot_indices() {
         let slot = &survey[index];
         if is_name(survey, index)
             && !slot.name.is_empty()

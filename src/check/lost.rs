@@ -1,6 +1,6 @@
 //! Groups lost blocks into chains. A lost block is one that is marked used, but belongs to no file.
 
-use super::marks::holds_nothing;
+use super::evidence;
 use super::survey::Survey;
 use crate::error::Result;
 use crate::format::{Block, Link, RunSet, Runs};
@@ -33,7 +33,7 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
     };
     let mut heads = lost.clone();
     for block in lost.runs().flatten() {
-        next(Block(block))?.into_iter().for_each(|next| heads.remove(next.0..next.0 + 1));
+        next(Block(block))?.into_iter().for_each(|next| heads.remove(next.run()));
     }
     // The blocks that no first block leads to are in loops, or in chains too long for one file.
     let mut left = lost.clone();
@@ -43,7 +43,7 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
         let mut block = Some(Block(head));
         while let Some(here) = block.filter(|block| left.contains(block.0) && chain.len() < longest)
         {
-            left.remove(here.0..here.0 + 1);
+            left.remove(here.run());
             chain.push(here);
             block = next(here)?;
         }
@@ -67,7 +67,7 @@ pub(super) fn flag_skipped_blocks(survey: &mut Survey, volume: &Volume) -> Resul
             && let [(node, Some(_))] = survey.owners(next)[..]
             && !survey[node].record.is_dir()
             && survey[node].block_map.data.len() == volume.codec.blocks_for(&survey[node].record)
-            && !holds_nothing(volume, &(block.0..block.0 + 1))?
+            && !evidence::is_blank(volume, block)?
         {
             doubts.push((
                 node,

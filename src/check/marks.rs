@@ -1,29 +1,14 @@
 //! Compares the blocks that the walk found in files with those that the bitmap or table marks as
 //! used, and reports each difference.
 
+use super::evidence;
 use super::survey::{Problem, Subject, Survey};
-use crate::device::Extent;
+
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{Block, Leaks, LostTree, Run, RunSet, describe_run};
 use crate::text::count;
 use crate::volume::Volume;
-
-/// Whether these blocks hold only zeros, links aside.
-pub(super) fn holds_nothing(volume: &Volume, run: &Run) -> Result<bool> {
-    let geometry = volume.geometry();
-    let data = run.clone().map(Block).collect();
-    for Extent { offset, len } in geometry.extents(&data, 0..run.len() as u64 * geometry.payload())
-    {
-        if !volume
-            .store
-            .is_blank(Extent { offset, len: len.min(volume.store.len().saturating_sub(offset)) })?
-        {
-            return Ok(false);
-        }
-    }
-    Ok(true)
-}
 
 pub(super) fn compare(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let leaks = volume.conventions().leaks;
@@ -43,7 +28,7 @@ pub(super) fn compare(survey: &mut Survey, volume: &Volume) -> Result<()> {
     survey.stranded = stranded.flat_map(|run| lost.within(run)).collect();
     for run in lost.without(&survey.stranded).runs() {
         let idle = leaks == Leaks::Routine
-            || leaks == Leaks::DamageUnlessBlank && holds_nothing(volume, &run)?;
+            || leaks == Leaks::DamageUnlessBlank && evidence::are_blank(volume, [run.clone()])?;
         let Problem { flaw, subject } =
             lost_run(volume, if idle { Code::IdleBlocks } else { Code::Leak }, run);
         survey.report(subject, flaw);
@@ -69,7 +54,7 @@ fn lost_tree(
     LostTree { top, depth, blocks, pointer_blocks }: LostTree,
 ) -> Problem {
     let mut runs = blocks.runs();
-    let first = runs.next().unwrap_or(top.0..top.0 + 1);
+    let first = runs.next().unwrap_or(top.run());
     let which = match runs.next_back() {
         None => describe_run(&first),
         Some(last) => format!("{} blocks from {} to {}", blocks.count(), first.start, last.end - 1),
@@ -122,8 +107,7 @@ pub(super) fn group_lost_trees(survey: &mut Survey, volume: &Volume) -> Result<(
 }
 
 fn report_marked_free(survey: &mut Survey, volume: &Volume) {
-    let unmarked: RunSet =
-        survey.owned.runs().flat_map(|run| survey.marks.free.within(run)).collect();
+    let unmarked: RunSet = survey.marks.free.among(survey.owned.runs()).collect();
     if unmarked.is_empty() {
         return;
     }
@@ -135,7 +119,7 @@ fn report_marked_free(survey: &mut Survey, volume: &Volume) {
         if reported {
             continue;
         }
-        let Some(run) = block_map.owned().find_map(|run| unmarked.within(run).next()) else {
+        let Some(run) = unmarked.among(block_map.owned()).next() else {
             continue;
         };
         let at = volume.codec.mark_offset(Block(run.start));

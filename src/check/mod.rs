@@ -3,9 +3,11 @@
 //! A [`Survey`] reads all metadata once and keeps what it found. Reports, listings, copies out
 //! of an image and repairs are all made from it.
 
+mod aliases;
 mod budget;
 mod cause;
 mod counts;
+mod evidence;
 mod length;
 mod locator;
 mod lost;
@@ -70,6 +72,7 @@ fn examine(volume: &Volume, unknown_types: UnknownTypes) -> Result<Survey> {
     let mut survey = walk::walk(volume, unknown_types)?;
     if !survey.abandoned {
         marks::compare(&mut survey, volume)?;
+        aliases::find(&mut survey, volume)?;
         sharing::assign_shared_blocks(&mut survey, volume)?;
         lost::flag_skipped_blocks(&mut survey, volume)?;
         second_names::judge(&mut survey, volume);

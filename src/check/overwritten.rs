@@ -94,7 +94,7 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
                 .blocks()
                 .take(volume.codec.blocks_for(&seen.record).min(16) as usize)
             {
-                let span = volume.geometry().span(&(block.0..block.0 + 1));
+                let span = volume.geometry().span(&block.run());
                 if volume.has_inodes() && volume.store.is_blank(span)? {
                     suspect(span.offset, None);
                 }
@@ -169,10 +169,7 @@ impl BlockChecker<'_> {
             }
             (Subject::Node(node), Code::BadDots) => Vec::from_iter(first_block(*node)),
             (Subject::Node(node), Code::CrossLink) => {
-                let shared = survey[*node]
-                    .block_map
-                    .owned()
-                    .find_map(|run| survey.shared.within(run).next());
+                let shared = survey.shared.among(survey[*node].block_map.owned()).next();
                 let owners = shared.into_iter().flat_map(|run| survey.owners(Block(run.start)));
                 let leads_to_it =
                     |(owner, position): (NodeIx, Option<u32>)| match position?.checked_sub(1) {
@@ -297,18 +294,13 @@ impl BlockChecker<'_> {
                 junk >= 2 && junk > inside.filter(is_sound).count()
             }
             BlockPurpose::Pointers(_) => {
-                let number =
-                    ((block.bytes.start - volume.geometry().origin) / bytes.len() as u64) as u32;
-                let is_impossible = |word: &&[u8; 4]| {
-                    **word != [0; 4]
-                        && volume.geometry().block(u32::from_le_bytes(**word).into()).is_none()
+                let number = volume.geometry().block_at(block.bytes.start);
+                let Some((pointers, number)) = volume.codec.pointers().zip(number) else {
+                    return Ok(false);
                 };
-                let holds = volume
-                    .codec
-                    .pointers()
-                    .map(|pointers| pointers.holds_pointers(&volume.store, Block(number)))
-                    .transpose()?;
-                holds == Some(false) && bytes.as_chunks().0.iter().filter(is_impossible).count() > 4
+                let links = pointers.links_in(&volume.store, number)?;
+                !pointers.holds_pointers(&volume.store, number)?
+                    && links.iter().filter(|link| matches!(link, Link::OutOfRange(_))).count() > 4
             }
             // A driver's wrong link is a small number or a byte offset, and other bytes seldom are.
             BlockPurpose::Content(_) => volume.codec.link_field().is_some_and(|field| {

@@ -142,18 +142,15 @@ impl Survey {
             return Some(reason.clone());
         } else if record.is_dir() {
             return None;
-        } else if self.abandoned
-            && block_map.owned().any(|run| self.shared.within(run).next().is_some())
-        {
+        } else if self.abandoned && self.shared.overlaps(block_map.owned()) {
             return Some(Code::CrossLink.info().meaning.into());
         } else if let Some(target) = self.aliases.get(&node) {
             return target.is_none().then(|| Code::SymlinkAlias.info().meaning.into());
         }
         // A chain that runs on into another file has a bad last link, not a size that is too small.
-        let runs_into_other =
-            block_map.fault.as_ref().and_then(|fault| fault.next).is_some_and(|next| {
-                self.owned.contains(next.0) || self.marks.free.contains(next.0)
-            });
+        let runs_into_other = block_map
+            .next()
+            .is_some_and(|next| self.owned.contains(next.0) || self.marks.free.contains(next.0));
         if let Some(fault) = &block_map.fault
             && doubts_content(volume, record, block_map)
             && !runs_into_other

@@ -1,11 +1,11 @@
 //! `Report`: a survey's findings with their paths, as the public API gives them.
 
 use super::cause::Cause;
-use super::survey::{Problem, Subject, Survey};
+use super::survey::{Problem, SlotIx, Subject, Survey};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::{Code, Finding, Severity};
 use crate::format::{Affected, OtherLayout};
-use crate::text::{count, join};
+use crate::text::{count, escape, join};
 
 /// Everything that a check found.
 #[derive(Clone, Debug, Default)]
@@ -60,6 +60,11 @@ impl Survey {
             }
             _ => None,
         }
+    }
+
+    /// The path of an entry, for use inside a message.
+    pub(super) fn slot_label(&self, slot: SlotIx) -> String {
+        escape(&self.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned()
     }
 
     /// Thousands of findings in a very deep tree would be mostly paths.
@@ -126,10 +131,7 @@ impl Survey {
     }
 
     pub fn errors(&self) -> usize {
-        self.problems
-            .iter()
-            .filter(|problem| problem.flaw.code.info().severity == Severity::Error)
-            .count()
+        self.problems.iter().filter(|problem| problem.is_error()).count()
     }
 
     /// Refuses damage that writing could make worse.

@@ -4,14 +4,12 @@
 //! scored: by the parent that the node records, and by whether its number fits between those of the
 //! entries beside it.
 
+use super::evidence::{OUT_OF_ORDER, SlotNeighbours, key};
 use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey};
 use crate::volume::Volume;
 
 /// Deciding which name is wrong may read every slot, so one check does it at most this many times.
 const MOST_JUDGED: usize = 64;
-
-/// Outweighs any distance between two keys.
-const OUT_OF_ORDER: i64 = 1 << 35;
 
 /// The file that a wrong entry used to lead to, which is now unreachable.
 #[derive(Clone, Copy)]
@@ -22,7 +20,7 @@ struct Displaced {
 
 pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
     let displaced = match survey.node_indices().find(|node| !survey[*node].reachable) {
-        Some(node) => Some(Displaced { key: key(survey, volume, node), node: Some(node) }),
+        Some(node) => Some(Displaced { key: key(volume, survey, node), node: Some(node) }),
         None if volume.has_inodes() => None,
         None => survey.lost.runs().next().map(|run| Displaced { key: run.start, node: None }),
     };
@@ -38,9 +36,8 @@ pub(super) fn judge(survey: &mut Survey, volume: &Volume) {
                 swap(survey, node, first, second);
             }
         } else if displaced.is_some() {
-            let names = (0..survey.slots.len() as u32)
-                .map(SlotIx)
-                .filter(|slot| survey[*slot].role == SlotRole::Names(node));
+            let names =
+                survey.slot_indices().filter(|slot| survey[*slot].role == SlotRole::Names(node));
             let mut names: Vec<_> = names.map(|slot| (likelihood(&slot), slot)).collect();
             names.sort_unstable();
             let Some(&((in_suspect, _, at_home, worst), _)) = names.last() else { continue };
@@ -74,15 +71,6 @@ fn swap(survey: &mut Survey, node: NodeIx, stray: SlotIx, right: SlotIx) {
     }
 }
 
-/// The number that rises as nodes are made: the inode, or else the first block.
-fn key(survey: &Survey, volume: &Volume, node: NodeIx) -> u32 {
-    if volume.has_inodes() {
-        survey[node].record.address.0
-    } else {
-        survey[node].block_map.data.first().map_or(0, |block| block.0)
-    }
-}
-
 /// Evidence that a slot is the stray name of `node`, strongest first.
 fn stray_evidence(
     survey: &Survey,
@@ -98,12 +86,14 @@ fn stray_evidence(
         survey[node].record.is_dir() && !is_home_of(node),
         displaced.and_then(|displaced| displaced.node).is_some_and(is_home_of),
         displaced.map_or(0, |displaced| {
-            let own = key(survey, volume, node);
-            let at = (slot, node);
+            let own = key(volume, survey, node);
+            // Were this slot to name the displaced file, the node's other names would keep their key.
+            let misfit = |here, there| {
+                SlotNeighbours::new(volume, survey, slot, Some((node, there))).misfit(here)
+            };
             let is_hard_linked = !survey[node].record.is_dir() && survey[node].record.links > 1;
-            let as_it_is =
-                if is_hard_linked { 0 } else { misfit(survey, volume, at, own, displaced.key) };
-            as_it_is - misfit(survey, volume, at, displaced.key, own)
+            let as_it_is = if is_hard_linked { 0 } else { misfit(own, displaced.key) };
+            as_it_is - misfit(displaced.key, own)
         }),
     )
 }
@@ -116,38 +106,4 @@ fn records_parent(survey: &Survey, volume: &Volume, node: NodeIx, directory: Nod
         Some(dot_dot) => survey[dot_dot].target == parent,
         None => volume.conventions().subtree_sizes && survey[node].record.parent == parent,
     }
-}
-
-/// A penalty for how badly `key` fits a slot, if the other name of `node` had the key `other`.
-/// Slots fill in order, so their keys mostly rise in small steps.
-fn misfit(
-    survey: &Survey,
-    volume: &Volume,
-    (slot, node): (SlotIx, NodeIx),
-    candidate: u32,
-    other: u32,
-) -> i64 {
-    let holder = survey[slot].directory;
-    let key_of = |neighbour: u32| {
-        let neighbour =
-            Some(&survey[SlotIx(neighbour)]).filter(|slot| slot.role != SlotRole::Dot)?;
-        let named = *survey.by_address.get(&neighbour.target)?;
-        // A hard link was made later than its inode, so it says nothing about order.
-        if named == node {
-            Some(other)
-        } else {
-            Some(key(survey, volume, named)).filter(|key| *key > 0 && survey[named].names == 1)
-        }
-    };
-    let slots = &survey[holder].slots;
-    let before =
-        (slots.start..slot.0).rev().take(4).find_map(key_of).unwrap_or(key(survey, volume, holder));
-    let after = (slot.0 + 1..slots.end).take(4).find_map(key_of);
-    let steps = [
-        Some(i64::from(candidate) - i64::from(before)),
-        after.map(|after| i64::from(after) - i64::from(candidate)),
-    ];
-    let steps = || steps.into_iter().flatten();
-    steps().filter(|step| *step < 0).count() as i64 * OUT_OF_ORDER
-        + steps().map(i64::abs).min().unwrap_or(0)
 }

@@ -9,27 +9,14 @@ use std::cmp::Reverse;
 
 use foldhash::{HashMap, HashSet};
 
+use super::evidence::{self, Ending};
 use super::lost::chains_in;
-use super::survey::{NodeIx, SlotRole, Subject, Survey, SurveyedNode};
-use crate::device::is_blank;
+use super::survey::{NodeIx, Slot, SlotRole, Subject, Survey, SurveyedNode};
+
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Block, FileType, Link, Record, Runs};
+use crate::format::{Block, Link, Runs};
 use crate::volume::Volume;
-
-/// Finding a path means climbing the tree, so one check finds the targets of at most this many
-/// symlinks.
-const MOST_ALIASES: usize = 4096;
-
-/// How well a file's last block suits its size, the worst first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Ending {
-    DataFollows,
-    StopsEarly,
-    /// The block is too full to tell.
-    NoSign,
-    Exact,
-}
 
 /// Evidence that a node is the rightful owner of the blocks it shares, strongest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,16 +30,15 @@ struct Claim {
     was_cut_off: bool,
     sound: bool,
     holds_entries: bool,
-    ends_cleanly: Ending,
+    ending: Ending,
     /// Allocators hand out neighbouring blocks, and a stray pointer jumps.
-    adjacency: u8,
+    adjacency: i32,
 }
 
 impl Claim {
     /// Whether the blocks' content shows that the other node never wrote to them.
     fn rules_out(&self, other: &Self, other_is_directory: bool) -> bool {
-        let has_only_our_end =
-            self.ends_cleanly == Ending::Exact && other.ends_cleanly < Ending::NoSign;
+        let has_only_our_end = self.ending == Ending::Exact && other.ending < Ending::NoSign;
         self.sound && (has_only_our_end || other_is_directory && !other.sound)
     }
 }
@@ -68,9 +54,7 @@ pub(super) fn assign_shared_blocks(survey: &mut Survey, volume: &Volume) -> Resu
     if survey.shared.is_empty() {
         return Ok(());
     }
-    if volume.is_chained() && volume.limits().symlinks {
-        find_aliases(survey, volume)?;
-    }
+
     let is_short = |seen: &SurveyedNode| seen.block_map.has_fault(Code::ChainShort);
     let tails = if volume.is_chained() && survey.nodes.iter().any(is_short) {
         chains_in(volume, &survey.lost)?.iter().map(Runs::len).collect()
@@ -79,7 +63,14 @@ pub(super) fn assign_shared_blocks(survey: &mut Survey, volume: &Volume) -> Resu
     };
     let mut claimants = Vec::new();
     for node in survey.node_indices() {
-        claimants.extend(claimant(survey, volume, node, &tails)?);
+        let blocks = shared_blocks(survey, node);
+        if !blocks.is_empty() {
+            claimants.push(Claimant {
+                node,
+                claim: claim(survey, volume, node, &blocks, &tails)?,
+                blocks,
+            });
+        }
     }
     claimants.sort_by_key(|claimant| Reverse(claimant.claim));
     let mut winners: HashMap<Block, &Claimant> = HashMap::default();
@@ -148,14 +139,7 @@ pub(super) fn are_identical(survey: &Survey, one: NodeIx, other: NodeIx) -> bool
     one != other && !survey[one].record.is_dir() && facts(one) == facts(other)
 }
 
-/// `tails` are the lengths of the lost chains.
-fn claimant(
-    survey: &Survey,
-    volume: &Volume,
-    node: NodeIx,
-    tails: &HashSet<u32>,
-) -> Result<Option<Claimant>> {
-    let record = &survey[node].record;
+fn shared_blocks(survey: &Survey, node: NodeIx) -> Vec<(Block, Option<u32>)> {
     let block_map = &survey[node].block_map;
     let mut blocks = Vec::new();
     let mut position = 0;
@@ -164,61 +148,63 @@ fn claimant(
         blocks.extend(shared.map(|block| (Block(block), Some(position + (block - run.start)))));
         position += run.end - run.start;
     }
-    blocks.extend(
-        block_map
-            .extra
-            .iter()
-            .filter(|block| survey.shared.contains(block.0))
-            .map(|block| (*block, None)),
-    );
-    let Some(&(first, position)) = blocks.first() else { return Ok(None) };
+    let extra = block_map.extra.iter().filter(|block| survey.shared.contains(block.0));
+    blocks.extend(extra.map(|block| (*block, None)));
+    blocks
+}
 
+/// `blocks` are the node's shared ones, at least one. `tails` are the lengths of the lost chains.
+fn claim(
+    survey: &Survey,
+    volume: &Volume,
+    node: NodeIx,
+    blocks: &[(Block, Option<u32>)],
+    tails: &HashSet<u32>,
+) -> Result<Claim> {
+    let SurveyedNode { record, block_map, reachable, slots, .. } = &survey[node];
+    let (first, position) = blocks[0];
     let needed = volume.codec.blocks_for(record);
-    let follows = |before: Option<Block>, after: Option<Block>| {
-        before.is_some_and(|before| Some(before.next()) == after)
-    };
-    let adjacency = position.map_or(0, |position| {
-        let after =
-            block_map.data.get(position + 1).filter(|block| !survey.shared.contains(block.0));
-        let from_before = position
-            .checked_sub(1)
-            .map_or(1, |before| 2 * u8::from(follows(block_map.data.get(before), Some(first))));
-        from_before + 2 * u8::from(follows(Some(first), after))
-    });
-    let shares_its_end =
-        needed > 0 && blocks.iter().any(|(_, position)| *position == Some(needed - 1));
+    let has_own_slots = !has_foreign_slots(survey, volume, node);
     let lacks_only_a_link = if record.is_dir() {
+        let is_other_directory =
+            |(other, _): &(NodeIx, _)| *other != node && survey[*other].record.is_dir();
         block_map.has_fault(Code::DirectoryBlocks)
             && block_map.data.len() == needed
-            && survey
-                .owners(first)
-                .iter()
-                .all(|(other, _)| *other == node || !survey[*other].record.is_dir())
-            && !has_foreign_slots(survey, volume, node)
+            && has_own_slots
+            && !survey.owners(first).iter().any(is_other_directory)
     } else {
         block_map.has_fault(Code::ChainShort)
             && block_map.data.last() == Some(first)
             && tails.contains(&needed.saturating_sub(block_map.data.len()))
     };
-    let claim = Claim {
-        was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
-        reachable: survey[node].reachable,
+    let is_own_dot = |slot: &Slot| {
+        slot.role == SlotRole::Dot && *slot.name == *b"." && slot.target == record.address
+    };
+    let shares_its_end =
+        !record.is_dir() && needed > 0 && blocks.iter().any(|(_, at)| *at == Some(needed - 1));
+    Ok(Claim {
+        reachable: *reachable,
         needs_them: (record.is_dir() || record.size > 0)
             && position.map_or(!block_map.is_surplus(first), |position| position < needed),
         names_itself: position == Some(0)
-            && survey.slots_of(node).next().map(|slot| &survey[slot]).is_some_and(|slot| {
-                slot.role == SlotRole::Dot && *slot.name == *b"." && slot.target == record.address
-            }),
-        sound: block_map.fault.is_none() && !has_foreign_slots(survey, volume, node),
-        holds_entries: record.slots > 0 && (!survey[node].slots.is_empty() || !volume.has_inodes()),
-        ends_cleanly: if shares_its_end && !record.is_dir() {
-            ends_cleanly(survey, volume, node)?
+            && survey.slots_of(node).take(1).any(|slot| is_own_dot(&survey[slot])),
+        was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
+        sound: block_map.fault.is_none() && has_own_slots,
+        holds_entries: record.slots > 0 && (!slots.is_empty() || !volume.has_inodes()),
+        ending: if shares_its_end {
+            evidence::ending(volume, record, &block_map.data)?
         } else {
             Ending::NoSign
         },
-        adjacency,
-    };
-    Ok(Some(Claimant { node, claim, blocks }))
+        adjacency: position.map_or(0, |position| {
+            // Both files may go on in the same blocks, which says nothing. A first block has no
+            // neighbour to miss, so it lies half way between one that follows and one that jumps.
+            let next = block_map.data.get(position + 1);
+            let goes_on_alone = next.is_some_and(|next| !survey.shared.contains(next.0));
+            let end = if goes_on_alone { position + 1 } else { u32::MAX };
+            2 * evidence::adjacency(&block_map.data, position..end) + i32::from(position == 0)
+        }),
+    })
 }
 
 /// Whether a directory's slots are mostly junk, or another directory's.
@@ -236,92 +222,4 @@ fn has_foreign_slots(survey: &Survey, volume: &Volume, directory: NodeIx) -> boo
         });
     }
     2 * foreign > survey[directory].slots.len()
-}
-
-fn ends_cleanly(survey: &Survey, volume: &Volume, node: NodeIx) -> Result<Ending> {
-    let (record, data) = (&survey[node].record, &survey[node].block_map.data);
-    let is_padded = |target: Vec<u8>| (1..record.size).contains(&(target.len() as u64));
-    if record.kind == FileType::Symlink
-        && !volume.is_chained()
-        && is_padded(volume.stored_target(record, data)?)
-    {
-        return Ok(Ending::Exact);
-    }
-    ending_of(volume, record, data)
-}
-
-pub(super) fn ending_of(volume: &Volume, record: &Record, data: &Runs) -> Result<Ending> {
-    let geometry = volume.geometry();
-    let size = if record.is_dir() { 0 } else { record.size };
-    let ending = size.saturating_sub(1)..size.max(1).next_multiple_of(geometry.payload());
-    let Some(extent) = geometry.extents(data, ending).next() else {
-        return Ok(Ending::DataFollows);
-    };
-    let bytes = volume.store.bytes(extent.offset, extent.len as usize)?;
-    let (last, slack) = bytes.split_at(size.min(1) as usize);
-    Ok(match (is_blank(slack), size > 0 && is_blank(last)) {
-        (false, _) => Ending::DataFollows,
-        (true, true) => Ending::StopsEarly,
-        (true, false) if slack.len() < 8 => Ending::NoSign,
-        (true, false) => Ending::Exact,
-    })
-}
-
-/// One LARD driver makes a "symlink" by copying its target's first sector and size.
-fn find_aliases(survey: &mut Survey, volume: &Volume) -> Result<()> {
-    let start_of = |survey: &Survey, node: NodeIx| {
-        survey[node].block_map.data.first().filter(|first| survey.shared.contains(first.0))
-    };
-    let (links, others): (Vec<_>, Vec<_>) =
-        survey.node_indices().partition(|node| survey[*node].record.kind == FileType::Symlink);
-    let starts: HashMap<_, _> =
-        others.into_iter().rev().filter_map(|node| Some((start_of(survey, node)?, node))).collect();
-    for link in links {
-        let Some(&target) = start_of(survey, link).and_then(|first| starts.get(&first)) else {
-            continue;
-        };
-        let record = survey[link].record;
-        let same_size = record.size == survey[target].record.size;
-        if !same_size && ends_cleanly(survey, volume, link)? > ends_cleanly(survey, volume, target)?
-        {
-            continue;
-        }
-        let found = format!("the first block of {}", survey.label(target));
-        survey.report(
-            Subject::Node(link),
-            Flaw::new(
-                Code::SymlinkAlias,
-                volume.codec.record_offset(record.address),
-                "a path",
-                found,
-            ),
-        );
-        let path =
-            (survey.aliases.len() < MOST_ALIASES).then(|| relative_path(survey, link, target));
-        survey.aliases.insert(link, path.flatten());
-        survey[link].block_map = Default::default();
-    }
-    Ok(())
-}
-
-fn relative_path(survey: &Survey, link: NodeIx, target: NodeIx) -> Option<Vec<u8>> {
-    if !survey[link].reachable || !survey[target].reachable {
-        return None;
-    }
-    let mut from: Vec<NodeIx> = survey.ancestry(link).skip(1).collect();
-    // Of a target's hard links, the one beside the symlink is the likeliest to have been meant.
-    let beside =
-        survey.slots_of(*from.first()?).find(|slot| survey[*slot].role == SlotRole::Names(target));
-    if let Some(slot) = beside {
-        return Some(survey[slot].name.to_vec());
-    }
-    let mut to: Vec<NodeIx> = survey.ancestry(target).collect();
-    while !from.is_empty() && from.last() == to.last() {
-        from.pop();
-        to.pop();
-    }
-    let down =
-        to.iter().rev().filter_map(|node| survey[*node].via).map(|slot| &survey[slot].name[..]);
-    let steps: Vec<&[u8]> = from.iter().map(|_| &b".."[..]).chain(down).collect();
-    Some(if steps.is_empty() { b".".to_vec() } else { steps.join(&b'/') })
 }

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use foldhash::{HashMap, HashSet};
 
 use super::owners::Owners;
-use crate::finding::{Code, Flaw};
+use crate::finding::{Code, Flaw, Severity};
 use crate::format::{Address, Block, BlockMap, Marks, OtherLayout, Record, RunSet};
 use crate::text::{Name, escape, path_from_leaf};
 
@@ -94,6 +94,14 @@ pub(super) struct Problem {
 impl Problem {
     pub fn node(&self) -> Option<NodeIx> {
         if let Subject::Node(node) = self.subject { Some(node) } else { None }
+    }
+
+    pub fn slot(&self) -> Option<SlotIx> {
+        if let Subject::Slot(slot) = self.subject { Some(slot) } else { None }
+    }
+
+    pub fn is_error(&self) -> bool {
+        self.flaw.code.info().severity == Severity::Error
     }
 }
 
@@ -218,6 +226,41 @@ impl Survey {
 
     pub fn node_indices(&self) -> impl Iterator<Item = NodeIx> + use<> {
         (0..self.nodes.len() as u32).map(NodeIx)
+    }
+
+    pub(super) fn directories(&self) -> impl Iterator<Item = NodeIx> + '_ {
+        self.node_indices().filter(|node| self[*node].record.is_dir())
+    }
+
+    pub fn node_at(&self, address: Address) -> Option<NodeIx> {
+        self.by_address.get(&address).copied()
+    }
+
+    pub(super) fn slot_indices(&self) -> impl Iterator<Item = SlotIx> + use<> {
+        (0..self.slots.len() as u32).map(SlotIx)
+    }
+
+    /// The slot that is so many places further on in the same directory, blank slots aside.
+    pub(super) fn slot_beside(&self, slot: SlotIx, step: i32) -> Option<SlotIx> {
+        let slots = &self[self[slot].directory].slots;
+        slot.0.checked_add_signed(step).filter(|index| slots.contains(index)).map(SlotIx)
+    }
+
+    pub(super) fn problems_with(&self, codes: &[Code]) -> impl Iterator<Item = &Problem> {
+        self.problems.iter().filter(|problem| codes.contains(&problem.flaw.code))
+    }
+
+    pub(super) fn has(&self, codes: &[Code]) -> bool {
+        self.problems_with(codes).next().is_some()
+    }
+
+    pub(super) fn nodes_with(&self, codes: &[Code]) -> BTreeSet<NodeIx> {
+        self.problems_with(codes).filter_map(Problem::node).collect()
+    }
+
+    /// The first of a node's blocks that has another owner too.
+    pub(super) fn first_shared(&self, node: NodeIx) -> Option<Block> {
+        self.shared.among(self[node].block_map.owned()).next().map(|run| Block(run.start))
     }
 
     pub(super) fn slots_of(

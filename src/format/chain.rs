@@ -18,6 +18,12 @@ pub(crate) enum Link {
     OutOfRange(i64),
 }
 
+impl Link {
+    pub fn block(self) -> Option<Block> {
+        if let Self::To(block) = self { Some(block) } else { None }
+    }
+}
+
 /// A link and the offset at which it is stored.
 pub(super) type Located = (Link, u64);
 

@@ -248,6 +248,11 @@ pub(crate) trait Pointers {
         Ok(Vec::new())
     }
 
+    /// Reads any block as if it were a block of pointers. An unused pointer is [`Link::End`].
+    fn links_in(&self, _store: &Store, _block: Block) -> Result<Vec<Link>> {
+        Ok(Vec::new())
+    }
+
     /// Whether an extra block is one of pointers that a repair may write again where it lies.
     fn holds_pointers(&self, _store: &Store, _block: Block) -> Result<bool> {
         Ok(false)

@@ -67,6 +67,17 @@ impl Geometry {
         u32::try_from(number).ok().filter(|number| self.blocks.contains(number)).map(Block)
     }
 
+    /// The block that holds this byte of the image, if it can hold content.
+    pub fn block_at(&self, offset: u64) -> Option<Block> {
+        self.block(offset.checked_sub(self.origin)? / u64::from(self.block_size))
+    }
+
+    /// The blocks for content that lie whole in an image file of this length.
+    pub fn blocks_in(&self, len: u64) -> Run {
+        let whole = len.saturating_sub(self.origin) / u64::from(self.block_size);
+        self.blocks.start..whole.min(self.blocks.end.into()) as u32
+    }
+
     pub fn describe_blocks(&self) -> String {
         format!("a block from {} to {}", self.blocks.start, self.blocks.end.saturating_sub(1))
     }

@@ -30,7 +30,7 @@ mod sfs;
 mod xv6;
 
 pub(crate) use chain::Link;
-pub(crate) use codec::{Codec, Logged, LostTree};
+pub(crate) use codec::{Codec, Logged, LostTree, Pointers};
 pub use course::Call;
 pub(crate) use course::{Course, LayoutChoice};
 use definition::FormatDefinition;

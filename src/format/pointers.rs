@@ -3,6 +3,7 @@
 //! A block map's extra blocks are its pointer blocks in the order of first use: each comes just before
 //! those beneath it.
 
+use super::chain::Link;
 use super::field::{Field, Site};
 use super::geometry::Geometry;
 use super::record::BlockMap;
@@ -30,6 +31,22 @@ pub(super) struct PointerTree<'a> {
 
 /// Turns a pointer's value and offset into its block, or into what is wrong with it.
 pub(super) type Resolve<'a> = &'a dyn Fn(u64, u64) -> std::result::Result<Block, Flaw>;
+
+/// Reads a block as an array of plain block numbers, in which 0 is unused.
+pub(super) fn links_in(
+    store: &Store,
+    geometry: &Geometry,
+    pointer: Field,
+    block: Block,
+) -> Result<Vec<Link>> {
+    let bytes = store.bytes(geometry.offset(block), geometry.block_size as usize)?;
+    let link = |value: u64| match geometry.block(value) {
+        _ if value == 0 => Link::End,
+        Some(block) => Link::To(block),
+        None => Link::OutOfRange(value as i64),
+    };
+    Ok(bytes.chunks_exact(pointer.len).map(|bytes| link(pointer.get(bytes))).collect())
+}
 
 /// What one pointer stands for.
 #[derive(Clone, Copy)]

@@ -143,6 +143,8 @@ pub(crate) struct BlockMapFault {
     pub passed_over: usize,
     /// The blocks are readable but cannot stay where they are.
     pub must_move: bool,
+    /// Positions, each with a block that the format's own rules would put there.
+    pub implied: Vec<(u32, Block)>,
 }
 
 impl BlockMap {
@@ -155,6 +157,7 @@ impl BlockMap {
             is_count_wrong: false,
             passed_over: 0,
             must_move: false,
+            implied: Vec::new(),
         };
         self.fault.insert(Box::new(fault))
     }
@@ -197,6 +200,11 @@ impl BlockMap {
 
     pub fn is_surplus(&self, block: Block) -> bool {
         self.extra[self.extra.len() - self.surplus..].binary_search(&block).is_ok()
+    }
+
+    /// The block that its chain goes on to, past the size.
+    pub fn next(&self) -> Option<Block> {
+        self.fault.as_ref()?.next
     }
 
     pub fn has_fault(&self, code: Code) -> bool {

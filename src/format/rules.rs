@@ -69,6 +69,8 @@ pub(crate) struct Conventions {
     pub mkfs_may_omit_links: bool,
     /// Records name their directory, and a directory's size totals the files beneath it.
     pub subtree_sizes: bool,
+    /// Some drivers make a "symlink" by giving it its target's first block and size.
+    pub symlinks_may_alias: bool,
 }
 
 impl Conventions {
@@ -82,6 +84,7 @@ impl Conventions {
         outlives_unlink: false,
         mkfs_may_omit_links: false,
         subtree_sizes: false,
+        symlinks_may_alias: false,
     };
 
     /// The first slots of a directory, which no other entry may be given.

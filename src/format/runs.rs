@@ -14,6 +14,11 @@ impl Block {
     pub fn next(self) -> Self {
         Self(self.0 + 1)
     }
+
+    /// The run of this block alone.
+    pub fn run(self) -> Run {
+        self.0..self.0 + 1
+    }
 }
 
 impl fmt::Display for Block {
@@ -157,10 +162,23 @@ impl RunSet {
         self.starts.iter().map(|(&end, &start)| start..end)
     }
 
+    pub fn blocks(&self) -> impl Iterator<Item = Block> + '_ {
+        self.runs().flatten().map(Block)
+    }
+
+    /// The members that are in any of these runs.
+    pub fn among(&self, runs: impl IntoIterator<Item = Run>) -> impl Iterator<Item = Run> {
+        runs.into_iter().flat_map(|run| self.within(run))
+    }
+
+    pub fn overlaps(&self, runs: impl IntoIterator<Item = Run>) -> bool {
+        self.among(runs).next().is_some()
+    }
+
     /// The members that `other` lacks.
     pub fn without(&self, other: &Self) -> Self {
         let mut rest = self.clone();
-        self.runs().flat_map(|own| other.within(own)).for_each(|run| rest.remove(run));
+        other.among(self.runs()).for_each(|run| rest.remove(run));
         rest
     }
 
@@ -202,10 +220,16 @@ impl From<Run> for RunSet {
     }
 }
 
+impl Extend<Run> for RunSet {
+    fn extend<I: IntoIterator<Item = Run>>(&mut self, runs: I) {
+        runs.into_iter().for_each(|run| self.insert(run));
+    }
+}
+
 impl FromIterator<Run> for RunSet {
     fn from_iter<I: IntoIterator<Item = Run>>(runs: I) -> Self {
         let mut set = Self::default();
-        runs.into_iter().for_each(|run| set.insert(run));
+        set.extend(runs);
         set
     }
 }

@@ -32,7 +32,7 @@ mod layouts;
 mod model;
 #[cfg(test)]
 mod mutation;
-mod sample;
+pub(crate) mod sample;
 #[cfg(test)]
 mod snapshots;
 #[cfg(test)]

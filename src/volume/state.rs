@@ -7,7 +7,7 @@ use super::read_rules::ReadRules;
 use crate::device::{Device, Overlay, Store};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{
-    self, Address, Codec, Conventions, Format, Geometry, Limits, Logged, Rules, Run, RunSet,
+    self, Address, Codec, Conventions, Format, Geometry, Leaks, Limits, Logged, Rules, Run, RunSet,
     SeededRng, Space,
 };
 
@@ -136,6 +136,15 @@ impl Volume {
 
     pub fn is_chained(&self) -> bool {
         self.codec.chains().is_some()
+    }
+
+    /// Whether blocks are marked used or free, apart from the pointers to them.
+    pub fn has_marks(&self) -> bool {
+        self.conventions().leaks != Leaks::Impossible
+    }
+
+    pub fn has_spares(&self) -> bool {
+        self.codec.chains().is_some_and(|chains| chains.has_spares())
     }
 
     pub fn geometry(&self) -> &Geometry {

@@ -13,8 +13,8 @@ use super::context::CauseContext;
 use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten, impossible_links};
 use crate::check::survey::{NodeIx, Problem, Subject};
 use crate::error::Result;
-use crate::finding::{Code, Severity};
-use crate::format::{Block, Run, RunSet};
+use crate::finding::Code;
+use crate::format::{Block, Link, Run, RunSet};
 use crate::text::count;
 
 /// A driver's idea of where a table's block starts may be a little off from ours. So up to this
@@ -171,15 +171,12 @@ fn refilled_pointers(
 
 /// Whether a lost block points to at least half of the others. It is then the real pointer block,
 /// and a wrong pointer leads to a block of content, which must not be written over.
-fn has_lost_pointer_block(context: &CauseContext) -> Result<bool> {
-    let CauseContext { volume, survey, .. } = *context;
-    let geometry = volume.geometry();
-    for block in survey.lost.runs().flatten() {
-        let bytes =
-            volume.store.bytes(geometry.offset(Block(block)), geometry.block_size as usize)?;
-        let words = bytes.as_chunks().0.iter().map(|word| u32::from_le_bytes(*word));
-        let named: BTreeSet<u32> = words.filter(|word| survey.lost.contains(*word)).collect();
-        if 2 * named.len() >= survey.lost.count() as usize {
+fn has_lost_pointer_block(CauseContext { volume, survey, .. }: &CauseContext) -> Result<bool> {
+    let Some(pointers) = volume.codec.pointers() else { return Ok(false) };
+    for block in survey.lost.blocks() {
+        let named = pointers.links_in(&volume.store, block)?.into_iter().filter_map(Link::block);
+        let lost: RunSet = survey.lost.among(named.map(Block::run)).collect();
+        if 2 * lost.count() >= survey.lost.count() {
             return Ok(true);
         }
     }
@@ -192,10 +189,7 @@ fn has_lost_pointer_block(context: &CauseContext) -> Result<bool> {
 pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
     let CauseContext { volume, survey, .. } = *context;
     let size = u64::from(volume.geometry().block_size);
-    let errors = survey
-        .problems
-        .iter()
-        .filter(|problem| problem.flaw.code.info().severity == Severity::Error);
+    let errors = survey.problems.iter().filter(|problem| problem.is_error());
     let (mut inode_blocks, mut entry_blocks) = (BTreeSet::new(), BTreeSet::new());
     let mut concerns_blocks = !survey.lost.is_empty();
     for problem in errors.clone() {

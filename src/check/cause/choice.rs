@@ -12,7 +12,10 @@ use super::candidate::{Candidate, Confidence, Edit, FindingKey};
 use super::context::CauseContext;
 use super::ranking::{MARGIN, Ranked, rank};
 use super::sandbox::Sandbox;
-use super::{blocks, collisions, entries, fields, marks, past_size, pointers, sizes, stale_table};
+use super::{
+    blocks, collisions, entries, entry_counts, fields, marks, past_size, pointers, sizes,
+    stale_table,
+};
 use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten};
 use crate::error::Result;
 use crate::finding::Severity;
@@ -181,6 +184,7 @@ fn gather(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Vec<Candidate
     let mut candidates = pointers::candidates(context, sandbox)?;
     candidates.extend(collisions::candidates(context)?);
     candidates.extend(sizes::candidates(context)?);
+    candidates.extend(entry_counts::candidates(context)?);
     candidates.extend(entries::candidates(context, &candidates)?);
     candidates.extend(marks::candidates(context)?);
     candidates.extend(fields::candidates(context)?);
@@ -272,8 +276,7 @@ fn try_together(
         let best = &mut choice.candidates[0];
         let is_harmless = best.vanished.iter().all(|key| !harmed.contains(&key.holder));
         best.vanished.retain(|key| vanished.contains(key));
-        let takes_harmed =
-            best.recovers.runs().any(|run| outcome.harmed.within(run).next().is_some());
+        let takes_harmed = outcome.harmed.overlaps(best.recovers.runs());
         is_harmless
             && !takes_harmed
             && best.explains_something()

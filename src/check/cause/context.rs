@@ -6,15 +6,15 @@ use std::collections::BTreeMap;
 use foldhash::HashMap;
 
 use super::candidate::{Edit, FindingKey};
+use crate::check::evidence::{self, Neighbours};
 use crate::check::locator::Locator;
 use crate::check::lost::chains_in;
-use crate::check::marks::holds_nothing;
 use crate::check::overwritten::{self, Overwritten};
-use crate::check::survey::{NodeIx, Problem, Subject, Survey};
+use crate::check::survey::{NodeIx, Problem, SlotIx, Subject, Survey};
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Address, Block, Leaks, Link, RunSet, Runs};
+use crate::format::{Address, Block, Link, RunSet, Runs};
 use crate::volume::Volume;
 
 /// More lost blocks than this are not the work of one wrong field.
@@ -28,6 +28,8 @@ const MOST_SEARCHED: usize = 1 << 14;
 pub(super) struct LostChain {
     pub blocks: Runs,
     pub is_blank: bool,
+    /// The block of some file that it leads back into.
+    pub exit: Option<Block>,
 }
 
 pub(super) struct CauseContext<'a> {
@@ -40,51 +42,31 @@ pub(super) struct CauseContext<'a> {
     /// The same blocks, grouped into chains. In a format without chains, each block is on its own.
     pub lost_chains: Vec<LostChain>,
     pub has_lost_data: bool,
-    /// Whether later entries of a directory mostly start at higher blocks, as they do when files
-    /// are made one after another.
-    pub is_in_order: bool,
+    are_blocks_in_order: bool,
     /// From the start of each run of a chain to that chain.
     chain_at: BTreeMap<u32, usize>,
     problems_of: HashMap<NodeIx, Vec<&'a Problem>>,
 }
 
 fn lost_blocks(volume: &Volume, survey: &Survey) -> Result<RunSet> {
-    if volume.conventions().leaks != Leaks::Impossible {
+    if volume.has_marks() {
         return Ok(survey.marks.used.without(&survey.owned));
     }
     let geometry = volume.geometry();
-    let in_file = (volume.store.len().saturating_sub(geometry.origin)
-        / u64::from(geometry.block_size))
-    .min(geometry.blocks.end.into());
+
     let unowned = if volume.rules().knows_free_space {
         survey.marks.free.clone()
     } else {
         RunSet::from(geometry.blocks.clone()).without(&survey.owned)
     };
     let mut lost = RunSet::default();
-    let present: Vec<_> = unowned.within(0..in_file as u32).collect();
+    let present: Vec<_> = unowned.within(geometry.blocks_in(volume.store.len())).collect();
     for block in present.into_iter().flatten().rev().take(MOST_SEARCHED) {
         if !volume.store.is_blank(geometry.span(&(block..block + 1)))? {
             lost.insert(block..block + 1);
         }
     }
     Ok(lost)
-}
-
-fn is_in_order(survey: &Survey) -> bool {
-    let start = |node: NodeIx| survey[node].block_map.data.first();
-    let mut steps = Vec::new();
-    for directory in survey.node_indices().filter(|node| survey[*node].record.is_dir()).take(64) {
-        let starts: Vec<Block> = [directory]
-            .into_iter()
-            .chain(survey.children(directory).take(64))
-            .filter_map(start)
-            .collect();
-        steps.extend(starts.windows(2).map(|pair| pair[0] < pair[1]));
-    }
-    // One step to a lower block is allowed, as it may be the wrong pointer itself.
-    let falls = steps.iter().filter(|rises| !**rises).count();
-    steps.len() >= falls + 3 && 10 * falls.saturating_sub(1) <= steps.len()
 }
 
 impl<'a> CauseContext<'a> {
@@ -95,21 +77,16 @@ impl<'a> CauseContext<'a> {
         } else if volume.is_chained() {
             chains_in(volume, &lost)?
         } else {
-            lost.runs()
-                .flatten()
-                .take(MOST_SEARCHED)
-                .map(|block| Runs::from_iter([Block(block)]))
-                .collect()
+            lost.blocks().take(MOST_SEARCHED).map(|block| Runs::from_iter([block])).collect()
         };
         let mut lost_chains = Vec::new();
         let mut chain_at = BTreeMap::new();
         for blocks in groups {
             chain_at.extend(blocks.runs().map(|run| (run.start, lost_chains.len())));
-            let mut is_blank = true;
-            for Block(block) in blocks.blocks().take(4) {
-                is_blank = is_blank && holds_nothing(volume, &(block..block + 1))?;
-            }
-            lost_chains.push(LostChain { blocks, is_blank });
+            let is_blank = evidence::are_blank(volume, blocks.slice(0..blocks.len().min(4)))?;
+            let last_link =
+                blocks.last().map(|last| volume.codec.next(&volume.store, last)).transpose()?;
+            lost_chains.push(LostChain { blocks, is_blank, exit: last_link.and_then(Link::block) });
         }
         let mut problems_of = HashMap::<_, Vec<_>>::default();
         for problem in &survey.problems {
@@ -124,39 +101,34 @@ impl<'a> CauseContext<'a> {
             overwritten: overwritten::find(volume, survey)?,
             lost,
             has_lost_data: lost_chains.iter().any(|chain| !chain.is_blank),
-            is_in_order: is_in_order(survey),
+            are_blocks_in_order: evidence::are_blocks_in_order(survey),
             lost_chains,
             chain_at,
             problems_of,
         })
     }
 
-    pub fn has_spares(&self) -> bool {
-        self.volume.codec.chains().is_some_and(|chains| chains.has_spares())
+    pub fn neighbours(&self, address: Address, via: Option<SlotIx>) -> Neighbours<'a> {
+        Neighbours::new(self.volume, self.survey, (address, via), self.are_blocks_in_order)
     }
 
     /// Whether an edit lies in a block with two owners, where it might change a file's data. Such a
     /// block counts as directory entries only if a directory has the best claim to it.
     pub fn is_in_disputed_block(&self, edit: &Edit) -> bool {
         let Self { survey, volume, .. } = *self;
-        let geometry = volume.geometry();
-        let block = edit
-            .offset
-            .checked_sub(geometry.origin)
-            .map(|offset| offset / u64::from(geometry.block_size));
+
         let holds_it = |(node, _): &(NodeIx, _)| {
             survey[*node].record.is_dir() && !survey.weaker_claims.contains_key(node)
         };
-        let shared = block
-            .and_then(|block| geometry.block(block))
-            .filter(|block| survey.shared.contains(block.0));
-        shared.is_some_and(|block| !survey.owners(block).iter().any(holds_it))
+        volume.geometry().block_at(edit.offset).is_some_and(|block| {
+            survey.shared.contains(block.0) && !survey.owners(block).iter().any(holds_it)
+        })
     }
 
     /// The lost chains that these blocks touch, in order.
     pub fn lost_chains_in(&self, blocks: &RunSet) -> Vec<usize> {
         let mut touched = Vec::new();
-        for run in blocks.runs().flat_map(|run| self.lost.within(run)) {
+        for run in self.lost.among(blocks.runs()) {
             let first = self.chain_at.range(..=run.start).next_back();
             touched
                 .extend(first.into_iter().chain(self.chain_at.range(run)).map(|(_, chain)| *chain));
@@ -170,19 +142,15 @@ impl<'a> CauseContext<'a> {
     pub fn blocks_past_size(&self, node: NodeIx) -> Result<Runs> {
         let mut blocks = Runs::default();
         let mut left = MOST_LOST;
-        let mut next = self.survey[node].block_map.fault.as_ref().and_then(|fault| fault.next);
+        let mut next = self.survey[node].block_map.next();
         let mut seen = RunSet::default();
         while let Some(block) =
             next.filter(|block| left > 0 && self.lost.contains(block.0) && !seen.contains(block.0))
         {
             blocks.push(block);
-            seen.insert(block.0..block.0 + 1);
+            seen.insert(block.run());
             left -= 1;
-            next = if let Link::To(next) = self.volume.codec.next(&self.volume.store, block)? {
-                Some(next)
-            } else {
-                None
-            };
+            next = self.volume.codec.next(&self.volume.store, block)?.block();
         }
         Ok(blocks)
     }

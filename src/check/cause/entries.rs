@@ -1,14 +1,14 @@
 //! Suggests edits of a directory slot: another inode number, a NUL at the end of the name, or
 //! clearing the slot.
 
-use super::candidate::{Candidate, Confidence, Edit, FindingKey};
+use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;
 use crate::check::counts::dots;
-use crate::check::survey::{NodeIx, Problem, SlotIx, SlotRole, Subject};
+use crate::check::evidence::{self, SlotNeighbours};
+use crate::check::survey::{NodeIx, Problem, SlotIx, SlotRole, Subject, Survey};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Address, FileType, Record, Shown};
-use crate::text::escape;
 
 /// The points for an inode number that fits between those of the neighbouring entries. Inodes and
 /// slots are both allocated in rising order.
@@ -25,7 +25,7 @@ pub(super) fn candidates(
     of_pointers: &[Candidate],
 ) -> Result<Vec<Candidate>> {
     let survey = context.survey;
-    let mut candidates = targets(context)?;
+    let mut candidates = if context.volume.has_inodes() { targets(context)? } else { Vec::new() };
     for problem in &survey.problems {
         match (&problem.subject, problem.flaw.code) {
             (Subject::Node(node), Code::BadDots) => {
@@ -49,10 +49,6 @@ pub(super) fn candidates(
         }
     }
     Ok(candidates)
-}
-
-fn label(context: &CauseContext, slot: SlotIx) -> String {
-    escape(&context.survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned()
 }
 
 fn write_slot(context: &CauseContext, slot: SlotIx, target: Option<Address>) -> Result<Vec<Edit>> {
@@ -89,149 +85,103 @@ fn changed_fields(context: &CauseContext, slot: SlotIx) -> Result<Vec<Edit>> {
         .collect()
 }
 
-/// Candidates that point an entry at an inode without a name. The entry now leads nowhere, or to an
-/// inode that has too many names.
+/// Candidates that point an entry at an inode without a name.
 fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
-    let Some(inodes) = volume.codec.inodes() else { return Ok(Vec::new()) };
     let mut nameless = Vec::new();
-    let mut doubted: Vec<(SlotIx, Vec<FindingKey>)> = Vec::new();
-    let mut searches = 0..MOST_SEARCHES;
-    for problem in &survey.problems {
-        let overnamed = match (&problem.subject, problem.flaw.code) {
-            (Subject::Node(node), Code::Orphan | Code::LinkCountHigh)
-                if survey[*node].lacks_a_name() =>
-            {
-                nameless.push((*node, context.key_of(problem)));
-                None
-            }
-            (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => Some(*node),
-            (Subject::Slot(slot), Code::DirectoryTwice | Code::SecondName) => {
-                survey.by_address.get(&survey[*slot].target).copied()
-            }
-            (Subject::Slot(slot), Code::JunkEntry | Code::DanglingEntry | Code::DirectoryCycle)
-                if !survey[*slot].name.is_empty() =>
-            {
-                doubted.push((*slot, context.key_of(problem)));
-                None
-            }
-            _ => None,
-        };
-        if let Some(node) = overnamed
-            && searches.next().is_some()
-        {
-            let names = (0..survey.slots.len() as u32).map(SlotIx).filter(|slot| {
-                survey[*slot].target == survey[node].record.address
-                    && survey[*slot].role != SlotRole::Dot
-            });
-            doubted.extend(names.take(MOST_SEARCHES).map(|slot| (slot, context.key_of(problem))));
-        }
+    for problem in survey.problems_with(&[Code::Orphan, Code::LinkCountHigh]) {
+        let node = problem.node().filter(|node| survey[*node].lacks_a_name());
+        nameless.extend(node.map(|node| (survey[node].record.address, problem)));
     }
-    nameless.sort_unstable_by_key(|(node, _)| survey[*node].record.address);
-    let stride = usual_stride(context);
+    nameless.sort_unstable_by_key(|(address, _)| *address);
+    let doubted = doubted_slots(survey);
+    let stride = evidence::usual_stride(survey);
     let most = (MOST_PAIRS / doubted.len().max(1)).max(2);
     let mut candidates = Vec::new();
-    for (slot, explains) in doubted.into_iter().take(MOST_PAIRS) {
+    for (slot, problem) in doubted.into_iter().take(MOST_PAIRS) {
         let present = survey[slot].target;
-        // If the inode was properly freed, the likelier fault is an entry that was not removed.
-        let is_free = volume.geometry().inodes.contains(&present.0)
-            && !survey.by_address.contains_key(&present);
-        let mut flaws = Vec::new();
-        let was_deleted = is_free
-            && inodes.remains(&volume.store, present, &mut flaws)?.is_some()
-            && flaws.is_empty();
-        let middle = nameless.partition_point(|(node, _)| {
-            Some(survey[*node].record.address) <= neighbour(context, slot, -1)
-        });
-        for (node, own) in nameless
-            .iter()
-            .skip(middle.saturating_sub(most / 2).min(nameless.len().saturating_sub(most)))
-            .take(most)
-        {
-            let address = survey[*node].record.address;
-            let Some(edit) = retarget(context, slot, address)? else { continue };
-            // The check has already judged which of the names is the wrong one.
-            let is_blamed = survey[slot].role == SlotRole::Invalid && !is_free
-                || survey.doubted.contains_key(&slot);
-            let evidence = order(context, slot, address, stride)
-                - order(context, slot, present, stride)
-                + IN_ORDER / 2 * i32::from(is_blamed);
-            let effect = format!(
-                "make {} name inode {}, which is missing a name",
-                label(context, slot),
-                address.0
-            );
-            // An interrupted link together with an interrupted removal would give the same
-            // findings.
-            let leads_to_a_file =
-                survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
-            let is_unsupported =
-                leads_to_a_file && volume.limits().has_hard_links() && stride.is_none();
-            let is_weak = was_deleted
-                || is_unsupported
-                || (is_free || nameless.len() > most) && evidence <= 0;
+        let twin = survey.node_at(present).map(|node| (node, present.0));
+        let neighbours = SlotNeighbours::new(volume, survey, slot, twin);
+        let middle = nameless.partition_point(|(address, _)| address.0 <= neighbours.before);
+        let first = middle.saturating_sub(most / 2).min(nameless.len().saturating_sub(most));
+        for (address, own) in nameless.iter().skip(first).take(most) {
+            let Some(edit) = retarget(context, slot, *address)? else { continue };
+            let label = survey.slot_label(slot);
+            let effect = format!("make {label} name inode {}, which is missing a name", address.0);
+            let explains = [context.key_of(problem), context.key_of(own)].concat();
+            let gain =
+                neighbours.adjacent(address.0, stride) - neighbours.adjacent(present.0, stride);
             let candidate = Candidate {
-                evidence,
-                ..Candidate::new(vec![edit], effect, [&explains[..], own].concat())
+                evidence: IN_ORDER * gain,
+                ..Candidate::new(vec![edit], effect, explains)
             };
-            // A valid inode number may be left over from an earlier file of the same name.
-            let may_be_stale = volume.geometry().inodes.contains(&present.0);
-            candidates.push(
-                candidate
-                    .at_most(Confidence::Possible, is_weak)
-                    .at_most(Confidence::Likely, may_be_stale),
-            );
+            candidates.push(score_target(
+                context,
+                slot,
+                candidate,
+                stride.is_some(),
+                nameless.len() > most,
+            )?);
         }
     }
     Ok(candidates)
 }
 
-/// The inode that the neighbouring slot names. Before the first entry, it is the directory's own.
-fn neighbour(context: &CauseContext, slot: SlotIx, step: i32) -> Option<Address> {
-    let survey = context.survey;
-    let directory = &survey[survey[slot].directory];
-    let beside = slot
-        .0
-        .checked_add_signed(step)
-        .filter(|index| directory.slots.contains(index))
-        .map(|index| &survey[SlotIx(index)]);
-    beside
-        .filter(|slot| slot.role != SlotRole::Dot)
-        .map(|slot| slot.target)
-        .or((step < 0).then_some(directory.record.address))
+/// The entries that lead nowhere, or to an inode that has too many names, each with its finding.
+fn doubted_slots(survey: &Survey) -> Vec<(SlotIx, &Problem)> {
+    let mut doubted = Vec::new();
+    let mut searches = 0..MOST_SEARCHES;
+    for problem in &survey.problems {
+        let overnamed = match (&problem.subject, problem.flaw.code) {
+            (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => {
+                survey[*node].record.address
+            }
+            (Subject::Slot(slot), Code::DirectoryTwice | Code::SecondName) => survey[*slot].target,
+            (Subject::Slot(slot), Code::JunkEntry | Code::DanglingEntry | Code::DirectoryCycle)
+                if !survey[*slot].name.is_empty() =>
+            {
+                doubted.push((*slot, problem));
+                continue;
+            }
+            _ => continue,
+        };
+        if searches.next().is_some() {
+            let is_name = |slot: &SlotIx| {
+                survey[*slot].target == overnamed && survey[*slot].role != SlotRole::Dot
+            };
+            let names = survey.slot_indices().filter(is_name).take(MOST_SEARCHES);
+            doubted.extend(names.map(|slot| (slot, problem)));
+        }
+    }
+    doubted
 }
 
-/// How far apart the inodes of neighbouring entries are, if that is mostly the same.
-fn usual_stride(context: &CauseContext) -> Option<i32> {
-    let slots = context
-        .survey
-        .slots
-        .iter()
-        .filter(|slot| slot.role != SlotRole::Dot)
-        .take(256)
-        .collect::<Vec<_>>();
-    let pairs = slots.windows(2).filter(|pair| pair[0].directory == pair[1].directory);
-    let steps: Vec<i64> =
-        pairs.map(|pair| i64::from(pair[1].target.0) - i64::from(pair[0].target.0)).collect();
-    commonest_step(&steps)
-}
-
-fn commonest_step(steps: &[i64]) -> Option<i32> {
-    /// With fewer steps than this, no step counts as the usual one.
-    const FEWEST: usize = 3;
-    [1, 2].into_iter().find(|stride| {
-        let times = steps.iter().filter(|step| **step == i64::from(*stride)).count();
-        times >= FEWEST && 5 * times >= 2 * steps.len()
-    })
-}
-
-fn order(context: &CauseContext, slot: SlotIx, target: Address, stride: Option<i32>) -> i32 {
-    let Some(stride) = stride else { return 0 };
-    let is_next_to = |step| {
-        neighbour(context, slot, step)
-            .is_some_and(|other| target.0.checked_add_signed(step * stride) == Some(other.0))
-    };
-    IN_ORDER * (i32::from(is_next_to(-1)) + i32::from(is_next_to(1)))
+/// Weighs another inode for a slot against the one that it names now.
+fn score_target(
+    context: &CauseContext,
+    slot: SlotIx,
+    mut candidate: Candidate,
+    are_inodes_in_order: bool,
+    is_one_of_many: bool,
+) -> Result<Candidate> {
+    let CauseContext { survey, volume, .. } = *context;
+    let present = survey[slot].target;
+    // A valid inode number may be left over from an earlier file of the same name.
+    let may_be_stale = volume.geometry().inodes.contains(&present.0);
+    let is_free = may_be_stale && survey.node_at(present).is_none();
+    // The check has already judged which of the names is the wrong one.
+    if survey[slot].role == SlotRole::Invalid && !is_free || survey.doubted.contains_key(&slot) {
+        candidate.evidence += IN_ORDER / 2;
+    }
+    // If the inode was properly freed, the likelier fault is an entry that was not removed.
+    let was_deleted = is_free && evidence::intact_inode(volume, present)?.is_some();
+    // An interrupted link together with an interrupted removal would give the same findings.
+    let may_be_link = volume.limits().has_hard_links()
+        && survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
+    let is_weak = was_deleted
+        || may_be_link && !are_inodes_in_order
+        || (is_free || is_one_of_many) && candidate.evidence <= 0;
+    Ok(candidate.at_most(Confidence::Possible, is_weak).at_most(Confidence::Likely, may_be_stale))
 }
 
 fn dot_entry(
@@ -307,21 +257,8 @@ fn blockless_directory(
     let blanked = write_slot(context, slot, None)?;
     let pointer = context.locator.locate(problem.flaw.offset)?.bytes;
     let edit = Edit { offset: pointer.start, bytes: context.bytes_after(&blanked, pointer)? };
-    let effect = format!("remove {}, which was never given a block", label(context, slot));
+    let effect =
+        format!("remove {}, which was never given a block", context.survey.slot_label(slot));
     let candidate = Candidate::new([vec![edit], blanked].concat(), effect, context.key_of(problem));
     Ok(Some(candidate.at_most(Confidence::Possible, true)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_order_of_inodes_counts_only_where_it_is_a_habit() {
-        assert_eq!(commonest_step(&[1, 1, 7, 1, -3]), Some(1));
-        // CS518 allocates odd inodes first.
-        assert_eq!(commonest_step(&[2, 2, 2]), Some(2));
-        assert_eq!(commonest_step(&[1]), None);
-        assert_eq!(commonest_step(&[1, 1, 1, 5, 9, -4, 3, 8]), None);
-    }
 }

@@ -7,6 +7,7 @@ use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;
 use super::sizes::resize;
 use crate::check::counts::{recounted, subtree_totals};
+use crate::check::evidence;
 use crate::check::overwritten::BlockPurpose;
 use crate::check::survey::{NodeIx, Problem, SlotIx, Subject, SurveyedNode};
 use crate::error::Result;
@@ -19,8 +20,9 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let mut fixed = None;
     let mut candidates = Vec::new();
     // Once an unreachable directory has its name back, the counts above it may be right as they are.
-    let has_lost_directory =
-        survey.nodes.iter().any(|seen| !seen.reachable && seen.record.is_dir());
+    let has_lost_directory = survey.directories().any(|node| !survey[node].reachable);
+    let orphans: Vec<&SurveyedNode> =
+        survey.nodes.iter().skip(1).filter(|seen| seen.via.is_none()).collect();
     for problem in &survey.problems {
         let at = problem.flaw.offset;
         if context.overwritten.iter().any(|block| {
@@ -61,12 +63,12 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
                 )
             }
             (Subject::Slot(slot), Code::DanglingEntry) => {
-                candidates.extend(revival(context, *slot, problem)?);
+                candidates.extend(revival(context, *slot, problem, &orphans)?);
                 continue;
             }
             _ => continue,
         };
-        let confidence = confidence_for(context, problem);
+        let confidence = confidence_for(context, problem, !orphans.is_empty());
         candidates.extend(edit.map(|edit| Candidate {
             confidence,
             ..Candidate::new(vec![edit], effect, context.key_of(problem))
@@ -75,12 +77,11 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     Ok(candidates)
 }
 
-fn confidence_for(context: &CauseContext, problem: &Problem) -> Confidence {
+fn confidence_for(context: &CauseContext, problem: &Problem, has_orphans: bool) -> Confidence {
     let Subject::Node(node) = problem.subject else { return Confidence::Forced };
     let SurveyedNode { record, block_map, names, .. } = &context.survey[node];
     let has_fixed_slots = context.volume.codec.shape(record).slots == Slots::Fixed;
-    let has_unnamed_inode =
-        || context.survey.nodes.iter().take(1 << 12).any(|seen| !seen.reachable);
+
     match problem.flaw.code {
         // So little content may as well be a symlink's, in a form that we do not know.
         Code::BadType if !record.is_dir() && block_map.data.len() <= 1 => Confidence::Likely,
@@ -89,7 +90,7 @@ fn confidence_for(context: &CauseContext, problem: &Problem) -> Confidence {
         Code::BadSize if !(record.is_dir() && has_fixed_slots) => Confidence::Likely,
         // While an inode lacks a name, some entries are missing or wrong, and so any count of names
         // may be. Writing such a count would mislead the next round, or a repair after a kill.
-        Code::LinkCountLow | Code::LinkCountHigh if has_unnamed_inode() => Confidence::Possible,
+        Code::LinkCountLow | Code::LinkCountHigh if has_orphans => Confidence::Possible,
         // One of the names may be a stale entry, for an earlier file with this inode.
         Code::LinkCountLow if !record.is_dir() && *names > 1 => Confidence::Likely,
         _ => Confidence::ForcedIfAlone,
@@ -132,25 +133,21 @@ fn recount(
 
 /// A candidate that marks an inode used again. If it has a name and is intact, only its mark may be
 /// wrong.
-fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Option<Candidate>> {
+fn revival(
+    context: &CauseContext,
+    slot: SlotIx,
+    problem: &Problem,
+    orphans: &[&SurveyedNode],
+) -> Result<Option<Candidate>> {
     let CauseContext { survey, volume, .. } = *context;
     let address = survey[slot].target;
-    let mut flaws = Vec::new();
-    let remains = volume
-        .codec
-        .inodes()
-        .map(|inodes| inodes.remains(&volume.store, address, &mut flaws))
-        .transpose()?;
-    let Some(record) = remains.flatten() else { return Ok(None) };
-    if !flaws.is_empty() {
-        return Ok(None);
-    }
+    let Some(record) = evidence::intact_inode(volume, address)? else { return Ok(None) };
     let writes = context.writes_of(|store| volume.codec.write_record(store, &record, None))?;
     // The mark is either a field of the inode, or a bit that the codec writes last.
     let first_field = context.only_field(&writes, volume.codec.record_offset(address))?;
     let edit = first_field.or(writes.last().filter(|edit| edit.bytes.len() == 1).cloned());
     let block_map = volume.codec.block_map(&volume.store, &record)?;
-    let recovers = block_map.owned().flat_map(|run| context.lost.within(run)).collect();
+    let recovers = context.lost.among(block_map.owned()).collect();
     // If another inode has no name, this one was probably deleted on purpose, and the wrong entry
     // was removed.
     let mut listed = HashSet::default();
@@ -158,11 +155,10 @@ fn revival(context: &CauseContext, slot: SlotIx, problem: &Problem) -> Result<Op
     volume.codec.read_slots(&volume.store, &record, &block_map.data, slots, |_, _, entry| {
         listed.extend(entry.map(|entry| entry.target))
     })?;
-    let is_another_orphan = |seen: &SurveyedNode| {
-        let is_top = !seen.reachable && seen.via.is_none();
-        is_top && seen.record.parent != address && !listed.contains(&seen.record.address)
+    let is_inside = |orphan: &&SurveyedNode| {
+        orphan.record.parent == address || listed.contains(&orphan.record.address)
     };
-    let is_weak = survey.nodes.iter().take(1 << 12).any(is_another_orphan);
+    let is_weak = !orphans.iter().all(is_inside);
     let effect = format!("mark inode {} used again, as it is intact", address.0);
     Ok(edit.map(|edit| Candidate {
         recovers,

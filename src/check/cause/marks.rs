@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::blocks::table_block;
 use super::candidate::{BlamedBlock, Candidate, Confidence, FindingKey};
 use super::context::CauseContext;
-use crate::check::marks::holds_nothing;
+use crate::check::evidence;
 use crate::check::survey::Subject;
 use crate::error::Result;
 use crate::finding::Code;
@@ -36,8 +36,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
         match &problem.subject {
             Subject::Node(node) if problem.flaw.code == Code::MarkedFree => {
                 let wrong = fields.entry(problem.flaw.offset).or_default();
-                let unmarked =
-                    survey[*node].block_map.owned().flat_map(|run| survey.marks.free.within(run));
+                let unmarked = survey.marks.free.among(survey[*node].block_map.owned());
                 unmarked.for_each(|run| wrong.unmarked.insert(run));
                 wrong.explains.extend(context.key_of(problem));
                 wrong.is_damage = true;
@@ -99,10 +98,7 @@ fn wrong_field(
 ) -> Result<Option<Candidate>> {
     let volume = context.volume;
     let WrongMarks { unmarked, lost, explains, .. } = wrong;
-    let mut is_blank = true;
-    for run in lost.runs() {
-        is_blank = is_blank && holds_nothing(volume, &run)?;
-    }
+    let is_blank = evidence::are_blank(volume, lost.runs())?;
     // If the same field also lacks marks, its lost data is not freed, but left for lost+found.
     let frees = is_blank || unmarked.is_empty();
     let writes = context.writes_of(|store| {

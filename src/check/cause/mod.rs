@@ -17,8 +17,9 @@ mod collisions;
 mod context;
 mod describe;
 mod entries;
+mod entry_counts;
 mod fields;
-mod fit;
+
 mod marks;
 mod past_size;
 mod pointers;

@@ -6,8 +6,8 @@ use foldhash::HashSet;
 
 use super::candidate::{Edit, FindingKey};
 use super::context::CauseContext;
+use crate::check::evidence;
 use crate::check::examine;
-use crate::check::marks::holds_nothing;
 use crate::check::survey::Survey;
 use crate::device::{Device, Store};
 use crate::error::Result;
@@ -63,10 +63,10 @@ impl Sandbox {
     /// One node as the edits would leave it, which is far cheaper than a check.
     pub fn node_after(
         &mut self,
-        edits: &[Edit],
+        edit: &Edit,
         address: Address,
     ) -> Result<Option<(Record, BlockMap)>> {
-        self.with(edits.iter(), |Volume { codec, store, .. }| {
+        self.with([edit].into_iter(), |Volume { codec, store, .. }| {
             let record = codec.record(store, address, &mut Vec::new())?;
             record.map(|record| Ok((record, codec.block_map(store, &record)?))).transpose()
         })
@@ -114,11 +114,7 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
     let revealed = reached(after).saturating_sub(reached(before));
     let newly_shared = after.shared.without(&before.shared);
     let mut recovers = before.lost.without(&after.lost);
-    context
-        .lost
-        .runs()
-        .flat_map(|run| after.owned.within(run))
-        .for_each(|run| recovers.insert(run));
+    after.owned.among(context.lost.runs()).for_each(|run| recovers.insert(run));
     let leaks = context.volume.conventions().leaks;
     let uncovered = uncovered.len() + usize::from(!newly_shared.is_empty());
     let mut harmed = if revealed == 0 { newly_shared } else { RunSet::default() };
@@ -126,7 +122,7 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
         for run in after.marks.used.without(&after.owned).without(&context.lost).runs() {
             // Where leaks are normal, a wrong pointer may have led to a blank leaked block. Losing
             // it again is no harm.
-            if leaks != Leaks::Routine || !holds_nothing(context.volume, &run)? {
+            if leaks != Leaks::Routine || !evidence::are_blank(context.volume, [run.clone()])? {
                 harmed.insert(run);
             }
         }

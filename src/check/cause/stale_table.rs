@@ -12,10 +12,8 @@ use std::collections::BTreeMap;
 use super::blocks::table_block;
 use super::candidate::{BlamedBlock, Candidate, Confidence};
 use super::context::CauseContext;
-use super::fit::Neighbours;
 use super::suspects::concerns_blocks;
-use crate::check::marks::holds_nothing;
-use crate::check::sharing::{Ending, ending_of};
+use crate::check::evidence::{self, Ending};
 use crate::check::survey::{NodeIx, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
@@ -28,7 +26,7 @@ const MOST_TRIES: usize = 1 << 14;
 
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { volume, survey, .. } = *context;
-    let geometry = volume.geometry();
+
     let is_broken = |node: &NodeIx| {
         let fault = survey[*node].block_map.fault.as_ref();
         let region = fault.and_then(|fault| context.locator.region_at(fault.flaw.offset).1);
@@ -44,12 +42,11 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     if broken.is_empty() {
         return Ok(Vec::new());
     }
-    let in_file = (volume.store.len().saturating_sub(geometry.origin)
-        / u64::from(geometry.block_size))
-    .min(geometry.blocks.end.into());
+
     let mut search = TailSearch {
         context,
-        unowned: RunSet::from(geometry.blocks.start..in_file as u32).without(&survey.owned),
+        unowned: RunSet::from(volume.geometry().blocks_in(volume.store.len()))
+            .without(&survey.owned),
         tries: 0,
     };
     let mut whole = BTreeMap::new();
@@ -81,8 +78,7 @@ fn candidate(
 ) -> Result<Option<Candidate>> {
     let CauseContext { volume, survey, .. } = *context;
     let owned: RunSet = files.iter().flat_map(|(_, data)| data.runs()).collect();
-    let unmarked: usize =
-        owned.runs().flat_map(|run| survey.marks.free.within(run)).map(|run| run.len()).sum();
+    let unmarked: usize = survey.marks.free.among(owned.runs()).map(|run| run.len()).sum();
     let changed = unmarked
         + files
             .iter()
@@ -116,7 +112,7 @@ fn candidate(
         block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected: "links" }),
         evidence,
         confidence: Confidence::Likely,
-        recovers: owned.runs().flat_map(|run| context.lost.within(run)).collect(),
+        recovers: context.lost.among(owned.runs()).collect(),
         ..Candidate::new(
             edits,
             "link the blocks that hold the rest of the data",
@@ -130,7 +126,7 @@ fn fit_of(context: &CauseContext, node: NodeIx, data: &Runs) -> Result<i32> {
     let SurveyedNode { record, block_map, via, .. } = &context.survey[node];
     let start =
         block_map.data.len().saturating_sub(block_map.has_fault(Code::ChainIntoFree).into());
-    let neighbours = Neighbours::new(context, record.address, *via);
+    let neighbours = context.neighbours(record.address, *via);
     let of_tail = neighbours.fit(record, data, block_map.data.len()..u32::MAX)?;
     Ok(if start == 0 {
         of_tail
@@ -178,7 +174,7 @@ impl TailSearch<'_> {
             is_complete && !block_map.fault.as_ref().is_some_and(|fault| fault.must_move)
         } else {
             is_complete && block_map.data.len() == 1
-                || ending_of(volume, record, &data)? == Ending::Exact
+                || evidence::ending(volume, record, &data)? == Ending::Exact
         };
         Ok(fits.then_some(data))
     }
@@ -202,12 +198,12 @@ impl TailSearch<'_> {
         self.tries += options.len();
         let mut best: Option<(i32, Runs)> = None;
         for (index, data) in options.into_iter().enumerate() {
-            let ending = ending_of(volume, record, &data)?;
-            let tail = data.get(block_map.data.len()).or(data.last()).map_or(0, |block| block.0);
+            let ending = evidence::ending(volume, record, &data)?;
+            let tail = data.get(block_map.data.len()).or(data.last());
             // A chain with an end mark may just have too large a size, and a tail that starts
             // elsewhere could be any block. In both cases the data has to end exactly at the size.
             let is_credible = if index == 0 && block_map.has_fault(Code::ChainIntoFree) {
-                ending == Ending::Exact || !holds_nothing(volume, &(tail..tail + 1))?
+                ending == Ending::Exact || !evidence::are_blank(volume, tail.map(Block::run))?
             } else {
                 ending == Ending::Exact
             };
@@ -229,17 +225,12 @@ impl TailSearch<'_> {
         let record = &survey[node].record;
         let mut found = Vec::new();
         let most = 4 * MOST_STARTS;
-        for block in
-            self.unowned.runs().flatten().take(most.min(MOST_TRIES.saturating_sub(self.tries)))
-        {
-            let data = Runs::from_iter([Block(block)]);
+        for block in self.unowned.blocks().take(most.min(MOST_TRIES.saturating_sub(self.tries))) {
+            let data = Runs::from_iter([block]);
             volume.codec.read_slots(&volume.store, record, &data, 0..1, |_, _, entry| {
-                let named = entry
-                    .filter(|entry| crate::text::is_component(&entry.name))
-                    .and_then(|entry| survey.by_address.get(&entry.target));
-                found.extend(
-                    named.filter(|named| survey[**named].lacks_a_name()).map(|_| block..block + 1),
-                );
+                if entry.is_some_and(|entry| evidence::names_lost_inode(survey, &entry)) {
+                    found.push(block.run());
+                }
             })?;
         }
         self.tries += most;

@@ -8,8 +8,7 @@ use super::context::CauseContext;
 use crate::check::survey::{SlotIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Address, Block, BlockMap, Leaks, Link, Record};
-use crate::text::escape;
+use crate::format::{Address, Block, BlockMap, Record};
 
 const MOST_SLOTS: usize = 4096;
 
@@ -79,20 +78,20 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
     }
     let mut near: Vec<Block> = survey.shared.runs().map(|run| Block(run.start)).collect();
     // A file that points to another's spare block makes that other file look too long.
-    if context.has_spares() {
+    if context.volume.has_spares() {
         near.extend(nodes.iter().filter_map(|node| survey[*node].block_map.fault.as_ref()?.next));
     }
     // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
     // marks do not reach, or by making a directory of some blank block.
     let mut has_lost_directory = false;
     for chain in &context.lost_chains {
-        near.extend(exit_of(context, chain.blocks.last())?);
+        near.extend(chain.exit);
         if let Some((records, first)) = volume.codec.slot_records().zip(chain.blocks.first()) {
             has_lost_directory =
                 has_lost_directory || records.directory_at(&volume.store, first)?.is_some();
         }
     }
-    if volume.conventions().leaks != Leaks::Impossible && !context.lost.is_empty() {
+    if volume.has_marks() && !context.lost.is_empty() {
         let unmarked = survey.owned.without(&survey.marks.used).without(&survey.marks.free);
         near.extend(unmarked.runs().take(MOST_UNSUSPECTED).map(|run| Block(run.start)));
     }
@@ -118,8 +117,7 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
     }
     for (slot, explains) in slots.into_iter().take(MOST_SLOTS) {
         let record = volume.record_at(Address(survey[slot].offset as u32))?;
-        let label =
-            escape(&survey.path_of(&Subject::Slot(slot), 256).unwrap_or_default()).into_owned();
+        let label = survey.slot_label(slot);
         suspects.push(Suspect {
             record,
             block_map: volume.codec.block_map(&volume.store, &record)?,
@@ -129,11 +127,4 @@ pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
         });
     }
     Ok(suspects)
-}
-
-/// The block that a lost chain leads back into.
-pub(super) fn exit_of(context: &CauseContext, last: Option<Block>) -> Result<Option<Block>> {
-    let link =
-        last.map(|last| context.volume.codec.next(&context.volume.store, last)).transpose()?;
-    Ok(if let Some(Link::To(exit)) = link { Some(exit) } else { None })
 }

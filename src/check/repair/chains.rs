@@ -4,13 +4,12 @@
 use foldhash::{HashMap, HashSet};
 
 use super::round::Round;
-use crate::check::marks::holds_nothing;
-use crate::check::sharing::{Ending, ending_of};
+use crate::check::evidence::{self, Ending};
 use crate::check::survey::{NodeIx, Subject, SurveyedNode};
 use crate::device::{CHUNK, Extent};
 use crate::error::Result;
 use crate::finding::Code;
-use crate::format::{Address, Block, BlockMap, FileType, Leaks, Record, Run, Runs, Slots};
+use crate::format::{Address, Block, BlockMap, FileType, Record, Run, Runs, Slots};
 use crate::text::count;
 use crate::volume::{Volume, missing_data};
 
@@ -177,15 +176,12 @@ fn fix(round: &mut Round, nodes: &[NodeIx]) -> Result<()> {
     let chains = if round.volume.is_chained() { round.lost_chains()? } else { Vec::new() };
     let mut tails = HashMap::<u32, Vec<&Runs>>::default();
     let mut takers = HashMap::<u32, u32>::default();
-    for chain in chains
-        .iter()
-        .filter(|chain| chain.runs().all(|run| round.kept.within(run).next().is_none()))
-    {
+    for chain in chains.iter().filter(|chain| !round.kept.overlaps(chain.runs())) {
         tails.entry(chain.len()).or_default().push(chain);
         if let Some(Block(last)) = chain.last()
             && round.volume.codec.chains().is_some_and(|chains| chains.has_spares())
             && chain.len() > 1
-            && holds_nothing(&round.volume, &(last..last + 1))?
+            && evidence::is_blank(&round.volume, Block(last))?
         {
             tails.entry(chain.len() - 1).or_default().push(chain);
         }
@@ -276,7 +272,7 @@ fn hides_data(volume: &Volume, record: &Record, runs: impl Iterator<Item = Run>)
     let data = runs.flatten().map(Block).collect();
     Ok(volume.conventions().zero_slack
         && !record.is_dir()
-        && ending_of(volume, record, &data)? == Ending::DataFollows)
+        && evidence::ending(volume, record, &data)? == Ending::DataFollows)
 }
 
 /// If both the chain and the data go on past the size, the size may be out of date. So the blocks
@@ -285,7 +281,7 @@ fn keep_longer_version(round: &mut Round, node: NodeIx, tail: &Runs) -> Result<(
     /// Of a larger file, only the block that the size ends in is copied.
     const MOST_COPIED: u64 = 16 << 20;
     let SurveyedNode { record, block_map, .. } = &round.survey[node];
-    let ending = ending_of(&round.volume, record, &block_map.data)?;
+    let ending = evidence::ending(&round.volume, record, &block_map.data)?;
     let goes_on = matches!(ending, Ending::DataFollows | Ending::NoSign) && record.size > 0;
     if record.kind != FileType::File || !goes_on || round.setup.options.discard_leaks {
         return Ok(());
@@ -316,7 +312,7 @@ fn discount_spare(volume: &Volume, record: &mut Record, data: &Runs) -> Result<(
     }
     let shorter =
         Record { size: u64::from(data.len() - 1) * volume.geometry().payload(), ..*record };
-    if volume.codec.wants_spare(&shorter) && holds_nothing(volume, &(last..last + 1))? {
+    if volume.codec.wants_spare(&shorter) && evidence::is_blank(volume, Block(last))? {
         *record = shorter;
     }
     Ok(())
@@ -331,7 +327,7 @@ fn reclaim_for_directory(
     record: &mut Record,
     data: &mut Runs,
 ) -> Result<Option<String>> {
-    let next = round.survey[node].block_map.fault.as_ref().and_then(|fault| fault.next);
+    let next = round.survey[node].block_map.next();
     if let Some(tail) = chains.iter().find(|chain| next.is_some() && chain.first() == next) {
         tail.runs().for_each(|run| data.push_run(run));
         record.slots = round.volume.codec.shape(record).capacity(data.len());
@@ -357,7 +353,7 @@ fn unclaimed_stranded(round: &Round, node: NodeIx) -> Vec<Option<Block>> {
     let Some(fault) = &survey[node].block_map.fault else {
         return Vec::new();
     };
-    let has_marks = round.volume.conventions().leaks != Leaks::Impossible;
+    let has_marks = round.volume.has_marks();
     let is_unclaimed = |Block(block): &Block| {
         !(survey.owned.contains(*block) || has_marks && survey.marks.free.contains(*block))
     };

@@ -15,12 +15,12 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 
+use crate::check::evidence::{self, Ending};
 use crate::check::overwritten::{BlockPurpose, Overwritten};
-use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{NodeIx, SlotIx, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Severity};
-use crate::format::{Block, FileType, Leaks, RunSet};
+use crate::format::{Block, FileType, RunSet};
 use crate::volume::Volume;
 
 /// Why a file is in doubt. Of several reasons, the first counts.
@@ -108,7 +108,7 @@ impl DoubtFinder<'_> {
             old.get(&was).into_iter().for_each(|doubt| add(&mut new, now, *doubt));
         }
         let mut paths = BTreeMap::new();
-        for slot in (0..before.slots.len() as u32).map(SlotIx) {
+        for slot in before.slot_indices() {
             let directory = before[slot].directory;
             let node = before[slot].node().filter(|node| has_content(before, *node));
             if before[directory].reachable
@@ -120,7 +120,7 @@ impl DoubtFinder<'_> {
             }
         }
         for (survey, doubts) in [(before, old), (after, new)] {
-            for slot in (0..survey.slots.len() as u32).map(SlotIx) {
+            for slot in survey.slot_indices() {
                 let node = survey[slot].node().filter(|node| has_content(survey, *node));
                 if let Some(doubt) = node.and_then(|node| doubts.get(&node))
                     && survey[survey[slot].directory].reachable
@@ -174,10 +174,7 @@ impl DoubtFinder<'_> {
         }
         if !survey.shared.is_empty() {
             for node in survey.node_indices() {
-                if survey[node]
-                    .block_map
-                    .owned()
-                    .any(|run| survey.shared.within(run).next().is_some())
+                if survey.shared.overlaps(survey[node].block_map.owned())
                     && !survey.sure_owners.contains(&node)
                 {
                     add(&mut doubts, node, Doubt::Shared);
@@ -257,17 +254,12 @@ impl DoubtFinder<'_> {
     fn doubt_fixed_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
         let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
         let mut flagged = HashSet::default();
-        for problem in found
-            .problems
-            .iter()
-            .filter(|problem| problem.flaw.code.info().severity == Severity::Error)
-        {
+        for problem in found.problems.iter().filter(|problem| problem.is_error()) {
             let Subject::Node(node) = problem.subject else { continue };
             if problem.flaw.code == Code::Orphan {
                 continue;
             }
-            let shared =
-                found[node].block_map.owned().find_map(|run| found.shared.within(run).next());
+            let shared = found.shared.among(found[node].block_map.owned()).next();
             let sharers = shared
                 .into_iter()
                 .flat_map(|run| found.owners(Block(run.start)))
@@ -296,8 +288,8 @@ impl DoubtFinder<'_> {
             {
                 add(doubts, node, Doubt::Overwritten);
             }
-            match ending_of(volume, record, &block_map.data)? {
-                Ending::StopsEarly => add(doubts, node, Doubt::Size),
+            match evidence::ending(volume, record, &block_map.data)? {
+                Ending::StopsEarly | Ending::FewZeros => add(doubts, node, Doubt::Size),
                 Ending::DataFollows if volume.conventions().zero_slack => {
                     add(doubts, node, Doubt::Size)
                 }
@@ -323,9 +315,8 @@ impl DoubtFinder<'_> {
                 && then.data.len() < survey[node].block_map.data.len()
         });
         let rejoined = rejoined.and_then(|then| then.data.last());
-        let mut unmarked =
-            survey[node].block_map.owned().flat_map(|run| found.marks.free.within(run));
-        volume.conventions().leaks != Leaks::Impossible
+        let mut unmarked = found.marks.free.among(survey[node].block_map.owned());
+        volume.has_marks()
             && unmarked.any(|run| {
                 !is_explained(run.start)
                     && rejoined.is_none_or(|Block(last)| run != (last..last + 1))

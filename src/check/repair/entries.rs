@@ -9,7 +9,7 @@ use crate::check::counts;
 use crate::check::survey::{NodeIx, SlotIx, SlotRole, Subject};
 use crate::error::{Error, Result, fail};
 use crate::finding::Code;
-use crate::format::{BlockMap, FileType, Leaks, Limits, RawEntry, Record, Runs, Slots};
+use crate::format::{BlockMap, FileType, Limits, RawEntry, Record, Runs, Slots};
 use crate::text::{Name, count, is_component};
 use crate::volume::Volume;
 
@@ -101,9 +101,8 @@ impl Round<'_> {
 
     /// Whether a node that no entry leads to has its blocks intact and to itself.
     fn is_intact(&self, block_map: &BlockMap) -> bool {
-        let has_marks = self.volume.conventions().leaks != Leaks::Impossible;
-        let marked_free = has_marks
-            && block_map.owned().any(|run| self.survey.marks.free.within(run).next().is_some());
+        let has_marks = self.volume.has_marks();
+        let marked_free = has_marks && self.survey.marks.free.overlaps(block_map.owned());
         block_map.fault.is_none() && self.is_unowned(block_map) && !marked_free
     }
 
@@ -178,9 +177,7 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
 /// another inode has no name: then this one was deleted on purpose, and the wrong entry was
 /// removed.
 pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
-    if round.subjects(&[Code::Orphan]).next().is_some()
-        && round.volume.conventions().leaks != Leaks::Impossible
-    {
+    if round.subjects(&[Code::Orphan]).next().is_some() && round.volume.has_marks() {
         return Ok(());
     }
     for slot in round.slots_with(&[Code::DanglingEntry]) {

@@ -2,8 +2,8 @@
 //! lost+found.
 
 use super::round::Round;
+use crate::check::evidence;
 use crate::check::lost::longest_saved;
-use crate::check::marks::holds_nothing;
 use crate::check::survey::Subject;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
@@ -23,11 +23,8 @@ pub(super) fn free_idle(round: &mut Round) -> Result<()> {
         sites.iter().flatten().map(|Block(block)| *block..block + 1).collect();
     let mut idle = Vec::new();
     for chain in round.lost_chains()? {
-        let mut is_idle = true;
-        for run in chain.runs().collect::<RunSet>().without(&of_directories).runs() {
-            is_idle = is_idle && holds_nothing(&round.volume, &run)?;
-        }
-        if is_idle {
+        let rest = chain.runs().collect::<RunSet>().without(&of_directories);
+        if evidence::are_blank(&round.volume, rest.runs())? {
             idle.extend(chain.runs());
         }
     }

@@ -5,7 +5,7 @@ use foldhash::HashSet;
 use super::round::Round;
 use crate::check::lost::chains_in;
 use crate::error::Result;
-use crate::format::{Block, BlockMap, Record, Runs};
+use crate::format::{BlockMap, Record, Runs};
 use crate::text::is_component;
 
 impl Round<'_> {
@@ -21,7 +21,7 @@ impl Round<'_> {
     }
 
     pub(super) fn is_unowned(&self, block_map: &BlockMap) -> bool {
-        block_map.owned().all(|run| self.survey.owned.within(run).next().is_none())
+        !self.survey.owned.overlaps(block_map.owned())
     }
 
     /// For formats without inodes: the lost blocks that read as directories, except those that
@@ -32,7 +32,7 @@ impl Round<'_> {
         let mut found = Vec::new();
         let mut listed = HashSet::default();
         let Some(records) = codec.slot_records() else { return Ok(Vec::new()) };
-        for block in self.survey.lost.runs().flatten().map(Block) {
+        for block in self.survey.lost.blocks() {
             let Some(record) = records.directory_at(store, block)? else { continue };
             let block_map = codec.block_map(store, &record)?;
             if block_map.fault.is_some() || !self.is_unowned(&block_map) {

@@ -34,7 +34,7 @@ use super::{Cause, diagnose, examine, survey, survey_as_known};
 use crate::device::{Device, Overlay};
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::finding::Code;
-use crate::format::{Leaks, RunSet};
+use crate::format::RunSet;
 use crate::text::{as_path, count};
 use crate::volume::Volume;
 
@@ -81,7 +81,7 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<R
     let unlinked = found.problems.iter().filter(|problem| problem.flaw.code == Code::Unlinked);
     let overwritten =
         if found.errors() > 0 { overwritten::find(&original, &found)? } else { Vec::new() };
-    let has_marks = original.conventions().leaks != Leaks::Impossible;
+    let has_marks = original.has_marks();
     let overwritten_inodes = overwritten.iter().filter_map(|block| match &block.purpose {
         BlockPurpose::Inodes(numbers) if !has_marks => Some(numbers.clone()),
         _ => None,

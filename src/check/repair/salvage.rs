@@ -185,11 +185,11 @@ impl Round<'_> {
             let (positions, blocks): (Vec<u32>, Vec<Block>) =
                 blocks.filter(|(_, block)| site.contains(block)).unzip();
             self.volume.transact(|volume| move_blocks(volume, &survey[node], &positions))?;
-            self.free(blocks.into_iter().map(|block| block.0..block.0 + 1), &[])?;
+            self.free(blocks.into_iter().map(|block| block.run()), &[])?;
             self.note(Subject::Node(node), "moved a block, to make room for lost+found");
         }
         if lost {
-            self.free(site.iter().flat_map(|block| survey.lost.within(block.0..block.0 + 1)), &[])?;
+            self.free(site.iter().flat_map(|block| survey.lost.within(block.run())), &[])?;
             self.note(Subject::Image, "freed an unused block, to make room for lost+found");
         }
         Ok(true)

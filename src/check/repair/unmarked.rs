@@ -8,13 +8,12 @@
 //! - A block that becomes a file's last by a guess may hold data past that file's size.
 
 use super::chains::{copy_blocks, mark_as_lost};
-use crate::check::marks::holds_nothing;
+use crate::check::evidence::{self, Ending};
 use crate::check::overwritten::{BlockPurpose, Overwritten};
-use crate::check::sharing::{Ending, ending_of};
 use crate::check::survey::{Survey, SurveyedNode};
 use crate::error::{ErrorKind, Result};
 use crate::finding::Code;
-use crate::format::{Address, Block, FileType, Leaks, Record, RunSet, Runs};
+use crate::format::{Address, Block, FileType, Record, RunSet, Runs};
 use crate::volume::Volume;
 
 /// This many free blocks are saved for each block that a file lacks, since other files' old blocks
@@ -37,7 +36,7 @@ pub(super) struct Damage<'a> {
 impl Damage<'_> {
     /// Returns the blocks that it kept.
     pub fn keep_data(&self, volume: &mut Volume) -> Result<RunSet> {
-        if self.fixed.abandoned || volume.conventions().leaks == Leaks::Impossible {
+        if self.fixed.abandoned || !volume.has_marks() {
             return Ok(RunSet::default());
         }
         let tails = self.free_blocks_with_data(volume)?;
@@ -83,7 +82,7 @@ impl Damage<'_> {
         let free = self.fixed.marks.free.without(&self.fixed.owned);
         let mut filled = RunSet::default();
         for block in free.runs().flatten().take(MOST_SEARCHED) {
-            if !holds_nothing(volume, &(block..block + 1))? {
+            if !evidence::is_blank(volume, Block(block))? {
                 filled.insert(block..block + 1);
             }
         }
@@ -111,7 +110,7 @@ impl Damage<'_> {
             .take(if wanted == 0 { 0 } else { most as usize })
             .map(|block| block..block + 1)
             .collect();
-        Ok(kept.runs().flatten().map(Block).collect())
+        Ok(kept.blocks().collect())
     }
 
     /// How many of a file's blocks may be among the `available` free ones that hold data.
@@ -125,7 +124,7 @@ impl Damage<'_> {
         let believed = seen.block_map.data.blocks().take_while(|block| self.was_marked(block.0));
         let known = seen.block_map.data.len().min(believed.count() as u32 + 1);
         let lacked = volume.codec.blocks_for(&seen.record).saturating_sub(known);
-        Ok(match seen.block_map.fault.as_ref().and_then(|fault| fault.next) {
+        Ok(match seen.block_map.next() {
             // The size may be the stale part.
             Some(next) if self.found.marks.free.contains(next.0) => {
                 has_more_data(volume, seen)?.into()
@@ -150,7 +149,7 @@ impl Damage<'_> {
         else {
             return Ok(false);
         };
-        let ending = ending_of(volume, record, &block_map.data)?;
+        let ending = evidence::ending(volume, record, &block_map.data)?;
         let is_marked = block_map.data.blocks().all(|block| self.was_marked(block.0));
         let is_consecutive =
             block_map.data.slice(known.saturating_sub(1)..block_map.data.len()).count() == 1;
@@ -187,9 +186,9 @@ fn has_more_data(
     // LARD gives a file whose size is a multiple of the block one more block.
     let spare = block_map.data.get(volume.geometry().blocks_for_bytes(record.size));
     if let Some(Block(spare)) = spare
-        && !holds_nothing(volume, &(spare..spare + 1))?
+        && !evidence::is_blank(volume, Block(spare))?
     {
         return Ok(true);
     }
-    Ok(record.size > 0 && ending_of(volume, record, &block_map.data)? == Ending::DataFollows)
+    Ok(record.size > 0 && evidence::ending(volume, record, &block_map.data)? == Ending::DataFollows)
 }

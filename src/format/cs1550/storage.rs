@@ -287,6 +287,12 @@ impl Pointers for Cs1550 {
         ))
     }
 
+    fn links_in(&self, store: &Store, block: Block) -> Result<Vec<Link>> {
+        let bytes = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
+        let entries = bytes.chunks_exact(INDEX_ENTRY.len);
+        Ok(entries.map(|entry| self.decode(INDEX_ENTRY.get(entry))).collect())
+    }
+
     fn extra_block(&self, _: Block) -> BlockDescription {
         match self.edition.storage {
             FileStorage::Index => ("index block".into(), Some(&INDEX_BLOCK)),

@@ -9,11 +9,13 @@ use extents::{DIRECT_BLOCKS, EXTENT_DATA, USUAL_INODES, first_extent, pool_start
 use fields::*;
 use pool::{MOST_POOL_DATA, POOL};
 
+use super::Link;
 use super::codec::{
     BlockDescription, Blocks, Codec, Directories, FreeSpace, Inodes, Maintenance, Pointers,
     RecordLocation, Records, Storage,
 };
 use super::definition::no_variants;
+use super::pointers::links_in;
 use super::{
     Address, Attributes, Block, BlockMap, Call, Conventions, Course, FileType, FormatDefinition,
     Geometry, Holds, Leaks, Limits, Marks, RawEntry, Record, Region, Rules, Run, RunSet, Runs,
@@ -392,6 +394,10 @@ impl Pointers for Cs518 {
             inode_offset(record.address),
             self.blocks_for(record),
         )
+    }
+
+    fn links_in(&self, store: &Store, block: Block) -> Result<Vec<Link>> {
+        links_in(store, &self.geometry, POOL.in_block, block)
     }
 
     fn extra_block(&self, _: Block) -> BlockDescription {

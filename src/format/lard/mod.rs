@@ -143,6 +143,7 @@ impl Lard {
         };
         let conventions = Conventions {
             dot_entries: true,
+            symlinks_may_alias: true,
             directory_links: DirectoryLinks::Checked(Counting::LOOSE_UNIX),
             ..Conventions::PLAIN
         };

@@ -179,7 +179,10 @@ impl Sfs {
             self.table.entry.name_value(stored),
             self.table.entry.name_value(right),
         ));
-        block_map.set_fault(flaw).must_move = second != Some(first.next());
+        let fault = block_map.set_fault(flaw);
+        fault.must_move = second != Some(first.next());
+        // Either the link should lead to the second block, or that block is really the first.
+        fault.implied.extend(second.into_iter().flat_map(|second| [(1, second), (0, second)]));
         Ok(block_map)
     }
 }

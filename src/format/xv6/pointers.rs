@@ -1,15 +1,15 @@
 //! Follows and writes an xv6 inode's direct and indirect pointers.
 
 use super::Xv6;
-use super::disk_layout::pointers_in;
+
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::codec::{
     BlockDescription, Blocks, FreeSpace, LostTree, Pointers, Records, Storage,
 };
-use crate::format::pointers::PointerTree;
-use crate::format::{Address, Block, BlockMap, Record, RunSet, Runs, Site, Space};
+use crate::format::pointers::{PointerTree, links_in};
+use crate::format::{Address, Block, BlockMap, Link, Record, RunSet, Runs, Site, Space};
 
 impl Xv6 {
     pub(super) fn tree(&self) -> PointerTree<'_> {
@@ -158,11 +158,14 @@ impl Pointers for Xv6 {
         super::lost_trees::find(store, &self.geometry, lost)
     }
 
+    fn links_in(&self, store: &Store, block: Block) -> Result<Vec<Link>> {
+        links_in(store, &self.geometry, self.in_block, block)
+    }
+
     fn holds_pointers(&self, store: &Store, block: Block) -> Result<bool> {
-        let bytes = store.bytes(self.geometry.offset(block), self.geometry.block_size as usize)?;
-        let pointers = || pointers_in(&bytes);
-        let valid = pointers().filter(|pointer| self.geometry.block(*pointer).is_some()).count();
+        let links = self.links_in(store, block)?;
+        let valid = links.iter().filter(|link| matches!(link, Link::To(_))).count();
         // One wrong entry does not make it something else.
-        Ok(pointers().filter(|pointer| *pointer != 0).count() <= 2 * valid + 1)
+        Ok(links.iter().filter(|link| **link != Link::End).count() <= 2 * valid + 1)
     }
 }
