@@ -99,7 +99,7 @@ pub(super) fn subtree_totals(survey: &Survey, volume: &Volume) -> Vec<u64> {
 }
 
 /// A node's record with its link count, parent and subtree size as the walk found them.
-pub(super) fn recounted(survey: &Survey, volume: &Volume, node: NodeIx, totals: &[u64]) -> Record {
+fn recounted(survey: &Survey, volume: &Volume, node: NodeIx, totals: &[u64]) -> Record {
     let mut record = survey[node].record;
     if !record.is_dir() {
         return Record { links: survey[node].names, ..record };
@@ -108,6 +108,16 @@ pub(super) fn recounted(survey: &Survey, volume: &Volume, node: NodeIx, totals: 
     if let Some(&total) = totals.get(node.0 as usize) {
         record.size = total;
         record.parent = survey[survey.parent(node).unwrap_or(node)].record.address;
+    }
+    record
+}
+
+/// The same, with the link count as the format stores it.
+pub(super) fn corrected(survey: &Survey, volume: &Volume, node: NodeIx, totals: &[u64]) -> Record {
+    let mut record = recounted(survey, volume, node, totals);
+    if record.is_dir() {
+        record.links =
+            volume.conventions().directory_links.stored(record.links, node == NodeIx::ROOT);
     }
     record
 }

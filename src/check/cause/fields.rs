@@ -6,7 +6,7 @@ use foldhash::HashSet;
 use super::candidate::{Candidate, Confidence, Edit};
 use super::context::CauseContext;
 use super::sizes::resize;
-use crate::check::counts::{recounted, subtree_totals};
+use crate::check::counts::{corrected, subtree_totals};
 use crate::check::evidence;
 use crate::check::overwritten::BlockPurpose;
 use crate::check::survey::{NodeIx, Problem, SlotIx, Subject, SurveyedNode};
@@ -118,15 +118,10 @@ fn recount(
     totals: &[u64],
 ) -> Result<Option<Edit>> {
     let record = &context.survey[node].record;
-    let right = recounted(context.survey, context.volume, node, totals);
-    let links = if record.is_dir() {
-        context.volume.conventions().directory_links.stored(right.links, node == NodeIx::ROOT)
-    } else {
-        right.links
-    };
+    let right = corrected(context.survey, context.volume, node, totals);
     let changed = match problem.flaw.code {
         Code::WrongParent => Record { parent: right.parent, ..*record },
-        _ => Record { links, ..*record },
+        _ => Record { links: right.links, ..*record },
     };
     resize(context, record, changed)
 }

@@ -1,11 +1,14 @@
 //! The stages that repair directories: their counts, bad names, `.` and `..`, and entries that name
 //! nothing valid.
 
+use std::collections::BTreeSet;
+
 use foldhash::HashSet;
 
-use super::chains::shorten;
+use super::blocks::shorten;
 use super::round::Round;
 use crate::check::counts;
+use crate::check::evidence;
 use crate::check::survey::{NodeIx, SlotIx, SlotRole, Subject};
 use crate::error::{Error, Result, fail};
 use crate::finding::Code;
@@ -107,30 +110,23 @@ impl Round<'_> {
     }
 
     fn leads_to_lost_node(&self, entry: &RawEntry) -> Result<bool> {
+        let Self { volume, survey, .. } = self;
         if !is_component(&entry.name) || entry.malformed {
             return Ok(false);
-        } else if self.volume.has_inodes() {
-            let node = self.survey.by_address.get(&entry.target);
-            return Ok(node
-                .map_or(self.setup.overwritten_inodes.contains(entry.target.0), |node| {
-                    self.survey[*node].lacks_a_name()
-                }));
+        } else if volume.has_inodes() {
+            let is_gone = survey.node_at(entry.target).is_none()
+                && self.setup.overwritten_inodes.contains(entry.target.0);
+            return Ok(is_gone || evidence::names_lost_inode(survey, entry));
         }
-        Ok(self.is_intact(
-            &self
-                .volume
-                .codec
-                .block_map(&self.volume.store, &self.volume.record_at(entry.target)?)?,
-        ))
+        Ok(self
+            .is_intact(&volume.codec.block_map(&volume.store, &volume.record_at(entry.target)?)?))
     }
 }
 
 /// Raises a count that is too low: the slots right after it lead to nodes that nothing else reaches.
 pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    if round.subjects(&[Code::Orphan, Code::Leak]).next().is_none()
-        && round.setup.overwritten_inodes.is_empty()
-    {
+    if !round.survey.has(&[Code::Orphan, Code::Leak]) && round.setup.overwritten_inodes.is_empty() {
         return Ok(());
     }
     // A dangling entry shows that a removal took out the wrong slot. The count is then right.
@@ -161,9 +157,7 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
             }
         }
         if record.slots > before {
-            round
-                .volume
-                .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+            round.write_record(&record)?;
             round.note(
                 Subject::Node(node),
                 format_args!("made it count a further {}", count(record.slots - before, "entry")),
@@ -177,21 +171,15 @@ pub(super) fn uncover_hidden(round: &mut Round) -> Result<()> {
 /// another inode has no name: then this one was deleted on purpose, and the wrong entry was
 /// removed.
 pub(super) fn revive_inodes(round: &mut Round) -> Result<()> {
-    if round.subjects(&[Code::Orphan]).next().is_some() && round.volume.has_marks() {
+    if round.survey.has(&[Code::Orphan]) && round.volume.has_marks() {
         return Ok(());
     }
     for slot in round.slots_with(&[Code::DanglingEntry]) {
-        let codec = &round.volume.codec;
-        let store = &round.volume.store;
-        let mut flaws = Vec::new();
-        if let Some(inodes) = codec.inodes()
-            && let Some(record) = inodes.remains(store, round.survey[slot].target, &mut flaws)?
-            && flaws.is_empty()
+        let Volume { codec, store, .. } = &round.volume;
+        if let Some(record) = evidence::intact_inode(&round.volume, round.survey[slot].target)?
             && round.is_intact(&codec.block_map(store, &record)?)
         {
-            round
-                .volume
-                .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+            round.write_record(&record)?;
             round.note(Subject::Slot(slot), "marked its inode used again, as it is intact");
         }
     }
@@ -204,8 +192,11 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
     /// More than any such format sets aside for an inode.
     const MOST_BYTES: u64 = 1 << 20;
     let mut done = HashSet::default();
-    let garbled =
-        round.nodes_with(&[Code::BadField]).into_iter().filter_map(|node| round.survey[node].via);
+    let garbled = round
+        .survey
+        .nodes_with(&[Code::BadField])
+        .into_iter()
+        .filter_map(|node| round.survey[node].via);
     for slot in garbled.chain(round.slots_with(&[Code::DanglingEntry])).collect::<Vec<_>>() {
         let address = round.survey[slot].target;
         if !round.setup.overwritten_inodes.contains(address.0) || !done.insert(address) {
@@ -214,11 +205,13 @@ pub(super) fn rebuild_inodes(round: &mut Round) -> Result<()> {
         let Volume { codec, store, .. } = &round.volume;
         let mut record = Record { size: MOST_BYTES, ..Record::new(address, FileType::File) };
         let data = codec.block_map(store, &record)?.data;
-        let mut bytes = Vec::new();
-        for extent in codec.geometry().extents(&data, 0..MOST_BYTES) {
-            bytes.extend(store.bytes(extent.offset, extent.len as usize)?);
+        record.size = 0;
+        for position in 0..data.len() {
+            let length = evidence::data_length(&round.volume, &data, position)?;
+            if length > 0 {
+                record.size = u64::from(position) * codec.geometry().payload() + length;
+            }
         }
-        record.size = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last as u64 + 1);
         let directory = Record {
             first: data.first().map_or(0, |block| block.0.into()),
             ..Record::new(address, FileType::Directory)
@@ -252,7 +245,7 @@ pub(super) fn reset_overwritten(round: &mut Round) -> Result<()> {
         .slots_with(&[Code::JunkEntry])
         .into_iter()
         .filter(|slot| !survey[*slot].name.is_empty());
-    for node in super::round::sorted(junked.map(|slot| survey[slot].directory).collect()) {
+    for node in junked.map(|slot| survey[slot].directory).collect::<BTreeSet<_>>() {
         let all_void = survey.slots_of(node).all(|slot| survey[slot].role == SlotRole::Invalid);
         let has_several_slots =
             survey[node].slots.len() > 1 && !survey[node].block_map.data.is_empty();
@@ -318,7 +311,7 @@ pub(super) fn rename(round: &mut Round) -> Result<()> {
 
 pub(super) fn dots(round: &mut Round) -> Result<()> {
     let survey = round.survey;
-    for node in round.nodes_with(&[Code::BadDots]) {
+    for node in round.survey.nodes_with(&[Code::BadDots]) {
         for (number, (name, target, slot)) in (0..).zip(counts::dots(survey, node)) {
             match slot {
                 Some(slot) => round.write_slot(slot, name.as_bytes(), &survey[target].record)?,

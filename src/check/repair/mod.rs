@@ -5,6 +5,7 @@
 //! 3. The rules in `stages` fix what is left.
 //! 4. `doubt` compares the result with what was certain, and names the files that rest on a guess.
 
+mod blocks;
 mod chains;
 mod doubt;
 mod entries;
@@ -151,7 +152,7 @@ impl Planner<'_> {
 
     fn plan(&self, causes: &[&Cause]) -> Result<RepairPlan> {
         let (overlay, mut actions) = self.copy_with(causes.iter().copied())?;
-        let mut kept = RunSet::default();
+
         if self.setup.had_errors && !self.setup.options.discard_leaks {
             let mut volume = Volume::open(overlay.clone(), self.setup.format)?;
             let survey = examine(&volume, UnknownTypes::Damage)?;
@@ -163,15 +164,15 @@ impl Planner<'_> {
                 fixed: &survey,
                 has_guesses,
             };
-            kept = damage.keep_data(&mut volume)?;
-            actions.extend((!kept.is_empty()).then(|| {
-                format!(
-                    "set aside {} for lost+found, with data that a damaged file may have had",
-                    count(kept.count(), "block")
-                )
-            }));
+            let kept = damage.keep_data(&mut volume)?;
+            if kept > 0 {
+                let kept = count(kept, "block");
+                actions.push(format!(
+                    "set aside {kept} for lost+found, with data that a damaged file may have had"
+                ));
+            }
         }
-        let mut repaired = stages::run(&overlay, &self.setup, &kept)?;
+        let mut repaired = stages::run(&overlay, &self.setup)?;
         self.require_recognised(&overlay, &repaired.volume)?;
         actions.append(&mut repaired.actions);
         let doubts = self.doubts(causes, &overlay, &repaired)?;

@@ -1,9 +1,11 @@
 //! The stages for values that can be worked out exactly: the image's length, the superblock, the
 //! bitmap, and counts.
 
-use super::round::{Round, sorted};
-use crate::check::counts::{recounted, subtree_totals};
-use crate::check::survey::{NodeIx, Subject};
+use std::collections::BTreeSet;
+
+use super::round::Round;
+use crate::check::counts::{corrected, subtree_totals};
+use crate::check::survey::Subject;
 use crate::error::{Result, fail};
 use crate::finding::Code;
 use crate::format::Record;
@@ -13,13 +15,9 @@ const MOST_GROWTH: u64 = 256;
 
 pub(super) fn fix_image(round: &mut Round) -> Result<()> {
     let mut len = round.volume.geometry().min_len;
-    for node in round.nodes_with(&[Code::DataMissing]) {
-        len = round.survey[node]
-            .block_map
-            .data
-            .runs()
-            .map(|run| round.volume.geometry().span(&run).end())
-            .fold(len, u64::max);
+    for node in round.survey.nodes_with(&[Code::DataMissing]) {
+        let runs = round.survey[node].block_map.data.runs();
+        len = runs.map(|run| round.volume.geometry().span(&run).end()).fold(len, u64::max);
     }
     if len > round.volume.store.len().saturating_mul(MOST_GROWTH).max(64 << 20) {
         fail!(
@@ -34,13 +32,8 @@ pub(super) fn fix_image(round: &mut Round) -> Result<()> {
         round.note(Subject::Image, format_args!("extended the image with zeros to {len} bytes"));
         return Ok(());
     }
-    let codes = round
-        .survey
-        .problems
-        .iter()
-        .filter(|problem| problem.subject == Subject::Image)
-        .map(|problem| problem.flaw.code);
-    for code in sorted(codes.collect()) {
+    let of_image = round.survey.problems.iter().filter(|problem| problem.subject == Subject::Image);
+    for code in of_image.map(|problem| problem.flaw.code).collect::<BTreeSet<_>>() {
         round.volume.transact(|volume| volume.codec.fix(&mut volume.store))?;
         round.note(Subject::Image, format_args!("corrected this: {}", code.info().meaning));
     }
@@ -48,7 +41,7 @@ pub(super) fn fix_image(round: &mut Round) -> Result<()> {
 }
 
 pub(super) fn mark_used(round: &mut Round) -> Result<()> {
-    for node in round.nodes_with(&[Code::MarkedFree]) {
+    for node in round.survey.nodes_with(&[Code::MarkedFree]) {
         let block_map = &round.survey[node].block_map;
         round.volume.transact(|volume| {
             block_map.owned().try_for_each(|run| volume.codec.mark_used(&mut volume.store, &run))
@@ -67,18 +60,11 @@ pub(super) fn rewrite_file_records(round: &mut Round) -> Result<()> {
 }
 
 fn rewrite_records(round: &mut Round, is_due: fn(&Record) -> bool) -> Result<()> {
-    for node in round.nodes_with(&[
-        Code::BadRoot,
-        Code::BadType,
-        Code::BadField,
-        Code::BadSize,
-        Code::BadCount,
-    ]) {
+    use Code::*;
+    for node in round.survey.nodes_with(&[BadRoot, BadType, BadField, BadSize, BadCount]) {
         let record = &round.survey[node].record;
         if is_due(record) {
-            round
-                .volume
-                .transact(|volume| volume.codec.write_record(&mut volume.store, record, None))?;
+            round.write_record(record)?;
             round.note(
                 Subject::Node(node),
                 format_args!("rewrote its fields, as those of a {}", record.kind.name()),
@@ -90,21 +76,10 @@ fn rewrite_records(round: &mut Round, is_due: fn(&Record) -> bool) -> Result<()>
 
 pub(super) fn recount(round: &mut Round) -> Result<()> {
     let totals = subtree_totals(round.survey, &round.volume);
-    for node in round.nodes_with(&[
-        Code::LinkCountLow,
-        Code::LinkCountHigh,
-        Code::DirectoryLinks,
-        Code::WrongParent,
-        Code::SubtreeSize,
-    ]) {
-        let mut record = recounted(round.survey, &round.volume, node, &totals);
-        if record.is_dir() {
-            let links = round.volume.conventions().directory_links;
-            record.links = links.stored(record.links, node == NodeIx::ROOT);
-        }
-        round
-            .volume
-            .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+    use Code::*;
+    let codes = [LinkCountLow, LinkCountHigh, DirectoryLinks, WrongParent, SubtreeSize];
+    for node in round.survey.nodes_with(&codes) {
+        round.write_record(&corrected(round.survey, &round.volume, node, &totals))?;
         round.note(
             Subject::Node(node),
             "corrected its link count, and any total or parent that it records",

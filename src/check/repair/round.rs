@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use foldhash::HashSet;
 
-use crate::check::survey::{NodeIx, SlotIx, Subject, Survey};
+use crate::check::survey::{Problem, SlotIx, Subject, Survey};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::Code;
-use crate::format::{Format, RunSet};
+use crate::format::{Format, Record, RunSet};
 use crate::text::escape;
 use crate::volume::Volume;
 
@@ -47,8 +47,7 @@ pub(super) struct Round<'a> {
     pub volume: Volume,
     pub survey: &'a Survey,
     pub setup: &'a Setup,
-    /// Lost blocks that are meant for lost+found, and are no file's cut-off tail.
-    pub kept: &'a RunSet,
+
     pub actions: Vec<String>,
     /// The paths that were made for files without a name, and the directories above them.
     pub salvaged: &'a mut HashSet<Vec<u8>>,
@@ -64,27 +63,15 @@ impl Round<'_> {
         });
     }
 
-    pub fn subjects(&self, codes: &[Code]) -> impl Iterator<Item = &Subject> {
-        self.survey
-            .problems
-            .iter()
-            .filter(|problem| codes.contains(&problem.flaw.code))
-            .map(|problem| &problem.subject)
-    }
-
-    pub fn nodes_with(&self, codes: &[Code]) -> Vec<NodeIx> {
-        let nodes = self.subjects(codes).filter_map(|subject| {
-            if let Subject::Node(node) = subject { Some(*node) } else { None }
-        });
-        sorted(nodes.collect())
-    }
-
     /// Later slots first, so that closing a gap never moves a slot that is still to come.
     pub fn slots_with(&self, codes: &[Code]) -> Vec<SlotIx> {
-        let slots = self.subjects(codes).filter_map(|subject| {
-            if let Subject::Slot(slot) = subject { Some(*slot) } else { None }
-        });
-        sorted(slots.collect()).into_iter().rev().collect()
+        let slots: BTreeSet<_> =
+            self.survey.problems_with(codes).filter_map(Problem::slot).collect();
+        slots.into_iter().rev().collect()
+    }
+
+    pub fn write_record(&mut self, record: &Record) -> Result<()> {
+        self.volume.transact(|volume| volume.codec.write_record(&mut volume.store, record, None))
     }
 
     /// Runs a transaction. If the image has no room for it, that error is the inner one.
@@ -96,10 +83,4 @@ impl Round<'_> {
             outcome => Ok(outcome),
         }
     }
-}
-
-pub(super) fn sorted<T: Ord>(mut items: Vec<T>) -> Vec<T> {
-    items.sort_unstable();
-    items.dedup();
-    items
 }

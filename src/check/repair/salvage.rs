@@ -1,6 +1,8 @@
 //! Makes lost+found, and gives each inode or directory that has no name a name in it.
 
-use super::chains::{lay_out, repoint};
+use std::collections::BTreeSet;
+
+use super::blocks::{lay_out, repoint};
 use super::entries::nearest_name;
 use super::round::Round;
 use super::unshare::move_blocks;
@@ -197,14 +199,14 @@ impl Round<'_> {
 }
 
 pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
-    for node in round.nodes_with(&[Code::SurplusBlocks]) {
+    for node in round.survey.nodes_with(&[Code::SurplusBlocks]) {
         let seen = &round.survey[node];
         round
             .volume
             .transact(|volume| volume.finish_resize(&seen.record, &mut seen.block_map.clone()))?;
         round.note(Subject::Node(node), "freed the blocks that it does not need");
     }
-    for node in round.nodes_with(&[Code::Unlinked]) {
+    for node in round.survey.nodes_with(&[Code::Unlinked]) {
         let seen = &round.survey[node];
         if round.setup.removed.contains(&round.volume.codec.record_offset(seen.record.address)) {
             round.free(seen.block_map.owned(), &[seen.record.address])?;
@@ -221,7 +223,7 @@ pub(super) fn free_unneeded(round: &mut Round) -> Result<()> {
     Ok(())
 }
 
-/// Without inodes, this comes before files take back their tails, which may belong in these trees.
+/// For formats without inodes.
 pub(super) fn directories(round: &mut Round) -> Result<()> {
     for (record, block_map) in round.lost_directories()? {
         let Some(first) = block_map.data.first() else { continue };
@@ -243,7 +245,7 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
 pub(super) fn inodes(round: &mut Round) -> Result<()> {
     let survey = round.survey;
     let mut saved_any = false;
-    for node in round.nodes_with(&[Code::Orphan, Code::Unlinked]) {
+    for node in round.survey.nodes_with(&[Code::Orphan, Code::Unlinked]) {
         let record = survey[node].record;
         let Some(saved) = round.save(record, None, &format!("#{}", record.address.0))? else {
             break;
@@ -260,7 +262,7 @@ pub(super) fn inodes(round: &mut Round) -> Result<()> {
                     .walk(node)
                     .filter_map(|step| step.node)
                     .filter(|node| !survey[*node].reachable);
-                let tree = super::round::sorted(beneath.chain([node]).collect());
+                let tree: BTreeSet<NodeIx> = beneath.chain([node]).collect();
                 let inodes: Vec<Address> =
                     tree.iter().map(|node| survey[*node].record.address).collect();
                 round.free([], &inodes)?;

@@ -57,8 +57,8 @@ const ENTRIES: &[Stage] = &[
     entries::drop_invalid,
 ];
 
-/// Now every entry that is left is valid. Lost directories return before files take back their tails,
-/// as those blocks may belong to the files inside.
+/// Now every entry that is left is valid. Lost directories return before any chain is cut, as lost
+/// blocks may belong to the files inside.
 const FILES: &[Stage] = &[
     unshare::files,
     records::rewrite_file_records,
@@ -80,8 +80,7 @@ const UNREACHABLE: &[Stage] = &[
 /// These follow from the tree, so they wait until it no longer changes.
 const COUNTS: &[Stage] = &[entries::dots, records::recount];
 
-/// `kept` are lost blocks that the repair has made itself.
-pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Result<RepairedImage> {
+pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<RepairedImage> {
     let mut actions = Vec::new();
     let mut salvaged = HashSet::default();
     for _ in 0..MOST_ROUNDS {
@@ -103,7 +102,6 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup, kept: &RunSet) -> Resul
             volume,
             survey: &survey,
             setup,
-            kept,
             actions: Vec::new(),
             salvaged: &mut salvaged,
             no_room: None,

@@ -7,7 +7,7 @@
 //!   plainly found again, the free blocks nearby that hold data are kept.
 //! - A block that becomes a file's last by a guess may hold data past that file's size.
 
-use super::chains::{copy_blocks, mark_as_lost};
+use super::blocks::{copy_blocks, mark_as_lost};
 use crate::check::evidence::{self, Ending};
 use crate::check::overwritten::{BlockPurpose, Overwritten};
 use crate::check::survey::{Survey, SurveyedNode};
@@ -34,27 +34,23 @@ pub(super) struct Damage<'a> {
 }
 
 impl Damage<'_> {
-    /// Returns the blocks that it kept.
-    pub fn keep_data(&self, volume: &mut Volume) -> Result<RunSet> {
+    /// Returns how many blocks it kept.
+    pub fn keep_data(&self, volume: &mut Volume) -> Result<u32> {
         if self.fixed.abandoned || !volume.has_marks() {
-            return Ok(RunSet::default());
+            return Ok(0);
         }
         let tails = self.free_blocks_with_data(volume)?;
         volume.transact(|volume| mark_as_lost(volume, &tails))?;
         let last_blocks = self.last_blocks_with_more_data(volume)?;
         let copied = volume.transact(|volume| {
-            let mut copies = Runs::default();
-            copy_blocks(
-                volume,
-                &Record::new(Address::NOWHERE, FileType::File),
-                &mut copies,
-                &last_blocks,
-            )?;
-            mark_as_lost(volume, &copies).map(|()| copies)
+            let (record, mut copies) =
+                (Record::new(Address::NOWHERE, FileType::File), Runs::default());
+            copy_blocks(volume, &record, &mut copies, &last_blocks)?;
+            mark_as_lost(volume, &copies)
         });
         match copied {
-            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(tails.runs().collect()),
-            copied => Ok(tails.runs().chain(copied?.runs()).collect()),
+            Err(error) if error.kind() == ErrorKind::NoSpace => Ok(tails.len()),
+            copied => copied.map(|()| tails.len() + last_blocks.len() as u32),
         }
     }
 
@@ -62,7 +58,7 @@ impl Damage<'_> {
     fn files(&self) -> impl Iterator<Item = (&SurveyedNode, Option<&SurveyedNode>)> {
         let files = self.found.nodes.iter().filter(|seen| seen.record.kind == FileType::File);
         files.map(|seen| {
-            (seen, self.fixed.by_address.get(&seen.record.address).map(|node| &self.fixed[*node]))
+            (seen, self.fixed.node_at(seen.record.address).map(|node| &self.fixed[node]))
         })
     }
 
@@ -93,8 +89,8 @@ impl Damage<'_> {
         for (seen, now) in self.files() {
             // If a guess pointed the file away from such a block, the whole chain after it may have
             // been the file's.
-            let is_filled = |run| filled.within(run).next().is_some();
-            let lacked = if self.has_guesses && seen.block_map.data.runs().any(is_filled) {
+
+            let lacked = if self.has_guesses && filled.overlaps(seen.block_map.data.runs()) {
                 volume.codec.blocks_for(&seen.record).min(filled.count())
             } else {
                 self.blocks_lacked(volume, seen, now, filled.count())?
@@ -183,12 +179,8 @@ fn has_more_data(
     volume: &Volume,
     SurveyedNode { record, block_map, .. }: &SurveyedNode,
 ) -> Result<bool> {
-    // LARD gives a file whose size is a multiple of the block one more block.
     let spare = block_map.data.get(volume.geometry().blocks_for_bytes(record.size));
-    if let Some(Block(spare)) = spare
-        && !evidence::is_blank(volume, Block(spare))?
-    {
-        return Ok(true);
-    }
-    Ok(record.size > 0 && evidence::ending(volume, record, &block_map.data)? == Ending::DataFollows)
+    Ok(!evidence::are_blank(volume, spare.map(Block::run))?
+        || record.size > 0
+            && evidence::ending(volume, record, &block_map.data)? == Ending::DataFollows)
 }

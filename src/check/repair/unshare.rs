@@ -1,7 +1,7 @@
 //! The stages for cross-links. Each file gets blocks of its own, and each name a file of its own,
 //! by copying.
 
-use super::chains::{copy_blocks, repoint, shorten};
+use super::blocks::{copy_blocks, repoint, shorten};
 use super::round::Round;
 use crate::check::sharing::are_identical;
 use crate::check::survey::{NodeIx, SlotRole, Subject, SurveyedNode};
@@ -29,7 +29,7 @@ pub(super) fn move_blocks(
 }
 
 fn weaker_claims(round: &Round, is_wanted: impl Fn(&Record) -> bool) -> Vec<NodeIx> {
-    let weaker_claims = round.nodes_with(&[Code::CrossLink]).into_iter();
+    let weaker_claims = round.survey.nodes_with(&[Code::CrossLink]).into_iter();
     weaker_claims.filter(|node| is_wanted(&round.survey[*node].record)).collect()
 }
 
@@ -108,7 +108,7 @@ pub(super) fn files(round: &mut Round) -> Result<()> {
 }
 
 pub(super) fn symlinks(round: &mut Round) -> Result<()> {
-    for node in round.nodes_with(&[Code::SymlinkAlias]) {
+    for node in round.survey.nodes_with(&[Code::SymlinkAlias]) {
         // A target without a name gets one in a later stage.
         let Some(Some(target)) = round.survey.aliases.get(&node) else { continue };
         let record = Record { size: target.len() as u64, ..round.survey[node].record };
@@ -127,11 +127,9 @@ pub(super) fn symlinks(round: &mut Round) -> Result<()> {
             format_args!("made it a real symlink to {}", crate::text::escape(target)),
         );
     }
-    for node in round.nodes_with(&[Code::BadSymlink]) {
+    for node in round.survey.nodes_with(&[Code::BadSymlink]) {
         let record = Record { kind: FileType::File, ..round.survey[node].record };
-        round
-            .volume
-            .transact(|volume| volume.codec.write_record(&mut volume.store, &record, None))?;
+        round.write_record(&record)?;
         round.note(Subject::Node(node), "made it a regular file");
     }
     Ok(())
