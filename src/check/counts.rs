@@ -1,7 +1,7 @@
 //! Checks what can be known only after the whole walk: link counts, directory sizes, the entries
 //! `.` and `..`, and names.
 
-use super::survey::{NodeIx, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
+use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{DirectoryLinks, FileType, MAX_TARGET, Record, check_target};
@@ -205,41 +205,41 @@ fn check_dots(survey: &mut Survey, volume: &Volume, directory: NodeIx) {
 }
 
 fn check_names(survey: &mut Survey) {
-    let is_name = |survey: &Survey, slot: SlotIx| matches!(survey[slot].role, SlotRole::Names(_));
     for index in survey.slot_indices() {
         let slot = &survey[index];
-        if is_name(survey, index)
+        if slot.node().is_some()
             && !slot.name.is_empty()
             && (slot.malformed || !is_component(&slot.name))
         {
-            let found =
-                match slot.name.iter().find(|byte| **byte == b'/' || !(b' '..=b'~').contains(byte))
-                {
-                    Some(b'/') => "a slash in it".into(),
-                    Some(byte) => format!("the byte {byte:#04x} in it"),
-                    None if is_dot(&slot.name) => "a dot entry's name".into(),
-                    None => "an unterminated name that fills its field".into(),
-                };
-            let (wrong, right) = match found.strip_suffix(" in it") {
-                Some(byte) => {
-                    (format!("has {byte} in it"), "have only the bytes that the format allows")
-                }
-                None if is_dot(&slot.name) => ("is kept for the dot entries".into(), "be another"),
-                None => ("fills its field, with no NUL at its end".into(), "be shorter"),
-            };
-            let flaw = Flaw::new(Code::BadName, slot.offset, "a valid name", found).worded(
-                format!("the name in the entry at {:#x} {wrong}; it should {right}", slot.offset),
-            );
-            survey.report(Subject::Slot(index), flaw);
+            survey.report(Subject::Slot(index), bad_name(slot));
         }
     }
-    for (slot, first) in std::mem::take(&mut survey.duplicate_names) {
-        if is_name(survey, slot) && is_name(survey, first) {
-            let found = format!("a duplicate of the name in slot {}", survey[first].number);
-            survey.report(
-                Subject::Slot(slot),
-                Flaw::new(Code::DuplicateName, survey[slot].offset, "a name of its own", found),
-            );
-        }
+    let mut duplicates = std::mem::take(&mut survey.duplicate_names);
+    duplicates
+        .retain(|(slot, first)| survey[*slot].node().is_some() && survey[*first].node().is_some());
+    for &(slot, first) in &duplicates {
+        let found = format!("a duplicate of the name in slot {}", survey[first].number);
+        let flaw = Flaw::new(Code::DuplicateName, survey[slot].offset, "a name of its own", found);
+        survey.report(Subject::Slot(slot), flaw);
     }
+    survey.duplicate_names = duplicates;
+}
+
+fn bad_name(Slot { name, offset, .. }: &Slot) -> Flaw {
+    let flaw = |found: &str, wrong: &str, right: &str| {
+        Flaw::new(Code::BadName, *offset, "a valid name", found)
+            .worded(format!("the name in the entry at {offset:#x} {wrong}; it should {right}"))
+    };
+    let found = match name.iter().find(|byte| **byte == b'/' || !(b' '..=b'~').contains(byte)) {
+        Some(b'/') => "a slash in it".into(),
+        Some(byte) => format!("the byte {byte:#04x} in it"),
+        None if is_dot(name) => {
+            return flaw("a dot entry's name", "is kept for the dot entries", "be another");
+        }
+        None => {
+            let found = "an unterminated name that fills its field";
+            return flaw(found, "fills its field, with no NUL at its end", "be shorter");
+        }
+    };
+    flaw(&found, &format!("has {found}"), "have only the bytes that the format allows")
 }

@@ -41,6 +41,8 @@ pub(crate) struct ImagePart {
     pub is_unused: bool,
     /// It is one of an array of fields, and not the first.
     pub is_repeat: bool,
+    /// It lies in a slot, whose name says which directory that is in.
+    pub is_in_slot: bool,
 }
 
 impl ImagePart {
@@ -54,6 +56,7 @@ impl ImagePart {
             is_vacant: false,
             is_unused: false,
             is_repeat: false,
+            is_in_slot: false,
         }
     }
 
@@ -114,7 +117,7 @@ impl ImagePart {
             (PartKind::Field(_) | PartKind::Marks, [region]) => {
                 format!("{} in the {region}", self.name)
             }
-            (PartKind::Field(_), [_, block, .., inner]) if !inner.contains(" of ") => {
+            (PartKind::Field(_), [_, block, .., _]) if !self.is_in_slot => {
                 format!("{} in {block}", self.name)
             }
             (PartKind::Field(_), [.., inner]) => format!("{} in {inner}", self.name),
@@ -150,6 +153,14 @@ impl<'a> Locator<'a> {
         (bounds, None)
     }
 
+    /// The bytes around `offset` that lie in the same block and the same region, and that region.
+    pub fn block_at(&self, offset: u64) -> (Range<u64>, Option<&Region>) {
+        let size = u64::from(self.volume.geometry().block_size);
+        let (bounds, region) = self.region_at(offset);
+        let start = offset - offset % size;
+        (start.max(bounds.start)..(start + size).min(bounds.end), region)
+    }
+
     pub fn locate(&self, offset: u64) -> Result<ImagePart> {
         let (bounds, region) = self.region_at(offset);
         let mut spot = match region {
@@ -180,8 +191,14 @@ impl<'a> Locator<'a> {
             Holds::RootSlots => self.in_slots(NodeIx::ROOT, bytes, 0, offset),
             Holds::Nothing => ImagePart::new(bytes, PartKind::Unused, "unused"),
             Holds::Blocks => self.in_block(offset)?,
-            Holds::BlockMarks(map) => self.in_marks(map, "block", geometry.blocks.end, offset)?,
-            Holds::InodeMarks(map) => self.in_marks(map, "inode", geometry.inodes.end, offset)?,
+            Holds::BlockMarks(map) => {
+                let owner = |item| self.owner_names(Block(item));
+                self.in_marks(map, ("block", geometry.blocks.end), &owner, offset)?
+            }
+            Holds::InodeMarks(map) => {
+                let owner = |item| Some(self.survey.label(self.survey.node_at(Address(item))?));
+                self.in_marks(map, ("inode", geometry.inodes.end), &owner, offset)?
+            }
             Holds::Inodes(structure) => {
                 let (block, base) = item(geometry.block_size as usize);
                 let (len, per_block) =
@@ -196,7 +213,7 @@ impl<'a> Locator<'a> {
                     ));
                 }
                 let (number, base) = (block * per_block + index as u32, base + index * len);
-                let owner = self.survey.by_address.get(&Address(number)).copied();
+                let owner = self.survey.node_at(Address(number));
                 let spot =
                     ImagePart::in_structure(structure, base..base + structure.len as u64, offset);
                 let whose = owner
@@ -227,12 +244,8 @@ impl<'a> Locator<'a> {
     }
 
     fn owner_names(&self, block: Block) -> Option<String> {
-        let names: Vec<String> = self
-            .survey
-            .owners(block)
-            .into_iter()
-            .map(|(node, _)| self.survey.label(node))
-            .collect();
+        let owners = self.survey.owners(block);
+        let names: Vec<String> = owners.iter().map(|(node, _)| self.survey.label(*node)).collect();
         (!names.is_empty()).then(|| names.join(" and "))
     }
 
@@ -248,7 +261,13 @@ impl<'a> Locator<'a> {
         })
     }
 
-    fn in_marks(&self, map: Bitmap, noun: &str, end: u32, offset: u64) -> Result<ImagePart> {
+    fn in_marks(
+        &self,
+        map: Bitmap,
+        (noun, end): (&str, u32),
+        owner: &dyn Fn(u32) -> Option<String>,
+        offset: u64,
+    ) -> Result<ImagePart> {
         let first = map.first_item_at(offset);
         if first >= end {
             return Ok(ImagePart::new(
@@ -264,13 +283,7 @@ impl<'a> Locator<'a> {
         };
         let mut marked = Vec::new();
         for item in items {
-            let owner = match noun {
-                "block" => self.owner_names(Block(item)),
-                _ => {
-                    self.survey.by_address.get(&Address(item)).map(|node| self.survey.label(*node))
-                }
-            };
-            match (map.get(&self.volume.store, item)?, owner) {
+            match (map.get(&self.volume.store, item)?, owner(item)) {
                 (true, owner) => {
                     marked.push(format!("{item} used ({})", owner.as_deref().unwrap_or("no owner")))
                 }
@@ -313,6 +326,7 @@ impl<'a> Locator<'a> {
         ImagePart {
             is_vacant: slot.is_none(),
             is_unused: slot.is_none() && shape.slots == Slots::Fixed,
+            is_in_slot: true,
             ..spot
         }
     }

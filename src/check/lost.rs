@@ -20,20 +20,17 @@ pub(super) fn longest_saved(volume: &Volume) -> u32 {
 pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
     let longest = longest_saved(volume);
     let next = |block: Block| -> Result<Option<Block>> {
-        let link = if volume.is_chained() {
-            volume.codec.next(&volume.store, block)?
-        } else {
-            Link::To(block.next())
+        let next = match volume.codec.chains() {
+            Some(chains) => chains.next(&volume.store, block)?.block(),
+            None => Some(block.next()),
         };
-        Ok(if let Link::To(next) = link {
-            Some(next).filter(|next| lost.contains(next.0))
-        } else {
-            None
-        })
+        Ok(next.filter(|next| lost.contains(next.0)))
     };
     let mut heads = lost.clone();
-    for block in lost.runs().flatten() {
-        next(Block(block))?.into_iter().for_each(|next| heads.remove(next.run()));
+    for block in lost.blocks() {
+        if let Some(next) = next(block)? {
+            heads.remove(next.run());
+        }
     }
     // The blocks that no first block leads to are in loops, or in chains too long for one file.
     let mut left = lost.clone();
@@ -57,12 +54,12 @@ pub(super) fn chains_in(volume: &Volume, lost: &RunSet) -> Result<Vec<Runs>> {
 /// Finds chains that skip a block. With a spare at its end, such a chain still has the right
 /// length. The sign is a lost block whose link leads back into the chain.
 pub(super) fn flag_skipped_blocks(survey: &mut Survey, volume: &Volume) -> Result<()> {
-    let Some(chains) = volume.codec.chains().filter(|chains| chains.has_spares()) else {
+    if !volume.has_spares() {
         return Ok(());
-    };
+    }
     let mut doubts = Vec::new();
-    for block in survey.lost.runs().flatten().take(MOST_FOLLOWED).map(Block) {
-        if let Link::To(next) = chains.next(&volume.store, block)?
+    for block in survey.lost.blocks().take(MOST_FOLLOWED) {
+        if let Link::To(next) = volume.codec.next(&volume.store, block)?
             && survey.owned.contains(next.0)
             && let [(node, Some(_))] = survey.owners(next)[..]
             && !survey[node].record.is_dir()

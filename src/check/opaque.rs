@@ -70,10 +70,10 @@ fn inode_structure(volume: &Volume) -> Result<Option<&'static Structure>> {
 /// Whether it has just the blocks that its size needs, and has them to itself.
 fn has_sound_blocks(survey: &Survey, node: NodeIx) -> bool {
     let block_map = &survey[node].block_map;
-    let is_own = |run: crate::format::Run| {
-        survey.shared.within(run.clone()).chain(survey.marks.free.within(run)).next().is_none()
-    };
-    block_map.fault.is_none() && block_map.surplus == 0 && block_map.owned().all(is_own)
+    block_map.fault.is_none()
+        && block_map.surplus == 0
+        && !survey.shared.overlaps(block_map.owned())
+        && !survey.marks.free.overlaps(block_map.owned())
 }
 
 /// Finds the bytes of an inode that we do not read, by writing what we do read into a blank one.

@@ -11,7 +11,7 @@ use std::ops::Range;
 use foldhash::{HashMap, HashSet};
 
 use super::locator::Locator;
-use super::survey::{NodeIx, Problem, SlotRole, Subject, Survey};
+use super::survey::{NodeIx, Problem, Slot, SlotRole, Subject, Survey};
 use crate::device::{Extent, is_blank};
 use crate::error::Result;
 use crate::finding::Code;
@@ -68,52 +68,14 @@ struct BlockChecker<'a> {
 
 pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>> {
     let checker = BlockChecker { volume, survey, locator: Locator::new(volume, survey)? };
-    let mut suspects = BTreeMap::<u64, Overwritten>::new();
-    let mut suspect = |offset: u64, problem: Option<usize>| {
-        let Some((bytes, purpose)) = checker.block_at(offset) else { return };
-        if suspects.len() < MOST_EXAMINED || suspects.contains_key(&bytes.start) {
-            let block =
-                Overwritten { bytes, purpose, content: FoundBytes::Junk, problems: Vec::new() };
-            suspects.entry(block.bytes.start).or_insert(block).problems.extend(problem);
-        }
+    let suspects = checker.suspects()?;
+    let read = |Overwritten { bytes, .. }: &Overwritten| {
+        volume.store.bytes(bytes.start, (bytes.end - bytes.start) as usize)
     };
-    for index in 0..survey.problems.len() {
-        checker.offsets_of(index).into_iter().for_each(|offset| suspect(offset, Some(index)));
-    }
-    // If a directory's block was zeroed, the only findings may be about the files that it listed.
-    if checker.has(&[Code::Orphan, Code::Leak]) {
-        for seen in survey
-            .nodes
-            .iter()
-            .filter(|seen| seen.record.is_dir() && seen.record.slots > 0)
-            .take(MOST_EXAMINED)
-        {
-            for block in seen
-                .block_map
-                .data
-                .blocks()
-                .take(volume.codec.blocks_for(&seen.record).min(16) as usize)
-            {
-                let span = volume.geometry().span(&block.run());
-                if volume.has_inodes() && volume.store.is_blank(span)? {
-                    suspect(span.offset, None);
-                }
-            }
-        }
-    }
-    let mut found = Vec::new();
-    let mut contents = Vec::new();
-    for block in suspects.into_values().filter(|block| block.bytes.start < volume.store.len()) {
-        contents.push(
-            volume
-                .store
-                .bytes(block.bytes.start, (block.bytes.end - block.bytes.start) as usize)?,
-        );
-        found.push(block);
-    }
-    let originals = checker.originals(&found, &contents)?;
+    let contents = suspects.iter().map(read).collect::<Result<Vec<_>>>()?;
+    let originals = checker.originals(&suspects, &contents)?;
     let mut overwritten = Vec::new();
-    for ((block, bytes), original) in found.into_iter().zip(contents).zip(originals) {
+    for ((block, bytes), original) in suspects.into_iter().zip(contents).zip(originals) {
         let is_junk = checker.is_mostly_impossible(&block, &bytes)?;
         let content = match original {
             _ if is_blank(&bytes) && !checker.once_held_something(&block) => continue,
@@ -133,8 +95,35 @@ pub(super) fn find(volume: &Volume, survey: &Survey) -> Result<Vec<Overwritten>>
 }
 
 impl BlockChecker<'_> {
-    fn has(&self, codes: &[Code]) -> bool {
-        self.survey.problems.iter().any(|problem| codes.contains(&problem.flaw.code))
+    /// The blocks that the findings point to.
+    fn suspects(&self) -> Result<Vec<Overwritten>> {
+        let Self { volume, survey, .. } = *self;
+        let mut suspects = BTreeMap::<u64, Overwritten>::new();
+        let mut suspect = |offset: u64, problem: Option<usize>| {
+            let Some((bytes, purpose)) = self.block_at(offset) else { return };
+            if suspects.len() < MOST_EXAMINED || suspects.contains_key(&bytes.start) {
+                let block =
+                    Overwritten { bytes, purpose, content: FoundBytes::Junk, problems: Vec::new() };
+                suspects.entry(block.bytes.start).or_insert(block).problems.extend(problem);
+            }
+        };
+        for (index, problem) in survey.problems.iter().enumerate() {
+            self.offsets_of(problem).into_iter().for_each(|offset| suspect(offset, Some(index)));
+        }
+        // If a directory's block was zeroed, the only findings may be about the files that it listed.
+        if volume.has_inodes() && survey.has(&[Code::Orphan, Code::Leak]) {
+            let directories = survey.directories().map(|node| &survey[node]);
+            for seen in directories.filter(|seen| seen.record.slots > 0).take(MOST_EXAMINED) {
+                let needed = volume.codec.blocks_for(&seen.record).min(16);
+                for block in seen.block_map.data.blocks().take(needed as usize) {
+                    let span = volume.geometry().span(&block.run());
+                    if volume.store.is_blank(span)? {
+                        suspect(span.offset, None);
+                    }
+                }
+            }
+        }
+        Ok(suspects.into_values().filter(|block| block.bytes.start < volume.store.len()).collect())
     }
 
     /// Whether a block of zeros had content before. If nothing is lost, a wrong pointer has only
@@ -144,7 +133,7 @@ impl BlockChecker<'_> {
             |index: &usize| self.survey.problems[*index].flaw.code == Code::DanglingEntry;
         match block.purpose {
             BlockPurpose::Directory(_) => {
-                self.has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot])
+                self.survey.has(&[Code::Orphan, Code::Leak, Code::BadDots, Code::DirtySlot])
             }
             BlockPurpose::Content(_) => !self.survey.lost.is_empty(),
             BlockPurpose::Inodes(_) => {
@@ -156,45 +145,34 @@ impl BlockChecker<'_> {
     }
 
     /// The offsets of the bytes that may have caused a finding.
-    fn offsets_of(&self, index: usize) -> Vec<u64> {
+    fn offsets_of(&self, Problem { flaw, subject }: &Problem) -> Vec<u64> {
+        use Code::*;
         let Self { volume, survey, .. } = *self;
-        let problem = &survey.problems[index];
-        let at = problem.flaw.offset;
-        let first_block = |node: NodeIx| {
-            survey[node].block_map.data.first().map(|block| volume.geometry().offset(block))
+        let block_of = |node: NodeIx, position| {
+            Some(volume.geometry().offset(survey[node].block_map.data.get(position)?))
         };
-        match (&problem.subject, problem.flaw.code) {
-            (Subject::Slot(slot), Code::DanglingEntry) => {
-                vec![at, volume.codec.record_offset(survey[*slot].target)]
+        let leads_to_it = |(owner, position): (NodeIx, Option<u32>)| match position?.checked_sub(1)
+        {
+            // A copy of a directory's block has a copy of each record in it.
+            None if !volume.has_inodes() => {
+                Some(volume.codec.record_offset(survey[owner].record.address))
             }
-            (Subject::Node(node), Code::BadDots) => Vec::from_iter(first_block(*node)),
-            (Subject::Node(node), Code::CrossLink) => {
-                let shared = survey.shared.among(survey[*node].block_map.owned()).next();
-                let owners = shared.into_iter().flat_map(|run| survey.owners(Block(run.start)));
-                let leads_to_it =
-                    |(owner, position): (NodeIx, Option<u32>)| match position?.checked_sub(1) {
-                        // A copy of a directory's block has a copy of each record in it.
-                        None => (!volume.has_inodes())
-                            .then(|| volume.codec.record_offset(survey[owner].record.address)),
-                        // A copy of a file's block has its link.
-                        Some(before) => volume
-                            .codec
-                            .link_field()
-                            .and(survey[owner].block_map.data.get(before))
-                            .map(|block| volume.geometry().offset(block)),
-                    };
+            // A copy of a file's block has its link.
+            Some(before) if volume.codec.link_field().is_some() => block_of(owner, before),
+            _ => None,
+        };
+        match (subject, flaw.code) {
+            (Subject::Slot(slot), DanglingEntry) => {
+                vec![flaw.offset, volume.codec.record_offset(survey[*slot].target)]
+            }
+            (Subject::Node(node), BadDots) => Vec::from_iter(block_of(*node, 0)),
+            (Subject::Node(node), CrossLink) => {
+                let owners =
+                    survey.first_shared(*node).into_iter().flat_map(|block| survey.owners(block));
                 owners.filter_map(leads_to_it).collect()
             }
-            (
-                _,
-                Code::DataMissing
-                | Code::CutShort
-                | Code::TooLong
-                | Code::TooDeep
-                | Code::Overwhelmed
-                | Code::Overlaid,
-            ) => Vec::new(),
-            _ => vec![at],
+            (_, DataMissing | CutShort | TooLong | TooDeep | Overwhelmed | Overlaid) => Vec::new(),
+            _ => vec![flaw.offset],
         }
     }
 
@@ -203,10 +181,7 @@ impl BlockChecker<'_> {
         let Self { volume, survey, .. } = *self;
         let geometry = volume.geometry();
         let size = u64::from(geometry.block_size);
-        let (bounds, region) = self.locator.region_at(offset);
-        let region = region?;
-        let start = offset - offset % size;
-        let bytes = start.max(bounds.start)..(start + size).min(bounds.end);
+        let (bytes, Some(region)) = self.locator.block_at(offset) else { return None };
         let items = |len: usize, first: u32| {
             let [start, end] = [bytes.start, bytes.end]
                 .map(|at| at - region.extent.offset)
@@ -221,7 +196,7 @@ impl BlockChecker<'_> {
             Holds::RootSlots => BlockPurpose::Directory(NodeIx::ROOT),
             Holds::One(_) | Holds::Nothing => return None,
             Holds::Blocks => {
-                let block = geometry.block((offset - geometry.origin) / size)?;
+                let block = geometry.block_at(offset)?;
                 // If the block has two owners or is marked free, the pointer to it is more likely
                 // what is wrong.
                 let [(node, position)] = survey.owners(block)[..] else { return None };
@@ -245,31 +220,7 @@ impl BlockChecker<'_> {
         };
         Ok(match &block.purpose {
             BlockPurpose::Superblock => with(&[Code::BadSuperblock]) >= 3,
-            BlockPurpose::Inodes(numbers) => {
-                // A wrong type alone may be a kind of file that we do not know.
-                let mut flaws = HashMap::<Address, usize>::default();
-                for problem in problems() {
-                    match (&problem.subject, problem.flaw.code) {
-                        (Subject::BrokenInode(address), _) => {
-                            *flaws.entry(*address).or_default() += 2
-                        }
-                        (
-                            Subject::Node(node),
-                            Code::BadType
-                            | Code::BadRoot
-                            | Code::BadField
-                            | Code::LinkCountLow
-                            | Code::LinkCountHigh,
-                        ) => *flaws.entry(survey[*node].record.address).or_default() += 1,
-                        _ => {}
-                    }
-                }
-                let overwritten_inodes = flaws.values().filter(|flaws| **flaws >= 2).count();
-                let seen = numbers.clone().map(Address).filter(|address| {
-                    flaws.contains_key(address) || survey.by_address.contains_key(address)
-                });
-                overwritten_inodes >= 2 && 2 * overwritten_inodes >= seen.count()
-            }
+            BlockPurpose::Inodes(numbers) => self.are_mostly_junk(numbers, problems()),
             BlockPurpose::Links(blocks) => {
                 2 * impossible_links(volume, blocks)?.len() > blocks.len().max(4)
             }
@@ -278,12 +229,7 @@ impl BlockChecker<'_> {
                     && with(&[Code::Leak, Code::IdleBlocks, Code::MarkedFree]) >= 8
             }
             BlockPurpose::Directory(node) => {
-                let inside = survey
-                    .slots_of(*node)
-                    .map(|slot| &survey[slot])
-                    .filter(|slot| block.bytes.contains(&slot.offset));
-                let is_sound =
-                    |slot: &&super::Slot| slot.role != SlotRole::Invalid && !slot.malformed;
+                let is_sound = |slot: &&Slot| slot.role != SlotRole::Invalid && !slot.malformed;
                 let is_junk = |problem: &&Problem| {
                     let Subject::Slot(slot) = problem.subject else { return false };
                     let has_name = !survey[slot].name.is_empty();
@@ -291,7 +237,7 @@ impl BlockChecker<'_> {
                         || has_name && problem.flaw.code != Code::DanglingEntry
                 };
                 let junk = problems().filter(is_junk).count();
-                junk >= 2 && junk > inside.filter(is_sound).count()
+                junk >= 2 && junk > self.slots_in(*node, block).filter(is_sound).count()
             }
             BlockPurpose::Pointers(_) => {
                 let number = volume.geometry().block_at(block.bytes.start);
@@ -309,48 +255,65 @@ impl BlockChecker<'_> {
         })
     }
 
+    fn slots_in(&self, directory: NodeIx, block: &Overwritten) -> impl Iterator<Item = &Slot> {
+        let slots = self.survey.slots_of(directory).map(|slot| &self.survey[slot]);
+        slots.filter(|slot| block.bytes.contains(&slot.offset))
+    }
+
+    /// An inode is junk if it has two flaws. A wrong type alone may be a kind of file that we do not know.
+    fn are_mostly_junk<'p>(
+        &self,
+        inodes: &Run,
+        problems: impl Iterator<Item = &'p Problem>,
+    ) -> bool {
+        use Code::*;
+        let mut flaws = HashMap::<Address, usize>::default();
+        for problem in problems {
+            let (address, weight) = match (&problem.subject, problem.flaw.code) {
+                (Subject::BrokenInode(address), _) => (*address, 2),
+                (
+                    Subject::Node(node),
+                    BadType | BadRoot | BadField | LinkCountLow | LinkCountHigh,
+                ) => (self.survey[*node].record.address, 1),
+                _ => continue,
+            };
+            *flaws.entry(address).or_default() += weight;
+        }
+        let junk = flaws.values().filter(|flaws| **flaws >= 2).count();
+        let is_used = |address: &Address| {
+            flaws.contains_key(address) || self.survey.node_at(*address).is_some()
+        };
+        junk >= 2 && 2 * junk >= inodes.clone().map(Address).filter(is_used).count()
+    }
+
     /// Where a bitmap says which inodes are in use, one of them can be all zeros.
     fn zeroed_inodes(&self, block: &Overwritten, bytes: &[u8]) -> Vec<Overwritten> {
         let BlockPurpose::Inodes(numbers) = &block.purpose else { return Vec::new() };
-        let len = bytes.len() / numbers.len().max(1);
-        let inodes = numbers
-            .clone()
-            .zip(bytes.chunks(len.max(1)))
-            .zip((block.bytes.start..).step_by(len.max(1)));
-        let zeroed = inodes.filter(|((number, inode), _)| {
-            is_blank(inode) && self.survey.by_address.contains_key(&Address(*number))
-        });
-        let describe = |((number, _), start): ((u32, _), u64)| {
-            let bytes = start..start + len as u64;
-            let is_inside =
-                |index: &usize| bytes.contains(&self.survey.problems[*index].flaw.offset);
-            let problems = block.problems.iter().copied().filter(is_inside).collect();
-            Overwritten {
-                bytes,
-                purpose: BlockPurpose::Inodes(number..number + 1),
-                content: FoundBytes::Zeros,
-                problems,
+        let len = (bytes.len() / numbers.len().max(1)).max(1);
+        let mut zeroed = Vec::new();
+        for (number, inode) in numbers.clone().zip(bytes.chunks(len)) {
+            if is_blank(inode) && self.survey.node_at(Address(number)).is_some() {
+                let start = self.volume.codec.record_offset(Address(number));
+                let (bytes, mut problems) = (start..start + len as u64, block.problems.clone());
+                problems.retain(|index| bytes.contains(&self.survey.problems[*index].flaw.offset));
+                let purpose = BlockPurpose::Inodes(number..number + 1);
+                zeroed.push(Overwritten { bytes, purpose, content: FoundBytes::Zeros, problems });
             }
-        };
-        zeroed.map(describe).collect()
+        }
+        zeroed
     }
 
     /// Whether two blocks with these bytes cannot both be right.
     fn must_be_unique(&self, block: &Overwritten, bytes: &[u8], original: u64) -> bool {
         let is_uniform = bytes.windows(2).all(|pair| pair[0] == pair[1]);
         // The log keeps old copies of blocks.
-        let is_live = self
-            .locator
-            .region_at(original)
-            .1
-            .is_some_and(|region| !matches!(region.holds, Holds::Nothing));
+        let (_, region) = self.locator.region_at(original);
+        let is_live = region.is_some_and(|region| !matches!(region.holds, Holds::Nothing));
         // Blocks of unused slots are all alike.
         let has_entries = match block.purpose {
-            BlockPurpose::Directory(node) => self
-                .survey
-                .slots_of(node)
-                .map(|slot| &self.survey[slot])
-                .any(|slot| block.bytes.contains(&slot.offset) && !slot.name.is_empty()),
+            BlockPurpose::Directory(node) => {
+                self.slots_in(node, block).any(|slot| !slot.name.is_empty())
+            }
             _ => true,
         };
         !is_uniform && is_live && has_entries && !block.problems.is_empty()

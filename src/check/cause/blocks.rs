@@ -24,11 +24,8 @@ const OVERLAP: u32 = 16;
 
 /// The part of its region that lies in the same block as `offset`, and that region's name.
 pub(super) fn table_block(context: &CauseContext, offset: u64) -> (Range<u64>, String) {
-    let size = u64::from(context.volume.geometry().block_size);
-    let (bounds, region) = context.locator.region_at(offset);
-    let start = offset - offset % size;
-    let name = format!("a block of the {}", region.map_or("image", |region| region.name));
-    (start.max(bounds.start)..(start + size).min(bounds.end), name)
+    let (bytes, region) = context.locator.block_at(offset);
+    (bytes, format!("a block of the {}", region.map_or("image", |region| region.name)))
 }
 
 fn blamed(context: &CauseContext, block: &Overwritten) -> BlamedBlock {
@@ -120,9 +117,7 @@ fn cleared_links(context: &CauseContext, blocks: &Run) -> Result<Option<(Vec<Edi
     let around = blocks.start.saturating_sub(OVERLAP).max(all.start)
         ..blocks.end.saturating_add(OVERLAP).min(all.end);
     let mut unknown = RunSet::from(blocks.start..blocks.end.min(all.end));
-    impossible_links(volume, &around)?
-        .into_iter()
-        .for_each(|Block(block)| unknown.insert(block..block + 1));
+    unknown.extend(impossible_links(volume, &around)?.into_iter().map(Block::run));
     let mut edits = context.writes_of(|store| {
         unknown.runs().try_for_each(|run| volume.codec.release(store, &run, &mut RunSet::default()))
     })?;
@@ -187,57 +182,45 @@ fn has_lost_pointer_block(CauseContext { volume, survey, .. }: &CauseContext) ->
 /// two signs of it: every finding points to it, and they are the findings that a lost create or
 /// remove would cause.
 pub(super) fn stale_block(context: &CauseContext) -> Option<Candidate> {
+    use Code::*;
     let CauseContext { volume, survey, .. } = *context;
-    let size = u64::from(volume.geometry().block_size);
-    let errors = survey.problems.iter().filter(|problem| problem.is_error());
+    let geometry = volume.geometry();
+    let size = u64::from(geometry.block_size);
     let (mut inode_blocks, mut entry_blocks) = (BTreeSet::new(), BTreeSet::new());
-    let mut concerns_blocks = !survey.lost.is_empty();
-    for problem in errors.clone() {
+    let mut explains = Vec::new();
+    for problem in survey.problems.iter().filter(|problem| problem.is_error()) {
         let address = match (&problem.subject, problem.flaw.code) {
             (Subject::Blocks(_), _) => continue,
-            (Subject::Slot(slot), Code::DanglingEntry) => {
-                entry_blocks.insert((
-                    survey[*slot].offset.saturating_sub(volume.geometry().origin) / size,
-                    survey[*slot].directory,
-                ));
-                survey[*slot].target
+            (Subject::Slot(slot), DanglingEntry) => {
+                let slot = &survey[*slot];
+                entry_blocks
+                    .insert((slot.offset.saturating_sub(geometry.origin) / size, slot.directory));
+                slot.target
             }
-            (Subject::Node(node), Code::Orphan | Code::LinkCountLow | Code::LinkCountHigh) => {
-                survey[*node].record.address
-            }
-            (Subject::Node(node), Code::MarkedFree | Code::ChainIntoFree | Code::CrossLink) => {
-                concerns_blocks = true;
-                survey[*node].record.address
-            }
+            (
+                Subject::Node(node),
+                Orphan | LinkCountLow | LinkCountHigh | MarkedFree | ChainIntoFree | CrossLink,
+            ) => survey[*node].record.address,
             _ => return None,
         };
         inode_blocks.insert(volume.codec.record_offset(address) / size);
+        explains.extend(context.key_of(problem));
     }
-    let explains: Vec<FindingKey> =
-        errors.filter_map(|problem| FindingKey::of(survey, problem)).collect();
-    let only_entries =
-        if entry_blocks.len() == 1 && !concerns_blocks { entry_blocks.first() } else { None };
-    let only_inodes = if inode_blocks.len() == 1 && concerns_blocks && volume.has_inodes() {
-        inode_blocks.first()
-    } else {
-        None
-    };
-    let (bytes, name, expected) = match (only_entries, only_inodes) {
-        _ if explains.len() + usize::from(!survey.lost.is_empty()) < 2 => return None,
-        (Some((block, directory)), _) => {
-            let start = volume.geometry().origin + block * size;
-            (
-                start..start + size,
-                format!("a block of the directory {}", survey.label(*directory)),
-                "entries",
-            )
-        }
-        (_, Some(block)) => {
-            let (bytes, name) = table_block(context, block * size);
-            (bytes, name, "inodes")
-        }
-        _ => return None,
-    };
+    let concerns_blocks =
+        !survey.lost.is_empty() || survey.has(&[MarkedFree, ChainIntoFree, CrossLink]);
+    let ((bytes, name), expected) =
+        match (&Vec::from_iter(entry_blocks)[..], &Vec::from_iter(inode_blocks)[..]) {
+            _ if explains.len() + usize::from(!survey.lost.is_empty()) < 2 => return None,
+            ([(block, directory)], _) if !concerns_blocks => {
+                let start = geometry.origin + block * size;
+                let name = format!("a block of the directory {}", survey.label(*directory));
+                ((start..start + size, name), "entries")
+            }
+            (_, [block]) if concerns_blocks && volume.has_inodes() => {
+                (table_block(context, block * size), "inodes")
+            }
+            _ => return None,
+        };
     let state = "may be out of date, as if a write to it had been lost".into();
     Some(Candidate {
         block: Some(BlamedBlock { bytes, name, state, found: "an older state", expected }),

@@ -2,16 +2,14 @@
 //!
 //! 1. Gather candidates from every module that suggests edits.
 //! 2. Try each one in the sandbox, and score it by the findings that go away and the errors that
-//!    appear. If that would take too long, score each by what it predicts, and try only the
-//!    winners, together.
+//!    appear. If that would take too long, leave that to `together`.
 //! 3. Let `ranking` choose among those that explain the same findings.
-
-use foldhash::HashSet;
 
 use super::candidate::{Candidate, Confidence, Edit, FindingKey};
 use super::context::CauseContext;
 use super::ranking::{MARGIN, Ranked, rank};
 use super::sandbox::Sandbox;
+use super::together::try_together;
 use super::{
     blocks, collisions, entries, entry_counts, fields, marks, past_size, pointers, sizes,
     stale_table,
@@ -19,7 +17,7 @@ use super::{
 use crate::check::overwritten::{BlockPurpose, FoundBytes, Overwritten};
 use crate::error::Result;
 use crate::finding::Severity;
-use crate::format::{Block, Leaks, Run, RunSet};
+use crate::format::{Leaks, RunSet};
 
 /// The points for explaining an error or a lost block with data. The next constant is for a warning
 /// or a lost block of zeros.
@@ -57,6 +55,7 @@ pub(super) struct Choice {
     pub confidence: Confidence,
 }
 
+#[derive(Default)]
 pub(super) struct Choices {
     pub all: Vec<Choice>,
     /// Whether those that are applied are known to leave no error.
@@ -119,12 +118,12 @@ impl Scored {
     }
 
     /// Scores a candidate by the findings that it is expected to remove, without trying it.
-    fn as_predicted(context: &CauseContext, candidate: Candidate) -> Self {
+    pub fn as_predicted(context: &CauseContext, candidate: Candidate) -> Self {
         let (explains, recovers) = (candidate.explains.clone(), candidate.recovers.clone());
         Self::new(context, candidate, explains, recovers)
     }
 
-    fn explains_something(&self) -> bool {
+    pub fn explains_something(&self) -> bool {
         !self.vanished.is_empty() || !self.recovers.is_empty()
     }
 
@@ -235,72 +234,7 @@ fn try_one_by_one(
     Ok(Choices { all, leave_no_error, are_worth_another_round })
 }
 
-/// Chooses by what each candidate should do, and then tests all the chosen edits in one check.
-fn try_together(
-    context: &CauseContext,
-    sandbox: &mut Sandbox,
-    candidates: Vec<Candidate>,
-) -> Result<Choices> {
-    let hoped = candidates
-        .into_iter()
-        .filter(|candidate| !candidate.edits.is_empty())
-        .map(|candidate| Scored::as_predicted(context, candidate));
-    let mut all = best_of(context, hoped.collect());
-    let tried = all.len();
-    let Some(outcome) = sandbox.check_after(context, all.iter().flat_map(Choice::edits))? else {
-        return Ok(Choices {
-            all: Vec::new(),
-            leave_no_error: false,
-            are_worth_another_round: false,
-        });
-    };
-    let vanished: HashSet<FindingKey> = outcome.vanished.into_iter().collect();
-    let survey = context.survey;
-    let owners_of = |run: Run| {
-        let owners = survey.owners(Block(run.start)).into_iter();
-        owners.map(|(node, _)| Some(survey[node].record.address))
-    };
-    let mut harmed: HashSet<_> = outcome.harmed.runs().flat_map(owners_of).collect();
-    let mut is_traced = true;
-    for holder in outcome.made.iter().map(|key| key.holder) {
-        // A new finding is blamed on the edit of its own node, or of a node that shares blocks with
-        // it.
-        let node = holder.and_then(|address| survey.by_address.get(&address));
-        let owned = node.into_iter().flat_map(|node| survey[*node].block_map.owned());
-        let sharers: Vec<_> =
-            owned.flat_map(|run| survey.shared.within(run)).flat_map(owners_of).collect();
-        is_traced &= !sharers.is_empty() || context.has_finding_at(holder);
-        harmed.extend(sharers.into_iter().chain([holder]));
-    }
-    all.retain_mut(|choice| {
-        let best = &mut choice.candidates[0];
-        let is_harmless = best.vanished.iter().all(|key| !harmed.contains(&key.holder));
-        best.vanished.retain(|key| vanished.contains(key));
-        let takes_harmed = outcome.harmed.overlaps(best.recovers.runs());
-        is_harmless
-            && !takes_harmed
-            && best.explains_something()
-            && (best.candidate.block.is_some()
-                || best.recovers.without(&outcome.recovers).is_empty())
-    });
-    // Only an edit of a directory can harm a node that it shares no block with.
-    let is_directory = |key: &FindingKey| {
-        let node = key.holder.and_then(|address| survey.by_address.get(&address));
-        node.is_none_or(|node| survey[*node].record.is_dir())
-    };
-    if !is_traced {
-        for choice in &mut all {
-            if choice.candidates[0].vanished.iter().any(is_directory) {
-                choice.confidence = Confidence::Possible;
-            }
-        }
-    }
-    let leave_no_error =
-        !outcome.leaves_errors && all.len() == tried && all.iter().all(Choice::is_applied);
-    Ok(Choices { all, leave_no_error, are_worth_another_round: false })
-}
-
-fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Choice> {
+pub(super) fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Choice> {
     // A candidate has to explain more errors than it brings to light.
     scored
         .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);

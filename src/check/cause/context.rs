@@ -168,13 +168,6 @@ impl<'a> CauseContext<'a> {
             .collect()
     }
 
-    /// Whether a node has a finding already.
-    pub fn has_finding_at(&self, holder: Option<Address>) -> bool {
-        holder
-            .and_then(|address| self.survey.by_address.get(&address))
-            .is_some_and(|node| self.problems_of.contains_key(node))
-    }
-
     /// The writes that some work would make.
     pub fn writes_of(&self, work: impl FnOnce(&mut Store) -> Result<()>) -> Result<Vec<Edit>> {
         let mut store = Store::new(self.volume.store.device().clone())?;

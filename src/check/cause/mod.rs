@@ -29,6 +29,7 @@ mod sandbox;
 mod sizes;
 mod stale_table;
 mod suspects;
+mod together;
 
 use std::sync::Arc;
 

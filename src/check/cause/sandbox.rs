@@ -11,7 +11,7 @@ use crate::check::examine;
 use crate::check::survey::Survey;
 use crate::device::{Device, Store};
 use crate::error::Result;
-use crate::finding::Severity;
+use crate::finding::{Code, Severity};
 use crate::format::{self, Address, BlockMap, Format, Leaks, Record, RunSet};
 use crate::volume::Volume;
 
@@ -99,14 +99,13 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
     let before = context.survey;
     let old: HashSet<FindingKey> = keys(before).collect();
     let new: HashSet<FindingKey> = keys(after).collect();
-    let was_reached = |address: &Address| {
-        before.by_address.get(address).is_some_and(|node| before[*node].reachable)
-    };
+    let was_reached =
+        |address: &Address| before.node_at(*address).is_some_and(|node| before[node].reachable);
     let appeared = keys(after).filter(|key| {
         // Which of a block's owners is blamed may change; the blocks themselves are compared.
         !old.contains(key)
             && key.code.info().severity == Severity::Error
-            && key.code != crate::finding::Code::CrossLink
+            && key.code != Code::CrossLink
     });
     let (made, uncovered): (Vec<_>, Vec<_>) =
         appeared.partition(|key| key.holder.as_ref().is_none_or(was_reached));
@@ -114,7 +113,7 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
     let revealed = reached(after).saturating_sub(reached(before));
     let newly_shared = after.shared.without(&before.shared);
     let mut recovers = before.lost.without(&after.lost);
-    after.owned.among(context.lost.runs()).for_each(|run| recovers.insert(run));
+    recovers.extend(after.owned.among(context.lost.runs()));
     let leaks = context.volume.conventions().leaks;
     let uncovered = uncovered.len() + usize::from(!newly_shared.is_empty());
     let mut harmed = if revealed == 0 { newly_shared } else { RunSet::default() };
@@ -127,17 +126,15 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
             }
         }
     }
+    let is_warning = |key: &&FindingKey| {
+        key.code.info().severity == Severity::Warning
+            && key.holder.as_ref().is_some_and(was_reached)
+    };
     Ok(EditResult {
         vanished: keys(before).filter(|key| !new.contains(key)).collect(),
         recovers,
         made,
-        new_warnings: new
-            .difference(&old)
-            .filter(|key| {
-                key.code.info().severity == Severity::Warning
-                    && key.holder.as_ref().is_some_and(was_reached)
-            })
-            .count(),
+        new_warnings: new.difference(&old).filter(is_warning).count(),
         harmed,
         revealed: (revealed, uncovered),
         leaves_errors: after.errors() > 0,

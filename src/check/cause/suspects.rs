@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::candidate::FindingKey;
 use super::context::CauseContext;
-use crate::check::survey::{SlotIx, Subject};
+use crate::check::survey::{NodeIx, SlotIx, Subject};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Address, Block, BlockMap, Record};
@@ -26,105 +26,86 @@ pub(super) struct Suspect {
 
 pub(super) fn concerns_blocks(code: Code) -> bool {
     use Code::*;
-    matches!(
-        code,
-        BadPointer
-            | ChainShort
-            | ChainLong
-            | ChainLoop
-            | ChainIntoFree
-            | DirectoryBlocks
-            | DataMissing
-            | CrossLink
-            | MarkedFree
-            | SymlinkAlias
-            | BadSymlink
-    )
+    matches!(code, ChainShort | ChainLong | ChainLoop | ChainIntoFree | DirectoryBlocks)
+        || matches!(
+            code,
+            BadPointer | DataMissing | CrossLink | MarkedFree | SymlinkAlias | BadSymlink
+        )
 }
 
 pub(super) fn suspects(context: &CauseContext) -> Result<Vec<Suspect>> {
     let CauseContext { survey, volume, .. } = *context;
-    let mut nodes = BTreeSet::new();
-    let mut slots = BTreeMap::<SlotIx, Vec<FindingKey>>::new();
-    for problem in &survey.problems {
-        match (&problem.subject, problem.flaw.code) {
+    // The survey has no blocks for an invalid entry or an alias, so they are read again.
+    let suspect = |record: Record, label, via, explains| {
+        let block_map = volume.codec.block_map(&volume.store, &record)?;
+        Ok(Suspect { record, block_map, label, via, explains })
+    };
+    let of_nodes = suspect_nodes(context)?.into_iter().map(|node| {
+        let explains = context.findings_of(node, concerns_blocks);
+        suspect(survey[node].record, survey.label(node), survey[node].via, explains)
+    });
+    let of_slots = suspect_slots(context).into_iter().take(MOST_SLOTS).map(|(slot, explains)| {
+        let record = volume.record_at(Address(survey[slot].offset as u32))?;
+        suspect(record, survey.slot_label(slot), Some(slot), explains)
+    });
+    of_nodes.chain(of_slots).collect()
+}
+
+fn suspect_nodes(context: &CauseContext) -> Result<BTreeSet<NodeIx>> {
+    let CauseContext { survey, volume, .. } = *context;
+    let blamed =
+        survey.problems.iter().filter_map(|problem| match (&problem.subject, problem.flaw.code) {
             (Subject::Node(node), code) if concerns_blocks(code) || code == Code::BadDots => {
-                nodes.insert(*node);
+                Some(*node)
             }
-            (Subject::Slot(slot), code) => {
-                // A directory's wrong block shows as wrong entries.
-                nodes.insert(survey[*slot].directory);
-                if !volume.has_inodes()
-                    && matches!(code, Code::DirectoryTwice | Code::DirectoryCycle)
-                {
-                    slots.entry(*slot).or_default().extend(context.key_of(problem));
-                    let twin = survey
-                        .by_address
-                        .get(&survey[*slot].target)
-                        .and_then(|node| survey[*node].via);
-                    twin.into_iter().for_each(|twin| {
-                        slots.entry(twin).or_default().extend(context.key_of(problem))
-                    });
-                } else if !volume.has_inodes()
-                    && code == Code::JunkEntry
-                    && !survey[*slot].name.iter().any(u8::is_ascii_control)
-                {
-                    // If its name is junk, the slot is not a real entry, whatever it points at.
-                    slots.entry(*slot).or_default().extend(context.key_of(problem));
-                }
-            }
-            _ => {}
-        }
-    }
+            // A directory's wrong block shows as wrong entries.
+            (Subject::Slot(slot), _) => Some(survey[*slot].directory),
+            _ => None,
+        });
+    let mut nodes: BTreeSet<NodeIx> = blamed.collect();
     let mut near: Vec<Block> = survey.shared.runs().map(|run| Block(run.start)).collect();
     // A file that points to another's spare block makes that other file look too long.
-    if context.volume.has_spares() {
-        near.extend(nodes.iter().filter_map(|node| survey[*node].block_map.fault.as_ref()?.next));
+    if volume.has_spares() {
+        near.extend(nodes.iter().filter_map(|node| survey[*node].block_map.next()));
     }
     // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
     // marks do not reach, or by making a directory of some blank block.
-    let mut has_lost_directory = false;
-    for chain in &context.lost_chains {
-        near.extend(chain.exit);
-        if let Some((records, first)) = volume.codec.slot_records().zip(chain.blocks.first()) {
-            has_lost_directory =
-                has_lost_directory || records.directory_at(&volume.store, first)?.is_some();
-        }
-    }
+    near.extend(context.lost_chains.iter().filter_map(|chain| chain.exit));
     if volume.has_marks() && !context.lost.is_empty() {
         let unmarked = survey.owned.without(&survey.marks.used).without(&survey.marks.free);
         near.extend(unmarked.runs().take(MOST_UNSUSPECTED).map(|run| Block(run.start)));
     }
     nodes.extend(near.into_iter().flat_map(|block| survey.owners(block)).map(|(node, _)| node));
-    let directories =
-        survey.node_indices().filter(|node| has_lost_directory && survey[*node].record.is_dir());
-    nodes.extend(directories.take(MOST_UNSUSPECTED));
+    let Some(records) = volume.codec.slot_records() else { return Ok(nodes) };
+    for first in context.lost_chains.iter().filter_map(|chain| chain.blocks.first()) {
+        if records.directory_at(&volume.store, first)?.is_some() {
+            nodes.extend(survey.directories().take(MOST_UNSUSPECTED));
+            break;
+        }
+    }
+    Ok(nodes)
+}
 
-    let mut suspects = Vec::new();
-    for node in nodes {
-        let record = survey[node].record;
-        // The survey has dropped the blocks of a symlink that shares its target's, so they are read
-        // again.
-        let block_map = volume.codec.block_map(&volume.store, &record)?;
-        let explains = context.findings_of(node, concerns_blocks);
-        suspects.push(Suspect {
-            record,
-            block_map,
-            label: survey.label(node),
-            via: survey[node].via,
-            explains,
-        });
+/// Where a record is in its slot, a wrong pointer can keep that slot from becoming a node.
+fn suspect_slots(context: &CauseContext) -> BTreeMap<SlotIx, Vec<FindingKey>> {
+    let survey = context.survey;
+    let mut slots = BTreeMap::<SlotIx, Vec<FindingKey>>::new();
+    if context.volume.has_inodes() {
+        return slots;
     }
-    for (slot, explains) in slots.into_iter().take(MOST_SLOTS) {
-        let record = volume.record_at(Address(survey[slot].offset as u32))?;
-        let label = survey.slot_label(slot);
-        suspects.push(Suspect {
-            record,
-            block_map: volume.codec.block_map(&volume.store, &record)?,
-            label,
-            via: Some(slot),
-            explains,
-        });
+    for problem in
+        survey.problems_with(&[Code::DirectoryTwice, Code::DirectoryCycle, Code::JunkEntry])
+    {
+        let Some(slot) = problem.slot() else { continue };
+        // If its name is junk, the slot is not a real entry, whatever it points at.
+        if problem.flaw.code != Code::JunkEntry
+            || !survey[slot].name.iter().any(u8::is_ascii_control)
+        {
+            let twin = survey.node_at(survey[slot].target).and_then(|node| survey[node].via);
+            for slot in twin.into_iter().chain([slot]) {
+                slots.entry(slot).or_default().extend(context.key_of(problem));
+            }
+        }
     }
-    Ok(suspects)
+    slots
 }

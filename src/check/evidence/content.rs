@@ -31,7 +31,7 @@ pub fn is_blank(volume: &Volume, block: Block) -> Result<bool> {
 }
 
 /// The first `most` bytes of the content block at a position. Empty if there is no such block.
-pub(super) fn content(volume: &Volume, data: &Runs, position: u32, most: u64) -> Result<Vec<u8>> {
+pub fn content(volume: &Volume, data: &Runs, position: u32, most: u64) -> Result<Vec<u8>> {
     let geometry = volume.geometry();
     let start = u64::from(position) * geometry.payload();
     match geometry.extents(data, start..start + most.min(geometry.payload())).next() {

@@ -9,7 +9,7 @@ mod inode_order;
 mod lost;
 
 pub(super) use block_fit::{Neighbours, adjacency, are_blocks_in_order};
-pub(super) use content::{Ending, are_blank, data_length, ending, ends_at_size, is_blank};
+pub(super) use content::{Ending, are_blank, content, data_length, ending, ends_at_size, is_blank};
 pub(super) use inode_order::{OUT_OF_ORDER, SlotNeighbours, key, usual_stride};
 pub(super) use lost::{intact_inode, names_lost_inode};
 

@@ -17,9 +17,9 @@ use foldhash::{HashMap, HashSet};
 
 use crate::check::evidence::{self, Ending};
 use crate::check::overwritten::{BlockPurpose, Overwritten};
-use crate::check::survey::{NodeIx, SlotIx, Subject, Survey, SurveyedNode};
+use crate::check::survey::{NodeIx, Problem, SlotIx, Subject, Survey, SurveyedNode};
 use crate::error::Result;
-use crate::finding::{Code, Severity};
+use crate::finding::Code;
 use crate::format::{Block, FileType, RunSet};
 use crate::volume::Volume;
 
@@ -89,6 +89,18 @@ fn has_content(survey: &Survey, node: NodeIx) -> bool {
     matches!(survey[node].record.kind, FileType::File | FileType::Symlink)
 }
 
+/// Each entry that has a path and names a node with content.
+fn named_files(survey: &Survey) -> impl Iterator<Item = (SlotIx, NodeIx)> {
+    let slots = survey.slot_indices().filter(|slot| survey[survey[*slot].directory].reachable);
+    slots.filter_map(|slot| {
+        Some((slot, survey[slot].node().filter(|node| has_content(survey, *node))?))
+    })
+}
+
+fn path(survey: &Survey, slot: SlotIx) -> Vec<u8> {
+    survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default()
+}
+
 impl DoubtFinder<'_> {
     /// The doubtful files, under each path that they had before the repair or have after it.
     pub fn doubts(&self) -> Result<BTreeMap<Vec<u8>, Doubt>> {
@@ -98,35 +110,29 @@ impl DoubtFinder<'_> {
         let mut new: HashMap<NodeIx, Doubt> =
             new_names.into_iter().map(|node| (node, Doubt::Name)).collect();
         for &(was, now) in &pairs {
-            self.change(was, now)?.into_iter().for_each(|doubt| add(&mut old, was, doubt));
+            if let Some(doubt) = self.change(was, now)? {
+                add(&mut old, was, doubt);
+            }
             if self.had_free_block(was) {
                 add(&mut old, was, Doubt::Unmarked);
             }
         }
         self.doubt_fixed_files(&mut old)?;
         for (was, now) in pairs {
-            old.get(&was).into_iter().for_each(|doubt| add(&mut new, now, *doubt));
+            if let Some(doubt) = old.get(&was) {
+                add(&mut new, now, *doubt);
+            }
         }
         let mut paths = BTreeMap::new();
-        for slot in before.slot_indices() {
-            let directory = before[slot].directory;
-            let node = before[slot].node().filter(|node| has_content(before, *node));
-            if before[directory].reachable
-                && node.is_some_and(|node| !kept_names.contains(&(directory, node)))
-            {
-                paths.extend(
-                    before.path_of(&Subject::Slot(slot), 4096).map(|path| (path, Doubt::Removed)),
-                );
+        for (slot, node) in named_files(before) {
+            if !kept_names.contains(&(before[slot].directory, node)) {
+                paths.insert(path(before, slot), Doubt::Removed);
             }
         }
         for (survey, doubts) in [(before, old), (after, new)] {
-            for slot in survey.slot_indices() {
-                let node = survey[slot].node().filter(|node| has_content(survey, *node));
-                if let Some(doubt) = node.and_then(|node| doubts.get(&node))
-                    && survey[survey[slot].directory].reachable
-                {
-                    let path = survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
-                    paths.entry(path).or_insert(*doubt);
+            for (slot, node) in named_files(survey) {
+                if let Some(doubt) = doubts.get(&node) {
+                    paths.entry(path(survey, slot)).or_insert(*doubt);
                 }
             }
         }
@@ -136,58 +142,43 @@ impl DoubtFinder<'_> {
     fn doubts_from_findings(&self) -> HashMap<NodeIx, Doubt> {
         let survey = self.before.survey;
         let mut doubts = HashMap::default();
-        let mut unmarked = HashSet::default();
-        for problem in &survey.problems {
-            if let (Subject::Node(node), Code::MarkedFree) = (&problem.subject, problem.flaw.code) {
-                unmarked.insert(*node);
+        let mut doubt = |node: Option<NodeIx>, doubt| {
+            node.into_iter().for_each(|node| add(&mut doubts, node, doubt))
+        };
+        for problem in survey.problems.iter().filter(|problem| problem.is_error()) {
+            let node = problem.node();
+            match problem.flaw.code {
+                Code::Orphan | Code::MarkedFree => {}
+                Code::LinkCountLow => {
+                    doubt(node.filter(|node| survey[*node].names > 1), Doubt::Name)
+                }
+                Code::LinkCountHigh => doubt(node, Doubt::Name),
+                Code::SecondName => {
+                    doubt(problem.slot().and_then(|slot| survey[slot].node()), Doubt::Name)
+                }
+                Code::CrossLink => doubt(node, Doubt::Shared),
+                Code::BadType => doubt(node, Doubt::Type),
+                _ => doubt(node, Doubt::Guessed),
             }
-            let (node, doubt) = match (&problem.subject, problem.flaw.code) {
-                (_, code) if code.info().severity == Severity::Warning => continue,
-                (Subject::Node(node), Code::LinkCountLow) if survey[*node].names > 1 => {
-                    (Some(*node), Doubt::Name)
-                }
-                (Subject::Node(node), Code::LinkCountHigh) => (Some(*node), Doubt::Name),
-                (_, Code::Orphan | Code::LinkCountLow | Code::MarkedFree) => continue,
-                (Subject::Node(node), Code::CrossLink) => (Some(*node), Doubt::Shared),
-                (Subject::Node(node), Code::BadType) => (Some(*node), Doubt::Type),
-                (Subject::Node(node), _) => (Some(*node), Doubt::Guessed),
-                (Subject::Slot(slot), Code::SecondName) => (survey[*slot].node(), Doubt::Name),
-                (Subject::Slot(slot), Code::DuplicateName) => {
-                    let same = survey.slots_of(survey[*slot].directory);
-                    let first =
-                        same.take(4096).find(|other| survey[*other].name == survey[*slot].name);
-                    first
-                        .and_then(|first| survey[first].node())
-                        .into_iter()
-                        .for_each(|node| add(&mut doubts, node, Doubt::Name));
-                    (survey[*slot].node(), Doubt::Name)
-                }
-                _ => continue,
-            };
-            node.into_iter().for_each(|node| add(&mut doubts, node, doubt));
         }
-        for node in survey.suspects.keys().filter(|node| !unmarked.contains(*node)) {
-            add(&mut doubts, *node, Doubt::Guessed);
-        }
-        for node in survey.doubted.keys().filter_map(|slot| survey[*slot].node()) {
-            add(&mut doubts, node, Doubt::Name);
-        }
-        if !survey.shared.is_empty() {
-            for node in survey.node_indices() {
-                if survey.shared.overlaps(survey[node].block_map.owned())
-                    && !survey.sure_owners.contains(&node)
-                {
-                    add(&mut doubts, node, Doubt::Shared);
-                }
+        let duplicates = survey.duplicate_names.iter().flat_map(|(slot, first)| [slot, first]);
+        duplicates
+            .chain(survey.doubted.keys())
+            .for_each(|slot| doubt(survey[*slot].node(), Doubt::Name));
+        let unmarked = survey.nodes_with(&[Code::MarkedFree]);
+        for node in survey.node_indices() {
+            if survey.suspects.contains_key(&node) && !unmarked.contains(&node) {
+                doubt(Some(node), Doubt::Guessed);
+            }
+            if survey.first_shared(node).is_some() && !survey.sure_owners.contains(&node) {
+                doubt(Some(node), Doubt::Shared);
             }
         }
         let (blocks, found) = self.overwritten;
         for block in blocks {
             // An overwritten block of inodes or entries gives findings for each file that it harms.
-            if let BlockPurpose::Content(node) | BlockPurpose::Pointers(node) = block.purpose
-                && let Some(node) = survey.by_address.get(&found[node].record.address)
-            {
-                add(&mut doubts, *node, Doubt::Overwritten);
+            if let BlockPurpose::Content(node) | BlockPurpose::Pointers(node) = block.purpose {
+                doubt(survey.node_at(found[node].record.address), Doubt::Overwritten);
             }
         }
         doubts
@@ -226,8 +217,10 @@ impl DoubtFinder<'_> {
                 let named = old_names.get(&after[slot].name).copied();
                 let was = named.or_else(|| same_record(now));
                 let was_here = was.is_some_and(|was| before.parent(was) == old_directory);
-                let is_guessed = is_guessed
-                    || named.is_none() && !was_here && self.is_guessed_name(slot, old_directory);
+                // A name in lost+found is no guess, as it makes no claim about its file.
+                let is_new = named.is_none() && !was_here && old_directory.is_some();
+                let is_guessed =
+                    is_guessed || is_new && !self.salvaged.contains(&path(after, slot));
                 matching.kept_names.extend(old_directory.zip(was));
                 if after[now].record.is_dir() {
                     matching.pairs.extend(named.map(|was| (was, now)));
@@ -243,28 +236,18 @@ impl DoubtFinder<'_> {
         matching
     }
 
-    /// Whether a name that the repair made or changed is a guess. One in lost+found is not, as it
-    /// makes no claim about its file.
-    fn is_guessed_name(&self, slot: SlotIx, old_directory: Option<NodeIx>) -> bool {
-        let path = self.after.survey.path_of(&Subject::Slot(slot), 4096).unwrap_or_default();
-        old_directory.is_some() && !self.salvaged.contains(&path)
-    }
-
     /// Adds the files that stay doubtful although a certain cause has corrected their errors.
     fn doubt_fixed_files(&self, doubts: &mut HashMap<NodeIx, Doubt>) -> Result<()> {
         let (Surveyed { volume, survey }, found) = (self.before, self.overwritten.1);
         let mut flagged = HashSet::default();
-        for problem in found.problems.iter().filter(|problem| problem.is_error()) {
-            let Subject::Node(node) = problem.subject else { continue };
-            if problem.flaw.code == Code::Orphan {
-                continue;
-            }
-            let shared = found.shared.among(found[node].block_map.owned()).next();
-            let sharers = shared
-                .into_iter()
-                .flat_map(|run| found.owners(Block(run.start)))
-                .map(|(node, _)| node);
-            flagged.extend(sharers.chain([node]));
+        let errors = found
+            .problems
+            .iter()
+            .filter(|problem| problem.is_error() && problem.flaw.code != Code::Orphan);
+        for node in errors.filter_map(Problem::node) {
+            let sharers =
+                found.first_shared(node).into_iter().flat_map(|block| found.owners(block));
+            flagged.extend(sharers.map(|(sharer, _)| sharer).chain([node]));
         }
         let is_changed = |node: &NodeIx| {
             let now = survey.by_address.get(&found[*node].record.address);
@@ -335,9 +318,8 @@ impl DoubtFinder<'_> {
             return Ok(Some(Doubt::Guessed));
         }
         let needed = self.after.volume.geometry().blocks_for_bytes(new.record.size);
-        let is_untouched = |run| self.written.within(run).next().is_none();
         if old.block_map.data.slice(0..needed).eq(new.block_map.data.slice(0..needed))
-            && new.block_map.data.slice(0..needed).all(is_untouched)
+            && !self.written.overlaps(new.block_map.data.slice(0..needed))
         {
             return Ok(None);
         }
@@ -353,27 +335,17 @@ impl DoubtFinder<'_> {
             // A block that was only moved out of the way has no other owner now.
             let is_taken =
                 |(owner, _): &(NodeIx, _)| *owner != now && has_content(self.after.survey, *owner);
+            let left =
+                new.record.size - u64::from(position) * self.after.volume.geometry().payload();
             if self.after.survey.owners(from).iter().any(is_taken)
-                || content(self.before, from, position, new.record.size)?
-                    != content(self.after, to, position, new.record.size)?
+                || evidence::content(self.before.volume, &old.block_map.data, position, left)?
+                    != evidence::content(self.after.volume, &new.block_map.data, position, left)?
             {
                 return Ok(Some(Doubt::Guessed));
             }
         }
         Ok(None)
     }
-}
-
-/// What a block holds of a file of this size.
-fn content(
-    Surveyed { volume, .. }: Surveyed,
-    block: Block,
-    position: u32,
-    size: u64,
-) -> Result<Vec<u8>> {
-    let geometry = volume.geometry();
-    let len = (size - u64::from(position) * geometry.payload()).min(geometry.payload());
-    volume.store.bytes(geometry.offset(block) + u64::from(geometry.content.start), len as usize)
 }
 
 fn add(doubts: &mut HashMap<NodeIx, Doubt>, node: NodeIx, doubt: Doubt) {

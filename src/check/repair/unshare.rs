@@ -64,9 +64,9 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
             round.note(Subject::Node(node), "took away the blocks that belong to another file");
         }
     }
-    let directories = survey.nodes.iter().filter(|seen| seen.record.is_dir());
-    let mut blocks = directories.flat_map(|seen| seen.block_map.owned());
-    if round.actions.is_empty() && blocks.any(|run| survey.shared.within(run).next().is_some()) {
+    if round.actions.is_empty()
+        && survey.directories().any(|node| survey.first_shared(node).is_some())
+    {
         files(round)?;
     }
     Ok(())

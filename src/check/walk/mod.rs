@@ -15,7 +15,9 @@ use super::opaque;
 use super::survey::{NodeIx, Slot, SlotIx, SlotRole, Subject, Survey, SurveyedNode, UnknownTypes};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Address, Block, BlockMap, FileType, MAX_DEPTH, Record, Run, RunSet, Slots};
+use crate::format::{
+    Address, Block, BlockMap, FileType, MAX_DEPTH, RawEntry, Record, Run, RunSet, Slots,
+};
 use crate::text::is_component;
 use crate::volume::Volume;
 
@@ -237,20 +239,9 @@ impl Walker<'_> {
             data,
             0..record.slots,
             |number, offset, entry| {
-                slots.extend(entry.map(|entry| {
-                    let name = entry.name;
-                    let target = entry.target;
-                    let malformed = entry.malformed;
-                    Slot {
-                        directory,
-                        number,
-                        offset,
-                        name,
-                        target,
-                        role: SlotRole::Pending,
-                        malformed,
-                    }
-                }));
+                let Some(RawEntry { name, target, malformed }) = entry else { return };
+                let role = SlotRole::Pending;
+                slots.push(Slot { directory, number, offset, name, target, role, malformed });
             },
         )?;
         seen.slots = start as u32..slots.len() as u32;
@@ -418,10 +409,9 @@ impl Walker<'_> {
         let is_new = self.is_in_table(target) && !self.survey.by_address.contains_key(&target);
         let decoded = if is_new { self.load(target)? } else { None };
         let is_sound = |decoded: &Decoded| {
-            let is_taken = |run| self.survey.owned.within(run).next().is_some();
             decoded.flaws.is_empty()
                 && decoded.block_map.fault.is_none()
-                && !decoded.block_map.owned().any(is_taken)
+                && !self.survey.owned.overlaps(decoded.block_map.owned())
         };
         if let Some(decoded) = decoded.filter(is_sound) {
             let found =
@@ -430,43 +420,41 @@ impl Walker<'_> {
                 .report(Subject::Slot(slot), Flaw::new(Code::MissingName, offset, "a name", found));
             return Ok(Some(self.add_node(decoded, Some(slot), self.survey[directory].reachable)));
         }
-        match self.volume.codec.shape(&self.survey[directory].record).slots {
-            Slots::Sparse => self.survey[slot].role = SlotRole::Invalid,
+        let (code, expected, found, wrong) = match self
+            .volume
+            .codec
+            .shape(&self.survey[directory].record)
+            .slots
+        {
+            Slots::Sparse => {
+                self.survey[slot].role = SlotRole::Invalid;
+                return Ok(None);
+            }
             Slots::Packed => {
                 let wrong = "has no name, but the directory's count includes it; it should have a name, or not be counted";
-                self.invalidate_as(
-                    slot,
+                (
                     Code::JunkEntry,
-                    ["a name", "none, in a slot that the count includes", wrong],
+                    "a name",
+                    "none, in a slot that the count includes".into(),
+                    wrong.into(),
                 )
             }
             Slots::Lasting => {
                 let wrong = "has no name, but is in use; it should have a name, or be unused";
-                self.invalidate_as(
-                    slot,
-                    Code::JunkEntry,
-                    ["a name", "none, in a slot that is in use", wrong],
-                )
+                (Code::JunkEntry, "a name", "none, in a slot that is in use".into(), wrong.into())
             }
             Slots::Fixed => {
-                let record = self.volume.record_at(target)?;
-                let found = format!(
-                    "slot {} with first block {:#06x} and size {}",
-                    self.survey[slot].number, record.first, record.size
-                );
+                let Record { first, size, .. } = self.volume.record_at(target)?;
+                let (number, unused) =
+                    (self.survey[slot].number, &self.volume.geometry().free_mark_name);
+                let found = format!("slot {number} with first block {first:#06x} and size {size}");
                 let wrong = format!(
-                    "is unused, but has first block {} and size {}; it should have {} and size 0",
-                    record.first,
-                    record.size,
-                    self.volume.geometry().free_mark_name
+                    "is unused, but has first block {first} and size {size}; it should have {unused} and size 0"
                 );
-                self.invalidate_as(
-                    slot,
-                    Code::DirtySlot,
-                    ["the unused mark and size 0", &found, &wrong],
-                );
+                (Code::DirtySlot, "the unused mark and size 0", found, wrong)
             }
-        }
+        };
+        self.invalidate_as(slot, code, [expected, &found, &wrong]);
         Ok(None)
     }
 }
