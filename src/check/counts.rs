@@ -12,7 +12,7 @@ pub(super) fn verify(survey: &mut Survey, volume: &Volume) -> Result<()> {
     let totals = subtree_totals(survey, volume);
     let may_be_low = volume.conventions().mkfs_may_omit_links && is_root_count_low(survey, volume);
     let mut flaws = Vec::new();
-    let is_whole = volume.store.len() >= volume.geometry().span(&volume.geometry().blocks).end();
+    let is_whole = volume.has_all_blocks();
     for node in survey.node_indices() {
         let SurveyedNode { record, block_map, names, .. } = &survey[node];
         if is_whole

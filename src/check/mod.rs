@@ -55,6 +55,19 @@ pub(crate) fn survey(volume: &Volume) -> Result<Survey> {
     for_report(survey, volume)
 }
 
+/// Whether a survey would have no finding at all. On a large image this takes far less memory.
+pub(crate) fn is_flawless(volume: &Volume) -> Result<bool> {
+    let mut survey = walk::walk_for_verdict(volume)?;
+    if survey.abandoned || !survey.shared.is_empty() {
+        return Ok(false);
+    }
+    marks::compare(&mut survey, volume)?;
+    counts::verify(&mut survey, volume)?;
+    length::check(&mut survey, volume)?;
+    let has_unmarked_blocks = volume.has_marks() && survey.marks.free.overlaps(survey.owned.runs());
+    Ok(survey.problems.is_empty() && !has_unmarked_blocks)
+}
+
 /// Takes every error for damage.
 pub(crate) fn survey_as_known(volume: &Volume) -> Result<Survey> {
     for_report(examine(volume, UnknownTypes::Damage)?, volume)

@@ -3,13 +3,13 @@
 use std::path::Path;
 
 use super::inspector::Inspector;
-use crate::check::{Repair, RepairOptions, Report};
+use crate::check::{Repair, RepairOptions, Report, is_flawless};
 use crate::device::{Access, Device, ImageFile, has_writer, open_image};
 use crate::error::{Error, ErrorKind, Result};
 use crate::finding::{Code, Finding, Flaw};
 use crate::format::Format;
 use crate::image::{
-    Opening, load_volume, look_for_conversion, open_file, plan_repair, repair_file,
+    Opened, Opening, load_volume, look_for_conversion, open_file, plan_repair, repair_file,
 };
 use crate::undo::Undo;
 
@@ -36,11 +36,13 @@ const RETRIES: usize = 3;
 pub struct Checker {
     options: RepairOptions,
     undo: Undo,
+    inspects: bool,
 }
 
 /// What a [`Checker`] found, and did.
 #[derive(Debug)]
 pub struct Checkup {
+    format: Option<Format>,
     inspector: Option<Inspector>,
     repair: Repair,
     warnings: Vec<Error>,
@@ -52,7 +54,13 @@ impl Checkup {
         &self.repair
     }
 
-    /// The image as its file now is. None if it is too damaged to open.
+    /// The image's format. None if it is too damaged to open.
+    pub fn format(&self) -> Option<Format> {
+        self.format
+    }
+
+    /// The image as its file now is. None if it is too damaged to open, and perhaps also if
+    /// [none was wanted](Checker::inspect).
     pub fn inspector(&self) -> Option<&Inspector> {
         self.inspector.as_ref()
     }
@@ -64,7 +72,7 @@ impl Checkup {
 
     /// Whether there is something to repair. If there is but it cannot be, this says why.
     fn wants_repair(&mut self) -> bool {
-        if self.inspector.is_none() {
+        if self.format.is_none() {
             let obstacle = "nothing was changed: without its superblock and tables, what the image held is unknown";
             self.repair.obstacle = Some(obstacle.into());
         }
@@ -84,7 +92,11 @@ impl Default for Checker {
 impl Checker {
     /// Detects the format, discards nothing, syncs a repair, and keeps no undo record.
     pub fn new() -> Self {
-        Self { options: RepairOptions { sync: true, ..RepairOptions::default() }, undo: Undo::None }
+        Self {
+            options: RepairOptions { sync: true, ..RepairOptions::default() },
+            undo: Undo::None,
+            inspects: true,
+        }
     }
 
     /// Takes images to be of this format, in place of detecting it.
@@ -127,6 +139,14 @@ impl Checker {
     #[must_use]
     pub fn sync(mut self, sync: bool) -> Self {
         self.options.sync = sync;
+        self
+    }
+
+    /// Whether [`Checkup::inspector`] is wanted, as it is by default. Without it, checking a large and
+    /// sound image takes less time and far less memory.
+    #[must_use]
+    pub fn inspect(mut self, inspect: bool) -> Self {
+        self.inspects = inspect;
         self
     }
 
@@ -231,15 +251,20 @@ impl Checker {
     fn examine_once(&self, file: &ImageFile) -> Result<Checkup> {
         let forced = self.options.forced;
         let error = match load_volume(file, Opening { forced, ..Opening::new(Access::Read) }) {
-            Ok(opened) => {
+            Ok(Opened { volume, warnings, .. }) => {
+                let format = Some(volume.format);
+                if !self.inspects && !volume.has_committed_log() && is_flawless(&volume)? {
+                    return Ok(Checkup {
+                        format,
+                        inspector: None,
+                        repair: Repair::default(),
+                        warnings,
+                    });
+                }
                 let inspect = if self.options.force { Inspector::as_known } else { Inspector::new };
-                let inspector = inspect(opened.volume, forced)?;
+                let inspector = inspect(volume, forced)?;
                 let repair = Repair::unattempted(inspector.survey.to_report());
-                return Ok(Checkup {
-                    inspector: Some(inspector),
-                    repair,
-                    warnings: opened.warnings,
-                });
+                return Ok(Checkup { format, inspector: Some(inspector), repair, warnings });
             }
             Err(error) => error,
         };
@@ -256,6 +281,6 @@ impl Checker {
             findings: vec![Finding { flaw, path: None, hint: None }],
             ..Report::default()
         });
-        Ok(Checkup { inspector: None, repair, warnings: file.warnings.clone() })
+        Ok(Checkup { format: None, inspector: None, repair, warnings: file.warnings.clone() })
     }
 }

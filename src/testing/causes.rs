@@ -314,7 +314,9 @@ fn measure_all(format: Format, kind: &str, cases: u64) -> Tally {
         restored: sum(|tally| tally.restored),
         misled: sum(|tally| tally.misled),
     };
-    assert!(500 * all.misled <= all.cases, "{kind}: {} of {} misled", all.misled, all.cases);
+    // The search for large images does not try the rivals of its choice.
+    let one_in = if check::IS_TAKEN_AS_LARGE.get() { 80 } else { 500 };
+    assert!(one_in * all.misled <= all.cases, "{kind}: {} of {} misled", all.misled, all.cases);
     let cell = |tally: &Tally| match tally.cases {
         0 => "-".into(),
         cases => format!("{} / {}", 100 * tally.named / cases, 100 * tally.restored / cases),

@@ -121,7 +121,11 @@ pub(crate) fn sample(format: Format) -> Disk {
 }
 
 pub(crate) fn inspect(disk: &Disk) -> Result<Inspector> {
-    Inspector::new(Volume::open(disk.clone(), None)?, None)
+    let image = Inspector::new(Volume::open(disk.clone(), None)?, None)?;
+    // Every damaged image of the tests passes through here, so this is where the two checks are compared.
+    let report = image.survey.to_report();
+    assert_eq!(check::is_flawless(&image.volume)?, report.findings().is_empty(), "{report:?}");
+    Ok(image)
 }
 
 pub(super) fn check(disk: &Disk) -> Report {

@@ -143,6 +143,11 @@ impl Volume {
         self.conventions().leaks != Leaks::Impossible
     }
 
+    /// Whether the image file reaches to the end of its last block.
+    pub fn has_all_blocks(&self) -> bool {
+        self.store.len() >= self.geometry().span(&self.geometry().blocks).end()
+    }
+
     pub fn has_spares(&self) -> bool {
         self.codec.chains().is_some_and(|chains| chains.has_spares())
     }

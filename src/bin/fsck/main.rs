@@ -117,6 +117,7 @@ impl Program for Arguments {
             .discard(self.discard.is_some())
             .discard_leaks(self.discard == Some(Discard::Leaks))
             .force(self.force)
+            .inspect(self.verbose || self.listing.is_wanted())
             .undo_in(self.undo_place()?)
             .sync(!self.no_sync);
         if self.undo {
@@ -265,7 +266,7 @@ impl Arguments {
         let repair = checkup.map_or(&nothing, Checkup::repair);
         let mut object = json!({
             "image": null,
-            "format": checkup.and_then(Checkup::inspector).map(|image| image.format().name()),
+            "format": checkup.and_then(Checkup::format).map(|format| format.name()),
             "status": status_word(status),
             "exit_code": status,
             "findings": json::findings(repair.found().findings()),

@@ -7,6 +7,7 @@
 //! 3. Read the inodes that are in use and were not reached, each as the top of a tree of its own.
 
 mod orphans;
+mod plain_files;
 
 use foldhash::{HashMap, HashSet};
 
@@ -41,44 +42,34 @@ struct Walker<'a> {
     budget: Budget,
     /// Some directory was not entered, so what seems unreachable may not be.
     met_depth_limit: bool,
+    forgets_plain_files: bool,
+    /// The inodes of those files.
+    forgotten: Vec<Address>,
 }
 
 pub(super) fn walk(volume: &Volume, unknown_types: UnknownTypes) -> Result<Survey> {
-    let geometry = volume.geometry();
-    let len = volume.store.len();
-    let mut walker = Walker {
-        volume,
-        survey: Survey { unknown_types, hints: volume.codec.hints(), ..Survey::default() },
-        claims: Vec::new(),
-        directories: HashMap::default(),
-        open: HashSet::default(),
-        nameless: Vec::new(),
-        budget: Budget::new(volume),
-        met_depth_limit: false,
-    };
-    if len < geometry.min_len {
-        walker.survey.report(
-            Subject::Image,
-            Flaw::new(Code::CutShort, len, format!("{} bytes", geometry.min_len), len),
-        );
-    }
-    for flaw in volume.codec.audit(&volume.store)? {
-        walker.survey.report(Subject::Image, flaw);
-    }
+    let mut walker = Walker::new(volume, unknown_types)?;
     let live = live_inodes(volume)?;
     let expected = live.count().min(1 << 20) as usize;
     walker.survey.nodes.reserve(expected);
     walker.survey.slots.reserve(expected + expected / 8);
     walker.survey.by_address.reserve(expected);
-    if let Some(root) = walker.load(geometry.root)? {
-        walker.walk_tree(root, true)?;
-    }
+    walker.walk_root()?;
     if live.count() as usize > walker.survey.nodes.len() && !walker.met_depth_limit {
         walker.walk_orphans(&live)?;
     }
-    walker.merge_claims();
-    walker.survey.abandoned |= walker.met_depth_limit;
-    Ok(walker.survey)
+    Ok(walker.finish())
+}
+
+/// A survey that may lack its [plain files](plain_files). It is abandoned at the first sign of a
+/// finding.
+pub(super) fn walk_for_verdict(volume: &Volume) -> Result<Survey> {
+    let mut walker = Walker::new(volume, UnknownTypes::Damage)?;
+    walker.forgets_plain_files = plain_files::may_be_forgotten(volume);
+    walker.walk_root()?;
+    walker.survey.abandoned |=
+        volume.has_inodes() && !walker.has_met_each_inode_once(live_inodes(volume)?.count());
+    Ok(walker.finish())
 }
 
 fn live_inodes(volume: &Volume) -> Result<RunSet> {
@@ -101,7 +92,43 @@ fn is_junk(slot: &Slot, Decoded { block_map, flaws, .. }: &Decoded) -> bool {
     !flaws.is_empty() && block_map.fault.is_some() && starts_badly
 }
 
-impl Walker<'_> {
+impl<'a> Walker<'a> {
+    fn new(volume: &'a Volume, unknown_types: UnknownTypes) -> Result<Self> {
+        let mut survey = Survey { unknown_types, hints: volume.codec.hints(), ..Survey::default() };
+        let (len, min_len) = (volume.store.len(), volume.geometry().min_len);
+        if len < min_len {
+            survey.report(
+                Subject::Image,
+                Flaw::new(Code::CutShort, len, format!("{min_len} bytes"), len),
+            );
+        }
+        for flaw in volume.codec.audit(&volume.store)? {
+            survey.report(Subject::Image, flaw);
+        }
+        Ok(Self {
+            volume,
+            survey,
+            claims: Vec::new(),
+            directories: HashMap::default(),
+            open: HashSet::default(),
+            nameless: Vec::new(),
+            budget: Budget::new(volume),
+            met_depth_limit: false,
+            forgets_plain_files: false,
+            forgotten: Vec::new(),
+        })
+    }
+
+    fn walk_root(&mut self) -> Result<()> {
+        let Some(root) = self.load(self.volume.geometry().root)? else { return Ok(()) };
+        self.walk_tree(root, true).map(drop)
+    }
+
+    fn finish(mut self) -> Survey {
+        self.merge_claims();
+        self.survey.abandoned |= self.met_depth_limit;
+        self.survey
+    }
     fn load(&mut self, address: Address) -> Result<Option<Decoded>> {
         let Volume { codec, store, .. } = self.volume;
         let mut flaws = Vec::new();
@@ -128,6 +155,15 @@ impl Walker<'_> {
         Ok(Some(Decoded { record, block_map, flaws }))
     }
 
+    fn claim(&mut self, block_map: &BlockMap) {
+        for run in block_map.owned() {
+            match self.claims.last_mut() {
+                Some(last) if last.end == run.start => last.end = run.end,
+                _ => self.claims.push(run),
+            }
+        }
+    }
+
     fn merge_claims(&mut self) {
         let Survey { owned, shared, .. } = &mut self.survey;
         self.claims.sort_unstable_by_key(|run| run.start);
@@ -151,12 +187,7 @@ impl Walker<'_> {
         reachable: bool,
     ) -> NodeIx {
         let node = NodeIx(self.survey.nodes.len() as u32);
-        for run in block_map.owned() {
-            match self.claims.last_mut() {
-                Some(last) if last.end == run.start => last.end = run.end,
-                _ => self.claims.push(run),
-            }
-        }
+        self.claim(&block_map);
         if let (true, false, Some(first)) =
             (record.is_dir(), self.volume.has_inodes(), block_map.data.first())
         {
@@ -248,7 +279,11 @@ impl Walker<'_> {
         if self.volume.conventions().dot_entries {
             self.find_dots(directory);
         }
-        self.invalidate_repeats(directory)
+        self.invalidate_repeats(directory)?;
+        if self.forgets_plain_files {
+            self.forget_plain_files(directory)?;
+        }
+        Ok(())
     }
 
     /// Of several entries with a dot name, the one with the right target is the dot entry.
