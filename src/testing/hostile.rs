@@ -147,7 +147,8 @@ fn a_triply_indirect_pointer_that_leads_to_itself_is_followed_only_so_far() {
     assert!(
         crate::check::survey(&sample::open_as(disk.clone(), Some(format))).unwrap().errors() > 0
     );
-    assert!(Volume::open(disk, None).is_err_and(|error| error.kind() == ErrorKind::Unsupported));
+    // Without the layout it is read as a doubly indirect pointer, and is reported all the same.
+    assert!(sample::inspect(&disk).unwrap().survey.errors() > 0);
 }
 
 #[test]
