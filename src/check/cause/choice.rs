@@ -132,20 +132,6 @@ impl Scored {
         let chains = context.lost_chains_in(&self.recovers).into_iter().map(Exclusive::LostChain);
         self.vanished.iter().copied().map(Exclusive::Finding).chain(chains).chain(fields).collect()
     }
-
-    /// Two candidates count as the same if they differ only in which blank block a pointer gets.
-    fn has_same_result(&self, other: &Self, context: &CauseContext) -> bool {
-        let takes_only_blanks = |scored: &Self| {
-            let chains = context.lost_chains_in(&scored.recovers);
-            !chains.is_empty()
-                && chains.into_iter().all(|index| context.lost_chains[index].is_blank)
-        };
-        let [ours, theirs] = [self, other].map(|scored| &scored.candidate.edits);
-        ours == theirs
-            || ours.first().map(|edit| edit.offset) == theirs.first().map(|edit| edit.offset)
-                && takes_only_blanks(self)
-                && takes_only_blanks(other)
-    }
 }
 
 pub(super) fn choose(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Choices> {
@@ -220,9 +206,7 @@ fn try_one_by_one(
                 // them.
                 scored.recovers.clone_from(&scored.candidate.recovers);
             }
-            let score = scored.score
-                - SERIOUS * uncovered as i32
-                - SLIGHT * outcome.new_warnings.min(3) as i32;
+            let score = scored.score - SERIOUS * uncovered as i32;
             passed.push(Scored { score, leaves_errors: outcome.leaves_errors, ..scored });
         }
     }
@@ -239,7 +223,8 @@ pub(super) fn best_of(context: &CauseContext, mut scored: Vec<Scored>) -> Vec<Ch
     scored
         .retain(|one| one.explains_something() && one.score + 3 * SLIGHT > one.candidate.evidence);
     let entries: Vec<_> = scored.iter().map(|one| (one.score, one.exclusives(context))).collect();
-    let ranked = rank(&entries, |one, other| scored[one].has_same_result(&scored[other], context));
+    let ranked =
+        rank(&entries, |one, other| scored[one].candidate.edits == scored[other].candidate.edits);
     let mut scored: Vec<Option<Scored>> = scored.into_iter().map(Some).collect();
     let choose = |Ranked { winner, rivals, lead }| {
         let shown = [winner].into_iter().chain(rivals.into_iter().take(MOST_RIVALS));

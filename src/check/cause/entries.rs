@@ -121,7 +121,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
                 candidate,
                 stride.is_some(),
                 nameless.len() > most,
-            )?);
+            ));
         }
     }
     Ok(candidates)
@@ -163,7 +163,7 @@ fn score_target(
     mut candidate: Candidate,
     are_inodes_in_order: bool,
     is_one_of_many: bool,
-) -> Result<Candidate> {
+) -> Candidate {
     let CauseContext { survey, volume, .. } = *context;
     let present = survey[slot].target;
     // A valid inode number may be left over from an earlier file of the same name.
@@ -173,15 +173,13 @@ fn score_target(
     if survey[slot].role == SlotRole::Invalid && !is_free || survey.doubted.contains_key(&slot) {
         candidate.evidence += IN_ORDER / 2;
     }
-    // If the inode was properly freed, the likelier fault is an entry that was not removed.
-    let was_deleted = is_free && evidence::intact_inode(volume, present)?.is_some();
+
     // An interrupted link together with an interrupted removal would give the same findings.
     let may_be_link = volume.limits().has_hard_links()
         && survey[slot].node().is_some_and(|node| !survey[node].record.is_dir());
-    let is_weak = was_deleted
-        || may_be_link && !are_inodes_in_order
+    let is_weak = may_be_link && !are_inodes_in_order
         || (is_free || is_one_of_many) && candidate.evidence <= 0;
-    Ok(candidate.at_most(Confidence::Possible, is_weak).at_most(Confidence::Likely, may_be_stale))
+    candidate.at_most(Confidence::Possible, is_weak).at_most(Confidence::Likely, may_be_stale)
 }
 
 fn dot_entry(

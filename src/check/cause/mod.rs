@@ -34,7 +34,6 @@ mod together;
 use std::sync::Arc;
 
 use candidate::Confidence;
-pub(super) use candidate::Edit;
 #[cfg(test)]
 pub(crate) use choice::IS_TAKEN_AS_LARGE;
 use context::CauseContext;

@@ -3,9 +3,11 @@
 use std::fmt;
 
 use super::candidate::Edit;
+use crate::error::Result;
 use crate::finding::Finding;
 use crate::format::{Field, Shown};
 use crate::text::escape;
+use crate::volume::Volume;
 
 /// What a field holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,6 +75,13 @@ pub struct Cause {
 }
 
 impl Cause {
+    /// Makes its edits, and says what was done.
+    pub(in crate::check) fn apply(&self, volume: &mut Volume) -> Result<String> {
+        for Edit { offset, bytes } in &self.edits {
+            volume.transact(|volume| volume.store.write(*offset, bytes))?;
+        }
+        Ok(self.action.clone())
+    }
     /// The field's first byte in the image.
     pub fn offset(&self) -> u64 {
         self.offset

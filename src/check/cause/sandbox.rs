@@ -28,7 +28,7 @@ pub(super) struct EditResult {
     pub recovers: RunSet,
     /// Errors that the edits bring about, in nodes that could be reached before.
     pub made: Vec<FindingKey>,
-    pub new_warnings: usize,
+
     /// The blocks that the edits leave lost or shared.
     pub harmed: RunSet,
     /// Nodes that can be reached only now, and the errors that come to light with them.
@@ -126,15 +126,12 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
             }
         }
     }
-    let is_warning = |key: &&FindingKey| {
-        key.code.info().severity == Severity::Warning
-            && key.holder.as_ref().is_some_and(was_reached)
-    };
+
     Ok(EditResult {
         vanished: keys(before).filter(|key| !new.contains(key)).collect(),
         recovers,
         made,
-        new_warnings: new.difference(&old).filter(is_warning).count(),
+
         harmed,
         revealed: (revealed, uncovered),
         leaves_errors: after.errors() > 0,

@@ -155,10 +155,8 @@ fn file_sizes(context: &CauseContext, node: NodeIx) -> Result<Option<Candidate>>
         stored.iter().zip(&edit.bytes).map(|(old, new)| (old ^ new).count_ones()).sum::<u32>();
     let ends_within = filled > 0
         && evidence::ending(volume, &Record { size, ..*record }, &data)? == Ending::Exact;
-    // If there is lost data, a short chain has more likely skipped it than has a wrong size.
-    let has_rival = size < record.size && context.has_lost_data;
+
     let is_corroborated = ends_within
-        && !has_rival
         && (differing == 1 || size % geometry.payload() == record.size % geometry.payload());
     let evidence = match evidence::ending(volume, record, &block_map.data)? {
         _ if is_corroborated => CORROBORATED,

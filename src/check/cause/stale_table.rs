@@ -27,18 +27,15 @@ const MOST_TRIES: usize = 1 << 14;
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { volume, survey, .. } = *context;
 
-    let is_broken = |node: &NodeIx| {
-        let fault = survey[*node].block_map.fault.as_ref();
-        let region = fault.and_then(|fault| context.locator.region_at(fault.flaw.offset).1);
+    let codes = [Code::ChainIntoFree, Code::ChainShort, Code::DirectoryBlocks];
+    let is_in_table = |(_, offset): &(NodeIx, u64)| {
+        let (_, region) = context.locator.region_at(*offset);
         region.is_some_and(|region| matches!(region.holds, Holds::Links(_)))
-            && fault.is_some_and(|fault| {
-                matches!(
-                    fault.flaw.code,
-                    Code::ChainIntoFree | Code::ChainShort | Code::DirectoryBlocks
-                )
-            })
     };
-    let broken: Vec<NodeIx> = survey.node_indices().filter(is_broken).collect();
+    let broken = survey
+        .problems_with(&codes)
+        .filter_map(|problem| Some((problem.node()?, problem.flaw.offset)));
+    let mut broken: BTreeMap<NodeIx, u64> = broken.filter(is_in_table).collect();
     if broken.is_empty() {
         return Ok(Vec::new());
     }
@@ -49,21 +46,18 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
             .without(&survey.owned),
         tries: 0,
     };
-    let mut whole = BTreeMap::new();
+    let mut by_block = BTreeMap::<u64, Vec<(NodeIx, Runs)>>::new();
     for attempt in [TailSearch::next_blocks, TailSearch::best_blocks] {
-        for &node in &broken {
-            if !whole.contains_key(&node)
-                && let Some(data) = attempt(&mut search, node)?
-            {
+        for (node, offset) in broken.clone() {
+            if let Some(data) = attempt(&mut search, node)? {
+                broken.remove(&node);
                 data.runs().for_each(|run| search.unowned.remove(run));
-                whole.insert(node, data);
+                by_block
+                    .entry(table_block(context, offset).0.start)
+                    .or_default()
+                    .push((node, data));
             }
         }
-    }
-    let mut by_block = BTreeMap::<u64, Vec<(NodeIx, Runs)>>::new();
-    for (node, data) in whole {
-        let offset = survey[node].block_map.fault.as_ref().map_or(0, |fault| fault.flaw.offset);
-        by_block.entry(table_block(context, offset).0.start).or_default().push((node, data));
     }
     by_block
         .into_iter()
@@ -183,7 +177,7 @@ impl TailSearch<'_> {
         let CauseContext { volume, survey, .. } = *self.context;
         let SurveyedNode { record, block_map, .. } = &survey[node];
         if record.is_dir() {
-            return self.directory_blocks(node);
+            return Ok(None);
         }
         let mut options =
             Vec::from_iter(self.extended(node, self.unowned.within(self.after(node))));
@@ -213,27 +207,5 @@ impl TailSearch<'_> {
             }
         }
         Ok(best.map(|(_, data)| data))
-    }
-
-    /// Finds the missing blocks of a directory: those whose first entry names an inode that has no
-    /// name.
-    fn directory_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
-        let CauseContext { volume, survey, .. } = *self.context;
-        if !volume.has_inodes() {
-            return Ok(None);
-        }
-        let record = &survey[node].record;
-        let mut found = Vec::new();
-        let most = 4 * MOST_STARTS;
-        for block in self.unowned.blocks().take(most.min(MOST_TRIES.saturating_sub(self.tries))) {
-            let data = Runs::from_iter([block]);
-            volume.codec.read_slots(&volume.store, record, &data, 0..1, |_, _, entry| {
-                if entry.is_some_and(|entry| evidence::names_lost_inode(survey, &entry)) {
-                    found.push(block.run());
-                }
-            })?;
-        }
-        self.tries += most;
-        Ok(self.extended(node, found.into_iter()))
     }
 }

@@ -64,17 +64,11 @@ fn suspect_nodes(context: &CauseContext) -> Result<BTreeSet<NodeIx>> {
         });
     let mut nodes: BTreeSet<NodeIx> = blamed.collect();
     let mut near: Vec<Block> = survey.shared.runs().map(|run| Block(run.start)).collect();
-    // A file that points to another's spare block makes that other file look too long.
-    if volume.has_spares() {
-        near.extend(nodes.iter().filter_map(|node| survey[*node].block_map.next()));
-    }
-    // A pointer can be wrong and leave its node whole: by skipping to a spare, by going where the
-    // marks do not reach, or by making a directory of some blank block.
+
+    // A pointer can be wrong and leave its node whole: by skipping to a spare, or by making a
+    // directory of some blank block.
     near.extend(context.lost_chains.iter().filter_map(|chain| chain.exit));
-    if volume.has_marks() && !context.lost.is_empty() {
-        let unmarked = survey.owned.without(&survey.marks.used).without(&survey.marks.free);
-        near.extend(unmarked.runs().take(MOST_UNSUSPECTED).map(|run| Block(run.start)));
-    }
+
     nodes.extend(near.into_iter().flat_map(|block| survey.owners(block)).map(|(node, _)| node));
     let Some(records) = volume.codec.slot_records() else { return Ok(nodes) };
     for first in context.lost_chains.iter().filter_map(|chain| chain.blocks.first()) {

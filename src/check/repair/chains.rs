@@ -6,6 +6,7 @@ use foldhash::HashMap;
 use super::blocks::{copy_blocks, mark_as_lost, shorten};
 use super::round::Round;
 use crate::check::evidence::{self, Ending};
+use crate::check::find_causes;
 use crate::check::survey::{NodeIx, Subject, SurveyedNode};
 use crate::error::Result;
 use crate::finding::Code;
@@ -44,6 +45,22 @@ pub(super) fn directories(round: &mut Round) -> Result<()> {
     let broken =
         round.survey.directories().filter(|node| round.survey[*node].block_map.fault.is_some());
     fix(round, &broken.take(most).collect::<Vec<_>>())
+}
+
+/// A link in a shared block cannot be corrected, as it would lengthen both files. So once each file
+/// has its own copy, the search for causes gets another try before a chain is cut. Only a
+/// certain cause counts now, as it is too late to save the data that a guess would hide.
+pub(super) fn hidden_causes(round: &mut Round) -> Result<()> {
+    if round.uses_causes && round.setup.had_cross_links && round.survey.has(&[Code::ChainShort]) {
+        let mut causes = find_causes(&round.volume, round.survey)?;
+        causes.sort_by_key(|cause| cause.round);
+        for cause in causes {
+            if cause.is_certain() {
+                round.actions.push(cause.apply(&mut round.volume)?);
+            }
+        }
+    }
+    Ok(())
 }
 
 pub(super) fn files(round: &mut Round) -> Result<()> {

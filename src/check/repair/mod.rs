@@ -28,7 +28,6 @@ use round::Setup;
 use stages::RepairedImage;
 use unmarked::Damage;
 
-use super::cause::Edit;
 use super::overwritten::{self, BlockPurpose, Overwritten};
 use super::survey::{Survey, UnknownTypes};
 use super::{Cause, diagnose, examine, survey, survey_as_known};
@@ -94,16 +93,15 @@ pub(crate) fn plan(device: &Arc<dyn Device>, options: RepairOptions) -> Result<R
         options,
         format: if is_undecided { options.forced } else { Some(original.exact_format()) },
         had_errors: found.errors() > 0,
+        had_cross_links: !found.shared.is_empty(),
         removed: unlinked.map(|problem| problem.flaw.offset).collect(),
     };
     let planner = Planner { device, setup, found: &found, overwritten };
     let causes: Vec<&Cause> =
         repair.found.causes.iter().filter(|cause| cause.is_applied()).collect();
-    let outcome = original.check_known().and_then(|()| {
-        planner
-            .plan(&causes)
-            .or_else(|error| if causes.is_empty() { Err(error) } else { planner.plan(&[]) })
-    });
+    let outcome = original
+        .check_known()
+        .and_then(|()| planner.plan(Some(&causes)).or_else(|_| planner.plan(None)));
     match outcome {
         Ok(plan) => {
             Ok(RepairPlan { repair: Repair { found: repair.found, ..plan.repair }, ..plan })
@@ -142,15 +140,13 @@ impl Planner<'_> {
         let mut causes: Vec<&Cause> = causes.collect();
         causes.sort_by_key(|cause| cause.round);
         for cause in causes {
-            for Edit { offset, bytes } in &cause.edits {
-                volume.transact(|volume| volume.store.write(*offset, bytes))?;
-            }
-            actions.push(cause.action.clone());
+            actions.push(cause.apply(&mut volume)?);
         }
         Ok((overlay, actions))
     }
 
-    fn plan(&self, causes: &[&Cause]) -> Result<RepairPlan> {
+    fn plan(&self, causes: Option<&[&Cause]>) -> Result<RepairPlan> {
+        let (uses_causes, causes) = (causes.is_some(), causes.unwrap_or_default());
         let (overlay, mut actions) = self.copy_with(causes.iter().copied())?;
 
         if self.setup.had_errors && !self.setup.options.discard_leaks {
@@ -172,7 +168,7 @@ impl Planner<'_> {
                 ));
             }
         }
-        let mut repaired = stages::run(&overlay, &self.setup)?;
+        let mut repaired = stages::run(&overlay, &self.setup, uses_causes)?;
         self.require_recognised(&overlay, &repaired.volume)?;
         actions.append(&mut repaired.actions);
         let doubts = self.doubts(causes, &overlay, &repaired)?;

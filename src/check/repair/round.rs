@@ -31,6 +31,7 @@ pub(super) struct Setup {
     pub format: Option<Format>,
     /// Whether the image had errors as it was found.
     pub had_errors: bool,
+    pub had_cross_links: bool,
     /// The offsets of the inodes that had been removed before the repair began. Others lose their
     /// names only through the repair.
     pub removed: BTreeSet<u64>,
@@ -47,6 +48,8 @@ pub(super) struct Round<'a> {
     pub volume: Volume,
     pub survey: &'a Survey,
     pub setup: &'a Setup,
+    /// False in the second try at a repair, after one with causes has failed.
+    pub uses_causes: bool,
 
     pub actions: Vec<String>,
     /// The paths that were made for files without a name, and the directories above them.

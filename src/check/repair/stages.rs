@@ -64,6 +64,7 @@ const FILES: &[Stage] = &[
     records::rewrite_file_records,
     entries::rename,
     salvage::directories,
+    chains::hidden_causes,
     chains::files,
     unshare::symlinks,
 ];
@@ -80,7 +81,11 @@ const UNREACHABLE: &[Stage] = &[
 /// These follow from the tree, so they wait until it no longer changes.
 const COUNTS: &[Stage] = &[entries::dots, records::recount];
 
-pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<RepairedImage> {
+pub(super) fn run(
+    overlay: &Arc<Overlay>,
+    setup: &Setup,
+    uses_causes: bool,
+) -> Result<RepairedImage> {
     let mut actions = Vec::new();
     let mut salvaged = HashSet::default();
     for _ in 0..MOST_ROUNDS {
@@ -102,6 +107,7 @@ pub(super) fn run(overlay: &Arc<Overlay>, setup: &Setup) -> Result<RepairedImage
             volume,
             survey: &survey,
             setup,
+            uses_causes,
             actions: Vec::new(),
             salvaged: &mut salvaged,
             no_room: None,

@@ -35,26 +35,13 @@ pub(super) fn try_value<'a>(
     let Some((record, block_map)) = sandbox.node_after(&edit, suspect.record.address)? else {
         return Ok(None);
     };
-    let old = &suspect.block_map;
-    // An inode's pointers are independent, so the edit may be right even if another is still wrong.
-    let has_another_fault =
-        !volume.is_chained() && old.fault.is_some() && block_map.data.len() > old.data.len();
-    // Only a whole check can tell whether a blank block is a spare.
-    let is_sound = match block_map.fault.as_ref().map(|fault| fault.next) {
-        None => true,
-        Some(Some(next)) if value.block.is_some() && volume.has_spares() => {
-            evidence::is_blank(volume, next)?
-        }
-        Some(_) => false,
-    };
-    if !is_sound && !has_another_fault {
+    if block_map.fault.is_some() {
         return Ok(None);
     }
-    let [had, has] = [old, &block_map].map(|block_map| block_map.owned().collect::<RunSet>());
+    let [had, has] =
+        [&suspect.block_map, &block_map].map(|block_map| block_map.owned().collect::<RunSet>());
     let (gained, dropped) = (has.without(&had), had.without(&has));
-    if survey.owned.overlaps(gained.runs()) && !has_another_fault
-        || !may_lose(context, suspect, &dropped)?
-    {
+    if survey.owned.overlaps(gained.runs()) || !may_lose(context, suspect, &dropped)? {
         return Ok(None);
     }
     Ok(Some(PointerChange { suspect, value, edit, record, block_map, gained, dropped }))

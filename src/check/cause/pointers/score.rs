@@ -5,7 +5,7 @@ use super::check::PointerChange;
 use crate::check::cause::candidate::{Candidate, Confidence};
 use crate::check::cause::context::CauseContext;
 use crate::check::cause::ranking::MARGIN;
-use crate::check::evidence::{self, Ending, Neighbours};
+use crate::check::evidence::{self, Neighbours};
 use crate::error::Result;
 use crate::finding::Code;
 use crate::format::{Block, RunSet, describe_run};
@@ -64,10 +64,8 @@ fn as_end_mark(
     let loses_spare = volume.codec.wants_spare(record)
         && block_map.data.len() == needed
         && old.data.len() > needed;
-    // If the chain goes on into lost blocks, it may be the size that is wrong.
-    let goes_on = old.next().is_some_and(|next| context.lost.contains(next.0));
+
     Ok(Candidate { evidence: if loses_spare { WORSE_FIT } else { 0 }, ..plain }
-        .at_most(Confidence::Possible, goes_on)
         .at_most(Confidence::Likely, !evidence::ends_at_size(volume, record, &block_map.data)?))
 }
 
@@ -101,8 +99,7 @@ fn as_block(
         candidate.evidence += WORSE_FIT;
     }
     if is_complete && !record.is_dir() {
-        let Some(most) = against_a_wrong_mark(context, change, candidate.evidence, has_new_end)?
-        else {
+        let Some(most) = against_a_wrong_mark(context, change, candidate.evidence)? else {
             return Ok(None);
         };
         candidate.confidence = candidate.confidence.min(most);
@@ -121,7 +118,6 @@ fn against_a_wrong_mark(
     context: &CauseContext,
     change: &PointerChange,
     points: i32,
-    has_new_end: bool,
 ) -> Result<Option<Confidence>> {
     let CauseContext { survey, volume, .. } = *context;
     let old = &change.suspect.block_map;
@@ -134,12 +130,11 @@ fn against_a_wrong_mark(
     } else if !unmarked.is_empty() && evidence::are_blank(volume, unmarked.runs())? {
         return Ok((points >= 0).then_some(Confidence::Forced));
     }
-    let is_contradicted =
-        has_new_end && evidence::ending(volume, &change.record, &old.data)? == Ending::Exact;
+
     // If the marks of the old and the new block are in one byte, that byte alone explains as much
     // as the pointer does. The new block then has to fit clearly better.
     let mark_of = |block: Option<Block>| block.map(|block| volume.codec.mark_offset(block));
     let least =
         if mark_of(unmarked.blocks().next()) == mark_of(change.value.block) { MARGIN } else { 0 };
-    Ok((points >= least && !is_contradicted).then_some(Confidence::Likely))
+    Ok((points >= least).then_some(Confidence::Likely))
 }
