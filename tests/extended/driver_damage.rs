@@ -15,14 +15,16 @@ const WORKLOADS: [&str; 8] = [
 ];
 
 /// The driver may crash, hang or write without end. `umount -f` also frees one that no signal can.
+/// Each run has a mount point of its own, as a late command may still write to the last one.
 fn run(sh: &Shell, bug: &str, workload: &str) {
     sh.ok(&format!(
         "$MKFS -q --force --no-sync img /{{a,b,c}}-old:old /kept
-         (ulimit -c 0 -f 65536; QUIRKS={bug} exec ./sfs -s -i img mnt) &>/dev/null & driver=$!
-         await grep -qF \"$PWD/mnt\" /proc/self/mounts
-         (set +e; for f in mnt/{{a,b,c}}; do {workload}; done; touch done) &>/dev/null &
-         for _ in {{1..200}}; do [ -e done ] || sleep 0.01; done
-         umount -f mnt || umount -l mnt; kill -KILL $driver $! || :; wait; rm -rf done mnt/*"
+         mnt=$(mktemp -d \"$PWD/mnt.XXXXXX\")
+         (ulimit -c 0 -f 65536; QUIRKS={bug} exec ./sfs -s -i img $mnt) &>/dev/null & driver=$!
+         await grep -qF $mnt /proc/self/mounts
+         (set +e; for f in $mnt/{{a,b,c}}; do {workload}; done; touch $mnt.done) &>/dev/null &
+         for _ in {{1..200}}; do [ -e $mnt.done ] || sleep 0.01; done
+         umount -f $mnt || umount -l $mnt; kill -KILL $driver $! || :; wait"
     ));
 }
 
@@ -34,7 +36,7 @@ fn every_image_with_errors_gets_its_findings() {
     let sh = Shell::new();
     let bugs = sh.ok(&format!(
         "cc -O1 -D_FILE_OFFSET_BITS=64 -o sfs '{}/tests/driver/sfs.c' -lfuse -lpthread
-         mkdir mnt; seq 9999 >data; seq 9 >old; ./sfs --list-bugs | cut -f 1",
+         seq 9999 >data; seq 9 >old; ./sfs --list-bugs | cut -f 1",
         env!("CARGO_MANIFEST_DIR")
     ));
     let (mut damaged, mut noted) = (Vec::new(), Vec::new());

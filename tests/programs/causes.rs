@@ -181,3 +181,29 @@ fn junk_in_a_slot_is_not_given_the_blocks_of_a_hidden_file() {
     shell.exits(1, "$FSCK -r img");
     shell.ok("$CPOUT img /d/real.txt - | cmp - f");
 }
+
+#[test]
+fn of_two_files_that_share_a_block_the_one_that_jumps_to_it_is_blamed() {
+    let shell = Shell::new();
+    // /a has blocks 48-50, and /b has 51-53. The second pointer of /a is set to 52.
+    shell.ok(r"noise 3072 >n; $MKFS -q -t xv6 img /a:n /b:n; poke img $((33 * 1024 + 2 * 64 + 16)) '\x34'");
+    assert!(shell.exits(4, "$FSCK img").1.contains("[cross-link] /a: "));
+    shell.ok("$CPOUT img /b - | cmp - n");
+}
+
+#[test]
+fn a_wrong_dot_entry_is_a_certain_cause() {
+    let shell = Shell::new();
+    shell.ok(r"$MKFS -q -t xv6 img /d/; poke img $((48 * 1024 + 16)) '\x02'");
+    let cause = &shell.json("$FSCK --json img || :")["causes"][0];
+    assert_eq!([&cause["offset"], &cause["certain"]], [&json!(48 * 1024 + 16), &json!(true)]);
+}
+
+#[test]
+fn a_chain_that_skips_to_its_spare_is_not_read() {
+    let shell = Shell::new();
+    // /f has sectors 1 and 2, and the spare 3. With 1 linked to 3 it still has two.
+    shell.ok(r"noise 1024 >f; $MKFS -q -t lard img /f:f
+               poke img $(($(od -An -j20 -N4 -tu4 --endian=big img) * 512 + 7)) '\x03'");
+    assert!(shell.exits(1, "$CPOUT img /f -").1.contains("may have skipped block 2"));
+}

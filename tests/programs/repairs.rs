@@ -252,3 +252,23 @@ fn many_equal_names_always_get_the_same_repair() {
     sh.exits(1, "$FSCK -r twin");
     sh.ok("cmp img twin");
 }
+
+#[test]
+fn a_zeroed_block_of_a_directory_is_named_though_only_its_files_have_findings() {
+    let (sh, outcome) = repaired(
+        "mkdir d; touch d/{1..70}; $MKFS -q -t xv6 img -d d
+         zero 1024 $(($(grep -abo -P '\\x0070\\x00{12}|\\x009\\x00{13}' img | tail -n 1 | cut -d: -f1) / 1024))",
+    );
+    blames_a_block(&outcome, "a block of the directory /");
+    assert_eq!(sh.ok("$LSIMG img /lost+found | grep -c '#'"), "8\n");
+}
+
+#[test]
+fn a_repair_leaves_old_data_in_free_blocks() {
+    // The entry of /lonely is cleared, so lost+found needs a block. The first free ones hold `text`.
+    let (sh, _) = repaired(
+        "$MKFS -q -t xv6 img /a:text /lonely:keep; $RMIMG img /a
+         poke img $(($(grep -abo lonely img | cut -d: -f1) - 2)) '\\0\\0'",
+    );
+    sh.ok("$CPOUT img '/lost+found/*' - | cmp - keep; grep -aq '^text 2$' img");
+}
