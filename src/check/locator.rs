@@ -9,7 +9,7 @@ use std::ops::Range;
 use super::survey::{NodeIx, Survey};
 use crate::error::Result;
 use crate::format::{
-    Address, Bitmap, Block, Field, Holds, Link, Region, Shown, Site, Slots, Structure,
+    Address, Bitmap, Block, DiskField, DiskRegion, DiskStructure, Holds, Link, Shown, Site, Slots,
 };
 use crate::volume::Volume;
 
@@ -60,7 +60,7 @@ impl ImagePart {
         }
     }
 
-    fn in_field(field: Field, base: u64, offset: u64) -> Self {
+    fn in_field(field: DiskField, base: u64, offset: u64) -> Self {
         let index = (offset - field.at(base)) as usize / field.len;
         let site = Site { field: field.nth(index), base };
         let number = if field.repeats > 1 { format!(" {index}") } else { String::new() };
@@ -71,10 +71,10 @@ impl ImagePart {
     }
 
     /// Padding runs up to the next field, and after the last one to `end`.
-    fn in_structure(structure: &Structure, bytes: Range<u64>, offset: u64) -> Self {
+    fn in_structure(structure: &DiskStructure, bytes: Range<u64>, offset: u64) -> Self {
         let base = bytes.start;
         let span =
-            |field: &Field| field.at(base)..field.at(base) + (field.len * field.repeats) as u64;
+            |field: &DiskField| field.at(base)..field.at(base) + (field.len * field.repeats) as u64;
         if let Some(field) = structure.fields.iter().find(|field| span(field).contains(&offset)) {
             return Self::in_field(*field, base, offset);
         }
@@ -99,10 +99,10 @@ impl ImagePart {
     }
 
     /// How to read its bytes as one value, if they are one.
-    pub fn field(&self) -> Option<Field> {
+    pub fn field(&self) -> Option<DiskField> {
         match self.part {
             PartKind::Field(site) => Some(site.field),
-            PartKind::Marks => Some(Field::le("", 0, 1).shown(Shown::Hex)),
+            PartKind::Marks => Some(DiskField::le("", 0, 1).shown(Shown::Hex)),
             PartKind::Content(..) | PartKind::Unused => None,
         }
     }
@@ -129,7 +129,7 @@ impl ImagePart {
 pub(crate) struct Locator<'a> {
     volume: &'a Volume,
     survey: &'a Survey,
-    regions: Vec<Region>,
+    regions: Vec<DiskRegion>,
 }
 
 impl<'a> Locator<'a> {
@@ -138,7 +138,7 @@ impl<'a> Locator<'a> {
     }
 
     /// The bytes around `offset` that lie in the same region as it, and that region.
-    pub fn region_at(&self, offset: u64) -> (Range<u64>, Option<&Region>) {
+    pub fn region_at(&self, offset: u64) -> (Range<u64>, Option<&DiskRegion>) {
         let mut bounds = 0..u64::MAX;
         for region in &self.regions {
             let (start, end) = (region.extent.offset, region.extent.end());
@@ -154,7 +154,7 @@ impl<'a> Locator<'a> {
     }
 
     /// The bytes around `offset` that lie in the same block and the same region, and that region.
-    pub fn block_at(&self, offset: u64) -> (Range<u64>, Option<&Region>) {
+    pub fn block_at(&self, offset: u64) -> (Range<u64>, Option<&DiskRegion>) {
         let size = u64::from(self.volume.geometry().block_size);
         let (bounds, region) = self.region_at(offset);
         let start = offset - offset % size;
@@ -177,7 +177,7 @@ impl<'a> Locator<'a> {
         Ok(spot)
     }
 
-    fn in_region(&self, region: &Region, offset: u64) -> Result<ImagePart> {
+    fn in_region(&self, region: &DiskRegion, offset: u64) -> Result<ImagePart> {
         let geometry = self.volume.geometry();
         let bytes = region.extent.offset..region.extent.end();
         let item = |len: usize| {
@@ -226,7 +226,7 @@ impl<'a> Locator<'a> {
             Holds::Links(field) => {
                 let (index, base) = item(field.len);
                 let block = Block(geometry.blocks.start + index);
-                let site = Site { field: Field { name: "", ..field }, base };
+                let site = Site { field: DiskField { name: "", ..field }, base };
                 let is_vacant = self.survey.owners(block).is_empty()
                     && self.survey.marks.free.contains(block.0);
                 let spot = ImagePart::new(

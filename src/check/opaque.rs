@@ -11,7 +11,7 @@ use super::survey::{NodeIx, Problem, Subject, Survey, SurveyedNode};
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{FileType, Holds, Structure};
+use crate::format::{DiskStructure, FileType, Holds};
 use crate::volume::Volume;
 
 /// Unknown fields are compared in pieces of this many bytes.
@@ -60,7 +60,7 @@ pub(super) fn any(volume: &Volume, survey: &Survey, overwritten: &[Overwritten])
     Ok(false)
 }
 
-fn inode_structure(volume: &Volume) -> Result<Option<&'static Structure>> {
+fn inode_structure(volume: &Volume) -> Result<Option<&'static DiskStructure>> {
     Ok(volume.codec.regions(&volume.store)?.into_iter().find_map(|region| match region.holds {
         Holds::Inodes(structure) => Some(structure),
         _ => None,
@@ -79,7 +79,7 @@ fn has_sound_blocks(survey: &Survey, node: NodeIx) -> bool {
 /// Finds the bytes of an inode that we do not read, by writing what we do read into a blank one.
 struct Encoder<'a> {
     volume: &'a Volume,
-    inode: &'static Structure,
+    inode: &'static DiskStructure,
     scratch: Store,
 }
 

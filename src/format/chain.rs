@@ -2,7 +2,7 @@
 
 use foldhash::HashSet;
 
-use super::{Block, BlockMap, Field, Geometry, Holds, Marks, Region, Run, Runs, Site};
+use super::{Block, BlockMap, DiskField, DiskRegion, Geometry, Holds, Marks, Run, Runs, Site};
 use crate::device::{CHUNK, Extent, Store};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -99,7 +99,7 @@ pub(super) fn follow(
 pub(super) struct Table {
     /// Where the entry of the first of `blocks` is.
     pub start: u64,
-    pub entry: Field,
+    pub entry: DiskField,
     pub blocks: Run,
     /// Every byte of an unused block's entry.
     pub free_byte: u8,
@@ -108,7 +108,7 @@ pub(super) struct Table {
 
 impl Table {
     /// All ones means unused, and one less means the end.
-    pub const fn usual(start: u64, entry: Field, blocks: Run) -> Self {
+    pub const fn usual(start: u64, entry: DiskField, blocks: Run) -> Self {
         Self { start, entry, blocks, free_byte: 0xff, end_mark: entry.all_ones() - 1 }
     }
 
@@ -133,8 +133,8 @@ impl Table {
         }
     }
 
-    pub fn region(&self, name: &'static str) -> Region {
-        Region { name, extent: self.extent(&self.blocks), holds: Holds::Links(self.entry) }
+    pub fn region(&self, name: &'static str) -> DiskRegion {
+        DiskRegion { name, extent: self.extent(&self.blocks), holds: Holds::Links(self.entry) }
     }
 
     pub fn decode(&self, value: u64) -> Link {

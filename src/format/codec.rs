@@ -5,7 +5,7 @@
 //! cope with any bytes. Its writes reach the disk in the order in which it makes them.
 
 use super::chain::Link;
-use super::field::{Field, Region, Site, Structure};
+use super::field::{DiskField, DiskRegion, DiskStructure, Site};
 use super::file_type::FileType;
 use super::geometry::Geometry;
 use super::other_layout::OtherLayout;
@@ -26,7 +26,7 @@ pub(crate) trait Codec:
     fn geometry(&self) -> &Geometry;
 
     /// The parts of the image, for inspection.
-    fn regions(&self, store: &Store) -> Result<Vec<Region>>;
+    fn regions(&self, store: &Store) -> Result<Vec<DiskRegion>>;
 
     /// A line about each structure, where courses change those.
     fn describe(&self) -> Vec<String> {
@@ -161,7 +161,7 @@ pub(crate) trait Blocks {
     }
 
     /// The link in each block of a file, where the blocks hold their own.
-    fn link_field(&self) -> Option<Field> {
+    fn link_field(&self) -> Option<DiskField> {
         None
     }
 
@@ -207,7 +207,7 @@ pub(crate) trait Chains {
 }
 
 /// The purpose of a block that holds no content, and its structure if it has one.
-pub(crate) type BlockDescription = (String, Option<&'static Structure>);
+pub(crate) type BlockDescription = (String, Option<&'static DiskStructure>);
 
 /// A pointer block that no file has, with the lost blocks beneath it.
 pub(crate) struct LostTree {

@@ -31,7 +31,7 @@ pub(crate) enum Constants {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Field {
+pub(crate) struct DiskField {
     pub name: &'static str,
     pub offset: usize,
     pub len: usize,
@@ -44,7 +44,7 @@ pub(crate) struct Field {
     pub constants: Option<&'static Constants>,
 }
 
-impl Field {
+impl DiskField {
     pub const fn le(name: &'static str, offset: usize, len: usize) -> Self {
         Self {
             name,
@@ -220,7 +220,7 @@ impl Field {
 /// One field, in the structure that starts at `base`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Site {
-    pub field: Field,
+    pub field: DiskField,
     pub base: u64,
 }
 
@@ -240,10 +240,10 @@ impl Site {
 
 /// A record of fixed length. Bytes that no field covers are padding.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Structure {
+pub(crate) struct DiskStructure {
     pub name: &'static str,
     pub len: usize,
-    pub fields: &'static [Field],
+    pub fields: &'static [DiskField],
 }
 
 /// Where a bitmap or byte map keeps the mark of each block or inode.
@@ -315,14 +315,14 @@ impl Bitmap {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Holds {
     /// The structure that says where the other regions are.
-    Superblock(&'static Structure),
-    One(&'static Structure),
+    Superblock(&'static DiskStructure),
+    One(&'static DiskStructure),
     /// Structures of one kind; the first is number 0. None crosses the end of a block.
-    Inodes(&'static Structure),
+    Inodes(&'static DiskStructure),
     /// The slots of a root that lies outside the blocks.
     RootSlots,
     /// One field for each block, from the first on, naming the next.
-    Links(Field),
+    Links(DiskField),
     BlockMarks(Bitmap),
     InodeMarks(Bitmap),
     Blocks,
@@ -331,13 +331,13 @@ pub(crate) enum Holds {
 
 /// A part of an image. Where regions overlap, the one listed first counts.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Region {
+pub(crate) struct DiskRegion {
     pub name: &'static str,
     pub extent: Extent,
     pub holds: Holds,
 }
 
-impl Region {
+impl DiskRegion {
     pub fn new(name: &'static str, bytes: Range<u64>, holds: Holds) -> Self {
         Self { name, extent: Extent { offset: bytes.start, len: bytes.end - bytes.start }, holds }
     }

@@ -37,7 +37,9 @@ use definition::FormatDefinition;
 pub(crate) use definition::NewImageRequest;
 pub use detect::Format;
 pub(crate) use detect::open;
-pub(crate) use field::{Bitmap, Constants, Field, Holds, Region, Shown, Site, Structure};
+pub(crate) use field::{
+    Bitmap, Constants, DiskField, DiskRegion, DiskStructure, Holds, Shown, Site,
+};
 pub use file_type::FileType;
 pub(crate) use geometry::Geometry;
 pub(crate) use limits::{

@@ -4,7 +4,7 @@
 //! those beneath it.
 
 use super::chain::Link;
-use super::field::{Field, Site};
+use super::field::{DiskField, Site};
 use super::geometry::Geometry;
 use super::record::BlockMap;
 use super::runs::Block;
@@ -15,7 +15,7 @@ use crate::finding::{Code, Flaw};
 /// Neighbouring pointers of a record that have the same number of pointer blocks beneath them.
 #[derive(Clone, Copy)]
 pub(super) struct Tier {
-    pub pointers: Field,
+    pub pointers: DiskField,
     /// 0 for direct pointers, 1 for indirect ones, and so on.
     pub depth: u32,
 }
@@ -24,7 +24,7 @@ pub(super) struct Tier {
 pub(super) struct PointerTree<'a> {
     pub tiers: &'a [Tier],
     /// The pointers that fill a pointer block.
-    pub in_block: Field,
+    pub in_block: DiskField,
     /// Content blocks that come before these, and that the format finds in another way.
     pub skipped: u32,
 }
@@ -36,7 +36,7 @@ pub(super) type Resolve<'a> = &'a dyn Fn(u64, u64) -> std::result::Result<Block,
 pub(super) fn links_in(
     store: &Store,
     geometry: &Geometry,
-    pointer: Field,
+    pointer: DiskField,
     block: Block,
 ) -> Result<Vec<Link>> {
     let bytes = store.bytes(geometry.offset(block), geometry.block_size as usize)?;
@@ -85,7 +85,7 @@ impl<'a> PointerTree<'a> {
     }
 
     /// Each of the record's pointers.
-    fn roots(&self) -> impl Iterator<Item = (Field, Branch)> + '_ {
+    fn roots(&self) -> impl Iterator<Item = (DiskField, Branch)> + '_ {
         let mut next = Branch { depth: 0, first: self.skipped, extra: 0 };
         let fields = self.tiers.iter().flat_map(|tier| {
             (0..tier.pointers.repeats).map(|index| (tier.pointers.nth(index), tier.depth))
@@ -98,7 +98,11 @@ impl<'a> PointerTree<'a> {
     }
 
     /// The pointers in a branch's block that a node with `total` content blocks uses.
-    fn children(&self, parent: Branch, total: u32) -> impl Iterator<Item = (Field, Branch)> + '_ {
+    fn children(
+        &self,
+        parent: Branch,
+        total: u32,
+    ) -> impl Iterator<Item = (DiskField, Branch)> + '_ {
         let first =
             Branch { depth: parent.depth - 1, first: parent.first, extra: parent.extra + 1 };
         let branches = std::iter::successors(Some(first), |branch| Some(self.after(*branch)));
@@ -135,7 +139,7 @@ impl<'a> PointerTree<'a> {
         block_map: &mut BlockMap,
     ) -> Result<()> {
         let reaches_past = |branch: Branch| self.after(branch).first > total;
-        let site_in = |(base, bytes): (u64, &[u8]), (field, branch): (Field, Branch)| {
+        let site_in = |(base, bytes): (u64, &[u8]), (field, branch): (DiskField, Branch)| {
             Some((field.at(base), field.get(bytes), branch))
                 .filter(|(_, value, _)| *value != 0 && reaches_past(branch))
         };
@@ -219,7 +223,7 @@ impl<'a> PointerTree<'a> {
         record_offset: u64,
         position: u32,
     ) -> Result<Option<Site>> {
-        let covers = |(_, branch): &(Field, Branch)| {
+        let covers = |(_, branch): &(DiskField, Branch)| {
             (branch.first..self.after(*branch).first).contains(&position)
         };
         let mut step = self
@@ -325,7 +329,7 @@ struct PointerReader<'a> {
 }
 
 impl PointerReader<'_> {
-    fn follow(&mut self, field: Field, base: u64) -> Result<Option<Block>> {
+    fn follow(&mut self, field: DiskField, base: u64) -> Result<Option<Block>> {
         match (self.resolve)(field.read(self.store, base)?, field.at(base)) {
             Ok(block) => return Ok(Some(block)),
             Err(flaw) if self.block_map.fault.is_none() => drop(self.block_map.set_fault(flaw)),
@@ -365,11 +369,11 @@ mod tests {
     /// Two direct pointers, an indirect one and a doubly indirect one, with four to a block.
     const TREE: PointerTree = PointerTree {
         tiers: &[
-            Tier { pointers: Field::le("direct", 0, 4).times(2), depth: 0 },
-            Tier { pointers: Field::le("indirect", 8, 4), depth: 1 },
-            Tier { pointers: Field::le("doubly indirect", 12, 4), depth: 2 },
+            Tier { pointers: DiskField::le("direct", 0, 4).times(2), depth: 0 },
+            Tier { pointers: DiskField::le("indirect", 8, 4), depth: 1 },
+            Tier { pointers: DiskField::le("doubly indirect", 12, 4), depth: 2 },
         ],
-        in_block: Field::le("pointer", 0, 4).times(4),
+        in_block: DiskField::le("pointer", 0, 4).times(4),
         skipped: 0,
     };
 

@@ -1,6 +1,6 @@
 //! Nodes, their blocks and directory slots, in the terms that all formats share.
 
-use super::{Block, Field, FileType, Limits, Runs, Structure};
+use super::{Block, DiskField, DiskStructure, FileType, Limits, Runs};
 use crate::finding::{Code, Flaw};
 use crate::text::Name;
 
@@ -56,7 +56,7 @@ impl Attributes {
     pub(super) fn decode(
         mode: u16,
         owner: Owner,
-        [atime, mtime, ctime]: [Field; 3],
+        [atime, mtime, ctime]: [DiskField; 3],
         inode: &[u8],
     ) -> Self {
         let atime = atime.get(inode) as i64;
@@ -65,7 +65,7 @@ impl Attributes {
         Self { mode: mode & 0o7777, owner, atime, mtime, ctime }
     }
 
-    pub(super) fn encode_times(&self, limits: &Limits, times: [Field; 3], inode: &mut [u8]) {
+    pub(super) fn encode_times(&self, limits: &Limits, times: [DiskField; 3], inode: &mut [u8]) {
         for (field, time) in times.into_iter().zip([self.atime, self.mtime, self.ctime]) {
             field.set(inode, limits.clamp_time(time) as u64);
         }
@@ -231,18 +231,23 @@ pub(crate) enum Slots {
 /// How a directory holds its entries.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Shape {
-    pub slot: &'static Structure,
+    pub slot: &'static DiskStructure,
     pub slots: Slots,
     pub most: u32,
     pub per_block: u32,
     /// A field that comes before the slots of each block.
-    pub header: Option<Field>,
+    pub header: Option<DiskField>,
     /// Where the slots are, if not in blocks.
     pub inline_at: Option<u64>,
 }
 
 impl Shape {
-    pub const fn new(slot: &'static Structure, slots: Slots, most: u32, per_block: u32) -> Self {
+    pub const fn new(
+        slot: &'static DiskStructure,
+        slots: Slots,
+        most: u32,
+        per_block: u32,
+    ) -> Self {
         Self { slot, slots, most, per_block, header: None, inline_at: None }
     }
 

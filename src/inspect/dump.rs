@@ -303,7 +303,7 @@ impl Dump<'_> {
             (_, PartKind::Unused) => (PieceKind::Unused, spot.title()),
             _ => (PieceKind::Field, spot.title()),
         };
-        let meaning = |field: crate::format::Field| {
+        let meaning = |field: crate::format::DiskField| {
             [vec![field.show_named(&bytes)], spot.remarks.clone()].concat().join(", ")
         };
         // An image that is cut short has findings at its very end.

@@ -226,7 +226,7 @@ impl Inspector {
     fn decode(
         &self,
         name: String,
-        structure: &format::Structure,
+        structure: &format::DiskStructure,
         offset: u64,
     ) -> Result<Structure> {
         let bytes = self.volume.store.bytes(offset, structure.len)?;

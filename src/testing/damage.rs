@@ -3,12 +3,12 @@
 use super::sample::{self, Disk};
 use crate::check::NodeIx;
 use crate::device::Device;
-use crate::format::{Block, Field, Holds, SeededRng, Shown};
+use crate::format::{Block, DiskField, Holds, SeededRng, Shown};
 
 /// One stored field, and the paths that it belongs to.
 #[derive(Clone, Debug)]
 pub(super) struct Site {
-    pub field: Field,
+    pub field: DiskField,
     pub base: u64,
     pub paths: Vec<Vec<u8>>,
 }
@@ -38,7 +38,7 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
             .map(|step| survey.entry_path(&step))
             .chain((node == NodeIx::ROOT).then(Vec::new))
             .collect();
-        let mut add = |base: u64, fields: &[Field]| {
+        let mut add = |base: u64, fields: &[DiskField]| {
             for field in fields.iter().filter(|field| field.shown != Shown::Time) {
                 sites.extend((0..field.repeats.min(3)).map(|index| Site {
                     field: field.nth(index),
@@ -64,7 +64,7 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
                 Holds::BlockMarks(map) => blocks
                     .iter()
                     .take(1)
-                    .for_each(|block| add(map.locate(block.0).0, &[Field::le("marks", 0, 1)])),
+                    .for_each(|block| add(map.locate(block.0).0, &[DiskField::le("marks", 0, 1)])),
                 _ => {}
             }
         }

@@ -14,7 +14,7 @@ use crate::volume::NewNode;
 struct TestFile(Disk);
 
 impl TestFile {
-    fn field(&self, path: &str, name: &str) -> (crate::format::Field, u64) {
+    fn field(&self, path: &str, name: &str) -> (crate::format::DiskField, u64) {
         let is_named =
             |field: &str| field.strip_prefix(name).is_some_and(|rest| !rest.starts_with('s'));
         let mut sites = super::damage::sites(&self.0).into_iter();

@@ -10,7 +10,7 @@ use super::public::{Cause, Value};
 use crate::check::survey::{Subject, Survey};
 use crate::error::Result;
 use crate::finding::Finding;
-use crate::format::{Field, Run, Shown};
+use crate::format::{DiskField, Run, Shown};
 
 /// A cause whose certainty is not known until the search has ended.
 pub(super) struct Draft {
@@ -140,8 +140,11 @@ impl<'a> Describer<'a> {
             // It lies in a block that the walk did not reach.
             None => {
                 let len = edits[0].bytes.len();
-                let field =
-                    Field::le("", 0, len).shown(if len > 8 { Shown::Hex } else { Shown::Signed });
+                let field = DiskField::le("", 0, len).shown(if len > 8 {
+                    Shown::Hex
+                } else {
+                    Shown::Signed
+                });
                 (edits[0].offset..edits[0].offset + len as u64, field)
             }
         };

@@ -211,7 +211,7 @@ fn terminator(
     let base = survey[slot].offset;
     let structure = volume.codec.shape(&survey[survey[slot].directory].record).slot;
     let bytes = volume.store.bytes(base, structure.len)?;
-    let is_full = |field: &&crate::format::Field| {
+    let is_full = |field: &&crate::format::DiskField| {
         field.shown == Shown::Text && field.get_text(&bytes).len() == field.len
     };
     let Some(field) = structure.fields.iter().find(is_full) else { return Ok(Vec::new()) };

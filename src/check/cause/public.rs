@@ -5,7 +5,7 @@ use std::fmt;
 use super::candidate::Edit;
 use crate::error::Result;
 use crate::finding::Finding;
-use crate::format::{Field, Shown};
+use crate::format::{DiskField, Shown};
 use crate::text::escape;
 use crate::volume::Volume;
 
@@ -20,8 +20,8 @@ pub enum Value {
 }
 
 impl Value {
-    pub(crate) fn of(field: Field, bytes: &[u8]) -> Self {
-        let own = Field { offset: 0, ..field };
+    pub(crate) fn of(field: DiskField, bytes: &[u8]) -> Self {
+        let own = DiskField { offset: 0, ..field };
         match field.shown {
             Shown::Text => Self::Text(escape(own.get_text(bytes)).into_owned()),
             _ if field.len > 8 => Self::Text(field.show(bytes)),

@@ -4,12 +4,14 @@
 use super::fields::{BLOCK_SIZE, BLOCKS, IMAGE_LEN, Unit};
 use crate::device::{Extent, Store};
 use crate::error::Result;
-use crate::format::{Bitmap, Block, Field, Holds, Marks, Region, Run, Shown, Structure};
+use crate::format::{
+    Bitmap, Block, DiskField, DiskRegion, DiskStructure, Holds, Marks, Run, Shown,
+};
 
-const COUNTER: Field = Field::le("allocation counter", 0, 8).shown(Shown::Signed);
-const NEXT_BLOCK: Field = Field::le("next block to give out", 0, 8).shown(Shown::Signed);
-const COUNTS_NEXT: Structure = Structure { name: "counter", len: 8, fields: &[NEXT_BLOCK] };
-const COUNTS_LAST: Structure = Structure { name: "counter", len: 8, fields: &[COUNTER] };
+const COUNTER: DiskField = DiskField::le("allocation counter", 0, 8).shown(Shown::Signed);
+const NEXT_BLOCK: DiskField = DiskField::le("next block to give out", 0, 8).shown(Shown::Signed);
+const COUNTS_NEXT: DiskStructure = DiskStructure { name: "counter", len: 8, fields: &[NEXT_BLOCK] };
+const COUNTS_LAST: DiskStructure = DiskStructure { name: "counter", len: 8, fields: &[COUNTER] };
 
 /// Where a record of free space lies: its blocks, and the byte in the first at which it starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,19 +119,19 @@ impl AllocationMap {
         blocks.start.max(self.base)..blocks.end.min(self.reach())
     }
 
-    pub fn region(&self) -> Region {
+    pub fn region(&self) -> DiskRegion {
         let Some(map) = self.map() else {
             let holds_last = matches!(self.kind, MapKind::Counter { holds_last: true, .. });
             let holds = Holds::One(if holds_last { &COUNTS_LAST } else { &COUNTS_NEXT });
             let len = if self.place.block == 0 { COUNTER.len as u64 } else { self.extent().len };
-            return Region {
+            return DiskRegion {
                 name: "free-space counter",
                 extent: Extent { len, ..self.extent() },
                 holds,
             };
         };
         let name = if self.kind == MapKind::ByteMap { "byte map" } else { "bitmap" };
-        Region { name, extent: self.extent(), holds: Holds::BlockMarks(map) }
+        DiskRegion { name, extent: self.extent(), holds: Holds::BlockMarks(map) }
     }
 
     /// The block that a counter would allocate next. None for a map, and for an impossible value.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::allocation_map::{AllocationMap, MapKind, MapPlace, blocks_beside};
 use super::fields::{BLOCK_SIZE, BLOCKS, Header, INDEX_ENTRY, LAST_LINK, LINK, TABLE_ENTRY, Unit};
 use crate::format::chain::Table;
-use crate::format::{Field, Run};
+use crate::format::{DiskField, Run};
 
 /// How a file leads to its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,7 +24,7 @@ pub enum FileStorage {
 }
 
 impl FileStorage {
-    pub fn link(self) -> Option<Field> {
+    pub fn link(self) -> Option<DiskField> {
         match self {
             Self::LinkFirst | Self::UnusedFirst => Some(LINK),
             Self::LinkLast => Some(LAST_LINK),

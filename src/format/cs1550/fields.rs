@@ -1,6 +1,6 @@
 //! The root and directory blocks, which every edition shares but for the width of their counts.
 
-use crate::format::{Field, Shown, Structure};
+use crate::format::{DiskField, DiskStructure, Shown};
 
 pub const BLOCK_SIZE: u64 = 512;
 pub const BLOCKS: u32 = 10240;
@@ -9,24 +9,27 @@ pub const IMAGE_LEN: u64 = BLOCKS as u64 * BLOCK_SIZE;
 pub const ROOT_SLOTS: u32 = 29;
 pub const DIRECTORY_SLOTS: u32 = 17;
 
-pub const STEM: Field = Field::text("name", 0, 9);
-pub const START: Field = Field::le("directory block (nStartBlock)", 9, 8).shown(Shown::Signed);
-pub const DIRECTORY_SLOT: Structure = Structure { name: "slot", len: 17, fields: &[STEM, START] };
+pub const STEM: DiskField = DiskField::text("name", 0, 9);
+pub const START: DiskField =
+    DiskField::le("directory block (nStartBlock)", 9, 8).shown(Shown::Signed);
+pub const DIRECTORY_SLOT: DiskStructure =
+    DiskStructure { name: "slot", len: 17, fields: &[STEM, START] };
 
-pub const EXTENSION: Field = Field::text("extension", 9, 4);
-pub const SIZE: Field = Field::le("size", 13, 8).holding_size();
-pub const FIRST: Field = Field::le("first block (nStartBlock)", 21, 8).shown(Shown::Signed);
-pub const FILE_SLOT: Structure =
-    Structure { name: "slot", len: 29, fields: &[STEM, EXTENSION, SIZE, FIRST] };
+pub const EXTENSION: DiskField = DiskField::text("extension", 9, 4);
+pub const SIZE: DiskField = DiskField::le("size", 13, 8).holding_size();
+pub const FIRST: DiskField = DiskField::le("first block (nStartBlock)", 21, 8).shown(Shown::Signed);
+pub const FILE_SLOT: DiskStructure =
+    DiskStructure { name: "slot", len: 29, fields: &[STEM, EXTENSION, SIZE, FIRST] };
 
-pub const LINK: Field = Field::le("link (nNextBlock)", 0, 8).shown(Shown::Signed);
-pub const LAST_LINK: Field = LINK.nth(63);
-pub const TABLE_ENTRY: Field = Field::le("next block", 0, 2).shown(Shown::Signed);
-pub const INDEX_ENTRY: Field = Field::le("index entry", 0, 8).shown(Shown::Signed).times(64);
-pub const INDEX_BLOCK: Structure =
-    Structure { name: "index block", len: BLOCK_SIZE as usize, fields: &[INDEX_ENTRY] };
-pub const HEAD_BLOCK: Structure =
-    Structure { name: "first block", len: BLOCK_SIZE as usize, fields: &[LINK] };
+pub const LINK: DiskField = DiskField::le("link (nNextBlock)", 0, 8).shown(Shown::Signed);
+pub const LAST_LINK: DiskField = LINK.nth(63);
+pub const TABLE_ENTRY: DiskField = DiskField::le("next block", 0, 2).shown(Shown::Signed);
+pub const INDEX_ENTRY: DiskField =
+    DiskField::le("index entry", 0, 8).shown(Shown::Signed).times(64);
+pub const INDEX_BLOCK: DiskStructure =
+    DiskStructure { name: "index block", len: BLOCK_SIZE as usize, fields: &[INDEX_ENTRY] };
+pub const HEAD_BLOCK: DiskStructure =
+    DiskStructure { name: "first block", len: BLOCK_SIZE as usize, fields: &[LINK] };
 
 /// What comes before the slots of the root and of a directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,11 +39,11 @@ pub enum Header {
     Wide,
 }
 
-const COUNT: Field = Field::le("count", 0, 4).shown(Shown::Signed);
-const WIDE_COUNT: Field = Field::le("count", 0, 8).shown(Shown::Signed);
+const COUNT: DiskField = DiskField::le("count", 0, 4).shown(Shown::Signed);
+const WIDE_COUNT: DiskField = DiskField::le("count", 0, 8).shown(Shown::Signed);
 
 impl Header {
-    pub fn count(self) -> Field {
+    pub fn count(self) -> DiskField {
         match self {
             Self::Narrow => COUNT,
             Self::Wide => WIDE_COUNT,
@@ -56,10 +59,12 @@ impl Header {
         self.root_start() + self.count().len as u64
     }
 
-    pub fn structure(self) -> &'static Structure {
+    pub fn structure(self) -> &'static DiskStructure {
         match self {
-            Self::Narrow => &Structure { name: "header", len: COUNT.len, fields: &[COUNT] },
-            Self::Wide => &Structure { name: "header", len: WIDE_COUNT.len, fields: &[WIDE_COUNT] },
+            Self::Narrow => &DiskStructure { name: "header", len: COUNT.len, fields: &[COUNT] },
+            Self::Wide => {
+                &DiskStructure { name: "header", len: WIDE_COUNT.len, fields: &[WIDE_COUNT] }
+            }
         }
     }
 }

@@ -17,8 +17,8 @@ use super::chain::Table;
 use super::codec::{Codec, FreeSpace, Maintenance};
 use super::quick_walk::QuickWalk;
 use super::{
-    Address, Block, Call, Conventions, Course, FormatDefinition, Geometry, Holds, Leaks, Limits,
-    Link, Marks, NewImageRequest, Record, Region, Rules, Run, RunSet, Runs, Space, Variant,
+    Address, Block, Call, Conventions, Course, DiskRegion, FormatDefinition, Geometry, Holds,
+    Leaks, Limits, Link, Marks, NewImageRequest, Record, Rules, Run, RunSet, Runs, Space, Variant,
 };
 use crate::device::Store;
 use crate::error::ErrorKind;
@@ -149,16 +149,16 @@ impl Codec for Cs1550 {
         &self.geometry
     }
 
-    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, _: &Store) -> Result<Vec<DiskRegion>> {
         let header = self.edition.header;
         let slots = header.root_slots_start();
         let mut regions = vec![
-            Region::new(
+            DiskRegion::new(
                 "root directory",
                 header.root_start()..slots,
                 Holds::One(header.structure()),
             ),
-            Region::new("root directory", slots..BLOCK_SIZE, Holds::RootSlots),
+            DiskRegion::new("root directory", slots..BLOCK_SIZE, Holds::RootSlots),
         ];
         if let Some(allocation) = self.edition.allocation() {
             // A counter in the root's padding has to come before the root.
@@ -169,7 +169,7 @@ impl Codec for Cs1550 {
         }
         regions.extend(self.table.as_ref().map(|table| table.region("allocation table")));
         let extent = self.geometry.span(&self.geometry.blocks);
-        regions.push(Region { name: "data area", extent, holds: Holds::Blocks });
+        regions.push(DiskRegion { name: "data area", extent, holds: Holds::Blocks });
         Ok(regions)
     }
 }

@@ -8,14 +8,14 @@ use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
 use crate::format::chain::{Located, follow};
 use crate::format::codec::{BlockDescription, Blocks, Chains, FreeSpace, Pointers, Storage};
-use crate::format::{Block, BlockMap, Field, Link, Record, Site, Space};
+use crate::format::{Block, BlockMap, DiskField, Link, Record, Site, Space};
 
 fn slot_pointer(record: &Record) -> Site {
     Site { field: if record.is_dir() { START } else { FIRST }, base: record.address.0.into() }
 }
 
 impl Cs1550 {
-    fn link_at(&self, store: &Store, field: Field, block: Block) -> Result<Located> {
+    fn link_at(&self, store: &Store, field: DiskField, block: Block) -> Result<Located> {
         let base = self.geometry.offset(block);
         Ok((self.decode(field.read(store, base)?), field.at(base)))
     }
@@ -120,7 +120,7 @@ impl Cs1550 {
     fn link_blocks(
         &self,
         store: &mut Store,
-        field: Field,
+        field: DiskField,
         block_map: &BlockMap,
         kept: u32,
     ) -> Result<()> {
@@ -176,7 +176,7 @@ impl Blocks for Cs1550 {
         self.edition.spares && fills_last_block && self.edition.storage.link().is_some()
     }
 
-    fn link_field(&self) -> Option<Field> {
+    fn link_field(&self) -> Option<DiskField> {
         self.edition.storage.link()
     }
 

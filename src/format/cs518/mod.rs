@@ -17,9 +17,9 @@ use super::codec::{
 use super::definition::no_variants;
 use super::pointers::links_in;
 use super::{
-    Address, Attributes, Block, BlockMap, Call, Conventions, Course, FileType, FormatDefinition,
-    Geometry, Holds, Leaks, Limits, Marks, RawEntry, Record, Region, Rules, Run, RunSet, Runs,
-    Shape, Site, Slots, Space, TimeRange,
+    Address, Attributes, Block, BlockMap, Call, Conventions, Course, DiskRegion, FileType,
+    FormatDefinition, Geometry, Holds, Leaks, Limits, Marks, RawEntry, Record, Rules, Run, RunSet,
+    Runs, Shape, Site, Slots, Space, TimeRange,
 };
 use crate::device::Store;
 use crate::error::Result;
@@ -193,19 +193,19 @@ impl Codec for Cs518 {
         &self.geometry
     }
 
-    fn regions(&self, store: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, store: &Store) -> Result<Vec<DiskRegion>> {
         let [table, extents, pool, end] =
             [1, self.geometry.blocks.start, self.pool, self.geometry.blocks.end]
                 .map(|block| self.geometry.offset(Block(block)));
         Ok(vec![
             if self.is_overlaid(store)? {
-                Region::new("root directory, over the superblock", 0..table, Holds::RootSlots)
+                DiskRegion::new("root directory, over the superblock", 0..table, Holds::RootSlots)
             } else {
-                Region::new("superblock", 0..table, Holds::Superblock(&SUPERBLOCK))
+                DiskRegion::new("superblock", 0..table, Holds::Superblock(&SUPERBLOCK))
             },
-            Region::new("inode table", table..extents, Holds::Inodes(&INODE)),
-            Region::new("extents", extents..pool, Holds::Blocks),
-            Region::new("pool", pool..end.min(store.len()).max(pool), Holds::Blocks),
+            DiskRegion::new("inode table", table..extents, Holds::Inodes(&INODE)),
+            DiskRegion::new("extents", extents..pool, Holds::Blocks),
+            DiskRegion::new("pool", pool..end.min(store.len()).max(pool), Holds::Blocks),
         ])
     }
 }

@@ -10,8 +10,8 @@ use super::codec::{Blocks, Codec, Directories, Inodes, Maintenance, RecordLocati
 use super::pointers::PointerTree;
 use super::{
     Address, Attributes, Bitmap, Block, BlockMap, Conventions, Counting, Course, DirectoryLinks,
-    Field, FileType, FormatDefinition, Geometry, Holds, Leaks, Owner, RawEntry, Record, Region,
-    Rules, RunSet, Shape, Slots, Structure, Variant,
+    DiskField, DiskRegion, DiskStructure, FileType, FormatDefinition, Geometry, Holds, Leaks,
+    Owner, RawEntry, Record, Rules, RunSet, Shape, Slots, Variant,
 };
 use crate::device::Store;
 use crate::error::Result;
@@ -26,9 +26,9 @@ const MAP_BITS: u32 = 8 * BLOCK_SIZE;
 const INODE_LEN: usize = 256;
 const ROOT: Address = Address(1);
 
-const TARGET: Field = Field::le("inode", 0, 4);
-const NAME: Field = Field::text("name", 4, 252);
-const SLOT: Structure = Structure { name: "entry", len: 256, fields: &[TARGET, NAME] };
+const TARGET: DiskField = DiskField::le("inode", 0, 4);
+const NAME: DiskField = DiskField::text("name", 4, 252);
+const SLOT: DiskStructure = DiskStructure { name: "entry", len: 256, fields: &[TARGET, NAME] };
 const SLOTS_PER_BLOCK: u32 = 16;
 
 /// A directory's pointer p means block 256p, and takes block p out of use as well.
@@ -214,14 +214,14 @@ impl Codec for Fisopfs {
         &self.geometry
     }
 
-    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, _: &Store) -> Result<Vec<DiskRegion>> {
         let table = inode_offset(Address(0));
         let data = self.geometry.origin;
         Ok(vec![
-            Region::new("inode bitmap", 0..DATA_MAP.origin, Holds::InodeMarks(INODE_MAP)),
-            Region::new("data bitmap", DATA_MAP.origin..table, Holds::BlockMarks(DATA_MAP)),
-            Region::new("inode table", table..data, Holds::Inodes(&self.revision.inode)),
-            Region::new("data area", data..IMAGE_LEN, Holds::Blocks),
+            DiskRegion::new("inode bitmap", 0..DATA_MAP.origin, Holds::InodeMarks(INODE_MAP)),
+            DiskRegion::new("data bitmap", DATA_MAP.origin..table, Holds::BlockMarks(DATA_MAP)),
+            DiskRegion::new("inode table", table..data, Holds::Inodes(&self.revision.inode)),
+            DiskRegion::new("data area", data..IMAGE_LEN, Holds::Blocks),
         ])
     }
 }

@@ -10,37 +10,37 @@ use crate::format::codec::{Blocks, Records};
 use crate::format::definition::{OpenResult, TypeHint, pick_variant};
 use crate::format::pointers::Tier;
 use crate::format::{
-    Address, Constants, Field, FileType, Limits, NewImageRequest, Record, Shown, Structure,
+    Address, Constants, DiskField, DiskStructure, FileType, Limits, NewImageRequest, Record, Shown,
     TimeRange,
 };
 
-pub const NUMBER: Field = Field::le("own number", 0, 4);
-pub const ENTRIES: Field = Field::le("entry count", 248, 4);
-pub const PARENT: Field = Field::le("parent", 252, 4);
-pub const LINKS: Field = Field::le("link count", 4, 4);
-pub const UID: Field = Field::le("uid", 240, 4);
-pub const GID: Field = Field::le("gid", 244, 4);
+pub const NUMBER: DiskField = DiskField::le("own number", 0, 4);
+pub const ENTRIES: DiskField = DiskField::le("entry count", 248, 4);
+pub const PARENT: DiskField = DiskField::le("parent", 252, 4);
+pub const LINKS: DiskField = DiskField::le("link count", 4, 4);
+pub const UID: DiskField = DiskField::le("uid", 240, 4);
+pub const GID: DiskField = DiskField::le("gid", 244, 4);
 
 /// The fields that the early layout has eight bytes sooner, or four for the mode.
 pub struct Movable {
-    pub mode: Field,
-    pub size: Field,
-    pub count: Field,
-    pub times: [Field; 3],
-    pub pointer: Field,
+    pub mode: DiskField,
+    pub size: DiskField,
+    pub count: DiskField,
+    pub times: [DiskField; 3],
+    pub pointer: DiskField,
     pub tier: Tier,
 }
 
 const fn movable(mode: usize, size: usize, pointers: usize) -> Movable {
-    let pointer = Field::le("pointer", size + 40, 4).times(pointers);
+    let pointer = DiskField::le("pointer", size + 40, 4).times(pointers);
     Movable {
-        mode: Field::le("mode", mode, 4).shown(Shown::Octal).with_constants(&Constants::Mode),
-        size: Field::le("size", size, 8).holding_size(),
-        count: Field::le("pointers in use", size + 8, 1),
+        mode: DiskField::le("mode", mode, 4).shown(Shown::Octal).with_constants(&Constants::Mode),
+        size: DiskField::le("size", size, 8).holding_size(),
+        count: DiskField::le("pointers in use", size + 8, 1),
         times: [
-            Field::le("atime", size + 32, 8).shown(Shown::Time),
-            Field::le("mtime", size + 24, 8).shown(Shown::Time),
-            Field::le("ctime", size + 16, 8).shown(Shown::Time),
+            DiskField::le("atime", size + 32, 8).shown(Shown::Time),
+            DiskField::le("mtime", size + 24, 8).shown(Shown::Time),
+            DiskField::le("ctime", size + 16, 8).shown(Shown::Time),
         ],
         pointer,
         tier: Tier { pointers: pointer, depth: 0 },
@@ -51,7 +51,7 @@ pub struct FisopfsRevision {
     pub name: &'static str,
     pub inodes: u32,
     pub fields: Movable,
-    pub inode: Structure,
+    pub inode: DiskStructure,
     pub limits: Limits,
 }
 
@@ -72,7 +72,7 @@ pub static FINAL: FisopfsRevision = FisopfsRevision {
     name: "final",
     inodes: 208,
     fields: F,
-    inode: Structure {
+    inode: DiskStructure {
         name: "inode",
         len: INODE_LEN,
         fields: &[
@@ -88,7 +88,7 @@ static EARLY: FisopfsRevision = FisopfsRevision {
     name: "early",
     inodes: 192,
     fields: E,
-    inode: Structure {
+    inode: DiskStructure {
         name: "inode",
         len: INODE_LEN,
         fields: &[
@@ -114,9 +114,9 @@ pub fn open(store: &Store, hint: TypeHint) -> OpenResult {
     let Some(witness) = witness else { return without_inodes(store) };
     let root = store.array::<INODE_LEN>(inode_offset(witness))?;
     let is_directory =
-        |field: Field| FileType::of_posix_mode(field.get32(&root)) == Some(FileType::Directory);
+        |field: DiskField| FileType::of_posix_mode(field.get32(&root)) == Some(FileType::Directory);
     let count_is_final =
-        Field::le("padded count", F.count.offset, 8).get(&root) <= F.pointer.repeats as u64;
+        DiskField::le("padded count", F.count.offset, 8).get(&root) <= F.pointer.repeats as u64;
     let is_early = match witness {
         ROOT => is_directory(E.mode) && !(is_directory(F.mode) && count_is_final),
         _ => FileType::of_posix_mode(E.mode.get32(&root)).is_some(),

@@ -10,9 +10,9 @@ use super::definition::{OpenResult, TypeHint, no_variants};
 use super::table_format::TableFormat;
 use super::{
     Address, Attributes, Block, BlockMap, Call, Constants, Conventions, Counting, Course,
-    DirectoryLinks, Field, FileType, FormatDefinition, Geometry, Holds, Limits, Link,
-    NewImageRequest, Owner, RawEntry, Record, Region, Rules, RunSet, Runs, Shape, Shown, Site,
-    Slots, Space, Structure, TimeRange,
+    DirectoryLinks, DiskField, DiskRegion, DiskStructure, FileType, FormatDefinition, Geometry,
+    Holds, Limits, Link, NewImageRequest, Owner, RawEntry, Record, Rules, RunSet, Runs, Shape,
+    Shown, Site, Slots, Space, TimeRange,
 };
 use crate::device::{Extent, Store};
 use crate::error::Result;
@@ -21,29 +21,31 @@ use crate::text::Name;
 
 const MARKS: Constants =
     Constants::Values(&[(0xffff_fffe, "the end mark"), (0xffff_ffff, "the free mark")]);
-const MODE: Field = Field::be("type and mode", 0, 2).shown(Shown::Octal);
-const LINKS: Field = Field::be("link count", 2, 2);
-const UID: Field = Field::be("uid", 4, 4);
-const GID: Field = Field::be("gid", 8, 4);
-const CTIME: Field = Field::be("ctime", 12, 4).shown(Shown::Time);
-const MTIME: Field = Field::be("mtime", 16, 4).shown(Shown::Time);
-const ATIME: Field = Field::be("atime", 20, 4).shown(Shown::Time);
-const TIMES: [Field; 3] = [ATIME, MTIME, CTIME];
-const SIZE: Field = Field::be("size", 24, 4).holding_size();
-const FIRST: Field = Field::be("first sector", 28, 4).shown(Shown::Signed).with_constants(&MARKS);
+const MODE: DiskField = DiskField::be("type and mode", 0, 2).shown(Shown::Octal);
+const LINKS: DiskField = DiskField::be("link count", 2, 2);
+const UID: DiskField = DiskField::be("uid", 4, 4);
+const GID: DiskField = DiskField::be("gid", 8, 4);
+const CTIME: DiskField = DiskField::be("ctime", 12, 4).shown(Shown::Time);
+const MTIME: DiskField = DiskField::be("mtime", 16, 4).shown(Shown::Time);
+const ATIME: DiskField = DiskField::be("atime", 20, 4).shown(Shown::Time);
+const TIMES: [DiskField; 3] = [ATIME, MTIME, CTIME];
+const SIZE: DiskField = DiskField::be("size", 24, 4).holding_size();
+const FIRST: DiskField =
+    DiskField::be("first sector", 28, 4).shown(Shown::Signed).with_constants(&MARKS);
 const INODE_LEN: usize = 32;
-const INODE: Structure = Structure {
+const INODE: DiskStructure = DiskStructure {
     name: "inode",
     len: INODE_LEN,
     fields: &[MODE, LINKS, UID, GID, CTIME, MTIME, ATIME, SIZE, FIRST],
 };
 
-const TARGET: Field = Field::be("inode", 0, 4);
-const NAME: Field = Field::text("name", 4, 28);
+const TARGET: DiskField = DiskField::be("inode", 0, 4);
+const NAME: DiskField = DiskField::text("name", 4, 28);
 const SLOT_LEN: usize = 32;
-const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[TARGET, NAME] };
+const SLOT: DiskStructure = DiskStructure { name: "entry", len: SLOT_LEN, fields: &[TARGET, NAME] };
 
-const NEXT: Field = Field::be("next sector", 0, 4).shown(Shown::Signed).with_constants(&MARKS);
+const NEXT: DiskField =
+    DiskField::be("next sector", 0, 4).shown(Shown::Signed).with_constants(&MARKS);
 const ROOT: Address = Address(0);
 const MOST_SLOTS: u32 = u32::MAX / SLOT_LEN as u32;
 
@@ -176,22 +178,22 @@ impl Codec for Lard {
         &self.geometry
     }
 
-    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, _: &Store) -> Result<Vec<DiskRegion>> {
         let Geometry { origin, min_len, .. } = self.geometry;
         Ok(vec![
-            Region::new(
+            DiskRegion::new(
                 "superblock",
                 0..self.inode_table().offset,
                 Holds::Superblock(&superblock::STRUCTURE),
             ),
-            Region { name: "i-list", extent: self.inode_table(), holds: Holds::Inodes(&INODE) },
+            DiskRegion { name: "i-list", extent: self.inode_table(), holds: Holds::Inodes(&INODE) },
             self.table.region("i-map"),
-            Region::new(
+            DiskRegion::new(
                 "i-map padding",
                 self.table.offset(Block(self.table.blocks.end))..origin,
                 Holds::Nothing,
             ),
-            Region::new("d-pool", origin..min_len, Holds::Blocks),
+            DiskRegion::new("d-pool", origin..min_len, Holds::Blocks),
         ])
     }
 }

@@ -4,18 +4,18 @@ use super::{FIRST, MODE, NAME, NEXT, SIZE, SLOT_LEN, TARGET};
 use crate::device::{Extent, Store};
 use crate::error::{Result, fail};
 use crate::finding::{Code, Flaw};
-use crate::format::{Field, NewImageRequest, Structure};
+use crate::format::{DiskField, DiskStructure, NewImageRequest};
 use crate::text::{Name, byte_size, count};
 
 pub const MAGIC_TEXT: &[u8; 8] = b"LARDFS\n\0";
-const MAGIC: Field = Field::text("magic", 0, 8);
-const SECTOR_SIZE: Field = Field::be("sector size", 8, 4).holding_size();
-const SECTORS: Field = Field::be("image size in sectors", 12, 4).holding_size();
-const ILIST: Field = Field::be("first sector of the i-list", 16, 4);
-const IMAP: Field = Field::be("first sector of the i-map", 20, 4);
-const DPOOL: Field = Field::be("first sector of the d-pool", 24, 4);
+const MAGIC: DiskField = DiskField::text("magic", 0, 8);
+const SECTOR_SIZE: DiskField = DiskField::be("sector size", 8, 4).holding_size();
+const SECTORS: DiskField = DiskField::be("image size in sectors", 12, 4).holding_size();
+const ILIST: DiskField = DiskField::be("first sector of the i-list", 16, 4);
+const IMAP: DiskField = DiskField::be("first sector of the i-map", 20, 4);
+const DPOOL: DiskField = DiskField::be("first sector of the d-pool", 24, 4);
 const LEN: usize = 28;
-pub const STRUCTURE: Structure = Structure {
+pub const STRUCTURE: DiskStructure = DiskStructure {
     name: "superblock",
     len: LEN,
     fields: &[MAGIC, SECTOR_SIZE, SECTORS, ILIST, IMAP, DPOOL],
@@ -193,7 +193,7 @@ impl LardSuperblock {
         Ok(flaws)
     }
 
-    fn numbers(&self) -> [(Field, u64); 5] {
+    fn numbers(&self) -> [(DiskField, u64); 5] {
         [
             (SECTOR_SIZE, self.sector_size),
             (SECTORS, self.sectors),

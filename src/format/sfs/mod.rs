@@ -8,9 +8,9 @@ use super::chain::{Table, follow};
 use super::codec::{Codec, Directories, Maintenance, RecordLocation, Records, SlotRecords};
 use super::table_format::TableFormat;
 use super::{
-    Address, Block, BlockMap, Constants, Conventions, Course, Field, FileType, FormatDefinition,
-    Geometry, Holds, Limits, Link, NewImageRequest, RawEntry, Record, Region, Rules, Runs, Shape,
-    Shown, Site, Slots, Space, Structure,
+    Address, Block, BlockMap, Constants, Conventions, Course, DiskField, DiskRegion, DiskStructure,
+    FileType, FormatDefinition, Geometry, Holds, Limits, Link, NewImageRequest, RawEntry, Record,
+    Rules, Runs, Shape, Shown, Site, Slots, Space,
 };
 use crate::device::{Store, is_blank};
 use crate::error::{ErrorKind, Result, fail};
@@ -18,19 +18,20 @@ use crate::finding::{Code, Flaw};
 use crate::text::{Name, byte_size};
 
 const MAGIC_TEXT: &[u8; 16] = b"**VUOS SFS IMG**";
-const MAGIC: Field = Field::text("magic", 0, 16);
-const HEADER: Structure = Structure { name: "header", len: 16, fields: &[MAGIC] };
+const MAGIC: DiskField = DiskField::text("magic", 0, 16);
+const HEADER: DiskStructure = DiskStructure { name: "header", len: 16, fields: &[MAGIC] };
 
 const MARKS: Constants =
     Constants::Values(&[(0xfffe, "SFS_BLOCKIDX_END"), (0xffff, "SFS_BLOCKIDX_EMPTY")]);
-const NAME: Field = Field::text("name", 0, 58);
-const FIRST: Field = Field::le("first block", 58, 2).with_constants(&MARKS);
-const SIZE: Field = Field::le("size and flags", 60, 4)
+const NAME: DiskField = DiskField::text("name", 0, 58);
+const FIRST: DiskField = DiskField::le("first block", 58, 2).with_constants(&MARKS);
+const SIZE: DiskField = DiskField::le("size and flags", 60, 4)
     .holding_size()
     .shown(Shown::Hex)
     .with_constants(&Constants::Flag(DIRECTORY_FLAG, "SFS_DIRECTORY"));
 const SLOT_LEN: usize = 64;
-const SLOT: Structure = Structure { name: "entry", len: SLOT_LEN, fields: &[NAME, FIRST, SIZE] };
+const SLOT: DiskStructure =
+    DiskStructure { name: "entry", len: SLOT_LEN, fields: &[NAME, FIRST, SIZE] };
 
 const DIRECTORY_FLAG: u64 = 1 << 31;
 const UNKNOWN_FLAGS: u64 = 7 << 28;
@@ -196,12 +197,12 @@ impl Codec for Sfs {
         &self.geometry
     }
 
-    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, _: &Store) -> Result<Vec<DiskRegion>> {
         Ok(vec![
-            Region::new("header", 0..ROOT_START, Holds::One(&HEADER)),
-            Region::new("root directory", ROOT_START..TABLE_START, Holds::RootSlots),
+            DiskRegion::new("header", 0..ROOT_START, Holds::One(&HEADER)),
+            DiskRegion::new("root directory", ROOT_START..TABLE_START, Holds::RootSlots),
             self.table.region("block table"),
-            Region::new("data area", DATA_START..DATA_START + LIMITS.max_file, Holds::Blocks),
+            DiskRegion::new("data area", DATA_START..DATA_START + LIMITS.max_file, Holds::Blocks),
         ])
     }
 }

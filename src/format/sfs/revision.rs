@@ -9,11 +9,11 @@ use crate::error::{Error, Result, fail};
 use crate::format::chain::Table;
 use crate::format::definition::{OpenResult, TypeHint, ambiguity, pick_variant};
 use crate::format::quick_walk::QuickWalk;
-use crate::format::{Block, BlockMap, Constants, Field, Limits, Link, Record, Run, Variant};
+use crate::format::{Block, BlockMap, Constants, DiskField, Limits, Link, Record, Run, Variant};
 
 const BLOCKS: u32 = 16384;
-const NEXT: Field = Field::le("next block", 0, 2).with_constants(&MARKS);
-const OLD_NEXT: Field = NEXT
+const NEXT: DiskField = DiskField::le("next block", 0, 2).with_constants(&MARKS);
+const OLD_NEXT: DiskField = NEXT
     .with_constants(&Constants::Values(&[(0xfffe, "SFS_BLOCKIDX_END"), (0, "SFS_BLOCKIDX_EMPTY")]));
 
 const VARIANTS: &[&str] = &["new", "old"];

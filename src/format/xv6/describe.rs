@@ -5,7 +5,7 @@ use std::sync::{Mutex, PoisonError};
 use super::disk_layout::{DiskLayout, POINTER_LEN};
 use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
-use crate::format::{Constants, Field, Shown, Structure};
+use crate::format::{Constants, DiskField, DiskStructure, Shown};
 use crate::text::count;
 
 /// The rest of the library takes structures and reasons to be constants. So each distinct one is
@@ -24,15 +24,15 @@ pub fn constant_text(text: String) -> &'static str {
     constant(&TEXTS, text).as_str()
 }
 
-fn structure(name: &'static str, len: usize, fields: Vec<Field>) -> &'static Structure {
-    static FIELDS: Mutex<Vec<&Vec<Field>>> = Mutex::new(Vec::new());
-    static STRUCTURES: Mutex<Vec<&Structure>> = Mutex::new(Vec::new());
-    constant(&STRUCTURES, Structure { name, len, fields: constant(&FIELDS, fields).as_slice() })
+fn structure(name: &'static str, len: usize, fields: Vec<DiskField>) -> &'static DiskStructure {
+    static FIELDS: Mutex<Vec<&Vec<DiskField>>> = Mutex::new(Vec::new());
+    static STRUCTURES: Mutex<Vec<&DiskStructure>> = Mutex::new(Vec::new());
+    constant(&STRUCTURES, DiskStructure { name, len, fields: constant(&FIELDS, fields).as_slice() })
 }
 
-pub fn superblock_field(index: usize, role: FieldRole) -> Field {
+pub fn superblock_field(index: usize, role: FieldRole) -> DiskField {
     let shown = if role == FieldRole::Magic { Shown::Hex } else { Shown::Decimal };
-    let field = Field::le(role.title(), 4 * index, 4).shown(shown);
+    let field = DiskField::le(role.title(), 4 * index, 4).shown(shown);
     if role == FieldRole::Size { field.holding_size() } else { field }
 }
 
@@ -43,14 +43,14 @@ impl DiskLayout {
         if is_short { FieldOrder::of(Kernel::X86) } else { self.order }
     }
 
-    pub fn superblock_structure(&self) -> &'static Structure {
+    pub fn superblock_structure(&self) -> &'static DiskStructure {
         let order = self.stored_order();
         let fields =
             order.roles().iter().enumerate().map(|(index, role)| superblock_field(index, *role));
         structure("superblock", 4 * order.roles().len(), fields.collect())
     }
 
-    pub fn inode_structure(&self) -> &'static Structure {
+    pub fn inode_structure(&self) -> &'static DiskStructure {
         const WITH_SYMLINKS: Constants =
             Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE"), (4, "T_SYMLINK")]);
         let mut fields = self.inode.fields();
@@ -62,15 +62,15 @@ impl DiskLayout {
         structure("inode", self.inode.len, fields)
     }
 
-    pub fn entry_structure(&self) -> &'static Structure {
+    pub fn entry_structure(&self) -> &'static DiskStructure {
         structure("entry", self.entry.len, self.entry.fields())
     }
 
-    pub fn pointers_in_block(&self) -> Field {
-        Field::le("pointer", 0, POINTER_LEN).times(self.reach(1) as usize)
+    pub fn pointers_in_block(&self) -> DiskField {
+        DiskField::le("pointer", 0, POINTER_LEN).times(self.reach(1) as usize)
     }
 
-    pub fn pointer_block_structure(&self) -> &'static Structure {
+    pub fn pointer_block_structure(&self) -> &'static DiskStructure {
         structure("pointer block", self.block_size as usize, vec![self.pointers_in_block()])
     }
 
@@ -84,9 +84,9 @@ impl DiskLayout {
     }
 }
 
-fn list(fields: &[Field]) -> String {
-    let describe = |alike: &[Field]| {
-        let Field { name, offset, repeats, shown, .. } = alike[0];
+fn list(fields: &[DiskField]) -> String {
+    let describe = |alike: &[DiskField]| {
+        let DiskField { name, offset, repeats, shown, .. } = alike[0];
         let bytes: usize = alike.iter().map(|field| field.len).sum();
         match shown {
             Shown::Hex => format!("{} at {offset}", count(bytes as u64, "unknown byte")),
@@ -96,6 +96,7 @@ fn list(fields: &[Field]) -> String {
         }
     };
     // Only the fields that we do not know are shown in hex.
-    let both_unknown = |one: &Field, next: &Field| [one.shown, next.shown] == [Shown::Hex; 2];
+    let both_unknown =
+        |one: &DiskField, next: &DiskField| [one.shown, next.shown] == [Shown::Hex; 2];
     fields.chunk_by(both_unknown).map(describe).collect::<Vec<_>>().join(", ")
 }

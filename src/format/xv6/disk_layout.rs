@@ -6,7 +6,7 @@ use super::field_order::{FieldOrder, FieldRole};
 use super::kernel::Kernel;
 use crate::error::{Result, fail};
 use crate::format::pointers::Tier;
-use crate::format::{Constants, Field, Limits, Shown};
+use crate::format::{Constants, DiskField, Limits, Shown};
 
 pub const BLOCK_SIZES: [u64; 5] = [512, 1024, 2048, 4096, 8192];
 pub const INODE_LENS: Range<usize> = 16..513;
@@ -195,15 +195,15 @@ pub fn pointers_in(block: &[u8]) -> impl Iterator<Item = u64> + '_ {
     block.as_chunks().0.iter().map(|pointer| u32::from_le_bytes(*pointer).into())
 }
 
-fn span(field: &Field) -> Range<usize> {
+fn span(field: &DiskField) -> Range<usize> {
     field.offset..field.offset + field.len * field.repeats
 }
 
 /// Fails unless the fields lie apart, inside `len` bytes.
-fn check_places(structure: &str, len: usize, fields: &[Field]) -> Result<()> {
+fn check_places(structure: &str, len: usize, fields: &[DiskField]) -> Result<()> {
     for (index, field) in fields.iter().enumerate() {
         let Range { start, end } = span(field);
-        let overlaps = |other: &&Field| start < span(other).end && other.offset < end;
+        let overlaps = |other: &&DiskField| start < span(other).end && other.offset < end;
         if end > len {
             fail!(
                 InvalidInput,
@@ -218,35 +218,36 @@ fn check_places(structure: &str, len: usize, fields: &[Field]) -> Result<()> {
 }
 
 /// The rest of a structure, in pieces of four bytes where they are aligned, and else of two or one.
-fn other_fields(len: usize, known: &[Field]) -> Vec<Field> {
+fn other_fields(len: usize, known: &[DiskField]) -> Vec<DiskField> {
     let is_free = |at: usize| at < len && !known.iter().any(|field| span(field).contains(&at));
     let (mut fields, mut at) = (Vec::new(), 0usize);
     while at < len {
         let fits = |width: &usize| at.is_multiple_of(*width) && (at..at + width).all(is_free);
         let width = [4, 2, 1].into_iter().find(fits);
-        fields.extend(width.map(|width| Field::le("unknown field", at, width).shown(Shown::Hex)));
+        fields
+            .extend(width.map(|width| DiskField::le("unknown field", at, width).shown(Shown::Hex)));
         at += width.unwrap_or(1);
     }
     fields
 }
 
 impl InodeShape {
-    pub const fn file_type(&self) -> Field {
+    pub const fn file_type(&self) -> DiskField {
         const TYPES: Constants = Constants::Values(&[(1, "T_DIR"), (2, "T_FILE"), (3, "T_DEVICE")]);
-        Field::le("type", self.type_at, 2).shown(Shown::Signed).with_constants(&TYPES)
+        DiskField::le("type", self.type_at, 2).shown(Shown::Signed).with_constants(&TYPES)
     }
 
-    pub const fn links(&self) -> Field {
-        Field::le("link count", self.links_at, 2).shown(Shown::Signed)
+    pub const fn links(&self) -> DiskField {
+        DiskField::le("link count", self.links_at, 2).shown(Shown::Signed)
     }
 
-    pub const fn size(&self) -> Field {
-        Field::le("size", self.size_at, 4).holding_size()
+    pub const fn size(&self) -> DiskField {
+        DiskField::le("size", self.size_at, 4).holding_size()
     }
 
     /// Counting through all depths.
-    pub const fn pointer(&self, index: usize) -> Field {
-        Field::le("pointer", self.pointers_at + index * POINTER_LEN, POINTER_LEN)
+    pub const fn pointer(&self, index: usize) -> DiskField {
+        DiskField::le("pointer", self.pointers_at + index * POINTER_LEN, POINTER_LEN)
     }
 
     /// They follow the type, unless another field has taken their place.
@@ -260,8 +261,8 @@ impl InodeShape {
             && self.type_at + 6 <= self.len
     }
 
-    pub fn device_numbers(&self) -> Option<[Field; 2]> {
-        let field = |name, place: usize| Field::le(name, self.type_at + place, 2);
+    pub fn device_numbers(&self) -> Option<[DiskField; 2]> {
+        let field = |name, place: usize| DiskField::le(name, self.type_at + place, 2);
         self.has_device_numbers().then(|| [field("major", 2), field("minor", 4)])
     }
 
@@ -295,25 +296,25 @@ impl InodeShape {
         ];
         let tier = |depth: usize| {
             let first = self.pointer(self.pointers[..depth].iter().sum());
-            let pointers = Field { name: NAMES[depth], ..first }.times(self.pointers[depth]);
+            let pointers = DiskField { name: NAMES[depth], ..first }.times(self.pointers[depth]);
             Tier { pointers, depth: depth as u32 }
         };
         (0..=DEEPEST).filter(|depth| self.pointers[*depth] > 0).map(tier).collect()
     }
 
-    fn needed_fields(&self) -> [Field; 4] {
-        let pointers = Field { name: "list of pointers", ..self.pointer(0) };
+    fn needed_fields(&self) -> [DiskField; 4] {
+        let pointers = DiskField { name: "list of pointers", ..self.pointer(0) };
         [self.file_type(), self.links(), self.size(), pointers.times(self.pointer_count())]
     }
 
     /// Those whose meaning we do not know. The device numbers are not among them.
-    pub fn other_fields(&self) -> Vec<Field> {
+    pub fn other_fields(&self) -> Vec<DiskField> {
         let known =
             self.needed_fields().into_iter().chain(self.device_numbers().into_iter().flatten());
         other_fields(self.len, &known.collect::<Vec<_>>())
     }
 
-    pub fn fields(&self) -> Vec<Field> {
+    pub fn fields(&self) -> Vec<DiskField> {
         let mut fields = vec![self.file_type(), self.links(), self.size()];
         fields.extend(self.device_numbers().into_iter().flatten());
         fields.extend(self.tiers().iter().map(|tier| tier.pointers));
@@ -338,23 +339,23 @@ impl InodeShape {
 }
 
 impl EntryShape {
-    pub const fn inode(&self) -> Field {
-        Field::le("inode", self.inode_at, 2)
+    pub const fn inode(&self) -> DiskField {
+        DiskField::le("inode", self.inode_at, 2)
     }
 
-    pub const fn name(&self) -> Field {
-        Field::text("name", self.name_at, self.name_len)
+    pub const fn name(&self) -> DiskField {
+        DiskField::text("name", self.name_at, self.name_len)
     }
 
     pub fn has_other_fields(&self) -> bool {
         self.len > self.inode().len + self.name_len
     }
 
-    pub fn other_fields(&self) -> Vec<Field> {
+    pub fn other_fields(&self) -> Vec<DiskField> {
         other_fields(self.len, &[self.inode(), self.name()])
     }
 
-    pub fn fields(&self) -> Vec<Field> {
+    pub fn fields(&self) -> Vec<DiskField> {
         let mut fields = [vec![self.inode(), self.name()], self.other_fields()].concat();
         fields.sort_by_key(|field| field.offset);
         fields

@@ -4,12 +4,13 @@ use super::Xv6;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Block, Field, Logged, Shown, Structure};
+use crate::format::{Block, DiskField, DiskStructure, Logged, Shown};
 
-const COUNT: Field = Field::le("count", 0, 4).shown(Shown::Signed);
+const COUNT: DiskField = DiskField::le("count", 0, 4).shown(Shown::Signed);
 /// As many as the smallest block has room for. A larger one may hold more.
-const TARGETS: Field = Field::le("home block", 4, 4).times(127);
-pub const HEADER: Structure = Structure { name: "log header", len: 512, fields: &[COUNT, TARGETS] };
+const TARGETS: DiskField = DiskField::le("home block", 4, 4).times(127);
+pub const HEADER: DiskStructure =
+    DiskStructure { name: "log header", len: 512, fields: &[COUNT, TARGETS] };
 
 impl Xv6 {
     fn header_offset(&self) -> Option<u64> {

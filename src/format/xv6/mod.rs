@@ -39,8 +39,8 @@ use words::RequestedLayout;
 use super::codec::{Codec, Maintenance};
 use super::pointers::Tier;
 use super::{
-    Call, Course, Field, FileType, FormatDefinition, Geometry, Holds, Logged, NewImageRequest,
-    OtherLayout, Record, Region, Rules, RunSet, Structure, Variant,
+    Call, Course, DiskField, DiskRegion, DiskStructure, FileType, FormatDefinition, Geometry,
+    Holds, Logged, NewImageRequest, OtherLayout, Record, Rules, RunSet, Variant,
 };
 use crate::device::Store;
 use crate::error::Result;
@@ -78,9 +78,9 @@ struct Xv6 {
     rules: Rules,
     /// These four follow from the layout, and are needed too often to be worked out each time.
     tiers: Vec<Tier>,
-    in_block: Field,
+    in_block: DiskField,
     largest_file: u64,
-    entry_structure: OnceLock<&'static Structure>,
+    entry_structure: OnceLock<&'static DiskStructure>,
     usual_values: UsualValues,
     search_memo: Mutex<SearchMemo>,
 }
@@ -145,12 +145,16 @@ impl Codec for Xv6 {
         &self.geometry
     }
 
-    fn regions(&self, _: &Store) -> Result<Vec<Region>> {
+    fn regions(&self, _: &Store) -> Result<Vec<DiskRegion>> {
         let superblock @ Superblock { layout, .. } = &self.superblock;
         let (log, data) = (superblock.log(), superblock.data());
         let copies = log.end.min(log.start + 1);
         let region = |name, blocks: Range<u64>, holds| {
-            Region::new(name, superblock.offset(blocks.start)..superblock.offset(blocks.end), holds)
+            DiskRegion::new(
+                name,
+                superblock.offset(blocks.start)..superblock.offset(blocks.end),
+                holds,
+            )
         };
         let mut regions = vec![
             region("boot block", 0..1, Holds::Nothing),

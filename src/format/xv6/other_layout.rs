@@ -17,7 +17,7 @@ use crate::device::{Store, is_blank};
 use crate::error::Result;
 use crate::format::codec::{Blocks, Records};
 use crate::format::slots::dot_spacing;
-use crate::format::{Affected, Field, OtherLayout, RunSet};
+use crate::format::{Affected, DiskField, OtherLayout, RunSet};
 
 /// No tree has a smaller inode, and inode 0 is never used.
 const SMALLEST_INODE: usize = 32;
@@ -172,13 +172,14 @@ impl Xv6 {
     fn has_numbers_elsewhere(&self, store: &Store) -> Result<bool> {
         const FEWEST_MOVED: usize = 3;
         let numbers = read_numbers(store, self.superblock.layout.block_size)?;
-        let is_moved = |(field, value): &(Field, u64)| {
+        let is_moved = |(field, value): &(DiskField, u64)| {
             *value > FIRST_REGION
                 && numbers[field.offset / field.len] != *value
                 && numbers.contains(value)
         };
         let values = self.superblock.values();
-        let is_right = |(field, value): &&(Field, u64)| numbers[field.offset / field.len] == *value;
+        let is_right =
+            |(field, value): &&(DiskField, u64)| numbers[field.offset / field.len] == *value;
         let right =
             values.iter().filter(is_right).filter(|(_, value)| *value > FIRST_REGION).count();
         // Junk that has overwritten the block leaves none right.
@@ -297,7 +298,7 @@ impl Xv6 {
     /// An owner or a time may name one by chance, but not in every inode.
     fn unknown_pointers(&self, store: &Store, lost: &RunSet) -> Result<Option<String>> {
         let fields = self.inode_shape().other_fields();
-        let mut fields: Vec<(Field, RunSet)> = fields
+        let mut fields: Vec<(DiskField, RunSet)> = fields
             .into_iter()
             .filter(|field| field.len == POINTER_LEN)
             .map(|field| (field, RunSet::default()))

@@ -13,7 +13,7 @@ use super::words::RequestedLayout;
 use crate::device::Store;
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::Field;
+use crate::format::DiskField;
 
 pub const MAGIC_NUMBER: u64 = 0x1020_3040;
 /// An entry has 16 bits for its inode.
@@ -110,7 +110,7 @@ impl Superblock {
     }
 
     /// Each field with what it should hold.
-    pub fn values(&self) -> Vec<(Field, u64)> {
+    pub fn values(&self) -> Vec<(DiskField, u64)> {
         if !self.is_audited {
             return Vec::new();
         }
@@ -220,7 +220,7 @@ impl Superblock {
                 }
                 let bytes = store.array::<{ 4 * MOST_FIELDS }>(layout.block_size)?;
                 let is_right =
-                    |(field, value): &(Field, u64)| *value > 0 && field.get(&bytes) == *value;
+                    |(field, value): &(DiskField, u64)| *value > 0 && field.get(&bytes) == *value;
                 let right = candidate.values().into_iter().filter(is_right).count();
                 // Nothing but the numbers tells a log at the end from free blocks.
                 let least = fewest_right.max(if kernel.has_log_in_front() { 0 } else { 2 });
@@ -269,7 +269,7 @@ impl Superblock {
     pub fn audit(&self, store: &Store) -> Result<Vec<Flaw>> {
         let base = self.offset(1);
         let stored = store.array::<{ 4 * MOST_FIELDS }>(base)?;
-        let flaw = |(field, right): (Field, u64)| {
+        let flaw = |(field, right): (DiskField, u64)| {
             let expected = format!("{} as the {}", field.show(&right.to_le_bytes()), field.name);
             Flaw::new(
                 Code::BadSuperblock,

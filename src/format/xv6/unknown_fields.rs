@@ -9,7 +9,7 @@ use super::inodes::{DEVICE, DIRECTORY, Inode};
 use crate::device::Store;
 use crate::error::Result;
 use crate::format::codec::Records;
-use crate::format::{Address, Field, FileType};
+use crate::format::{Address, DiskField, FileType};
 
 /// Each is for files and then for directories, and is worked out when first needed. What we write
 /// repeats these values, so it never changes them.
@@ -23,17 +23,17 @@ struct UsualFields {
     /// A structure with zeros in its known fields.
     bytes: Vec<u8>,
     /// The fields in which the image's own structures differ.
-    differing: Vec<Field>,
+    differing: Vec<DiskField>,
 }
 
 /// How often each field has each value.
 struct ValueCounts<'a> {
-    fields: &'a [Field],
+    fields: &'a [DiskField],
     values: Vec<BTreeMap<u64, u32>>,
 }
 
 impl<'a> ValueCounts<'a> {
-    fn new(fields: &'a [Field]) -> Self {
+    fn new(fields: &'a [DiskField]) -> Self {
         Self { fields, values: vec![BTreeMap::new(); fields.len()] }
     }
 
@@ -62,12 +62,12 @@ fn usual_of([files, directories]: [ValueCounts; 2], len: usize) -> [UsualFields;
     [if has_files { &files } else { &directories }.usual(len), directories.usual(len)]
 }
 
-fn copy(fields: &[Field], from: &[u8], to: &mut [u8]) {
+fn copy(fields: &[DiskField], from: &[u8], to: &mut [u8]) {
     fields.iter().for_each(|field| field.set(to, field.get(from)));
 }
 
 impl Xv6 {
-    pub(super) fn unknown_inode_fields(&self) -> Vec<Field> {
+    pub(super) fn unknown_inode_fields(&self) -> Vec<DiskField> {
         let shape = self.inode_shape();
         shape.device_numbers().into_iter().flatten().chain(shape.other_fields()).collect()
     }
@@ -110,7 +110,7 @@ impl Xv6 {
         if differing.is_empty() {
             return Ok(None);
         }
-        let value = |field: &Field| {
+        let value = |field: &DiskField| {
             format!("{} in the {} at byte {}", field.get(bytes), field.name, field.offset)
         };
         let values: Vec<String> = differing.iter().map(value).collect();
@@ -172,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_value_is_repeated_only_if_files_share_it() {
-        let fields = [0, 1, 2].map(|offset| Field::le("unknown field", offset, 1));
+        let fields = [0, 1, 2].map(|offset| DiskField::le("unknown field", offset, 1));
         let mut tally = ValueCounts::new(&fields);
         [[7, 3, 60], [7, 1, 61], [7, 3, 62]].iter().for_each(|inode| tally.add(inode));
         let usual = tally.usual(3);

@@ -6,7 +6,7 @@ use super::super::kernel::Kernel;
 use super::tables::Tables;
 use crate::device::Store;
 use crate::error::Result;
-use crate::format::Field;
+use crate::format::DiskField;
 
 const USUAL: EntryShape = DiskLayout::of(Kernel::X86).entry;
 
@@ -34,8 +34,9 @@ pub fn of_block(block: &[u8]) -> Option<EntryShape> {
         let is_name =
             |at: &usize| dot[*at..].starts_with(b".\0") && dots[*at..].starts_with(b"..\0");
         let name_at = (0..len).find(is_name)?;
-        let is_inode = |field: &Field| field.get(dots) == 1 && field.get(dot) != 0;
-        let inode_at = (0..len).step_by(2).map(|at| Field::le("", at, 2)).find(is_inode)?.offset;
+        let is_inode = |field: &DiskField| field.get(dots) == 1 && field.get(dot) != 0;
+        let inode_at =
+            (0..len).step_by(2).map(|at| DiskField::le("", at, 2)).find(is_inode)?.offset;
         // A name is padded with zeros, so a byte that is set in both belongs to a later field.
         let later = (name_at + 3..len).find(|at| dot[*at] != 0 && dots[*at] != 0);
         let shape = EntryShape { len, inode_at, name_at, name_len: later.unwrap_or(len) - name_at };

@@ -12,7 +12,7 @@ use super::entry_shape;
 use super::tables::Tables;
 use crate::device::Store;
 use crate::error::Result;
-use crate::format::Field;
+use crate::format::DiskField;
 
 const MOST_SHAPES: usize = 5;
 /// In addition. A wrong size field gives such shapes too, with any number of blocks.
@@ -55,17 +55,17 @@ pub fn find(store: &Store, tables: &Tables, sample: &[Inode]) -> Result<Vec<Inod
     Ok(stock.chain(likely).chain(padded).collect())
 }
 
-fn halves(len: usize) -> impl Iterator<Item = Field> {
-    (0..len).step_by(2).map(|at| Field::le("", at, 2))
+fn halves(len: usize) -> impl Iterator<Item = DiskField> {
+    (0..len).step_by(2).map(|at| DiskField::le("", at, 2))
 }
 
 /// It is first in nearly every tree. Elsewhere it has to show a root and a file.
 fn type_places(sample: &[Inode], len: usize) -> Vec<usize> {
     let Some(root) = sample.first() else { return Vec::new() };
-    let count = |field: Field, is_it: fn(u64) -> bool| {
+    let count = |field: DiskField, is_it: fn(u64) -> bool| {
         sample.iter().filter(|inode| is_it(field.get(inode))).count()
     };
-    let is_type = |field: &Field| {
+    let is_type = |field: &DiskField| {
         let files = count(*field, |number| number == FILE);
         let known = count(*field, |number| (DIRECTORY..ADDED_TYPES.end).contains(&number));
         let unknown = count(*field, |number| number >= ADDED_TYPES.end);
@@ -107,8 +107,9 @@ struct ShapeCandidate {
 
 impl ShapeSearch<'_> {
     fn run(&mut self, shape: InodeShape) -> Result<()> {
-        let words = || (0..shape.len).step_by(POINTER_LEN).map(|at| Field::le("", at, POINTER_LEN));
-        let mut firsts: Vec<Field> =
+        let words =
+            || (0..shape.len).step_by(POINTER_LEN).map(|at| DiskField::le("", at, POINTER_LEN));
+        let mut firsts: Vec<DiskField> =
             words().filter(|word| self.may_be_first_pointer(*word)).take(8).collect();
         // In a small image, sizes look like blocks too. A sound root settles it.
         for word in firsts.clone() {
@@ -120,7 +121,7 @@ impl ShapeSearch<'_> {
             }
         }
         for first in firsts.into_iter().take(3) {
-            let sizes: Vec<Field> =
+            let sizes: Vec<DiskField> =
                 words().filter(|size| self.may_be_size(*size, first)).take(6).collect();
             for size in sizes {
                 let shape = InodeShape {
@@ -142,7 +143,7 @@ impl ShapeSearch<'_> {
     }
 
     /// Most of its values are blocks, and no two files share one. An owner or a mode repeats.
-    fn may_be_first_pointer(&self, word: Field) -> bool {
+    fn may_be_first_pointer(&self, word: DiskField) -> bool {
         let values = || self.inodes.iter().map(|inode| word.get(inode)).filter(|value| *value != 0);
         let blocks: HashSet<u64> =
             values().filter(|value| self.tables.data().contains(value)).collect();
@@ -150,7 +151,7 @@ impl ShapeSearch<'_> {
     }
 
     /// In most inodes it is 0 just when there is no first block.
-    fn may_be_size(&self, size: Field, first: Field) -> bool {
+    fn may_be_size(&self, size: DiskField, first: DiskField) -> bool {
         let agrees = |inode: &&&[u8]| {
             (size.get(inode) == 0) == (first.get(inode) == 0) && size.get(inode) <= self.store.len()
         };
@@ -161,7 +162,8 @@ impl ShapeSearch<'_> {
     fn link_places(&self, shape: InodeShape) -> Vec<usize> {
         let is_free =
             |at: &usize| InodeShape { links_at: *at, ..shape }.with_pointer(0).check().is_ok();
-        let ones = |field: &Field| self.inodes.iter().filter(|inode| field.get(inode) == 1).count();
+        let ones =
+            |field: &DiskField| self.inodes.iter().filter(|inode| field.get(inode) == 1).count();
         let likely = halves(shape.len).filter(|field| 2 * ones(field) > self.inodes.len());
         let mut places: Vec<usize> = likely.map(|field| field.offset).collect();
         // If the usual place fits, a size that overlaps it is no size, whatever other field holds 1.
