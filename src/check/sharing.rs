@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::evidence::{self, Ending};
 use super::lost::chains_in;
-use super::survey::{NodeIx, SlotRole, Subject, Survey, SurveyedNode};
+use super::survey::{NodeIx, Slot, SlotRole, Subject, Survey, SurveyedNode};
 
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
@@ -24,6 +24,8 @@ struct Claim {
     reachable: bool,
     /// An empty file needs none, even where the format gives it a block.
     needs_them: bool,
+    /// It is a directory, and the block starts with its own `.` entry.
+    names_itself: bool,
 
     /// Another node took one of its blocks for its own last, and wrote the end mark there.
     was_cut_off: bool,
@@ -177,6 +179,9 @@ fn claim(
             && tails.contains(&needed.saturating_sub(block_map.data.len()))
     };
 
+    let is_own_dot = |slot: &Slot| {
+        slot.role == SlotRole::Dot && *slot.name == *b"." && slot.target == record.address
+    };
     let shares_its_end =
         !record.is_dir() && needed > 0 && blocks.iter().any(|(_, at)| *at == Some(needed - 1));
     Ok(Claim {
@@ -184,6 +189,8 @@ fn claim(
         needs_them: (record.is_dir() || record.size > 0)
             && position.map_or(!block_map.is_surplus(first), |position| position < needed),
 
+        names_itself: position == Some(0)
+            && survey.slots_of(node).take(1).any(|slot| is_own_dot(&survey[slot])),
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
         sound: block_map.fault.is_none() && has_own_slots,
         holds_entries: record.slots > 0 && (!slots.is_empty() || !volume.has_inodes()),

@@ -202,8 +202,8 @@ fn a_wrong_dot_entry_is_a_certain_cause() {
 #[test]
 fn a_chain_that_skips_to_its_spare_is_not_read() {
     let shell = Shell::new();
-    // /f has sectors 1 and 2, and the spare 3. With 1 linked to 3 it still has two.
+    // /f has sectors 1 and 2. It gets the spare 3, and with 1 linked to that it still has two.
     shell.ok(r"noise 1024 >f; $MKFS -q -t lard img /f:f
-               poke img $(($(od -An -j20 -N4 -tu4 --endian=big img) * 512 + 7)) '\x03'");
+               poke img 0x8404 '\0\0\0\x03\0\0\0\x03\xff\xff\xff\xfe'");
     assert!(shell.exits(1, "$CPOUT img /f -").1.contains("may have skipped block 2"));
 }
