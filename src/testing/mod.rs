@@ -19,6 +19,8 @@ mod editions;
 #[cfg(test)]
 mod findings;
 #[cfg(test)]
+pub(crate) mod fixture;
+#[cfg(test)]
 mod foreign;
 #[cfg(test)]
 mod harm;
@@ -32,7 +34,7 @@ mod layouts;
 mod model;
 #[cfg(test)]
 mod mutation;
-pub(crate) mod sample;
+mod sample;
 #[cfg(test)]
 mod snapshots;
 #[cfg(test)]

@@ -14,7 +14,7 @@ use crate::inspect::Inspector;
 use crate::text::path_bytes;
 use crate::volume::{IfTaken, NewNode, Volume};
 
-pub(crate) type Disk = Arc<Memory>;
+pub(super) type Disk = Arc<Memory>;
 
 /// Path to type and content. Entries that a reader is refused are left out.
 pub(super) type Contents = BTreeMap<Vec<u8>, (FileType, Vec<u8>)>;
@@ -74,7 +74,7 @@ pub(super) fn nests(format: Format) -> bool {
 }
 
 /// A small tree with a little of everything that the format can hold.
-pub(crate) fn sample(format: Format) -> Disk {
+pub(super) fn sample(format: Format) -> Disk {
     let size = (format.name() == "xv6").then_some(1000 << 10);
     let disk = empty(
         format,
@@ -120,7 +120,7 @@ pub(crate) fn sample(format: Format) -> Disk {
     disk
 }
 
-pub(crate) fn inspect(disk: &Disk) -> Result<Inspector> {
+pub(super) fn inspect(disk: &Disk) -> Result<Inspector> {
     let image = Inspector::new(Volume::open(disk.clone(), None)?, None)?;
     // Every damaged image of the tests passes through here, so this is where the two checks are compared.
     let report = image.survey.to_report();

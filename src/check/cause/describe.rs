@@ -4,9 +4,9 @@
 use foldhash::HashMap;
 
 use super::candidate::{BlamedBlock, Confidence, FindingKey};
-use super::choice::{Choice, Scored};
 use super::context::CauseContext;
 use super::public::{Cause, Value};
+use super::score::{Choice, Scored};
 use crate::check::survey::{Subject, Survey};
 use crate::error::Result;
 use crate::finding::Finding;

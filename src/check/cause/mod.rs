@@ -3,6 +3,7 @@
 //! 1. Whole blocks come first. `blocks` names those that were overwritten or are stale, and
 //!    `stale_table` chains the blocks that such a table has lost.
 //! 2. The findings suggest edits of single fields: `pointers`, `sizes`, `entries` and the others.
+//!    What they need to know of a block or an inode, they ask `evidence`.
 //! 3. Each `candidate` is tried in a `sandbox`, and counts if findings vanish and no error appears.
 //! 4. Of those that explain the same findings, `choice` takes the best, or none if it is close.
 //! 5. The chosen edits are made on a copy, and the search runs again: a fixed directory can bring
@@ -26,6 +27,7 @@ mod pointers;
 mod public;
 mod ranking;
 mod sandbox;
+mod score;
 mod sizes;
 mod stale_table;
 mod suspects;

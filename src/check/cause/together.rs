@@ -4,9 +4,9 @@
 use foldhash::HashSet;
 
 use super::candidate::{Candidate, Confidence, FindingKey};
-use super::choice::{Choice, Choices, Scored, best_of};
 use super::context::CauseContext;
 use super::sandbox::{EditResult, Sandbox};
+use super::score::{Choice, Choices, Scored, best_of};
 use crate::error::Result;
 use crate::format::{Address, Block, Run};
 

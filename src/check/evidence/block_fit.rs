@@ -161,8 +161,8 @@ fn points_for(ending: Ending) -> i32 {
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::Fixture;
     use super::*;
+    use crate::testing::fixture::Fixture;
 
     #[test]
     fn a_block_may_adjoin_on_either_side() {

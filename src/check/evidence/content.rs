@@ -108,8 +108,8 @@ pub(super) fn similarity(own: &[u8], other: &[u8], scale: usize) -> Option<usize
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::Fixture;
     use super::*;
+    use crate::testing::fixture::Fixture;
 
     #[test]
     fn data_that_ends_at_the_size_is_a_sign_only_if_zeros_follow() {

@@ -86,8 +86,8 @@ fn commonest_step(steps: &[i64]) -> Option<i64> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::Fixture;
     use super::*;
+    use crate::testing::fixture::Fixture;
 
     #[test]
     fn an_entry_s_own_inode_fits_its_slot_best() {

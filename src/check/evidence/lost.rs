@@ -23,8 +23,8 @@ pub fn intact_inode(volume: &Volume, address: Address) -> Result<Option<Record>>
 
 #[cfg(test)]
 mod tests {
-    use super::super::fixture::Fixture;
     use super::*;
+    use crate::testing::fixture::Fixture;
     use crate::text::Name;
 
     #[test]

@@ -61,11 +61,11 @@ pub(super) fn walk(volume: &Volume, unknown_types: UnknownTypes) -> Result<Surve
     Ok(walker.finish())
 }
 
-/// A survey that may lack its [plain files](plain_files). It is abandoned at the first sign of a
+/// A survey that may lack its plain files. It is abandoned at the first sign of a
 /// finding.
 pub(super) fn walk_for_verdict(volume: &Volume) -> Result<Survey> {
     let mut walker = Walker::new(volume, UnknownTypes::Damage)?;
-    walker.forgets_plain_files = plain_files::may_be_forgotten(volume);
+    walker.forgets_plain_files = walker.may_forget();
     walker.walk_root()?;
     walker.survey.abandoned |=
         volume.has_inodes() && !walker.has_met_each_inode_once(live_inodes(volume)?.count());

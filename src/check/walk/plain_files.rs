@@ -11,12 +11,12 @@ use crate::format::FileType;
 use crate::text::is_component;
 use crate::volume::Volume;
 
-/// Whether no later step of the check needs this image's plain files.
-pub(super) fn may_be_forgotten(volume: &Volume) -> bool {
-    volume.has_inodes() && !volume.conventions().subtree_sizes && volume.has_all_blocks()
-}
-
 impl Walker<'_> {
+    /// Whether no later step of the check needs this image's plain files.
+    pub(super) fn may_forget(&self) -> bool {
+        let volume = self.volume;
+        volume.has_inodes() && !volume.conventions().subtree_sizes && volume.has_all_blocks()
+    }
     /// Takes the plain files out of the slots of the directory that was read last.
     pub(super) fn forget_plain_files(&mut self, directory: NodeIx) -> Result<()> {
         if !self.survey.problems.is_empty() || !self.survey.duplicate_names.is_empty() {
@@ -24,8 +24,9 @@ impl Walker<'_> {
             return Ok(());
         }
         let mut slots = std::mem::take(&mut self.survey.slots);
-        let mut kept = self.survey[directory].slots.start as usize;
-        for index in kept..slots.len() {
+        let start = self.survey[directory].slots.start as usize;
+        let mut kept = start;
+        for index in start..slots.len() {
             if !self.claim_if_plain(&slots[index])? {
                 slots.swap(kept, index);
                 kept += 1;

@@ -1,14 +1,27 @@
 //! Writes one value into a pointer, on a copy, and sees what becomes of that pointer's file.
 
-use super::MOST_POSITIONS;
-use super::propose::PointerValue;
 use crate::check::cause::candidate::Edit;
 use crate::check::cause::context::CauseContext;
 use crate::check::cause::sandbox::Sandbox;
 use crate::check::cause::suspects::Suspect;
 use crate::check::evidence;
 use crate::error::Result;
-use crate::format::{BlockMap, Record, RunSet};
+use crate::format::{Block, BlockMap, Record, RunSet, Site};
+
+/// The most pointers of one node for which other values are tried.
+pub(super) const MOST_POSITIONS: usize = 8;
+
+/// A pointer, and a value that it might have held.
+#[derive(Clone, Copy)]
+pub(super) struct PointerValue {
+    pub site: Site,
+    /// The position in the file that it leads to. None if it leads to a block of pointers.
+    pub position: Option<u32>,
+    /// None for the end mark.
+    pub block: Option<Block>,
+    /// Other lost chains would fit as well, and were not tried.
+    pub is_one_of_many: bool,
+}
 
 /// A value that works, and the file as it would then be.
 pub(super) struct PointerChange<'a> {

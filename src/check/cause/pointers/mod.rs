@@ -17,9 +17,6 @@ use crate::error::Result;
 use propose::Proposer;
 pub(super) use score::WORSE_FIT;
 
-/// The most pointers of one node for which other values are tried.
-const MOST_POSITIONS: usize = 8;
-
 pub(super) fn candidates(context: &CauseContext, sandbox: &mut Sandbox) -> Result<Vec<Candidate>> {
     let suspects = suspects(context)?;
     let proposer = Proposer::new(context, suspects.len())?;

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 
-use super::MOST_POSITIONS;
-use super::check::may_lose;
+use super::check::{MOST_POSITIONS, PointerValue, may_lose};
 use crate::check::cause::context::CauseContext;
 use crate::check::cause::suspects::Suspect;
 use crate::check::evidence::Neighbours;
@@ -16,18 +15,6 @@ use crate::format::{Address, Block, Link, Pointers, Site};
 /// suspect tries only the chains nearest to it.
 const ALL_PAIRS: usize = 4096;
 const NEAREST: usize = 2;
-
-/// A pointer, and a value that it might have held.
-#[derive(Clone, Copy)]
-pub(super) struct PointerValue {
-    pub site: Site,
-    /// The position in the file that it leads to. None if it leads to a block of pointers.
-    pub position: Option<u32>,
-    /// None for the end mark.
-    pub block: Option<Block>,
-    /// Other lost chains would fit as well, and were not tried.
-    pub is_one_of_many: bool,
-}
 
 pub(super) struct Proposer<'a> {
     context: &'a CauseContext<'a>,

@@ -1,7 +1,6 @@
 //! Makes a candidate of a pointer's value that works: its points, its confidence and its words.
 
-use super::MOST_POSITIONS;
-use super::check::PointerChange;
+use super::check::{MOST_POSITIONS, PointerChange};
 use crate::check::cause::candidate::{Candidate, Confidence};
 use crate::check::cause::context::CauseContext;
 use crate::check::cause::ranking::MARGIN;
