@@ -192,6 +192,15 @@ fn of_two_files_that_share_a_block_the_one_that_jumps_to_it_is_blamed() {
 }
 
 #[test]
+fn a_directory_whose_entries_are_a_files_bytes_has_no_claim_to_them() {
+    let shell = Shell::new();
+    // /f has blocks 0-2. The first block of /d is set to 1.
+    shell.ok(r"noise 1536 >n; $MKFS -q img /f:n /d/; poke img $((16 + 64 + 58)) '\x01\x00'");
+    assert!(shell.exits(4, "$FSCK img").1.contains("[cross-link] /d: "));
+    shell.ok("$CPOUT img /f - | cmp - n");
+}
+
+#[test]
 fn a_wrong_dot_entry_is_a_certain_cause() {
     let shell = Shell::new();
     shell.ok(r"$MKFS -q -t xv6 img /d/; poke img $((48 * 1024 + 16)) '\x02'");

@@ -3,9 +3,8 @@
 //! The files' data is still there. Allocators allocate the lowest free block, so the rest of a file
 //! is most likely in the next blocks that no other file has.
 //!
-//! 1. A file whose data goes on in the very next blocks, and ends at its size, takes those.
-//! 2. Each other file takes the unowned blocks that fit it best, if any fit.
-//! 3. The files that break off in one block of the table make one candidate.
+//! Each file takes the unowned blocks that fit it best, if any fit. The files that break off in one
+//! block of the table make one candidate.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +25,6 @@ const MOST_TRIES: usize = 1 << 14;
 
 pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let CauseContext { volume, survey, .. } = *context;
-
     let codes = [Code::ChainIntoFree, Code::ChainShort, Code::DirectoryBlocks];
     let is_in_table = |(_, offset): &(NodeIx, u64)| {
         let (_, region) = context.locator.region_at(*offset);
@@ -35,7 +33,7 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
     let broken = survey
         .problems_with(&codes)
         .filter_map(|problem| Some((problem.node()?, problem.flaw.offset)));
-    let mut broken: BTreeMap<NodeIx, u64> = broken.filter(is_in_table).collect();
+    let broken: BTreeMap<NodeIx, u64> = broken.filter(is_in_table).collect();
     if broken.is_empty() {
         return Ok(Vec::new());
     }
@@ -47,16 +45,10 @@ pub(super) fn candidates(context: &CauseContext) -> Result<Vec<Candidate>> {
         tries: 0,
     };
     let mut by_block = BTreeMap::<u64, Vec<(NodeIx, Runs)>>::new();
-    for attempt in [TailSearch::next_blocks, TailSearch::best_blocks] {
-        for (node, offset) in broken.clone() {
-            if let Some(data) = attempt(&mut search, node)? {
-                broken.remove(&node);
-                data.runs().for_each(|run| search.unowned.remove(run));
-                by_block
-                    .entry(table_block(context, offset).0.start)
-                    .or_default()
-                    .push((node, data));
-            }
+    for (node, offset) in broken {
+        if let Some(data) = search.best_blocks(node)? {
+            data.runs().for_each(|run| search.unowned.remove(run));
+            by_block.entry(table_block(context, offset).0.start).or_default().push((node, data));
         }
     }
     by_block
@@ -154,23 +146,6 @@ impl TailSearch<'_> {
 
     fn after(&self, node: NodeIx) -> Run {
         self.context.survey[node].block_map.data.last().map_or(0, |last| last.0 + 1)..u32::MAX
-    }
-
-    fn next_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
-        let CauseContext { volume, survey, .. } = *self.context;
-        let SurveyedNode { record, block_map, .. } = &survey[node];
-        let after = self.after(node);
-        let adjoining =
-            self.unowned.within(after.clone()).take(1).filter(|run| run.start == after.start);
-        let Some(data) = self.extended(node, adjoining) else { return Ok(None) };
-        let is_complete = data.len() == block_map.data.len();
-        let fits = if record.is_dir() {
-            is_complete && !block_map.fault.as_ref().is_some_and(|fault| fault.must_move)
-        } else {
-            is_complete && block_map.data.len() == 1
-                || evidence::ending(volume, record, &data)? == Ending::Exact
-        };
-        Ok(fits.then_some(data))
     }
 
     fn best_blocks(&mut self, node: NodeIx) -> Result<Option<Runs>> {
