@@ -1,5 +1,5 @@
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    chalkfs::testing::exercise::Subject::from_input(input).detect();
+    chalkfs::testing::exercise::FuzzedImage::from_input(input).detect();
 });

@@ -12,7 +12,6 @@ use foldhash::{HashMap, HashSet};
 use super::evidence::{self, Ending};
 use super::lost::chains_in;
 use super::survey::{NodeIx, Slot, SlotRole, Subject, Survey, SurveyedNode};
-
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
 use crate::format::{Block, Link, Runs};
@@ -26,7 +25,6 @@ struct Claim {
     needs_them: bool,
     /// It is a directory, and the block starts with its own `.` entry.
     names_itself: bool,
-
     /// Another node took one of its blocks for its own last, and wrote the end mark there.
     was_cut_off: bool,
     sound: bool,
@@ -188,7 +186,6 @@ fn claim(
         reachable: *reachable,
         needs_them: (record.is_dir() || record.size > 0)
             && position.map_or(!block_map.is_surplus(first), |position| position < needed),
-
         names_itself: position == Some(0)
             && survey.slots_of(node).take(1).any(|slot| is_own_dot(&survey[slot])),
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,

@@ -34,16 +34,16 @@ pub(super) struct Target<'a> {
     block_size: u64,
     metadata: Vec<u64>,
     data: Vec<u64>,
-    pub fields: Vec<damage::Site>,
+    pub fields: Vec<damage::FieldSite>,
     /// The format's own numbers of the blocks in use.
     in_use: Vec<u32>,
 }
 
-pub(super) fn is_size(site: &damage::Site) -> bool {
+pub(super) fn is_size(site: &damage::FieldSite) -> bool {
     site.field.name.starts_with("size")
 }
 
-pub(super) fn is_pointer(site: &damage::Site) -> bool {
+pub(super) fn is_pointer(site: &damage::FieldSite) -> bool {
     super::causes::kind_of(site) == "pointer"
 }
 

@@ -132,7 +132,7 @@ fn repaired(disk: &Disk, cut: &str) -> Contents {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Operation {
+enum InterruptedCall {
     Create(&'static str),
     Mkdir(&'static str),
     Symlink(&'static str),
@@ -146,7 +146,7 @@ enum Operation {
     CopyIn,
 }
 
-impl Operation {
+impl InterruptedCall {
     fn run(self, volume: &mut Volume) -> Result<()> {
         if let Self::CopyIn = self {
             let files = [
@@ -193,8 +193,8 @@ impl Operation {
     }
 }
 
-const OPERATIONS: &[Operation] = {
-    use Operation::*;
+const OPERATIONS: &[InterruptedCall] = {
+    use InterruptedCall::*;
     &[
         Create("/vacant/new"),
         Create("/a/new"),
@@ -255,8 +255,7 @@ fn survives_a_cut_operation(format: Format) {
             .filter(|(path, content)| new.get(path) == Some(content))
             .collect();
         // An empty directory that is being replaced may be gone: it holds nothing.
-        let is_replaced =
-            |path: &[u8]| matches!(operation, Operation::Rename(_, to) if to.as_bytes() == path);
+        let is_replaced = |path: &[u8]| matches!(operation, InterruptedCall::Rename(_, to) if to.as_bytes() == path);
         let needed: Contents =
             untouched.clone().into_iter().filter(|(path, _)| !is_replaced(path)).collect();
         let verify = |disk: &Disk, cut: &str| {
@@ -269,7 +268,7 @@ fn survives_a_cut_operation(format: Format) {
                     (_, Some(replacement)) => {
                         [Some(content), Some(replacement)].contains(&found.get(path))
                     }
-                    (Operation::Rename(from, to), None) => {
+                    (InterruptedCall::Rename(from, to), None) => {
                         let moved = [to.as_bytes(), &path[from.len()..]].concat();
                         [path, &moved].into_iter().any(|path| found.get(path) == Some(content))
                     }
@@ -385,9 +384,9 @@ fn the_first_writes_to_a_blank_cs1550_image_can_be_cut() {
         let mut volume = sample::open(device);
         import_files(&mut volume, b"/a", &[("only", noise(1, 900))])?;
         [
-            Operation::Append("/a/only", 2000),
-            Operation::Truncate("/a/only", 10),
-            Operation::Remove("/a"),
+            InterruptedCall::Append("/a/only", 2000),
+            InterruptedCall::Truncate("/a/only", 10),
+            InterruptedCall::Remove("/a"),
         ]
         .iter()
         .try_for_each(|operation| operation.run(&mut volume))

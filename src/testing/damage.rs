@@ -7,13 +7,13 @@ use crate::format::{Block, DiskField, Holds, SeededRng, Shown};
 
 /// One stored field, and the paths that it belongs to.
 #[derive(Clone, Debug)]
-pub(super) struct Site {
+pub(super) struct FieldSite {
     pub field: DiskField,
     pub base: u64,
     pub paths: Vec<Vec<u8>>,
 }
 
-impl Site {
+impl FieldSite {
     pub fn offset(&self) -> u64 {
         self.field.at(self.base)
     }
@@ -25,7 +25,7 @@ impl Site {
     }
 }
 
-pub(super) fn sites(disk: &Disk) -> Vec<Site> {
+pub(super) fn sites(disk: &Disk) -> Vec<FieldSite> {
     let image = sample::inspect(disk).unwrap();
     let survey = &image.survey;
     let codec = &image.volume.codec;
@@ -40,7 +40,7 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
             .collect();
         let mut add = |base: u64, fields: &[DiskField]| {
             for field in fields.iter().filter(|field| field.shown != Shown::Time) {
-                sites.extend((0..field.repeats.min(3)).map(|index| Site {
+                sites.extend((0..field.repeats.min(3)).map(|index| FieldSite {
                     field: field.nth(index),
                     base,
                     paths: paths.clone(),
@@ -75,11 +75,11 @@ pub(super) fn sites(disk: &Disk) -> Vec<Site> {
 /// Changes one site, and returns it with a description.
 pub(super) fn inflict<'a>(
     disk: &Disk,
-    sites: &'a [Site],
+    sites: &'a [FieldSite],
     rng: &mut SeededRng,
-) -> (&'a Site, String) {
+) -> (&'a FieldSite, String) {
     let site = &sites[rng.below(sites.len() as u32) as usize];
-    let peers: Vec<&Site> =
+    let peers: Vec<&FieldSite> =
         sites.iter().filter(|peer| peer.field.name == site.field.name).collect();
     let peer = peers[rng.below(peers.len() as u32) as usize];
     let field = site.field;

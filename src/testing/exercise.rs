@@ -8,7 +8,7 @@ use crate::format::Format;
 use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 
 /// An image made from a fuzzer's input.
-pub struct Subject(pub(super) Disk);
+pub struct FuzzedImage(pub(super) Disk);
 
 struct Sample {
     disk: Disk,
@@ -23,7 +23,7 @@ impl Sample {
     }
 }
 
-impl Subject {
+impl FuzzedImage {
     /// The first byte picks a sample image, or none. For a sample, the rest is a list of edits to
     /// its metadata, so that nearly every input gets past detection. Otherwise it is the image.
     pub fn from_input(input: &[u8]) -> Self {

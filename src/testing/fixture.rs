@@ -5,9 +5,9 @@ use crate::check::{NodeIx, SurveyedNode};
 use crate::device::Device;
 use crate::inspect::Inspector;
 
-pub struct Fixture(pub Inspector, Disk);
+pub struct InspectedImage(pub Inspector, Disk);
 
-impl Fixture {
+impl InspectedImage {
     pub fn new(format: &str) -> Self {
         let disk = sample::sample(format.parse().unwrap());
         Self(sample::inspect(&disk).unwrap(), disk)

@@ -47,9 +47,9 @@ fn cs1550_tree(first: u64, unit: u64) -> Disk {
 }
 
 /// Letter, first block, pointer unit, end value, and the free-space record's offset and bytes.
-type Dialect = (char, u64, u64, i64, u64, &'static [u8]);
+type DialectRow = (char, u64, u64, i64, u64, &'static [u8]);
 
-const DIALECTS: [Dialect; 8] = [
+const DIALECTS: [DialectRow; 8] = [
     ('A', 1, 1, 0, 5241344, &[0b111]),
     ('B', 1, 1, 0, 5242879, &[0b1110]),
     ('C', 1, 512, 0, 5232640, &[0, 1, 1, 1]),

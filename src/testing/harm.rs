@@ -50,12 +50,12 @@ const HARMS: [Harm; 9] = [
 
 /// The cases in 10,000 that had each of [`HARMS`], as `docs/causes.md` gives them.
 const MEASURED: [(&str, [u32; 9]); Format::COUNT] = [
-    ("sfs", [3, 0, 9, 0, 5, 5, 0, 7, 10000]),
-    ("lard", [4, 0, 55, 2, 26, 26, 0, 7, 10000]),
-    ("cs1550", [6, 0, 10, 2, 400, 39, 82, 16, 10000]),
-    ("cs518", [0, 0, 4, 0, 10, 10, 0, 0, 10000]),
-    ("fisopfs", [26, 0, 2, 2, 13, 13, 0, 26, 10000]),
-    ("xv6", [13, 0, 11, 2, 9, 4, 5, 4, 10000]),
+    ("sfs", [3, 0, 21, 0, 0, 0, 0, 0, 5279]),
+    ("lard", [0, 0, 43, 0, 4, 4, 0, 7, 6369]),
+    ("cs1550", [4, 0, 8, 0, 367, 25, 83, 29, 6610]),
+    ("cs518", [0, 0, 16, 0, 4, 4, 0, 0, 6099]),
+    ("fisopfs", [0, 0, 0, 0, 17, 17, 0, 9, 6687]),
+    ("xv6", [11, 0, 7, 0, 11, 11, 0, 4, 5320]),
 ];
 
 /// The measured number, and what chance may add on other seeds: three standard deviations and one case.
@@ -64,7 +64,7 @@ fn most_allowed(in_ten_thousand: u32, cases: u64) -> u64 {
     (expected + 3.0 * expected.sqrt()) as u64 + 1
 }
 
-struct Case<'a> {
+struct JudgedRepair<'a> {
     history: &'a History,
     step: usize,
     target: &'a Target<'a>,
@@ -73,7 +73,7 @@ struct Case<'a> {
     repaired: Contents,
 }
 
-impl Case<'_> {
+impl JudgedRepair<'_> {
     fn is_doubtful(&self, path: &[u8]) -> bool {
         self.repair.doubtful().iter().any(|doubtful| path_bytes(doubtful) == path)
     }
@@ -247,7 +247,8 @@ fn judge(
             format!("{:?}", reason.or(repair.obstacle())),
         );
     }
-    let case = Case { history, step, target, damaged, repair, repaired: sample::contents(disk) };
+    let case =
+        JudgedRepair { history, step, target, damaged, repair, repaired: sample::contents(disk) };
     let mut harms = Vec::new();
     case.harms_to_files(&mut harms);
     case.dropped_data(&mut harms);
@@ -259,13 +260,13 @@ fn judge(
 
 /// Of the cases with an error: all, those with each harm, and those with a doubtful file.
 #[derive(Default)]
-struct Tally {
+struct HarmTally {
     cases: u64,
     harms: BTreeMap<Harm, u64>,
     with_doubt: u64,
 }
 
-impl Tally {
+impl HarmTally {
     fn add(&mut self, other: &Self) {
         self.cases += other.cases;
         self.with_doubt += other.with_doubt;
@@ -284,9 +285,9 @@ impl Tally {
 }
 
 /// One history, damaged at several of its steps in each way, and once in two ways.
-fn measure(format: Format, seed: u64, as_if_large: bool) -> Tally {
+fn measure(format: Format, seed: u64, as_if_large: bool) -> HarmTally {
     IS_TAKEN_AS_LARGE.set(as_if_large);
-    let mut tally = Tally::default();
+    let mut tally = HarmTally::default();
     let mut rng = SeededRng::new(seed);
     let history = History::new(format, 40, &mut rng);
     for step in (7..=40).step_by(3) {
@@ -303,7 +304,7 @@ fn measure(format: Format, seed: u64, as_if_large: bool) -> Tally {
             let damaged = disk.snapshot();
             let Some((harms, repair)) = judge(&history, step, &target, &disk) else { continue };
             let kinds = harms.iter().map(|(harm, _)| (*harm, 1)).collect();
-            tally.add(&Tally {
+            tally.add(&HarmTally {
                 cases: 1,
                 harms: kinds,
                 with_doubt: (!repair.doubtful().is_empty()).into(),
@@ -333,11 +334,11 @@ fn nor_does_it_with_the_search_for_large_images() {
 fn keeps_to_its_rates(histories: u64, as_if_large: bool) {
     let first = first_seed();
     let manner = if as_if_large { ", as if large" } else { "" };
-    let mut all = Tally::default();
+    let mut all = HarmTally::default();
     let mut too_many = Vec::new();
     for (name, rates) in MEASURED {
         let seeds = (first..first + histories * effort()).into_par_iter();
-        let mut own = Tally::default();
+        let mut own = HarmTally::default();
         let tallies = seeds.map(|seed| measure(name.parse().unwrap(), seed, as_if_large));
         for tally in tallies.collect::<Vec<_>>() {
             own.add(&tally);

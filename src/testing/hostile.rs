@@ -1,6 +1,6 @@
 //! Images built to exhaust a reader.
 
-use super::exercise::Subject;
+use super::exercise::FuzzedImage;
 use super::sample::{self, Disk};
 use crate::device::Device;
 use crate::error::ErrorKind;
@@ -8,13 +8,13 @@ use crate::format::{MAX_DEPTH, NewImageRequest};
 use crate::volume::{IfTaken, NewNode, NodeId, Volume};
 
 /// A LARD image whose inode n has sector n, to be filled in by hand.
-struct Lard {
+struct HostileLard {
     disk: Disk,
     imap: u64,
     dpool: u64,
 }
 
-impl Lard {
+impl HostileLard {
     fn new(inodes: u32) -> Self {
         let request = NewImageRequest {
             size: Some(u64::from(inodes) * 560 + 8192),
@@ -60,7 +60,7 @@ impl Lard {
 
 #[test]
 fn nesting_past_the_limit_is_refused_and_left_alone() {
-    let image = Lard::new(100_001);
+    let image = HostileLard::new(100_001);
     (0..100_000).for_each(|number| image.directory(number, &[number + 1]));
     image.directory(0, &[1, 100_000]);
     image.inode(100_000, 0o10644, 0, u32::MAX);
@@ -69,12 +69,12 @@ fn nesting_past_the_limit_is_refused_and_left_alone() {
         sample::contents(&image.disk).contains_key(&b"/b"[..]),
         "the deep tree hid a healthy file"
     );
-    assert!(!Subject(image.disk).repair());
+    assert!(!FuzzedImage(image.disk).repair());
 }
 
 #[test]
 fn a_volume_makes_nothing_deeper_than_the_limit() {
-    let disk = Lard::new(MAX_DEPTH + 100).disk;
+    let disk = HostileLard::new(MAX_DEPTH + 100).disk;
     let mut volume = sample::open(disk.clone());
     let mkdir = |volume: &mut Volume, parent, name: &[u8]| {
         volume
@@ -92,22 +92,22 @@ fn a_volume_makes_nothing_deeper_than_the_limit() {
 
 #[test]
 fn a_directory_reached_many_times_is_walked_once() {
-    let image = Lard::new(100);
+    let image = HostileLard::new(100);
     (0..60).for_each(|number| image.directory(number, &[number + 1; 14]));
     image.directory(60, &[0, 60]);
     assert_eq!(sample::contents(&image.disk).len(), 60);
-    assert!(Subject(image.disk).repair());
+    assert!(FuzzedImage(image.disk).repair());
 }
 
 #[test]
 fn files_that_all_share_one_long_chain_end_the_check() {
-    let image = Lard::new(20_000);
+    let image = HostileLard::new(20_000);
     (1..20_000).for_each(|sector| {
         image.link(sector, if sector == 19_999 { -2 } else { sector as i32 + 1 })
     });
     (1..20_000).for_each(|number| image.inode(number, 0o10644, 19_999 * 512, 1));
     assert!(image.codes().contains(&"too-much-damage"));
-    assert!(!Subject(image.disk).repair());
+    assert!(!FuzzedImage(image.disk).repair());
 }
 
 #[test]
@@ -177,6 +177,6 @@ fn xv6_inodes_that_all_lead_into_one_huge_tree_exhaust_the_budget() {
         let volume = sample::open_as(disk.clone(), "xv6:lab".parse().ok());
         let survey = crate::check::survey(&volume).unwrap();
         assert!(survey.abandoned && survey.nodes.len() < 10);
-        Subject(disk).detect();
+        FuzzedImage(disk).detect();
     }
 }

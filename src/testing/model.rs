@@ -11,7 +11,7 @@ use crate::volume::{AttributeChanges, IfTaken, NewNode, NodeId, SpaceUsage, Volu
 
 type Expected = std::result::Result<(), ErrorKind>;
 
-struct Node {
+struct ModelEntry {
     id: NodeId,
     kind: FileType,
     bytes: Vec<u8>,
@@ -26,12 +26,12 @@ struct ModelRun {
     limits: Limits,
     rng: SeededRng,
     /// The root is first. A removed node stays, with no name.
-    nodes: Vec<Node>,
+    nodes: Vec<ModelEntry>,
     errors_seen: Vec<(ErrorKind, String)>,
 }
 
 /// A directory of the model, and a name in it.
-type NamePlace = (usize, Vec<u8>);
+type EntryPlace = (usize, Vec<u8>);
 
 fn require(condition: bool, otherwise: ErrorKind) -> Expected {
     if condition { Ok(()) } else { Err(otherwise) }
@@ -49,7 +49,7 @@ impl ModelRun {
         }
         let kind = FileType::Directory;
         let limits = format.limits();
-        let root = Node {
+        let root = ModelEntry {
             id: NodeId::ROOT,
             kind,
             bytes: Vec::new(),
@@ -106,7 +106,7 @@ impl ModelRun {
         from[self.rng.below(bound as u32) as usize]
     }
 
-    fn spot(&mut self, prefer_existing: bool) -> NamePlace {
+    fn spot(&mut self, prefer_existing: bool) -> EntryPlace {
         let directory = self.pick(FileType::Directory);
         let existing: Vec<&Vec<u8>> =
             self.nodes[directory].entries.keys().filter(|name| *name != b"ballast").collect();
@@ -124,14 +124,17 @@ impl ModelRun {
         (directory, name)
     }
 
-    fn find(&self, (directory, name): &NamePlace) -> std::result::Result<Option<usize>, ErrorKind> {
+    fn find(
+        &self,
+        (directory, name): &EntryPlace,
+    ) -> std::result::Result<Option<usize>, ErrorKind> {
         let node = &self.nodes[*directory];
         require(*directory == 0 || self.names_of(*directory) > 0, ErrorKind::NotFound)?;
         require(node.kind == FileType::Directory, ErrorKind::NotADirectory)?;
         Ok(node.entries.get(name).copied())
     }
 
-    fn find_existing(&self, spot: &NamePlace) -> std::result::Result<usize, ErrorKind> {
+    fn find_existing(&self, spot: &EntryPlace) -> std::result::Result<usize, ErrorKind> {
         self.find(spot)?.ok_or(if spot.1.len() > self.limits.max_lookup {
             ErrorKind::NameTooLong
         } else {
@@ -139,7 +142,7 @@ impl ModelRun {
         })
     }
 
-    fn allows_name(&self, spot: &NamePlace, kind: FileType) -> Expected {
+    fn allows_name(&self, spot: &EntryPlace, kind: FileType) -> Expected {
         self.limits.check_name(&spot.1, kind, spot.0 == 0).map_err(|error| error.kind())
     }
 
@@ -196,7 +199,7 @@ impl ModelRun {
         None
     }
 
-    fn create(&mut self, spot: NamePlace, new: NewNode) {
+    fn create(&mut self, spot: EntryPlace, new: NewNode) {
         let kind = new.kind();
         let parent = self.nodes[spot.0].id;
         let expected =
@@ -212,7 +215,7 @@ impl ModelRun {
             let bytes =
                 if let NewNode::Symlink(target) = new { target.to_vec() } else { Vec::new() };
             let node = self.nodes.len();
-            self.nodes.push(Node {
+            self.nodes.push(ModelEntry {
                 id,
                 kind,
                 bytes,
@@ -296,7 +299,7 @@ impl ModelRun {
 
     fn change_content(&mut self, is_write: bool) {
         let node = self.pick(FileType::File);
-        let Node { id, kind: FileType::File, .. } = self.nodes[node] else { return };
+        let ModelEntry { id, kind: FileType::File, .. } = self.nodes[node] else { return };
         let size = self.nodes[node].bytes.len() as u64;
         let offset = if is_write && self.rng.below(2) == 0 { size } else { self.length() };
         let bytes =
@@ -341,7 +344,8 @@ impl ModelRun {
             }
             24 => {
                 let node = self.pick(FileType::File);
-                let Node { id, kind: FileType::File, is_open, .. } = &mut self.nodes[node] else {
+                let ModelEntry { id, kind: FileType::File, is_open, .. } = &mut self.nodes[node]
+                else {
                     return;
                 };
                 if *is_open {

@@ -1,12 +1,12 @@
 //! Seeded damage to the sample images.
 
-use super::exercise::Subject;
+use super::exercise::FuzzedImage;
 use super::sample::{self, Contents, lacking};
 use super::{damage, effort, for_each_format, for_variants};
 use crate::check::RepairOptions;
 use crate::format::{Format, SeededRng};
 
-fn exercise(subject: &Subject) -> bool {
+fn exercise(subject: &FuzzedImage) -> bool {
     subject.detect();
     subject.check();
     subject.walk();
@@ -34,7 +34,7 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
             original.clone().into_iter().filter(|(path, _)| !is_touched(path)).collect();
         let mut options = RepairOptions::default();
         let mut withheld = Vec::new();
-        if exercise(&Subject(disk.clone())) {
+        if exercise(&FuzzedImage(disk.clone())) {
             withheld = lacking(&others, &sample::contents(&disk));
         } else {
             let repair = sample::repair(disk.clone()).unwrap();
@@ -87,7 +87,7 @@ fn many_wrong_fields_are_survived(format: Format) {
         let changes: Vec<String> =
             (0..2 + case % 12).map(|_| damage::inflict(&disk, &sites, &mut rng).1).collect();
         println!("case {case}: {changes:?}");
-        if exercise(&Subject(disk.clone())) {
+        if exercise(&FuzzedImage(disk.clone())) {
             repaired += 1;
         } else {
             println!("not repaired: {:?}", sample::repair(disk).map(|repair| repair.obstacle));
@@ -102,7 +102,7 @@ for_each_format!(many_wrong_fields_are_survived);
 fn random_bytes_are_survived() {
     let repaired = (0..1500 * effort()).filter(|seed| {
         println!("seed {seed}");
-        exercise(&Subject::from_input(&sample::noise(*seed, 9 + *seed as usize % 300)))
+        exercise(&FuzzedImage::from_input(&sample::noise(*seed, 9 + *seed as usize % 300)))
     });
     assert!(repaired.count() as u64 > 700 * effort());
 }
@@ -111,7 +111,7 @@ fn random_bytes_are_survived() {
 fn random_bytes_in_a_changed_layout_are_survived() {
     let repaired = (0..100 * effort()).filter(|seed| {
         println!("seed {seed}");
-        exercise(&Subject::with_changed_layout(&sample::noise(*seed, 9 + *seed as usize % 100)))
+        exercise(&FuzzedImage::with_changed_layout(&sample::noise(*seed, 9 + *seed as usize % 100)))
     });
     assert!(repaired.count() as u64 > 30 * effort());
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::damage::{self, Site};
+use super::damage::{self, FieldSite};
 use super::sample::{self, Contents, Disk, make, noise, put};
 use super::{effort, first_seed, for_each_format, for_variants};
 use crate::check::{self, RepairOptions};
@@ -29,7 +29,7 @@ const MISTAKES: [(&str, Mistake); 8] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Outcome {
+enum CheckResult {
     Damaged,
     /// A repair needs `--force`.
     Noted,
@@ -71,9 +71,9 @@ fn image(format: Format, seed: u64) -> Disk {
 
 /// For each field, its site in every file, and then in every directory. A field that a node has
 /// several times, such as a link, gives one list for the first and one for the last.
-fn fields(disk: &Disk) -> Vec<Vec<Site>> {
+fn fields(disk: &Disk) -> Vec<Vec<FieldSite>> {
     let contents = sample::contents(disk);
-    let mut sites = BTreeMap::<_, BTreeMap<Vec<u8>, Vec<Site>>>::new();
+    let mut sites = BTreeMap::<_, BTreeMap<Vec<u8>, Vec<FieldSite>>>::new();
     for site in damage::sites(disk) {
         let Some((kind, _)) = contents.get(&site.paths[0]) else { continue };
         let key = (*kind == FileType::Directory, site.field.name, site.field.offset);
@@ -89,7 +89,7 @@ fn fields(disk: &Disk) -> Vec<Vec<Site>> {
     lists
 }
 
-fn inflict(disk: &Disk, site: &Site, mistake: Mistake, block: u64) {
+fn inflict(disk: &Disk, site: &FieldSite, mistake: Mistake, block: u64) {
     let (field, mut bytes) = (site.field, site.read(disk));
     if field.shown == Shown::Text {
         let byte = mistake(field.bytes(&bytes)[0].into(), block) as u8;
@@ -113,7 +113,7 @@ fn gives_wrong_bytes(image: &Inspector, right: &Contents) -> bool {
 }
 
 /// None if the image has no error in its true variant.
-fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome> {
+fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<CheckResult> {
     let named = Volume::open(disk.clone(), Some(truth)).unwrap();
     if check::survey_as_known(&named).unwrap().errors() == 0 {
         return None;
@@ -124,21 +124,21 @@ fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome
             let is_choice = matches!(error.kind(), ErrorKind::Ambiguous | ErrorKind::Unsupported);
             assert!(truth.name() == "cs1550" && is_choice, "{what}: {error}");
             println!("refused: {what}: {error}");
-            return Some(Outcome::Refused);
+            return Some(CheckResult::Refused);
         }
     };
     let report = image.report();
     if report.is_clean() {
         println!("clean: {what}: as {}", image.volume.exact_format());
         assert!(sample::contents_of(&image) == sample::contents(sound), "{what}");
-        return Some(Outcome::Clean);
+        return Some(CheckResult::Clean);
     }
     assert!(image.list("/").is_ok(), "{what}");
     if gives_wrong_bytes(&image, &sample::contents(sound)) {
         println!("wrong bytes: {what}");
-        return Some(Outcome::WrongBytes);
+        return Some(CheckResult::WrongBytes);
     } else if !report.needs_force() {
-        return Some(Outcome::Damaged);
+        return Some(CheckResult::Damaged);
     }
     let copy = disk.snapshot();
     sample::repair(copy.clone()).unwrap();
@@ -146,10 +146,10 @@ fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<Outcome
     let forced = RepairOptions { forced: Some(truth), force: true, ..RepairOptions::default() };
     let repair = sample::repair_with(copy, forced).unwrap();
     assert!(repair.remaining().is_clean(), "{what}: {:?}", repair.obstacle());
-    let Some(reason) = report.other_layout() else { return Some(Outcome::Noted) };
+    let Some(reason) = report.other_layout() else { return Some(CheckResult::Noted) };
     assert_eq!(truth.name(), "xv6", "{what}");
     println!("other layout: {what}: {reason}");
-    Some(Outcome::OtherLayout)
+    Some(CheckResult::OtherLayout)
 }
 
 fn one_field_wrong_in_every_file(format: Format) {
@@ -173,17 +173,17 @@ fn one_field_wrong_in_every_file(format: Format) {
         outcomes
     };
     let seeds = (first_seed()..first_seed() + 3 * effort()).into_par_iter();
-    let outcomes: Vec<Outcome> = seeds.flat_map_iter(measure).collect();
+    let outcomes: Vec<CheckResult> = seeds.flat_map_iter(measure).collect();
     let percent = |wanted| {
         100.0 * outcomes.iter().filter(|outcome| **outcome == wanted).count() as f64
             / outcomes.len() as f64
     };
     let rates = [
-        Outcome::Noted,
-        Outcome::OtherLayout,
-        Outcome::Refused,
-        Outcome::Clean,
-        Outcome::WrongBytes,
+        CheckResult::Noted,
+        CheckResult::OtherLayout,
+        CheckResult::Refused,
+        CheckResult::Clean,
+        CheckResult::WrongBytes,
     ]
     .map(percent);
     println!(

@@ -41,7 +41,6 @@ pub(super) struct CauseContext<'a> {
     pub lost: RunSet,
     /// The same blocks, grouped into chains. In a format without chains, each block is on its own.
     pub lost_chains: Vec<LostChain>,
-
     are_blocks_in_order: bool,
     /// From the start of each run of a chain to that chain.
     chain_at: BTreeMap<u32, usize>,
@@ -100,7 +99,6 @@ impl<'a> CauseContext<'a> {
             locator: Locator::new(volume, survey)?,
             overwritten: overwritten::find(volume, survey)?,
             lost,
-
             are_blocks_in_order: evidence::are_blocks_in_order(survey),
             lost_chains,
             chain_at,

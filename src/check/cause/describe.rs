@@ -15,13 +15,13 @@ use crate::format::{DiskField, Run, Shown};
 /// A cause whose certainty is not known until the search has ended.
 pub(super) struct Draft {
     cause: Cause,
-    wording: Wording,
+    wording: CauseWords,
     confidence: Confidence,
     rivals: usize,
 }
 
 /// The parts of a cause's message.
-struct Wording {
+struct CauseWords {
     /// What is wrong, and where.
     wrong: String,
     /// For a field: what follows "should".
@@ -102,14 +102,14 @@ impl<'a> Describer<'a> {
         block: &BlamedBlock,
         scored: &Scored,
         findings: Vec<Finding>,
-    ) -> (Cause, Wording) {
+    ) -> (Cause, CauseWords) {
         let BlamedBlock { bytes, name, state, found, expected } = block;
         let place = format!("{name} ({:#x}-{:#x})", bytes.start, bytes.end - 1);
         let (edits, effect) = (scored.candidate.edits.clone(), &scored.candidate.effect);
         let remedy =
             if edits.is_empty() { String::new() } else { format!(" A repair would {effect}.") };
         let effects = format!("This {}.{remedy}", self.explains(findings.len()));
-        let wording = Wording { wrong: format!("{place} {state}"), right: None, effects };
+        let wording = CauseWords { wrong: format!("{place} {state}"), right: None, effects };
         let cause = Cause {
             offset: bytes.start,
             length: bytes.end - bytes.start,
@@ -132,7 +132,7 @@ impl<'a> Describer<'a> {
         context: &CauseContext,
         scored: &Scored,
         findings: Vec<Finding>,
-    ) -> Result<(Cause, Wording)> {
+    ) -> Result<(Cause, CauseWords)> {
         let edits = scored.candidate.edits.clone();
         let spot = context.locator.locate(edits[0].offset)?;
         let (bytes, field) = match spot.field() {
@@ -158,7 +158,7 @@ impl<'a> Describer<'a> {
         } else {
             format!("be {right}")
         };
-        let wording = Wording {
+        let wording = CauseWords {
             wrong: format!("{title} (at {offset:#x}) is {was}"),
             right: Some(remedy),
             effects: format!("That would {effect}. This {}.", self.explains(findings.len())),
@@ -214,7 +214,7 @@ pub(super) fn finish(mut drafts: Vec<Draft>, is_all_explained: bool) -> Vec<Caus
                 " Other causes fit equally well, so repair relies on none of them.",
             ),
         };
-        let Wording { wrong, right, effects } = wording;
+        let CauseWords { wrong, right, effects } = wording;
         let right = right.map(|right| format!(", but {should} {right}")).unwrap_or_default();
         cause.message = format!("{wrong}{right}. {effects}{caveat}");
         cause

@@ -20,7 +20,6 @@ mod describe;
 mod entries;
 mod entry_counts;
 mod fields;
-
 mod marks;
 mod past_size;
 mod pointers;

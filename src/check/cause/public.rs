@@ -82,6 +82,7 @@ impl Cause {
         }
         Ok(self.action.clone())
     }
+
     /// The field's first byte in the image.
     pub fn offset(&self) -> u64 {
         self.offset

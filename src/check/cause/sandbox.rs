@@ -28,7 +28,6 @@ pub(super) struct EditResult {
     pub recovers: RunSet,
     /// Errors that the edits bring about, in nodes that could be reached before.
     pub made: Vec<FindingKey>,
-
     /// The blocks that the edits leave lost or shared.
     pub harmed: RunSet,
     /// Nodes that can be reached only now, and the errors that come to light with them.
@@ -131,7 +130,6 @@ fn compare(context: &CauseContext, after: &Survey) -> Result<EditResult> {
         vanished: keys(before).filter(|key| !new.contains(key)).collect(),
         recovers,
         made,
-
         harmed,
         revealed: (revealed, uncovered),
         leaves_errors: after.errors() > 0,

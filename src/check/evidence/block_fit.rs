@@ -162,7 +162,7 @@ fn points_for(ending: Ending) -> i32 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::fixture::Fixture;
+    use crate::testing::fixture::InspectedImage;
 
     #[test]
     fn a_block_may_adjoin_on_either_side() {
@@ -172,7 +172,7 @@ mod tests {
 
     #[test]
     fn a_file_s_own_block_fits_better_than_that_of_another_file() {
-        let image = Fixture::new("xv6");
+        let image = InspectedImage::new("xv6");
         let (volume, survey, file) = (&image.0.volume, &image.0.survey, image.node("/a/one.txt"));
         assert!(are_blocks_in_order(survey));
         let neighbours = Neighbours::new(volume, survey, (file.record.address, file.via), true);

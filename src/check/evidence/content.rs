@@ -109,7 +109,7 @@ pub(super) fn similarity(own: &[u8], other: &[u8], scale: usize) -> Option<usize
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::fixture::Fixture;
+    use crate::testing::fixture::InspectedImage;
 
     #[test]
     fn data_that_ends_at_the_size_is_a_sign_only_if_zeros_follow() {
@@ -123,7 +123,7 @@ mod tests {
 
     #[test]
     fn a_file_ends_at_its_own_size_and_at_no_other() {
-        let image = Fixture::new("sfs");
+        let image = InspectedImage::new("sfs");
         let (volume, file) = (&image.0.volume, image.node("/a/one.txt"));
         let ends_at =
             |size| ends_at_size(volume, &Record { size, ..file.record }, &file.block_map.data);
@@ -134,7 +134,7 @@ mod tests {
 
     #[test]
     fn a_link_in_a_block_is_not_content() {
-        let image = Fixture::new("cs1550");
+        let image = InspectedImage::new("cs1550");
         let block = image.node("/a/one.txt").block_map.data.first().unwrap();
         assert!(!is_blank(&image.0.volume, block).unwrap());
         let geometry = image.0.volume.geometry().clone();

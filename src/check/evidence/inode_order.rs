@@ -87,11 +87,11 @@ fn commonest_step(steps: &[i64]) -> Option<i64> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::fixture::Fixture;
+    use crate::testing::fixture::InspectedImage;
 
     #[test]
     fn an_entry_s_own_inode_fits_its_slot_best() {
-        let image = Fixture::new("xv6");
+        let image = InspectedImage::new("xv6");
         let (volume, survey, file) = (&image.0.volume, &image.0.survey, image.node("/b/large.bin"));
         let neighbours = SlotNeighbours::new(volume, survey, file.via.unwrap(), None);
         let own = file.record.address.0;

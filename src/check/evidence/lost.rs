@@ -24,12 +24,12 @@ pub fn intact_inode(volume: &Volume, address: Address) -> Result<Option<Record>>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::fixture::Fixture;
+    use crate::testing::fixture::InspectedImage;
     use crate::text::Name;
 
     #[test]
     fn an_inode_is_lost_once_its_entry_is_gone() {
-        let image = Fixture::new("xv6");
+        let image = InspectedImage::new("xv6");
         let file = image.node("/c/last");
         let (target, slot) = (file.record.address, image.0.survey[file.via.unwrap()].offset);
         let entry = |name: &[u8]| RawEntry { name: Name::new(name), target, malformed: false };
@@ -41,7 +41,7 @@ mod tests {
 
     #[test]
     fn an_inode_that_was_never_used_is_not_intact() {
-        let image = Fixture::new("fisopfs");
+        let image = InspectedImage::new("fisopfs");
         let record = image.node("/c/last").record;
         let unused = Address(image.0.volume.geometry().inodes.end - 1);
         assert_eq!(intact_inode(&image.0.volume, record.address).unwrap(), Some(record));

@@ -50,7 +50,6 @@ pub(super) struct Round<'a> {
     pub setup: &'a Setup,
     /// False in the second try at a repair, after one with causes has failed.
     pub uses_causes: bool,
-
     pub actions: Vec<String>,
     /// The paths that were made for files without a name, and the directories above them.
     pub salvaged: &'a mut HashSet<Vec<u8>>,

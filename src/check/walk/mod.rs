@@ -129,6 +129,7 @@ impl<'a> Walker<'a> {
         self.survey.abandoned |= self.met_depth_limit;
         self.survey
     }
+
     fn load(&mut self, address: Address) -> Result<Option<Decoded>> {
         let Volume { codec, store, .. } = self.volume;
         let mut flaws = Vec::new();

@@ -17,6 +17,7 @@ impl Walker<'_> {
         let volume = self.volume;
         volume.has_inodes() && !volume.conventions().subtree_sizes && volume.has_all_blocks()
     }
+
     /// Takes the plain files out of the slots of the directory that was read last.
     pub(super) fn forget_plain_files(&mut self, directory: NodeIx) -> Result<()> {
         if !self.survey.problems.is_empty() || !self.survey.duplicate_names.is_empty() {

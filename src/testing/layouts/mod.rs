@@ -17,7 +17,7 @@ use crate::format::{FileType, SeededRng};
 use crate::volume::Volume;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Outcome {
+enum ReadResult {
     Read,
     /// It was not opened, or is said to have another layout.
     Refused,
@@ -96,14 +96,14 @@ fn compare(image: &Written, disk: &Disk) -> (bool, bool) {
     (found().all(|is_right| is_right != Some(false)), found().all(|is_right| is_right.is_some()))
 }
 
-fn judge(image: &Written, has_fault: bool) -> Outcome {
+fn judge(image: &Written, has_fault: bool) -> ReadResult {
     let disk = disk_of(image);
-    let Ok(inspector) = sample::inspect(&disk) else { return Outcome::Refused };
+    let Ok(inspector) = sample::inspect(&disk) else { return ReadResult::Refused };
     let (is_right, is_all) = compare(image, &disk);
     if !is_right {
-        return Outcome::Misread;
+        return ReadResult::Misread;
     } else if inspector.has_other_layout() || inspector.info().read_only_reason().is_some() {
-        return Outcome::Refused;
+        return ReadResult::Refused;
     }
     let is_clean = inspector.survey.to_report().findings().is_empty();
     sample::repair(disk.clone()).unwrap();
@@ -111,7 +111,7 @@ fn judge(image: &Written, has_fault: bool) -> Outcome {
     let keeps_swap = bytes_of(&disk)[swap.clone()] == image.bytes[swap];
     let is_read =
         is_all && (is_clean || has_fault) && compare(image, &disk) == (true, true) && keeps_swap;
-    if is_read { Outcome::Read } else { Outcome::Misread }
+    if is_read { ReadResult::Read } else { ReadResult::Misread }
 }
 
 fn seeds() -> std::ops::Range<u64> {
@@ -128,7 +128,7 @@ fn measure(
     let run = |seed: u64| {
         let (image, fault) = case(&mut SeededRng::new(seed));
         let outcome = judge(&image, fault.is_some());
-        if outcome != Outcome::Read {
+        if outcome != ReadResult::Read {
             println!("{outcome:?}: {title}, seed {seed}: {fault:?}: {:?}", image.plan);
             sample::keep_for_study(
                 &disk_of(&image),
@@ -138,7 +138,7 @@ fn measure(
         outcome
     };
     let mut tally = BTreeMap::from(
-        [Outcome::Read, Outcome::Refused, Outcome::Misread].map(|outcome| (outcome, 0)),
+        [ReadResult::Read, ReadResult::Refused, ReadResult::Misread].map(|outcome| (outcome, 0)),
     );
     seeds()
         .into_par_iter()
@@ -148,8 +148,8 @@ fn measure(
         .for_each(|outcome| *tally.get_mut(outcome).unwrap() += 1);
     println!("rates: {title}: {tally:?}");
     assert!(
-        tally[&Outcome::Misread] == 0
-            && 100 * tally[&Outcome::Refused] <= most_refused * seeds().count() as u64
+        tally[&ReadResult::Misread] == 0
+            && 100 * tally[&ReadResult::Refused] <= most_refused * seeds().count() as u64
     );
 }
 

@@ -12,7 +12,7 @@ const LOG: usize = 30;
 /// No file is larger.
 const MOST_BYTES: usize = 9 << 20;
 
-pub(super) struct File {
+pub(super) struct WrittenFile {
     pub inode: usize,
     pub content: Vec<u8>,
     /// Where its entry is.
@@ -24,7 +24,7 @@ pub(super) struct File {
 pub(super) struct Written {
     pub plan: Plan,
     pub bytes: Vec<u8>,
-    pub files: BTreeMap<String, File>,
+    pub files: BTreeMap<String, WrittenFile>,
     starts: Vec<(Part, Range<usize>)>,
     /// The lowest last.
     free: Vec<usize>,
@@ -72,9 +72,10 @@ impl Written {
             let (inode, content) = (image.inode(2), noise(rng.below(u32::MAX).into(), size));
             let entry_at = image.name(parent, &name, inode);
             let pointers_at = image.append(inode, &content);
-            image
-                .files
-                .insert(format!("{path}/{name}"), File { inode, content, entry_at, pointers_at });
+            image.files.insert(
+                format!("{path}/{name}"),
+                WrittenFile { inode, content, entry_at, pointers_at },
+            );
         }
         image
     }
