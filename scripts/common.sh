@@ -65,7 +65,7 @@ unpack_tarball() {
 
 check_scripts() (
     cd "$root" || exit
-    find scripts -type f ! -name '*.txt' ! -name '*.awk' -exec shellcheck -x .ci/run src/trial/report/replay.sh tests/driver/course {} +
+    find scripts -type f ! -name '*.txt' ! -name '*.awk' -print0 | xargs -0 shellcheck -x .ci/run src/trial/*/*.sh tests/driver/course
 )
 
 with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }

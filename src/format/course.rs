@@ -40,9 +40,20 @@ pub enum Call {
     Symlink,
     /// Changing permission bits.
     Chmod,
+    /// Opening a file that exists. This kind and those below are made along with the others, and
+    /// cannot be chosen.
+    Open,
+    /// Closing a file.
+    Close,
+    /// Asking that a file or a directory be written to the disk.
+    Fsync,
+    /// Asking whether a file or a directory may be used.
+    Access,
+    /// Setting the times of a file or a directory.
+    Utimens,
 }
 
-const NAMES: [(Call, &str); 13] = [
+const NAMES: [(Call, &str); 18] = [
     (Call::Stat, "stat"),
     (Call::Readdir, "readdir"),
     (Call::Read, "read"),
@@ -56,17 +67,27 @@ const NAMES: [(Call, &str); 13] = [
     (Call::Link, "link"),
     (Call::Symlink, "symlink"),
     (Call::Chmod, "chmod"),
+    (Call::Open, "open"),
+    (Call::Close, "close"),
+    (Call::Fsync, "fsync"),
+    (Call::Access, "access"),
+    (Call::Utimens, "utimens"),
 ];
 
 impl Call {
-    /// Every kind.
+    /// Every kind that can be chosen.
     pub fn all() -> impl Iterator<Item = Self> {
-        NAMES.into_iter().map(|(call, _)| call)
+        NAMES.into_iter().map(|(call, _)| call).take_while(|call| *call != Self::Open)
     }
 
-    /// In a word, such as `mkdir`. It parses back.
+    /// In a word, such as `mkdir`. Those of [`Self::all`] parse back.
     pub fn name(self) -> &'static str {
         NAMES[self as usize].1
+    }
+
+    /// Any kind, whether or not it can be chosen.
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        NAMES.into_iter().find(|(_, own)| *own == name).map(|(call, _)| call)
     }
 }
 
@@ -82,7 +103,10 @@ impl FromStr for Call {
     fn from_str(text: &str) -> Result<Self> {
         match Self::all().find(|call| call.name().eq_ignore_ascii_case(text)) {
             Some(call) => Ok(call),
-            None => fail!(InvalidInput, "the calls are {}", NAMES.map(|(_, name)| name).join(", ")),
+            None => {
+                let names: Vec<&str> = Self::all().map(Self::name).collect();
+                fail!(InvalidInput, "the calls are {}", names.join(", "))
+            }
         }
     }
 }

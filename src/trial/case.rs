@@ -1,10 +1,12 @@
 //! A test case: a fixture, and the operations to make on it.
 
+use serde::{Deserialize, Serialize};
+
 use super::fixture::Fixture;
 use super::operation::Operation;
 use super::path::moved;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Case {
     pub fixture: Fixture,
     pub operations: Vec<Operation>,
@@ -71,6 +73,7 @@ impl Case {
         let bytes = |operation: &Operation| match operation {
             Operation::Write { data, .. } => data.len,
             Operation::FillAndEmpty { len, .. } => 20 * (len + 16_384),
+            Operation::Rounds { count, .. } => count * 8192,
             _ => 0,
         };
         let of_each = self.operations.iter().map(|one| OF_AN_OPERATION + bytes(one) / 2048);
@@ -81,7 +84,7 @@ impl Case {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::trial::operation::Data;
+    use crate::trial::data::Data;
 
     #[test]
     fn a_fixture_becomes_the_calls_that_make_it() {

@@ -1,8 +1,10 @@
 //! Comparing what a driver answers, or what its image holds, with the model.
 
-use super::driver::syscalls::{Answer, Status};
-use super::model::{Model, ModelNode};
-use super::operation::Operation;
+use super::driver::reply::{Answer, Listed, Status};
+use super::everyday::{Everyday, GIVEN_MTIME};
+use super::model::{Model, ModelNode, Time};
+use super::operation::{GIVEN_ATIME, Operation};
+use super::path::child;
 use super::symptom::{Discrepancy, Mismatch, Symptom};
 use crate::format::FileType;
 use crate::text::{count, escape};
@@ -69,22 +71,65 @@ pub fn compare_modes(node: &ModelNode, mode: Option<u32>) -> Option<ContentDiffe
 }
 
 fn compare_status(node: &ModelNode, status: &Status) -> Option<ContentDifference> {
-    let size = || compare_sizes(node.body.bytes().len() as u64, status.size);
-    // Many drivers give a fixed link count, which matters only once they make hard links.
-    let links = || {
-        let [expected, actual] = [node.links, status.links].map(|links| count(links, "link"));
-        (node.links > 1 && status.links != node.links)
-            .then(|| ContentDifference::new(Mismatch::Links, expected, actual))
-    };
+    let size =
+        || compare_sizes(node.huge_size.unwrap_or(node.body.bytes().len() as u64), status.size);
+    // A fixed link count would spoil every case, so only a full stat asks for the count of one name.
+    let links = || if node.links > 1 { compare_links(node, status) } else { None };
     compare_kinds(node, status.kind)
         .or_else(|| if node.body.kind() == FileType::File { size() } else { None })
         .or_else(|| compare_modes(node, Some(status.mode)))
         .or_else(links)
 }
 
-fn compare_names(path: &str, names: &[Vec<u8>], model: &Model) -> Option<ContentDifference> {
+fn compare_links(node: &ModelNode, status: &Status) -> Option<ContentDifference> {
+    let [expected, actual] = [node.links, status.links].map(|links| count(links, "link"));
+    (status.links != node.links).then(|| ContentDifference::new(Mismatch::Links, expected, actual))
+}
+
+/// A field that the driver leaves at 0 is not wrong, only missing. The everyday commands name those.
+fn compare_rest_of_status(node: &ModelNode, status: &Status) -> Option<ContentDifference> {
+    // Some formats round a time to two seconds.
+    let is_about = |time: i64| status.mtime.abs_diff(time) <= 2;
+    let time = |mismatch, expected: String| {
+        Some(ContentDifference::new(mismatch, expected, format!("st_mtime {}", status.mtime)))
+    };
+    let size = node.body.bytes().len() as u64;
+    match node.time {
+        Time::Given if is_about(GIVEN_ATIME) => {
+            time(Mismatch::SwappedTime, format!("st_mtime {GIVEN_MTIME}"))
+        }
+        Time::Outdated if is_about(GIVEN_MTIME) => {
+            time(Mismatch::OldTime, "the time of the write".into())
+        }
+        _ if node.body.kind() != FileType::File => None,
+        _ if status.blocks > 0 && !suits_size(status.blocks, size) => {
+            let expected =
+                format!("st_blocks of about {}, in units of 512 bytes", size.div_ceil(512));
+            Some(ContentDifference::new(Mismatch::Blocks, expected, status.blocks.to_string()))
+        }
+        _ if status.links > 0 => compare_links(node, status),
+        _ => None,
+    }
+}
+
+/// Whether `st_blocks` can be that of a file without holes. Only a wrong unit is this far off.
+/// `shell` has the same rule.
+fn suits_size(blocks: u64, size: u64) -> bool {
+    (size / 1024..=size / 64 + 512).contains(&blocks)
+}
+
+fn compare_listed_kinds(path: &str, listed: &[Listed], model: &Model) -> Option<ContentDifference> {
+    listed.iter().find_map(|Listed { name, kind }| {
+        let node = model.get(&child(path, std::str::from_utf8(name).ok()?))?;
+        let ContentDifference { mismatch, expected, actual } = compare_kinds(node, (*kind)?)?;
+        let tell = |what| format!("{} is listed with {what}", escape(name));
+        Some(ContentDifference::new(mismatch, tell(expected), tell(actual)))
+    })
+}
+
+fn compare_names(path: &str, names: &[Listed], model: &Model) -> Option<ContentDifference> {
     let expected: Vec<&[u8]> = model.names_in(path).map(str::as_bytes).collect();
-    let mut actual: Vec<&[u8]> = names.iter().map(Vec::as_slice).collect();
+    let mut actual: Vec<&[u8]> = names.iter().map(|one| &one.name[..]).collect();
     actual.sort_unstable();
     let first = expected.iter().zip(&actual).take_while(|(one, other)| one == other).count();
     let show = |names: &[&[u8]]| {
@@ -106,12 +151,19 @@ pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Op
     let path = operation.path();
     let ContentDifference { mismatch, expected, actual } = match (answer, operation) {
         (Answer::Done | Answer::Room(_), _) => None,
+        (Answer::Status(status), Operation::FullStat(_)) => {
+            let node = model.get(path)?;
+            compare_status(node, status).or_else(|| compare_rest_of_status(node, status))
+        }
         (Answer::Status(status), _) => compare_status(model.get(path)?, status),
+        (Answer::Names(names), Operation::ListTypes(_)) => compare_listed_kinds(path, names, model),
         (Answer::Names(names), _) => compare_names(path, names, model),
+        (Answer::Complaint(message), _) => {
+            return Some(Discrepancy::new(Symptom::Complains, "success", message));
+        }
+        (_, Operation::Command { command, .. }) if *command != Everyday::Cat => None,
         (Answer::Bytes(bytes), Operation::Read { range: Some(range), .. }) => {
-            let clip = |offset: u64| offset.min(model.size(path)) as usize;
-            let expected = &model.content(path)[clip(range.start)..clip(range.end)];
-            compare_bytes(expected, bytes, range.start)
+            compare_bytes(model.content_in(path, Some(range.clone())), bytes, range.start)
         }
         (Answer::Bytes(bytes), _) => compare_bytes(model.content(path), bytes, 0),
         (Answer::InRace(query, answer), _) => return check_answer(query, answer, model),
@@ -139,6 +191,12 @@ mod tests {
         assert_eq!(mismatch(b"abc"), Some(Mismatch::OldBytes));
         assert_eq!(mismatch(b"xbc"), Some(Mismatch::Bytes));
         assert_eq!(mismatch(b"a"), Some(Mismatch::TooShort));
+    }
+
+    #[test]
+    fn a_block_count_is_wrong_only_in_another_unit() {
+        assert!([23, 24, 32, 128].into_iter().all(|blocks| suits_size(blocks, 12_000)));
+        assert!(!suits_size(3, 12_000) && !suits_size(12_000, 12_000));
     }
 
     #[test]

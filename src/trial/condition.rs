@@ -3,8 +3,12 @@
 //! Each stands for a branch that some driver has to take. Bugs are told apart by them, and titles
 //! are made of them. Most follow from the model; an oracle adds those that only the image shows.
 
-use super::model::{Model, Obstacle};
-use super::operation::{Operation, Pattern};
+use serde::{Deserialize, Serialize};
+
+use super::by_name;
+use super::data::Pattern;
+use super::model::{Model, Obstacle, Time};
+use super::operation::{OpenMode, Operation, Route};
 use super::path::{ancestors, child, depth, leaf, parent};
 use super::requirements::{PAGE, Requirements};
 use super::wording::Wording;
@@ -15,22 +19,38 @@ const LONG_PATH: usize = 100;
 /// A block seldom holds fewer entries than this.
 pub const FIRST_SLOTS: u32 = 8;
 
+/// The bytes in one reply to readdir, on the kernels that ask for the fewest.
+pub const ONE_REPLY: usize = 4096;
+
 struct Row {
     condition: Condition,
     kind: fn(String) -> Wording,
-    parts: &'static [&'static str],
+    words: &'static str,
+    /// For a driver that may have no blocks: the words before a number of bytes, or all the words.
+    in_bytes: Option<InBytes>,
 }
 
-/// A row is a condition, its kind of [`Wording`], and its words. Those come in two parts where a
-/// block's size may go between them.
+#[derive(Clone, Copy)]
+enum InBytes {
+    Before(&'static str),
+    Only(&'static str),
+}
+
+/// A row is a condition, its kind of [`Wording`], its words, and perhaps an [`InBytes`].
 macro_rules! conditions {
-    ($($name:ident $kind:ident $($part:literal)+,)+) => {
+    (@some) => { None };
+    (@some $form:ident $other:literal) => { Some(InBytes::$form($other)) };
+    ($($name:ident $kind:ident $words:literal $($form:ident $other:literal)?,)+) => {
         /// The rarer come first, as they say more about a bug.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
         pub enum Condition { $($name),+ }
 
-        const ALL: &[Row] =
-            &[$(Row { condition: Condition::$name, kind: Wording::$kind, parts: &[$($part),+] }),+];
+        const ALL: &[Row] = &[$(Row {
+            condition: Condition::$name,
+            kind: Wording::$kind,
+            words: $words,
+            in_bytes: conditions!(@some $($form $other)?),
+        }),+];
     };
 }
 
@@ -38,10 +58,21 @@ conditions! {
     Threads Phrase "from several threads at once",
     Direct Phrase "with O_DIRECT",
     ThenRemount Phrase "and a remount",
+    ByCommand Phrase "by a real command",
+    Repeated Clause "a name is made and removed many times",
+    Huge Phrase "past 4 GiB",
     AfterRemount Clause "there was a remount before",
+    SeveralOpen Clause "several files are open at once",
+    OnOpen Phrase "by open with O_TRUNC",
+    Appending Phrase "with O_APPEND",
+    AfterCreate Phrase "through the descriptor that made the file",
+    StaysOpen Phrase "on a file that stays open",
+    TimeGiven Clause "its time was set before",
+    LongListing Clause "its directory needs several replies to list",
     LongPath Phrase "on a path of over 100 bytes",
     LongestName Phrase "with a name of the greatest length",
     NoExtension Phrase "with a name that has no extension",
+    NotAscii Phrase "with a letter outside ASCII in the name",
     OddName Phrase "with punctuation in the name",
     LastSlot Phrase "in a directory's last slot",
     ReusedName Phrase "with a name that was removed before",
@@ -56,7 +87,7 @@ conditions! {
     ShortImage Phrase "on an image file that ends early",
     Fragmented Clause "the first free blocks are not adjacent",
     WasShrunk Clause "the file was shrunk before",
-    FreedBlocks Clause "blocks were freed before",
+    FreedBlocks Clause "blocks were freed before" Only "space was freed before",
     Scattered Phrase "on scattered blocks",
     InTurns Clause "two files were written alternately",
     AfterFreeSlot Clause "an entry of its directory was removed before",
@@ -70,17 +101,17 @@ conditions! {
     Deep Phrase "two or more directories down",
     SameSize Phrase "with the size unchanged",
     ToEmpty Phrase "to size 0",
-    FromBoundary Phrase "from the end of a" "block",
-    ToBoundary Phrase "up to the end of a" "block",
-    JustOver Phrase "one byte into a" "block",
+    FromBoundary Phrase "from the end of a block" Before "from a multiple of",
+    ToBoundary Phrase "up to the end of a block" Before "up to a multiple of",
+    JustOver Phrase "one byte into a block" Before "one byte past a multiple of",
     Appends Phrase "at the end of the file",
     CrossesPage Phrase "across a multiple of 4,096 bytes",
     OverPage Phrase "beyond the first 4,096 bytes",
     AtOffset Phrase "at an offset",
-    ManyNewBlocks Clause "it needs several new" "blocks",
-    NewBlocks Clause "it needs a new" "block",
-    FreesBlocks Clause "it frees blocks",
-    ManyBlocks Phrase "on a file of several blocks",
+    ManyNewBlocks Clause "it needs several new blocks" Before "the file grows by more than",
+    NewBlocks Clause "it needs a new block" Before "the file was empty or grows past a multiple of",
+    FreesBlocks Clause "it frees blocks" Before "the file shrinks past a multiple of",
+    ManyBlocks Phrase "on a file of several blocks" Before "on a file of more than",
     FromEmpty Phrase "on an empty file",
     Grows Phrase "to a larger size",
     HasContent Phrase "on a file that has content",
@@ -95,20 +126,25 @@ conditions! {
 use Condition::*;
 
 impl Condition {
-    /// With a `block_size`, "a block" becomes "a 512-byte block".
-    pub fn wording(self, block_size: Option<u64>) -> Wording {
-        let Row { kind, parts, .. } = ALL[self as usize];
-        kind(parts.join(&block_size.map_or(" ".into(), |size| format!(" {size}-byte "))))
+    /// With an `assumed_block`, the words speak of that many bytes, and not of blocks.
+    pub fn wording(self, assumed_block: Option<u64>) -> Wording {
+        let Row { kind, words, in_bytes, .. } = ALL[self as usize];
+        kind(match in_bytes.zip(assumed_block) {
+            Some((InBytes::Before(words), size)) => format!("{words} {size} bytes"),
+            Some((InBytes::Only(words), _)) => words.into(),
+            None => words.into(),
+        })
     }
 
     /// Whether it is a way of calling. A bug that needs one is never the same as one that does not.
     pub fn is_mode(self) -> bool {
-        matches!(self, Threads | Direct | ThenRemount)
+        matches!(self, Threads | Direct | ThenRemount | ByCommand | Repeated | Huge)
     }
 
     /// Whether it concerns finding a name, which every call has to do.
     pub fn is_of_the_name(self) -> bool {
-        matches!(self, LongPath | LongestName | NoExtension | OddName | SameName | SimilarName)
+        matches!(self, LongPath | LongestName | NoExtension | NotAscii | OddName)
+            || matches!(self, SameName | SimilarName)
     }
 
     /// Whether it is rare in plain use, as opposed to a matter of how long and where.
@@ -117,8 +153,21 @@ impl Condition {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Conditions(u64);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "Vec<Condition>", into = "Vec<Condition>")]
+pub struct Conditions(u128);
+
+impl From<Vec<Condition>> for Conditions {
+    fn from(all: Vec<Condition>) -> Self {
+        Self::of(all)
+    }
+}
+
+impl From<Conditions> for Vec<Condition> {
+    fn from(all: Conditions) -> Self {
+        all.iter().collect()
+    }
+}
 
 impl Conditions {
     pub fn of(all: impl IntoIterator<Item = Condition>) -> Self {
@@ -126,7 +175,7 @@ impl Conditions {
     }
 
     pub fn set(&mut self, one: Condition, holds: bool) {
-        self.0 |= u64::from(holds) << one as u64;
+        self.0 |= u128::from(holds) << one as u64;
     }
 
     pub fn has(self, one: Condition) -> bool {
@@ -167,8 +216,9 @@ impl Conditions {
 pub type BlockSet = u128;
 
 /// A call, apart from its names and numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Context {
+    #[serde(with = "by_name")]
     pub call: Call,
     pub obstacle: Option<Obstacle>,
     pub conditions: Conditions,
@@ -193,7 +243,12 @@ pub fn from_model(operation: &Operation, model: &Model, requirements: &Requireme
         Operation::Race(_) => all.set(Threads, true),
         Operation::Remount => all.set(ThenRemount, true),
         Operation::FillAndEmpty { .. } => {}
+        Operation::Rounds { .. } => all.set(Repeated, true),
+        Operation::Command { .. } => all.set(ByCommand, true),
         _ => {
+            note_opening(operation, model, &mut all);
+            all.set(Huge, operation.is_huge());
+            all.set(Hole, operation.is_huge() && operation.call() == Call::Write);
             all.set(Direct, operation.is_direct());
             all.set(AfterRemount, model.was_remounted);
             note_names(operation, model, requirements, &mut all);
@@ -206,7 +261,8 @@ pub fn from_model(operation: &Operation, model: &Model, requirements: &Requireme
 /// Stand-ins for the conditions that an oracle would read from the image.
 pub fn from_history(operation: &Operation, model: &Model, block: u64) -> Conditions {
     let mut all = Conditions::default();
-    if matches!(operation, Operation::Race(_) | Operation::Remount | Operation::FillAndEmpty { .. })
+    if matches!(operation, Operation::Race(_) | Operation::Remount | Operation::Command { .. })
+        || operation.is_loop()
     {
         return all;
     }
@@ -227,9 +283,26 @@ pub fn from_history(operation: &Operation, model: &Model, block: u64) -> Conditi
 }
 
 /// The directory whose entries the operation goes through last.
-fn directory_of(operation: &Operation) -> &str {
+pub fn directory_of(operation: &Operation) -> &str {
     let path = operation.path();
-    if let Operation::List(_) = operation { path } else { parent(path) }
+    if operation.call() == Call::Readdir { path } else { parent(path) }
+}
+
+fn note_opening(operation: &Operation, model: &Model, all: &mut Conditions) {
+    let own = operation.descriptor().and_then(|descriptor| model.open_files.get(&descriptor));
+    let is_in = |mode| own.is_some_and(|file| file.mode == mode);
+    let uses_content = operation.route().is_some();
+    all.set(SeveralOpen, own.map_or(!model.open_files.is_empty(), |file| file.had_company));
+    all.set(OnOpen, matches!(operation, Operation::Open { mode: OpenMode::Truncate, .. }));
+    all.set(Appending, operation.route() == Some(Route::Append) || is_in(OpenMode::Append));
+    all.set(AfterCreate, is_in(OpenMode::New));
+    all.set(StaysOpen, own.is_some() && uses_content);
+    all.set(TimeGiven, model.get(operation.path()).is_some_and(|node| node.time != Time::Unknown));
+}
+
+/// The bytes that FUSE needs for the entry of a listing.
+pub fn listed_len(name_len: usize) -> usize {
+    (24 + name_len).next_multiple_of(8)
 }
 
 fn note_names(
@@ -253,8 +326,8 @@ fn note_names(
         |path: &str| model.entries().any(|(other, _)| other != path && leaf(other) == leaf(path));
     let subject = paths.first().and_then(|path| model.kind(path));
     // A listing handles the names of the entries, and any other call the name that it is given.
-    let handled: Vec<String> = match operation {
-        Operation::List(_) => model.names_in(path).map(|name| child(path, name)).collect(),
+    let handled: Vec<String> = match operation.call() {
+        Call::Readdir => model.names_in(path).map(|name| child(path, name)).collect(),
         _ => vec![path.into()],
     };
     let longest = [FileType::File, FileType::Directory].map(|kind| requirements.longest_stem(kind));
@@ -267,8 +340,11 @@ fn note_names(
             stem.len() > 5 && longest.iter().any(|longest| stem.len() >= *longest),
         );
         all.set(NoExtension, is_file && !requirements.extension.is_empty() && !name.contains('.'));
-        all.set(OddName, !stem.chars().all(|c| c.is_ascii_alphanumeric()));
+        all.set(NotAscii, !stem.is_ascii());
+        all.set(OddName, stem.chars().any(|c| c.is_ascii() && !c.is_ascii_alphanumeric()));
     }
+    let listing: usize = model.names_in(directory).map(|name| listed_len(name.len())).sum();
+    all.set(LongListing, listing > ONE_REPLY);
     all.set(LongPath, path.len() > LONG_PATH);
     all.set(ReusedName, on_the_way().any(|path| model.was_removed(path)));
     all.set(SameName, on_the_way().any(has_same));
@@ -289,15 +365,22 @@ fn note_names(
         all.set(Replaces, model.get(path).is_some());
         all.set(Across, parent(from) != directory);
     }
-    if matches!(operation.call(), Call::Stat | Call::Rename | Call::Chmod) {
+    if takes_either_kind(operation.call()) {
         all.set(OfDirectory, subject == Some(FileType::Directory));
         all.set(OfFile, subject == Some(FileType::File));
     }
 }
 
+/// Whether a call is made on files and on directories alike.
+fn takes_either_kind(call: Call) -> bool {
+    use Call::*;
+    matches!(call, Stat | Rename | Chmod | Access | Fsync | Utimens)
+}
+
 fn note_sizes(operation: &Operation, model: &Model, block: u64, all: &mut Conditions) {
     let Some(node) = model.get(operation.path()) else { return };
-    if node.body.kind() != FileType::File || matches!(operation.call(), Call::Stat | Call::Chmod) {
+    let is_of_content = !matches!(operation.call(), Call::Stat | Call::Chmod | Call::Access);
+    if node.body.kind() != FileType::File || !is_of_content || operation.is_huge() {
         return;
     }
     let old = node.body.bytes().len() as u64;
@@ -338,8 +421,8 @@ fn note_sizes(operation: &Operation, model: &Model, block: u64, all: &mut Condit
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::trial::data::Data;
     use crate::trial::fixture::Fixture;
-    use crate::trial::operation::Data;
 
     fn conditions(operation: &Operation, model: &Model) -> Conditions {
         from_model(operation, model, &Requirements::everything())
@@ -347,7 +430,19 @@ mod tests {
 
     #[test]
     fn every_condition_has_a_bit() {
-        assert!(ALL.len() <= 64);
+        assert!(ALL.len() <= 128);
+    }
+
+    #[test]
+    fn a_driver_without_a_format_is_told_nothing_of_blocks() {
+        let needs_an_image = [LastBlocks, Fragmented, Scattered];
+        for row in ALL.iter().filter(|row| !needs_an_image.contains(&row.condition)) {
+            assert!(
+                !row.condition.wording(Some(512)).to_string().contains("block"),
+                "{}",
+                row.words
+            );
+        }
     }
 
     #[test]

@@ -25,15 +25,25 @@ pub enum Feature {
     BinaryData,
     /// Refusing what does not fit: a long name, a large file, one entry more.
     Limits,
-    /// Using freed space again. It matters only where no image is checked.
+    /// Using freed space again. Many rounds of making and removing belong to it.
     SpaceReuse,
     /// Reads from several threads at once.
     Threads,
     /// Reads and writes with `O_DIRECT`.
     DirectIo,
+    /// Descriptors that stay open, several at once, with the results of close and fsync.
+    OpenFiles,
+    /// Setting a file's times, and the time of its last change.
+    Times,
+    /// Names with spaces, punctuation, or letters outside ASCII.
+    OddNames,
+    /// Sizes and offsets that do not fit in 32 bits.
+    LargeSizes,
+    /// Refusing to remove a directory that has entries.
+    NonemptyRmdir,
 }
 
-const NAMES: [(Feature, &str); 11] = [
+const NAMES: [(Feature, &str); 16] = [
     (Feature::Holes, "holes"),
     (Feature::TruncateNonzero, "truncate-nonzero"),
     (Feature::RenameAcross, "rename-across"),
@@ -45,6 +55,11 @@ const NAMES: [(Feature, &str); 11] = [
     (Feature::SpaceReuse, "space-reuse"),
     (Feature::Threads, "threads"),
     (Feature::DirectIo, "direct-io"),
+    (Feature::OpenFiles, "open-files"),
+    (Feature::Times, "times"),
+    (Feature::OddNames, "odd-names"),
+    (Feature::LargeSizes, "large-sizes"),
+    (Feature::NonemptyRmdir, "nonempty-rmdir"),
 ];
 
 impl Feature {

@@ -1,6 +1,8 @@
 //! The files and directories that a case starts from.
 
-use super::operation::Data;
+use serde::{Deserialize, Serialize};
+
+use super::data::Data;
 use super::path::{is_within, leaf, parent};
 
 /// The names of the files that fill an image start with this.
@@ -10,7 +12,7 @@ pub fn is_filler(path: &str) -> bool {
     leaf(path).starts_with(FILLER)
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct FixtureItem {
     pub path: String,
     /// None for a directory.
@@ -20,7 +22,7 @@ pub struct FixtureItem {
 }
 
 /// What is left free before anything is removed. Filler files take the rest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Room {
     #[default]
     Plenty,
@@ -28,7 +30,7 @@ pub enum Room {
     Inodes(u64),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Fixture {
     /// In the order in which mkfs takes them, each after its parent.
     pub items: Vec<FixtureItem>,

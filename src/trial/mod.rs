@@ -25,10 +25,13 @@
 //! ```
 
 // What a case is, and what is right.
+mod by_name;
 mod case;
 mod compare;
 mod condition;
+mod data;
 mod errno;
+mod everyday;
 mod feature;
 mod fixture;
 mod limit;
@@ -46,6 +49,7 @@ mod oracle;
 mod runner;
 // A whole trial.
 mod cases;
+mod command_table;
 mod options;
 mod phases;
 mod previous;
@@ -56,11 +60,12 @@ mod search;
 mod select;
 mod settings;
 
+pub use command_table::EverydayCommand;
 pub use feature::Feature;
 pub use limit::Limit;
 pub use options::{Trial, assigned_calls};
 pub use previous::{PreviousBug, PreviousStatus};
 pub use progress::Progress;
-pub use report::{Bug, Outcome, remove_reports};
+pub use report::{Bug, Outcome, remove_reports, report_folder, save_failed_start};
 
 pub use crate::format::Call;

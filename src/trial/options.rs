@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
+use super::driver::guard::Guard;
 use super::driver::processes::kill_marked;
 use super::feature::Feature;
 use super::phases;
@@ -112,6 +113,13 @@ impl<'a> Trial<'a> {
         self
     }
 
+    /// Never makes these calls, not even in an [everyday command](Outcome::everyday_commands).
+    #[must_use]
+    pub fn without_calls(mut self, calls: impl IntoIterator<Item = Call>) -> Self {
+        self.settings.unwanted_calls.extend(calls);
+        self
+    }
+
     /// Chooses the random sequences. It is 1 unless set.
     #[must_use]
     pub fn seed(mut self, seed: u64) -> Self {
@@ -148,14 +156,14 @@ impl<'a> Trial<'a> {
         self
     }
 
-    /// Is called as the trial goes on.
+    /// Is called as the trial goes on, and first when the driver has been seen to start.
     #[must_use]
     pub fn progress(mut self, tell: &'a (dyn Fn(&Progress) + Sync)) -> Self {
         self.tell = tell;
         self
     }
 
-    /// Runs the trial. It leaves no mount, process or scratch file behind.
+    /// Runs the trial. It leaves no mount, process or scratch file behind, even if it is killed.
     ///
     /// If the setup command fails, or the driver does not mount even a plain image, the error is of the kind
     /// [`DriverFailed`](crate::ErrorKind::DriverFailed), and its later [`causes`](crate::Error::causes)
@@ -166,6 +174,7 @@ impl<'a> Trial<'a> {
         let scratch =
             tempfile::Builder::new().prefix("trydriver.").tempdir().at_host(&temporary)?;
         let folder = scratch.path().canonicalize().at_host(&temporary)?;
+        let _guard = Guard::start(&folder)?;
         // Much of a run is spent waiting for the driver to start and end.
         let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 7) + 1;
         let pool = rayon::ThreadPoolBuilder::new()

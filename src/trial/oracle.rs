@@ -15,9 +15,13 @@ use super::symptom::Discrepancy;
 use crate::check::Report;
 use crate::error::Result;
 use crate::finding::Code;
+use crate::format::Format;
 use crate::inspect::{FieldChange, Use};
 
 pub trait Oracle: Send + Sync {
+    /// The format of the images that it makes.
+    fn format(&self) -> Format;
+
     /// Whether [`Self::start_state`] makes such a fixture. If not, the driver makes it by calls.
     fn makes(&self, fixture: &Fixture) -> bool;
 
@@ -95,6 +99,8 @@ pub struct StartState {
     pub commands: Vec<String>,
     /// What a script runs in their place for chalkfs's own mount, which needs an image from mkfs.
     pub commands_for_our_mount: Option<Vec<String>>,
+    /// What those commands make.
+    pub files_for_our_mount: Option<FolderSnapshot>,
     /// The user's setup command made the files.
     pub is_from_setup: bool,
     /// The image is to stay within this length.

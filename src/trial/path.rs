@@ -1,4 +1,4 @@
-//! Paths inside the mount. They are absolute, and printable ASCII.
+//! Paths inside the mount. They are absolute, and have no control characters.
 
 pub fn parent(path: &str) -> &str {
     path.rsplit_once('/')
@@ -25,6 +25,11 @@ pub fn is_within(path: &str, top: &str) -> bool {
 /// The path itself and the directories above it, without the root.
 pub fn ancestors(path: &str) -> impl Iterator<Item = &str> + Clone {
     std::iter::successors(Some(path), |path| Some(parent(path))).take_while(|path| *path != "/")
+}
+
+/// Whether it has a character that few programs put in a name.
+pub fn is_odd(path: &str) -> bool {
+    !path.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c))
 }
 
 /// How many names the path has.

@@ -3,7 +3,8 @@
 //! 1. Choose the oracle, if there can be one, and find out which calls are implemented.
 //! 2. Replay the last run's bugs.
 //! 3. Without an oracle, try the plainest calls, and then measure the limits.
-//! 4. Run the edge cases, the random sequences, and reads from several threads.
+//! 4. Run the edge cases, many rounds, the random sequences, and reads from several threads.
+//! 5. Try the everyday commands.
 //!
 //! Only the random sequences look at the clock.
 
@@ -11,18 +12,21 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::case::Case;
-use super::cases::limits::Shapes;
-use super::cases::{edge, plain, random};
+use super::cases::{edge, plain, random, rounds};
+use super::command_table;
 use super::feature::Feature;
+use super::limit::{Dimension, Limit};
+use super::model::Obstacle;
 use super::operation::Operation;
 use super::previous::{PreviousStatus, SavedCases};
-use super::probe;
+use super::probe::{self, limits::Measurement};
 use super::progress::{Phase, Progress};
 use super::report::{Completeness, Findings, Outcome};
-use super::runner::{Harness, RunPurpose, Waiver};
+use super::runner::{Failure, Harness, RunPurpose, Waiver};
 use super::search::Search;
 use super::select::select;
 use super::settings::{Settings, USUAL_SEQUENCES, USUAL_TIME};
+use super::symptom::Symptom;
 use crate::error::Result;
 
 /// A race is looked for on this many fresh mounts.
@@ -33,6 +37,8 @@ struct Phases<'a> {
     harness: Harness,
     search: Search,
     tell: &'a (dyn Fn(&Progress) + Sync),
+    /// The limits that were only bugs. Later cases go past them.
+    waived_limits: Vec<Limit>,
 }
 
 pub fn run(
@@ -42,36 +48,44 @@ pub fn run(
 ) -> Result<Outcome> {
     let start = Instant::now();
     let mut selection = select(settings, scratch)?;
-    let mut harness = selection.harness.clone();
+    let harness = selection.harness.clone();
     let asked = harness.requirements.calls.clone();
-    let absent = match harness.requirements.handout {
-        Some(_) => Vec::new(),
-        None => probe::calls::find_absent(&mut harness)?,
-    };
-    let mut phases = Phases { settings, search: Search::new(&harness), harness, tell };
+    let search = Search::new(&harness);
+    let mut phases = Phases { settings, search, harness, tell, waived_limits: Vec::new() };
+    phases.tell(Phase::Calls, 0.0);
+    let probed = probe::calls::find_absent(&mut phases.harness)?;
 
-    let identity = SavedCases::identity(&phases.harness, settings.format);
-    let saved = settings.previous.as_ref().and_then(|folder| SavedCases::load(folder, &identity));
+    let saved =
+        settings.previous.as_ref().and_then(|folder| SavedCases::load(folder, &selection.identity));
     let saved = saved.unwrap_or_default();
     if !saved.cases.is_empty() {
         phases.tell(Phase::PreviousBugs, 0.0);
     }
-    let previous = saved.replay(&phases.harness)?;
+    let previous = saved.replay(&phases.harness.with_unassigned_calls())?;
 
     let at_limits = if phases.harness.oracle.is_none() { phases.measure()? } else { Vec::new() };
     phases.edge_cases(Phase::EdgeCases, edge::cases(&phases.harness.requirements))?;
+    phases.edge_cases(Phase::EdgeCases, probed.cases)?;
     phases.cases(Phase::AtLimits, RunPurpose::Explore, at_limits)?;
+    phases.rounds()?;
     let has_edge_cases = !phases.harness.is_stopped();
     let (done, wanted) = phases.random_sequences()?;
     phases.race()?;
+    let requirements = phases.harness.requirements.clone();
+    phases.harness = phases.harness.with_unassigned_calls();
+    for seen in probed.failures {
+        phases.search.repeat(&phases.harness, seen)?;
+    }
+    phases.tell(Phase::Everyday, 0.0);
+    let everyday = command_table::try_all(&phases.harness, &mut phases.search)?;
     // Another seed may have found them, and they must not drop out of the reports unfixed.
     let remaining = saved
         .cases
         .iter()
         .zip(&previous)
         .filter(|(_, bug)| bug.status() == PreviousStatus::StillThere);
-    phases.edge_cases(Phase::Threads, remaining.map(|(saved, _)| saved.case.clone()).collect())?;
-    let Phases { harness, mut search, .. } = phases;
+    phases.edge_cases(Phase::Everyday, remaining.map(|(saved, _)| saved.case.clone()).collect())?;
+    let Phases { harness, mut search, waived_limits, .. } = phases;
     search.finish(&harness)?;
 
     let completeness = if harness.is_stopped() {
@@ -81,9 +95,13 @@ pub fn run(
     } else {
         Completeness::Complete
     };
-    selection.harness = harness;
+    let shown = |limit: &Limit| {
+        *waived_limits.iter().find(|own| own.dimension == limit.dimension).unwrap_or(limit)
+    };
+    let limits = requirements.measured.iter().map(shown).collect();
+    selection.harness = Harness { requirements, ..harness };
     let findings =
-        Findings { selection, search, asked, absent, saved, previous, identity, completeness };
+        Findings { selection, search, asked, limits, everyday, saved, previous, completeness };
     Outcome::new(findings, settings.seed, start.elapsed())
 }
 
@@ -122,16 +140,76 @@ impl Phases<'_> {
         for group in plain::groups(&self.harness.requirements) {
             self.edge_cases(Phase::Limits, group)?;
         }
+        let mut measurement = self.go_past_limits()?;
+        if self.waive_limits(&measurement)? {
+            measurement = self.go_past_limits()?;
+        }
         let workarounds = self.search.known.workarounds();
-        let neighbours_have_content = probe::limits::measure(&mut self.harness, &workarounds)?;
-        let requirements = self.harness.requirements.clone();
-        let shapes = Shapes { requirements: &requirements, neighbours_have_content };
-        self.edge_cases(Phase::Limits, shapes.first_cases())?;
+        let shapes = measurement.shapes(&self.harness.requirements);
         // A driver whose sizes are wrong, or whose removed names stay, cannot show what is free.
         let can_measure =
             !workarounds.waives(Waiver::Sizes) && !workarounds.waives(Waiver::RemovedNames);
         let leaks = if can_measure { shapes.leak_cases() } else { Vec::new() };
         Ok([shapes.later_cases(), leaks].concat())
+    }
+
+    /// Measures the limits, and looks into all that goes wrong at them or on the way.
+    fn go_past_limits(&mut self) -> Result<Measurement> {
+        let workarounds = self.search.known.workarounds();
+        let measurement = probe::limits::measure(&mut self.harness, &workarounds)?;
+        self.edge_cases(
+            Phase::Limits,
+            measurement.shapes(&self.harness.requirements).first_cases(),
+        )?;
+        for seen in &measurement.failures {
+            self.search.repeat(&self.harness, seen.clone())?;
+        }
+        Ok(measurement)
+    }
+
+    /// Returns whether any limit has turned out to be only a bug that later cases can get past.
+    fn waive_limits(&mut self, measurement: &Measurement) -> Result<bool> {
+        let known = &mut self.search.known;
+        let workarounds = known.workarounds();
+        let limits = self.harness.requirements.measured.iter();
+        let with_obstacles = limits.map(|limit| match limit.dimension {
+            Dimension::FileSize => (*limit, Obstacle::FileTooLarge),
+            _ => (*limit, Obstacle::DirectoryFull),
+        });
+        let reported: Vec<_> =
+            with_obstacles.filter(|(_, obstacle)| known.has_bug_at(*obstacle)).collect();
+        for (limit, obstacle) in reported {
+            let waivers = measurement.waivers_past(limit, &self.harness, &workarounds)?;
+            if !waivers.is_empty() {
+                known.waive_past(obstacle, waivers, limit.value);
+                self.waived_limits.push(limit);
+            }
+        }
+        Ok(!self.waived_limits.is_empty())
+    }
+
+    /// Many rounds would only show a known leak, or a known bug in the removal, once more.
+    fn rounds(&mut self) -> Result<()> {
+        let harness = &self.harness;
+        for cases in rounds::cases(&harness.requirements) {
+            let [Some(few), Some(many)] = cases.map(|case| harness.adapt(case)) else { continue };
+            let removal = many.operations.last().map(Operation::call);
+            let is_in_the_way = |failure: &Failure| {
+                *failure.symptom() == Symptom::Leak
+                    || Some(failure.context.call) == removal && failure.context.obstacle.is_none()
+            };
+            if self.search.known.failures().any(|known| is_in_the_way(&known.isolated.failure)) {
+                continue;
+            }
+            for case in [few, many] {
+                let result = self.search.run_one(harness, &case)?;
+                if result.failure.is_some() || result.executed.len() < case.operations.len() {
+                    self.search.look_into(harness, Vec::from_iter(result.failure))?;
+                    break;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Returns how many were run, and how many make a complete search.

@@ -6,12 +6,14 @@ use crate::text::count;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
+    Calls,
     PreviousBugs,
     Limits,
     EdgeCases,
     AtLimits,
     Sequences,
     Threads,
+    Everyday,
 }
 
 /// A running trial's state. It displays as one line.
@@ -27,12 +29,14 @@ impl Progress {
     /// What the trial is doing, such as `edge cases`.
     pub fn phase(&self) -> &'static str {
         match self.phase {
+            Phase::Calls => "which calls are implemented",
             Phase::PreviousBugs => "the last run's bugs",
             Phase::Limits => "limits",
             Phase::EdgeCases => "edge cases",
             Phase::AtLimits => "calls at the limits",
             Phase::Sequences => "random sequences",
             Phase::Threads => "threads",
+            Phase::Everyday => "everyday commands",
         }
     }
 

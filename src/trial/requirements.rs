@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use rustix::io::Errno;
+
 use super::feature::Feature;
 use super::limit::{Beyond, Dimension, Limit};
 use super::path::{ancestors, child, leaf, parent};
@@ -36,9 +38,21 @@ pub struct Handout {
     pub two_blocks_of_entries: usize,
 }
 
+/// How a driver shows that it does not implement a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Absence {
+    Refuses(Errno),
+    NoEffect,
+}
+
 #[derive(Clone)]
 pub struct Requirements {
     pub calls: Vec<Call>,
+    /// The calls that the format can serve, and that its handout does not ask for. Only the
+    /// everyday commands make them.
+    pub unassigned: Vec<Call>,
+    /// The calls that were found not to be implemented.
+    pub absent: Vec<(Call, Absence)>,
     pub features: Vec<Feature>,
     pub handout: Option<Handout>,
     pub measured: Vec<Limit>,
@@ -59,6 +73,8 @@ impl Requirements {
     pub fn unknown(calls: Vec<Call>, features: Vec<Feature>) -> Self {
         Self {
             calls,
+            unassigned: Vec::new(),
+            absent: Vec::new(),
             features,
             handout: None,
             measured: Vec::new(),
@@ -72,7 +88,19 @@ impl Requirements {
     }
 
     pub fn asks(&self, call: Call) -> bool {
-        self.calls.contains(&call)
+        match call {
+            Call::Open | Call::Close => {
+                [Call::Read, Call::Write, Call::Create].into_iter().any(|one| self.asks(one))
+            }
+            Call::Fsync => self.asks(Call::Write) && self.has(Feature::OpenFiles),
+            Call::Access => self.asks(Call::Stat),
+            Call::Utimens => self.asks(Call::Create) && self.has(Feature::Times),
+            _ => self.calls.contains(&call),
+        }
+    }
+
+    pub fn absence(&self, call: Call) -> Option<Absence> {
+        self.absent.iter().find(|(own, _)| *own == call).map(|(_, absence)| *absence)
     }
 
     pub fn has(&self, feature: Feature) -> bool {

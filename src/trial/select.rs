@@ -10,6 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::case::Case;
+use super::data::Data;
 use super::driver::command::{DriverCommand, is_our_mount};
 use super::driver::instance::Launcher;
 use super::driver::setup;
@@ -18,16 +19,17 @@ use super::feature::Feature;
 use super::fixture::Fixture;
 use super::image::{ImageOracle, check_content, inspect};
 use super::model::Model;
-use super::operation::{Data, Operation};
+use super::operation::Operation;
 use super::oracle::{Oracle, StartState, WriteTiming};
+use super::previous::SavedCases;
 use super::probe::calls::score_plain_use;
-use super::probe::start::{Probe, can_trace, existing_names};
+use super::probe::start::{Probe, enable_trace, existing_names};
 use super::requirements::Requirements;
 use super::runner::{Harness, RunPurpose, RunResult, Workarounds, run};
 use super::settings::Settings;
 use crate::error::{AtHost, Result, fail};
 use crate::finding::Code;
-use crate::format::{Course, Format, LayoutChoice};
+use crate::format::{Call, Course, Format, LayoutChoice};
 
 /// How far a driver's files may grow. One with its own layout may make a large, sparse image.
 const GROWTH_WITH_FORMAT: u64 = 64 << 20;
@@ -44,6 +46,8 @@ pub struct Selection {
     pub usual_arguments: Option<&'static [&'static str]>,
     pub own_arguments: Vec<String>,
     pub notes: Vec<String>,
+    /// The driver, as the saved cases name it.
+    pub identity: String,
 }
 
 struct Selector<'a> {
@@ -72,13 +76,23 @@ pub fn select(settings: &Settings, scratch: &Path) -> Result<Selection> {
     if harness.oracle.is_none() {
         harness.requirements.existing_names = existing_names(&harness.launcher, &plain.files)?;
     }
-    harness.launcher.can_trace = !selector.is_ours && can_trace(&harness.launcher, &plain.files)?;
+    harness.requirements.unassigned.retain(|call| settings.allows_unassigned(*call));
+    let identity = SavedCases::identity(&harness, settings.format);
+    let mut notes = Vec::from_iter(note);
+    if !selector.is_ours {
+        let given = harness.launcher.command.arguments.len();
+        enable_trace(&mut harness.launcher, &plain.files)?;
+        if harness.launcher.command.arguments.len() > given {
+            notes.push("The driver does not pass its first option on to libfuse, so it was given that twice.".into());
+        }
+    }
     Ok(Selection {
+        identity,
         harness,
         format,
         usual_arguments: selector.is_ours.then(|| selector.usual_arguments()),
         own_arguments: selector.own_arguments(),
-        notes: Vec::from_iter(note),
+        notes,
     })
 }
 
@@ -110,11 +124,13 @@ impl Selector<'_> {
         let usual = if self.is_ours { &own[..] } else { self.usual_arguments() };
         let mut command = DriverCommand::new(driver, usual, self.course.image_name);
         command.input.clone_from(input);
+        command.is_ours = self.is_ours;
         Ok(Launcher {
             command: match prepared {
                 Some(files) => command.with_local_arguments(arguments, files),
                 None => command.with_arguments(arguments, usual)?,
             },
+            own_format: None,
             scratch: self.scratch.into(),
             timeout: *timeout,
             most_growth: if prepared.is_some() {
@@ -125,6 +141,7 @@ impl Selector<'_> {
             can_trace: false,
             is_stopped: is_stopped.clone(),
             lingers: Arc::default(),
+            outlived_eios: Arc::default(),
         })
     }
 
@@ -156,8 +173,9 @@ impl Selector<'_> {
         // A handout that starts a driver with -s asks for no locks.
         let threads = launcher.command.has_one_thread().then_some(Feature::Threads);
         let off: Vec<Feature> = threads.into_iter().chain([Feature::DirectIo]).collect();
-        let requirements =
+        let mut requirements =
             Requirements::unknown(self.settings.calls(), self.settings.features(&off));
+        requirements.unassigned = Call::all().filter(|call| !requirements.asks(*call)).collect();
         Ok(Harness { launcher, requirements, oracle: None, empty: start.into() })
     }
 

@@ -23,6 +23,8 @@ pub struct Settings {
     pub setup: Option<String>,
     pub input: Option<OsString>,
     pub calls: Option<Vec<Call>>,
+    /// Those that not even an everyday command may make.
+    pub unwanted_calls: Vec<Call>,
     /// Those that are switched on or off. The others have their defaults.
     pub features: BTreeMap<Feature, bool>,
     pub seed: u64,
@@ -43,6 +45,7 @@ impl Settings {
             setup: None,
             input: None,
             calls: None,
+            unwanted_calls: Vec::new(),
             features: BTreeMap::new(),
             seed: 1,
             time: None,
@@ -53,11 +56,23 @@ impl Settings {
         }
     }
 
+    fn assigned_calls(&self) -> Vec<Call> {
+        self.format.map_or(Call::all().collect(), |format| format.course().calls.to_vec())
+    }
+
     pub fn calls(&self) -> Vec<Call> {
-        let usual =
-            || self.format.map_or(Call::all().collect(), |format| format.course().calls.to_vec());
-        let chosen = self.calls.clone().unwrap_or_else(usual);
-        Call::all().filter(|call| chosen.contains(call)).collect()
+        let chosen = self.calls.clone().unwrap_or_else(|| self.assigned_calls());
+        Call::all()
+            .filter(|call| chosen.contains(call) && !self.unwanted_calls.contains(call))
+            .collect()
+    }
+
+    /// Whether an everyday command may make a call that is not among [`Self::calls`]. A user who
+    /// has left out part of the assignment wants no more than was chosen.
+    pub fn allows_unassigned(&self, call: Call) -> bool {
+        let chosen = self.calls();
+        !self.unwanted_calls.contains(&call)
+            && self.assigned_calls().iter().all(|own| chosen.contains(own))
     }
 
     /// Every feature is on, unless it is switched off or is `off_by_default`.

@@ -4,10 +4,14 @@ use std::ffi::OsStr;
 use std::ops::Range;
 use std::path::Path;
 
+use super::data::{Data, Pattern};
 use super::driver::command::{DriverCommand, MOUNT_POINT, StartMode};
-use super::driver::syscalls::{PIECE, RACE_ROUNDS, RACE_STATS, RACERS};
-use super::operation::{Data, FILL_NUMBERS, Operation, Pattern, Route, TOP_UP};
-use super::symptom::Mismatch;
+use super::everyday::GIVEN_MTIME;
+use super::operation::{
+    Descriptor, FILL_NUMBERS, FIRST_ROUND, GIVEN_ATIME, OpenMode, Operation, PIECE, RACE_ROUNDS,
+    RACE_STATS, RACERS, Route, TOP_UP,
+};
+use super::symptom::{Mismatch, Symptom};
 pub use crate::text::quote;
 
 /// It asks the driver, where a plain stat might get the kernel's cached answer.
@@ -68,12 +72,63 @@ pub fn start(driver: &DriverCommand, mode: StartMode) -> String {
     words.chain(input).collect::<Vec<_>>().join(" ")
 }
 
-fn write(source: &str, path: &str, offset: &str, len: u64, route: Route) -> String {
-    let direct = if route == Route::Direct { ",direct" } else { "" };
+fn write(data: Data, path: &str, offset: u64, route: Route) -> String {
+    let source = source(data);
+    let direct = match route {
+        Route::Append => return format!("{source} >>{path}"),
+        Route::Held(Descriptor(number)) => return format!("{source} >&{number}"),
+        Route::Direct => ",direct",
+        Route::Cached => "",
+    };
     format!(
         "{source} | dd of={path} seek={offset} bs={} iflag=fullblock oflag=seek_bytes{direct} conv=notrunc status=none",
-        len.min(PIECE)
+        data.len.min(PIECE)
     )
+}
+
+fn read(path: &str, range: &Range<u64>, route: Route) -> String {
+    let (skip, len) = (range.start, range.end - range.start);
+    let direct = match route {
+        Route::Held(Descriptor(number)) => {
+            return format!("dd bs={len} count=1 status=none <&{number} | md5sum");
+        }
+        Route::Direct => ",direct",
+        Route::Cached | Route::Append => "",
+    };
+    format!(
+        "dd if={path} skip={skip} bs={len} count=1 iflag=skip_bytes{direct} status=none | md5sum"
+    )
+}
+
+/// It prints only the field in which the `mismatch` lies. A block count and the time of a write
+/// differ from one filesystem to the next, so of those it prints whether they are right.
+fn stat(path: &str, mismatch: Option<Mismatch>) -> String {
+    let field = match mismatch {
+        Some(Mismatch::TooLong | Mismatch::TooShort) => "%s",
+        Some(Mismatch::Mode) => "%a",
+        Some(Mismatch::Links) => "%h",
+        Some(Mismatch::SwappedTime) => {
+            return format!("echo swapped: $(($({STAT} -c %Y {path}) == {GIVEN_ATIME}))");
+        }
+        Some(Mismatch::OldTime) => {
+            return format!("echo unchanged: $(($({STAT} -c %Y {path}) == {GIVEN_MTIME}))");
+        }
+        Some(Mismatch::Blocks) => {
+            let rule = "%b && (%b < %s / 1024 || %b > %s / 64 + 512)";
+            return format!("echo wrong unit: $(($({STAT} -c '{rule}' {path})))");
+        }
+        _ => "%F",
+    };
+    format!("{STAT} -c {field} {path}")
+}
+
+fn rounds(pattern: &str, len: Option<u64>, count: u64) -> String {
+    let path = format!("{MOUNT_POINT}{}", pattern.replace('#', "$n"));
+    let round = match len {
+        None => format!("mkdir {path} && rmdir {path}"),
+        Some(len) => format!("printf %{len}s >{path} && unlink {path}"),
+    };
+    format!("for n in {{{FIRST_ROUND}..{}}}; do {round} || break; done", FIRST_ROUND + count - 1)
 }
 
 fn fill_and_empty(pattern: &str, len: u64) -> String {
@@ -97,30 +152,47 @@ fn fill_and_empty(pattern: &str, len: u64) -> String {
     )
 }
 
-/// A stat prints only the field in which the `mismatch` lies.
-pub fn command(operation: &Operation, mismatch: Option<Mismatch>) -> String {
+/// With the `symptom` that it has to show, if any.
+pub fn command(operation: &Operation, symptom: Option<&Symptom>) -> String {
     use Operation::*;
     let path = mounted(operation.path());
     match operation {
         Remount => "# unmount, and start the driver again".into(),
-        Stat(_) => {
-            let field = match mismatch {
-                Some(Mismatch::TooLong | Mismatch::TooShort) => "%s",
-                Some(Mismatch::Mode) => "%a",
-                Some(Mismatch::Links) => "%h",
-                _ => "%F",
-            };
-            format!("{STAT} -c {field} {path}")
-        }
+        Stat(_) | FullStat(_) => stat(&path, symptom.and_then(Symptom::mismatch)),
         List(_) => format!("ls -A {path}"),
+        ListTypes(_) => format!("ls -A --file-type {path}"),
         ReadLink(_) => format!("readlink -v {path}"),
         Read { range: None, .. } => format!("md5sum <{path}"),
-        Read { range: Some(range), route, .. } => {
-            let direct = if *route == Route::Direct { ",direct" } else { "" };
-            let (skip, len) = (range.start, range.end - range.start);
-            format!(
-                "dd if={path} skip={skip} bs={len} count=1 iflag=skip_bytes{direct} status=none | md5sum"
-            )
+        Read { range: Some(range), route, .. } => read(&path, range, *route),
+        Access { is_write: true, .. } => format!("test -w {path}"),
+        Access { .. } => format!("test -r {path} && {{ test ! -d {path} || (cd {path}); }}"),
+        Open { descriptor: Descriptor(number), mode, .. } => {
+            let sign = match mode {
+                OpenMode::Read => "<",
+                OpenMode::Append => ">>",
+                OpenMode::ReadWrite => "<>",
+                OpenMode::New | OpenMode::Truncate => ">",
+            };
+            format!("exec {number}{sign}{path}")
+        }
+        // A shell does not say that a close has failed, and dd does.
+        Close { descriptor: Descriptor(number), .. }
+            if matches!(symptom, Some(Symptom::Refused(_) | Symptom::BadReturnValue(_))) =>
+        {
+            format!("dd count=0 status=none <&{number}")
+        }
+        Close { descriptor: Descriptor(number), .. } => format!("exec {number}>&-"),
+        Fsync(_) => format!("sync {path}"),
+        Touch(_) => format!(
+            "touch -d @{GIVEN_MTIME} times; touch -a -d @{GIVEN_ATIME} times; touch -c -r times {path}"
+        ),
+        Rounds { path, len, count } => rounds(path, *len, *count),
+        Command { command, from, data, .. } => {
+            let text = String::from_utf8_lossy(&data.bytes()).trim_end().to_owned();
+            let line = command.line().replace("{time}", &GIVEN_MTIME.to_string());
+            line.replace("{text}", &quote(text))
+                .replace("{from}", &mounted(from))
+                .replace("{path}", &path)
         }
         Race(paths) => {
             let paths = paths.iter().map(|path| mounted(path)).collect::<Vec<_>>().join(" ");
@@ -136,9 +208,7 @@ pub fn command(operation: &Operation, mismatch: Option<Mismatch>) -> String {
         Create(_) => format!(": >{path}"),
         Unlink(_) => format!("unlink {path}"),
         Truncate { size, .. } => format!("truncate -s {size} {path}"),
-        Write { offset, data, route, .. } => {
-            write(&source(*data), &path, &offset.to_string(), data.len, *route)
-        }
+        Write { offset, data, route, .. } => write(*data, &path, *offset, *route),
         Rename { from, .. } => format!("mv -T {} {path}", mounted(from)),
         Link { from, .. } => format!("link {} {path}", mounted(from)),
         Symlink { target, .. } => format!("ln -sT {} {path}", quote(target)),

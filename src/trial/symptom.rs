@@ -4,11 +4,13 @@ use std::fmt;
 
 use rustix::io::Errno;
 use rustix::process::Signal;
+use serde::{Deserialize, Serialize};
 
+use super::by_name;
 use crate::finding::{Code, Finding};
 
 /// How a tree, or an answer about it, differs from the model.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Mismatch {
     Missing,
     Extra,
@@ -21,10 +23,15 @@ pub enum Mismatch {
     Bytes,
     Mode,
     Links,
+    Blocks,
+    /// The modification time is the access time that was given.
+    SwappedTime,
+    /// A write has left the modification time as it was.
+    OldTime,
 }
 
 /// How a driver's process ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Exit {
     Signal(i32),
     Status(i32),
@@ -32,23 +39,26 @@ pub enum Exit {
     Unknown,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Symptom {
     NoStart,
     /// With what a sanitizer calls the fault.
     Crash(Exit, Option<String>),
     Hang,
     ImageGrows,
-    Refused(Errno),
-    WrongErrno(Errno),
-    /// The callback returned a number that is no errno, which libfuse turns into ERANGE.
-    BadReturnValue,
+    Refused(#[serde(with = "by_name")] Errno),
+    WrongErrno(#[serde(with = "by_name")] Errno),
+    /// A command fails, with a message that names no errno.
+    Complains,
+    /// The callback returned a number that is no errno, which libfuse turns into ERANGE. With its
+    /// name, if the trace gives that.
+    BadReturnValue(Option<String>),
     /// The callback reported success, but the caller got this error: the new name was not found,
     /// or the count of written bytes was impossible.
-    FalseSuccess(Errno),
+    FalseSuccess(#[serde(with = "by_name")] Errno),
     Accepted,
     WrongAnswer(Mismatch),
-    Damage(Vec<Code>),
+    Damage(#[serde(with = "by_name")] Vec<Code>),
     WrongImage(Mismatch),
     /// Something that the call did not name has changed.
     OtherFileChanged,
@@ -56,7 +66,7 @@ pub enum Symptom {
 }
 
 /// One bug often shows as several symptoms, but seldom in several of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Class {
     Death,
     Refusal,
@@ -68,8 +78,8 @@ impl Symptom {
     pub fn class(&self) -> Class {
         match self {
             Self::NoStart | Self::Crash(..) | Self::Hang | Self::ImageGrows => Class::Death,
-            Self::Refused(_) | Self::WrongErrno(_) => Class::Refusal,
-            Self::BadReturnValue | Self::FalseSuccess(_) => Class::Refusal,
+            Self::Refused(_) | Self::WrongErrno(_) | Self::Complains => Class::Refusal,
+            Self::BadReturnValue(_) | Self::FalseSuccess(_) => Class::Refusal,
             Self::Accepted | Self::Damage(_) | Self::Leak => Class::Structure,
             Self::WrongAnswer(_) | Self::WrongImage(_) | Self::OtherFileChanged => Class::Content,
         }
@@ -116,24 +126,14 @@ impl Exit {
 
 impl fmt::Display for Exit {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names = [
-            (Signal::SEGV, "SIGSEGV"),
-            (Signal::ABORT, "SIGABRT"),
-            (Signal::BUS, "SIGBUS"),
-            (Signal::FPE, "SIGFPE"),
-            (Signal::ILL, "SIGILL"),
-            (Signal::KILL, "SIGKILL"),
-        ];
         match *self {
             _ if self.is_from_file_limit() => {
                 out.write_str("is stopped, as it makes a file larger than trydriver allows")
             }
-            Self::Signal(number) => {
-                match names.iter().find(|(signal, _)| signal.as_raw() == number) {
-                    Some((_, name)) => write!(out, "dies of {name}"),
-                    None => write!(out, "dies of signal {number}"),
-                }
-            }
+            Self::Signal(number) => match nix::sys::signal::Signal::try_from(number) {
+                Ok(signal) => write!(out, "dies of {signal}"),
+                Err(_) => write!(out, "dies of signal {number}"),
+            },
             Self::Status(status) => write!(out, "exits with status {status}"),
             Self::Unknown => out.write_str("stops serving its mount"),
         }

@@ -94,16 +94,16 @@ fn a_driver_whose_state_lies_outside_its_folder_is_refused() {
 }
 
 #[test]
-fn a_setup_that_fails_is_quoted_and_leaves_no_old_verdict() {
+fn a_setup_that_fails_is_quoted_and_is_an_error_in_junit() {
     if skip_without_fuse() {
         return;
     }
     let shell = Shell::new();
-    shell.ok(&format!("{OWN_LAYOUT}; mkdir out; echo passed >out/junit.xml"));
+    shell.ok(OWN_LAYOUT);
     let (_, said) =
         shell.exits(3, &format!("{ANY} --out out --setup 'echo no disk; exit 5' ./driver i mnt"));
     assert!(said.contains("setup command ended") && said.contains("| no disk"), "{said}");
-    shell.ok(&format!("[ ! -e out/junit.xml ] && {LEAVES_NOTHING}"));
+    shell.ok(&format!("grep -q '<error' out/junit.xml && {LEAVES_NOTHING}"));
 }
 
 #[test]

@@ -3,14 +3,16 @@
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::anyhow;
 use chalkfs::cli::options::FormatParser;
 use chalkfs::cli::{self, Invocation, Program, UsageError};
-use chalkfs::trial::{Call, Feature, Outcome, Trial, assigned_calls, remove_reports};
+use chalkfs::trial::{
+    Call, Feature, Outcome, Trial, assigned_calls, remove_reports, report_folder, save_failed_start,
+};
 use chalkfs::{ErrorKind, Format, escape};
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Arg, Command, Parser};
@@ -31,7 +33,8 @@ Only its answers are checked, and its limits are measured.
 
 Calls: stat, readdir, read, mkdir, rmdir, create, unlink, truncate, write, rename, link, symlink, chmod.
 Features: holes, truncate-nonzero, rename-across, rename-over, persistence, nested-directories,
-binary-data, limits, space-reuse, threads, direct-io.
+binary-data, limits, space-reuse, threads, direct-io, open-files, times, odd-names, large-sizes,
+nonempty-rmdir.
 
 This is not a sandbox. DRIVER runs with all your rights: run other people's code in a container or
 as a user that owns nothing.
@@ -161,22 +164,25 @@ impl Program for Arguments {
 
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         let trial = self.trial()?;
-        let folder = self.out.clone().unwrap_or(USUAL_FOLDER.into());
+        let given = self.out.clone().unwrap_or(USUAL_FOLDER.into());
+        let folder = report_folder(&given)?;
         if self.out.is_some() {
             let usable =
                 std::fs::create_dir_all(&folder).and_then(|()| tempfile::tempfile_in(&folder));
             usable
                 .map_err(|error| anyhow!("{}: {}", escape(&folder), chalkfs::Error::from(error)))?;
         }
-        // However this run ends, an earlier verdict must not be taken for its own.
         let has_old_reports =
             ["junit.xml", "cases.txt"].iter().any(|name| folder.join(name).exists());
-        if has_old_reports {
-            remove_reports(&folder)?;
-        }
         let (is_stopped, signal) = catch_signals()?;
         let progress_line = ProgressLine::new(console, self.quiet);
-        let show = |progress: &_| progress_line.show(progress);
+        // Once the driver has started, an earlier verdict must not be taken for this run's.
+        let removal = Once::new();
+        let show = |progress: &_| {
+            // If this fails, so does saving, which says why.
+            removal.call_once(|| drop(remove_reports(&folder)));
+            progress_line.show(progress);
+        };
         let outcome = trial.previous_reports(&folder).stop_flag(is_stopped).progress(&show).run();
         progress_line.finish();
         let outcome = match (outcome, signal.load(SeqCst)) {
@@ -186,6 +192,14 @@ impl Program for Arguments {
             }
             (Err(error), _) if error.kind() == ErrorKind::DriverFailed => {
                 error.causes().iter().for_each(|cause| console.say(cause));
+                let is_saved =
+                    self.out.is_some() && save_failed_start(&folder, &self.command[0], &error)?;
+                if has_old_reports && !is_saved {
+                    console.say(format!(
+                        "the reports in {} are those of an earlier run",
+                        escape(&folder)
+                    ));
+                }
                 return Ok(WOULD_NOT_START);
             }
             (Err(error), _) if error.kind() == ErrorKind::InvalidInput => {
@@ -196,6 +210,12 @@ impl Program for Arguments {
 
         let has_reports = !outcome.bugs().is_empty() || !outcome.direct_io_bugs().is_empty();
         let saves = has_reports || self.out.is_some() || has_old_reports;
+        if saves && folder != given {
+            let (given, folder) = (escape(&given), escape(&folder));
+            console.say(format!(
+                "{given} holds other files with the names of reports, so these go to {folder}"
+            ));
+        }
         let saved = if saves { outcome.save(&folder, own_folder()) } else { Ok(()) };
         let text = if self.json {
             cli::json::line(&crate::json::outcome(
@@ -227,7 +247,7 @@ impl Arguments {
         let is_mount_point =
             |word: &OsString| word == "mnt" || word.to_string_lossy().contains("{mount}");
         if !arguments.is_empty() && !arguments.iter().any(is_mount_point) {
-            let advice = "the words after DRIVER are the driver's, and one has to hold {mount}; put trydriver's options before DRIVER";
+            let advice = "write {mount} where the mount point goes, as in './fs -f -s {mount}'; trydriver's own options come before DRIVER";
             return Err(UsageError(advice.into()));
         }
         let [only, with, without] =
@@ -241,9 +261,12 @@ impl Arguments {
             calls = self.target.0.map_or(Call::all().collect(), assigned_calls);
         }
         calls.extend(more);
-        calls.retain(|call| !unwanted.contains(call));
 
-        let trial = Trial::new(driver).arguments(arguments).calls(calls).seed(self.seed);
+        let trial = Trial::new(driver)
+            .arguments(arguments)
+            .calls(calls)
+            .without_calls(unwanted)
+            .seed(self.seed);
         let mut trial = trial.time(self.time).sequences(self.sequences).timeout(self.timeout);
         trial = match self.target.0 {
             Some(format) => trial.format(format),

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use chalkfs::cli::json;
-use chalkfs::trial::{Bug, Call, Limit, Outcome, PreviousBug};
+use chalkfs::trial::{Bug, Call, EverydayCommand, Limit, Outcome, PreviousBug};
 use serde_json::{Value, json};
 
 pub fn outcome(outcome: &Outcome, seed: u64, folder: &Path) -> Value {
@@ -24,6 +24,17 @@ pub fn outcome(outcome: &Outcome, seed: u64, folder: &Path) -> Value {
         "checked_images": outcome.checked_images(),
         "limits": outcome.limits().iter().map(limit).collect::<Value>(),
         "previous": outcome.previous_bugs().iter().map(previous).collect::<Value>(),
+        "unrepeated": outcome.unrepeated(),
+        "everyday": outcome.everyday_commands().iter().map(everyday).collect::<Value>(),
+    })
+}
+
+fn everyday(command: &EverydayCommand) -> Value {
+    json!({
+        "command": command.name(),
+        "status": command.status(),
+        "callback": command.callback(),
+        "result": command.to_string(),
     })
 }
 
@@ -54,6 +65,7 @@ fn bug(bug: &Bug, folder: &Path) -> Value {
         "output": bug.driver_output(),
         "also": bug.also(),
         "callbacks": bug.callbacks(),
+        "notes": bug.notes(),
     });
     json::set_path(&mut object, "script", &bug.script_path(folder));
     json::set_path(&mut object, "before", &bug.before_path(folder));

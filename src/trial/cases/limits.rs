@@ -6,11 +6,12 @@
 use super::series;
 use crate::format::FileType;
 use crate::trial::case::Case;
+use crate::trial::data::Data;
 use crate::trial::feature::Feature;
 use crate::trial::limit::{Beyond, Dimension, Limit};
 use crate::trial::model::Model;
+use crate::trial::operation::FILL_NUMBERS;
 use crate::trial::operation::Operation::{self, Create, Mkdir, Rmdir, Unlink};
-use crate::trial::operation::{Data, FILL_NUMBERS};
 use crate::trial::path::{child, depth, leaf, parent};
 use crate::trial::requirements::{PAGE, Requirements};
 

@@ -4,7 +4,7 @@
 //! and so is not taken for a limit.
 
 use crate::trial::case::Case;
-use crate::trial::operation::Data;
+use crate::trial::data::Data;
 use crate::trial::operation::Operation::{self, Create, List, Mkdir, Remount, Rmdir, Unlink};
 use crate::trial::requirements::Requirements;
 

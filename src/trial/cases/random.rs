@@ -2,14 +2,17 @@
 
 use crate::format::{Call, FileType, SeededRng};
 use crate::trial::case::Case;
+use crate::trial::data::Data;
 use crate::trial::feature::Feature;
 use crate::trial::fixture::{Fixture, Room};
 use crate::trial::model::{Body, Model, expect};
-use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::operation::{DESCRIPTORS, Handle, OpenMode, Operation, Route};
 use crate::trial::path::{child, leaf};
 use crate::trial::requirements::{LONGEST_NAME, Requirements};
 
 const LENGTH: usize = 30;
+/// One sequence in so many keeps files open. No check is made while one is, so most do not.
+const WITH_OPEN_FILES: u64 = 5;
 
 /// `varies_image` allows fixtures that only mkfs can make: scattered, or nearly full.
 pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: u64) -> Case {
@@ -27,6 +30,9 @@ pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: 
     }
     if calls.is_empty() {
         calls.clone_from(&requirements.calls);
+    }
+    if (number + 1).is_multiple_of(WITH_OPEN_FILES) && requirements.has(Feature::OpenFiles) {
+        calls.extend(vec![Call::Open; calls.len()]);
     }
     let mut operations = Vec::new();
     for _ in 0..4 * LENGTH {
@@ -197,7 +203,34 @@ impl Generator<'_> {
                 path: self.existing(any_kind)?,
                 mode: 0o700 | self.rng.below(0o100),
             },
+            Call::Open | Call::Close | Call::Fsync | Call::Access | Call::Utimens => {
+                self.on_a_descriptor()?
+            }
         })
+    }
+
+    fn on_a_descriptor(&mut self) -> Option<Operation> {
+        use OpenMode::*;
+        let descriptor = self.pick(&DESCRIPTORS)?;
+        let Some(path) = self.model.open_files.get(&descriptor).map(|file| file.path.clone())
+        else {
+            let mode = self.pick(&[Read, Append, ReadWrite, New, Truncate])?;
+            let path = if mode == New {
+                self.new_path(FileType::File)
+            } else {
+                self.existing(FileType::File)
+            };
+            return Some(Handle(descriptor, &path?).open(mode));
+        };
+        let handle = Handle(descriptor, &path);
+        let operation = match self.rng.below(4) {
+            0 => handle.close(),
+            1 => handle.read(self.size().max(1)),
+            _ => handle.write(self.data()),
+        };
+        let fits =
+            |one: &Operation| one.new_size(0).unwrap_or(0) <= self.requirements.largest_file();
+        self.model.resolve(&operation).filter(fits)
     }
 
     fn write(&mut self) -> Option<Operation> {

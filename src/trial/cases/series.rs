@@ -2,7 +2,7 @@
 //!
 //! All names of a series have the same length, so none is the start of another.
 
-use crate::trial::operation::Data;
+use crate::trial::data::Data;
 use crate::trial::path::leaf;
 
 /// `e100`, `e101` and so on, for up to 900 entries.

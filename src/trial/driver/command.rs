@@ -39,6 +39,8 @@ pub struct DriverCommand {
     pub input: Option<OsString>,
     /// The user's images that arguments named, and that the driver does not get.
     pub spared_images: Vec<PathBuf>,
+    /// The program is chalkfs's own mount.
+    pub is_ours: bool,
 }
 
 impl DriverCommand {
@@ -49,6 +51,7 @@ impl DriverCommand {
             image_name,
             input: None,
             spared_images: Vec::new(),
+            is_ours: false,
         }
     }
 
@@ -100,10 +103,22 @@ impl DriverCommand {
         [ONE_THREAD, FOREGROUND, DEBUG].into_iter().any(|option| self.has(option))
     }
 
+    /// For a driver that hands libfuse its first option in the place of the program's name, where
+    /// it is ignored.
+    pub fn with_first_option_twice(&self) -> Self {
+        let mut command = self.clone();
+        let is_option =
+            |word: &OsString| [ONE_THREAD, FOREGROUND, DEBUG].iter().any(|one| word == one);
+        if let Some(at) = self.arguments.iter().position(is_option) {
+            command.arguments.insert(at, self.arguments[at].clone());
+        }
+        command
+    }
+
     /// `-d` takes the place of `-f` if it can, as some drivers count their arguments.
     pub fn arguments(&self, mode: StartMode) -> Vec<OsString> {
         let mut words = self.arguments.clone();
-        let position = |option| self.arguments.iter().position(|word| word == option);
+        let position = |option| self.arguments.iter().rposition(|word| word == option);
         match (position(FOREGROUND), position(ONE_THREAD)) {
             _ if !mode.is_traced || self.has(DEBUG) => {}
             (Some(at), _) => words[at] = DEBUG.into(),

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -10,23 +10,29 @@ use rustix::io::Errno;
 use super::command::{DriverCommand, StartMode};
 use super::output::sanitizer_verdict;
 use super::process::{NoStart, Process, Supervision};
+use super::reply::{Refusal, Reply};
 use super::snapshot::{FolderSnapshot, Snapshot};
-use super::syscalls::{Caller, Refusal, Reply};
+use super::syscalls::{Caller, OpenFiles};
 use super::trace::Trace;
 use super::workdir::Workdir;
 use crate::error::Result;
-use crate::format::Call;
+use crate::format::Format;
+use crate::mount::{self, Mount};
 use crate::trial::model::Model;
 use crate::trial::operation::Operation;
-use crate::trial::symptom::{Discrepancy, Symptom};
+use crate::trial::symptom::{Discrepancy, Exit, Symptom};
 
 /// A driver in another language may answer EIO, and end a moment later.
 const TIME_TO_EXIT: Duration = Duration::from_millis(50);
+/// A driver that has outlived so many of its EIOs, and has died of none, uses EIO as a plain refusal.
+const ENOUGH_EIOS: i64 = 8;
 
 /// What it takes to start a driver. All the instances of a trial share it.
 #[derive(Clone)]
 pub struct Launcher {
     pub command: DriverCommand,
+    /// If set, chalkfs's own filesystem serves the image in this format, and no driver is started.
+    pub own_format: Option<Format>,
     pub scratch: PathBuf,
     /// A call that takes longer hangs.
     pub timeout: Duration,
@@ -37,18 +43,22 @@ pub struct Launcher {
     pub is_stopped: Arc<AtomicBool>,
     /// It was seen not to exit when it is unmounted, so a long wait for that is wasted.
     pub lingers: Arc<AtomicBool>,
+    /// How many of its EIOs it has outlived. It is far below 0 once it has died of one.
+    pub outlived_eios: Arc<AtomicI64>,
 }
 
 pub struct Instance<'a> {
     launcher: &'a Launcher,
     pub mode: StartMode,
     most_file_len: u64,
-    /// It comes before the folder, so that it is dropped first.
+    /// The next four are dropped in this order, as a close may wait for a driver that hangs.
     process: Option<Process>,
+    open_files: OpenFiles,
+    own_mount: Option<Mount>,
     workdir: Arc<Workdir>,
     /// Of the last process that has ended.
     pub output: Vec<u8>,
-    /// Of the last operation.
+    /// Of the last operation. Without `-d`, it has only what the driver prints itself.
     pub trace: Trace,
 }
 
@@ -60,6 +70,8 @@ impl<'a> Instance<'a> {
             mode,
             most_file_len: largest + launcher.most_growth,
             process: None,
+            open_files: OpenFiles::default(),
+            own_mount: None,
             workdir: Workdir::new(&launcher.scratch, files)?.into(),
             output: Vec::new(),
             trace: Trace::default(),
@@ -80,6 +92,14 @@ impl<'a> Instance<'a> {
 
     /// Returns what went wrong, if the driver does not mount.
     pub fn mount(&mut self) -> Result<Option<Discrepancy>> {
+        if let Some(format) = self.launcher.own_format {
+            let image = self.folder().join(self.launcher.command.image_name);
+            let options = mount::Options::new().format(format).check(false).sync(false);
+            let mount = options.mount(image, &self.workdir.mount);
+            let no_start =
+                |error| Discrepancy::new(Symptom::NoStart, "a mount", format!("{error}"));
+            return Ok(mount.map(|mount| self.own_mount = Some(mount)).err().map(no_start));
+        }
         let supervision = Supervision {
             patience: self.patience(),
             most_file_len: self.most_file_len,
@@ -97,6 +117,9 @@ impl<'a> Instance<'a> {
 
     /// Unmounts, and waits for the driver to save what it holds.
     pub fn unmount(&mut self) {
+        if let Some(process) = &self.process {
+            process.within(self.launcher.timeout, |_| self.open_files.all().clear());
+        }
         let lingers = &self.launcher.lingers;
         let patience = self.patience() / if lingers.load(SeqCst) { 15 } else { 1 };
         if self.process.as_ref().is_some_and(|process| !process.unmount(patience)) {
@@ -110,6 +133,8 @@ impl<'a> Instance<'a> {
             process.end();
             self.output = process.output().tail();
         }
+        self.open_files.all().clear();
+        self.own_mount = None;
     }
 
     /// The size of its disk, by its own statfs. It is 0 if it does not say.
@@ -128,33 +153,66 @@ impl<'a> Instance<'a> {
         model: &Model,
         patience: Duration,
     ) -> std::result::Result<Reply, Discrepancy> {
-        let Some(process) = &self.process else {
-            return Ok(Err(Refusal { errno: Errno::NOTCONN, written: 0 }));
+        let perform = |renew: &(dyn Fn() + Sync)| {
+            Caller { mount: &self.workdir.mount, model, open_files: &self.open_files, renew }
+                .perform(operation)
         };
-        let reply = process.within(patience, |renew| {
-            let caller = Caller { mount: &self.workdir.mount, model, renew };
-            perform_after_close(&caller, operation)
-        });
+        let Some(process) = &self.process else {
+            return Ok(if self.own_mount.is_some() {
+                perform(&|| ())
+            } else {
+                Err(Errno::NOTCONN.into())
+            });
+        };
+        let keeps_trace = self.mode.is_traced || self.launcher.can_trace && operation.adds_name();
+        if keeps_trace {
+            process.output().take_trace();
+        }
+        let reply = process.within(patience, perform);
         let is_dead = match &reply {
             None => true,
             Some(Err(Refusal { errno: Errno::NOTCONN | Errno::CONNABORTED, .. })) => true,
-            Some(Err(Refusal { errno: Errno::IO, .. })) => process.ends_within(TIME_TO_EXIT),
+            Some(Err(Refusal { errno: Errno::IO, .. })) => self.dies_after_eio(process),
             Some(_) => false,
         } || !self.workdir.is_mounted();
-        let exit = (is_dead && reply.is_some()).then(|| process.cause_of_death());
-        if self.mode.is_traced {
+        let exit = match &reply {
+            None => process.exit_before_kill(),
+            Some(_) => is_dead.then(|| process.cause_of_death()),
+        };
+        if keeps_trace {
             self.trace = Trace::parse(&process.output().take_trace());
         }
-        if let Some(reply) = reply
-            && !is_dead
-        {
-            self.trace.forget_unanswered();
-            return Ok(reply);
+        match reply {
+            Some(reply) if !is_dead => {
+                self.trace.forget_unanswered();
+                Ok(reply)
+            }
+            reply => {
+                self.kill();
+                let mut death = self.death(exit, patience);
+                if let (Operation::Rounds { .. }, Some(Err(refusal))) = (operation, reply) {
+                    death.actual = format!("in round {}, {}", refusal.done + 1, death.actual);
+                }
+                Err(death)
+            }
         }
-        self.kill();
+    }
+
+    fn dies_after_eio(&self, process: &Process) -> bool {
+        let outlived = &self.launcher.outlived_eios;
+        let is_plain = outlived.fetch_add(1, SeqCst) >= ENOUGH_EIOS;
+        let dies = process.ends_within(if is_plain { Duration::ZERO } else { TIME_TO_EXIT });
+        if dies {
+            outlived.store(i64::MIN, SeqCst);
+        }
+        dies
+    }
+
+    /// Without an exit, it is a hang.
+    fn death(&self, exit: Option<Exit>, patience: Duration) -> Discrepancy {
         let Some(exit) = exit else {
             let actual = format!("no answer within {} s", patience.as_secs_f32());
-            return Err(Discrepancy::new(Symptom::Hang, "an answer", actual));
+            return Discrepancy::new(Symptom::Hang, "an answer", actual);
         };
         let verdict = sanitizer_verdict(&self.output);
         let reports =
@@ -165,27 +223,6 @@ impl<'a> Instance<'a> {
         } else {
             Symptom::Crash(exit, verdict)
         };
-        Err(Discrepancy::new(symptom, "an answer", actual))
+        Discrepancy::new(symptom, "an answer", actual)
     }
-}
-
-/// A close reaches the driver a little after it has returned. Until then libfuse takes the file to
-/// be open, and hides it by a rename in place of removing it. So such a refusal is tried again.
-fn perform_after_close(caller: &Caller, operation: &Operation) -> Reply {
-    let mut reply = caller.perform(operation);
-    for wait in [2, 20] {
-        let may_be_early = match (&reply, operation.call()) {
-            (Err(refusal), Call::Unlink | Call::Rename) => refusal.errno == Errno::NOSYS,
-            (Err(refusal), Call::Rmdir) => {
-                refusal.errno == Errno::NOTEMPTY
-                    && caller.model.names_in(operation.path()).next().is_none()
-            }
-            _ => false,
-        };
-        if may_be_early {
-            std::thread::sleep(Duration::from_millis(wait));
-            reply = caller.perform(operation);
-        }
-    }
-    reply
 }

@@ -2,13 +2,17 @@
 //! Nothing here knows a format, or what the right answers are.
 
 pub mod command;
+mod everyday;
+pub mod guard;
 pub mod instance;
+mod loops;
 pub mod output;
 mod process;
 pub mod processes;
+pub mod reply;
 pub mod setup;
 pub mod snapshot;
-pub mod syscalls;
+mod syscalls;
 pub mod trace;
 mod user_images;
 mod workdir;

@@ -14,21 +14,27 @@ use crate::text::escape;
 const KEPT: usize = 16 << 10;
 /// How many bytes from the end of its trace are kept for one operation.
 const KEPT_TRACE: usize = 256 << 10;
+/// A line of the trace may have two paths.
+const LONGEST_TRACE_LINE: usize = 8400;
 pub const MOST_LINES: usize = 30;
 const LONGEST_LINE: usize = 300;
 
 /// The pipes from one driver process.
 pub struct Output {
-    /// All output, or with a trace, standard output and then standard error. libfuse prints its
-    /// trace on standard error, and a full buffer of standard output would cut into its lines.
-    pipes: Vec<PipeReader>,
+    /// Standard output and standard error. libfuse prints its trace on the second, and a full
+    /// buffer of the first would cut into its lines.
+    pipes: [PipeReader; 2],
+    is_traced: bool,
     state: Mutex<OutputState>,
 }
 
 #[derive(Default)]
 struct OutputState {
     tail: VecDeque<u8>,
+    /// The lines of standard error that may be libfuse's. A flood of others cannot push them out.
     trace: VecDeque<u8>,
+    /// The last line of standard error, until it ends.
+    line: VecDeque<u8>,
     is_closed: [bool; 2],
 }
 
@@ -37,10 +43,25 @@ fn append(to: &mut VecDeque<u8>, bytes: &[u8], most: usize) {
     to.drain(..to.len().saturating_sub(most));
 }
 
+impl OutputState {
+    fn add_to_trace(&mut self, bytes: &[u8]) {
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            append(&mut self.line, piece, LONGEST_TRACE_LINE);
+            if piece.ends_with(b"\n") {
+                let line = self.line.make_contiguous();
+                if trace::may_be_from_libfuse(line) {
+                    append(&mut self.trace, line, KEPT_TRACE);
+                }
+                self.line.clear();
+            }
+        }
+    }
+}
+
 impl Output {
-    pub fn new(pipes: Vec<PipeReader>) -> std::io::Result<Self> {
+    pub fn new(pipes: [PipeReader; 2], is_traced: bool) -> std::io::Result<Self> {
         pipes.iter().try_for_each(|pipe| rustix::io::ioctl_fionbio(pipe, true))?;
-        Ok(Self { pipes, state: Mutex::default() })
+        Ok(Self { pipes, is_traced, state: Mutex::default() })
     }
 
     /// Reads what is in the pipes now. One read empties a pipe of the usual size.
@@ -53,7 +74,7 @@ impl Output {
                 Ok(len) => {
                     append(&mut state.tail, &buffer[..len], KEPT);
                     if number == 1 {
-                        append(&mut state.trace, &buffer[..len], KEPT_TRACE);
+                        state.add_to_trace(&buffer[..len]);
                     }
                 }
                 Err(_) => {}
@@ -85,7 +106,7 @@ impl Output {
     /// The end of what the driver printed itself.
     pub fn tail(&self) -> Vec<u8> {
         let tail: Vec<u8> = self.read().tail.iter().copied().collect();
-        if self.pipes.len() == 1 {
+        if !self.is_traced {
             return tail;
         }
         let lines = tail.split_inclusive(|byte| *byte == b'\n');
@@ -100,18 +121,20 @@ pub fn sanitizer_verdict(output: &[u8]) -> Option<String> {
     Some(rest.chars().take_while(|c| c.is_ascii_alphanumeric() || *c == '-').take(40).collect())
 }
 
-/// The driver's own line on which a sanitizer stopped it, such as `in find sfs.c:12`.
+/// The driver's own line on which a sanitizer or an assertion stopped it, such as
+/// `in find sfs.c:12`.
 pub fn crash_site(output: &[u8]) -> Option<String> {
     let output = String::from_utf8_lossy(output);
-    let (_, report) = output.rsplit_once("==ERROR: ")?;
-    let frames = report.lines().filter(|line| line.trim_start().starts_with('#'));
+    let Some((_, report)) = output.rsplit_once("==ERROR: ") else {
+        let assertion = output.lines().rev().find_map(|line| line.split_once(": Assertion "));
+        return assertion.map(|(site, _)| site.into());
+    };
+    let mut frames = report.lines().filter(|line| line.trim_start().starts_with('#'));
     let is_own = |frame: &&str| {
         !["sanitizer", "interceptor", "libc.", "sysdeps"].iter().any(|word| frame.contains(word))
     };
     // The frame's number and its address come first, and differ from run to run.
-    let named = |frame: &str| frame.split_whitespace().skip(2).collect::<Vec<_>>().join(" ");
-    Some(frames.filter(is_own).take(2).map(named).collect::<String>())
-        .filter(|site| !site.is_empty())
+    Some(frames.find(is_own)?.split_whitespace().skip(2).collect::<Vec<_>>().join(" "))
 }
 
 /// The end of a driver's output, escaped. A sanitizer's report ends in a memory dump, so of that
@@ -151,5 +174,7 @@ mod tests {
         assert_eq!(report("0x1"), (Some("in find sfs.c:12".into()), Some("SEGV".into())));
         assert_eq!(report("0x1"), report("0x2"));
         assert_eq!(crash_site(b"Segmentation fault"), None);
+        let assertion = b"log\nfs: fs.c:9: grow: Assertion `n > 0' failed.\n";
+        assert_eq!(crash_site(assertion).unwrap(), "fs: fs.c:9: grow");
     }
 }

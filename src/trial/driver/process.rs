@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -38,6 +38,8 @@ struct Watchdog {
     output: Output,
     deadline: Mutex<Option<Instant>>,
     has_killed: AtomicBool,
+    /// How the leader had ended by then, if it had.
+    exit_before_kill: OnceLock<Exit>,
     is_over: AtomicBool,
     is_stopped: Arc<AtomicBool>,
 }
@@ -45,6 +47,11 @@ struct Watchdog {
 impl Watchdog {
     fn deadline(&self) -> MutexGuard<'_, Option<Instant>> {
         self.deadline.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn exit(&self) -> Option<Exit> {
+        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+        process::waitid(WaitId::Pid(self.leader), options).ok()?.as_ref().map(exit_of)
     }
 
     /// The leader is reaped only after the last call of this, so its id is still ours.
@@ -62,6 +69,9 @@ impl Watchdog {
             self.output.drain_for(TICK);
             let is_late = self.deadline().is_some_and(|deadline| Instant::now() > deadline);
             if (is_late || self.is_stopped.load(SeqCst)) && !self.has_killed.swap(true, SeqCst) {
+                if let Some(exit) = self.exit() {
+                    self.exit_before_kill.get_or_init(|| exit);
+                }
                 self.kill(true);
             }
         }
@@ -118,15 +128,9 @@ fn prepare(
         std::io::Seek::rewind(&mut file)?;
         command.stdin(file);
     }
-    let (reader, writer) = std::io::pipe()?;
-    let mut pipes = vec![reader];
-    command.stdout(writer.try_clone()?).stderr(writer);
-    if mode.is_traced {
-        let (reader, writer) = std::io::pipe()?;
-        pipes.push(reader);
-        command.stderr(writer);
-    }
-    Ok((command, Output::new(pipes)?))
+    let [(output, to_output), (errors, to_errors)] = [std::io::pipe()?, std::io::pipe()?];
+    command.stdout(to_output).stderr(to_errors);
+    Ok((command, Output::new([output, errors], mode.is_traced)?))
 }
 
 impl Process {
@@ -159,6 +163,7 @@ impl Process {
             output,
             deadline: Mutex::new(None),
             has_killed: false.into(),
+            exit_before_kill: OnceLock::new(),
             is_over: false.into(),
             is_stopped: supervision.is_stopped,
         });
@@ -196,8 +201,7 @@ impl Process {
     }
 
     fn exit(&self) -> Option<Exit> {
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        process::waitid(WaitId::Pid(self.watchdog.leader), options).ok()?.as_ref().map(exit_of)
+        self.watchdog.exit()
     }
 
     fn is_gone(&self) -> bool {
@@ -228,6 +232,12 @@ impl Process {
     pub fn cause_of_death(&self) -> Exit {
         wait_until(self.patience / 4, || self.exit().is_some());
         self.exit().filter(|exit| *exit != Exit::Status(0)).unwrap_or(Exit::Unknown)
+    }
+
+    /// A driver that has ended leaves a call waiting if another process still holds its connection.
+    /// Status 0 does not count, as a driver that goes into the background starts with that.
+    pub fn exit_before_kill(&self) -> Option<Exit> {
+        self.watchdog.exit_before_kill.get().copied().filter(|exit| *exit != Exit::Status(0))
     }
 
     /// Unmounts, and gives the driver time to write what it holds. Returns whether it ended by itself.

@@ -8,9 +8,9 @@ use crate::copy::Remove;
 use crate::error::{AtHost, Result, fail};
 use crate::format::{FileType, Format};
 use crate::image::{Image, OpenOptions};
+use crate::trial::data::{Data, Pattern};
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::fixture::{FILLER, Fixture, FixtureItem, Room};
-use crate::trial::operation::{Data, Pattern};
 use crate::trial::path::parent;
 use crate::trial::requirements::Requirements;
 use crate::trial::shell::{self, quote};
@@ -81,6 +81,9 @@ impl Recipe {
         let mut builder = builder.scatter(fixture.scatter).force(true).sync(false);
         if fixture.items.len() > format.course().most_nodes {
             fail!(NoSpace);
+        } else if fixture.items.iter().any(|item| item.path.contains(':')) {
+            // In the command of a report, mkfs would end the name there.
+            fail!(InvalidInput);
         }
         for (number, item) in fixture.items.iter().enumerate() {
             let host = path.with_extension(number.to_string());

@@ -26,7 +26,9 @@ pub fn requirements(
     };
     let slots = empty.codec.shape(&Record::new(Address::NOWHERE, FileType::Directory)).per_block;
     let possible = Call::all().filter(|call| calls.contains(call)).filter(is_possible);
+    let is_unassigned = |call: &Call| !calls.contains(call) && !course.calls.contains(call);
     Requirements {
+        unassigned: Call::all().filter(is_unassigned).filter(is_possible).collect(),
         block: empty.geometry().payload(),
         extension: course.extension,
         has_directories: calls.iter().chain(course.calls).any(|call| *call == Call::Mkdir),

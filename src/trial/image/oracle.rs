@@ -89,8 +89,10 @@ impl ImageOracle {
         let name = self.format.course().image_name;
         let len = image.len;
         let (mut commands, mut commands_for_our_mount) = (recipe.commands(), None);
+        let mut files_for_our_mount = None;
         if self.starts_from_zeros && *fixture == Fixture::default() {
-            image = Snapshot::zeros(len);
+            let formatted = std::mem::replace(&mut image, Snapshot::zeros(len));
+            files_for_our_mount = Some(FolderSnapshot::of_file(name, formatted));
             commands_for_our_mount = Some(commands);
             commands = vec![format!("truncate -s {len} {name}")];
         }
@@ -100,6 +102,7 @@ impl ImageOracle {
             model: Model::of(&recipe.fixture),
             commands,
             commands_for_our_mount,
+            files_for_our_mount,
             is_from_setup: false,
             most_image_len: Some(most_len),
         })
@@ -107,6 +110,10 @@ impl ImageOracle {
 }
 
 impl Oracle for ImageOracle {
+    fn format(&self) -> Format {
+        self.format
+    }
+
     /// A driver that chooses its variant need not read what it would never write. It gets an image
     /// from mkfs only to try it on a full disk.
     fn makes(&self, fixture: &Fixture) -> bool {

@@ -3,12 +3,12 @@
 use super::build::end_of_blocks;
 use crate::check::WalkEntry;
 use crate::device::Extent;
-use crate::format::{Address, Block, FileType, Record};
+use crate::format::{Address, Block, Call, FileType, Record};
 use crate::inspect::Inspector;
 use crate::trial::condition::Condition::*;
 use crate::trial::condition::{BlockSet, Conditions, FIRST_SLOTS};
 use crate::trial::model::Model;
-use crate::trial::operation::Operation;
+use crate::trial::operation::{OpenMode, Operation};
 use crate::trial::path::{ancestors, leaf, parent};
 
 /// What an operation would take from the free space.
@@ -38,7 +38,9 @@ impl Placer<'_> {
         let node = |kind, size| Some(Need { blocks: self.blocks_for(kind, size), inodes });
         match operation {
             Operation::Mkdir(_) => node(FileType::Directory, 0),
-            Operation::Create(_) => node(FileType::File, 0),
+            Operation::Create(_) | Operation::Open { mode: OpenMode::New, .. } => {
+                node(FileType::File, 0)
+            }
             Operation::Symlink { target, .. } => node(FileType::Symlink, target.len() as u64),
             Operation::Link { .. } | Operation::Rename { .. } => Some(Need::default()),
             _ => {
@@ -52,7 +54,9 @@ impl Placer<'_> {
 
     pub fn conditions(&self, operation: &Operation) -> Conditions {
         let mut all = Conditions::default();
-        if matches!(operation, Operation::Race(_) | Operation::Remount) {
+        if matches!(operation, Operation::Race(_) | Operation::Remount | Operation::Command { .. })
+            || operation.is_loop()
+        {
             return all;
         }
         let volume = &self.image.volume;
@@ -63,7 +67,7 @@ impl Placer<'_> {
         }
         let path = operation.path();
         let uses_content = self.model.kind(path) == Some(FileType::File)
-            && !matches!(operation, Operation::Stat(_) | Operation::Chmod { .. });
+            && !matches!(operation.call(), Call::Stat | Call::Chmod | Call::Access);
         if let Ok(node) = self.image.node(path.as_bytes())
             && uses_content
         {
@@ -74,7 +78,7 @@ impl Placer<'_> {
 
     /// Where the directories start that the operation has to search.
     pub fn directory_blocks(&self, operation: &Operation) -> BlockSet {
-        let own = usize::from(!matches!(operation, Operation::List(_)));
+        let own = usize::from(operation.call() != Call::Readdir);
         let first_block = |path: &str| {
             let node = self.image.node(path.as_bytes()).ok()?;
             self.image.survey[node].block_map.data.runs().flatten().next()
@@ -86,7 +90,7 @@ impl Placer<'_> {
     /// The slot of the entry, of the new entry, or of the last one that the call has to see.
     fn note_slot(&self, operation: &Operation, all: &mut Conditions) {
         let path = operation.path();
-        let is_inside = matches!(operation, Operation::List(_))
+        let is_inside = operation.call() == Call::Readdir
             || matches!(operation, Operation::Rmdir(_))
                 && self.model.names_in(path).next().is_some();
         let directory = if is_inside { path } else { parent(path) };

@@ -111,7 +111,7 @@ impl ImageWatch for Watch<'_> {
             let copy = tempfile::NamedTempFile::new_in(self.scratch).at_host(self.scratch)?;
             Snapshot::take(&self.path)?.save(copy.path())?;
             take_room(
-                &OpenOptions::new().format(self.layout).open_writable(copy.path())?,
+                &OpenOptions::new().format(self.layout).check(false).open_writable(copy.path())?,
                 operation,
             )
         };
@@ -163,7 +163,7 @@ fn take_room(image: &Image, operation: &Operation) -> Result<()> {
     let path = operation.path();
     match operation {
         Operation::Mkdir(_) => image.create_dir(path),
-        Operation::Create(_) => image.create_file(path).map(drop),
+        Operation::Create(_) | Operation::Open { .. } => image.create_file(path).map(drop),
         Operation::Symlink { target, .. } => image.symlink(target, path),
         Operation::Link { from, .. } => image.hard_link(from, path),
         Operation::Rename { from, .. } => image.rename(from, path),

@@ -4,81 +4,18 @@
 //! Then the handout does, if there is one. Without a handout a driver may refuse nearly any change,
 //! and the measured limits only say which limit an operation runs into.
 
-use std::fmt;
-
-use rustix::io::Errno;
-
+use super::stated::{Expectation, Obstacle, Rules};
+use super::steps::steps;
 use super::tree::Model;
-use crate::error::{Error, ErrorKind};
-use crate::format::FileType::{self, Directory, File, Symlink};
-use crate::trial::errno::errno_name;
+use crate::format::Call;
+use crate::format::FileType::Directory;
+use crate::trial::data::Pattern;
+use crate::trial::everyday::Everyday;
 use crate::trial::feature::Feature;
 use crate::trial::limit::{Beyond, Dimension};
-use crate::trial::operation::{Operation, Pattern};
-use crate::trial::path::{ancestors, depth, is_within, leaf, parent};
-use crate::trial::requirements::{Handout, LONGEST_NAME, Requirements};
-
-/// The model holds no larger file.
-const MOST_BYTES: u64 = 64 << 20;
-
-/// Why an operation cannot simply succeed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Obstacle {
-    Missing,
-    NotEmpty,
-    WrongLevel,
-    PastTheEnd,
-    NameTooLong,
-    PathTooLong,
-    TooDeep,
-    FileTooLarge,
-    DirectoryFull,
-    TooManyNodes,
-    DiskFull,
-}
-
-impl Obstacle {
-    /// Whether it is a limit on a length or a number.
-    pub fn is_limit(self) -> bool {
-        !matches!(self, Self::Missing | Self::NotEmpty | Self::WrongLevel | Self::PastTheEnd)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Expectation {
-    pub obstacle: Option<Obstacle>,
-    pub may_succeed: bool,
-    pub may_fail: bool,
-    /// What a failure has to be one of. If there are none, any errno will do.
-    pub errnos: Vec<Errno>,
-}
-
-impl Expectation {
-    pub const SUCCESS: Self =
-        Self { obstacle: None, may_succeed: true, may_fail: false, errnos: Vec::new() };
-
-    /// With any refusal allowed as well.
-    pub fn or_refusal(self, obstacle: Option<Obstacle>) -> Self {
-        Self { obstacle: self.obstacle.or(obstacle), may_fail: true, errnos: Vec::new(), ..self }
-    }
-
-    pub fn allows(&self, errno: Errno) -> bool {
-        self.may_fail && (self.errnos.is_empty() || self.errnos.contains(&errno))
-    }
-}
-
-impl fmt::Display for Expectation {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let names: Vec<String> = self.errnos.iter().copied().map(errno_name).collect();
-        if self.may_succeed {
-            out.write_str(if self.may_fail { "success, or an error" } else { "success" })
-        } else if names.is_empty() {
-            out.write_str("an error")
-        } else {
-            out.write_str(&names.join(" or "))
-        }
-    }
-}
+use crate::trial::operation::{OpenMode, Operation};
+use crate::trial::path::{ancestors, depth, is_odd, is_within, leaf, parent};
+use crate::trial::requirements::{Absence, LONGEST_NAME, Requirements};
 
 /// None for an operation that is not asked for, makes no sense here, or never reaches the driver.
 pub fn expect(
@@ -86,8 +23,10 @@ pub fn expect(
     model: &Model,
     requirements: &Requirements,
 ) -> Option<Expectation> {
-    let rules = ExpectationRules { model, requirements };
-    if !rules.is_asked(operation) {
+    let rules = Rules { model, requirements };
+    if let Operation::Command { .. } = operation {
+        return rules.of_command(operation);
+    } else if !rules.is_asked(operation) || !rules.can_follow(operation) {
         return None;
     }
     let mut expectation = rules.stated(operation)?;
@@ -100,24 +39,54 @@ pub fn expect(
         expectation = expectation.or_refusal(None);
     }
     let is_past_limit = expectation.obstacle.is_some_and(Obstacle::is_limit);
-    let is_too_large = operation.new_size(0).is_some_and(|size| size > MOST_BYTES);
-    let is_left_out = is_past_limit && !requirements.has(Feature::Limits)
-        || is_too_large && expectation.may_succeed;
-    (!is_left_out).then_some(expectation)
+    (!is_past_limit || requirements.has(Feature::Limits)).then_some(expectation)
 }
 
 /// Whether a driver could have a reason of its own to refuse. Removing takes no room and no new
 /// name, so a driver that can remove at all has none.
 fn needs_a_decision(operation: &Operation) -> bool {
-    operation.is_change() && !matches!(operation, Operation::Unlink(_) | Operation::Rmdir(_))
+    operation.is_change() && !matches!(operation.call(), Call::Unlink | Call::Rmdir)
 }
 
-struct ExpectationRules<'a> {
-    model: &'a Model,
-    requirements: &'a Requirements,
-}
+impl Rules<'_> {
+    /// An everyday command has to work if the driver has every call that it needs. Only a rename
+    /// onto a name may be refused, as some handouts ask for that.
+    fn of_command(&self, command: &Operation) -> Option<Expectation> {
+        let mut model = self.model.clone();
+        // Many layouts have no owners.
+        let mut may_fail =
+            matches!(command, Operation::Command { command: Everyday::SetOwner, .. });
+        for step in steps(command) {
+            let step = model.resolve(&step)?;
+            expect(&step, &model, self.requirements).filter(|one| one.obstacle.is_none())?;
+            may_fail |= self.requirements.absence(step.call()).is_some()
+                || step.call() == Call::Rename && model.get(step.path()).is_some();
+            model.apply(&step);
+        }
+        Some(Expectation { may_fail, ..Expectation::SUCCESS })
+    }
 
-impl ExpectationRules<'_> {
+    /// False for what the model does not hold, and for what libfuse does in place of the driver.
+    fn can_follow(&self, operation: &Operation) -> bool {
+        let (model, path) = (self.model, operation.path());
+        if model.has_huge_file {
+            return match operation {
+                Operation::Read { range, .. } => {
+                    range.as_ref().is_some_and(|range| range.end <= model.size(path))
+                }
+                _ => matches!(operation, Operation::Stat(_) | Operation::Close { .. }),
+            };
+        }
+        match operation {
+            // libfuse hides an open file under another name, and does not remove it.
+            Operation::Unlink(_) | Operation::Rename { .. } => !model.is_open(path),
+            // It caches each name of a file apart.
+            Operation::Link { from, .. } => !model.is_open(from),
+            Operation::Open { .. } => model.get(path).is_none_or(|node| !node.was_linked),
+            _ => true,
+        }
+    }
+
     fn is_asked(&self, operation: &Operation) -> bool {
         let Self { model, requirements } = self;
         let path = operation.path();
@@ -146,154 +115,24 @@ impl ExpectationRules<'_> {
             (Feature::TruncateNonzero, matches!(operation, Operation::Truncate { size: 1.., .. })),
             (Feature::DirectIo, operation.is_direct()),
             (Feature::Threads, matches!(operation, Operation::Race(_))),
+            (Feature::OpenFiles, operation.descriptor().is_some()),
+            (Feature::SpaceReuse, operation.is_loop()),
+            (Feature::OddNames, !operation.is_loop() && is_odd(path)),
+            (Feature::LargeSizes, operation.is_huge()),
+            (
+                Feature::NonemptyRmdir,
+                matches!(operation, Operation::Rmdir(_)) && model.names_in(path).next().is_some(),
+            ),
         ];
+        // libfuse 3 leaves O_TRUNC to open, so that can succeed in a driver without truncate.
+        let needs_no_truncate =
+            matches!(operation, Operation::Open { mode: OpenMode::Truncate, .. })
+                && matches!(requirements.absence(Call::Truncate), Some(Absence::Refuses(_)));
         let top = ancestors(path).last().map_or("", leaf);
-        requirements.asks(operation.call())
+        (requirements.asks(operation.call()) || needs_no_truncate)
             && leaf(path).len() <= LONGEST_NAME
             && needs.iter().all(|(feature, is_needed)| !is_needed || requirements.has(*feature))
             && requirements.existing_names.iter().all(|name| name != top.as_bytes())
-    }
-
-    /// What POSIX and the handout say.
-    fn stated(&self, operation: &Operation) -> Option<Expectation> {
-        use Operation as Op;
-        let model = self.model;
-        let handout = self.requirements.handout.as_ref();
-        let path = operation.path();
-        let success_for = |kinds: &[FileType]| {
-            model.kind(path).filter(|kind| kinds.contains(kind)).map(|_| Expectation::SUCCESS)
-        };
-        let refusal_for_file = |obstacle, errnos: &[ErrorKind]| {
-            success_for(&[File]).map(|_| self.refusal(obstacle, errnos))
-        };
-        match operation {
-            Op::Remount => Some(Expectation::SUCCESS),
-            Op::Race(paths) => paths
-                .iter()
-                .all(|path| model.kind(path) == Some(File))
-                .then_some(Expectation::SUCCESS),
-            Op::FillAndEmpty { .. } => {
-                (model.kind(parent(path)) == Some(Directory)).then_some(Expectation::SUCCESS)
-            }
-            Op::Stat(_) => self.of_lookup(path),
-            Op::List(_) => success_for(&[Directory]),
-            Op::Read { range: Some(range), .. } if range.is_empty() => None,
-            Op::Read { .. } => success_for(&[File]),
-            Op::ReadLink(_) => success_for(&[Symlink]),
-            Op::Chmod { .. } | Op::Rmdir(_) if path == "/" => None,
-            Op::Chmod { .. } => success_for(&[File, Directory]),
-            Op::Unlink(_) => success_for(&[File, Symlink]),
-            Op::Rmdir(_) if model.names_in(path).next().is_some() => {
-                Some(self.refusal(Obstacle::NotEmpty, &[ErrorKind::DirectoryNotEmpty]))
-            }
-            Op::Rmdir(_) => success_for(&[Directory]),
-            Op::Truncate { size, .. } if handout.is_some_and(|rules| *size > rules.max_file) => {
-                let success = success_for(&[File])?;
-                if *size > MOST_BYTES {
-                    Some(self.refusal(Obstacle::DiskFull, &[]))
-                } else {
-                    Some(success.or_refusal(Some(Obstacle::DiskFull)))
-                }
-            }
-            Op::Write { data, .. } if data.len == 0 => None,
-            Op::Write { offset, .. }
-                if *offset > model.size(path)
-                    && handout.is_some_and(|rules| !rules.allows_holes) =>
-            {
-                refusal_for_file(Obstacle::PastTheEnd, &[ErrorKind::FileTooLarge])
-            }
-            Op::Truncate { .. } | Op::Write { .. } => success_for(&[File]),
-            Op::Mkdir(_) => self.of_new_name(path, Directory),
-            Op::Create(_) => self.of_new_name(path, File),
-            Op::Symlink { .. } => self.of_new_name(path, Symlink),
-            Op::Link { from, .. } => {
-                self.of_new_name(path, model.kind(from).filter(|kind| *kind == File)?)
-            }
-            Op::Rename { from, .. } => self.of_rename(from, path),
-        }
-    }
-
-    /// The errnos count only if the handout prescribes the first.
-    fn refusal(&self, obstacle: Obstacle, kinds: &[ErrorKind]) -> Expectation {
-        let prescribed = self.requirements.handout.as_ref().map_or(&[][..], |rules| rules.errnos);
-        let is_prescribed = kinds.first().is_some_and(|kind| prescribed.contains(kind));
-        let errnos = if is_prescribed {
-            kinds.iter().map(|kind| Error::from(*kind).errno()).collect()
-        } else {
-            Vec::new()
-        };
-        Expectation { obstacle: Some(obstacle), may_succeed: false, may_fail: true, errnos }
-    }
-
-    fn of_lookup(&self, path: &str) -> Option<Expectation> {
-        if self.model.get(path).is_some() {
-            return Some(Expectation::SUCCESS);
-        }
-        self.model.kind(parent(path)).filter(|kind| *kind == Directory)?;
-        let is_too_long = self.requirements.handout.as_ref().is_some_and(|handout| {
-            let is_among_directories = parent(path) == "/" && !self.requirements.root_holds_files;
-            is_too_long(handout, leaf(path), if is_among_directories { Directory } else { File })
-        });
-        Some(if is_too_long {
-            self.refusal(Obstacle::NameTooLong, &[ErrorKind::NotFound, ErrorKind::NameTooLong])
-        } else {
-            self.refusal(Obstacle::Missing, &[ErrorKind::NotFound])
-        })
-    }
-
-    fn of_new_name(&self, path: &str, kind: FileType) -> Option<Expectation> {
-        let Self { model, requirements } = self;
-        let (directory, name) = (parent(path), leaf(path));
-        if model.get(path).is_some() || model.kind(directory)? != Directory {
-            return None;
-        }
-        let Some(handout) = &requirements.handout else { return Some(Expectation::SUCCESS) };
-        let verdict = |name: &str| (handout.name_rule)(name, kind, directory == "/");
-        let is_misplaced =
-            verdict(&format!("n{}", requirements.extension)) == Some(ErrorKind::NotPermitted);
-        let room =
-            requirements.most_entries(directory) as i64 - model.names_in(directory).count() as i64;
-        let tolerance = i64::from(handout.entries_tolerance);
-        // In the wrong place, a driver may measure the name as one of the kind that belongs there.
-        let measured_as: &[FileType] = if is_misplaced { &[File, Directory] } else { &[kind] };
-        let is_too_long = measured_as.iter().any(|kind| is_too_long(handout, name, *kind));
-        let obstacles = [
-            (is_misplaced, Obstacle::WrongLevel, ErrorKind::NotPermitted),
-            (is_too_long, Obstacle::NameTooLong, ErrorKind::NameTooLong),
-            (room <= 0 && tolerance == 0, Obstacle::DirectoryFull, ErrorKind::NoSpace),
-        ];
-        let refusals = obstacles.into_iter().filter(|(applies, ..)| *applies);
-        let refusal = refusals.map(|(_, obstacle, kind)| self.refusal(obstacle, &[kind]));
-        if let Some(refusal) = refusal.reduce(either) {
-            return Some(refusal);
-        } else if verdict(name).is_some() {
-            return None;
-        } else if room <= tolerance {
-            return Some(Expectation::SUCCESS.or_refusal(Some(Obstacle::DirectoryFull)));
-        }
-        // Where the handout says nothing of long names, a driver may keep a byte for a NUL.
-        let may_lack_a_byte =
-            !handout.errnos.contains(&ErrorKind::NameTooLong) && name.len() == handout.max_name;
-        let lacks_extension =
-            kind != Directory && !requirements.extension.is_empty() && !name.contains('.');
-        Some(Expectation { may_fail: may_lack_a_byte || lacks_extension, ..Expectation::SUCCESS })
-    }
-
-    fn of_rename(&self, from: &str, path: &str) -> Option<Expectation> {
-        let model = self.model;
-        let is_possible = from != "/" && !is_within(path, from) && !model.is_same_node(from, path);
-        if !is_possible {
-            return None;
-        }
-        let kind = model.kind(from)?;
-        if let Some(replaced) = model.kind(path) {
-            return (kind != Directory && replaced != Directory).then_some(Expectation::SUCCESS);
-        }
-        let expectation = self.of_new_name(path, kind)?;
-        // Within a full directory, a driver may or may not reuse the slot.
-        let may_reuse_slot =
-            expectation.obstacle == Some(Obstacle::DirectoryFull) && parent(from) == parent(path);
-        Some(Expectation { may_succeed: expectation.may_succeed || may_reuse_slot, ..expectation })
     }
 
     /// A measured limit that the operation passes. One at which the driver goes wrong comes first.
@@ -311,8 +150,11 @@ impl ExpectationRules<'_> {
         let old = model.size(path);
         let new = operation.new_size(old).unwrap_or(0);
         let growth = new.saturating_sub(old);
-        // What a driver spends on partly used blocks and on directories is not known.
-        let with_overhead = |bytes: u64| bytes + bytes / 16 + (model.len() + 1) * 1024;
+        // What a driver spends on partly used blocks and on directories is not known. A tiny disk has
+        // tiny blocks, or it would count as full before the first call.
+        let of_a_node =
+            requirements.most(Dimension::Capacity).map_or(0, |all| (all / 16).min(1024));
+        let with_overhead = |bytes: u64| bytes + bytes / 16 + (model.len() + 1) * of_a_node;
         let takes_room = growth > 0 || adds_entry;
         let checks = [
             (Dimension::NameLength, leaf(path).len() as u64, Obstacle::NameTooLong),
@@ -361,25 +203,12 @@ impl ExpectationRules<'_> {
     }
 }
 
-/// Whether the name is too long for this kind, wherever that kind may stand.
-fn is_too_long(handout: &Handout, name: &str, kind: FileType) -> bool {
-    let verdicts = [true, false].map(|in_root| (handout.name_rule)(name, kind, in_root));
-    verdicts.contains(&Some(ErrorKind::NameTooLong))
-}
-
-/// With two things wrong, the driver may name either.
-fn either(first: Expectation, second: Expectation) -> Expectation {
-    let is_open = first.errnos.is_empty() || second.errnos.is_empty();
-    let errnos = if is_open { Vec::new() } else { [&first.errnos[..], &second.errnos].concat() };
-    Expectation { errnos, ..first }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::trial::data::Data;
     use crate::trial::fixture::Fixture;
     use crate::trial::image::requirements_of;
-    use crate::trial::operation::Data;
 
     fn model() -> Model {
         Model::of(&Fixture::default().file("/d/f.txt", 9))
@@ -414,6 +243,14 @@ mod tests {
         let write = |offset| Operation::write("/d/f.txt", offset, Data::text(0, 1));
         assert!(expect(&write(9), &model(), &requirements).is_some());
         assert!(expect(&write(10), &model(), &requirements).is_none());
+    }
+
+    #[test]
+    fn a_tiny_disk_has_room_for_a_few_small_files() {
+        let requirements = Requirements::everything().with_limit(Dimension::Capacity, 650);
+        let obstacle = |operation| expect(&operation, &model(), &requirements).unwrap().obstacle;
+        assert_eq!(obstacle(Operation::Create("/g".into())), None);
+        assert_eq!(obstacle(Operation::truncate("/d/f.txt", 600)), Some(Obstacle::DiskFull));
     }
 
     #[test]

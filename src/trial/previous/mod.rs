@@ -1,8 +1,12 @@
 //! The last run's bugs: keeping their cases beside the reports, and replaying them.
 
-mod encoding;
+mod bounds;
+mod file;
+mod replay;
 mod saved;
 mod status;
+mod version_1;
 
-pub use saved::{FILE_NAME, SavedCase, SavedCases};
+pub use file::{FILE_NAME, SIGNATURE};
+pub use saved::{SavedCase, SavedCases, SavedLimit};
 pub use status::{PreviousBug, PreviousStatus};

@@ -7,7 +7,10 @@
 //!    An amount works if nothing is refused, and all reads back right after a remount.
 //! 3. A limit that only mirrors another is dropped: a file cannot be larger than the disk.
 //!
-//! This only measures. The cases in [`crate::trial::cases::limits`] then report what goes wrong.
+//! This only measures. What goes wrong on the way is handed to the search.
+
+use std::collections::BTreeMap;
+use std::sync::{Mutex, PoisonError};
 
 use rayon::prelude::*;
 
@@ -20,10 +23,14 @@ use crate::trial::feature::Feature;
 use crate::trial::limit::Dimension::{self, *};
 use crate::trial::limit::{Beyond, Limit};
 use crate::trial::requirements::Requirements;
-use crate::trial::runner::{Harness, RunPurpose, Waiver, Workarounds, run};
+use crate::trial::runner::{Harness, RunPurpose, SeenFailure, Waiver, Workarounds, run};
+use crate::trial::symptom::Class;
 
 /// Where a handout applies, a file or a disk that seems smaller than this has a bug, not a limit.
 const LEAST_WITH_HANDOUT: u64 = 16 << 10;
+
+/// A larger limit on a file hides few cases, and is likely to be an overrun whose damage shows late.
+const MOST_WAIVED: u64 = 16 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Attempt {
@@ -71,7 +78,16 @@ fn find_limit(
     Ok(worst.beyond.map(|beyond| (good, beyond)))
 }
 
+/// For each dimension and each class of symptom, the failure at the smallest amount.
+type Failures = Mutex<BTreeMap<(Dimension, Class), (u64, SeenFailure)>>;
+
+pub struct Measurement {
+    pub failures: Vec<SeenFailure>,
+    thoroughness: Thoroughness,
+}
+
 struct Measurer<'a> {
+    failures: &'a Failures,
     harness: &'a Harness,
     workarounds: &'a Workarounds,
     thoroughness: Thoroughness,
@@ -99,6 +115,13 @@ impl Measurer<'_> {
             .features
             .retain(|one| self.thoroughness.remounts || *one != Feature::Persistence);
         let result = run(&harness, &case, RunPurpose::Measure, self.workarounds, false)?;
+        if let Some(failure) = &result.failure {
+            let mut all = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+            let kind = (dimension, failure.symptom().class());
+            if all.get(&kind).is_none_or(|(least, _)| amount < *least) {
+                all.insert(kind, (amount, failure.into()));
+            }
+        }
         let model = result.failure.as_ref().map_or(&result.model, |failure| &failure.model);
         let reached = self.shapes().amount(dimension, model);
         let beyond = match result.refusals.first() {
@@ -143,6 +166,7 @@ fn drop_mirrors(requirements: &mut Requirements) {
 fn choose_thoroughness(
     harness: &Harness,
     known: &Workarounds,
+    failures: &Failures,
 ) -> Result<(Thoroughness, Workarounds)> {
     let mut lenient = known.clone();
     lenient.waivers.insert(Waiver::Contents);
@@ -151,7 +175,7 @@ fn choose_thoroughness(
             [(true, true), (true, false), (false, true), (false, false)]
         {
             let thoroughness = Thoroughness { neighbours_have_content, remounts };
-            if (Measurer { harness, workarounds, thoroughness })
+            if (Measurer { failures, harness, workarounds, thoroughness })
                 .attempt(FileSize, 20)?
                 .beyond
                 .is_none()
@@ -163,9 +187,11 @@ fn choose_thoroughness(
     Ok((Thoroughness { neighbours_have_content: false, remounts: true }, known.clone()))
 }
 
-/// Adds the limits to the requirements. Returns whether neighbours can have content.
-pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool> {
-    let (thoroughness, workarounds) = choose_thoroughness(harness, workarounds)?;
+/// Puts the limits into the requirements.
+pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<Measurement> {
+    harness.requirements.measured.clear();
+    let failures = &Failures::default();
+    let (thoroughness, workarounds) = choose_thoroughness(harness, workarounds, failures)?;
     let workarounds = &workarounds;
     let has_handout = harness.requirements.handout.is_some();
     // Each group needs the limits of those before it, to stay within them.
@@ -179,7 +205,7 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         ]
     };
     for group in groups {
-        let measurer = Measurer { harness, workarounds, thoroughness };
+        let measurer = Measurer { failures, harness, workarounds, thoroughness };
         let found = group.par_iter().with_max_len(1).map(|dimension| measurer.measure(*dimension));
         let found = found.collect::<Result<Vec<_>>>()?.into_iter().flatten();
         let limits = found.filter(|limit| !has_handout || limit.value >= LEAST_WITH_HANDOUT);
@@ -190,7 +216,51 @@ pub fn measure(harness: &mut Harness, workarounds: &Workarounds) -> Result<bool>
         limit_image(harness)?;
     }
     harness.requirements.measured.sort_by_key(|limit| limit.dimension);
-    Ok(thoroughness.neighbours_have_content)
+    let failures = failures.lock().unwrap_or_else(PoisonError::into_inner);
+    Ok(Measurement {
+        failures: failures.values().map(|(_, seen)| seen.clone()).collect(),
+        thoroughness,
+    })
+}
+
+impl Measurement {
+    pub fn shapes<'a>(&self, requirements: &'a Requirements) -> Shapes<'a> {
+        Shapes { requirements, neighbours_have_content: self.thoroughness.neighbours_have_content }
+    }
+
+    /// The checks to leave out past a limit, if that takes the driver much further. Such a limit is
+    /// only a bug in one answer, and must not keep larger cases from being tried. An overrun spoils
+    /// the neighbours soon after, and so stays a limit.
+    pub fn waivers_past(
+        &self,
+        limit: Limit,
+        harness: &Harness,
+        known: &Workarounds,
+    ) -> Result<&'static [Waiver]> {
+        let choices: &[&[Waiver]] = match limit.dimension {
+            _ if limit.beyond != Beyond::GoesWrong => &[],
+            FileSize if limit.value < MOST_WAIVED => {
+                &[&[Waiver::Contents], &[Waiver::Contents, Waiver::Sizes]]
+            }
+            RootEntries | DirectoryEntries => &[&[Waiver::Listings]],
+            _ => &[],
+        };
+        for waivers in choices {
+            let mut workarounds = known.only_checks();
+            workarounds.waived_past.extend(waivers.iter().map(|waiver| (*waiver, limit.value)));
+            let (failures, workarounds) = (&Failures::default(), &workarounds);
+            let measurer =
+                Measurer { failures, harness, workarounds, thoroughness: self.thoroughness };
+            let Attempt { beyond, reached } =
+                measurer.attempt(limit.dimension, 2 * limit.value + 2)?;
+            if beyond.is_none()
+                || matches!(beyond, Some(Beyond::Refuses(_))) && reached > limit.value
+            {
+                return Ok(waivers);
+            }
+        }
+        Ok(&[])
+    }
 }
 
 /// If several times more has fitted than both the file that the setup made and the driver's own

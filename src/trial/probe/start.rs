@@ -3,14 +3,17 @@
 use rustix::io::Errno;
 
 use crate::error::{Error, ErrorKind, Result};
+use crate::trial::case::Case;
 use crate::trial::driver::command::StartMode;
 use crate::trial::driver::instance::{Instance, Launcher};
 use crate::trial::driver::output::last_lines;
+use crate::trial::driver::reply::{Answer, Refusal, Reply};
 use crate::trial::driver::snapshot::FolderSnapshot;
-use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
 use crate::trial::errno::errno_name;
+use crate::trial::fixture::Fixture;
 use crate::trial::model::Model;
 use crate::trial::operation::Operation;
+use crate::trial::runner::SeenFailure;
 use crate::trial::shell;
 use crate::trial::symptom::Symptom;
 
@@ -20,6 +23,9 @@ pub struct Probe<'a> {
     launcher: &'a Launcher,
     /// Why it never mounted, or how it died.
     death: Option<String>,
+    /// The calls up to the first that no correct driver answers so, and what came of it.
+    calls: Vec<Operation>,
+    failure: Option<String>,
 }
 
 impl<'a> Probe<'a> {
@@ -30,24 +36,44 @@ impl<'a> Probe<'a> {
     fn in_mode(launcher: &'a Launcher, files: &FolderSnapshot, mode: StartMode) -> Result<Self> {
         let mut instance = Instance::new(launcher, files, mode)?;
         let death = instance.mount()?.map(|no_start| no_start.actual);
-        Ok(Self { instance, launcher, death })
+        Ok(Self { instance, launcher, failure: death.clone(), death, calls: Vec::new() })
     }
 
     /// A driver that has died answers ENOTCONN.
     pub fn call(&mut self, operation: &Operation) -> Reply {
+        if self.failure.is_none() {
+            self.calls.push(operation.clone());
+        }
         let reply = self.instance.call(operation, &Model::default(), self.launcher.timeout);
+        let wrong = match &reply {
+            Err(death) => Some(&death.actual[..]),
+            Ok(Err(Refusal { errno: Errno::RANGE, .. })) => {
+                Some("the callback returned no negative errno")
+            }
+            Ok(_) => None,
+        };
+        if self.failure.is_none() {
+            self.failure =
+                wrong.map(|wrong| format!("{} ({wrong})", shell::command(operation, None)));
+        }
         reply.unwrap_or_else(|death| {
             let hint = match death.symptom {
                 Symptom::Hang => " (if it is only slow to start, raise --timeout)",
                 _ => "",
             };
             self.death = Some(format!("at its first call, {}{hint}", death.actual));
-            Err(Refusal { errno: Errno::NOTCONN, written: 0 })
+            Err(Errno::NOTCONN.into())
         })
     }
 
     pub fn is_alive(&self) -> bool {
         self.death.is_none()
+    }
+
+    /// How it went wrong, if that is plain without a model. `fixture` is what it was started on.
+    pub fn seen_failure(&self, fixture: Fixture) -> Option<SeenFailure> {
+        let case = Case::new(fixture, self.calls.clone());
+        Some(SeenFailure { case, summary: self.failure.clone()? })
     }
 
     pub fn stated_size(&self) -> u64 {
@@ -60,7 +86,7 @@ impl<'a> Probe<'a> {
 
     pub fn names_in(&mut self, directory: &str) -> Vec<Vec<u8>> {
         match self.call(&Operation::List(directory.into())) {
-            Ok(Answer::Names(names)) => names,
+            Ok(Answer::Names(names)) => names.into_iter().map(|one| one.name).collect(),
             _ => Vec::new(),
         }
     }
@@ -105,12 +131,24 @@ pub fn existing_names(launcher: &Launcher, files: &FolderSnapshot) -> Result<Vec
 }
 
 /// Whether the driver starts with `-d`, and then prints libfuse's trace.
-pub fn can_trace(launcher: &Launcher, files: &FolderSnapshot) -> Result<bool> {
-    if !launcher.command.may_trace() {
-        return Ok(false);
-    }
+fn can_trace(launcher: &Launcher, files: &FolderSnapshot) -> Result<bool> {
     let mode = StartMode { is_traced: true, ..StartMode::default() };
     let mut probe = Probe::in_mode(launcher, files, mode)?;
     probe.finds("/");
     Ok(!probe.instance.trace.is_empty())
+}
+
+/// Turns the trace on if the driver gives one, if need be with its first option given twice.
+pub fn enable_trace(launcher: &mut Launcher, files: &FolderSnapshot) -> Result<()> {
+    if !launcher.command.may_trace() {
+        return Ok(());
+    }
+    for command in [launcher.command.clone(), launcher.command.with_first_option_twice()] {
+        let traced = Launcher { command, can_trace: true, ..launcher.clone() };
+        if can_trace(&traced, files)? {
+            *launcher = traced;
+            break;
+        }
+    }
+    Ok(())
 }

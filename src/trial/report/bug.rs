@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use super::hints::hints;
 use super::script::Script;
 use super::title::title;
 use crate::check::Report;
@@ -17,9 +18,11 @@ use crate::trial::driver::output::{MOST_LINES, last_lines};
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::oracle::Diagnosis;
 use crate::trial::previous::SavedCase;
-use crate::trial::search::{Confirmed, KnownBug};
+use crate::trial::requirements::Requirements;
+use crate::trial::search::{Confirmed, Frequency, KnownBug};
 use crate::trial::select::Selection;
 use crate::trial::shell;
+use crate::trial::symptom::Class;
 
 /// Of a longer list of commands, a terminal gets the start and the end.
 const MOST_COMMANDS: usize = 16;
@@ -48,7 +51,7 @@ pub struct Bug {
     output: Vec<String>,
     also: Vec<String>,
     has_crashed: bool,
-    is_flaky: bool,
+    notes: Vec<String>,
     pub(super) diagnosis: Diagnosis,
     pub(super) script: Script,
     pub(super) images: [Snapshot; 2],
@@ -66,14 +69,25 @@ impl Bug {
         let isolated = &known.main.isolated;
         let confirmed = &known.confirmed;
         let Confirmed { replay, blamed, images, .. } = confirmed;
-        let own_title = title(isolated, &harness.requirements);
-        let others = known.variants.iter().map(|sign| title(&sign.isolated, &harness.requirements));
+        let requirements =
+            &Requirements { measured: known.limits.clone(), ..harness.requirements.clone() };
+        let own_title = title(isolated, requirements);
+        let others = known.variants.iter().map(|sign| title(&sign.isolated, requirements));
         let mut also: Vec<String> = others.filter(|other| *other != own_title).collect();
         also.sort_unstable();
         also.dedup();
         let path = replay.executed[*blamed].operation.path();
-        let diagnosis =
-            harness.oracle.as_ref().map(|oracle| oracle.diagnose(images, path, &replay.model));
+        let has_crashed = replay.symptom().class() == Class::Death;
+        let mut diagnosis = match &harness.oracle {
+            Some(oracle) if confirmed.frequency != Frequency::Once => {
+                oracle.diagnose(images, path, &replay.model)?
+            }
+            _ => Diagnosis::default(),
+        };
+        // The call was left half done, so a cause would blame the half that was right.
+        if has_crashed {
+            diagnosis.report.causes.clear();
+        }
         let has_threads = isolated.named.has(Condition::Threads);
         let start = shell::start(
             &harness.launcher.command,
@@ -84,8 +98,9 @@ impl Bug {
             title: own_title.clone(),
             case: replay.case(),
             blamed: *blamed,
-            is_flaky: confirmed.is_flaky,
+            is_flaky: confirmed.frequency != Frequency::Always,
             workarounds: confirmed.workarounds.clone(),
+            failures: known.failures().map(|failure| failure.facts()).collect(),
         };
         Ok(Self {
             name: format!("{kind}-{number}"),
@@ -103,9 +118,9 @@ impl Bug {
             callbacks: confirmed.callbacks.clone(),
             output: last_lines(&replay.output),
             also,
-            has_crashed: replay.symptom().class() == crate::trial::symptom::Class::Death,
-            is_flaky: confirmed.is_flaky,
-            diagnosis: diagnosis.transpose()?.unwrap_or_default(),
+            has_crashed,
+            notes: hints(isolated, confirmed.frequency, requirements),
+            diagnosis,
             script,
             images: images.clone(),
             saved,
@@ -168,6 +183,12 @@ impl Bug {
         &self.also
     }
 
+    /// What else there is to know, in sentences: that it does not show every time, or how to switch
+    /// the check off.
+    pub fn notes(&self) -> &[String] {
+        &self.notes
+    }
+
     /// Where [`Outcome::save`](crate::trial::Outcome::save) puts its bash script, within this folder.
     pub fn script_path(&self, folder: impl AsRef<Path>) -> PathBuf {
         folder.as_ref().join(format!("{}.sh", self.name))
@@ -191,10 +212,6 @@ impl Bug {
         let findings = self.report().findings().iter().filter(is_new);
         causes.chain(findings.map(ToString::to_string)).collect()
     }
-
-    pub(super) fn caveat(&self) -> Option<&'static str> {
-        self.is_flaky.then_some("This does not happen every time. Its script tries several times.")
-    }
 }
 
 impl fmt::Display for Bug {
@@ -217,7 +234,7 @@ impl fmt::Display for Bug {
             ("expected:", std::slice::from_ref(&self.expected), 1),
             ("actual:", std::slice::from_ref(&self.actual), 1),
             ("callback:", &self.callbacks, MOST_PRINTED),
-            ("note:", &Vec::from_iter(self.caveat().map(String::from)), 1),
+            ("note:", &self.notes, MOST_PRINTED),
             ("fsck:", &self.fsck_lines(), MOST_PRINTED),
             ("changed:", &changes, MOST_PRINTED),
             ("output:", &self.output[quiet..], MOST_LINES),

@@ -1,13 +1,21 @@
 //! JUnit XML for graders: a failed test for each bug, and one that passed for each call without any.
 //! A run that was cut short has one more test, which says so.
 
-use std::fmt::Write;
+use std::io;
+
+use quick_xml::Writer;
+use quick_xml::events::{BytesDecl, BytesText, Event};
 
 use super::bug::Bug;
-use super::markup::markup;
 use super::notes::Completeness;
 use super::outcome::Outcome;
+use crate::error::Error;
 use crate::format::Call;
+
+/// The file is known by this.
+pub const SIGNATURE: &str = "<testsuites name=\"trydriver\"";
+/// The name of the one test for a driver that would not start.
+pub const FAILED_START: &str = "the driver starts at all";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum JunitVerdict {
@@ -74,53 +82,103 @@ fn test_cases(outcome: &Outcome) -> Vec<TestCase> {
         .direct_io_bugs()
         .iter()
         .map(|bug| of_bug(bug, (Skipped, "only with O_DIRECT".into())));
-    sound.map(of_call).chain(failed).chain(direct).chain(shortfall).collect()
+    let unrepeated = outcome.unrepeated().iter().map(|failure| TestCase {
+        class: "run".into(),
+        name: failure.clone(),
+        verdict: Some((Skipped, "seen once, and it would not happen again".into())),
+        details: String::new(),
+    });
+    sound.map(of_call).chain(failed).chain(direct).chain(unrepeated).chain(shortfall).collect()
+}
+
+struct TestSuite<'a> {
+    driver: &'a str,
+    format: &'a str,
+    cases: Vec<TestCase>,
+    seconds: f64,
+    is_complete: bool,
 }
 
 pub fn document(outcome: &Outcome) -> String {
-    let cases = test_cases(outcome);
-    let count = |kind| {
-        cases
-            .iter()
-            .filter(|case| case.verdict.as_ref().is_some_and(|(own, _)| *own == kind))
-            .count()
+    let suite = TestSuite {
+        driver: &outcome.driver,
+        format: outcome.format_name(),
+        cases: test_cases(outcome),
+        seconds: outcome.elapsed().as_secs_f64(),
+        is_complete: outcome.is_complete(),
     };
-    let [failures, errors, skipped] = [Failed, Errored, Skipped].map(count);
-    let counts = format!(
-        "tests=\"{}\" failures=\"{failures}\" errors=\"{errors}\" skipped=\"{skipped}\" time=\"{:.3}\"",
-        cases.len(),
-        outcome.elapsed().as_secs_f64()
-    );
-    let mut out = format!(
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"trydriver\" {counts}>\n  \
-         <testsuite name=\"{}\" {counts}>\n    \
-         <properties><property name=\"complete\" value=\"{}\"/></properties>\n",
-        markup(&outcome.driver),
-        outcome.is_complete()
-    );
-    let format = outcome.format_name();
-    for TestCase { class, name, verdict, details } in &cases {
-        let details = markup(details);
-        let inside = match verdict.as_ref().map(|(kind, message)| (*kind, markup(message))) {
-            None => String::new(),
-            Some((Failed, message)) => {
-                format!("<failure message=\"{message}\">{details}</failure>")
-            }
-            Some((kind, message)) if details.is_empty() => {
-                format!("<{} message=\"{message}\"/>", kind.element())
-            }
-            Some((kind, message)) => {
-                format!(
-                    "<{} message=\"{message}\"/><system-out>{details}</system-out>",
-                    kind.element()
-                )
-            }
-        };
-        let name = markup(name);
-        let _ = writeln!(
-            out,
-            "    <testcase classname=\"{format}.{class}\" name=\"{name}\">{inside}</testcase>"
-        );
+    suite.text()
+}
+
+pub fn failed_start(driver: &str, error: &Error) -> String {
+    let lines: Vec<String> = error.causes().iter().map(ToString::to_string).collect();
+    let verdict = Some((Errored, lines.first().cloned().unwrap_or_default()));
+    let case = TestCase {
+        class: "run".into(),
+        name: FAILED_START.into(),
+        verdict,
+        details: lines.join("\n"),
+    };
+    TestSuite { driver, format: "trydriver", cases: vec![case], seconds: 0.0, is_complete: false }
+        .text()
+}
+
+impl TestSuite<'_> {
+    fn text(&self) -> String {
+        let mut out = Writer::new_with_indent(Vec::new(), b' ', 2);
+        // Writing to memory does not fail.
+        let _ = self.write(&mut out);
+        // XML has no way to hold these two.
+        String::from_utf8_lossy(&out.into_inner()).replace(['\u{fffe}', '\u{ffff}'], "\u{fffd}")
+            + "\n"
     }
-    out + "  </testsuite>\n</testsuites>\n"
+
+    fn write(&self, out: &mut Writer<Vec<u8>>) -> io::Result<()> {
+        let count = |kind| {
+            let verdicts = self.cases.iter().filter_map(|case| case.verdict.as_ref());
+            verdicts.filter(|(own, _)| *own == kind).count().to_string()
+        };
+        let [failures, errors, skipped] = [Failed, Errored, Skipped].map(count);
+        let (tests, time) = (self.cases.len().to_string(), format!("{:.3}", self.seconds));
+        let totals =
+            [("tests", &tests[..]), ("failures", &failures), ("errors", &errors), ("time", &time)];
+        let write_inside = |out: &mut Writer<Vec<u8>>| {
+            out.create_element("properties").write_inner_content(|out| {
+                let complete = [("name", "complete"), ("value", &self.is_complete.to_string())];
+                out.create_element("property").with_attributes(complete).write_empty().map(drop)
+            })?;
+            self.cases.iter().try_for_each(|case| self.write_case(out, case))
+        };
+        out.write_event(Event::Decl(BytesDecl::new("1.0", Some("UTF-8"), None)))?;
+        // The schema of Jenkins allows `skipped` only on the inner element.
+        let outer = out.create_element("testsuites").with_attribute(("name", "trydriver"));
+        outer.with_attributes(totals).write_inner_content(|out| {
+            let suite = out.create_element("testsuite").with_attribute(("name", self.driver));
+            let suite = suite.with_attributes(totals).with_attribute(("skipped", &skipped[..]));
+            suite.write_inner_content(write_inside).map(drop)
+        })?;
+        Ok(())
+    }
+
+    fn write_case(&self, out: &mut Writer<Vec<u8>>, case: &TestCase) -> io::Result<()> {
+        let class = format!("{}.{}", self.format, case.class);
+        let element = out
+            .create_element("testcase")
+            .with_attributes([("classname", &class[..]), ("name", &case.name)]);
+        let Some((kind, message)) = &case.verdict else { return element.write_empty().map(drop) };
+        let details = || BytesText::new(&case.details);
+        element.write_inner_content(|out| {
+            let verdict =
+                out.create_element(kind.element()).with_attribute(("message", &message[..]));
+            if *kind == Failed {
+                return verdict.write_text_content(details()).map(drop);
+            }
+            verdict.write_empty()?;
+            if !case.details.is_empty() {
+                out.create_element("system-out").write_text_content(details())?;
+            }
+            Ok(())
+        })?;
+        Ok(())
+    }
 }

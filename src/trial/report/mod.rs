@@ -2,15 +2,15 @@
 
 mod bug;
 mod files;
+mod hints;
 mod html;
 mod junit;
-mod markup;
 mod notes;
 mod outcome;
 mod script;
 mod title;
 
 pub use bug::Bug;
-pub use files::remove_reports;
+pub use files::{remove_reports, report_folder, save_failed_start};
 pub use notes::{Completeness, Findings};
 pub use outcome::Outcome;

@@ -2,16 +2,22 @@
 
 use std::collections::BTreeSet;
 
+use rustix::io::Errno;
+
 use crate::format::Call;
 use crate::text::{count, escape_name};
+use crate::trial::command_table::EverydayCommand;
 use crate::trial::condition::Condition::*;
 use crate::trial::condition::{Conditions, Context};
 use crate::trial::errno::errno_name;
+use crate::trial::feature::Feature;
+use crate::trial::limit::{Beyond, Limit};
 use crate::trial::previous::{PreviousBug, SavedCases};
-use crate::trial::probe::calls::Absence;
-use crate::trial::runner::Waiver;
+use crate::trial::requirements::Absence;
+use crate::trial::runner::{Waiver, Workarounds};
 use crate::trial::search::Search;
 use crate::trial::select::Selection;
+use crate::trial::symptom::Symptom;
 
 const MOST_REFUSALS: usize = 8;
 
@@ -33,12 +39,12 @@ pub enum Completeness {
 pub struct Findings {
     pub selection: Selection,
     pub search: Search,
-    /// The calls that were asked for, and those that the first probe found not implemented.
     pub asked: Vec<Call>,
-    pub absent: Vec<(Call, Absence)>,
+    /// With those that later cases went past.
+    pub limits: Vec<Limit>,
+    pub everyday: Vec<EverydayCommand>,
     pub saved: SavedCases,
     pub previous: Vec<PreviousBug>,
-    pub identity: String,
     pub completeness: Completeness,
 }
 
@@ -53,10 +59,20 @@ impl Findings {
 
     pub fn not_implemented(&self) -> Vec<Call> {
         let is_absent = |call: &Call| {
-            self.absent.iter().any(|(other, _)| other == call)
+            self.selection.harness.requirements.absence(*call).is_some()
                 || self.search.known.absent.contains_key(call) && !self.has_worked(*call)
         };
         self.asked.iter().copied().filter(is_absent).collect()
+    }
+
+    /// The calls that were asked for, and that lose what they are given without an error.
+    pub fn silent_stubs(&self) -> Vec<Call> {
+        let requirements = &self.selection.harness.requirements;
+        let is_silent = |call: &Call| {
+            requirements.absence(*call) == Some(Absence::NoEffect)
+                && matches!(call, Call::Truncate | Call::Unlink | Call::Rmdir | Call::Rename)
+        };
+        self.asked.iter().copied().filter(is_silent).collect()
     }
 
     /// The calls that were never seen to work or to fail.
@@ -71,7 +87,8 @@ impl Findings {
 
     /// The kinds of change that were refused within the limits.
     fn refusals(&self) -> Vec<String> {
-        let kinds = Conditions::of([OddName, Hole, Binary, Replaces, Across, OfDirectory]);
+        let kinds =
+            Conditions::of([Huge, NotAscii, OddName, Hole, Binary, Replaces, Across, OfDirectory]);
         let describe = |Context { call, conditions, .. }: &Context, errno| {
             let kind = conditions.intersection(kinds).iter().next();
             let is_nonzero = *call == Call::Truncate && !conditions.has(ToEmpty);
@@ -82,7 +99,17 @@ impl Findings {
             };
             format!("{call} {kind} ({})", errno_name(errno))
         };
-        let all = self.search.refusals.iter().map(|(context, errno)| describe(context, *errno));
+        // An exception in a callback gives one errno, whichever call meets it.
+        let is_of_a_bug = |errno| {
+            let mut symptoms =
+                self.search.known.failures().map(|known| known.isolated.failure.symptom());
+            symptoms.any(|symptom| *symptom == Symptom::Refused(errno))
+        };
+        let clean =
+            self.search.refusals.iter().filter(|(context, errno)| {
+                self.asked.contains(&context.call) && !is_of_a_bug(*errno)
+            });
+        let all = clean.map(|(context, errno)| describe(context, *errno));
         all.collect::<BTreeSet<_>>().into_iter().take(MOST_REFUSALS).collect()
     }
 
@@ -96,26 +123,45 @@ impl Findings {
             )
         });
         // The kernel turns ENOSYS from link into another errno.
-        let stubs = self.absent.iter().filter(|(call, _)| *call != Call::Link).filter_map(
-            |(call, absence)| {
-                Some(format!("{call} counts as not implemented, as {}.", absence.reason()?))
-            },
-        );
-        let partly: Vec<Call> =
-            known.absent.keys().copied().filter(|call| self.has_worked(*call)).collect();
+        let absent =
+            harness.requirements.absent.iter().filter(|(call, _)| self.asked.contains(call));
+        let stubs = absent.filter_map(|(call, absence)| {
+            let reason = match absence {
+                // The kernel turns ENOSYS from link into another errno.
+                _ if *call == Call::Link => return None,
+                Absence::Refuses(Errno::NOSYS) => return None,
+                Absence::Refuses(errno) => format!("it gives {}", errno_name(*errno)),
+                Absence::NoEffect => "it succeeds and changes nothing".into(),
+            };
+            Some(format!("{call} counts as not implemented, as {reason}."))
+        });
+        let partly: Vec<Call> = self
+            .asked
+            .iter()
+            .copied()
+            .filter(|call| known.absent.contains_key(call) && self.has_worked(*call))
+            .collect();
         let untried = self.untried();
         let refusals =
             if harness.requirements.handout.is_none() { self.refusals() } else { Vec::new() };
-        let waived = known.workarounds().waivers.into_iter().map(|waiver| match waiver {
+        let Workarounds { mut waivers, waived_past, .. } = known.workarounds();
+        waivers.extend(waived_past.keys());
+        let waived = waivers.into_iter().map(|waiver| match waiver {
             Waiver::RemovedNames => "removed names",
             Waiver::Sizes => "file sizes",
             Waiver::Listings => "listings",
             Waiver::Contents => "file contents",
             Waiver::ImageSize => "the size of the image",
+            Waiver::Closes => "the result of close",
         });
         let waived: Vec<&str> = waived.collect();
-        let unconfirmed = known.unconfirmed.len() as u64;
+        let has_unreported = !harness.requirements.has(Feature::Limits)
+            && self.limits.iter().any(|limit| limit.beyond == Beyond::GoesWrong);
         let others = [
+            (
+                has_unreported,
+                "What goes wrong past a limit is not reported, because of --without limits.".into(),
+            ),
             (!partly.is_empty(), format!("Implemented for some cases only: {}.", list(&partly))),
             (
                 !refusals.is_empty(),
@@ -125,13 +171,16 @@ impl Findings {
             (
                 !waived.is_empty(),
                 format!(
-                    "To get past a bug above, later cases did not check {}. Run again after the fix.",
+                    "To get past a bug above, later cases did not always check {}. Run again after the fix.",
                     waived.join(" or ")
                 ),
             ),
             (
-                unconfirmed > 0,
-                format!("Left out: {} that would not happen again.", count(unconfirmed, "failure")),
+                known.dismissed > 0,
+                format!(
+                    "Left out: {} that a correct driver has too.",
+                    count(known.dismissed, "failure")
+                ),
             ),
         ];
         let others = others.into_iter().filter(|(holds, _)| *holds).map(|(_, note)| note);

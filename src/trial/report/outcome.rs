@@ -8,8 +8,9 @@ use super::notes::{Completeness, Findings, list};
 use crate::error::Result;
 use crate::format::{Call, Format};
 use crate::text::{count, escape_name, quote};
+use crate::trial::command_table::EverydayCommand;
 use crate::trial::limit::Limit;
-use crate::trial::previous::{PreviousBug, PreviousStatus, SavedCases};
+use crate::trial::previous::{PreviousBug, PreviousStatus, SavedCases, SavedLimit};
 
 /// The result of a [`Trial`](crate::trial::Trial). It displays as the bugs' reports, and a summary.
 #[derive(Clone, Debug)]
@@ -25,6 +26,9 @@ pub struct Outcome {
     direct_io_bugs: Vec<Bug>,
     not_implemented: Vec<Call>,
     pub(super) untried: Vec<Call>,
+    silent_stubs: Vec<Call>,
+    unrepeated: Vec<String>,
+    everyday: Vec<EverydayCommand>,
     limits: Vec<Limit>,
     previous: Vec<PreviousBug>,
     pub(super) completeness: Completeness,
@@ -44,19 +48,24 @@ impl Outcome {
             known.zip(1..).map(|(bug, number)| Bug::new(kind, number, bug, selection)).collect()
         };
         let (bugs, direct_io_bugs) = (describe("bug", false)?, describe("direct", true)?);
-        let limits = harness.requirements.measured.clone();
+        let limits = findings.limits.clone();
         let mut cases: Vec<_> =
             bugs.iter().chain(&direct_io_bugs).map(|bug| bug.saved.clone()).collect();
         // An interrupted run must not lose the bugs that it has not come to.
         if matches!(completeness, Completeness::Interrupted { .. }) {
             let old = findings.saved.cases.iter().zip(&findings.previous);
             let unfixed = old.filter(|(_, bug)| bug.status() != PreviousStatus::Fixed);
-            let unfixed: Vec<_> =
-                unfixed.map(|(old, _)| old.clone()).filter(|old| !cases.contains(old)).collect();
+            let unfixed: Vec<_> = unfixed
+                .map(|(old, _)| old.clone())
+                .filter(|old| cases.iter().all(|new| new.case != old.case))
+                .collect();
             cases.extend(unfixed);
         }
+        let reached = limits.iter().filter(|limit| limit.is_reached());
         let saved = SavedCases {
-            limits: limits.iter().copied().filter(Limit::is_reached).collect(),
+            limits: reached
+                .map(|limit| SavedLimit { dimension: limit.dimension, value: limit.value })
+                .collect(),
             image_limit: harness.requirements.image_limit.clone(),
             cases,
         };
@@ -72,11 +81,14 @@ impl Outcome {
             direct_io_bugs,
             not_implemented: findings.not_implemented(),
             untried: findings.untried(),
+            silent_stubs: findings.silent_stubs(),
+            unrepeated: search.known.unrepeated.clone(),
+            everyday: findings.everyday.clone(),
             limits,
             previous: findings.previous.clone(),
             completeness: *completeness,
             notes: findings.notes(),
-            cases_file: saved.text(&findings.identity),
+            cases_file: saved.text(&selection.identity),
             calls_made: search.calls,
             images: search.runs,
             elapsed,
@@ -97,6 +109,17 @@ impl Outcome {
     /// Those that only a file opened with `O_DIRECT` shows. Otherwise the kernel's cache hides them.
     pub fn direct_io_bugs(&self) -> &[Bug] {
         &self.direct_io_bugs
+    }
+
+    /// The failures that were seen and would not happen again, each as its last command and what came
+    /// of that. They are not among the bugs.
+    pub fn unrepeated(&self) -> &[String] {
+        &self.unrepeated
+    }
+
+    /// What came of the commands that a user types first. There are none if the trial was stopped.
+    pub fn everyday_commands(&self) -> &[EverydayCommand] {
+        &self.everyday
     }
 
     /// The calls that the driver never served: it gave ENOSYS or, where its layout is its own, has a
@@ -171,10 +194,19 @@ impl Outcome {
         let is_idle =
             |call: &Call| self.not_implemented.contains(call) || !self.calls.contains(call);
         match (self.bugs.len() as u64, self.is_complete()) {
-            (0, false) => format!("The run was cut short before it found a bug in {driver}"),
+            (0, _) if !self.unrepeated.is_empty() => {
+                format!("Something went wrong in {driver}, but it would not happen again")
+            }
+            (0, false) => format!("The run was cut short, with no bug found in {driver} so far"),
             (0, true) if !self.checked_images && changes.iter().all(is_idle) => {
                 format!(
                     "Almost nothing could be tried in {driver}, as it makes no file or directory"
+                )
+            }
+            (0, true) if !self.silent_stubs.is_empty() => {
+                format!(
+                    "Some calls of {driver} succeed and do nothing ({}). No bug was found in the others",
+                    list(&self.silent_stubs)
                 )
             }
             (0, true) => format!("No bugs found in {driver}"),
@@ -211,9 +243,27 @@ impl Outcome {
     pub(super) fn lists(&self) -> impl Iterator<Item = (&'static str, Vec<String>)> {
         let previous = self.previous.iter().map(ToString::to_string).collect();
         let limits = self.limits.iter().map(ToString::to_string).collect();
-        let lists: [(_, Vec<String>); 2] =
-            [("The last run's bugs", previous), ("Limits found", limits)];
+        let lists = [
+            ("Seen once, and not again", self.unrepeated.clone()),
+            ("The last run's bugs", previous),
+            ("Limits found", limits),
+            ("Everyday commands", self.command_table()),
+        ];
         lists.into_iter().filter(|(_, lines)| !lines.is_empty())
+    }
+
+    /// A line for each result, with the commands that have it.
+    fn command_table(&self) -> Vec<String> {
+        let mut rows: Vec<(String, Vec<&str>)> = Vec::new();
+        for command in &self.everyday {
+            let result = format!("{command}:");
+            match rows.iter_mut().find(|(own, _)| *own == result) {
+                Some((_, names)) => names.push(command.name()),
+                None => rows.push((result, vec![command.name()])),
+            }
+        }
+        let width = rows.iter().map(|(result, _)| result.len()).max().unwrap_or(0);
+        rows.iter().map(|(result, names)| format!("{result:width$} {}", names.join(", "))).collect()
     }
 
     pub(super) fn remarks(&self) -> Vec<String> {

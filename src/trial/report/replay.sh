@@ -4,6 +4,7 @@
 
 export LC_ALL=C ASAN_OPTIONS=detect_leaks=0:print_legend=0:${ASAN_OPTIONS:-}
 group=
+watchdog=
 
 give_up() {
     echo "${0##*/}: $2" >&2
@@ -140,6 +141,8 @@ start_driver() {
     give_up 3 "the driver would not start"
 }
 
+close_descriptors() { exec 3>&- 4>&- 5>&- 6>&- 7>&- 8>&-; }
+
 # Only KILL ends a driver that hangs.
 finish_driver() {
     [[ -n $group ]] || return 0
@@ -147,6 +150,9 @@ finish_driver() {
     mapfile -t processes < <(its_processes)
     kill -KILL -- "-$group" "${processes[@]}" 2>/dev/null
     abort_connection
+    close_descriptors
+    if [[ -n $watchdog ]]; then kill -KILL "$watchdog" 2>/dev/null; fi
+    watchdog=
     within "$timeout" is_gone
     unmount
     within 1 has_ended "$reader" || kill "$reader"
@@ -155,6 +161,7 @@ finish_driver() {
 
 stop_driver() {
     [[ -n $group ]] || return 0
+    close_descriptors
     unmount
     within $((2 * timeout)) is_gone
     finish_driver
@@ -166,17 +173,37 @@ remount() {
     start_driver
 }
 
+# While this shell holds a file open, each of its children waits for the driver when it exits. So only
+# a process that was started before can end a driver that hangs.
+start_watchdog() {
+    [[ -z $watchdog ]] || return 0
+    (
+        read -r -t $((5 * timeout)) _ <>../never
+        : >../hung
+        kill -KILL -- "-$group"
+        abort_connection
+    ) &>/dev/null &
+    watchdog=$!
+    disown "$watchdog"
+}
+
 # Succeeds if the command does. What it printed is then in $said. An error that holds $never is the bug.
 attempt() {
     local job status command=$1
     echo "+ $1"
     # dd says how much the driver has counted as written.
     [[ -z ${file:-} ]] || command=${command% status=none}
-    bash -ec "$command" &>../said &
-    job=$!
-    within "${patience:-$timeout}" has_ended "$job" || still_there "the driver does not answer"
-    wait "$job"
+    if [[ $command == 'exec '* ]]; then
+        start_watchdog
+        eval "$command" 2>../said
+    else
+        bash -ec "$command" &>../said &
+        job=$!
+        within "${patience:-$timeout}" has_ended "$job" || still_there "the driver does not answer"
+        wait "$job"
+    fi
     status=$?
+    [[ ! -e ../hung ]] || still_there "the driver does not answer"
     said=$(head -c 65536 ../said)
     if [[ $said == *'Input/output error'* ]]; then sleep 0.2; fi
     if ! is_mounted || [[ $said == *'not connected'* || $said == *'connection abort'* ]]; then
@@ -187,12 +214,30 @@ attempt() {
     return "$status"
 }
 
-# libfuse caches each name of a file apart, so one may be stale after a write through another.
+# The kernel may keep the bytes of a refused write. It also caches each name of a file apart, so one
+# may be stale after a write through another.
 drop_cache() {
     attempt "stat --cached=never $1; dd if=$1 iflag=nocache count=0" >/dev/null
 }
 
-in_model() { (cd ../model && bash -ec "${1//,direct/}") 2>&1; }
+# The model's descriptors 6 to 8 stand for the driver's 3 to 5.
+in_model() {
+    local number
+    if [[ $1 =~ ^exec\ ([345])(.*) ]]; then
+        cd ../model && eval "exec $((BASH_REMATCH[1] + 3))${BASH_REMATCH[2]}"
+        cd ../work || exit 2
+    else
+        (
+            for number in 3 4 5; do eval "exec $number>&$((number + 3))" 2>/dev/null; done
+            cd ../model && bash -ec "${1//,direct/}"
+        )
+    fi 2>&1
+}
+
+says_nothing() {
+    attempt "$1"
+    [[ -z $said ]] || still_there "it fails: $said"
+}
 
 succeeds() {
     attempt "$1" && { in_model "$1" >/dev/null; return 0; }
@@ -223,15 +268,15 @@ adopt_partial() {
         promised=${BASH_REMATCH[1]}
         [[ $1 =~ seek=([0-9]+) ]] && promised=$((promised + BASH_REMATCH[1]))
     fi
+    local refused=$file
+    file='' never='' drop_cache "$refused"
     cp "../model/$file" ../old
     in_model "$1" >/dev/null
     if ((${#fsck_options[@]})); then
         $writes_at_once || remount
         chalkfs cpout "${fsck_options[0]}" "$image" "${file#mnt}" - >../found 2>/dev/null || cp ../old ../found
     else
-        local refused=$file file='' never=''
-        attempt "stat --cached=never $refused >/dev/null; head -c 100M $refused >../found"
-        file=$refused
+        file='' never='' attempt "head -c 100M $refused >../found"
     fi
     old=$(wc -c <../old) new=$(wc -c <"../model/$file") found=$(wc -c <../found)
     same=$found
@@ -402,8 +447,9 @@ if [[ -n ${CHALKFS_PROGRAMS:-} ]]; then CHALKFS_PROGRAMS=$(realpath -- "$CHALKFS
 scratch=$(mktemp -d) && scratch=$(realpath "$scratch") || exit 2
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
+close_descriptors
 shopt -s globstar dotglob nullglob
-mkfifo "$scratch/pipe" || exit 2
+mkfifo "$scratch/pipe" "$scratch/never" || exit 2
 for ((try = 1; try <= tries; try++)); do
     cd "$scratch" && ! is_mounted && rm -rf work model && mkdir -p work model/mnt && cd work || exit 2
     rooms=()

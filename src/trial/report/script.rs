@@ -10,17 +10,21 @@ use crate::format::Call;
 use crate::trial::condition::Condition;
 use crate::trial::driver::command::{OWN_HELP, StartMode};
 use crate::trial::errno::errno_text;
+use crate::trial::everyday::Everyday;
 use crate::trial::model::Obstacle;
 use crate::trial::operation::Operation;
 use crate::trial::oracle::WriteTiming;
 use crate::trial::path::leaf;
 use crate::trial::runner::{Executed, Failure, Harness, Waiver};
-use crate::trial::search::Confirmed;
+use crate::trial::search::{Confirmed, Frequency};
 use crate::trial::select::Selection;
 use crate::trial::shell::{self, quote};
 use crate::trial::symptom::Symptom;
 
 const COMMON_PART: &str = include_str!("replay.sh");
+/// A script is known by these lines.
+pub const USAGE: &str = "# usage: bash SCRIPT DRIVER [ARG]...\n\
+    # It exits 1 while the bug is there, 0 once it is gone, and 2 or 3 if it cannot tell.";
 /// The seconds that a command of many calls may take.
 const LONG_PATIENCE: u64 = 120;
 const FLAKY_TRIES: u32 = 20;
@@ -35,12 +39,15 @@ pub fn commands(confirmed: &Confirmed) -> Vec<(String, Range<usize>)> {
     let Failure { executed, discrepancy, .. } = &confirmed.replay;
     let command = |(at, one): (usize, &Executed)| {
         let is_last = at + 1 == executed.len();
-        let mismatch = if is_last { discrepancy.symptom.mismatch() } else { None };
-        shell::command(&one.operation, mismatch)
+        shell::command(&one.operation, is_last.then_some(&discrepancy.symptom))
     };
     let all: Vec<String> = executed.iter().enumerate().map(command).collect();
     let stands_alone = |at: usize| {
-        at == confirmed.blamed || executed[at].was_refused || !executed[at].operation.is_change()
+        let Executed { operation, was_refused, .. } = &executed[at];
+        at == confirmed.blamed
+            || *was_refused
+            || !operation.is_change()
+            || operation.descriptor().is_some()
     };
     let indices: Vec<usize> = (0..all.len()).collect();
     let runs = indices.chunk_by(|one, other| !stands_alone(*one) && !stands_alone(*other));
@@ -95,15 +102,14 @@ impl Script {
             ("ignored_names", array(ignored)),
             ("timeout", (launcher.timeout.as_secs() + 1).to_string()),
             ("most_growth", launcher.most_growth.to_string()),
-            ("tries", if confirmed.is_flaky { FLAKY_TRIES } else { 1 }.to_string()),
+            (
+                "tries",
+                if confirmed.frequency == Frequency::Always { 1 } else { FLAKY_TRIES }.to_string(),
+            ),
             ("is_about_starting", (*failure.symptom() == Symptom::NoStart).to_string()),
             ("own_help", quote(OWN_HELP)),
         ];
-        let mut text = format!(
-            "#!/usr/bin/env bash\n# {title}\n#\n# usage: bash SCRIPT DRIVER [ARG]...\n\
-             # It exits 1 while the bug is there, 0 once it is gone, and 2 or 3 if it cannot tell.\n\n\
-             replay() {{\n"
-        );
+        let mut text = format!("#!/usr/bin/env bash\n# {title}\n#\n{USAGE}\n\nreplay() {{\n");
         for line in body(harness, confirmed) {
             let _ = writeln!(text, "    {line}");
         }
@@ -159,7 +165,8 @@ fn body(harness: &Harness, confirmed: &Confirmed) -> Vec<String> {
 fn is_many_calls(operation: &Operation, size: u64) -> bool {
     const LARGE: u64 = 100_000;
     let moves_bytes = matches!(operation, Operation::Read { .. } | Operation::Write { .. });
-    matches!(operation, Operation::Race(_) | Operation::FillAndEmpty { .. })
+    matches!(operation, Operation::Race(_))
+        || operation.is_loop()
         || moves_bytes && operation.new_size(size).unwrap_or(size) > LARGE
 }
 
@@ -179,7 +186,7 @@ fn call(confirmed: &Confirmed, index: usize, command: &str) -> String {
     };
     let false_errno = match failure.symptom() {
         Symptom::FalseSuccess(errno) | Symptom::Refused(errno) => Some(*errno),
-        Symptom::BadReturnValue => Some(rustix::io::Errno::RANGE),
+        Symptom::BadReturnValue(_) => Some(rustix::io::Errno::RANGE),
         _ => None,
     };
     let never = if let Some(errno) = false_errno
@@ -195,7 +202,21 @@ fn call(confirmed: &Confirmed, index: usize, command: &str) -> String {
         Operation::Remount if failure.executed.len() == 1 && !failure.needs_remount() => ":".into(),
         Operation::Remount => "remount".into(),
         Operation::FillAndEmpty { .. } => format!("measure_room {command}"),
+        Operation::Rounds { .. } => format!("says_nothing {command}"),
+        // The model's descriptor has to move too.
+        _ if operation.is_query() && !is_last && operation.descriptor().is_some() => {
+            format!("may_fail {command}")
+        }
         _ if operation.is_query() && !is_last => format!("attempt {command}"),
+        // These print nothing, or something else on each filesystem.
+        Operation::Access { .. } | Operation::Open { .. } if !expectation.may_fail => {
+            format!("succeeds {command}")
+        }
+        Operation::Command { command: own, .. }
+            if *own != Everyday::Cat && !expectation.may_fail =>
+        {
+            format!("succeeds {command}")
+        }
         _ if operation.is_query() && messages.is_empty() => format!("{never}agrees {command}"),
         _ if !expectation.may_succeed => format!("{file}{never}fails {command}{messages}"),
         _ if !expectation.may_fail => format!("succeeds {command}"),

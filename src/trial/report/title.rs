@@ -11,7 +11,7 @@ use crate::trial::path::parent;
 use crate::trial::requirements::Requirements;
 use crate::trial::runner::Failure;
 use crate::trial::search::Isolated;
-use crate::trial::symptom::{Mismatch, Symptom};
+use crate::trial::symptom::{Class, Exit, Mismatch, Symptom};
 use crate::trial::wording::Wording::{self, Clause, Phrase};
 
 /// More conditions than this make a title hard to read, and the commands show them all.
@@ -20,7 +20,9 @@ const MOST_CONDITIONS: usize = 2;
 pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
     let failure = &isolated.failure;
     let blamed = failure.blamed();
-    let obstacle = if isolated.names_obstacle { failure.context.obstacle } else { None };
+    // Whatever limit a huge size passes, it is the size that matters.
+    let names_obstacle = isolated.names_obstacle && !isolated.named.has(Condition::Huge);
+    let obstacle = if names_obstacle { failure.context.obstacle } else { None };
     let obstacle =
         obstacle.map(|obstacle| obstacle_wording(obstacle, &blamed.operation, requirements));
     let block = isolated
@@ -28,7 +30,10 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
         .map(|block| Phrase(format!("under a directory that starts at block {block}")));
     // Without a handout, the driver's own block size is not known, so ours is given.
     let block_size = requirements.handout.is_none().then_some(requirements.block);
-    let named = isolated.named.iter().filter(|one| *one != Condition::ThenRemount);
+    let named = isolated
+        .named
+        .iter()
+        .filter(|one| ![Condition::ThenRemount, Condition::ByCommand].contains(one));
     let named = named.map(|one| one.wording(block_size));
     // A clause reads best at the end of the sentence, and a phrase right after the call.
     let (mut phrases, mut clauses) = (Vec::new(), Vec::new());
@@ -47,7 +52,10 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
 }
 
 fn sentence(failure: &Failure, phrases: &[String]) -> String {
-    let name = failure.context.call.name();
+    let name = match &failure.blamed().operation {
+        Operation::Command { command, .. } => command.label(),
+        _ => failure.context.call.name(),
+    };
     let call =
         if phrases.is_empty() { name.into() } else { format!("{name} {}", phrases.join(", ")) };
     // A comma sets a list of phrases off from the verb.
@@ -63,9 +71,14 @@ fn sentence(failure: &Failure, phrases: &[String]) -> String {
     };
     let yet = if blamed.was_refused { "fails, yet " } else { "" };
     let last = failure.executed[failure.blamed + 1..].last().map(|one| &one.operation);
+    let last = last
+        .filter(|one| !matches!(one, Operation::Close { .. }) || symptom.class() != Class::Content);
     match (symptom, failure.check.as_ref().or(last)) {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
         // The refused write at the end of each filling may leak just as well as the unlink.
+        (Symptom::Leak, _) if matches!(blamed.operation, Operation::Rounds { .. }) => {
+            format!("{subject} does not give back all that was taken")
+        }
         (Symptom::Leak, _) if failure.context.call == Call::Unlink && phrases.is_empty() => {
             format!("unlink, or a call on a full disk, {}", own_outcome(failure))
         }
@@ -86,8 +99,11 @@ fn sentence(failure: &Failure, phrases: &[String]) -> String {
     }
 }
 
-fn query_name(query: &Operation) -> &'static str {
-    if let Operation::ReadLink(_) = query { "readlink" } else { query.call().name() }
+fn query_name(operation: &Operation) -> &'static str {
+    match operation {
+        Operation::ReadLink(_) => "readlink",
+        _ => operation.call().name(),
+    }
 }
 
 fn obstacle_wording(
@@ -108,6 +124,7 @@ fn obstacle_wording(
         Obstacle::NotEmpty => phrase("of a directory that is not empty"),
         Obstacle::WrongLevel => phrase("at a level where it is not allowed"),
         Obstacle::PastTheEnd => phrase("that starts past the end of the file"),
+        Obstacle::BadName => phrase("of a name that the format does not allow"),
         Obstacle::NameTooLong => {
             measured(Dimension::NameLength, "byte", "of a name longer than", "")
                 .map_or(phrase("of a name that is too long"), Phrase)
@@ -142,6 +159,7 @@ fn own_outcome(failure: &Failure) -> String {
         Symptom::NoStart => "fails".into(),
         Symptom::ImageGrows => "makes the image file grow past its size".into(),
         Symptom::Crash(_, Some(verdict)) => format!("crashes the driver ({verdict})"),
+        Symptom::Crash(Exit::Status(_), None) => "crashes the driver (it exits)".into(),
         Symptom::Crash(..) => "crashes the driver".into(),
         Symptom::Hang => "hangs".into(),
         Symptom::Refused(errno) => format!("fails with {}", errno_name(*errno)),
@@ -152,7 +170,13 @@ fn own_outcome(failure: &Failure) -> String {
                 failure.executed[failure.executed.len() - 1].expectation
             )
         }
-        Symptom::BadReturnValue => "returns something other than 0 or a negative errno".into(),
+        Symptom::Complains => "fails".into(),
+        Symptom::BadReturnValue(Some(callback)) if callback != failure.showing_call().name() => {
+            format!(
+                "fails, as the {callback} callback returns something other than 0 or a negative errno"
+            )
+        }
+        Symptom::BadReturnValue(_) => "returns something other than 0 or a negative errno".into(),
         Symptom::FalseSuccess(_) if is_write => "returns a wrong count".into(),
         Symptom::FalseSuccess(_) if failure.showing_call() == Call::Read => {
             "returns too large a count".into()
@@ -179,6 +203,8 @@ fn stored(mismatch: Mismatch) -> &'static str {
         Mismatch::Bytes => "stores the wrong bytes",
         Mismatch::Mode => "stores the wrong mode",
         Mismatch::Links => "stores the wrong link count",
+        Mismatch::Blocks => "stores the wrong number of blocks",
+        Mismatch::SwappedTime | Mismatch::OldTime => "stores the wrong time",
     }
 }
 
@@ -196,6 +222,9 @@ fn answered(mismatch: Mismatch, call: Call) -> &'static str {
         Mismatch::Bytes => "gives the wrong bytes",
         Mismatch::Mode => "gives the wrong mode",
         Mismatch::Links => "gives the wrong link count",
+        Mismatch::Blocks => "gives st_blocks in the wrong unit",
+        Mismatch::SwappedTime => "gives the access time as the modification time",
+        Mismatch::OldTime => "gives the old modification time",
     }
 }
 
@@ -220,11 +249,11 @@ mod tests {
         };
         assert_eq!(
             title(&[Overwrites, JustOver]),
-            "write over existing bytes, one byte into a 512-byte block, hangs"
+            "write over existing bytes, one byte past a multiple of 512 bytes, hangs"
         );
         assert_eq!(
             title(&[FreedBlocks, NewBlocks]),
-            "write hangs when blocks were freed before and it needs a new 512-byte block"
+            "write hangs when space was freed before and the file was empty or grows past a multiple of 512 bytes"
         );
     }
 

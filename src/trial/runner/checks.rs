@@ -8,7 +8,7 @@ use crate::finding::Code;
 use crate::format::FileType;
 use crate::text::byte_size;
 use crate::trial::condition::{Conditions, Context};
-use crate::trial::driver::syscalls::{Answer, Reply};
+use crate::trial::driver::reply::{Answer, Reply};
 use crate::trial::fixture::is_filler;
 use crate::trial::model::expect;
 use crate::trial::operation::{Operation, Route};
@@ -56,7 +56,8 @@ impl Runner<'_> {
         let is_thorough = self.purpose != RunPurpose::Explore;
         let is_light = is_thorough && self.model.total_bytes <= SMALL_BYTES;
         let mut queries = Vec::new();
-        for path in operation.paths().iter().rev().filter(|path| !path.contains('#')) {
+        let paths = if operation.is_loop() { Vec::new() } else { operation.paths() };
+        for path in paths.iter().rev() {
             queries.push(Operation::Stat(path.clone()));
             if self.model.len() <= MEDIUM_TREE {
                 let is_small = self.model.size(path) <= SMALL_BYTES;
@@ -105,6 +106,10 @@ impl Runner<'_> {
         Some(match self.model.kind(path)? {
             FileType::Directory => Operation::List(path.into()),
             FileType::Symlink => Operation::ReadLink(path.into()),
+            _ if self.model.has_huge_file => {
+                let range = Some(0..self.model.size(path));
+                Operation::Read { path: path.into(), range, route: Route::Cached }
+            }
             _ => Operation::read(path),
         })
     }
@@ -140,15 +145,7 @@ impl Runner<'_> {
         let operation = self.workarounds.adapt(query, &self.model)?;
         let expectation = expect(&operation, &self.model, &self.harness.requirements)?;
         let context = Context::new(operation.call(), expectation.obstacle, Conditions::default());
-        let callbacks = Vec::new();
-        Some(Executed {
-            operation,
-            context,
-            expectation,
-            was_refused: false,
-            index: None,
-            callbacks,
-        })
+        Some(Executed { context, expectation, ..Executed::plain(operation) })
     }
 
     /// If a small read at the first wrong byte gives the right bytes, then they were stored right.

@@ -8,7 +8,7 @@ use crate::trial::case::Case;
 use crate::trial::driver::instance::Launcher;
 use crate::trial::fixture::{Fixture, Room};
 use crate::trial::oracle::{Oracle, StartState};
-use crate::trial::requirements::Requirements;
+use crate::trial::requirements::{Absence, Requirements};
 
 #[derive(Clone)]
 pub struct Harness {
@@ -45,6 +45,26 @@ impl Harness {
             Some(oracle) => oracle.start_state(fixture),
             None => Ok((*fixture == Fixture::default()).then(|| self.empty.clone())),
         }
+    }
+
+    /// The same with chalkfs's own filesystem in the place of the driver. None without a format, and
+    /// if the driver is that filesystem: its own bugs must not pass for right answers.
+    pub fn with_own_filesystem(&self) -> Option<Self> {
+        let mut own = self.clone();
+        own.launcher.own_format = Some(self.oracle.as_ref()?.format());
+        own.launcher.can_trace = false;
+        (!self.launcher.command.is_ours).then_some(own)
+    }
+
+    /// The same for the calls that a user makes, whether or not the handout asks for them.
+    pub fn with_unassigned_calls(&self) -> Self {
+        let mut harness = self.clone();
+        let Requirements { calls, unassigned, absent, .. } = &self.requirements;
+        let refused = absent.iter().filter(|(_, absence)| *absence != Absence::NoEffect);
+        let served = unassigned.iter().filter(|call| self.requirements.absence(**call).is_none());
+        let more = served.chain(refused.map(|(call, _)| call));
+        harness.requirements.calls = calls.iter().chain(more).copied().collect();
+        harness
     }
 
     /// Whether fixtures come as images, so that a case needs no calls to make them.

@@ -9,10 +9,11 @@ use super::workarounds::Waiver;
 use crate::format::Call;
 use crate::text::count;
 use crate::trial::compare::{check_answer, is_partly_done};
-use crate::trial::driver::syscalls::{Answer, Refusal, Reply};
+use crate::trial::data::Data;
+use crate::trial::driver::reply::{Answer, Refusal, Reply};
 use crate::trial::errno::{errno_name, errno_text};
 use crate::trial::model::Obstacle;
-use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::operation::{MOST_BYTES, Operation, Route};
 use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// Whether three measurements of the free space, with the same calls between them, show a leak.
@@ -21,19 +22,30 @@ fn is_leak(first: u64, second: u64, third: u64) -> bool {
     third < second && second < first || first > 0 && second.max(third) <= first / 2
 }
 
+fn errno_words(errno: Errno) -> String {
+    format!("{} ({})", errno_name(errno), errno_text(errno))
+}
+
 impl Runner<'_> {
     /// Judges the reply to `next`, and notes in it what has been learned.
     pub fn judge(&mut self, next: &mut Executed, reply: Reply) -> Flow {
         match reply {
             Ok(answer) => self.judge_success(next, &answer),
-            Err(_) if matches!(next.operation, Operation::FillAndEmpty { .. }) => {
-                Err(Stop::ModelLost)
+            // It is an error of a plain call, which other cases make too.
+            Err(Refusal { done: 0, .. }) if next.operation.is_loop() => Err(Stop::ModelLost),
+            Err(Refusal { errno, done }) if next.operation.is_loop() => {
+                let actual = format!("in round {}, {}", done + 1, errno_words(errno));
+                Err(Discrepancy::new(Symptom::Leak, "every round succeeds", actual).into())
             }
             Err(refusal) => {
                 next.was_refused = true;
                 self.judge_refusal(next, refusal.errno)?;
+                // How much of these has been done cannot be told.
+                let is_lost =
+                    matches!(next.operation, Operation::Command { .. } | Operation::Close { .. })
+                        || matches!(next.operation.route(), Some(Route::Held(_)));
                 self.apply_written_part(&next.operation, refusal);
-                Ok(())
+                if is_lost { Err(Stop::ModelLost) } else { Ok(()) }
             }
         }
     }
@@ -74,7 +86,10 @@ impl Runner<'_> {
         // For link, the kernel turns ENOSYS into EPERM.
         if errno == Errno::NOSYS || errno == Errno::PERM && call == Call::Link && has_handout {
             next.expectation = next.expectation.clone().or_refusal(None);
-            self.result.absent.push(call);
+            // A command does not say which of its calls is missing.
+            if !matches!(next.operation, Operation::Command { .. }) {
+                self.result.absent.push(call);
+            }
             return Ok(());
         }
         let has_no_room = |watch: &dyn crate::trial::oracle::ImageWatch| {
@@ -85,15 +100,17 @@ impl Runner<'_> {
             next.context.obstacle = next.expectation.obstacle;
         }
         let Executed { operation, expectation, context, .. } = &*next;
-        let said = format!("{} ({})", errno_name(errno), errno_text(errno));
-        unless(self.false_reply(operation, errno, &said)?)?;
-        // The name was just looked up, and was not there.
-        let is_untrue = errno == Errno::EXIST
-            && operation.adds_name()
-            && context.obstacle.is_none()
-            && !has_handout
-            && self.purpose != RunPurpose::Measure;
-        if is_untrue || !expectation.may_fail {
+        let said = errno_words(errno);
+        unless(self.false_reply(operation, errno, &said))?;
+        // The name was just looked up, and the refusal says the opposite of that answer.
+        let contradicts_lookup = match errno {
+            Errno::EXIST => operation.adds_name() && !has_handout,
+            Errno::NOENT => matches!(operation, Operation::Touch(_) | Operation::Chmod { .. }),
+            _ => false,
+        };
+        let is_untrue =
+            contradicts_lookup && context.obstacle.is_none() && self.purpose != RunPurpose::Measure;
+        if is_untrue || expectation.may_succeed && !expectation.allows(errno) {
             return Err(Discrepancy::new(Symptom::Refused(errno), "success", said).into());
         } else if !expectation.allows(errno) {
             let expected = expectation.to_string();
@@ -107,35 +124,44 @@ impl Runner<'_> {
     /// Some errors come from libfuse or the kernel, and mean that the callback's result was
     /// impossible. A driver may also return the same errnos itself, which only its trace shows.
     fn false_reply(
-        &self,
+        &mut self,
         operation: &Operation,
-
         errno: Errno,
         said: &str,
-    ) -> Flow<Option<Discrepancy>> {
-        let is_write = matches!(operation, Operation::Write { .. });
-        let (symptom, reason) = match errno {
-            Errno::RANGE => (Symptom::BadReturnValue, "the callback returned no negative errno"),
-            Errno::NOENT if operation.adds_name() => {
-                (Symptom::FalseSuccess(errno), "the callback returned 0, but the name is not there")
+    ) -> Option<Discrepancy> {
+        let is_new_name = operation.adds_name();
+        let reason = match (errno, operation) {
+            (Errno::RANGE, _) => "the callback returned no negative errno",
+            (Errno::NOENT, _) if is_new_name => {
+                "the callback returned 0, but the name is not there"
             }
-            Errno::IO if operation.adds_name() => {
-                (Symptom::FalseSuccess(errno), "the callback returned 0, but the type is wrong")
+            (Errno::IO, _) if is_new_name => "the callback returned 0, but the type is wrong",
+            (Errno::IO, Operation::Write { .. }) => {
+                "the callback returned 0, or more than it was given"
             }
-            Errno::IO if is_write => {
-                (Symptom::FalseSuccess(errno), "the callback returned 0, or more than it was given")
+            (Errno::IO, Operation::Read { .. } | Operation::Race(_)) => {
+                "the callback returned more than it was asked for"
             }
-            Errno::IO if operation.call() == Call::Read => {
-                (Symptom::FalseSuccess(errno), "the callback returned more than it was asked for")
-            }
-            _ => return Ok(None),
+            _ => return None,
         };
-        let trace = &self.instance.trace;
-        let is_false = match (self.instance.mode.is_traced, errno) {
-            (false, _) if self.harness.launcher.can_trace => return Err(Stop::NeedsTrace),
-            (false, _) => errno == Errno::RANGE,
-            (true, Errno::RANGE) => trace.has_bad_error_value(),
-            (true, _) => trace.has_succeeded(operation.call()),
+        let (trace, number) = (&self.instance.trace, self.result.calls);
+        let spare_getattrs = if is_new_name { trace.spare_getattrs(operation.path()) } else { 0 };
+        let symptom = if !self.harness.launcher.can_trace {
+            (errno == Errno::RANGE).then_some(Symptom::BadReturnValue(None))
+        } else if !self.instance.mode.is_traced {
+            self.doubts.insert(number, spare_getattrs);
+            None
+        } else if errno == Errno::RANGE {
+            trace.bad_error_value().map(Symptom::BadReturnValue)
+        } else {
+            let has_succeeded = if is_new_name {
+                self.doubts.get(&number).is_some_and(|own| spare_getattrs > *own)
+                    && trace.has_succeeded("OPEN") != Some(false)
+            } else {
+                let opcode = if operation.call() == Call::Write { "WRITE" } else { "READ" };
+                trace.has_succeeded(opcode) == Some(true)
+            };
+            has_succeeded.then_some(Symptom::FalseSuccess(errno))
         };
         let actual = format!("{said}: {reason}");
         let expected = match operation {
@@ -144,15 +170,15 @@ impl Runner<'_> {
             _ if operation.adds_name() => "0 and the new entry, or a negative errno",
             _ => "0, or a negative errno",
         };
-        Ok(is_false.then(|| Discrepancy::new(symptom, expected, actual)))
+        symptom.map(|symptom| Discrepancy::new(symptom, expected, actual))
     }
 
     /// The bytes that the driver has counted as written have to be there.
-    fn apply_written_part(&mut self, operation: &Operation, Refusal { written, .. }: Refusal) {
+    fn apply_written_part(&mut self, operation: &Operation, Refusal { done, .. }: Refusal) {
         if let Operation::Write { path, offset, data, .. } = operation
-            && written > 0
+            && done > 0
         {
-            self.model.apply(&Operation::write(path, *offset, Data { len: written, ..*data }));
+            self.model.apply(&Operation::write(path, *offset, Data { len: done, ..*data }));
         }
     }
 
@@ -168,10 +194,8 @@ impl Runner<'_> {
         let Some(found) = found else { return Ok(()) };
         let mut done = self.model.clone();
         done.apply(&match operation {
-            Operation::Truncate { size, .. } => {
-                Operation::truncate(path, (found.len() as u64).min(*size))
-            }
-            _ => operation.clone(),
+            Operation::Write { .. } if !operation.is_huge() => operation.clone(),
+            _ => Operation::truncate(path, end.min(found.len() as u64)),
         });
         if is_partly_done(self.model.content(path), done.content(path), &found) {
             self.model.edit(path, |content| *content = found);
@@ -182,7 +206,7 @@ impl Runner<'_> {
     /// None if the file is as it was, or cannot be right.
     fn read_after_refusal(&mut self, operation: &Operation, end: u64) -> Flow<Option<Vec<u8>>> {
         let path = operation.path();
-        let waives = |waiver| self.workarounds.waives(waiver);
+        let waives = |waiver| self.workarounds.waives_at(waiver, end.max(self.model.size(path)));
         if waives(Waiver::Sizes)
             || waives(Waiver::Contents)
             || !self.harness.requirements.asks(Call::Read)
@@ -197,6 +221,9 @@ impl Runner<'_> {
         if let Ok(Answer::Status(status)) = status
             && (old + u64::from(!overwrites)..=end).contains(&status.size)
         {
+            if status.size > MOST_BYTES {
+                return Err(Stop::ModelLost);
+            }
             let read = Operation::Read {
                 path: path.into(),
                 range: Some(0..status.size),

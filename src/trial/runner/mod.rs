@@ -12,6 +12,6 @@ mod state;
 mod workarounds;
 
 pub use harness::{Harness, RunPurpose};
-pub use result::{Executed, Failure, RunResult};
+pub use result::{Executed, Failure, RunResult, SeenFailure};
 pub use run::run;
 pub use workarounds::{Trigger, Waiver, Workarounds};

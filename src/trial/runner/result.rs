@@ -7,12 +7,14 @@ use rustix::io::Errno;
 use crate::finding::Code;
 use crate::format::Call;
 use crate::trial::case::Case;
-use crate::trial::condition::{Condition, Context};
+use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::driver::reply::Reply;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::fixture::Fixture;
 use crate::trial::model::{Expectation, Model};
 use crate::trial::operation::Operation;
 use crate::trial::oracle::StartState;
+use crate::trial::shell;
 use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// An operation that was made.
@@ -26,6 +28,20 @@ pub struct Executed {
     pub index: Option<usize>,
     /// What the driver's trace says of it. Kept only in a replay.
     pub callbacks: Vec<String>,
+}
+
+impl Executed {
+    /// One that has to succeed, and of which nothing else is known.
+    pub fn plain(operation: Operation) -> Self {
+        Self {
+            context: Context::new(operation.call(), None, Conditions::default()),
+            operation,
+            expectation: Expectation::SUCCESS,
+            was_refused: false,
+            index: None,
+            callbacks: Vec::new(),
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -71,6 +87,21 @@ impl Failure {
         &self.discrepancy.symptom
     }
 
+    /// The last command, and what came of it.
+    pub fn summary(&self) -> String {
+        let last = &self.executed[self.executed.len() - 1].operation;
+        let command = shell::command(self.check.as_ref().unwrap_or(last), Some(self.symptom()));
+        let Discrepancy { expected, actual, .. } = &self.discrepancy;
+        format!("{command} (expected: {expected}; actual: {actual})")
+    }
+
+    /// A race, a leak, many rounds and a real command each come in a case that is as small as it gets.
+    pub fn needs_whole_case(&self) -> bool {
+        let modes = [Condition::Threads, Condition::Repeated, Condition::ByCommand];
+        *self.symptom() == Symptom::Leak
+            || modes.iter().any(|one| self.context.conditions.has(*one))
+    }
+
     pub fn needs_remount(&self) -> bool {
         self.context.conditions.has(Condition::ThenRemount)
     }
@@ -91,6 +122,20 @@ impl Failure {
     }
 }
 
+/// A failure that was met outside the search, which has yet to repeat it.
+#[derive(Clone, Debug)]
+pub struct SeenFailure {
+    pub case: Case,
+    /// As [`Failure::summary`] gives it.
+    pub summary: String,
+}
+
+impl From<&Failure> for SeenFailure {
+    fn from(failure: &Failure) -> Self {
+        Self { case: failure.case(), summary: failure.summary() }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct RunResult {
     pub failure: Option<Failure>,
@@ -107,6 +152,8 @@ pub struct RunResult {
     pub refusals: Vec<(Context, Errno)>,
     /// A call for each answer that it is not implemented.
     pub absent: Vec<Call>,
+    /// The reply to the last everyday command.
+    pub last_reply: Option<Reply>,
     /// A change reached the image only at the unmount.
     pub wrote_late: bool,
     /// In a replay, the image before the chosen operation and at the end.

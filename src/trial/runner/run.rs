@@ -4,15 +4,15 @@ use rustix::io::Errno;
 
 use super::harness::{Harness, RunPurpose};
 use super::result::{Executed, Failure, RunResult};
-use super::state::{Flow, Runner, Stop, unless};
+use super::state::{Doubts, Flow, Runner, Stop, unless};
 use super::workarounds::Workarounds;
 use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
-use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::condition::{Condition, Context};
 use crate::trial::driver::command::StartMode;
 use crate::trial::driver::instance::Instance;
-use crate::trial::model::{Expectation, Obstacle};
+use crate::trial::model::Obstacle;
 use crate::trial::operation::Operation;
 use crate::trial::oracle::WriteTiming;
 use crate::trial::path::{is_within, parent};
@@ -21,25 +21,43 @@ use crate::trial::symptom::{Class, Discrepancy, Mismatch, Symptom};
 /// In a random sequence, a query checks the whole tree first once this many changes are unchecked.
 const MOST_UNCHECKED: usize = 8;
 
-/// Runs a case. `is_traced` asks for the driver's callbacks, which is slower. A run also starts
-/// again with them if an answer leaves doubt.
+/// Runs a case. It runs it again under `-d` if the callbacks are wanted, or an answer leaves doubt.
 pub fn run(
     harness: &Harness,
     case: &Case,
     purpose: RunPurpose,
     workarounds: &Workarounds,
-    is_traced: bool,
+    wants_callbacks: bool,
 ) -> Result<RunResult> {
+    let (result, doubts) = run_once(harness, case, purpose, workarounds, None)?;
+    if doubts.is_empty() && !wants_callbacks {
+        return Ok(result);
+    }
+    Ok(run_once(harness, case, purpose, workarounds, Some(doubts))?.0)
+}
+
+/// With the `doubts` of an earlier run, the driver is traced.
+fn run_once(
+    harness: &Harness,
+    case: &Case,
+    purpose: RunPurpose,
+    workarounds: &Workarounds,
+    doubts: Option<Doubts>,
+) -> Result<(RunResult, Doubts)> {
     let Some(start) = harness.start_state(&case.fixture)? else {
-        return Ok(RunResult::default());
+        return Ok(Default::default());
     };
     if harness.is_stopped() {
-        return Ok(RunResult::default());
+        return Ok(Default::default());
     }
     let is_replay = matches!(purpose, RunPurpose::Replay(_));
     let has_threads = case.operations.iter().any(|one| matches!(one, Operation::Race(_)));
-    let mode = StartMode { has_threads, is_traced, wants_symbols: is_replay };
-    let instance = Instance::new(&harness.launcher, &start.files, mode)?;
+    let mode = StartMode { has_threads, is_traced: doubts.is_some(), wants_symbols: is_replay };
+    let files = match &start.files_for_our_mount {
+        Some(files) if harness.launcher.own_format.is_some() => files,
+        _ => &start.files,
+    };
+    let instance = Instance::new(&harness.launcher, files, mode)?;
     let image = instance.folder().join(harness.launcher.command.image_name);
     let mut runner = Runner {
         harness,
@@ -55,6 +73,7 @@ pub fn run(
         check: None,
         is_checking_remount: false,
         rooms: Vec::new(),
+        doubts: doubts.unwrap_or_default(),
         result: RunResult::default(),
     };
     let stop = runner.run_all(case).err();
@@ -64,15 +83,16 @@ pub fn run(
         runner.result.images[1] = runner.instance.image();
     }
     runner.instance.kill();
-    match stop {
-        _ if harness.is_stopped() => Ok(RunResult::default()),
-        Some(Stop::Host(error)) => Err(error),
-        Some(Stop::NeedsTrace) => run(harness, case, purpose, workarounds, true),
-        Some(Stop::Failed(discrepancy)) => Ok(runner.into_failure(case, discrepancy)),
+    let doubts = std::mem::take(&mut runner.doubts);
+    let result = match stop {
+        _ if harness.is_stopped() => return Ok(Default::default()),
+        Some(Stop::Host(error)) => return Err(error),
+        Some(Stop::Failed(discrepancy)) => runner.into_failure(case, discrepancy),
         Some(Stop::ModelLost) | None => {
-            Ok(RunResult { executed: runner.executed, model: runner.model, ..runner.result })
+            RunResult { executed: runner.executed, model: runner.model, ..runner.result }
         }
-    }
+    };
+    Ok((result, doubts))
 }
 
 impl Runner<'_> {
@@ -87,6 +107,7 @@ impl Runner<'_> {
                 break;
             }
         }
+        self.close_all()?;
         let is_search = !matches!(self.purpose, RunPurpose::Shrink | RunPurpose::Replay(_));
         let has_changes = !self.unsaved.is_empty();
         if self.checks_by_queries() {
@@ -106,6 +127,19 @@ impl Runner<'_> {
         Ok(())
     }
 
+    fn close_all(&mut self) -> Flow {
+        for (descriptor, file) in self.model.open_files.clone() {
+            self.step(&Operation::Close { path: file.path, descriptor }, None)?;
+        }
+        Ok(())
+    }
+
+    /// While a file is open, the runner adds no check. The driver may hold a write back until the
+    /// close, and one more open could hide a bug in what it keeps about open files.
+    fn may_check(&self) -> bool {
+        self.model.open_files.is_empty()
+    }
+
     fn check_pending(&mut self) -> Flow {
         if self.unchecked.is_empty() { Ok(()) } else { self.check_tree() }
     }
@@ -113,8 +147,9 @@ impl Runner<'_> {
     fn step(&mut self, operation: &Operation, index: Option<usize>) -> Flow {
         let Some(next) = self.prepare(operation, index) else { return Ok(()) };
         if next.operation == Operation::Remount {
+            self.close_all()?;
             return self.remount(next);
-        } else if self.checks_by_queries() {
+        } else if self.checks_by_queries() && self.may_check() {
             self.check_before(&next.operation)?;
         }
         let operation = next.operation.clone();
@@ -122,20 +157,15 @@ impl Runner<'_> {
         match self.execute(next) {
             // The image tells whether the query is to blame, or a change that it has not shown yet.
             Err(Stop::Failed(own)) if operation.is_query() && self.watch.is_some() => {
-                if own.symptom.class() != Class::Death && !self.unchecked.is_empty() {
+                let is_of_content =
+                    own.symptom.class() != Class::Death && operation.call() != Call::Close;
+                if is_of_content && !self.unchecked.is_empty() {
                     self.instance.unmount();
                     let query = self.executed.pop();
                     self.check_image()?;
                     self.executed.extend(query);
                 }
                 return Err(own.into());
-            }
-            // It is many calls in one. The case that fills the disk twice makes them one by one.
-            Err(Stop::Failed(own))
-                if own.symptom != Symptom::Leak
-                    && matches!(operation, Operation::FillAndEmpty { .. }) =>
-            {
-                return Err(Stop::ModelLost);
             }
             outcome => outcome?,
         }
@@ -145,12 +175,21 @@ impl Runner<'_> {
             if !is_absent {
                 self.result.passes.push(context);
             }
+        } else {
+            self.unchecked.push(at);
+            if !was_refused || context.obstacle.is_some() {
+                self.unsaved.push(at);
+            }
+        }
+        if !self.may_check() {
+            // A refused write may have been done in part, and only a check could tell.
+            let may_be_partial = was_refused && operation.new_size(0).is_some();
+            return if may_be_partial { Err(Stop::ModelLost) } else { Ok(()) };
+        } else if let (Call::Close, Some(last)) = (context.call, self.unchecked.last()) {
+            return self.check_after(&self.executed[*last].operation.clone(), false);
+        } else if operation.is_query() {
             let is_current = self.timing() == Some(WriteTiming::AtOnce);
             return if is_current { self.check_image() } else { Ok(()) };
-        }
-        self.unchecked.push(at);
-        if !was_refused || context.obstacle.is_some() {
-            self.unsaved.push(at);
         }
         let may_be_partial = was_refused
             && operation.new_size(0).is_some()
@@ -159,9 +198,20 @@ impl Runner<'_> {
     }
 
     fn execute(&mut self, mut next: Executed) -> Flow {
-        let outcome = self.call(&next.operation).and_then(|reply| self.judge(&mut next, reply));
+        let outcome = self.call(&next.operation).and_then(|reply| {
+            if matches!(next.operation, Operation::Command { .. }) {
+                self.result.last_reply = Some(reply.clone());
+            }
+            self.judge(&mut next, reply)
+        });
         if matches!(self.purpose, RunPurpose::Replay(_)) {
-            next.callbacks = self.instance.trace.describe(next.context.call, next.operation.path());
+            let is_false_success = matches!(
+                outcome,
+                Err(Stop::Failed(Discrepancy { symptom: Symptom::FalseSuccess(_), .. }))
+            );
+            let (call, path) = (next.context.call, next.operation.path());
+            next.callbacks =
+                self.instance.trace.describe(call, path, next.was_refused && !is_false_success);
         }
         self.executed.push(next);
         outcome
@@ -247,7 +297,8 @@ impl Runner<'_> {
     /// An operation is blamed for its own answer. A check blames the last change before it.
     fn into_failure(mut self, case: &Case, mut discrepancy: Discrepancy) -> RunResult {
         if self.executed.is_empty() {
-            self.executed.push(first_mount());
+            // The driver has failed to start, before any operation.
+            self.executed.push(Executed::plain(Operation::Remount));
         }
         let last = self.executed.len() - 1;
         let symptom = &discrepancy.symptom;
@@ -269,7 +320,9 @@ impl Runner<'_> {
         let mut blamed = if blames_earlier { suspects.pop().unwrap_or(last) } else { last };
         suspects.retain(|at| *at != blamed);
         if *symptom == Symptom::Leak {
-            blamed = cause_of_leak(&self.executed).unwrap_or(last);
+            let is_measured =
+                matches!(self.executed[last].operation, Operation::FillAndEmpty { .. });
+            blamed = if is_measured { cause_of_leak(&self.executed).unwrap_or(last) } else { last };
             suspects.clear();
         }
         let mut context = self.executed[blamed].context;
@@ -312,19 +365,6 @@ fn cause_of_leak(executed: &[Executed]) -> Option<usize> {
     let cause =
         between().find(|(_, one)| one.was_refused).or(between().find(|(_, one)| is_special(one)));
     cause.map(|(at, _)| at)
-}
-
-/// Stands for the start of a driver that fails before any operation.
-fn first_mount() -> Executed {
-    let operation = Operation::Remount;
-    Executed {
-        context: Context::new(operation.call(), None, Conditions::default()),
-        operation,
-        expectation: Expectation::SUCCESS,
-        was_refused: false,
-        index: None,
-        callbacks: Vec::new(),
-    }
 }
 
 /// Whether a query is about one of these paths, or lists the directory of one.

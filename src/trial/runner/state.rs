@@ -1,26 +1,27 @@
 //! The state of one run, and making one call in it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::harness::{Harness, RunPurpose};
 use super::result::{Executed, RunResult};
-use super::workarounds::Workarounds;
+use super::workarounds::{Waiver, Workarounds};
 use crate::error::Error;
+use crate::format::Call;
 use crate::trial::condition::{self, Context};
 use crate::trial::driver::instance::Instance;
-use crate::trial::driver::syscalls::{Answer, Reply};
+use crate::trial::driver::reply::{Answer, Listed, Reply};
+use crate::trial::limit::Dimension;
 use crate::trial::model::{Model, Obstacle, expect};
 use crate::trial::operation::Operation;
 use crate::trial::oracle::{ImageSpace, ImageWatch, StartState};
-use crate::trial::symptom::Discrepancy;
+use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// Why a run ends early.
 pub enum Stop {
     Failed(Discrepancy),
     /// What the driver did is allowed, but the model cannot follow it.
     ModelLost,
-    /// Only the driver's trace can tell whether an answer was right.
-    NeedsTrace,
     Host(Error),
 }
 
@@ -42,6 +43,11 @@ pub fn unless(discrepancy: Option<Discrepancy>) -> Flow {
     discrepancy.map_or(Ok(()), |discrepancy| Err(discrepancy.into()))
 }
 
+/// The refusals of a run without `-d` that only the trace can judge, each by the number of its call.
+/// The value is the [count](crate::trial::driver::trace::Trace::spare_getattrs) that the driver's own
+/// lines give.
+pub type Doubts = BTreeMap<u64, i64>;
+
 pub struct Runner<'a> {
     pub harness: &'a Harness,
     pub purpose: RunPurpose,
@@ -61,6 +67,7 @@ pub struct Runner<'a> {
     pub is_checking_remount: bool,
     /// What each [`Operation::FillAndEmpty`] has measured, and the entries and bytes in the model then.
     pub rooms: Vec<(u64, [u64; 2])>,
+    pub doubts: Doubts,
     pub result: RunResult,
 }
 
@@ -95,7 +102,7 @@ impl Runner<'_> {
 
     /// None for an operation that is not to be made.
     pub fn prepare(&self, operation: &Operation, index: Option<usize>) -> Option<Executed> {
-        let operation = self.workarounds.adapt(operation, &self.model)?;
+        let operation = self.workarounds.adapt(&self.model.resolve(operation)?, &self.model)?;
         let mut expectation = expect(&operation, &self.model, &self.harness.requirements)?;
         let (context, space) = self.context_of(&operation, None);
         if space != ImageSpace::Enough
@@ -113,6 +120,8 @@ impl Runner<'_> {
 
     pub fn avoids(&self, context: &Context) -> bool {
         let triggers = match self.purpose {
+            // What has been opened has to be closed.
+            _ if context.call == Call::Close => return false,
             RunPurpose::EdgeCase => &self.workarounds.always_avoided,
             RunPurpose::Explore | RunPurpose::Measure => &self.workarounds.avoided,
             RunPurpose::Shrink | RunPurpose::Replay(_) => return false,
@@ -129,18 +138,36 @@ impl Runner<'_> {
         if self.purpose == RunPurpose::Shrink {
             self.result.log.push(operation.clone());
         }
-        let mut reply = self.instance.call(operation, &self.model, patience)?;
+        let mut reply = match self.instance.call(operation, &self.model, patience) {
+            Err(death) if operation.is_huge() && self.may_die_of_a_huge_file(&death.symptom) => {
+                return Err(Stop::ModelLost);
+            }
+            reply => reply?,
+        };
+        let is_waived = operation.call() == Call::Close && self.workarounds.waives(Waiver::Closes);
+        if is_waived {
+            reply = Ok(Answer::Done);
+        }
         if let Ok(Answer::Names(names)) = &mut reply {
             let existing = &self.harness.requirements.existing_names;
             let is_root = operation.path() == "/";
             // libfuse gives this name to a file that is removed before its close has arrived.
-            names.retain(|name| !name.starts_with(b".fuse_hidden"));
-            names.retain(|name| !is_root || !existing.contains(name));
+            names.retain(|Listed { name, .. }| !name.starts_with(b".fuse_hidden"));
+            names.retain(|Listed { name, .. }| !is_root || !existing.contains(name));
         }
         if let Ok(answer) = &mut reply {
             self.workarounds.correct(operation, answer, &self.model);
         }
         Ok(reply)
+    }
+
+    /// A driver whose disk has no known end may really try to store such a file. It then meets the
+    /// trial's limits on time and on file size, which is not its fault.
+    fn may_die_of_a_huge_file(&self, symptom: &Symptom) -> bool {
+        let requirements = &self.harness.requirements;
+        requirements.handout.is_none()
+            && requirements.reached(Dimension::Capacity).is_none()
+            && matches!(symptom, Symptom::Hang | Symptom::ImageGrows)
     }
 
     /// Counts the unchecked changes as having gone well. A refusal says so only at an obstacle.

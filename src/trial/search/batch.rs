@@ -18,7 +18,10 @@ use super::shrink::Shrinker;
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Context;
-use crate::trial::runner::{Failure, Harness, RunPurpose, RunResult, Workarounds, run};
+use crate::trial::runner::{
+    Failure, Harness, RunPurpose, RunResult, SeenFailure, Workarounds, run,
+};
+use crate::trial::symptom::Symptom;
 
 const BATCH: usize = 8;
 /// After this many useless cases in a row, the batch ends, so that the time limit is checked.
@@ -106,7 +109,25 @@ impl Search {
         Ok(result)
     }
 
-    fn note(&mut self, result: &RunResult) {
+    /// Looks into a failure that was met outside the search.
+    pub fn repeat(&mut self, harness: &Harness, seen: SeenFailure) -> Result<()> {
+        let workarounds = self.known.workarounds();
+        let result = run(harness, &seen.case, RunPurpose::Shrink, &workarounds, false)?;
+        self.note(&result);
+        if let Some(failure) = result.failure {
+            return self.look_into(harness, vec![failure]);
+        }
+        // Otherwise the user has switched off what it needs, or it is a known bug that is waived.
+        let was_made = result.calls > 0
+            && result.executed.len()
+                >= seen.case.operations.iter().filter(|one| one.is_change()).count();
+        if was_made && workarounds.only_checks() == Workarounds::default() {
+            self.known.unrepeated.push(seen.summary);
+        }
+        Ok(())
+    }
+
+    pub fn note(&mut self, result: &RunResult) {
         self.runs += u64::from(result.calls > 0);
         self.calls += result.calls;
         result.passes.iter().for_each(|pass| self.known.passes.add(*pass));
@@ -164,14 +185,14 @@ impl Search {
             let workarounds = self.known.workarounds();
             let examine = |failure: Failure| self.examine(harness, &workarounds, failure);
             let examined: Vec<_> =
-                firsts.into_par_iter().with_max_len(1).map(examine).collect::<Result<_>>()?;
-            for (tally, isolated) in examined {
+                firsts.par_iter().cloned().with_max_len(1).map(examine).collect::<Result<_>>()?;
+            for ((tally, isolated), first) in examined.into_iter().zip(firsts) {
                 self.add_tally(tally);
                 self.known.update_triggers();
                 if !self.known.absorb(&isolated)
                     && let Some(isolated) = self.known.add_variant(isolated)
                 {
-                    self.add_if_confirmed(harness, &workarounds, isolated)?;
+                    self.add_if_confirmed(harness, &workarounds, isolated, Some(first))?;
                 }
             }
         }
@@ -203,23 +224,46 @@ impl Search {
         Ok((experiments.tally, isolated))
     }
 
+    /// `unshrunk` is tried if the shrunk failure does not happen again: it may have shrunk too far.
     fn add_if_confirmed(
         &mut self,
         harness: &Harness,
         workarounds: &Workarounds,
         mut isolated: Isolated,
+        unshrunk: Option<Failure>,
     ) -> Result<()> {
-        let confirmed: Option<Confirmed> = confirm(harness, workarounds, &isolated.failure)?;
-        let Some(confirmed) = confirmed else {
-            if !harness.is_stopped() {
-                self.known.unconfirmed.push(isolated.failure);
+        let mut confirmed = confirm(harness, workarounds, &isolated.failure)?;
+        if let Some(first) = unshrunk.filter(|first| first.case() != isolated.failure.case())
+            && confirmed.is_none()
+        {
+            confirmed = confirm(harness, workarounds, &first)?;
+            isolated = Isolated::new(first, &[], &[]);
+        }
+        if harness.is_stopped() {
+            return Ok(());
+        }
+        let failure = &isolated.failure;
+        let Some(mut confirmed) =
+            confirmed.or_else(|| Confirmed::of_lone_crash(failure, workarounds))
+        else {
+            // A call that is known to hang gets so short a wait that a busy machine may miss it.
+            if *failure.symptom() != Symptom::Hang
+                || !workarounds.hanging.contains(&failure.showing_call())
+            {
+                self.known.unrepeated.push(failure.summary());
             }
+            self.known.left_out.push(isolated.failure);
             return Ok(());
         };
+        if !confirmed.passes_on_own_filesystem(harness)? {
+            self.known.dismissed += 1;
+            self.known.left_out.push(isolated.failure);
+            return Ok(());
+        }
         // Only the replay's output has the names of the functions in a sanitizer's report.
         isolated.failure.output.clone_from(&confirmed.replay.output);
         if let Some(isolated) = self.known.add_variant(isolated) {
-            self.known.add_bug(isolated, confirmed);
+            self.known.add_bug(isolated, confirmed, &harness.requirements.measured);
         }
         Ok(())
     }
@@ -230,7 +274,7 @@ impl Search {
         let workarounds = self.known.workarounds();
         for stray in self.known.take_strays() {
             if let Some(isolated) = self.known.add_variant(stray) {
-                self.add_if_confirmed(harness, &workarounds, isolated)?;
+                self.add_if_confirmed(harness, &workarounds, isolated, None)?;
             }
         }
         self.known.merge();

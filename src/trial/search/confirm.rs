@@ -1,15 +1,25 @@
 //! Running a shrunk failure again with just the commands of its report.
 
+use rustix::process::Signal;
+
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Condition;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Failure, Harness, RunPurpose, Workarounds, run};
-use crate::trial::symptom::{Class, Symptom};
+use crate::trial::runner::{Executed, Failure, Harness, RunPurpose, Workarounds, run};
+use crate::trial::symptom::{Class, Exit, Symptom};
 
 /// A failure that depends on timing, or on memory that was never set, is tried this many times.
 const MOST_TRIES: u32 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Frequency {
+    Always,
+    Sometimes,
+    /// A crash that would not happen again.
+    Once,
+}
 
 #[derive(Clone, Debug)]
 pub struct Confirmed {
@@ -20,10 +30,53 @@ pub struct Confirmed {
     /// Before the blamed operation, and at the end.
     pub images: [Snapshot; 2],
     pub callbacks: Vec<String>,
-    /// It does not fail every time.
-    pub is_flaky: bool,
+    pub frequency: Frequency,
     /// The checks that were left out, and the findings that were passed over.
     pub workarounds: Workarounds,
+}
+
+impl Confirmed {
+    /// No correct driver crashes, so a crash needs no second showing.
+    pub fn of_lone_crash(failure: &Failure, workarounds: &Workarounds) -> Option<Self> {
+        let mut replay = failure.clone();
+        replay.executed.extend(replay.check.take().map(Executed::plain));
+        is_crash(failure).then(|| Self {
+            blamed: replay.blamed,
+            replay,
+            images: Default::default(),
+            callbacks: Vec::new(),
+            frequency: Frequency::Once,
+            workarounds: workarounds.only_checks(),
+        })
+    }
+
+    /// Replays the report on chalkfs's own filesystem. Returns false if that goes wrong in the same
+    /// way, so that the model is at fault. Any other call that it refuses, a fixed driver may too.
+    pub fn passes_on_own_filesystem(&mut self, harness: &Harness) -> Result<bool> {
+        let Some(own) = harness.with_own_filesystem() else { return Ok(true) };
+        let purpose = RunPurpose::Replay(self.blamed);
+        let result = run(&own, &self.replay.case(), purpose, &self.workarounds, false)?;
+        let Some(failure) = result.failure else { return Ok(true) };
+        let index = failure.executed.last().and_then(|one| one.index);
+        let is_refused = |failure: &Failure| matches!(failure.symptom(), Symptom::Refused(_));
+        let is_alike = failure.symptom() == self.replay.symptom()
+            || is_refused(&failure) && is_refused(&self.replay);
+        if is_alike && index == Some(self.replay.executed.len() - 1) {
+            return Ok(false);
+        }
+        if let Some(refused) = index.and_then(|at| self.replay.executed.get_mut(at))
+            && is_refused(&failure)
+        {
+            refused.expectation = refused.expectation.clone().or_refusal(None);
+        }
+        Ok(true)
+    }
+}
+
+/// SIGKILL comes from outside, as when the machine runs out of memory.
+fn is_crash(failure: &Failure) -> bool {
+    let killed = Exit::Signal(Signal::KILL.as_raw());
+    matches!(failure.symptom(), Symptom::Crash(exit, _) if ![killed, Exit::Unknown].contains(exit))
 }
 
 /// None if the failure does not happen again.
@@ -32,11 +85,7 @@ pub fn confirm(
     workarounds: &Workarounds,
     failure: &Failure,
 ) -> Result<Option<Confirmed>> {
-    let workarounds = Workarounds {
-        waivers: workarounds.waivers.clone(),
-        tolerated: workarounds.tolerated.clone(),
-        ..Workarounds::default()
-    };
+    let workarounds = workarounds.only_checks();
     let case = failure.case();
     let plain = case.changed(|case| case.operations.extend(failure.check.clone()));
     if let Some(confirmed) = replay(harness, &workarounds, failure, &plain, failure.blamed)? {
@@ -59,7 +108,10 @@ fn replay(
 ) -> Result<Option<Confirmed>> {
     let is_fatal = |failure: &Failure| failure.symptom().class() == Class::Death;
     let is_the_same = |failure: &Failure| {
-        failure.executed.len() == case.operations.len() && is_fatal(failure) == is_fatal(original)
+        // A spoiled heap ends the driver at any later call.
+        let is_in_place = failure.executed.len() >= case.operations.len()
+            || is_crash(failure) && failure.executed.len() > blamed;
+        is_in_place && is_fatal(failure) == is_fatal(original)
     };
     let attempt = |workarounds: &Workarounds, is_traced| {
         let result = run(harness, case, RunPurpose::Replay(blamed), workarounds, is_traced)?;
@@ -74,7 +126,7 @@ fn replay(
         seen.extend(attempt(workarounds, false)?);
         tries += 1;
     }
-    if seen.len() != wanted {
+    if seen.len() != wanted && !is_crash(original) {
         return Ok(None);
     }
     let Some((replay, images)) = seen.pop() else {
@@ -94,12 +146,13 @@ fn replay(
         callbacks = shown.flat_map(|(_, one)| one.callbacks.clone()).collect();
     }
     let is_flaky = is_race || tries > wanted as u32;
+    let frequency = if is_flaky { Frequency::Sometimes } else { Frequency::Always };
     Ok(Some(Confirmed {
         replay,
         blamed,
         images,
         callbacks,
-        is_flaky,
+        frequency,
         workarounds: workarounds.clone(),
     }))
 }

@@ -14,11 +14,10 @@ use super::variations;
 use crate::error::Result;
 use crate::format::Call;
 use crate::trial::case::Case;
-use crate::trial::condition::{BlockSet, Condition, Conditions, Context};
+use crate::trial::condition::{BlockSet, Condition, Conditions, Context, directory_of};
 use crate::trial::fixture::Room;
 use crate::trial::model::Obstacle;
-use crate::trial::operation::Operation;
-use crate::trial::path::parent;
+use crate::trial::operation::{Operation, Route};
 use crate::trial::requirements::PAGE;
 use crate::trial::runner::{Executed, Failure, Trigger};
 use crate::trial::symptom::{Mismatch, Symptom};
@@ -175,13 +174,12 @@ impl Isolated {
 pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolated> {
     let (mut failing, mut passing) = (Vec::new(), Vec::new());
     let own = failure.context;
-    let is_varied = !own.conditions.has(Condition::Threads) && *failure.symptom() != Symptom::Leak;
-    experiments.allow(BUDGET * u64::from(is_varied));
+    experiments.allow(if failure.needs_whole_case() { 0 } else { BUDGET });
     for case in cases(experiments, &failure).into_iter().filter(|case| *case != failure.case()) {
         let Some(result) = experiments.run_new(&case)? else { continue };
-        let kind = std::mem::discriminant(&failure.blamed().operation);
+        let kind = |one: &Operation| (one.call(), *one == Operation::Remount);
         let counterpart =
-            case.operations.iter().rposition(|one| std::mem::discriminant(one) == kind);
+            case.operations.iter().rposition(|one| kind(one) == kind(&failure.blamed().operation));
         let is_counterpart = |one: &&Executed| one.index == counterpart;
         if let Some(other) = result.failure {
             // With an unusual condition more, it may have met another bug.
@@ -218,7 +216,9 @@ pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolat
 
 /// With the blamed write made to append, and to overwrite.
 fn with_other_offsets(failure: &Failure) -> Vec<Case> {
-    let Operation::Write { path, data, .. } = &failure.blamed().operation else {
+    let Operation::Write { path, data, route: Route::Cached | Route::Direct, .. } =
+        &failure.blamed().operation
+    else {
         return Vec::new();
     };
     let size = failure.model_before(failure.blamed).size(path);
@@ -241,7 +241,7 @@ fn cases(experiments: &Experiments, failure: &Failure) -> Vec<Case> {
     let without_item = |at: usize| variations::without_items(&case, |own, _| own == at);
     let block = requirements.block;
     let near = |old: u64| vec![1, old.saturating_sub(1), old + 1, old + block, 0, old + PAGE + 7];
-    let directory = if let Operation::List(_) = operation { path } else { parent(path) };
+    let directory = directory_of(operation);
     let as_fixture = harness.makes_fixtures();
 
     let mut cases = vec![variations::only_about(&case, &operation.paths())];

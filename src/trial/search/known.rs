@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::confirm::Confirmed;
+use super::facts::{Facts, family, is_spoiled_by};
 use super::isolate::Isolated;
-use super::merge::{MergeInput, family, have_one_cause, is_spoiled_by};
+use super::keys::share_a_key;
 use super::passes::Passes;
 use crate::format::Call;
 use crate::trial::condition::Condition::{self, *};
 use crate::trial::condition::{Conditions, Context};
+use crate::trial::limit::Limit;
+use crate::trial::model::Obstacle;
 use crate::trial::runner::{Failure, Trigger, Waiver, Workarounds};
 use crate::trial::symptom::{Class, Mismatch, Symptom};
 
@@ -44,14 +47,24 @@ pub struct KnownBug {
     pub confirmed: Confirmed,
     /// Others that are taken to have the same cause.
     pub variants: Vec<KnownFailure>,
+    /// As they were known when it was found.
+    pub limits: Vec<Limit>,
 }
 
 #[derive(Default)]
 pub struct KnownBugs {
     has_oracle: bool,
     pub bugs: Vec<KnownBug>,
-    /// Failures that would not happen again. Others like them are not looked into.
-    pub unconfirmed: Vec<Failure>,
+    /// The bugs that had passed for limits. Later runs do not check what those spoil, and so cannot
+    /// meet them again.
+    waived_bugs: Vec<KnownBug>,
+    waived_past: BTreeMap<Waiver, u64>,
+    /// Failures that get no report. Others like them are not looked into.
+    pub left_out: Vec<Failure>,
+    /// The summaries of the failures that would not happen again.
+    pub unrepeated: Vec<String>,
+    /// How many failures chalkfs's own filesystem has too.
+    pub dismissed: u64,
     pub passes: Passes,
     /// How often each call has answered that it is not implemented.
     pub absent: BTreeMap<Call, u32>,
@@ -63,6 +76,8 @@ fn waiver_for(isolated: &Isolated) -> Option<Waiver> {
     let call = failure.context.call;
     if *failure.symptom() == Symptom::ImageGrows && failure.start.most_image_len.is_none() {
         return if failure.context.obstacle.is_some() { Some(Waiver::ImageSize) } else { None };
+    } else if call == Call::Close && failure.symptom().class() == Class::Refusal {
+        return Some(Waiver::Closes);
     } else if failure.context.obstacle.is_some()
         || !Conditions::of(PLAIN).includes(failure.context.conditions)
     {
@@ -91,9 +106,13 @@ impl KnownFailure {
         self.isolated.failure.symptom().is_harmless() || waiver_for(&self.isolated).is_some()
     }
 
-    fn candidate(&self) -> MergeInput<'_> {
-        let is_decisive = self.is_reliable && !self.is_tolerated();
-        MergeInput { isolated: &self.isolated, trigger: self.trigger, is_decisive }
+    /// Its trigger has always led to a failure, and that failure hides or spoils what comes after.
+    fn is_decisive(&self) -> bool {
+        self.is_reliable && !self.is_tolerated()
+    }
+
+    pub fn facts(&self) -> Facts {
+        Facts::of(&self.isolated, self.is_decisive().then_some(self.trigger))
     }
 
     /// Whether it shows that the other's obstacle is beside the point.
@@ -108,9 +127,10 @@ impl KnownFailure {
     /// Whether a failure is so like this one that it need not be shrunk.
     fn explains(&self, failure: &Failure) -> bool {
         let symptoms = &self.isolated.symptoms;
-        let is_decisive = self.candidate().is_decisive;
+        let is_decisive = self.is_decisive();
         if is_decisive && self.trigger.call.is_none() {
-            return is_spoiled_by(&self.trigger, failure);
+            let contexts = failure.executed.iter().map(|one| one.context).chain([failure.context]);
+            return is_spoiled_by(&self.trigger, failure.symptom(), contexts);
         }
         let is_alike = symptoms.contains(failure.symptom())
             || is_decisive && symptoms.iter().any(|one| one.class() == failure.symptom().class());
@@ -136,7 +156,7 @@ impl KnownFailure {
 }
 
 impl KnownBug {
-    fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
+    pub fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
         [&self.main].into_iter().chain(&self.variants)
     }
 
@@ -151,7 +171,8 @@ impl KnownBug {
             (family(failure.context.call), failure.symptom().clone())
         };
         let mut alike = self.failures().filter(|own| look(own) == look(&self.main));
-        alike.any(|own| have_one_cause(own.candidate(), known.candidate()))
+        let facts = known.facts();
+        alike.any(|own| share_a_key(&own.facts(), &facts))
     }
 
     pub fn is_direct(&self) -> bool {
@@ -164,7 +185,7 @@ impl KnownBugs {
         Self { has_oracle, ..Self::default() }
     }
 
-    fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
+    pub fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
         self.bugs.iter().flat_map(KnownBug::failures)
     }
 
@@ -189,7 +210,7 @@ impl KnownBugs {
         let is_same = |other: &Failure| {
             (other.context, other.symptom()) == (failure.context, failure.symptom())
         };
-        self.failures().any(|known| known.explains(failure)) || self.unconfirmed.iter().any(is_same)
+        self.failures().any(|known| known.explains(failure)) || self.left_out.iter().any(is_same)
     }
 
     /// Returns whether a known bug explains a shrunk failure. If so, that bug learns how the failure
@@ -223,12 +244,31 @@ impl KnownBugs {
         None
     }
 
-    pub fn add_bug(&mut self, isolated: Isolated, confirmed: Confirmed) {
+    pub fn add_bug(&mut self, isolated: Isolated, confirmed: Confirmed, limits: &[Limit]) {
         self.bugs.push(KnownBug {
             main: self.with_trigger(isolated),
             confirmed,
             variants: Vec::new(),
+            limits: limits.into(),
         });
+    }
+
+    pub fn has_bug_at(&self, obstacle: Obstacle) -> bool {
+        self.bugs.iter().any(|bug| bug.main.isolated.failure.context.obstacle == Some(obstacle))
+    }
+
+    /// From now on, these checks are left out past `amount`, and the bugs at the obstacle explain
+    /// nothing.
+    pub fn waive_past(&mut self, obstacle: Obstacle, waivers: &[Waiver], amount: u64) {
+        for waiver in waivers {
+            self.waived_past
+                .entry(*waiver)
+                .and_modify(|most| *most = amount.min(*most))
+                .or_insert(amount);
+        }
+        let is_there =
+            |bug: &mut KnownBug| bug.main.isolated.failure.context.obstacle == Some(obstacle);
+        self.waived_bugs.extend(self.bugs.extract_if(.., is_there));
     }
 
     /// Takes out the variants that were merged by a trigger which has since been refuted.
@@ -259,6 +299,7 @@ impl KnownBugs {
                 None => self.bugs.push(bug),
             }
         }
+        self.bugs.splice(0..0, std::mem::take(&mut self.waived_bugs));
     }
 
     pub fn has_given_up_on(&self, call: Call) -> bool {
@@ -267,7 +308,8 @@ impl KnownBugs {
     }
 
     pub fn workarounds(&self) -> Workarounds {
-        let mut all = Workarounds::default();
+        let mut all =
+            Workarounds { waived_past: self.waived_past.clone(), ..Workarounds::default() };
         for known in self.failures() {
             let failure = &known.isolated.failure;
             let (context, symptom) = (failure.context, failure.symptom());
@@ -281,7 +323,7 @@ impl KnownBugs {
             if *symptom == Symptom::Hang {
                 all.hanging.push(failure.showing_call());
             }
-            if known.candidate().is_decisive {
+            if known.is_decisive() {
                 all.avoided.push(known.trigger);
                 // Without an oracle, an edge case makes its own fixture, and would seldom get past these.
                 let is_costly = known.trigger.call.is_none() || symptom.class() == Class::Death;

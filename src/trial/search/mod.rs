@@ -1,14 +1,15 @@
 //! Running cases, and turning their failures into small bugs, each reported once.
 //!
 //! A new failure is shrunk, the conditions that it needs are isolated, and it is confirmed by
-//! running it again. It is then merged with any known bug that seems to have the same cause.
+//! running it again. It then joins the first known bug with which it shares a key.
 
 mod batch;
 mod confirm;
 mod experiment;
+mod facts;
 mod isolate;
+mod keys;
 mod known;
-mod merge;
 mod passes;
 mod shrink;
 #[cfg(test)]
@@ -16,6 +17,7 @@ pub mod testing;
 mod variations;
 
 pub use batch::Search;
-pub use confirm::Confirmed;
+pub use confirm::{Confirmed, Frequency};
+pub use facts::Facts;
 pub use isolate::Isolated;
 pub use known::KnownBug;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use foldhash::HashSet;
 
 use crate::format::Call;
-use crate::trial::condition::Context;
+use crate::trial::condition::{Condition, Context};
 use crate::trial::runner::Trigger;
 
 #[derive(Default)]
@@ -21,7 +21,10 @@ impl Passes {
     }
 
     pub fn has_worked(&self, call: Call) -> bool {
-        self.of(call).any(|pass| pass.obstacle.is_none())
+        // The kernel answers a read of an empty file by itself.
+        let is_trivial =
+            |pass: &Context| call == Call::Read && !pass.conditions.has(Condition::HasContent);
+        self.of(call).any(|pass| pass.obstacle.is_none() && !is_trivial(pass))
     }
 
     /// Whether a call that the trigger matches has gone well.

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::experiment::Experiments;
 use super::variations;
 use crate::error::Result;
-use crate::format::FileType;
+use crate::format::{Call, FileType};
 use crate::trial::case::Case;
 use crate::trial::cases::series;
 use crate::trial::condition::Condition;
@@ -71,10 +71,7 @@ fn lookups(failure: &Failure) -> Vec<Operation> {
 impl Shrinker<'_, '_> {
     pub fn shrink(&mut self) -> Result<()> {
         self.experiments.allow(BUDGET);
-        // A race and a leak each need all of their case, which is as small as it can be made.
-        if self.best.context.conditions.has(Condition::Threads)
-            || *self.best.symptom() == Symptom::Leak
-        {
+        if self.best.needs_whole_case() {
             return Ok(());
         }
         self.locate()?;
@@ -245,6 +242,8 @@ impl Shrinker<'_, '_> {
     fn keeps_series(&self) -> bool {
         use Obstacle::*;
         matches!(self.best.context.obstacle, Some(DirectoryFull | TooManyNodes | DiskFull))
+            || self.best.context.call == Call::Readdir
+                && self.best.context.conditions.has(Condition::LongListing)
     }
 
     fn drop_operations(&mut self) -> Result<()> {

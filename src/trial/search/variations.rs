@@ -3,17 +3,31 @@
 use crate::format::FileType;
 use crate::trial::case::Case;
 use crate::trial::cases::series;
+use crate::trial::data::Data;
 use crate::trial::fixture::{FixtureItem, Room};
-use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::operation::{OpenMode, Operation, Route};
 use crate::trial::path::{ancestors, child, is_within, leaf, parent};
 use crate::trial::requirements::Requirements;
 
 /// Without `O_DIRECT`.
 pub fn cached(case: &Case) -> Case {
-    Case::new(
-        case.fixture.clone(),
-        case.operations.iter().cloned().map(|one| one.by(Route::Cached)),
-    )
+    let cached =
+        |one: &Operation| if one.is_direct() { one.clone().by(Route::Cached) } else { one.clone() };
+    Case::new(case.fixture.clone(), case.operations.iter().map(cached))
+}
+
+/// With no flag of open, and no file that stays open. The operations must have been resolved.
+fn without_descriptors(case: &Case) -> Case {
+    let plain = |one: &Operation| match one {
+        Operation::Open { mode: OpenMode::New, path, .. } => Some(Operation::Create(path.clone())),
+        Operation::Open { mode: OpenMode::Truncate, path, .. } => {
+            Some(Operation::truncate(path, 0))
+        }
+        Operation::Open { .. } | Operation::Close { .. } => None,
+        _ if one.is_direct() => Some(one.clone()),
+        _ => Some(one.clone().by(Route::Cached)),
+    };
+    Case::new(case.fixture.clone(), case.operations.iter().filter_map(plain))
 }
 
 /// Each with one special thing about the image, the data or the names made plain.
@@ -30,14 +44,23 @@ pub fn plainer(case: &Case) -> Vec<Case> {
             others.filter_map(|item| item.content.as_mut()).for_each(|data| data.len = 0);
         },
         |case| each_data(case).for_each(|data| *data = data.plain()),
-        |case| each_path(case).for_each(|path| *path = path.replace([' ', '-', '_'], "x")),
+        |case| {
+            each_path(case).for_each(|path| {
+                *path =
+                    path.replace(|c: char| !c.is_ascii_alphanumeric() && !"/.#".contains(c), "x")
+            })
+        },
         |case| {
             if let Room::Blocks(free) = &mut case.fixture.room {
                 *free = 0;
             }
         },
     ];
-    changes.iter().map(|change| case.changed(change)).chain([cached(case)]).collect()
+    changes
+        .iter()
+        .map(|change| case.changed(change))
+        .chain([cached(case), without_descriptors(case)])
+        .collect()
 }
 
 /// Without these items and what they hold, unless an operation needs them.
@@ -179,7 +202,9 @@ fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
 
 /// The sizes and offsets, those of the last operation first.
 fn each_number(case: &mut Case) -> impl Iterator<Item = &mut u64> {
-    let in_operations = case.operations.iter_mut().rev().flat_map(|operation| match operation {
+    // Anything near a huge size is as huge, and anything plain is another case.
+    let operations = case.operations.iter_mut().rev().filter(|one| !one.is_huge());
+    let in_operations = operations.flat_map(|operation| match operation {
         Operation::Truncate { size, .. } => vec![size],
         Operation::Write { offset, data, .. } => vec![&mut data.len, offset],
         Operation::Read { range: Some(range), .. } => vec![&mut range.start, &mut range.end],

@@ -2,8 +2,9 @@
 
 use crate::format::FileType;
 use crate::trial::case::Case;
+use crate::trial::data::Data;
 use crate::trial::fixture::Fixture;
-use crate::trial::operation::{Data, Operation};
+use crate::trial::operation::Operation;
 use crate::trial::path::child;
 use crate::trial::requirements::Requirements;
 

@@ -1,9 +1,10 @@
 //! The edge cases of reading, resizing and writing one file.
 
 use super::builder::{EdgeCases, text};
+use crate::trial::data::Data;
 use crate::trial::fixture::Fixture;
 use crate::trial::limit::Dimension;
-use crate::trial::operation::{Data, Operation, Route};
+use crate::trial::operation::{Operation, Route};
 use crate::trial::requirements::PAGE;
 
 impl EdgeCases<'_> {
@@ -180,6 +181,17 @@ impl EdgeCases<'_> {
                 let removal = [Operation::Unlink(gone.clone())].into_iter().chain(pause);
                 let operations = removal.chain(written(&one, 701)).chain(written(&two, 702));
                 self.add(Fixture::default().file(&gone, len), operations);
+            }
+        }
+    }
+
+    /// Sizes that become small, or negative, in 32 bits. They are far more than any machine has
+    /// memory for, so a driver that tries to allocate them is refused at once.
+    pub(super) fn huge_sizes(&mut self) {
+        let [file] = self.files(self.requirements.file_directory(), ["f"]);
+        for size in [(1 << 40) + 5, (1 << 40) + (1 << 31) + 5] {
+            for grow in [Operation::truncate(&file, size), Operation::write(&file, size, text(1))] {
+                self.add(Fixture::default().file(&file, 20), [grow, Operation::Stat(file.clone())]);
             }
         }
     }

@@ -7,7 +7,10 @@ mod basics;
 mod builder;
 mod content;
 mod names;
+mod odd_names;
+mod open_files;
 mod space;
+mod status;
 
 use builder::{EdgeCases, queries_of};
 
@@ -34,8 +37,13 @@ pub fn cases(requirements: &Requirements) -> Vec<Case> {
     }
     all.large_files();
     all.block = blocks[0];
+    all.one_open_file();
+    all.several_open_files();
+    all.status();
     in_each_directory(&mut all, |all, directory| all.long_names(directory));
     in_each_directory(&mut all, |all, directory| all.similar_names(directory));
+    in_each_directory(&mut all, |all, directory| all.path_prefixes(directory));
+    all.odd_names();
     in_each_directory(&mut all, |all, directory| all.reused_slots(directory));
     in_each_directory(&mut all, |all, directory| all.large_directories(directory));
     for block in &blocks {
@@ -45,6 +53,8 @@ pub fn cases(requirements: &Requirements) -> Vec<Case> {
     all.full_disks();
     all.deep_paths();
     all.many_directories();
+    all.long_listing();
+    all.huge_sizes();
     // Scattering varies several things at once, so a plainer case gets the first chance.
     all.cases.sort_by_key(|case| case.fixture.scatter.is_some());
     all.cases

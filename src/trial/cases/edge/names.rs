@@ -3,7 +3,9 @@
 use super::builder::{EdgeCases, KINDS, make, queries_of, remove, text, with};
 use crate::format::FileType;
 use crate::trial::cases::series;
+use crate::trial::condition::{ONE_REPLY, listed_len};
 use crate::trial::fixture::Fixture;
+use crate::trial::limit::Dimension;
 use crate::trial::operation::Operation;
 use crate::trial::path::{child, leaf, parent};
 use crate::trial::requirements::LONGEST_NAME;
@@ -203,6 +205,27 @@ impl EdgeCases<'_> {
             let others = paths.iter().filter(|path| **path != paths[slot]);
             let lone = others.fold(full.clone(), |fixture, path| fixture.removed(path));
             self.add(lone, [Operation::Rmdir(directory.into())]);
+        }
+    }
+
+    /// A listing that takes many replies, and more than one buffer of `ls`.
+    pub(super) fn long_listing(&mut self) {
+        const LISTING: usize = 36 << 10;
+        let requirements = self.requirements;
+        let directory = requirements.file_directory();
+        let len = requirements.longest_stem(FileType::File).min(200);
+        let each = listed_len(len + requirements.extension.len());
+        let own =
+            if directory == "/" { Dimension::RootEntries } else { Dimension::DirectoryEntries };
+        let is_bounded = requirements.handout.is_some()
+            || [own, Dimension::Nodes].iter().any(|one| requirements.reached(*one).is_some());
+        let most = if is_bounded { requirements.most_entries(directory) * 3 / 4 } else { u64::MAX };
+        let count = most.min((LISTING / each) as u64);
+        if count as usize * each > ONE_REPLY && len >= series::long_stem(0).len() {
+            let stems = (0..count).map(|number| format!("{:n<len$}", series::long_stem(number)));
+            let paths = stems.map(|stem| requirements.file_in(directory, &stem));
+            let fixture = paths.fold(Fixture::default(), |fixture, path| fixture.file(&path, 0));
+            self.add(fixture, [Operation::List(directory.into())]);
         }
     }
 

@@ -2,8 +2,9 @@
 
 use super::builder::{EdgeCases, text};
 use crate::trial::cases::series;
+use crate::trial::data::Data;
 use crate::trial::fixture::{Fixture, Room};
-use crate::trial::operation::{Data, Operation};
+use crate::trial::operation::Operation;
 use crate::trial::path::child;
 
 impl EdgeCases<'_> {

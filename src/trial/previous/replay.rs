@@ -1,0 +1,57 @@
+//! Replaying the last run's bugs.
+
+use rayon::prelude::*;
+
+use super::saved::{SavedCase, SavedCases, SavedLimit};
+use super::status::{PreviousBug, PreviousStatus};
+use crate::error::Result;
+use crate::trial::limit::{Beyond, Limit};
+use crate::trial::operation::Operation;
+use crate::trial::runner::{Harness, RunPurpose, run};
+
+/// A bug that does not show every time counts as fixed after this many runs without it.
+const FLAKY_TRIES: u32 = 10;
+
+impl SavedCases {
+    pub fn replay(&self, harness: &Harness) -> Result<Vec<PreviousBug>> {
+        let mut harness = harness.clone();
+        let limit = |&SavedLimit { dimension, value }| Limit {
+            dimension,
+            value,
+            beyond: Beyond::GoesWrong,
+        };
+        harness.requirements.measured = self.limits.iter().map(limit).collect();
+        harness.requirements.image_limit.clone_from(&self.image_limit);
+        let replay = |saved: &SavedCase| {
+            Ok(PreviousBug { title: saved.title.clone(), status: saved.status(&harness)? })
+        };
+        self.cases.par_iter().with_max_len(1).map(replay).collect()
+    }
+}
+
+impl SavedCase {
+    fn status(&self, harness: &Harness) -> Result<PreviousStatus> {
+        let operations = &self.case.operations;
+        let requirements = &harness.requirements;
+        let is_asked =
+            |one: &Operation| *one == Operation::Remount || requirements.asks(one.call());
+        for _ in 0..if self.is_flaky { FLAKY_TRIES } else { 1 } {
+            let result = run(harness, &self.case, RunPurpose::Replay(0), &self.workarounds, false)?;
+            if let Some(failure) = result.failure {
+                let index = failure.executed.last().and_then(|one| one.index).unwrap_or(usize::MAX);
+                return Ok(if index >= self.blamed {
+                    PreviousStatus::StillThere
+                } else {
+                    PreviousStatus::Unknown
+                });
+            }
+            // A driver that now refuses at a limit keeps the later operations from being made.
+            let is_all_made = result.executed.len() >= operations.len()
+                || result.executed.iter().any(|one| one.was_refused && one.expectation.may_succeed);
+            if !is_all_made || !result.absent.is_empty() || !operations.iter().all(is_asked) {
+                return Ok(PreviousStatus::Unknown);
+            }
+        }
+        Ok(PreviousStatus::Fixed)
+    }
+}
