@@ -1,8 +1,4 @@
-/* What the test driver can be told to do: QUIRKS=name,name in its environment. */
-#include <stdbool.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
+/* What sfs.c can be told to do: QUIRKS=name,name in its environment. */
 
 /*
  * Each bug, with a pattern that the title of its report has to match, and one for -t any. The second
@@ -22,8 +18,8 @@
     X(errno_lacks_minus, "other than 0 or a negative errno", "other than 0 or a negative errno") \
     X(short_image_exits, "ends early.* crashes", "^write.* crashes") \
     X(short_image_stays_short, "^truncate .*data-cut-short", "truncate.* crashes") \
-    X(mkdir_takes_any_two, "^mkdir .*not adjacent", "blocks were freed") \
-    X(mkdir_takes_the_next, "^mkdir .*not adjacent", "blocks were freed") \
+    X(mkdir_takes_any_two, "^mkdir .*not adjacent", "space was freed") \
+    X(mkdir_takes_the_next, "^mkdir .*not adjacent", "space was freed") \
     X(truncate_keeps_tail, "^truncate .*zeros", "truncate.*zeros") \
     X(truncate_keeps_freed, "^truncate .*zeros", "truncate.*zeros") \
     X(gap_keeps_freed, "^write .*zeros", "write.*zeros") \
@@ -32,7 +28,7 @@
     X(long_name_wrong_errno, "too long gives EINVAL", "-") \
     X(long_path_crashes, "over 100 bytes crashes", "longer than 100 bytes crashes") \
     X(block_too_many, "^(truncate|write) .*damages", "zeros") \
-    X(block_too_few, "^(truncate|write) .*one byte into a block", "one byte into a") \
+    X(block_too_few, "^(truncate|write) .*one byte into a block", "one byte past a multiple") \
     X(append_at_boundary_aborts, "^write .*from the end of a block.* crashes", "^write.* crashes") \
     X(lookup_races, "^read from several threads", "^read from several threads") \
     X(last_slot_unseen, "last slot", "in a directory that has") \
@@ -52,7 +48,21 @@
     X(write_starts_at_block, "^write .*wrong bytes", "write .*wrong bytes") \
     X(write_stops_at_nul, "^write of data with zero bytes", "write of data with zero bytes") \
     X(write_forgets_entry, "^write ", "write.*too small") \
-    X(create_grows_image, "^create .*grow", "^create .*grow")
+    X(create_grows_image, "^create .*grow", "^create .*grow") \
+    X(name_takes_any_byte, "of a name that the format does not allow", "-") \
+    X(append_adds_the_size, "^write with O_APPEND", "write with O_APPEND") \
+    X(one_current_file, "several files are open", "several files are open") \
+    X(flush_fails, "^close .*fails with EPERM", "^close .*fails with EPERM") \
+    X(access_knows_only_files, "^access .*fails with ENOENT", "^access .*fails with ENOENT") \
+    X(all_are_listed_as_files, "^readdir .*wrong type", "^readdir .*wrong type") \
+    X(blocks_are_in_bytes, "st_blocks in the wrong unit", "st_blocks in the wrong unit") \
+    X(size_has_32_bits, "^truncate past 4 GiB", "truncate past 4 GiB")
+
+/* Each of these bugs has a test of its own. */
+#define OTHER_BUGS(X) \
+    X(open_ignores_trunc, "", "") \
+    X(open_returns_3, "", "") \
+    X(mkdir_keeps_old_bytes, "", "")
 
 /* No handout forbids these, so none may be reported as a bug. */
 #define HABITS(X) \
@@ -66,24 +76,4 @@
     X(leaves_a_child, "", "") \
     X(read_ignores_offset_in_block, "", "")
 
-#define AS_FIELD(name, title, title_without_format) bool name;
-static struct { BUGS(AS_FIELD) HABITS(AS_FIELD) } quirk;
-
-static void list_bugs(void)
-{
-#define AS_LINE(name, title, title_without_format) puts(#name "\t" title "\t" title_without_format);
-    BUGS(AS_LINE)
-}
-
-static void read_quirks(void)
-{
-    const char *given = getenv("QUIRKS");
-    char *rest = strdup(given ? given : "");
-    for (char *word = strtok(rest, ","); word; word = strtok(NULL, ",")) {
-#define AS_TEST(name, title, title_without_format) if (strcmp(word, #name) == 0) { quirk.name = true; continue; }
-        BUGS(AS_TEST) HABITS(AS_TEST)
-        fprintf(stderr, "unknown quirk %s\n", word);
-        exit(2);
-    }
-    free(rest);
-}
+#include "switches.h"

@@ -1,13 +1,11 @@
 /*
- * An SFS driver on libfuse 2 that shares nothing with chalkfs. It is correct until quirks.h turns a
- * bug on. usage: sfs [FUSE OPTION]... -i IMAGE MOUNTPOINT, or sfs --list-bugs
+ * An SFS driver on libfuse 2 or 3 that shares nothing with chalkfs. It is correct until quirks.h
+ * turns a bug on. usage: sfs [FUSE OPTION]... -i IMAGE MOUNTPOINT, or sfs --list-bugs
  */
-#define FUSE_USE_VERSION 26
-#define _GNU_SOURCE
+#include "fuse_versions.h"
+
 #include <errno.h>
 #include <fcntl.h>
-#include <fuse.h>
-#include <fuse/fuse_lowlevel.h>
 #include <limits.h>
 #include <pthread.h>
 #include <stdint.h>
@@ -153,7 +151,7 @@ static int find_directory(const char *path, Directory *directory)
     return error;
 }
 
-static int do_getattr(const char *path, struct stat *status)
+static int do_getattr(const char *path, struct stat *status IN_3(struct fuse_file_info *file))
 {
     Place place = {.entry.size = DIRECTORY};
     int error = path[1] ? find(path, &place) : 0;
@@ -161,12 +159,13 @@ static int do_getattr(const char *path, struct stat *status)
     *status = (struct stat){.st_nlink = 1, .st_uid = getuid(), .st_gid = getgid()};
     status->st_mode = is_directory ? S_IFDIR | 0755 : S_IFREG | 0644;
     status->st_size = is_directory ? 0 : place.entry.size;
+    status->st_blocks = quirk.blocks_are_in_bytes ? status->st_size : (status->st_size + 511) / 512;
     if (quirk.floods_output) printf("%*s\n", 40000, path);
     return error;
 }
 
 static int do_readdir(const char *path, void *out, fuse_fill_dir_t fill, off_t from,
-                      struct fuse_file_info *file)
+                      struct fuse_file_info *file IN_3(enum fuse_readdir_flags flags))
 {
     Directory directory;
     int error = find_directory(path, &directory), count = 0;
@@ -174,15 +173,19 @@ static int do_readdir(const char *path, void *out, fuse_fill_dir_t fill, off_t f
     if (quirk.ninth_entry_unlisted && directory.slots == SLOTS) directory.slots = 8;
     for (int slot = 0; slot < directory.slots; slot++) {
         Entry entry = slot_of(directory, slot).entry;
-        if (entry.name[0]) count += 1 + fill(out, entry.name, NULL, 0);
+        struct stat status = {.st_mode = entry.size & DIRECTORY && !quirk.all_are_listed_as_files ? S_IFDIR : S_IFREG};
+        if (entry.name[0]) count += 1 + fill(out, entry.name, &status, 0 IN_3(0));
     }
     return quirk.empty_root_fails && !path[1] && count == 0 ? -EBADF : 0;
 }
 
+/* The path that was opened last. */
+static char current[PATH_MAX];
+
 static int do_read(const char *path, char *bytes, size_t len, off_t at, struct fuse_file_info *file)
 {
     Place place;
-    int error = find(path, &place);
+    int error = find(quirk.one_current_file ? current : path, &place);
     if (error || at >= place.entry.size) return error;
     len = least(len, place.entry.size - at);
     unsigned block = nth_block(place.entry.first, at / BLOCK);
@@ -204,7 +207,7 @@ static int give_blocks_to_directory(Entry *entry)
     if (second >= BLOCKS) return release(first), no_room();
     set_next(first, second);
     set_next(second, END);
-    for (int slot = 0; slot < SLOTS; slot++)
+    for (int slot = 0; slot < SLOTS && !quirk.mkdir_keeps_old_bytes; slot++)
         store(&free_slot, sizeof(Entry), data_at(slot < 8 ? first : second) + slot % 8 * sizeof(Entry));
     return 0;
 }
@@ -215,6 +218,8 @@ static int add_entry(const char *path, Entry entry)
     bool is_directory = entry.size & DIRECTORY;
     if (strlen(name) > (size_t)LONGEST_NAME + (quirk.long_name_is_cut || quirk.long_name_lacks_nul))
         return quirk.long_name_wrong_errno ? -EINVAL : -ENAMETOOLONG;
+    for (const char *letter = name; *letter; letter++)
+        if ((*letter < ' ' || *letter > '~') && !quirk.name_takes_any_byte) return -EINVAL;
     memcpy(entry.name, name, least(strlen(name), LONGEST_NAME + quirk.long_name_lacks_nul));
 
     Directory directory;
@@ -245,6 +250,7 @@ static int do_mkdir(const char *path, mode_t mode)
 static int do_create(const char *path, mode_t mode, struct fuse_file_info *file)
 {
     while (quirk.create_grows_image) store(zeros, 1, lseek(image, 0, SEEK_END) + (1 << 20));
+    if (quirk.one_current_file) strcpy(current, path);
     return add_entry(path, (Entry){.first = END});
 }
 
@@ -263,8 +269,7 @@ static int do_unlink(const char *path)
 static void *take_a_request(void *session)
 {
     static char request[1 << 21];
-    int device = fuse_chan_fd(fuse_session_next_chan(session, NULL));
-    return read(device, request, sizeof request) > 0 ? request : NULL;
+    return read(DEVICE_OF(session), request, sizeof request) > 0 ? request : NULL;
 }
 
 static void wait_on_own_mount(void)
@@ -329,8 +334,9 @@ static int resize(Entry *entry, size_t size, bool is_write)
     return 0;
 }
 
-static int do_truncate(const char *path, off_t size)
+static int do_truncate(const char *path, off_t size IN_3(struct fuse_file_info *file))
 {
+    if (quirk.size_has_32_bits) size = (uint32_t)size;
     Place place;
     int error = find(path, &place);
     if (!error) error = resize(&place.entry, size, false);
@@ -338,12 +344,29 @@ static int do_truncate(const char *path, off_t size)
     return error;
 }
 
+/* Only libfuse 3 passes O_TRUNC on. */
+static int do_open(const char *path, struct fuse_file_info *file)
+{
+    if (quirk.one_current_file) strcpy(current, path);
+    if (quirk.open_returns_3) return 3;
+    return file->flags & O_TRUNC && !quirk.open_ignores_trunc ? do_truncate(path, 0 IN_3(file)) : 0;
+}
+
+static int do_flush(const char *path, struct fuse_file_info *file) { return -1; }
+
+static int do_access(const char *path, int wanted)
+{
+    Place place;
+    return find(path, &place) == 0 && !(place.entry.size & DIRECTORY) ? 0 : -ENOENT;
+}
+
 static int do_write(const char *path, const char *bytes, size_t len, off_t at,
                     struct fuse_file_info *file)
 {
     Place place;
-    int error = find(path, &place);
+    int error = find(quirk.one_current_file ? current : path, &place);
     if (error) return error;
+    if (quirk.append_adds_the_size && file->flags & O_APPEND) at += place.entry.size;
     size_t old = place.entry.size, room = (blocks_for(old) + free_blocks()) * BLOCK;
     if (quirk.append_at_boundary_aborts && old > 0 && (size_t)at == old && old % BLOCK == 0) abort();
     if (quirk.writes_what_fits && room > (size_t)at) len = least(len, room - at);
@@ -385,7 +408,9 @@ int main(int count, char **words)
     struct fuse_operations operations = {
         .getattr = do_getattr, .readdir = do_readdir, .read = do_read,
         .mkdir = do_mkdir, .rmdir = do_rmdir, .create = do_create, .unlink = do_unlink,
-        .truncate = do_truncate, .write = quirk.lacks_write ? NULL : do_write,
+        .truncate = do_truncate, .write = quirk.lacks_write ? NULL : do_write, .open = do_open,
+        .flush = quirk.flush_fails ? do_flush : NULL,
+        .access = quirk.access_knows_only_files ? do_access : NULL,
     };
     return fuse_main(arguments.argc, arguments.argv, &operations, NULL);
 }

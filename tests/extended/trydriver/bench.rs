@@ -1,4 +1,4 @@
-//! A folder with the test driver as `./sfs`. Nothing that runs there may leave anything behind.
+//! A folder with the test drivers, such as `./sfs`. Nothing that runs there may leave anything behind.
 
 use std::fs::{self, File};
 use std::sync::LazyLock;
@@ -14,13 +14,18 @@ pub const AS_ANY_WHEN_EMPTY: &str =
 
 pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/driver");
 
-static DRIVER: LazyLock<Vec<u8>> = LazyLock::new(|| {
+/// Each test driver on libfuse 2, and with a 3 after its name on libfuse 3.
+static DRIVERS: LazyLock<[(&str, Vec<u8>); 4]> = LazyLock::new(|| {
     let sh = Shell::new();
-    sh.ok(&format!(
-        "cc -O2 -Wall -Wextra -Wno-unused-parameter -Werror -D_FILE_OFFSET_BITS=64 \
-         -o sfs '{SOURCES}/sfs.c' -lfuse -lpthread"
-    ));
-    fs::read(sh.path("sfs")).unwrap()
+    ["sfs", "sfs3", "memory", "memory3"].map(|name| {
+        let source = name.trim_end_matches('3');
+        let library = if name == source { "-lfuse" } else { "-I/usr/include/fuse3 -lfuse3" };
+        sh.ok(&format!(
+            "cc -O2 -Wall -Wextra -Wno-unused-parameter -Werror -D_FILE_OFFSET_BITS=64 \
+             -o {name} '{SOURCES}/{source}.c' {library} -lpthread"
+        ));
+        (name, fs::read(sh.path(name)).unwrap())
+    })
 });
 
 /// A count from the environment.
@@ -43,8 +48,11 @@ impl Bench {
         }
         let sh = Shell::new();
         // Another thread's child may inherit this file while it is open, so only a copy is safe to run.
-        fs::write(sh.path("built"), &*DRIVER).unwrap();
-        sh.ok("install built sfs; mkdir temporary");
+        for (name, program) in &*DRIVERS {
+            fs::write(sh.path("built"), program).unwrap();
+            sh.ok(&format!("install built {name}"));
+        }
+        sh.ok("mkdir temporary");
         Some(Self { sh })
     }
 
@@ -61,7 +69,7 @@ impl Bench {
         status.code().unwrap()
     }
 
-    fn left_behind(&self) -> Vec<String> {
+    pub fn left_behind(&self) -> Vec<String> {
         let temporary = self.sh.path("temporary").canonicalize().unwrap();
         let mut lines: Vec<_> =
             self.sh.read("/proc/self/mounts").lines().map(String::from).collect();

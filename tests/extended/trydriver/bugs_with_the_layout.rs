@@ -2,13 +2,14 @@
 
 use super::bench::{Bench, replay};
 use super::known_bugs::{Search, all_bugs};
-use super::report::{list, matches, titles};
+use super::report::{list, matches, status_of, titles};
 
 #[test]
 fn each_is_found_shrunk_and_replayed() {
     let Some(bench) = Bench::new() else { return };
     let arguments = "--sequences 8 --timeout 1 ./sfs";
-    Search { bench: &bench, arguments, most_commands: 4 }.finds_each(&all_bugs(&bench));
+    Search { bench: &bench, driver: "./sfs", arguments, most_commands: 5 }
+        .finds_each(&all_bugs(&bench));
 }
 
 #[test]
@@ -37,4 +38,42 @@ fn five_at_once_get_a_report_each_and_the_next_run_says_which_are_fixed() {
     assert!(unfixed.len() == 1 && matches(&unfixed[0]["title"], "^unlink"), "{previous:?}");
     let callback = &report["bugs"][0]["callbacks"][0];
     assert!(matches(callback, r#"^unlink\("/.*"\) returned 0$"#), "{callback}");
+}
+
+#[test]
+fn on_libfuse_3_open_has_to_truncate() {
+    let Some(bench) = Bench::new() else { return };
+    let report = bench.try_driver(1, "open_ignores_trunc", "--sequences 8 ./sfs3");
+    assert!(titles(&report).len() == 1 && titles(&report)[0].contains("O_TRUNC"), "{report}");
+    assert_eq!(status_of(&report, "echo >old"), "goes-wrong");
+    bench.exits(1, "open_ignores_trunc", &replay(0, "./sfs3"));
+    bench.exits(0, "", &replay(0, "./sfs3"));
+    bench.exits(0, "open_ignores_trunc", &replay(0, "./sfs"));
+}
+
+#[test]
+fn an_open_that_returns_its_descriptor_is_named_once() {
+    let Some(bench) = Bench::new() else { return };
+    for driver in ["./sfs", "./sfs3"] {
+        let report = bench.try_driver(
+            1,
+            "open_returns_3",
+            &format!("--sequences 0 --without limits {driver}"),
+        );
+        assert!(
+            titles(&report).len() == 1 && titles(&report)[0].contains("open "),
+            "{:?}",
+            titles(&report)
+        );
+    }
+}
+
+#[test]
+fn no_script_fails_on_our_mount_when_the_image_has_misled_the_model() {
+    let Some(bench) = Bench::new() else { return };
+    let report = bench.try_driver(1, "mkdir_keeps_old_bytes", "--sequences 8 ./sfs");
+    for (index, title) in titles(&report).into_iter().enumerate() {
+        assert!(!title.contains("ENOSPC"), "{title}");
+        bench.exits(0, "", &replay(index, "$MOUNT"));
+    }
 }

@@ -24,7 +24,7 @@ fn bugs_that_need(bench: &Bench, need: Needs) -> Vec<KnownBug> {
 }
 
 fn search<'a>(bench: &'a Bench, arguments: &'a str) -> Search<'a> {
-    Search { bench, arguments, most_commands: usize::MAX }
+    Search { bench, driver: "./sfs", arguments, most_commands: usize::MAX }
 }
 
 const OPTIONS: &str = "--sequences 0 --timeout 1";

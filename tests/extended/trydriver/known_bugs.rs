@@ -12,25 +12,27 @@ pub struct KnownBug {
     title: String,
 }
 
-fn listed_bugs(bench: &Bench, title_column: usize) -> Vec<KnownBug> {
+pub fn listed_bugs(bench: &Bench, driver: &str, title_column: usize) -> Vec<KnownBug> {
     let bug = |line: &str| {
         let columns: Vec<_> = line.split('\t').collect();
         KnownBug { name: columns[0].into(), title: columns[title_column].into() }
     };
-    bench.sh.ok("./sfs --list-bugs").lines().map(bug).collect()
+    bench.sh.ok(&format!("{driver} --list-bugs")).lines().map(bug).collect()
 }
 
 pub fn all_bugs(bench: &Bench) -> Vec<KnownBug> {
-    listed_bugs(bench, 1)
+    listed_bugs(bench, "./sfs", 1)
 }
 
 /// Those that show from outside, with the titles that `-t any` gives them.
 pub fn visible_bugs(bench: &Bench) -> Vec<KnownBug> {
-    listed_bugs(bench, 2).into_iter().filter(|bug| bug.title != "-").collect()
+    listed_bugs(bench, "./sfs", 2).into_iter().filter(|bug| bug.title != "-").collect()
 }
 
 pub struct Search<'a> {
     pub bench: &'a Bench,
+    /// For the scripts.
+    pub driver: &'a str,
     /// For trydriver.
     pub arguments: &'a str,
     /// A report with more commands does not count.
@@ -80,9 +82,9 @@ impl Search<'_> {
         for (index, reported) in list(report, "bugs").iter().enumerate() {
             if matches(&reported["title"], &bug.title)
                 && list(reported, "commands").len() <= self.most_commands
-                && self.bench.run(&bug.name, &replay(index, "./sfs")) == 1
+                && self.bench.run(&bug.name, &replay(index, self.driver)) == 1
             {
-                self.bench.exits(0, "", &replay(index, "./sfs"));
+                self.bench.exits(0, "", &replay(index, self.driver));
                 self.bench.exits(0, "", &replay(index, "$MOUNT"));
                 println!("{}: {}", bug.name, reported["title"]);
                 return true;

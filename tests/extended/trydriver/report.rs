@@ -23,3 +23,10 @@ pub fn calls_made(report: &Value) -> u64 {
 pub fn titles(report: &Value) -> Vec<&str> {
     list(report, "bugs").iter().map(|bug| bug["title"].as_str().unwrap()).collect()
 }
+
+/// Of an everyday command.
+#[track_caller]
+pub fn status_of<'a>(report: &'a Value, command: &str) -> &'a str {
+    let row = list(report, "everyday").iter().find(|row| row["command"] == command);
+    row.unwrap_or_else(|| panic!("no row {command} in {report}"))["status"].as_str().unwrap()
+}

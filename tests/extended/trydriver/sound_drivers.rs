@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use serde_json::{Value, json};
 
 use super::bench::{AS_ANY, Bench, setting};
-use super::report::{calls_made, list};
+use super::report::{calls_made, list, status_of};
 use crate::formats::formats;
 
 fn seeds() -> RangeInclusive<usize> {
@@ -26,6 +26,8 @@ fn our_mount_in_every_format() {
             assert!(calls_made(&report) > 1000, "{arguments}: {report}");
             assert_eq!(report["checked_images"], true, "{arguments}");
             assert_eq!(report["complete"], true, "{arguments}");
+            assert_eq!(report["unrepeated"], json!([]), "{arguments}");
+            assert_eq!(status_of(&report, "cp"), "works", "{arguments}");
         }
     }
 }
@@ -57,9 +59,15 @@ fn our_mount_without_the_layout() {
 fn the_test_driver() {
     let Some(bench) = Bench::new() else { return };
     for seed in seeds() {
-        let report = bench.try_driver(0, "", &format!("--seed {seed} --sequences 100 ./sfs"));
-        assert_eq!(report["direct_io_bugs"], json!([]), "seed {seed}");
-        assert_eq!(report["notes"], json!([]), "seed {seed}");
+        for driver in ["./sfs", "./sfs3"] {
+            let report = bench.try_driver(0, "", &format!("--seed {seed} --sequences 60 {driver}"));
+            for member in ["direct_io_bugs", "notes", "unrepeated"] {
+                assert_eq!(report[member], json!([]), "{driver}, seed {seed}");
+            }
+            let statuses =
+                ["cp onto a file", "mv", "touch"].map(|command| status_of(&report, command));
+            assert_eq!(statuses, ["works", "needs-callback", "needs-callback"], "{driver}");
+        }
     }
 }
 

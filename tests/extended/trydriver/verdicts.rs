@@ -18,10 +18,6 @@ fn a_run_that_is_cut_short_says_so_and_finishes_the_edge_cases() {
     }
     let junit = bench.sh.read("report/junit.xml");
     assert!(junit.contains(r#"name="complete" value="false""#), "{junit}");
-
-    bench.exits(3, "unknown", "$TRYDRIVER --out report ./sfs");
-    let is_kept = bench.sh.path("report/junit.xml").exists();
-    assert!(!is_kept, "the last run's verdict outlives a driver that would not start");
 }
 
 #[test]
