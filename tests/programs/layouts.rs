@@ -139,7 +139,8 @@ fn larger_entries_are_known_by_the_place_of_the_second_dot() {
     let script = r"$MKFS -q -t lard img /{a,b,c}:small
         at=$(($(LC_ALL=C grep -obUaP '\.\.\x00' img | head -n 1 | cut -d: -f1) - 4))
         for n in 3 2 1 0; do move at+32*n at+32+64*n 32; move 64 at+64*n 32; done";
-    let said = has_a_note(&sh, script);
+    sh.ok(&format!("{TOOLS}\n{script}"));
+    let said = sh.exits(4, "$FSCK -r img").1;
     assert!(said.contains("its directory entries seem to have 64 bytes"), "{said}");
 }
 

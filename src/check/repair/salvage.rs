@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use super::blocks::{lay_out, repoint};
 use super::entries::nearest_name;
 use super::round::Round;
+use super::unshare::move_blocks;
 use crate::check::survey::{NodeIx, Subject};
 use crate::error::{Result, fail};
 use crate::finding::Code;
-use crate::format::{Address, FileType, Limits, Record, Run, Runs};
+use crate::format::{Address, Block, FileType, Limits, Record, Run, Runs};
 use crate::text::Name;
 use crate::volume::{NewNode, NodeId, Volume};
 
@@ -110,8 +111,8 @@ fn adopt(
 }
 
 impl Round<'_> {
-    /// Gives a node a name, and returns the path or the lack of room. None if that has to wait for
-    /// the next round.
+    /// Gives a node a name, and returns the path or the lack of room. None if room has been made
+    /// for the next round.
     pub(super) fn save(
         &mut self,
         record: Record,
@@ -124,8 +125,10 @@ impl Round<'_> {
             Ok(path) => return Ok(Some(Ok(self.remember(path)))),
             Err(no_room) => no_room,
         };
-        // Where directories can only live in certain blocks, this round may have freed such a place.
-        if !self.volume.codec.directory_places().is_empty() && !self.actions.is_empty() {
+        // Moving files out of the way needs a survey that is up to date.
+        if !self.volume.codec.directory_places().is_empty()
+            && (!self.actions.is_empty() || self.clear_a_directory_place()?)
+        {
             return Ok(None);
         }
         let saved = self.attempt(|volume| adopt(volume, fallback_directory, record, data, name))?;
@@ -148,6 +151,50 @@ impl Round<'_> {
             runs.into_iter().for_each(|run| volume.release_blocks(run));
             Ok(())
         })
+    }
+
+    /// Where directories can only live in certain blocks, moves files out of such a place.
+    fn clear_a_directory_place(&mut self) -> Result<bool> {
+        let survey = self.survey;
+        let owners = |site: &[Block]| -> Vec<NodeIx> {
+            let owns = |node: &NodeIx| {
+                survey[*node]
+                    .block_map
+                    .owned()
+                    .any(|run| site.iter().any(|block| run.contains(&block.0)))
+            };
+            survey.node_indices().filter(owns).collect()
+        };
+        let is_lost = |site: &[Block]| site.iter().any(|block| survey.lost.contains(block.0));
+        let mut sites: Vec<_> = self
+            .volume
+            .codec
+            .directory_places()
+            .into_iter()
+            .map(|site| (is_lost(&site), owners(&site), site))
+            .collect();
+        sites.retain(|(_, owners, _)| owners.iter().all(|node| !survey[*node].record.is_dir()));
+        sites.sort_by_key(|(lost, owners, _)| (*lost, owners.len()));
+        // The root and lost+found may each need a place. If two are already clear, something else
+        // is short.
+        let Some((lost, owners, site)) =
+            sites.into_iter().take(2).find(|(lost, owners, _)| *lost || !owners.is_empty())
+        else {
+            return Ok(false);
+        };
+        for node in owners {
+            let blocks = (0..).zip(survey[node].block_map.data.blocks());
+            let (positions, blocks): (Vec<u32>, Vec<Block>) =
+                blocks.filter(|(_, block)| site.contains(block)).unzip();
+            self.volume.transact(|volume| move_blocks(volume, &survey[node], &positions))?;
+            self.free(blocks.into_iter().map(|block| block.run()), &[])?;
+            self.note(Subject::Node(node), "moved a block, to make room for lost+found");
+        }
+        if lost {
+            self.free(site.iter().flat_map(|block| survey.lost.within(block.run())), &[])?;
+            self.note(Subject::Image, "freed an unused block, to make room for lost+found");
+        }
+        Ok(true)
     }
 }
 

@@ -12,7 +12,11 @@ use crate::text::count;
 use crate::volume::Volume;
 
 /// Moves the blocks at some positions of a file to new places.
-fn move_blocks(volume: &mut Volume, seen: &SurveyedNode, positions: &[u32]) -> Result<()> {
+pub(super) fn move_blocks(
+    volume: &mut Volume,
+    seen: &SurveyedNode,
+    positions: &[u32],
+) -> Result<()> {
     let mut data = Runs::default();
     let mut moving = positions.iter().peekable();
     for (position, block) in (0..).zip(seen.block_map.data.blocks()) {
