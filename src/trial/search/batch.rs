@@ -172,6 +172,7 @@ impl Search {
     }
 
     pub fn look_into(&mut self, harness: &Harness, mut failures: Vec<Failure>) -> Result<()> {
+        let first_checks = self.known.workarounds().only_checks();
         while !harness.is_stopped() {
             self.known.update_triggers();
             failures.retain(|failure| !self.known.explains(failure));
@@ -192,7 +193,12 @@ impl Search {
                 if !self.known.absorb(&isolated)
                     && let Some(isolated) = self.known.add_variant(isolated)
                 {
-                    self.add_if_confirmed(harness, &workarounds, isolated, Some(first))?;
+                    let unrepeated =
+                        self.add_if_confirmed(harness, &workarounds, isolated, Some(first))?;
+                    // Otherwise the check that showed it may have been waived since.
+                    if workarounds.only_checks() == first_checks {
+                        self.known.unrepeated.extend(unrepeated);
+                    }
                 }
             }
         }
@@ -224,6 +230,8 @@ impl Search {
         Ok((experiments.tally, isolated))
     }
 
+    /// Returns the summary of a failure that does not happen again.
+    ///
     /// `unshrunk` is tried if the shrunk failure does not happen again: it may have shrunk too far.
     fn add_if_confirmed(
         &mut self,
@@ -231,7 +239,7 @@ impl Search {
         workarounds: &Workarounds,
         mut isolated: Isolated,
         unshrunk: Option<Failure>,
-    ) -> Result<()> {
+    ) -> Result<Option<String>> {
         let mut confirmed = confirm(harness, workarounds, &isolated.failure)?;
         if let Some(first) = unshrunk.filter(|first| first.case() != isolated.failure.case())
             && confirmed.is_none()
@@ -240,32 +248,30 @@ impl Search {
             isolated = Isolated::new(first, &[], &[]);
         }
         if harness.is_stopped() {
-            return Ok(());
+            return Ok(None);
         }
         let failure = &isolated.failure;
         let Some(mut confirmed) =
             confirmed.or_else(|| Confirmed::of_lone_crash(failure, workarounds))
         else {
             // A call that is known to hang gets so short a wait that a busy machine may miss it.
-            if *failure.symptom() != Symptom::Hang
-                || !workarounds.hanging.contains(&failure.showing_call())
-            {
-                self.known.unrepeated.push(failure.summary());
-            }
+            let was_hurried = *failure.symptom() == Symptom::Hang
+                && workarounds.hanging.contains(&failure.showing_call());
+            let summary = (!was_hurried).then(|| failure.summary());
             self.known.left_out.push(isolated.failure);
-            return Ok(());
+            return Ok(summary);
         };
         if !confirmed.passes_on_own_filesystem(harness)? {
             self.known.dismissed += 1;
             self.known.left_out.push(isolated.failure);
-            return Ok(());
+            return Ok(None);
         }
         // Only the replay's output has the names of the functions in a sanitizer's report.
         isolated.failure.output.clone_from(&confirmed.replay.output);
         if let Some(isolated) = self.known.add_variant(isolated) {
             self.known.add_bug(isolated, confirmed, &harness.requirements.measured);
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Decides finally which failures are one bug, now that all passes are known.
@@ -274,7 +280,8 @@ impl Search {
         let workarounds = self.known.workarounds();
         for stray in self.known.take_strays() {
             if let Some(isolated) = self.known.add_variant(stray) {
-                self.add_if_confirmed(harness, &workarounds, isolated, None)?;
+                let unrepeated = self.add_if_confirmed(harness, &workarounds, isolated, None)?;
+                self.known.unrepeated.extend(unrepeated);
             }
         }
         self.known.merge();
