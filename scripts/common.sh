@@ -84,6 +84,25 @@ need() {
     with_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# need_qemu sets $qemu to a command that emulates a PC. Debian's packages are unpacked and not installed,
+# as apt would remove a newer qemu-utils to install them.
+need_qemu() {
+    local folder=$target/qemu packages=(qemu-system-x86 qemu-system-common qemu-system-data seabios) libraries package
+    qemu=(qemu-system-x86_64)
+    ! command -v "${qemu[0]}" >/dev/null || return 0
+    qemu=("$folder/usr/bin/qemu-system-x86_64" -L "$folder/usr/share/qemu" -L "$folder/usr/share/seabios")
+    ! "${qemu[0]}" --version &>/dev/null || return 0
+    command -v apt-get >/dev/null || die "please install: qemu-system-x86"
+    update_package_lists
+    mapfile -t libraries < <(apt-cache depends --important qemu-system-x86 | awk '/Depends: (lib|zlib)/ { print $2 }')
+    with_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends --no-upgrade "${libraries[@]}" >/dev/null
+    rm -rf "$folder" "$folder.part"
+    mkdir -p "$folder.part"
+    (cd "$folder.part" && apt-get download -qq "${packages[@]}" 2>/dev/null) || die "cannot get Debian's packages of qemu"
+    for package in "$folder.part"/*.deb; do dpkg-deb --extract "$package" "$folder.part" && rm "$package"; done
+    mv "$folder.part" "$folder"
+}
+
 # need_crate NAME VERSION [CARGO_OPTION...] installs a program from its crate into $tools.
 tools=$target/tools/bin
 need_crate() {
