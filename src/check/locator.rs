@@ -177,6 +177,36 @@ impl<'a> Locator<'a> {
         Ok(spot)
     }
 
+    /// In this state's terms, unless only the `earlier` gives the bytes a meaning.
+    pub fn locate_since(&self, earlier: &Locator, offset: u64) -> Result<ImagePart> {
+        let [old, new] = [earlier.locate(offset)?, self.locate(offset)?];
+        let meaning = |spot: &ImagePart| (!matches!(spot.part, PartKind::Unused), !spot.is_vacant);
+        Ok(if meaning(&old) > meaning(&new) {
+            ImagePart {
+                remarks: old.remarks.iter().map(|remark| format!("was {remark}")).collect(),
+                ..old
+            }
+        } else {
+            new
+        })
+    }
+
+    /// For a byte past all structures, the block that a driver must have taken it to be in. That is
+    /// often a mark, such as the end of a chain, and then it has the handout's name.
+    pub fn stray_block(&self, offset: u64) -> Option<String> {
+        let geometry = self.volume.geometry();
+        let block = offset.checked_sub(geometry.origin)? / u64::from(geometry.block_size);
+        let is_stray = self.regions.iter().all(|region| region.extent.end() <= offset);
+        if !is_stray || block > u32::MAX.into() {
+            return None;
+        }
+        let mark = self.regions.iter().find_map(|region| match region.holds {
+            Holds::Links(field) => field.constant(block),
+            _ => None,
+        });
+        Some(format!("block {block} ({})", mark.as_deref().unwrap_or("past the last block")))
+    }
+
     fn in_region(&self, region: &DiskRegion, offset: u64) -> Result<ImagePart> {
         let geometry = self.volume.geometry();
         let bytes = region.extent.offset..region.extent.end();

@@ -167,7 +167,8 @@ impl DiskField {
         self.show_named(&bytes)
     }
 
-    fn constant(self, value: u64) -> Option<String> {
+    /// The handout's name for a value.
+    pub fn constant(self, value: u64) -> Option<String> {
         match *self.constants? {
             Constants::Values(all) => {
                 all.iter().find(|(own, _)| *own == value).map(|(_, name)| (*name).into())

@@ -1,13 +1,14 @@
 //! The fields and blocks that differ between two states of one image.
 
 use super::inspector::Inspector;
-use crate::check::{ImagePart, Locator, PartKind, Value};
+use crate::check::{Locator, PartKind, Value};
 use crate::device::CHUNK;
 use crate::error::{Result, fail};
 use crate::text::{count, hex};
 
 /// Of bytes that are no field, so many are shown, from the first that differs.
 const SHOWN: usize = 16;
+const LENGTH: &str = "length of the image file";
 
 /// One field, or one block's worth of other bytes, that differs between two states of an image. It
 /// displays as one line with every name escaped.
@@ -32,6 +33,21 @@ pub struct FieldChange {
         allow(dead_code, reason = "only a trial asks")
     )]
     pub(crate) is_size: bool,
+    pub(crate) first_difference: u64,
+}
+
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+impl FieldChange {
+    /// False for the length of the file.
+    pub(crate) fn is_of_bytes(&self) -> bool {
+        self.name != LENGTH
+    }
+
+    /// The same with the offset of its field, or else of its first changed byte.
+    pub(crate) fn for_people(&self) -> Self {
+        let offset = if self.is_field { self.offset } else { self.first_difference };
+        Self { offset, ..self.clone() }
+    }
 }
 
 impl FieldChange {
@@ -175,22 +191,10 @@ impl FieldChanges<'_> {
         Ok(None)
     }
 
-    /// In the later state's terms, unless only the earlier gives the bytes a meaning.
-    fn locate(&self, offset: u64) -> Result<ImagePart> {
-        let [old, new] = [self.anatomies[0].locate(offset)?, self.anatomies[1].locate(offset)?];
-        let meaning = |spot: &ImagePart| (!matches!(spot.part, PartKind::Unused), !spot.is_vacant);
-        Ok(if meaning(&old) > meaning(&new) {
-            ImagePart {
-                remarks: old.remarks.iter().map(|remark| format!("was {remark}")).collect(),
-                ..old
-            }
-        } else {
-            new
-        })
-    }
-
     fn describe(&mut self, offset: u64) -> Result<FieldChange> {
-        let spot = self.locate(offset)?;
+        let [earlier, later] = &self.anatomies;
+        let spot = later.locate_since(earlier, offset)?;
+        let name = later.stray_block(offset).unwrap_or_else(|| spot.title());
         let is_field = matches!(spot.part, PartKind::Field(_) | PartKind::Marks);
         let start = if is_field {
             spot.bytes.start
@@ -246,7 +250,8 @@ impl FieldChanges<'_> {
             shown,
             offset: start,
             length: len as u64,
-            name: spot.title(),
+            name,
+            first_difference: offset,
             values,
             text: text + &remarks,
             is_field,
@@ -260,8 +265,9 @@ impl FieldChanges<'_> {
             named_text: None,
             shown: [old, new].map(|len| len.to_string()),
             offset: old.min(new),
+            first_difference: old.min(new),
             length: old.abs_diff(new),
-            name: "length of the image file".into(),
+            name: LENGTH.into(),
             values: [old, new].map(|len| Value::Number(len.into())),
             text: format!("{old} -> {new}"),
             is_field: false,

@@ -102,7 +102,7 @@ impl Inspector {
         Report { causes: self.causes.get_or_init(search).clone(), ..self.survey.to_report() }
     }
 
-    pub(super) fn locator(&self) -> Result<Locator<'_>> {
+    pub(crate) fn locator(&self) -> Result<Locator<'_>> {
         Locator::new(&self.volume, &self.survey)
     }
 

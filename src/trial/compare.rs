@@ -5,7 +5,7 @@ use super::everyday::{Everyday, GIVEN_MTIME};
 use super::model::{Model, ModelNode, Time};
 use super::operation::{GIVEN_ATIME, Operation};
 use super::path::child;
-use super::symptom::{Discrepancy, Mismatch, Symptom};
+use super::symptom::{Discrepancy, Mismatch, Symptom, WrongEntry};
 use crate::format::FileType;
 use crate::text::{count, escape};
 
@@ -16,11 +16,19 @@ pub struct ContentDifference {
     pub mismatch: Mismatch,
     pub expected: String,
     pub actual: String,
+    /// The first wrong byte of the content.
+    pub byte: Option<u64>,
 }
 
 impl ContentDifference {
     pub fn new(mismatch: Mismatch, expected: impl Into<String>, actual: impl Into<String>) -> Self {
-        Self { mismatch, expected: expected.into(), actual: actual.into() }
+        Self { mismatch, expected: expected.into(), actual: actual.into(), byte: None }
+    }
+
+    pub fn of_entry(self, path: &str, symptom: Symptom) -> Discrepancy {
+        let Self { mismatch, expected, actual, byte } = self;
+        let wrong_entry = Some(WrongEntry { path: path.into(), mismatch, byte }.into());
+        Discrepancy { wrong_entry, ..Discrepancy::new(symptom, expected, actual) }
     }
 }
 
@@ -45,11 +53,12 @@ pub fn compare_bytes(expected: &[u8], actual: &[u8], start: u64) -> Option<Conte
             format!("\"{}\" from byte {}", shown.escape_ascii(), start + at as u64)
         };
         let wrong = count(differing().count() as u64, "wrong byte");
-        Some(ContentDifference::new(
-            if should_be_zeros { Mismatch::OldBytes } else { Mismatch::Bytes },
-            sample(expected),
-            format!("{}, and {wrong} in all", sample(actual)),
-        ))
+        Some(ContentDifference {
+            mismatch: if should_be_zeros { Mismatch::OldBytes } else { Mismatch::Bytes },
+            expected: sample(expected),
+            actual: format!("{}, and {wrong} in all", sample(actual)),
+            byte: Some(start + at as u64),
+        })
     })
 }
 
@@ -121,7 +130,7 @@ fn suits_size(blocks: u64, size: u64) -> bool {
 fn compare_listed_kinds(path: &str, listed: &[Listed], model: &Model) -> Option<ContentDifference> {
     listed.iter().find_map(|Listed { name, kind }| {
         let node = model.get(&child(path, std::str::from_utf8(name).ok()?))?;
-        let ContentDifference { mismatch, expected, actual } = compare_kinds(node, (*kind)?)?;
+        let ContentDifference { mismatch, expected, actual, .. } = compare_kinds(node, (*kind)?)?;
         let tell = |what| format!("{} is listed with {what}", escape(name));
         Some(ContentDifference::new(mismatch, tell(expected), tell(actual)))
     })
@@ -149,7 +158,7 @@ fn compare_names(path: &str, names: &[Listed], model: &Model) -> Option<ContentD
 
 pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Option<Discrepancy> {
     let path = operation.path();
-    let ContentDifference { mismatch, expected, actual } = match (answer, operation) {
+    let difference = match (answer, operation) {
         (Answer::Done | Answer::Room(_), _) => None,
         (Answer::Status(status), Operation::FullStat(_)) => {
             let node = model.get(path)?;
@@ -168,7 +177,8 @@ pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Op
         (Answer::Bytes(bytes), _) => compare_bytes(model.content(path), bytes, 0),
         (Answer::InRace(query, answer), _) => return check_answer(query, answer, model),
     }?;
-    Some(Discrepancy::new(Symptom::WrongAnswer(mismatch), expected, actual))
+    let symptom = Symptom::WrongAnswer(difference.mismatch);
+    Some(difference.of_entry(path, symptom))
 }
 
 /// Whether a file is part of the way from `old` to `new`. No handout says how much of a write or a

@@ -10,6 +10,7 @@
 //! let outcome = Trial::new("./sfs").seed(7).run()?;
 //! for bug in outcome.bugs() {
 //!     println!("{}", bug.title());
+//!     bug.stack().iter().for_each(|frame| println!("    {frame}"));
 //! }
 //! outcome.save("report", "target/release")?;
 //!
@@ -38,11 +39,13 @@ mod limit;
 mod model;
 mod operation;
 mod path;
+mod programs;
 mod requirements;
 mod shell;
 mod symptom;
 mod wording;
 // Running one case. Only `image` knows a format.
+mod debug;
 mod driver;
 mod image;
 mod oracle;
@@ -55,17 +58,20 @@ mod phases;
 mod previous;
 mod probe;
 mod progress;
+mod replay;
 mod report;
 mod search;
 mod select;
 mod settings;
 
 pub use command_table::EverydayCommand;
+pub use debug::{Access, Frame, MemoryError};
 pub use feature::Feature;
 pub use limit::Limit;
 pub use options::{Trial, assigned_calls};
 pub use previous::{PreviousBug, PreviousStatus};
 pub use progress::Progress;
+pub use replay::Replay;
 pub use report::{Bug, Outcome, remove_reports, report_folder, save_failed_start};
 
 pub use crate::format::Call;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
@@ -10,9 +10,10 @@ use std::time::Duration;
 use super::driver::guard::Guard;
 use super::driver::processes::kill_marked;
 use super::feature::Feature;
-use super::phases;
+use super::phases::{self, Listeners};
 use super::progress::Progress;
-use super::report::Outcome;
+use super::replay::{self, Replay};
+use super::report::{Bug, Outcome};
 use super::settings::{Settings, USUAL_TIMEOUT};
 use crate::error::{AtHost, Result};
 use crate::format::{Call, Format};
@@ -24,7 +25,7 @@ const LONGEST: Duration = Duration::from_secs(365 * 86_400);
 #[derive(Clone)]
 pub struct Trial<'a> {
     settings: Settings,
-    tell: &'a (dyn Fn(&Progress) + Sync),
+    listeners: Listeners<'a>,
 }
 
 impl fmt::Debug for Trial<'_> {
@@ -44,14 +45,17 @@ pub fn assigned_calls(format: Format) -> Vec<Call> {
 impl<'a> Trial<'a> {
     /// A trial of an SFS driver, started as its course starts it.
     pub fn new(driver: impl Into<PathBuf>) -> Self {
-        Self { settings: Settings::new(driver.into()), tell: &|_| {} }
+        Self {
+            settings: Settings::new(driver.into()),
+            listeners: Listeners { progress: &|_| {}, bug: None },
+        }
     }
 
     /// The format that the driver serves. If the driver turns out not to read such an image, the
     /// trial goes on as with [`Self::any_format`], and says so in its [notes](Outcome::notes).
     #[must_use]
     pub fn format(mut self, format: Format) -> Self {
-        self.settings.format = Some(format);
+        (self.settings.format, self.settings.has_chosen_format) = (Some(format), true);
         self
     }
 
@@ -59,7 +63,7 @@ impl<'a> Trial<'a> {
     /// which calls it implements, and what its [limits](Outcome::limits) are.
     #[must_use]
     pub fn any_format(mut self) -> Self {
-        self.settings.format = None;
+        (self.settings.format, self.settings.has_chosen_format) = (None, true);
         self
     }
 
@@ -102,6 +106,13 @@ impl<'a> Trial<'a> {
     #[must_use]
     pub fn arguments(mut self, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
         self.settings.arguments = arguments.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// Gives the driver these, such as `-v`, before its other arguments.
+    #[must_use]
+    pub fn extra_arguments(mut self, words: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        self.settings.extra_arguments = words.into_iter().map(Into::into).collect();
         self
     }
 
@@ -159,7 +170,15 @@ impl<'a> Trial<'a> {
     /// Is called as the trial goes on, and first when the driver has been seen to start.
     #[must_use]
     pub fn progress(mut self, tell: &'a (dyn Fn(&Progress) + Sync)) -> Self {
-        self.tell = tell;
+        self.listeners.progress = tell;
+        self
+    }
+
+    /// Is called with each bug soon after it is found. Two of them may later turn out to be one, so
+    /// only the [`Outcome`] has the final list.
+    #[must_use]
+    pub fn on_bug(mut self, tell: &'a (dyn Fn(&Bug) + Sync)) -> Self {
+        self.listeners.bug = Some(tell);
         self
     }
 
@@ -169,6 +188,19 @@ impl<'a> Trial<'a> {
     /// [`DriverFailed`](crate::ErrorKind::DriverFailed), and its later [`causes`](crate::Error::causes)
     /// are the last lines that the driver printed.
     pub fn run(&self) -> Result<Outcome> {
+        Self::in_scratch(|scratch| phases::run(&self.settings, scratch, self.listeners))
+    }
+
+    /// Runs only the bugs that [`Outcome::save`] left in this folder, and changes nothing there.
+    ///
+    /// Whatever has not been set is as in that run: the format, the arguments, and **the setup
+    /// command, which is run**. It fails as [`Self::run`] does, and if the folder has no such run.
+    pub fn replay(&self, folder: impl AsRef<Path>) -> Result<Replay> {
+        let folder = folder.as_ref();
+        Self::in_scratch(|scratch| replay::run(&self.settings, folder, scratch))
+    }
+
+    fn in_scratch<T: Send>(job: impl FnOnce(&Path) -> Result<T> + Send) -> Result<T> {
         crate::mount::check_available()?;
         let temporary = std::env::temp_dir();
         let scratch =
@@ -181,7 +213,7 @@ impl<'a> Trial<'a> {
             .num_threads(threads)
             .build()
             .map_err(std::io::Error::other)?;
-        let outcome = pool.install(|| phases::run(&self.settings, &folder, self.tell));
+        let outcome = pool.install(|| job(&folder));
         kill_marked(&folder, None);
         outcome
     }

@@ -3,6 +3,7 @@
 //! A trial always compares the driver's answers with the model. With an oracle, it can also start
 //! the driver on a prepared image, and check that image after each call.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -36,8 +37,32 @@ pub trait Oracle: Send + Sync {
     /// What a report says of the images before and after a call on `path`.
     fn diagnose(&self, images: &[Snapshot; 2], path: &str, model: &Model) -> Result<Diagnosis>;
 
+    /// The parts of the same two images. None if the later one cannot be read.
+    fn parts(
+        &self,
+        images: &[Snapshot; 2],
+        path: &str,
+        model: &Model,
+    ) -> Result<Option<Box<dyn ImageParts>>>;
+
     /// The options with which a script runs fsck. The image is right if it passes with any of them.
     fn fsck_options(&self) -> Vec<String>;
+}
+
+/// What the bytes of an image mean, before and after a call.
+pub trait ImageParts {
+    /// In the format's words.
+    fn name(&self, bytes: Range<u64>) -> Option<String>;
+
+    /// None if no one field or byte can be named. Findings with an `overlooked` code are passed over.
+    fn wrong_bytes(&self, overlooked: &[Code]) -> Option<WrongBytes>;
+}
+
+/// A field or a byte that is wrong after a call.
+#[derive(Clone, Debug)]
+pub struct WrongBytes {
+    pub bytes: Range<u64>,
+    pub name: String,
 }
 
 /// The image of one run, as it was when it was last found right.

@@ -8,6 +8,7 @@
 //!
 //! Only the random sequences look at the clock.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::time::Instant;
 
@@ -21,10 +22,10 @@ use super::operation::Operation;
 use super::previous::{PreviousStatus, SavedCases};
 use super::probe::{self, limits::Measurement};
 use super::progress::{Phase, Progress};
-use super::report::{Completeness, Findings, Outcome};
+use super::report::{Bug, Completeness, Findings, Outcome};
 use super::runner::{Failure, Harness, RunPurpose, Waiver};
 use super::search::Search;
-use super::select::select;
+use super::select::{Selection, select};
 use super::settings::{Settings, USUAL_SEQUENCES, USUAL_TIME};
 use super::symptom::Symptom;
 use crate::error::Result;
@@ -32,32 +33,55 @@ use crate::error::Result;
 /// A race is looked for on this many fresh mounts.
 const RACE_TRIES: usize = 3;
 
+/// Who is told how the trial goes.
+#[derive(Clone, Copy)]
+pub struct Listeners<'a> {
+    pub progress: &'a (dyn Fn(&Progress) + Sync),
+    pub bug: Option<&'a (dyn Fn(&Bug) + Sync)>,
+}
+
+#[derive(Clone, Copy)]
+struct Teller<'a> {
+    listeners: Listeners<'a>,
+    selection: &'a Selection,
+    told_bugs: &'a Cell<usize>,
+}
+
+impl Teller<'_> {
+    fn tell(self, phase: Phase, fraction: f64, search: &Search) {
+        let found = search.known.found_so_far();
+        let (fraction, calls, bugs) = (fraction.min(1.0), search.calls, found.len());
+        (self.listeners.progress)(&Progress { phase, fraction, calls, bugs });
+        if let Some(tell) = self.listeners.bug {
+            // If this fails, so does the outcome, which says why.
+            let new = Bug::all(&found, self.told_bugs.replace(bugs), self.selection);
+            new.iter().flatten().for_each(tell);
+        }
+    }
+}
+
 struct Phases<'a> {
     settings: &'a Settings,
     harness: Harness,
     search: Search,
-    tell: &'a (dyn Fn(&Progress) + Sync),
+    teller: Teller<'a>,
     /// The limits that were only bugs. Later cases go past them.
     waived_limits: Vec<Limit>,
 }
 
-pub fn run(
-    settings: &Settings,
-    scratch: &Path,
-    tell: &(dyn Fn(&Progress) + Sync),
-) -> Result<Outcome> {
+pub fn run(settings: &Settings, scratch: &Path, listeners: Listeners) -> Result<Outcome> {
     let start = Instant::now();
     let mut selection = select(settings, scratch)?;
     let harness = selection.harness.clone();
     let asked = harness.requirements.calls.clone();
     let search = Search::new(&harness);
-    let mut phases = Phases { settings, search, harness, tell, waived_limits: Vec::new() };
+    let teller = Teller { listeners, selection: &selection, told_bugs: &Cell::new(0) };
+    let mut phases = Phases { settings, search, harness, teller, waived_limits: Vec::new() };
     phases.tell(Phase::Calls, 0.0);
     let probed = probe::calls::find_absent(&mut phases.harness)?;
 
-    let saved =
-        settings.previous.as_ref().and_then(|folder| SavedCases::load(folder, &selection.identity));
-    let saved = saved.unwrap_or_default();
+    let saved = settings.previous.as_deref().and_then(SavedCases::load);
+    let saved = saved.filter(|(identity, _)| *identity == selection.identity).unwrap_or_default().1;
     if !saved.cases.is_empty() {
         phases.tell(Phase::PreviousBugs, 0.0);
     }
@@ -105,18 +129,9 @@ pub fn run(
     Outcome::new(findings, settings.seed, start.elapsed())
 }
 
-fn progress(phase: Phase, fraction: f64, search: &Search) -> Progress {
-    Progress {
-        phase,
-        fraction: fraction.min(1.0),
-        calls: search.calls,
-        bugs: search.known.bugs.len(),
-    }
-}
-
 impl Phases<'_> {
     fn tell(&self, phase: Phase, fraction: f64) {
-        (self.tell)(&progress(phase, fraction, &self.search));
+        self.teller.tell(phase, fraction, &self.search);
     }
 
     fn edge_cases(&mut self, phase: Phase, cases: Vec<Case>) -> Result<()> {
@@ -129,7 +144,7 @@ impl Phases<'_> {
         }
         let total = cases.len() as f64;
         let goes_on = |search: &Search, taken: u64| {
-            (self.tell)(&progress(phase, taken as f64 / total, search));
+            self.teller.tell(phase, taken as f64 / total, search);
             true
         };
         self.search.run_all(&self.harness, cases.into_iter(), purpose, goes_on).map(drop)
@@ -226,7 +241,7 @@ impl Phases<'_> {
         let goes_on = |search: &Search, taken: u64| {
             let spent = start.elapsed().saturating_sub(search.shrinking_time - before);
             let fraction = spent.div_duration_f64(time).max(taken as f64 / most.max(1) as f64);
-            (self.tell)(&progress(Phase::Sequences, fraction, search));
+            self.teller.tell(Phase::Sequences, fraction, search);
             spent <= time
         };
         Ok((self.search.run_all(harness, cases, RunPurpose::Explore, goes_on)?, wanted))

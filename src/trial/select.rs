@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use super::case::Case;
 use super::data::Data;
-use super::driver::command::{DriverCommand, is_our_mount};
+use super::driver::command::{DriverCommand, is_our_mount, with_extra};
 use super::driver::instance::Launcher;
 use super::driver::setup;
 use super::driver::snapshot::{FolderSnapshot, Snapshot};
@@ -21,7 +21,7 @@ use super::image::{ImageOracle, check_content, inspect};
 use super::model::Model;
 use super::operation::Operation;
 use super::oracle::{Oracle, StartState, WriteTiming};
-use super::previous::SavedCases;
+use super::previous::{Invocation, SavedCases};
 use super::probe::calls::score_plain_use;
 use super::probe::start::{Probe, enable_trace, existing_names};
 use super::requirements::Requirements;
@@ -48,6 +48,7 @@ pub struct Selection {
     pub notes: Vec<String>,
     /// The driver, as the saved cases name it.
     pub identity: String,
+    pub invocation: Option<Invocation>,
 }
 
 struct Selector<'a> {
@@ -88,6 +89,7 @@ pub fn select(settings: &Settings, scratch: &Path) -> Result<Selection> {
     }
     Ok(Selection {
         identity,
+        invocation: Invocation::of(settings),
         harness,
         format,
         usual_arguments: selector.is_ours.then(|| selector.usual_arguments()),
@@ -122,6 +124,11 @@ impl Selector<'_> {
         let own = self.own_arguments();
         let own: Vec<&str> = own.iter().map(String::as_str).collect();
         let usual = if self.is_ours { &own[..] } else { self.usual_arguments() };
+        let arguments = &match (&arguments[..], &self.settings.extra_arguments[..]) {
+            (_, []) => arguments.clone(),
+            ([], extra) => with_extra(&usual.iter().map(Into::into).collect::<Vec<_>>(), extra),
+            (given, extra) => with_extra(given, extra),
+        };
         let mut command = DriverCommand::new(driver, usual, self.course.image_name);
         command.input.clone_from(input);
         command.is_ours = self.is_ours;

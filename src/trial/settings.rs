@@ -18,8 +18,11 @@ pub const USUAL_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Settings {
     pub driver: PathBuf,
     pub arguments: Vec<OsString>,
+    /// They are added to `arguments`, or else to the usual ones.
+    pub extra_arguments: Vec<OsString>,
     /// None for a driver of any format.
     pub format: Option<Format>,
+    pub has_chosen_format: bool,
     pub setup: Option<String>,
     pub input: Option<OsString>,
     pub calls: Option<Vec<Call>>,
@@ -41,7 +44,9 @@ impl Settings {
         Self {
             driver,
             arguments: Vec::new(),
+            extra_arguments: Vec::new(),
             format: Some(Format::USUAL),
+            has_chosen_format: false,
             setup: None,
             input: None,
             calls: None,

@@ -15,7 +15,7 @@ use super::symptom::{Mismatch, Symptom};
 pub use crate::text::quote;
 
 /// It asks the driver, where a plain stat might get the kernel's cached answer.
-const STAT: &str = "stat --cached=never";
+pub const STAT: &str = "stat --cached=never";
 
 pub fn mounted(path: &str) -> String {
     quote(format!("{MOUNT_POINT}{}", path.trim_end_matches('/')))
@@ -30,6 +30,18 @@ pub fn source(data: Data) -> String {
             format!(r"seq {first} 9999999 | tr '\n1' '\0\377' | head -c {len}")
         }
         Pattern::Zeros => format!("head -c {len} /dev/zero"),
+    }
+}
+
+/// The same, with a short text written out.
+pub fn plain_source(data: Data) -> String {
+    let text = String::from_utf8_lossy(&Data { len: data.len.min(8), ..data }.bytes()).into_owned();
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    match text.strip_suffix('\n') {
+        _ if data.len != text.len() as u64 => source(data),
+        Some(line) if is_number(line) => format!("echo {line}"),
+        None if is_number(&text) => format!("printf {text}"),
+        _ => source(data),
     }
 }
 
@@ -61,13 +73,20 @@ pub fn with_braces(words: &[String]) -> String {
 
 /// The command that starts the driver, with paths as the user would type them.
 pub fn start(driver: &DriverCommand, mode: StartMode) -> String {
-    let command = driver.command(Path::new(""), mode);
     let here = std::env::current_dir().unwrap_or_default();
-    let as_typed = |word: &OsStr| match Path::new(word).strip_prefix(&here) {
+    start_with(driver, mode, |word| match Path::new(word).strip_prefix(&here) {
         Ok(rest) if Path::new(word).is_absolute() => quote(Path::new(".").join(rest)),
         _ => quote(word),
-    };
-    let words = [command.get_program()].into_iter().chain(command.get_args()).map(as_typed);
+    })
+}
+
+/// The same for a shell in another folder.
+pub fn start_elsewhere(driver: &DriverCommand, mode: StartMode) -> String {
+    start_with(driver, mode, |word| quote(word))
+}
+
+fn start_with(driver: &DriverCommand, mode: StartMode, show: impl Fn(&OsStr) -> String) -> String {
+    let words = driver.words(Path::new(""), mode).into_iter().map(|word| show(&word));
     let input = driver.input.iter().map(|line| format!("<<<{}", quote(line)));
     words.chain(input).collect::<Vec<_>>().join(" ")
 }
@@ -283,6 +302,9 @@ mod tests {
         let text = Data::text(899, 70_001);
         for data in [text, text.binary(), Data { len: 9, pattern: Pattern::Zeros }] {
             assert_eq!(bash(&source(data)), data.bytes());
+            for short in (1..10).map(|len| Data { len, ..data }) {
+                assert_eq!(bash(&plain_source(short)), short.bytes());
+            }
         }
     }
 

@@ -110,11 +110,22 @@ pub struct Discrepancy {
     pub actual: String,
     /// The finding that `actual` gives in full, which a report need not repeat.
     pub quoted_finding: Option<Box<Finding>>,
+    pub wrong_entry: Option<Box<WrongEntry>>,
+}
+
+/// The file or directory that differs from the model.
+#[derive(Clone, Debug)]
+pub struct WrongEntry {
+    pub path: String,
+    pub mismatch: Mismatch,
+    /// The first wrong byte of its content.
+    pub byte: Option<u64>,
 }
 
 impl Discrepancy {
     pub fn new(symptom: Symptom, expected: impl Into<String>, actual: impl Into<String>) -> Self {
-        Self { symptom, expected: expected.into(), actual: actual.into(), quoted_finding: None }
+        let (expected, actual) = (expected.into(), actual.into());
+        Self { symptom, expected, actual, quoted_finding: None, wrong_entry: None }
     }
 }
 

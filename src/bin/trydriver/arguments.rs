@@ -1,32 +1,24 @@
-//! The arguments of `trydriver`, and what it prints.
+//! The arguments of `trydriver`.
 
 use std::ffi::{OsStr, OsString};
-use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use anyhow::anyhow;
+use chalkfs::cli::UsageError;
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Invocation, Program, UsageError};
-use chalkfs::trial::{
-    Call, Feature, Outcome, Trial, assigned_calls, remove_reports, report_folder, save_failed_start,
-};
-use chalkfs::{ErrorKind, Format, escape};
+use chalkfs::trial::{Call, Feature, Trial, assigned_calls};
+use chalkfs::{Format, escape};
 use clap::builder::{PossibleValue, TypedValueParser};
-use clap::{Arg, Command, Parser};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use clap::{Arg, Command, CommandFactory, Parser};
 
-use crate::progress_line::ProgressLine;
-
-const USUAL_FOLDER: &str = "trydriver-report";
-const FOUND_BUGS: u8 = 1;
-const WOULD_NOT_START: u8 = 3;
+const USUAL_FORMAT: &str = "sfs";
 
 const AFTER_HELP: &str = "\
 Without ARGs, DRIVER is started as the format's course starts it, and under -t any with -f -s {mount}.
-ARGs may use {image} and {mount}, and should keep the driver in the foreground and, with -s, on one thread.
+ARGs with {mount} replace those. They may use {image}, and should keep the driver in the foreground and,
+with -s, on one thread. ARGs without {mount}, such as -v, are added to the usual ones.
+
+Build the driver with -g, and install gdb, strace and valgrind: reports then name lines of its source.
 
 With -t any, the driver may have any layout. It runs in an empty folder, which --setup can prepare.
 Only its answers are checked, and its limits are measured.
@@ -43,6 +35,7 @@ Exit codes: 0 no bug, 1 bugs, 2 wrong usage, 3 the driver would not start, 4 the
 
 Examples:
   trydriver ./sfs
+  trydriver --replay ./sfs
   trydriver -t cs1550 --out report ./cs1550
   trydriver -t lard python3 driver.py {image} {mount}
   trydriver -t any ./nufs -s -f {mount} data.nufs
@@ -54,10 +47,13 @@ Examples:
 pub struct Arguments {
     /// The driver's program, and any arguments to start it with. Options must come before it
     #[arg(value_name = "DRIVER", required = true, trailing_var_arg = true)]
-    command: Vec<OsString>,
-    /// The format that the driver serves, FORMAT:VARIANT, or 'any' for a layout of its own
-    #[arg(short = 't', long = "type", value_name = "FORMAT", default_value = "sfs", value_parser = DriverTypeParser)]
-    target: DriverType,
+    pub command: Vec<OsString>,
+    /// The format that the driver serves, FORMAT:VARIANT, or 'any' for a layout of its own [default: sfs]
+    #[arg(short = 't', long = "type", value_name = "FORMAT", value_parser = DriverTypeParser)]
+    target: Option<DriverType>,
+    /// Run only the last run's bugs, with that run's options and ARGs, and exit with 1 while any is left
+    #[arg(long, conflicts_with_all = ["only", "with", "without", "seed", "time", "sequences"])]
+    pub replay: bool,
     /// A shell line that prepares the driver's empty working folder. {here} is the current folder
     #[arg(long, value_name = "COMMAND")]
     setup: Option<String>,
@@ -66,7 +62,7 @@ pub struct Arguments {
     stdin: Option<OsString>,
     /// Chooses the random sequences
     #[arg(long, value_name = "N", default_value_t = 1)]
-    seed: u64,
+    pub seed: u64,
     /// Run random sequences for this long; edge cases always finish [default: 20, or until 300 random sequences are done]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     time: Option<Duration>,
@@ -87,13 +83,13 @@ pub struct Arguments {
     without: Vec<String>,
     /// The folder for each bug's script and images, index.html and junit.xml [default: trydriver-report, if there are bugs]
     #[arg(short, long, value_name = "DIR")]
-    out: Option<PathBuf>,
+    pub out: Option<PathBuf>,
     /// Print one JSON object in place of the reports
     #[arg(long)]
-    json: bool,
+    pub json: bool,
     /// Show no progress
     #[arg(short, long)]
-    quiet: bool,
+    pub quiet: bool,
 }
 
 /// A format, or None for `any`.
@@ -147,109 +143,47 @@ fn parse_words(words: &[String]) -> Result<(Vec<Call>, Vec<Feature>), UsageError
     Ok((calls, features))
 }
 
-/// Returns the flag that ends the trial, and the number of the signal that set it.
-fn catch_signals() -> std::io::Result<(Arc<AtomicBool>, Arc<AtomicUsize>)> {
-    let (is_stopped, signal) = (Arc::default(), Arc::new(AtomicUsize::new(0)));
-    for number in
-        [SIGINT, SIGTERM, SIGHUP, SIGQUIT].into_iter().filter(|number| cli::is_heeded(*number))
-    {
-        signal_hook::flag::register_usize(number, signal.clone(), number as usize)?;
-        signal_hook::flag::register(number, Arc::clone(&is_stopped))?;
-    }
-    Ok((is_stopped, signal))
-}
-
-impl Program for Arguments {
-    const FAILURE_EXIT: u8 = 4;
-
-    fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
-        let trial = self.trial()?;
-        let given = self.out.clone().unwrap_or(USUAL_FOLDER.into());
-        let folder = report_folder(&given)?;
-        if self.out.is_some() {
-            let usable =
-                std::fs::create_dir_all(&folder).and_then(|()| tempfile::tempfile_in(&folder));
-            usable
-                .map_err(|error| anyhow!("{}: {}", escape(&folder), chalkfs::Error::from(error)))?;
-        }
-        let has_old_reports =
-            ["junit.xml", "cases.txt"].iter().any(|name| folder.join(name).exists());
-        let (is_stopped, signal) = catch_signals()?;
-        let progress_line = ProgressLine::new(console, self.quiet);
-        // Once the driver has started, an earlier verdict must not be taken for this run's.
-        let removal = Once::new();
-        let show = |progress: &_| {
-            // If this fails, so does saving, which says why.
-            removal.call_once(|| drop(remove_reports(&folder)));
-            progress_line.show(progress);
-        };
-        let outcome = trial.previous_reports(&folder).stop_flag(is_stopped).progress(&show).run();
-        progress_line.finish();
-        let outcome = match (outcome, signal.load(SeqCst)) {
-            (Err(_), number @ 1..) => {
-                console.say("the run was cut short: it was interrupted before the first case");
-                return Ok(128 + number as u8);
-            }
-            (Err(error), _) if error.kind() == ErrorKind::DriverFailed => {
-                error.causes().iter().for_each(|cause| console.say(cause));
-                let is_saved =
-                    self.out.is_some() && save_failed_start(&folder, &self.command[0], &error)?;
-                if has_old_reports && !is_saved {
-                    console.say(format!(
-                        "the reports in {} are those of an earlier run",
-                        escape(&folder)
-                    ));
-                }
-                return Ok(WOULD_NOT_START);
-            }
-            (Err(error), _) if error.kind() == ErrorKind::InvalidInput => {
-                return Err(UsageError(error.to_string()).into());
-            }
-            (outcome, _) => outcome?,
-        };
-
-        let has_reports = !outcome.bugs().is_empty() || !outcome.direct_io_bugs().is_empty();
-        let saves = has_reports || self.out.is_some() || has_old_reports;
-        if saves && folder != given {
-            let (given, folder) = (escape(&given), escape(&folder));
-            console.say(format!(
-                "{given} holds other files with the names of reports, so these go to {folder}"
-            ));
-        }
-        let saved = if saves { outcome.save(&folder, own_folder()) } else { Ok(()) };
-        let text = if self.json {
-            cli::json::line(&crate::json::outcome(
-                &outcome,
-                self.seed,
-                &std::path::absolute(&folder)?,
-            )) + "\n"
-        } else {
-            self.text(&outcome, saved.is_ok().then_some(&folder))
-        };
-        match std::io::stdout().write_all(text.as_bytes()) {
-            Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
-                return Err(error.into());
-            }
-            _ => saved?,
-        }
-        Ok(match signal.load(SeqCst) {
-            0 if outcome.bugs().is_empty() => 0,
-            0 => FOUND_BUGS,
-            number => 128 + number as u8,
-        })
-    }
+/// Whether a word after DRIVER was meant for trydriver. `-o` is libfuse's too.
+fn is_own_option(word: &OsString) -> bool {
+    let word = word.to_string_lossy();
+    let name = word.split('=').next().unwrap_or_default();
+    let is_named = |option: &Arg| option.get_long().is_some_and(|long| name == format!("--{long}"));
+    ["-t", "-q"].contains(&name) || Arguments::command().get_arguments().any(is_named)
 }
 
 impl Arguments {
-    fn trial<'a>(&self) -> Result<Trial<'a>, UsageError> {
-        let (driver, arguments) =
+    pub fn trial<'a>(&self) -> Result<Trial<'a>, UsageError> {
+        let (driver, words) =
             self.command.split_first().ok_or(UsageError("name the driver".into()))?;
         let is_mount_point =
             |word: &OsString| word == "mnt" || word.to_string_lossy().contains("{mount}");
-        if !arguments.is_empty() && !arguments.iter().any(is_mount_point) {
-            let advice = "write {mount} where the mount point goes, as in './fs -f -s {mount}'; trydriver's own options come before DRIVER";
-            return Err(UsageError(advice.into()));
+        let mut trial = Trial::new(driver);
+        if words.iter().any(is_mount_point) {
+            trial = trial.arguments(words);
+        } else if let Some(option) = words.iter().find(|word| is_own_option(word)) {
+            return Err(UsageError(format!(
+                "{} is trydriver's own option, so it has to come before DRIVER",
+                escape(option)
+            )));
+        } else if let Some(folder) = words.iter().find(|word| Path::new(word).is_dir()) {
+            return Err(UsageError(format!(
+                "{} is a folder; write {{mount}} where the mount point goes, as in './fs -f -s {{mount}}'",
+                escape(folder)
+            )));
+        } else {
+            trial = trial.extra_arguments(words);
         }
+        trial = match self.target {
+            Some(DriverType(Some(format))) => trial.format(format),
+            Some(DriverType(None)) => trial.any_format(),
+            None => trial,
+        };
+        trial = self.setup.iter().fold(trial, Trial::setup);
+        trial = self.stdin.iter().fold(trial, Trial::input).timeout(self.timeout);
+        if self.replay { Ok(trial) } else { self.with_search(trial) }
+    }
+
+    fn with_search<'a>(&self, trial: Trial<'a>) -> Result<Trial<'a>, UsageError> {
         let [only, with, without] =
             [&self.only, &self.with, &self.without].map(|words| parse_words(words));
         let ((mut calls, stray), (more, on), (unwanted, off)) = (only?, with?, without?);
@@ -258,41 +192,13 @@ impl Arguments {
                 "--only takes calls; switch {feature} on or off with --with or --without"
             )));
         } else if calls.is_empty() {
-            calls = self.target.0.map_or(Call::all().collect(), assigned_calls);
+            let format = self.target.map_or(USUAL_FORMAT.parse().ok(), |target| target.0);
+            calls = format.map_or(Call::all().collect(), assigned_calls);
         }
         calls.extend(more);
-
-        let trial = Trial::new(driver)
-            .arguments(arguments)
-            .calls(calls)
-            .without_calls(unwanted)
-            .seed(self.seed);
-        let mut trial = trial.time(self.time).sequences(self.sequences).timeout(self.timeout);
-        trial = match self.target.0 {
-            Some(format) => trial.format(format),
-            None => trial.any_format(),
-        };
-        trial = self.setup.iter().fold(trial, Trial::setup);
-        trial = self.stdin.iter().fold(trial, Trial::input);
+        let trial = trial.calls(calls).without_calls(unwanted).seed(self.seed);
+        let mut trial = trial.time(self.time).sequences(self.sequences);
         trial = on.into_iter().fold(trial, |trial, feature| trial.feature(feature, true));
         Ok(off.into_iter().fold(trial, |trial, feature| trial.feature(feature, false)))
     }
-
-    /// `folder` holds the reports. That a run was cut short stays the last line.
-    fn text(&self, outcome: &Outcome, folder: Option<&PathBuf>) -> String {
-        let mut lines: Vec<String> = outcome.to_string().lines().map(String::from).collect();
-        if let Some((bug, folder)) = outcome.bugs().first().zip(folder) {
-            let [page, script] = [folder.join("index.html"), bug.script_path(folder)];
-            let (page, script, driver) = (escape(&page), escape(&script), escape(&self.command[0]));
-            let at = lines.len() - usize::from(!outcome.is_complete());
-            lines.insert(at, format!("See {page}. To try a fix: bash {script} {driver}"));
-        }
-        lines.join("\n") + "\n"
-    }
-}
-
-/// The other programs are beside this one, built or installed.
-fn own_folder() -> PathBuf {
-    let program = std::env::current_exe().unwrap_or_default();
-    program.parent().unwrap_or(Path::new(".")).into()
 }

@@ -3,7 +3,9 @@
 use std::path::Path;
 
 use chalkfs::cli::json;
-use chalkfs::trial::{Bug, Call, EverydayCommand, Limit, Outcome, PreviousBug};
+use chalkfs::trial::{
+    Access, Bug, Call, EverydayCommand, Frame, Limit, MemoryError, Outcome, PreviousBug, Replay,
+};
 use serde_json::{Value, json};
 
 pub fn outcome(outcome: &Outcome, seed: u64, folder: &Path) -> Value {
@@ -48,7 +50,48 @@ fn limit(limit: &Limit) -> Value {
 }
 
 fn previous(bug: &PreviousBug) -> Value {
-    json!({ "title": bug.title(), "status": bug.status().name() })
+    json!({ "title": bug.title(), "status": bug.status().name(), "actual": bug.actual() })
+}
+
+pub fn replay(replay: &Replay) -> Value {
+    json!({
+        "previous": replay.bugs().iter().chain(replay.direct_io_bugs()).map(previous).collect::<Value>(),
+        "left": replay.left(),
+        "seconds": replay.elapsed().as_secs_f64(),
+    })
+}
+
+fn frames(frames: &[Frame]) -> Value {
+    let frame = |frame: &Frame| {
+        let mut object = json!({ "function": frame.function(), "file": null, "line": frame.line(), "text": frame.text() });
+        frame.file().inspect(|file| json::set_path(&mut object, "file", file));
+        object
+    };
+    frames.iter().map(frame).collect()
+}
+
+fn access(access: &Access) -> Value {
+    json!({
+        "during": access.during(),
+        "write": access.is_write(),
+        "offset": access.offset(),
+        "length": access.length(),
+        "place": access.place(),
+        "times": access.times(),
+        "wrong": access.is_wrong(),
+        "stack": frames(access.frames()),
+        "text": access.to_string(),
+    })
+}
+
+fn memory_error(error: &MemoryError) -> Value {
+    let origin = |(message, stack)| json!({ "message": message, "stack": frames(stack) });
+    json!({
+        "during": error.during(),
+        "message": error.message(),
+        "stack": frames(error.frames()),
+        "origin": error.origin().map(origin),
+    })
 }
 
 fn bug(bug: &Bug, folder: &Path) -> Value {
@@ -66,6 +109,13 @@ fn bug(bug: &Bug, folder: &Path) -> Value {
         "also": bug.also(),
         "callbacks": bug.callbacks(),
         "notes": bug.notes(),
+        "conditions": bug.conditions(),
+        "reproduction": bug.reproduction(),
+        "stack": frames(bug.stack()),
+        "wrong": bug.wrong_bytes(),
+        "accesses": bug.accesses().iter().map(access).collect::<Value>(),
+        "memory_errors": bug.memory_errors().iter().map(memory_error).collect::<Value>(),
+        "advice": bug.advice(),
     });
     json::set_path(&mut object, "script", &bug.script_path(folder));
     json::set_path(&mut object, "before", &bug.before_path(folder));

@@ -7,6 +7,8 @@ mod arguments;
 mod json;
 #[cfg(target_os = "linux")]
 mod progress_line;
+#[cfg(target_os = "linux")]
+mod run;
 
 use std::process::ExitCode;
 

@@ -39,6 +39,11 @@ impl<'a> ProgressLine<'a> {
         }
     }
 
+    /// Takes the bar off the terminal while something else is printed.
+    pub fn suspend(&self, print: impl FnOnce()) {
+        self.bar.suspend(print);
+    }
+
     pub fn finish(&self) {
         self.bar.finish_and_clear();
     }

@@ -116,6 +116,7 @@ impl<'a> Describer<'a> {
             found: Value::Text((*found).into()),
             expected: Value::Text((*expected).into()),
             message: String::new(),
+            claim: String::new(),
             findings,
             is_block: true,
             is_certain: false,
@@ -169,6 +170,7 @@ impl<'a> Describer<'a> {
             found: Value::of(field, &old),
             expected: Value::of(field, &new),
             message: String::new(),
+            claim: String::new(),
             findings,
             is_block: false,
             is_certain: false,
@@ -216,7 +218,8 @@ pub(super) fn finish(mut drafts: Vec<Draft>, is_all_explained: bool) -> Vec<Caus
         };
         let CauseWords { wrong, right, effects } = wording;
         let right = right.map(|right| format!(", but {should} {right}")).unwrap_or_default();
-        cause.message = format!("{wrong}{right}. {effects}{caveat}");
+        cause.claim = format!("{wrong}{right}");
+        cause.message = format!("{}. {effects}{caveat}", cause.claim);
         cause
     };
     drafts.into_iter().map(settle).collect()

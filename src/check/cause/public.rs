@@ -62,6 +62,8 @@ pub struct Cause {
     pub(super) found: Value,
     pub(super) expected: Value,
     pub(super) message: String,
+    /// The start of the message: what is wrong, with nothing about findings or repair.
+    pub(crate) claim: String,
     pub(super) findings: Vec<Finding>,
     pub(super) is_block: bool,
     pub(super) is_certain: bool,

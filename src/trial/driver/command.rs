@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 use super::snapshot::FolderSnapshot;
 use super::user_images;
 use crate::error::Result;
+use crate::text::escape_name;
 
 /// chalkfs's own mount is known by this first line of its help.
 pub const OWN_HELP: &str = "Mount a teaching filesystem image over FUSE";
@@ -26,6 +27,14 @@ pub struct StartMode {
     pub is_traced: bool,
     /// A sanitizer names the functions in its report, which takes time.
     pub wants_symbols: bool,
+}
+
+/// A tool that starts the driver, such as gdb.
+#[derive(Clone, Debug, Default)]
+pub struct Wrapper {
+    /// They come before the driver's own.
+    pub words: Vec<OsString>,
+    pub variables: Vec<(&'static str, OsString)>,
 }
 
 #[derive(Clone, Debug)]
@@ -90,6 +99,13 @@ impl DriverCommand {
         self
     }
 
+    /// What a report calls the driver, escaped. For `python3 fs.py` it is the script.
+    pub fn name(&self) -> String {
+        let is_script = |word: &&Path| word.extension().is_some_and(|end| end == "py");
+        let script = self.arguments.first().map(Path::new).filter(is_script);
+        escape_name(script.unwrap_or(&self.program).file_name().unwrap_or_default()).into()
+    }
+
     fn has(&self, option: &str) -> bool {
         self.arguments.iter().any(|word| word == option)
     }
@@ -129,15 +145,23 @@ impl DriverCommand {
         words
     }
 
-    /// `folder` is the working folder. An empty path gives the words that a report shows.
-    pub fn command(&self, folder: &Path, mode: StartMode) -> Command {
-        let mut command = Command::new(&self.program);
-        for word in self.arguments(mode) {
+    /// The program and its arguments. `folder` is the working folder; an empty path gives the words
+    /// that a report shows.
+    pub fn words(&self, folder: &Path, mode: StartMode) -> Vec<OsString> {
+        let with_paths = |word: OsString| {
             let word = replaced(word.as_bytes(), b"{image}", &folder.join(self.image_name));
-            command.arg(OsString::from_vec(replaced(&word, b"{mount}", &folder.join(MOUNT_POINT))));
-        }
-        command
+            OsString::from_vec(replaced(&word, b"{mount}", &folder.join(MOUNT_POINT)))
+        };
+        let arguments = self.arguments(mode).into_iter().map(with_paths);
+        [self.program.clone().into()].into_iter().chain(arguments).collect()
     }
+}
+
+/// `base` with more words. They go after whatever both start with, such as a script, and so before the
+/// paths, which some drivers want last. `replay.sh` has the same rule.
+pub fn with_extra(base: &[OsString], extra: &[OsString]) -> Vec<OsString> {
+    let shared = base.iter().zip(extra).take_while(|(one, other)| one == other).count();
+    [extra, &base[shared..]].concat()
 }
 
 /// Handouts write the mount point as `mnt`. That must never be the user's own folder of that name.
@@ -183,6 +207,17 @@ fn replaced(mut text: &[u8], name: &[u8], value: &Path) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn extra_words_go_after_a_script_and_before_the_paths() {
+        let joined = |base: &str, extra: &str| {
+            let [base, extra] =
+                [base, extra].map(|text| text.split(' ').map(OsString::from).collect::<Vec<_>>());
+            with_extra(&base, &extra).join(" ".as_ref())
+        };
+        assert_eq!(joined("-s img mnt", "-v"), "-v -s img mnt");
+        assert_eq!(joined("fs.py img mnt", "fs.py -v"), "fs.py -v img mnt");
+    }
 
     #[test]
     fn tracing_adds_an_argument_only_where_there_is_no_f() {

@@ -1,13 +1,15 @@
 //! One copy of a driver in a working folder of its own, which can be mounted, called and unmounted.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::io::Errno;
+use rustix::process::Pid;
 
-use super::command::{DriverCommand, StartMode};
+use super::command::{DriverCommand, StartMode, Wrapper};
 use super::output::sanitizer_verdict;
 use super::process::{NoStart, Process, Supervision};
 use super::reply::{Refusal, Reply};
@@ -50,6 +52,8 @@ pub struct Launcher {
 pub struct Instance<'a> {
     launcher: &'a Launcher,
     pub mode: StartMode,
+    /// For the next mount.
+    pub wrapper: Wrapper,
     most_file_len: u64,
     /// The next four are dropped in this order, as a close may wait for a driver that hangs.
     process: Option<Process>,
@@ -68,6 +72,7 @@ impl<'a> Instance<'a> {
         Ok(Self {
             launcher,
             mode,
+            wrapper: Wrapper::default(),
             most_file_len: largest + launcher.most_growth,
             process: None,
             open_files: OpenFiles::default(),
@@ -82,8 +87,21 @@ impl<'a> Instance<'a> {
         self.workdir.path()
     }
 
+    pub fn workdir(&self) -> Arc<Workdir> {
+        self.workdir.clone()
+    }
+
+    pub fn image_path(&self) -> Option<PathBuf> {
+        self.workdir.image_path(self.launcher.command.image_name)
+    }
+
     pub fn image(&self) -> Snapshot {
-        self.workdir.image(self.launcher.command.image_name)
+        self.image_path().and_then(|path| Snapshot::take(&path).ok()).unwrap_or_default()
+    }
+
+    /// The first process that was started, while it lives.
+    pub fn leader(&self) -> Option<Pid> {
+        self.process.as_ref()?.leader()
     }
 
     fn patience(&self) -> Duration {
@@ -105,7 +123,8 @@ impl<'a> Instance<'a> {
             most_file_len: self.most_file_len,
             is_stopped: self.launcher.is_stopped.clone(),
         };
-        match Process::start(&self.launcher.command, &self.workdir, self.mode, supervision)? {
+        let command = (&self.launcher.command, &self.wrapper);
+        match Process::start(command, &self.workdir, self.mode, supervision)? {
             Ok(process) => self.process = Some(process),
             Err(NoStart { reason, output }) => {
                 self.output = output;
@@ -113,6 +132,17 @@ impl<'a> Instance<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// The mount is there before the driver's init callback has run. The kernel holds each request
+    /// back until then, and libfuse answers this one by itself unless the driver has a callback for it.
+    /// Returns whether the driver is still there.
+    pub fn await_start(&mut self) -> bool {
+        let ask = |_: &(dyn Fn() + Sync)| {
+            rustix::fs::getxattr(&self.workdir.mount, "user.trydriver", &mut [0u8; 0][..])
+        };
+        let answer = self.process.as_ref().and_then(|process| process.within(self.patience(), ask));
+        !matches!(answer, None | Some(Err(Errno::NOTCONN | Errno::CONNABORTED)))
     }
 
     /// Unmounts, and waits for the driver to save what it holds.
@@ -144,6 +174,14 @@ impl<'a> Instance<'a> {
             self.process.as_ref().and_then(|process| process.within(self.launcher.timeout, ask)?);
         status
             .map_or(0, |status| status.f_blocks.saturating_mul(status.f_frsize.max(status.f_bsize)))
+    }
+
+    /// The `st_blksize` of its root. It is 0 if it does not say.
+    pub fn stated_block_size(&self) -> u64 {
+        let ask = |_: &(dyn Fn() + Sync)| self.workdir.mount.metadata().ok();
+        let status =
+            self.process.as_ref().and_then(|process| process.within(self.launcher.timeout, ask)?);
+        status.map_or(0, |status| status.blksize())
     }
 
     /// Makes an operation's system calls. The error is a crash or a hang.

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{self, Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions, WaitIdStatus};
 
-use super::command::{DriverCommand, StartMode};
+use super::command::{DriverCommand, StartMode, Wrapper};
 use super::output::Output;
 use super::processes::{MARK, kill_marked, marked};
 use super::workdir::Workdir;
@@ -22,6 +22,9 @@ use crate::trial::symptom::Exit;
 const TICK: Duration = Duration::from_millis(20);
 /// A killed driver that lives longer than this is waiting on its own mount.
 const TIME_TO_DIE: Duration = Duration::from_millis(200);
+
+/// How the reason starts, for a driver that lives and does not mount.
+pub const NOT_IN_TIME: &str = "it has mounted nothing after";
 
 pub struct Supervision {
     /// How long a start or an end may take.
@@ -110,16 +113,22 @@ pub fn wait_until(patience: Duration, mut is_done: impl FnMut() -> bool) -> bool
 
 /// Sets up the environment and the three standard streams.
 fn prepare(
-    driver: &DriverCommand,
+    (driver, wrapper): (&DriverCommand, &Wrapper),
     workdir: &Workdir,
     mode: StartMode,
 ) -> Result<(Command, Output)> {
     let folder = workdir.path();
-    let mut command = driver.command(folder, mode);
+    let words = [wrapper.words.clone(), driver.words(folder, mode)].concat();
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]).envs(wrapper.variables.iter().cloned());
     command.current_dir(folder).env("PWD", folder).env(MARK, folder).process_group(0);
     let symbolize = u8::from(mode.wants_symbols);
     let mut sanitizer =
         OsString::from(format!("detect_leaks=0:print_legend=0:symbolize={symbolize}:"));
+    if !wrapper.words.is_empty() {
+        // gdb then stops where the error is, and stdbuf may load its library first.
+        sanitizer.push("abort_on_error=1:verify_asan_link_order=0:");
+    }
     sanitizer.push(std::env::var_os("ASAN_OPTIONS").unwrap_or_default());
     command.env("ASAN_OPTIONS", sanitizer).stdin(Stdio::null());
     if let Some(line) = &driver.input {
@@ -136,7 +145,7 @@ fn prepare(
 impl Process {
     /// Starts a driver and waits for its mount. The outer error is the host's.
     pub fn start(
-        driver: &DriverCommand,
+        driver: (&DriverCommand, &Wrapper),
         workdir: &Arc<Workdir>,
         mode: StartMode,
         supervision: Supervision,
@@ -194,7 +203,7 @@ impl Process {
         }
         let reason = match self.exit() {
             Some(exit) if has_ended => format!("it {exit}, and mounts nothing"),
-            _ => format!("it has mounted nothing after {} s", self.patience.as_secs_f32()),
+            _ => format!("{NOT_IN_TIME} {} s", self.patience.as_secs_f32()),
         };
         self.end();
         Err(NoStart { reason, output: self.output().tail() })
@@ -202,6 +211,11 @@ impl Process {
 
     fn exit(&self) -> Option<Exit> {
         self.watchdog.exit()
+    }
+
+    /// The first process that was started, while it lives.
+    pub fn leader(&self) -> Option<Pid> {
+        self.exit().is_none().then_some(self.watchdog.leader)
     }
 
     fn is_gone(&self) -> bool {

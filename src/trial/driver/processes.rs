@@ -28,6 +28,18 @@ pub fn marked(folder: &Path, eldest: Option<Pid>) -> Vec<Pid> {
     ids.filter(|id| *id >= least.unwrap_or(1)).filter(has_mark).filter_map(Pid::from_raw).collect()
 }
 
+/// Whether it has a FUSE connection open.
+pub fn serves_a_mount(process: Pid) -> bool {
+    let open = std::fs::read_dir(format!("/proc/{}/fd", process.as_raw_pid()));
+    let mut files = open.into_iter().flatten().flatten().flat_map(|one| one.path().read_link());
+    files.any(|file| file == Path::new("/dev/fuse"))
+}
+
+pub fn is_traced(process: Pid) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", process.as_raw_pid()));
+    status.is_ok_and(|status| !status.contains("TracerPid:\t0\n"))
+}
+
 pub fn kill_marked(folder: &Path, eldest: Option<Pid>) {
     /// One of them may have been forking.
     const MOST_ROUNDS: usize = 50;

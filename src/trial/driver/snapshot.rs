@@ -1,6 +1,8 @@
 //! Copies of a file and of a folder, held in memory without their blank parts.
 
+use std::collections::BTreeMap;
 use std::fs::{File, Permissions};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
@@ -50,6 +52,30 @@ impl Snapshot {
         self.pieces
             .iter()
             .try_for_each(|(offset, piece)| file.write_all_at(piece, *offset).at_host(path))
+    }
+
+    /// The runs of bytes that differ. A few equal bytes do not end a run, as text has those by chance.
+    pub fn differences(&self, other: &Self) -> Vec<Range<u64>> {
+        const LONGEST_GAP: u64 = 2;
+        let mut pages: BTreeMap<u64, [&[u8]; 2]> = BTreeMap::new();
+        for (side, snapshot) in [self, other].into_iter().enumerate() {
+            for (start, piece) in &snapshot.pieces {
+                for (offset, page) in (*start..).step_by(PAGE).zip(piece.chunks(PAGE)) {
+                    pages.entry(offset).or_default()[side] = page;
+                }
+            }
+        }
+        let mut runs: Vec<Range<u64>> = Vec::new();
+        for (start, [one, other]) in pages.into_iter().filter(|(_, [one, other])| one != other) {
+            let differs = |at: &usize| one.get(*at).unwrap_or(&0) != other.get(*at).unwrap_or(&0);
+            for offset in (0..PAGE).filter(differs).map(|at| start + at as u64) {
+                match runs.last_mut() {
+                    Some(run) if offset - run.end <= LONGEST_GAP => run.end = offset + 1,
+                    _ => runs.push(offset..offset + 1),
+                }
+            }
+        }
+        runs
     }
 
     pub fn contains(&self, bytes: &[u8]) -> bool {

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::command::MOUNT_POINT;
-use super::snapshot::{FolderSnapshot, Snapshot};
+use super::snapshot::FolderSnapshot;
 use crate::error::{AtHost, Result};
 
 pub struct Workdir {
@@ -35,7 +35,7 @@ impl Workdir {
     }
 
     /// The driver's image: the file of this name, or else the largest that is not text.
-    pub fn image(&self, name: &str) -> Snapshot {
+    pub fn image_path(&self, name: &str) -> Option<PathBuf> {
         let is_binary = |path: &PathBuf| {
             let mut start = Vec::new();
             let file = std::fs::File::open(path);
@@ -47,8 +47,7 @@ impl Workdir {
         let rank = |path: &PathBuf| {
             (path.ends_with(name), is_binary(path), path.metadata().map_or(0, |file| file.len()))
         };
-        let image = files.map(|entry| entry.path()).max_by_key(rank);
-        image.and_then(|path| Snapshot::take(&path).ok()).unwrap_or_default()
+        files.map(|entry| entry.path()).max_by_key(rank)
     }
 
     /// The minor device number of the mount. It sends the driver no call, so it never waits.

@@ -131,7 +131,7 @@ fn spec(item: &FixtureItem) -> String {
     match item.content {
         None => quote(format!("{}/", item.path)),
         Some(Data { len: 0, .. }) => quote(&item.path),
-        Some(data) => format!("{}:<({})", quote(&item.path), shell::source(data)),
+        Some(data) => format!("{}:<({})", quote(&item.path), shell::plain_source(data)),
     }
 }
 

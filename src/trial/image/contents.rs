@@ -88,9 +88,12 @@ pub fn check_content(image: &Inspector, model: &Model, named: &[String]) -> Opti
             && !named.iter().any(|named| is_within(path, named) || model.is_same_node(path, named))
     };
     let worst = differences.iter().position(|(path, _)| is_other(path)).unwrap_or(0);
-    let (path, ContentDifference { mismatch, expected, actual }) = differences.get(worst)?;
-    let symptom =
-        if is_other(path) { Symptom::OtherFileChanged } else { Symptom::WrongImage(*mismatch) };
-    let tell = |what: &str| format!("in the image, {path} has {what}");
-    Some(Discrepancy::new(symptom, tell(expected), tell(actual)))
+    let (path, difference) = differences.into_iter().nth(worst)?;
+    let symptom = match difference.mismatch {
+        _ if is_other(&path) => Symptom::OtherFileChanged,
+        mismatch => Symptom::WrongImage(mismatch),
+    };
+    let [expected, actual] = [&difference.expected, &difference.actual]
+        .map(|what| format!("in the image, {path} has {what}"));
+    Some(ContentDifference { expected, actual, ..difference }.of_entry(&path, symptom))
 }

@@ -6,6 +6,7 @@ mod contents;
 mod course;
 mod diagnosis;
 mod oracle;
+mod parts;
 mod placement;
 mod watch;
 

@@ -8,16 +8,18 @@ use foldhash::HashMap;
 use super::build::{build, end_of_blocks};
 use super::contents::inspect;
 use super::diagnosis::diagnose;
+use super::parts::Parts;
 use super::watch::Watch;
 use crate::build::Builder;
 use crate::error::{AtHost, ErrorKind, Result};
 use crate::finding::Code;
 use crate::format::{Call, Format, LayoutChoice};
+use crate::inspect::Inspector;
 use crate::trial::driver::snapshot::{FolderSnapshot, Snapshot};
 use crate::trial::feature::Feature;
 use crate::trial::fixture::{Fixture, Room};
 use crate::trial::model::Model;
-use crate::trial::oracle::{Diagnosis, ImageWatch, Oracle, StartState, WriteTiming};
+use crate::trial::oracle::{Diagnosis, ImageParts, ImageWatch, Oracle, StartState, WriteTiming};
 use crate::trial::requirements::Requirements;
 use crate::trial::shell::quote;
 use crate::volume::Volume;
@@ -77,6 +79,15 @@ impl ImageOracle {
 
     fn is_variant_chosen(&self) -> bool {
         self.format.course().layout == LayoutChoice::Variant
+    }
+
+    /// An inspector keeps its file open, so the files can go at once.
+    fn inspect_both(&self, images: &[Snapshot; 2]) -> Result<[Option<Inspector>; 2]> {
+        let read = |image: &Snapshot| {
+            let file = tempfile::NamedTempFile::new_in(&self.scratch).at_host(&self.scratch)?;
+            image.save(file.path()).map(|()| inspect(file.path(), Some(self.layout)).ok())
+        };
+        Ok([read(&images[0])?, read(&images[1])?])
     }
 
     fn make(&self, fixture: &Fixture) -> Result<StartState> {
@@ -153,13 +164,19 @@ impl Oracle for ImageOracle {
     }
 
     fn diagnose(&self, images: &[Snapshot; 2], path: &str, model: &Model) -> Result<Diagnosis> {
-        let folder = tempfile::tempdir_in(&self.scratch).at_host(&self.scratch)?;
-        let read = |name: &str, image: &Snapshot| {
-            let file = folder.path().join(name);
-            image.save(&file).map(|()| inspect(&file, Some(self.layout)).ok())
-        };
-        let [before, after] = [read("before", &images[0])?, read("after", &images[1])?];
+        let [before, after] = self.inspect_both(images)?;
         Ok(diagnose(before.as_ref(), after.as_ref(), path, model))
+    }
+
+    fn parts(
+        &self,
+        images: &[Snapshot; 2],
+        path: &str,
+        model: &Model,
+    ) -> Result<Option<Box<dyn ImageParts>>> {
+        let [before, after] = self.inspect_both(images)?;
+        let parts = |after| Parts { before, after, path: path.into(), model: model.clone() };
+        Ok(after.map(|after| Box::new(parts(after)) as _))
     }
 
     fn fsck_options(&self) -> Vec<String> {

@@ -31,18 +31,18 @@ impl SavedCases {
         format!("{SIGNATURE}2\n{identity}\n{}\n", serde_json::to_string(self).unwrap_or_default())
     }
 
-    /// None if there is no such file, or it cannot be read, or it is of another driver.
-    pub fn load(folder: &Path, identity: &str) -> Option<Self> {
+    /// With the identity of their driver. None if there is no such file, or it cannot be read.
+    pub fn load(folder: &Path) -> Option<(String, Self)> {
         let path = folder.join(FILE_NAME);
         path.metadata().ok().filter(|file| file.is_file() && file.len() <= MOST_FILE_BYTES)?;
         let mut text = String::new();
         std::fs::File::open(path).ok()?.take(MOST_FILE_BYTES).read_to_string(&mut text).ok()?;
-        Self::parse(&text, identity)
+        Self::parse(&text)
     }
 
-    fn parse(text: &str, identity: &str) -> Option<Self> {
+    fn parse(text: &str) -> Option<(String, Self)> {
         let (version, rest) = text.strip_prefix(SIGNATURE)?.split_once('\n')?;
-        let rest = rest.strip_prefix(identity)?.strip_prefix('\n')?;
+        let (identity, rest) = rest.split_once('\n')?;
         let mut saved = match version {
             "1" => version_1::parse(rest)?,
             "2" => serde_json::from_str(rest).ok()?,
@@ -57,7 +57,7 @@ impl SavedCases {
             |one: &SavedCase| one.blamed < one.case.operations.len() && is_within_bounds(&one.case);
         let is_local = |(name, _): &(String, u64)| !name.contains("..") && !name.starts_with('/');
         let is_sound = saved.cases.iter().all(is_sound) && saved.image_limit.iter().all(is_local);
-        (is_sound && saved.cases.len() <= MOST_CASES).then_some(saved)
+        (is_sound && saved.cases.len() <= MOST_CASES).then_some((identity.into(), saved))
     }
 }
 
@@ -95,11 +95,12 @@ mod tests {
                 workarounds,
                 ..SavedCase::default()
             }],
+            invocation: None,
         }
     }
 
     #[test]
-    fn every_case_reads_back_and_only_for_its_own_driver() {
+    fn every_case_reads_back() {
         let requirements = requirements_of("lard");
         let random = (0..50).map(|number| random::case(&requirements, true, 1, number));
         let commands = Everyday::all().map(|command| everyday::case(command, &requirements));
@@ -117,8 +118,7 @@ mod tests {
         {
             let saved = saved(case);
             let text = saved.text(DRIVER);
-            assert_eq!(SavedCases::parse(&text, DRIVER), Some(saved));
-            assert_eq!(SavedCases::parse(&text, "any\t./on"), None);
+            assert_eq!(SavedCases::parse(&text), Some((DRIVER.into(), saved)));
         }
     }
 
@@ -130,6 +130,6 @@ mod tests {
         let write = Operation::write("/f", 5, Data::text(1, 1)).by(Route::Direct);
         let fixture = Fixture::default().file("/f", 9).leaving(Room::Blocks(2));
         let case = Case::new(fixture, [write, Operation::rename("/f", "/g"), Operation::Remount]);
-        assert_eq!(SavedCases::parse(text, DRIVER), Some(saved(case)));
+        assert_eq!(SavedCases::parse(text), Some((DRIVER.into(), saved(case))));
     }
 }

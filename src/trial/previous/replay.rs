@@ -7,7 +7,7 @@ use super::status::{PreviousBug, PreviousStatus};
 use crate::error::Result;
 use crate::trial::limit::{Beyond, Limit};
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Harness, RunPurpose, run};
+use crate::trial::runner::{Failure, Harness, RunPurpose, run};
 
 /// A bug that does not show every time counts as fixed after this many runs without it.
 const FLAKY_TRIES: u32 = 10;
@@ -23,14 +23,15 @@ impl SavedCases {
         harness.requirements.measured = self.limits.iter().map(limit).collect();
         harness.requirements.image_limit.clone_from(&self.image_limit);
         let replay = |saved: &SavedCase| {
-            Ok(PreviousBug { title: saved.title.clone(), status: saved.status(&harness)? })
+            let (status, failure) = saved.status(&harness)?;
+            Ok(PreviousBug { title: saved.title.clone(), status, failure })
         };
         self.cases.par_iter().with_max_len(1).map(replay).collect()
     }
 }
 
 impl SavedCase {
-    fn status(&self, harness: &Harness) -> Result<PreviousStatus> {
+    fn status(&self, harness: &Harness) -> Result<(PreviousStatus, Option<Failure>)> {
         let operations = &self.case.operations;
         let requirements = &harness.requirements;
         let is_asked =
@@ -39,19 +40,18 @@ impl SavedCase {
             let result = run(harness, &self.case, RunPurpose::Replay(0), &self.workarounds, false)?;
             if let Some(failure) = result.failure {
                 let index = failure.executed.last().and_then(|one| one.index).unwrap_or(usize::MAX);
-                return Ok(if index >= self.blamed {
-                    PreviousStatus::StillThere
-                } else {
-                    PreviousStatus::Unknown
-                });
+                let is_reached = index >= self.blamed;
+                let status =
+                    if is_reached { PreviousStatus::StillThere } else { PreviousStatus::Unknown };
+                return Ok((status, Some(failure)));
             }
             // A driver that now refuses at a limit keeps the later operations from being made.
             let is_all_made = result.executed.len() >= operations.len()
                 || result.executed.iter().any(|one| one.was_refused && one.expectation.may_succeed);
             if !is_all_made || !result.absent.is_empty() || !operations.iter().all(is_asked) {
-                return Ok(PreviousStatus::Unknown);
+                return Ok((PreviousStatus::Unknown, None));
             }
         }
-        Ok(PreviousStatus::Fixed)
+        Ok((PreviousStatus::Fixed, None))
     }
 }

@@ -2,8 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::invocation::Invocation;
 use crate::trial::case::Case;
 use crate::trial::limit::Dimension;
+use crate::trial::operation::Operation;
 use crate::trial::runner::Workarounds;
 use crate::trial::search::Facts;
 
@@ -31,4 +33,13 @@ pub struct SavedCases {
     pub limits: Vec<SavedLimit>,
     pub image_limit: Option<(String, u64)>,
     pub cases: Vec<SavedCase>,
+    /// Earlier releases did not keep it.
+    #[serde(default)]
+    pub invocation: Option<Invocation>,
+}
+
+impl SavedCase {
+    pub fn is_direct(&self) -> bool {
+        self.case.operations.iter().any(Operation::is_direct)
+    }
 }

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::trial::runner::Failure;
+
 /// Whether a bug of the last run still shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -30,6 +32,8 @@ impl PreviousStatus {
 pub struct PreviousBug {
     pub(super) title: String,
     pub(super) status: PreviousStatus,
+    /// How its calls go wrong now.
+    pub(in crate::trial) failure: Option<Failure>,
 }
 
 impl PreviousBug {
@@ -41,6 +45,11 @@ impl PreviousBug {
     /// Whether it still shows.
     pub fn status(&self) -> PreviousStatus {
         self.status
+    }
+
+    /// What its calls give now, if they go wrong.
+    pub fn actual(&self) -> Option<&str> {
+        self.failure.as_ref().map(|failure| &failure.discrepancy.actual[..])
     }
 }
 

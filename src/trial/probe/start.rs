@@ -4,6 +4,7 @@ use rustix::io::Errno;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::trial::case::Case;
+use crate::trial::debug::{Debugger, stack_lines};
 use crate::trial::driver::command::StartMode;
 use crate::trial::driver::instance::{Instance, Launcher};
 use crate::trial::driver::output::last_lines;
@@ -13,9 +14,10 @@ use crate::trial::errno::errno_name;
 use crate::trial::fixture::Fixture;
 use crate::trial::model::Model;
 use crate::trial::operation::Operation;
-use crate::trial::runner::SeenFailure;
+use crate::trial::oracle::StartState;
+use crate::trial::runner::{Failure, SeenFailure};
 use crate::trial::shell;
-use crate::trial::symptom::Symptom;
+use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// A mounted driver whose answers are looked at directly, with no model.
 pub struct Probe<'a> {
@@ -23,20 +25,32 @@ pub struct Probe<'a> {
     launcher: &'a Launcher,
     /// Why it never mounted, or how it died.
     death: Option<String>,
+    /// The same, unless it has only given a wrong answer.
+    fatal: Option<Discrepancy>,
+    files: &'a FolderSnapshot,
     /// The calls up to the first that no correct driver answers so, and what came of it.
     calls: Vec<Operation>,
     failure: Option<String>,
 }
 
 impl<'a> Probe<'a> {
-    pub fn new(launcher: &'a Launcher, files: &FolderSnapshot) -> Result<Self> {
+    pub fn new(launcher: &'a Launcher, files: &'a FolderSnapshot) -> Result<Self> {
         Self::in_mode(launcher, files, StartMode::default())
     }
 
-    fn in_mode(launcher: &'a Launcher, files: &FolderSnapshot, mode: StartMode) -> Result<Self> {
+    fn in_mode(launcher: &'a Launcher, files: &'a FolderSnapshot, mode: StartMode) -> Result<Self> {
         let mut instance = Instance::new(launcher, files, mode)?;
-        let death = instance.mount()?.map(|no_start| no_start.actual);
-        Ok(Self { instance, launcher, failure: death.clone(), death, calls: Vec::new() })
+        let fatal = instance.mount()?;
+        let death = fatal.as_ref().map(|no_start| no_start.actual.clone());
+        Ok(Self {
+            instance,
+            launcher,
+            failure: death.clone(),
+            death,
+            fatal,
+            files,
+            calls: Vec::new(),
+        })
     }
 
     /// A driver that has died answers ENOTCONN.
@@ -62,6 +76,7 @@ impl<'a> Probe<'a> {
                 _ => "",
             };
             self.death = Some(format!("at its first call, {}{hint}", death.actual));
+            self.fatal = Some(death);
             Err(Errno::NOTCONN.into())
         })
     }
@@ -95,6 +110,19 @@ impl<'a> Probe<'a> {
         self.call(&Operation::Stat(path.into())).is_ok()
     }
 
+    /// The lines that say where in its source the driver has died.
+    fn place_of_death(&self) -> Result<Vec<String>> {
+        let Some(discrepancy) = self.fatal.clone() else { return Ok(Vec::new()) };
+        let is_of_start = discrepancy.symptom == Symptom::NoStart;
+        let calls = if is_of_start { vec![Operation::Remount] } else { self.calls.clone() };
+        let start = StartState { files: self.files.clone(), ..StartState::default() };
+        let failure = Failure::plain(start, calls, discrepancy);
+        let debugger = Debugger::start(self.launcher, &failure, failure.blamed)?;
+        let mut lines = stack_lines(debugger.frames());
+        lines.iter_mut().take(1).for_each(|line| line.insert_str(0, "it stops in "));
+        Ok(lines.into_iter().chain(debugger.advice_on_death()).collect())
+    }
+
     /// Fails with the driver's last output, if it is not running.
     pub fn require_life(&self) -> Result<()> {
         let Some(death) = &self.death else { return Ok(()) };
@@ -105,7 +133,7 @@ impl<'a> Probe<'a> {
             format!("it was not given your {image}; to start from a copy: --setup 'cp {{here}}/{image} .'")
         });
         let said = last_lines(&self.instance.output).into_iter().map(|line| format!("| {line}"));
-        let lines = [reason].into_iter().chain(said).chain(spared);
+        let lines = [reason].into_iter().chain(said).chain(self.place_of_death()?).chain(spared);
         Error::all_of(lines.map(|line| Error::new(ErrorKind::DriverFailed, line)).collect())
     }
 }

@@ -1,35 +1,25 @@
 //! All that is reported of one bug.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::hints::hints;
+use super::reproduction::Reproduction;
 use super::script::Script;
-use super::title::title;
+use super::title::{other_conditions, title};
 use crate::check::Report;
 use crate::error::Result;
 use crate::finding::Finding;
-use crate::format::Call;
+use crate::format::{Call, Format};
 use crate::inspect::FieldChange;
-use crate::text::count;
-use crate::trial::condition::Condition;
-use crate::trial::driver::command::StartMode;
-use crate::trial::driver::output::{MOST_LINES, last_lines};
+use crate::trial::debug::{Access, Evidence, Frame, MemoryError};
+use crate::trial::driver::output::{last_lines, sanitizer_verdict};
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::oracle::Diagnosis;
 use crate::trial::previous::SavedCase;
 use crate::trial::requirements::Requirements;
 use crate::trial::search::{Confirmed, Frequency, KnownBug};
 use crate::trial::select::Selection;
-use crate::trial::shell;
 use crate::trial::symptom::Class;
-
-/// Of a longer list of commands, a terminal gets the start and the end.
-const MOST_COMMANDS: usize = 16;
-/// Without a crash, the driver's last lines are seldom more than its log.
-const MOST_QUIET_LINES: usize = 8;
-/// Of longer lists, a terminal gets the start.
-const MOST_PRINTED: usize = 6;
 
 /// One bug in a driver, shrunk to the fewest calls that show it. It displays as a short report.
 ///
@@ -42,15 +32,16 @@ pub struct Bug {
     pub(super) label: String,
     title: String,
     call: Call,
-    setup: Vec<String>,
-    calls: Vec<String>,
+    conditions: Vec<String>,
+    reproduction: Reproduction,
     expected: String,
     actual: String,
     quoted_finding: Option<Box<Finding>>,
     callbacks: Vec<String>,
     output: Vec<String>,
     also: Vec<String>,
-    has_crashed: bool,
+    pub(super) has_crashed: bool,
+    evidence: Evidence,
     notes: Vec<String>,
     pub(super) diagnosis: Diagnosis,
     pub(super) script: Script,
@@ -59,16 +50,25 @@ pub struct Bug {
 }
 
 impl Bug {
-    pub(super) fn new(
-        kind: &str,
-        number: u32,
-        known: &KnownBug,
+    /// Those that need `O_DIRECT` are numbered apart. The first `skipped` bugs are only counted.
+    pub(in crate::trial) fn all(
+        known: &[&KnownBug],
+        skipped: usize,
         selection: &Selection,
-    ) -> Result<Self> {
+    ) -> Result<Vec<Self>> {
+        let bug = |(at, bug): (usize, &&KnownBug)| {
+            let number =
+                known[..=at].iter().filter(|one| one.is_direct() == bug.is_direct()).count();
+            Self::new(if bug.is_direct() { "direct" } else { "bug" }, number, bug, selection)
+        };
+        known.iter().enumerate().skip(skipped).map(bug).collect()
+    }
+
+    fn new(kind: &str, number: usize, known: &KnownBug, selection: &Selection) -> Result<Self> {
         let harness = &selection.harness;
         let isolated = &known.main.isolated;
         let confirmed = &known.confirmed;
-        let Confirmed { replay, blamed, images, .. } = confirmed;
+        let Confirmed { replay, blamed, images, evidence, .. } = confirmed;
         let requirements =
             &Requirements { measured: known.limits.clone(), ..harness.requirements.clone() };
         let own_title = title(isolated, requirements);
@@ -88,11 +88,12 @@ impl Bug {
         if has_crashed {
             diagnosis.report.causes.clear();
         }
-        let has_threads = isolated.named.has(Condition::Threads);
-        let start = shell::start(
-            &harness.launcher.command,
-            StartMode { has_threads, ..StartMode::default() },
-        );
+        // Only the replay's output has the names of the functions in a sanitizer's report.
+        let whole_output =
+            evidence.output.as_ref().filter(|_| sanitizer_verdict(&replay.output).is_none());
+        let callbacks =
+            if confirmed.callbacks.is_empty() { &evidence.callbacks } else { &confirmed.callbacks };
+        let notes = hints(isolated, confirmed.frequency, requirements);
         let script = Script::new(selection, confirmed, &own_title);
         let saved = SavedCase {
             title: own_title.clone(),
@@ -107,19 +108,21 @@ impl Bug {
             label: format!("{kind} {number}"),
             title: own_title,
             call: isolated.failure.context.call,
-            setup: replay.start.commands.iter().cloned().chain([format!("{start} &")]).collect(),
-            calls: super::script::commands(confirmed)
-                .into_iter()
-                .map(|(command, _)| command)
-                .collect(),
+            conditions: other_conditions(isolated, requirements),
+            reproduction: Reproduction::new(
+                harness,
+                confirmed,
+                selection.format.map_or("lard", Format::name),
+            ),
             expected: replay.discrepancy.expected.clone(),
             actual: replay.discrepancy.actual.clone(),
             quoted_finding: replay.discrepancy.quoted_finding.clone(),
-            callbacks: confirmed.callbacks.clone(),
-            output: last_lines(&replay.output),
+            callbacks: callbacks.clone(),
+            output: last_lines(whole_output.unwrap_or(&replay.output)),
             also,
             has_crashed,
-            notes: hints(isolated, confirmed.frequency, requirements),
+            notes: [notes, evidence.notes.clone()].concat(),
+            evidence: evidence.clone(),
             diagnosis,
             script,
             images: images.clone(),
@@ -127,9 +130,25 @@ impl Bug {
         })
     }
 
+    /// Such as `bug 1`, or `direct 1` for one that needs `O_DIRECT`.
+    pub fn label(&self) -> &str {
+        &self.label
+    }
+
     /// What goes wrong, and when, in one line.
     pub fn title(&self) -> &str {
         &self.title
+    }
+
+    /// What else has to hold for it to show, such as `at an offset`. The title has the rarest condition.
+    pub fn conditions(&self) -> &[String] {
+        &self.conditions
+    }
+
+    /// The lines that show the bug when they are pasted into bash, from mkfs to the unmount. They
+    /// work in a new temporary folder.
+    pub fn reproduction(&self) -> &[String] {
+        &self.reproduction.lines
     }
 
     /// The kind of call that is to blame.
@@ -139,12 +158,12 @@ impl Bug {
 
     /// The shell commands that make the image, and start the driver on `mnt`.
     pub fn setup(&self) -> &[String] {
-        &self.setup
+        &self.reproduction.setup
     }
 
     /// The shell commands that then show the bug.
     pub fn calls(&self) -> &[String] {
-        &self.calls
+        &self.reproduction.calls
     }
 
     /// What a correct driver gives, in words.
@@ -158,9 +177,35 @@ impl Bug {
     }
 
     /// The callbacks of the blamed call, and of the one that showed the bug, each with its arguments
-    /// and its result. There are none unless the driver takes libfuse's `-d`.
+    /// and its result. There are none unless the driver takes libfuse's `-d`, or is in Python.
     pub fn callbacks(&self) -> &[String] {
         &self.callbacks
+    }
+
+    /// The driver's frames, from the innermost: where it crashes, exits, hangs or raises an exception,
+    /// or else where it makes the [wrong write](Access::is_wrong).
+    pub fn stack(&self) -> &[Frame] {
+        &self.evidence.frames
+    }
+
+    /// What the driver read and wrote in its image, from the blamed call on.
+    pub fn accesses(&self) -> &[Access] {
+        &self.evidence.accesses
+    }
+
+    /// Which field or byte of the image is wrong, and whether the call wrote it, in a sentence.
+    pub fn wrong_bytes(&self) -> Option<&str> {
+        self.evidence.wrong_bytes.as_deref()
+    }
+
+    /// What valgrind sees, with the errors of the latest call first.
+    pub fn memory_errors(&self) -> &[MemoryError] {
+        &self.evidence.memory_errors
+    }
+
+    /// A line that says which tool, or which way of building the driver, would give more.
+    pub fn advice(&self) -> Option<&str> {
+        self.evidence.advice.as_deref()
     }
 
     /// What fsck says of the image afterwards. It is often clean, and empty if no image was checked.
@@ -207,46 +252,9 @@ impl Bug {
 
     /// fsck's causes, and those of its findings that [`Self::actual`] does not repeat.
     pub(super) fn fsck_lines(&self) -> Vec<String> {
-        let causes = self.report().causes().iter().map(|cause| format!("cause: {cause}"));
+        let causes = self.report().causes().iter().map(|cause| format!("cause: {}", cause.claim));
         let is_new = |finding: &&Finding| self.quoted_finding.as_deref() != Some(finding);
         let findings = self.report().findings().iter().filter(is_new);
         causes.chain(findings.map(ToString::to_string)).collect()
-    }
-}
-
-impl fmt::Display for Bug {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(out, "{}", self.title)?;
-        let mut calls = self.calls.clone();
-        if calls.len() > MOST_COMMANDS {
-            let hidden = MOST_COMMANDS / 2..calls.len() - MOST_COMMANDS / 2 + 1;
-            calls.splice(
-                hidden.clone(),
-                [format!("# {} more commands, which its script has", hidden.len())],
-            );
-        }
-        self.setup.iter().chain(&calls).try_for_each(|command| writeln!(out, "    {command}"))?;
-        let changes: Vec<String> =
-            self.changes().iter().map(|change| format!("{change:#}")).collect();
-        let quiet =
-            if self.has_crashed { 0 } else { self.output.len().saturating_sub(MOST_QUIET_LINES) };
-        let parts = [
-            ("expected:", std::slice::from_ref(&self.expected), 1),
-            ("actual:", std::slice::from_ref(&self.actual), 1),
-            ("callback:", &self.callbacks, MOST_PRINTED),
-            ("note:", &self.notes, MOST_PRINTED),
-            ("fsck:", &self.fsck_lines(), MOST_PRINTED),
-            ("changed:", &changes, MOST_PRINTED),
-            ("output:", &self.output[quiet..], MOST_LINES),
-            ("also:", &self.also, MOST_PRINTED),
-        ];
-        for (label, lines, most) in parts {
-            let rest = (lines.len() > most)
-                .then(|| format!("and {}", count((lines.len() - most) as u64, "more line")));
-            for (number, line) in lines.iter().take(most).chain(&rest).enumerate() {
-                writeln!(out, "  {:9} {line}", if number == 0 { label } else { "" })?;
-            }
-        }
-        Ok(())
     }
 }

@@ -3,9 +3,13 @@
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::bug::Bug;
+use super::long_names::shortened;
 use super::outcome::Outcome;
+use super::reproduction::MARK;
+use super::text::{WRONG_MARK, memory_lines};
 use crate::inspect::{FieldChange, Use};
 use crate::text::count;
+use crate::trial::debug::{Access, stack_lines};
 use crate::trial::oracle::{BlockDiagram, Cell};
 
 const STYLE: &str = include_str!("page.css");
@@ -70,28 +74,59 @@ fn lines(heading: &str, lines: &[String]) -> Markup {
     html! {
         @if !lines.is_empty() {
             h3 { (heading) }
-            pre { (lines[..lines.len().min(MOST_LINES)].join("\n")) }
+            pre { (shortened(&lines[..lines.len().min(MOST_LINES)].join("\n"))) }
         }
     }
 }
 
 fn section(bug: &Bug, driver: &str) -> Markup {
+    let memory: Vec<String> = bug.memory_errors().iter().flat_map(memory_lines).collect();
+    let is_call = |line: &String| line.ends_with(MARK) || bug.calls().contains(line);
     html! {
         section id=(bug.name) {
             h2 { (bug.label) ": " (bug.title()) }
-            pre { span.setup { (bug.setup().join("\n")) } "\n" b { (bug.calls().join("\n")) } }
+            pre.commands {
+                @for line in bug.reproduction() {
+                    @if is_call(line) { b { (line) } } @else { span.setup { (line) } } "\n"
+                }
+            }
             dl {
-                dt { "Expected" } dd { (bug.expected()) }
-                dt { "Actual" } dd { (bug.actual()) }
+                @if !bug.conditions().is_empty() { dt { "Only" } dd { (bug.conditions().join("; ")) } }
+                dt { "Expected" } dd { (shortened(bug.expected())) }
+                dt { "Actual" } dd { (shortened(bug.actual())) }
+                @if let Some(wrong) = bug.wrong_bytes() { dt { "Wrong" } dd { (shortened(wrong)) } }
                 dt { "Try again" } dd { code { "bash " (bug.name) ".sh " (driver) } }
             }
-            @for note in bug.notes() { p { (note) } }
+            @for note in bug.notes().iter().map(|note| &note[..]).chain(bug.advice()) { p { (note) } }
+            (lines("The line", &stack_lines(bug.stack())))
             (lines("The callbacks", bug.callbacks()))
+            (lines("What valgrind says", &memory))
+            (accesses(bug.accesses()))
             (lines("The driver's output", bug.driver_output()))
             (lines("What fsck says", &bug.fsck_lines()))
             @if bug.diagnosis.was_compared { (changes(bug.changes())) }
             @if let Some(map) = &bug.diagnosis.map { (diagram(map)) }
             (lines("Probably the same bug", bug.also()))
+        }
+    }
+}
+
+/// Each one opens to its whole stack.
+fn accesses(accesses: &[Access]) -> Markup {
+    html! {
+        @for group in accesses.chunk_by(|one, other| one.during() == other.during()) {
+            h3 { "Reads and writes during " (group[0].during()) }
+            @for access in group {
+                @let line = html! { (shortened(&access.to_string())) @if access.is_wrong() { " " b { (WRONG_MARK) } } };
+                @if access.frames().is_empty() {
+                    div.access.wrong[access.is_wrong()] { (line) }
+                } @else {
+                    details.access.wrong[access.is_wrong()] {
+                        summary { (line) }
+                        pre { (stack_lines(access.frames()).join("\n")) }
+                    }
+                }
+            }
         }
     }
 }
@@ -111,9 +146,9 @@ fn table(changes: &[FieldChange]) -> Markup {
             tr { th { "Offset" } th { "Field" } th { "Before" } th { "After" } }
             @for change in changes {
                 tr {
-                    td { (format!("{:#x}", change.offset())) }
-                    td { (change.name()) }
-                    @for value in &change.shown { td.long[value.len() > LONGEST_NUMBER] { (value) } }
+                    td { (format!("{:#x}", change.for_people().offset())) }
+                    td { (shortened(change.name())) }
+                    @for value in &change.shown { td.long[value.len() > LONGEST_NUMBER] { (shortened(value)) } }
                 }
             }
         }

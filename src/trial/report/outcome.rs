@@ -4,13 +4,16 @@ use std::fmt;
 use std::time::Duration;
 
 use super::bug::Bug;
+use super::long_names::shortened;
 use super::notes::{Completeness, Findings, list};
 use crate::error::Result;
 use crate::format::{Call, Format};
-use crate::text::{count, escape_name, quote};
+use crate::text::{count, quote};
 use crate::trial::command_table::EverydayCommand;
 use crate::trial::limit::Limit;
 use crate::trial::previous::{PreviousBug, PreviousStatus, SavedCases, SavedLimit};
+
+const MOST_NEW_TITLES: usize = 3;
 
 /// The result of a [`Trial`](crate::trial::Trial). It displays as the bugs' reports, and a summary.
 #[derive(Clone, Debug)]
@@ -43,11 +46,9 @@ impl Outcome {
     pub(in crate::trial) fn new(findings: Findings, seed: u64, elapsed: Duration) -> Result<Self> {
         let Findings { selection, search, completeness, .. } = &findings;
         let harness = &selection.harness;
-        let describe = |kind: &str, is_direct: bool| -> Result<Vec<Bug>> {
-            let known = search.known.bugs.iter().filter(|bug| bug.is_direct() == is_direct);
-            known.zip(1..).map(|(bug, number)| Bug::new(kind, number, bug, selection)).collect()
-        };
-        let (bugs, direct_io_bugs) = (describe("bug", false)?, describe("direct", true)?);
+        let all = Bug::all(&search.known.found_so_far(), 0, selection)?;
+        let (direct_io_bugs, bugs): (Vec<Bug>, Vec<Bug>) =
+            all.into_iter().partition(|bug| bug.saved.is_direct());
         let limits = findings.limits.clone();
         let mut cases: Vec<_> =
             bugs.iter().chain(&direct_io_bugs).map(|bug| bug.saved.clone()).collect();
@@ -68,11 +69,12 @@ impl Outcome {
                 .collect(),
             image_limit: harness.requirements.image_limit.clone(),
             cases,
+            invocation: selection.invocation.clone(),
         };
-        let program = &harness.launcher.command.program;
+        let command = &harness.launcher.command;
         Ok(Self {
-            driver: escape_name(program.file_name().unwrap_or_default()).into(),
-            driver_word: quote(program),
+            driver: command.name(),
+            driver_word: quote(&command.program),
             format: selection.format,
             checked_images: harness.oracle.is_some(),
             seed,
@@ -184,6 +186,32 @@ impl Outcome {
         self.elapsed
     }
 
+    /// Its text, for a reader who has seen the bugs that [`Trial::on_bug`](crate::trial::Trial::on_bug)
+    /// gave. It has the other reports, what has been learned since, and the summary.
+    pub fn text_after(&self, seen: &[Bug]) -> String {
+        let is_same = |one: &Bug, other: &Bug| {
+            one.saved.case == other.saved.case && one.title() == other.title()
+        };
+        let (mut reports, mut news) = (String::new(), String::new());
+        for bug in self.all_bugs() {
+            let Some(old) = seen.iter().find(|old| is_same(old, bug)) else {
+                reports += &format!("{}: {bug}\n", bug.label);
+                continue;
+            };
+            for title in
+                bug.also().iter().filter(|title| !old.also().contains(title)).take(MOST_NEW_TITLES)
+            {
+                news += &format!("Probably {} too: {title}\n", bug.label);
+            }
+        }
+        let is_kept =
+            |old: &Bug| self.all_bugs().any(|bug| is_same(old, bug) && old.label == bug.label);
+        if !seen.iter().all(is_kept) {
+            news += "Some of the reports above have one cause. So the bugs have new numbers from here on.\n";
+        }
+        reports + &news + &self.summary()
+    }
+
     pub(super) fn all_bugs(&self) -> impl Iterator<Item = &Bug> {
         self.bugs.iter().chain(&self.direct_io_bugs)
     }
@@ -271,30 +299,26 @@ impl Outcome {
             .then(|| format!("Not implemented: {}.", list(&self.not_implemented)));
         lacking.into_iter().chain(self.notes.iter().cloned()).collect()
     }
+
+    /// If the run was cut short, the last line says so.
+    fn summary(&self) -> String {
+        let end = if self.all_bugs().next().is_none() { "." } else { ":" };
+        let mut lines = vec![self.verdict() + end];
+        lines.extend(self.all_bugs().map(|bug| format!("  {}: {}", bug.label, bug.title())));
+        if !self.direct_io_bugs.is_empty() {
+            lines.push("What is marked 'direct' is not counted: the kernel's cache hides it from ordinary use.".into());
+        }
+        for (heading, items) in self.lists() {
+            lines.push(format!("{heading}:"));
+            lines.extend(items.iter().map(|item| format!("  {}", shortened(item))));
+        }
+        lines.extend(self.remarks().into_iter().chain([self.effort()]).chain(self.shortfall()));
+        lines.join("\n") + "\n"
+    }
 }
 
-/// If the run was cut short, the last line says so.
 impl fmt::Display for Outcome {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.all_bugs().try_for_each(|bug| writeln!(out, "{}: {bug}", bug.label))?;
-        writeln!(
-            out,
-            "{}{}",
-            self.verdict(),
-            if self.all_bugs().next().is_none() { "." } else { ":" }
-        )?;
-        self.all_bugs().try_for_each(|bug| writeln!(out, "  {}: {}", bug.label, bug.title()))?;
-        if !self.direct_io_bugs.is_empty() {
-            writeln!(
-                out,
-                "What is marked 'direct' is not counted: the kernel's cache hides it from ordinary use."
-            )?;
-        }
-        for (heading, lines) in self.lists() {
-            writeln!(out, "{heading}:")?;
-            lines.iter().try_for_each(|line| writeln!(out, "  {line}"))?;
-        }
-        let mut lines = self.remarks().into_iter().chain([self.effort()]).chain(self.shortfall());
-        lines.try_for_each(|line| writeln!(out, "{line}"))
+        out.write_str(&self.text_after(&[]))
     }
 }

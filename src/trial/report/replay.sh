@@ -2,9 +2,15 @@
 # The rest is the same for every bug. The driver works in $scratch/work. Each command that succeeds
 # there is repeated in $scratch/model, a plain folder that shows what the driver should hold.
 
-export LC_ALL=C ASAN_OPTIONS=detect_leaks=0:print_legend=0:${ASAN_OPTIONS:-}
+export LC_ALL=C PYTHONUNBUFFERED=1
+export ASAN_OPTIONS=detect_leaks=0:print_legend=0:verify_asan_link_order=0:${ASAN_OPTIONS:-}
 group=
+reader=
 watchdog=
+# gdb or valgrind, with its options.
+tool=()
+# gdb has the terminal, so nothing may be timed or killed.
+is_interactive=false
 
 give_up() {
     echo "${0##*/}: $2" >&2
@@ -12,20 +18,37 @@ give_up() {
 }
 
 gone() {
+    finish_driver
     echo "The bug is gone${1:+: $1}."
     exit 0
 }
 
-printable() { tr -c ' -~\n\t' '?'; }
+# Without stdbuf, a printf shows only when the driver ends.
+by_lines() { if type -P stdbuf >/dev/null; then stdbuf -oL "$@"; else "$@"; fi; }
+
+printable() { by_lines tr -c ' -~\n\t' '?'; }
+
+# Shows the driver's output as it comes. Of a flood it shows the start and the end.
+show_output() {
+    { by_lines head -c 65536 && tail -c 4096; } | printable | while IFS= read -r line || [[ -n $line ]]; do
+        printf '| %s\n' "$line" || exec cat >/dev/null
+    done
+}
 
 still_there() {
     finish_driver
     printf 'The bug is still there: %s\n' "${1:0:2000}" | printable
-    if [[ -s ../output ]]; then
-        echo "The driver's last output:"
-        printable <../output
-    fi
     exit 1
+}
+
+# gdb prints a stack once the driver stops.
+hangs() {
+    local process
+    if [[ ${tool[0]:-} == gdb ]]; then
+        for process in $(its_processes); do [[ $process == "$group" ]] || kill -STOP "$process"; done 2>/dev/null
+        within 5 has_ended "$group"
+    fi
+    still_there "the driver does not answer"
 }
 
 another_way() { gone "the driver now answers an earlier call in another way, which is allowed"; }
@@ -110,7 +133,7 @@ within() {
     shift
     until "$@"; do
         ((SECONDS <= end)) || return 1
-        sleep 0.005
+        if $is_interactive; then sleep 0.1; else sleep 0.005; fi
     done
 }
 
@@ -123,13 +146,20 @@ start_driver() {
     mkdir -p mnt
     if ((${#input[@]})); then printf '%s\n' "${input[@]}"; fi >../input
     if [[ -f $image ]]; then image_len=$(wc -c <"$image"); fi
-    tail -c 4096 <../pipe >../output &
-    reader=$!
-    set -m
-    (
-        ulimit -c 0 -f $(((image_len + most_growth) / 1024))
-        TRYDRIVER_SCRATCH=$scratch exec "$driver" "${words[@]}"
-    ) <../input &>../pipe &
+    words=("${tool[@]}" "$driver" "${words[@]}")
+    if $is_interactive; then
+        echo "Set any breakpoints, and type 'run'. The calls follow once the driver has mounted."
+        TRYDRIVER_SCRATCH=$scratch "${words[@]}" </dev/tty &
+    else
+        if type -P stdbuf >/dev/null; then words=(stdbuf -oL "${words[@]}"); fi
+        (trap '' PIPE && show_output 2>/dev/null) <../pipe &
+        reader=$!
+        set -m
+        (
+            ulimit -c 0 -f $(((image_len + most_growth) / 1024))
+            TRYDRIVER_SCRATCH=$scratch exec "${words[@]}"
+        ) <../input &>../pipe &
+    fi
     group=$!
     set +m
     disown "$group"
@@ -137,7 +167,6 @@ start_driver() {
     is_mounted && return
     ! $is_about_starting || still_there "the driver does not mount"
     finish_driver
-    printable <../output >&2
     give_up 3 "the driver would not start"
 }
 
@@ -147,6 +176,12 @@ close_descriptors() { exec 3>&- 4>&- 5>&- 6>&- 7>&- 8>&-; }
 finish_driver() {
     [[ -n $group ]] || return 0
     local processes
+    if $is_interactive && ! has_ended "$group"; then
+        close_descriptors
+        unmount
+        echo "The calls are done. Type 'quit' in gdb to go on."
+        within "$timeout" has_ended "$group"
+    fi
     mapfile -t processes < <(its_processes)
     kill -KILL -- "-$group" "${processes[@]}" 2>/dev/null
     abort_connection
@@ -155,7 +190,7 @@ finish_driver() {
     watchdog=
     within "$timeout" is_gone
     unmount
-    within 1 has_ended "$reader" || kill "$reader"
+    [[ -z $reader ]] || within "$timeout" has_ended "$reader" || kill "$reader"
     group=
 }
 
@@ -163,7 +198,7 @@ stop_driver() {
     [[ -n $group ]] || return 0
     close_descriptors
     unmount
-    within $((2 * timeout)) is_gone
+    $is_interactive || within $((2 * timeout)) is_gone
     finish_driver
 }
 
@@ -199,7 +234,7 @@ attempt() {
     else
         bash -ec "$command" &>../said &
         job=$!
-        within "${patience:-$timeout}" has_ended "$job" || still_there "the driver does not answer"
+        within $((${patience:-0} > timeout ? patience : timeout)) has_ended "$job" || hangs
         wait "$job"
     fi
     status=$?
@@ -405,11 +440,13 @@ image_in() {
     false
 }
 
-# Takes the user's arguments for the driver. It must never be given the user's own image.
+# Takes the user's arguments for the driver. Without a mount point, they are added to the usual ones.
+# It must never be given the user's own image.
 take_arguments() {
-    local word path has_image=false
+    local word path has_image=false shared=0 usual=("${arguments[@]}")
+    [[ " $* " == *' mnt '* || $* == *'{mount}'* ]] && usual=()
     empty_counts=true
-    if [[ $* == *'{image}'* ]]; then has_image=true; fi
+    if [[ "$* ${usual[*]}" == *'{image}'* ]]; then has_image=true; fi
     if $has_format && { $has_image || [[ ${arguments[*]} != *'{image}'* ]]; }; then empty_counts=false; fi
     arguments=()
     for word in "$@"; do
@@ -425,6 +462,8 @@ take_arguments() {
         fi
         arguments+=("$word")
     done
+    while ((shared < ${#usual[@]})) && [[ ${arguments[shared]:-} == "${usual[shared]}" ]]; do ((++shared)); done
+    arguments+=("${usual[@]:shared}")
 }
 
 clean_up() {
@@ -432,7 +471,29 @@ clean_up() {
     cd / && ! is_mounted && rm -rf "$scratch"
 }
 
-(($# > 0)) || give_up 2 "usage: bash ${0##*/} DRIVER [ARG]..."
+if [[ ${1:-} =~ (^|/)(gdb|valgrind)$ ]]; then
+    tool=("${BASH_REMATCH[2]}")
+    type -P "${tool[0]}" >/dev/null || give_up 2 "${tool[0]} is not installed"
+    for ((timeout *= 5; $# > 1; )); do
+        shift
+        [[ $1 == -* || ${tool[-1]} =~ ^-(ex|iex|x)$ ]] || break
+        [[ $1 == --args ]] || tool+=("$1")
+    done
+    [[ $1 != -* && ! $1 =~ (^|/)(gdb|valgrind)$ ]] || shift
+fi
+case ${tool[*]} in
+valgrind) tool+=(-q --track-origins=yes) ;;
+gdb*)
+    if [[ -t 0 && ${tool[*]} != *-batch* ]]; then
+        is_interactive=true timeout=86400 tries=1
+    elif ((${#tool[@]} == 1)); then
+        tool+=(-batch -ex run -ex backtrace)
+    fi
+    tool+=(-q --args)
+    ASAN_OPTIONS+=:abort_on_error=1
+    ;;
+esac
+(($# > 0)) || give_up 2 "usage: bash ${0##*/} [gdb | valgrind] DRIVER [ARG]..."
 if [[ -f $1 ]]; then driver=$(realpath -s -- "$1"); else driver=$(type -P -- "$1"); fi
 [[ -x $driver ]] || give_up 3 "cannot run $1"
 shift
@@ -447,6 +508,7 @@ if [[ -n ${CHALKFS_PROGRAMS:-} ]]; then CHALKFS_PROGRAMS=$(realpath -- "$CHALKFS
 scratch=$(mktemp -d) && scratch=$(realpath "$scratch") || exit 2
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
+if $is_interactive; then trap '' INT; fi
 close_descriptors
 shopt -s globstar dotglob nullglob
 mkfifo "$scratch/pipe" "$scratch/never" || exit 2

@@ -25,6 +25,7 @@ const COMMON_PART: &str = include_str!("replay.sh");
 /// A script is known by these lines.
 pub const USAGE: &str = "# usage: bash SCRIPT DRIVER [ARG]...\n\
     # It exits 1 while the bug is there, 0 once it is gone, and 2 or 3 if it cannot tell.";
+const TOOLS: &str = "# With gdb or valgrind before DRIVER, it runs the driver under that.";
 /// The seconds that a command of many calls may take.
 const LONG_PATIENCE: u64 = 120;
 const FLAKY_TRIES: u32 = 20;
@@ -109,7 +110,8 @@ impl Script {
             ("is_about_starting", (*failure.symptom() == Symptom::NoStart).to_string()),
             ("own_help", quote(OWN_HELP)),
         ];
-        let mut text = format!("#!/usr/bin/env bash\n# {title}\n#\n{USAGE}\n\nreplay() {{\n");
+        let mut text =
+            format!("#!/usr/bin/env bash\n# {title}\n#\n{USAGE}\n{TOOLS}\n\nreplay() {{\n");
         for line in body(harness, confirmed) {
             let _ = writeln!(text, "    {line}");
         }

@@ -1,4 +1,4 @@
-//! A bug in one line: the call, the conditions that it was seen to need, and what goes wrong.
+//! A bug in one line: the call, the rarest condition that it was seen to need, and what goes wrong.
 
 use crate::format::Call;
 use crate::text::count;
@@ -14,10 +14,8 @@ use crate::trial::search::Isolated;
 use crate::trial::symptom::{Class, Exit, Mismatch, Symptom};
 use crate::trial::wording::Wording::{self, Clause, Phrase};
 
-/// More conditions than this make a title hard to read, and the commands show them all.
-const MOST_CONDITIONS: usize = 2;
-
-pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
+/// The conditions without which the bug was seen to go away, the rarest first.
+fn wordings(isolated: &Isolated, requirements: &Requirements) -> Vec<Wording> {
     let failure = &isolated.failure;
     let blamed = failure.blamed();
     // Whatever limit a huge size passes, it is the size that matters.
@@ -34,32 +32,31 @@ pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
         .named
         .iter()
         .filter(|one| ![Condition::ThenRemount, Condition::ByCommand].contains(one));
-    let named = named.map(|one| one.wording(block_size));
+    obstacle.into_iter().chain(block).chain(named.map(|one| one.wording(block_size))).collect()
+}
+
+/// It has only the rarest condition. With two, a title has to be read twice.
+pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
+    let failure = &isolated.failure;
     // A clause reads best at the end of the sentence, and a phrase right after the call.
-    let (mut phrases, mut clauses) = (Vec::new(), Vec::new());
-    for wording in obstacle.into_iter().chain(block).chain(named).take(MOST_CONDITIONS) {
-        match wording {
-            Phrase(words) => phrases.push(words),
-            Clause(words) => clauses.push(words),
-        }
-    }
-    let sentence = sentence(failure, &phrases);
-    if clauses.is_empty() {
-        sentence
-    } else {
-        format!("{sentence} {}", Clause(clauses.join(" and ")))
+    match wordings(isolated, requirements).first() {
+        None => sentence(failure, None),
+        Some(Phrase(words)) => sentence(failure, Some(words)),
+        Some(clause) => format!("{} {clause}", sentence(failure, None)),
     }
 }
 
-fn sentence(failure: &Failure, phrases: &[String]) -> String {
+/// Those that the title leaves out.
+pub fn other_conditions(isolated: &Isolated, requirements: &Requirements) -> Vec<String> {
+    wordings(isolated, requirements).iter().skip(1).map(Wording::to_string).collect()
+}
+
+fn sentence(failure: &Failure, phrase: Option<&str>) -> String {
     let name = match &failure.blamed().operation {
         Operation::Command { command, .. } => command.label(),
         _ => failure.context.call.name(),
     };
-    let call =
-        if phrases.is_empty() { name.into() } else { format!("{name} {}", phrases.join(", ")) };
-    // A comma sets a list of phrases off from the verb.
-    let subject = if phrases.len() > 1 { format!("{call},") } else { call.clone() };
+    let call = phrase.map_or(name.into(), |phrase| format!("{name} {phrase}"));
     let blamed = failure.blamed();
     let symptom = failure.symptom();
     let refused = if blamed.was_refused { "a refused " } else { "" };
@@ -77,25 +74,25 @@ fn sentence(failure: &Failure, phrases: &[String]) -> String {
         (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
         // The refused write at the end of each filling may leak just as well as the unlink.
         (Symptom::Leak, _) if matches!(blamed.operation, Operation::Rounds { .. }) => {
-            format!("{subject} does not give back all that was taken")
+            format!("{call} does not give back all that was taken")
         }
-        (Symptom::Leak, _) if failure.context.call == Call::Unlink && phrases.is_empty() => {
+        (Symptom::Leak, _) if failure.context.call == Call::Unlink && phrase.is_none() => {
             format!("unlink, or a call on a full disk, {}", own_outcome(failure))
         }
-        (Symptom::Leak, _) => format!("{subject} {}", own_outcome(failure)),
+        (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
         (Symptom::OtherFileChanged, _) => {
-            format!("{subject} {yet}changes another file or directory")
+            format!("{call} {yet}changes another file or directory")
         }
-        (Symptom::WrongImage(mismatch), _) => format!("{subject} {yet}{}", stored(*mismatch)),
+        (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
         (Symptom::Damage(codes), _) => {
             let names: Vec<&str> = codes.iter().take(3).map(|code| code.info().name).collect();
-            format!("{subject} {yet}damages the image ({})", names.join(", "))
+            format!("{call} {yet}damages the image ({})", names.join(", "))
         }
         // From outside, it cannot be told whether the change or the query is at fault.
         (_, Some(query)) => {
             format!("after {earlier}, {} {}", query_name(query), own_outcome(failure))
         }
-        (_, None) => format!("{subject} {}", own_outcome(failure)),
+        (_, None) => format!("{call} {}", own_outcome(failure)),
     }
 }
 
@@ -172,9 +169,7 @@ fn own_outcome(failure: &Failure) -> String {
         }
         Symptom::Complains => "fails".into(),
         Symptom::BadReturnValue(Some(callback)) if callback != failure.showing_call().name() => {
-            format!(
-                "fails, as the {callback} callback returns something other than 0 or a negative errno"
-            )
+            format!("fails, as {callback} returns something other than 0 or a negative errno")
         }
         Symptom::BadReturnValue(_) => "returns something other than 0 or a negative errno".into(),
         Symptom::FalseSuccess(_) if is_write => "returns a wrong count".into(),
@@ -199,7 +194,7 @@ fn stored(mismatch: Mismatch) -> &'static str {
         Mismatch::Kind => "stores the wrong type",
         Mismatch::TooLong => "leaves too large a size",
         Mismatch::TooShort => "leaves too small a size",
-        Mismatch::OldBytes => "leaves other bytes where there should be zeros",
+        Mismatch::OldBytes => "leaves old bytes instead of zeros",
         Mismatch::Bytes => "stores the wrong bytes",
         Mismatch::Mode => "stores the wrong mode",
         Mismatch::Links => "stores the wrong link count",
@@ -218,7 +213,7 @@ fn answered(mismatch: Mismatch, call: Call) -> &'static str {
         Mismatch::TooShort if call == Call::Stat => "gives too small a size",
         Mismatch::TooLong => "gives too many bytes",
         Mismatch::TooShort => "gives too few bytes",
-        Mismatch::OldBytes => "gives other bytes where there should be zeros",
+        Mismatch::OldBytes => "gives old bytes instead of zeros",
         Mismatch::Bytes => "gives the wrong bytes",
         Mismatch::Mode => "gives the wrong mode",
         Mismatch::Links => "gives the wrong link count",
@@ -235,25 +230,19 @@ mod tests {
     use crate::trial::search::testing::isolated;
 
     #[test]
-    fn a_phrase_follows_the_call_and_a_clause_ends_the_title() {
-        let bug = isolated(Call::Read, None, &[SameName, AtOffset], Symptom::Hang);
-        let expected = "read at an offset hangs when two directories hold the same name";
-        assert_eq!(title(&bug, &Requirements::everything()), expected);
-    }
-
-    #[test]
-    fn two_phrases_end_in_a_comma_and_two_clauses_share_their_when() {
-        let title = |conditions: &[Condition]| {
-            let bug = isolated(Call::Write, None, conditions, Symptom::Hang);
-            title(&bug, &Requirements { block: 512, ..Requirements::everything() })
+    fn the_rarest_condition_is_in_the_title_and_the_others_come_after_it() {
+        let words = |conditions: &[Condition]| {
+            let bug = isolated(Call::Read, None, conditions, Symptom::Hang);
+            let requirements = Requirements { block: 512, ..Requirements::everything() };
+            [vec![title(&bug, &requirements)], other_conditions(&bug, &requirements)].concat()
         };
         assert_eq!(
-            title(&[Overwrites, JustOver]),
-            "write over existing bytes, one byte past a multiple of 512 bytes, hangs"
+            words(&[SameName, AtOffset]),
+            ["read hangs when two directories hold the same name", "at an offset"]
         );
         assert_eq!(
-            title(&[FreedBlocks, NewBlocks]),
-            "write hangs when space was freed before and the file was empty or grows past a multiple of 512 bytes"
+            words(&[AtOffset, JustOver]),
+            ["read one byte past a multiple of 512 bytes hangs", "at an offset"]
         );
     }
 

@@ -8,6 +8,7 @@ use crate::finding::Code;
 use crate::format::Call;
 use crate::trial::case::Case;
 use crate::trial::condition::{Condition, Conditions, Context};
+use crate::trial::driver::process::NOT_IN_TIME;
 use crate::trial::driver::reply::Reply;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::fixture::Fixture;
@@ -67,6 +68,25 @@ pub struct Failure {
 }
 
 impl Failure {
+    /// One that was met outside a run. The last of its operations, of which it needs one, is blamed.
+    pub fn plain(start: StartState, operations: Vec<Operation>, discrepancy: Discrepancy) -> Self {
+        let executed: Vec<Executed> = operations.into_iter().map(Executed::plain).collect();
+        let blamed = executed.len() - 1;
+        Self {
+            fixture: Fixture::default(),
+            model: start.model.clone(),
+            start: start.into(),
+            context: executed[blamed].context,
+            executed,
+            blamed,
+            suspects: Vec::new(),
+            check: None,
+            discrepancy,
+            overlooked: Vec::new(),
+            output: Vec::new(),
+        }
+    }
+
     pub fn case(&self) -> Case {
         Case::new(self.fixture.clone(), self.executed.iter().map(|one| one.operation.clone()))
     }
@@ -100,6 +120,24 @@ impl Failure {
         let modes = [Condition::Threads, Condition::Repeated, Condition::ByCommand];
         *self.symptom() == Symptom::Leak
             || modes.iter().any(|one| self.context.conditions.has(*one))
+    }
+
+    pub fn is_race(&self) -> bool {
+        self.executed.iter().any(|one| matches!(one.operation, Operation::Race(_)))
+    }
+
+    pub fn has_loop(&self) -> bool {
+        self.executed.iter().any(|one| one.operation.is_loop())
+    }
+
+    pub fn is_of_start(&self) -> bool {
+        *self.symptom() == Symptom::NoStart
+    }
+
+    /// A driver that does not mount has ended, or else hangs.
+    pub fn may_hang(&self) -> bool {
+        *self.symptom() == Symptom::Hang
+            || self.is_of_start() && self.discrepancy.actual.starts_with(NOT_IN_TIME)
     }
 
     pub fn needs_remount(&self) -> bool {

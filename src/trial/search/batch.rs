@@ -14,10 +14,12 @@ use super::confirm::{Confirmed, confirm};
 use super::experiment::{Experiments, Tally};
 use super::isolate::{Isolated, isolate};
 use super::known::KnownBugs;
+use super::redirections;
 use super::shrink::Shrinker;
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Context;
+use crate::trial::debug::Debugger;
 use crate::trial::runner::{
     Failure, Harness, RunPurpose, RunResult, SeenFailure, Workarounds, run,
 };
@@ -268,7 +270,14 @@ impl Search {
         }
         // Only the replay's output has the names of the functions in a sanitizer's report.
         isolated.failure.output.clone_from(&confirmed.replay.output);
+        let Confirmed { replay, blamed, images, workarounds, .. } = &confirmed;
+        let debugger = Debugger::start(&harness.launcher, replay, *blamed)?;
+        isolated.crash_line = debugger.crash_line();
         if let Some(isolated) = self.known.add_variant(isolated) {
+            let evidence = debugger.finish(harness.oracle.as_deref(), images)?;
+            confirmed.redirections =
+                redirections::find(harness, workarounds, replay, evidence.block_size)?;
+            confirmed.evidence = evidence;
             self.known.add_bug(isolated, confirmed, &harness.requirements.measured);
         }
         Ok(None)

@@ -2,9 +2,11 @@
 
 use rustix::process::Signal;
 
+use super::redirections::Redirection;
 use crate::error::Result;
 use crate::trial::case::Case;
 use crate::trial::condition::Condition;
+use crate::trial::debug::Evidence;
 use crate::trial::driver::snapshot::Snapshot;
 use crate::trial::operation::Operation;
 use crate::trial::runner::{Executed, Failure, Harness, RunPurpose, Workarounds, run};
@@ -33,6 +35,9 @@ pub struct Confirmed {
     pub frequency: Frequency,
     /// The checks that were left out, and the findings that were passed over.
     pub workarounds: Workarounds,
+    /// These two are filled in once it is known to be a new bug.
+    pub evidence: Evidence,
+    pub redirections: Vec<Option<Redirection>>,
 }
 
 impl Confirmed {
@@ -47,6 +52,8 @@ impl Confirmed {
             callbacks: Vec::new(),
             frequency: Frequency::Once,
             workarounds: workarounds.only_checks(),
+            evidence: Evidence::default(),
+            redirections: Vec::new(),
         })
     }
 
@@ -154,5 +161,7 @@ fn replay(
         callbacks,
         frequency,
         workarounds: workarounds.clone(),
+        evidence: Evidence::default(),
+        redirections: Vec::new(),
     }))
 }

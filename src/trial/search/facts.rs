@@ -65,7 +65,7 @@ impl Facts {
             main_condition: main_condition(isolated),
             trigger,
             history,
-            crash_site: crash_site(&failure.output),
+            crash_site: isolated.crash_line.clone().or_else(|| crash_site(&failure.output)),
             harms_others: *failure.symptom() == Symptom::OtherFileChanged
                 || matches!(failure.symptom(), Symptom::Crash(..))
                     && failure.check.as_ref().is_some_and(is_of_other),

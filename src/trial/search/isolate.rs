@@ -41,6 +41,8 @@ pub struct Isolated {
     pub directory_blocks: BlockSet,
     /// How it has shown, before shrinking too.
     pub symptoms: Vec<Symptom>,
+    /// `FILE:LINE`, if a debugger has shown where it crashes.
+    pub crash_line: Option<String>,
 }
 
 impl Isolated {
@@ -73,6 +75,7 @@ impl Isolated {
         let is_about_refusal =
             matches!(failure.symptom(), Symptom::Accepted | Symptom::WrongErrno(_) | Symptom::Leak);
         Self {
+            crash_line: None,
             names_obstacle: own.obstacle.is_some() && (is_about_refusal || !without.is_empty()),
             directory_blocks: if needs_block { blocks } else { 0 },
             symptoms: vec![failure.symptom().clone()],

@@ -84,7 +84,7 @@ fn triggers_met(facts: &Facts, triggers: &[Trigger]) -> Vec<Key> {
     triggers.iter().filter(is_met).map(key).collect()
 }
 
-/// The line at which a sanitizer or an assertion has stopped the driver.
+/// The line at which the driver has crashed, by gdb, a sanitizer or an assertion.
 fn crash_site(facts: &Facts) -> Option<Key> {
     Some(Key { place: Some(facts.crash_site.clone()?), ..Key::default() })
 }

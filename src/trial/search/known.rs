@@ -49,6 +49,8 @@ pub struct KnownBug {
     pub variants: Vec<KnownFailure>,
     /// As they were known when it was found.
     pub limits: Vec<Limit>,
+    /// How many bugs were found before it.
+    pub order: usize,
 }
 
 #[derive(Default)]
@@ -176,7 +178,7 @@ impl KnownBug {
     }
 
     pub fn is_direct(&self) -> bool {
-        self.main.isolated.failure.executed.iter().any(|one| one.operation.is_direct())
+        self.confirmed.replay.executed.iter().any(|one| one.operation.is_direct())
     }
 }
 
@@ -187,6 +189,13 @@ impl KnownBugs {
 
     pub fn failures(&self) -> impl Iterator<Item = &KnownFailure> {
         self.bugs.iter().flat_map(KnownBug::failures)
+    }
+
+    /// In the order in which they were found. Some may yet be merged.
+    pub fn found_so_far(&self) -> Vec<&KnownBug> {
+        let mut all: Vec<&KnownBug> = self.bugs.iter().chain(&self.waived_bugs).collect();
+        all.sort_by_key(|bug| bug.order);
+        all
     }
 
     fn with_trigger(&self, mut isolated: Isolated) -> KnownFailure {
@@ -250,6 +259,7 @@ impl KnownBugs {
             confirmed,
             variants: Vec::new(),
             limits: limits.into(),
+            order: self.bugs.len() + self.waived_bugs.len(),
         });
     }
 
@@ -299,7 +309,8 @@ impl KnownBugs {
                 None => self.bugs.push(bug),
             }
         }
-        self.bugs.splice(0..0, std::mem::take(&mut self.waived_bugs));
+        self.bugs.append(&mut self.waived_bugs);
+        self.bugs.sort_by_key(|bug| bug.order);
     }
 
     pub fn has_given_up_on(&self, call: Call) -> bool {

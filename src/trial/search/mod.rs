@@ -11,6 +11,7 @@ mod isolate;
 mod keys;
 mod known;
 mod passes;
+mod redirections;
 mod shrink;
 #[cfg(test)]
 pub mod testing;
@@ -21,3 +22,4 @@ pub use confirm::{Confirmed, Frequency};
 pub use facts::Facts;
 pub use isolate::Isolated;
 pub use known::KnownBug;
+pub use redirections::Redirection;

@@ -1,0 +1,157 @@
+//! The memory errors that valgrind sees in a shrunk case.
+
+use std::ffi::OsString;
+use std::fmt;
+
+use super::frame::{Frame, own_frames};
+use super::rerun::Rerun;
+use crate::error::Result;
+use crate::text::escape;
+use crate::trial::driver::command::Wrapper;
+use crate::trial::driver::instance::Launcher;
+use crate::trial::runner::Failure;
+
+const MOST_ERRORS: usize = 5;
+const OPTIONS: [&str; 7] = [
+    "-q",
+    "--vgdb=no",
+    "--fullpath-after=",
+    "--track-origins=yes",
+    "--leak-check=no",
+    "--num-callers=20",
+    "--child-silent-after-fork=yes",
+];
+
+/// An error that valgrind has seen. It displays as one line, in valgrind's words.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MemoryError {
+    during: &'static str,
+    message: String,
+    frames: Vec<Frame>,
+    origin: Option<(String, Vec<Frame>)>,
+}
+
+impl MemoryError {
+    /// The call in which it first happened, or `start`.
+    pub fn during(&self) -> &str {
+        self.during
+    }
+
+    /// Such as `Invalid write of size 1`.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// The driver's frames, from the innermost. There are none if libfuse met a value that the driver
+    /// had not set.
+    pub fn frames(&self) -> &[Frame] {
+        &self.frames
+    }
+
+    /// Where the memory or the unset value came from, in words, and the driver's frames there.
+    pub fn origin(&self) -> Option<(&str, &[Frame])> {
+        self.origin.as_ref().map(|(words, frames)| (&words[..], &frames[..]))
+    }
+}
+
+impl fmt::Display for MemoryError {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "during {}: {}", self.during, self.message)
+    }
+}
+
+/// `at 0x1091FE: find (/home/s/sfs.c:12)`, or with `(in LIBRARY)`.
+fn frame(line: &str) -> Option<Frame> {
+    let (function, place) = line.split_once(": ")?.1.strip_suffix(')')?.rsplit_once(" (")?;
+    let frame = Frame::new(function.split('(').next()?, place);
+    // valgrind's own strcpy and malloc have lines where it was built with them.
+    (frame.line().is_some() && !place.contains("vg_replace_")).then_some(frame)
+}
+
+/// An error is a paragraph of messages, each followed by its frames.
+fn parse(log: &str, during: &'static str) -> Vec<MemoryError> {
+    let lines = log.lines().filter_map(|line| Some(line.strip_prefix("==")?.split_once("==")?.1));
+    let lines: Vec<&str> = lines.map(str::trim).filter(|line| !is_thread(line)).collect();
+    let error = |paragraph: &[&str]| {
+        let is_frame = |line: &str| line.starts_with("at 0x") || line.starts_with("by 0x");
+        let mut parts = paragraph.chunk_by(|_, next| is_frame(next)).map(|part| {
+            let frames = own_frames(part[1..].iter().filter_map(|line| frame(line)));
+            (String::from(escape(without_address(part[0]).as_bytes())), frames)
+        });
+        let (message, mut frames) = parts.next()?;
+        // libfuse runs below main, and that line is not at fault.
+        frames.retain(|frame| during == "start" || frame.function() != "main");
+        let origin = parts.rfind(|(_, frames)| !frames.is_empty());
+        let is_of_driver = !frames.is_empty() || origin.is_some();
+        (is_of_driver && !message.starts_with("Process terminating")).then_some(MemoryError {
+            during,
+            message,
+            frames,
+            origin,
+        })
+    };
+    lines.split(|line| line.is_empty()).filter_map(error).collect()
+}
+
+fn is_thread(line: &str) -> bool {
+    line.starts_with("Thread ") && line.ends_with(':')
+}
+
+/// An address differs from run to run, and tells a student nothing.
+fn without_address(message: &str) -> String {
+    match message.strip_prefix("Address 0x").and_then(|rest| rest.split_once(' ')) {
+        Some((_, rest)) => format!("The address {rest}"),
+        None => message.into(),
+    }
+}
+
+/// The errors of the latest operations come first. None if the driver does not run under valgrind.
+pub fn memory_errors(launcher: &Launcher, failure: &Failure) -> Result<Option<Vec<MemoryError>>> {
+    let mut rerun = Rerun::new(launcher, failure)?;
+    let mut log = OsString::from("--log-file=");
+    log.push(rerun.logs.path("%p"));
+    let words = ["valgrind"].into_iter().chain(OPTIONS).map(OsString::from).chain([log]);
+    rerun.instance.wrapper = Wrapper { words: words.collect(), variables: Vec::new() };
+    let has_started = rerun.mount()? && rerun.instance.await_start();
+    let mut errors = vec![parse(&rerun.logs.take(), "start")];
+    let mut is_alive = has_started;
+    while is_alive && rerun.next <= rerun.last() {
+        let call = failure.executed[rerun.next].operation.call();
+        is_alive = rerun.step()?;
+        errors.push(parse(&rerun.logs.take(), call.name()));
+    }
+    let mut distinct: Vec<MemoryError> = Vec::new();
+    let place = |error: &MemoryError| (error.frames.first().cloned(), error.origin.is_some());
+    for error in errors.into_iter().rev().flatten() {
+        if distinct.iter().all(|other| place(other) != place(&error)) {
+            distinct.push(error);
+        }
+    }
+    distinct.truncate(MOST_ERRORS);
+    Ok((has_started || !distinct.is_empty()).then_some(distinct))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_has_its_line_and_the_line_of_its_memory() {
+        let log = "==7== Thread 2:\n==7== Invalid write of size 1\n\
+            ==7==    at 0x48: strcpy (in /usr/libexec/valgrind/vgpreload.so)\n\
+            ==7==    by 0x10: add (/s/a.c:7)\n==7==    by 0x11: main (/s/a.c:90)\n\
+            ==7==  Address 0x4a is 0 bytes after a block of size 5 alloc'd\n\
+            ==7==    at 0x48: malloc (coregrind/vg_replace_malloc.c:381)\n==7==    by 0x10: add (/s/a.c:6)\n==7== \n\
+            ==7== Syscall param writev(vector[1]) points to uninitialised byte(s)\n\
+            ==7==    at 0x49: writev (in /lib/libc.so.6)\n==7==    by 0x11: main (/s/a.c:90)\n==7== \n\
+            ==7== Process terminating with default action of signal 11\n==7==    by 0x10: add (/s/a.c:7)\n";
+        let [error] = &parse(log, "mkdir")[..] else { panic!() };
+        let (words, frames) = error.origin().unwrap();
+        assert_eq!(error.to_string(), "during mkdir: Invalid write of size 1");
+        assert_eq!(
+            (error.frames.len(), error.frames[0].line(), frames[0].line()),
+            (1, Some(7), Some(6))
+        );
+        assert_eq!(words, "The address is 0 bytes after a block of size 5 alloc'd");
+    }
+}
