@@ -68,6 +68,18 @@ check_scripts() (
     find scripts -type f ! -name '*.txt' ! -name '*.awk' -print0 | xargs -0 shellcheck -x .ci/run src/trial/*/*.sh tests/driver/course
 )
 
+check_python() (
+    local tools=$target/python
+    cd "$root" || exit
+    if [[ ! -x $tools/bin/mypy ]]; then
+        python3 -m venv "$tools" 2>/dev/null || { need /usr/share/doc/python3-venv:python3-venv && /usr/bin/python3 -m venv --clear "$tools"; }
+        "$tools/bin/pip" install --quiet --disable-pip-version-check ruff==0.14.4 mypy==1.18.2
+    fi
+    "$tools/bin/ruff" check --quiet --no-cache --line-length 100 src tests
+    "$tools/bin/ruff" format --quiet --no-cache --line-length 100 --diff src tests
+    "$tools/bin/mypy" --strict --no-error-summary --cache-dir "$tools/cache" src/trial/debug/sitecustomize.py
+)
+
 with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }
 
 update_package_lists() { with_root apt-get update -qq; }

@@ -207,6 +207,24 @@ impl<'a> Locator<'a> {
         Some(format!("block {block} ({})", mark.as_deref().unwrap_or("past the last block")))
     }
 
+    /// For bytes that are just where the table's entry for a mark would be, the name of that entry.
+    #[cfg(all(feature = "fuse", target_os = "linux"))]
+    pub fn stray_link(&self, bytes: &Range<u64>) -> Option<String> {
+        self.regions.iter().find_map(|region| {
+            let Holds::Links(field) = region.holds else { return None };
+            let (len, within) = (field.len as u64, bytes.start.checked_sub(region.extent.offset)?);
+            let is_entry = bytes.start >= region.extent.end()
+                && within % len == 0
+                && bytes.end - bytes.start == len;
+            let mark = field.constant(within / len).filter(|_| is_entry)?;
+            Some(format!(
+                "{} entry {} ({mark}), which is past the table",
+                region.name,
+                within / len
+            ))
+        })
+    }
+
     fn in_region(&self, region: &DiskRegion, offset: u64) -> Result<ImagePart> {
         let geometry = self.volume.geometry();
         let bytes = region.extent.offset..region.extent.end();

@@ -62,7 +62,9 @@
 #define OTHER_BUGS(X) \
     X(open_ignores_trunc, "", "") \
     X(open_returns_3, "", "") \
-    X(mkdir_keeps_old_bytes, "", "")
+    X(mkdir_keeps_old_bytes, "", "") \
+    X(release_crashes, "", "") \
+    X(start_crashes, "", "")
 
 /* No handout forbids these, so none may be reported as a bug. */
 #define HABITS(X) \
@@ -73,6 +75,7 @@
     X(full_directory_is_enoent, "", "") \
     X(unlink_is_a_stub, "", "") \
     X(floods_output, "", "") \
+    X(maps_its_image, "", "") \
     X(leaves_a_child, "", "") \
     X(read_ignores_offset_in_block, "", "")
 

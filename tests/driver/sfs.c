@@ -8,7 +8,9 @@
 #include <fcntl.h>
 #include <limits.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdint.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -16,7 +18,7 @@
 
 enum {
     BLOCK = 512, BLOCKS = 16384, END = 0xfffe, UNUSED = 0xffff,
-    ROOT_AT = 16, TABLE_AT = 4112, DATA_AT = 36880,
+    ROOT_AT = 16, TABLE_AT = 4112, DATA_AT = 36880, WHOLE = DATA_AT + BLOCKS * BLOCK,
     ROOT_SLOTS = 64, SLOTS = 16, LONGEST_NAME = 57,
 };
 #define DIRECTORY 0x80000000u
@@ -30,19 +32,21 @@ static const Directory root = {ROOT_AT, ROOT_SLOTS};
 static const Entry free_slot = {.first = UNUSED};
 static const char zeros[2 * BLOCK];
 static int image;
+static char *mapped;
 static const char *mount_point;
 static uint16_t table[BLOCKS];
 
-static void load(void *bytes, size_t len, off_t at)
+static void disk_read(void *bytes, size_t len, off_t at)
 {
     if (pread(image, bytes, len, at) == (ssize_t)len) return;
     fprintf(stderr, "\033[31mcannot read <%zu> bytes at %lld\033[0m\n", len, (long long)at);
     exit(1);
 }
 
-static void store(const void *bytes, size_t len, off_t at)
+static void disk_write(const void *bytes, size_t len, off_t at)
 {
-    if (pwrite(image, bytes, len, at) != (ssize_t)len) abort();
+    if (mapped && at + len <= WHOLE) memcpy(mapped + at, bytes, len);
+    else if (pwrite(image, bytes, len, at) != (ssize_t)len) abort();
 }
 
 static off_t data_at(unsigned block) { return DATA_AT + (off_t)block * BLOCK; }
@@ -58,7 +62,7 @@ static void set_next(unsigned block, unsigned to)
     if (block >= BLOCKS) return;
     table[block] = to;
     if (to == UNUSED) search_start = least(search_start, block);
-    store(&table[block], 2, TABLE_AT + 2 * block);
+    disk_write(&table[block], 2, TABLE_AT + 2 * block);
 }
 
 static unsigned nth_block(unsigned block, size_t steps)
@@ -71,6 +75,7 @@ static void release(unsigned block)
 {
     while (block < BLOCKS) {
         unsigned after = next(block);
+        if (quirk.release_crashes && after != END) printf("freeing block %u\n", block), raise(SIGSEGV);
         set_next(block, UNUSED);
         block = after;
     }
@@ -105,7 +110,7 @@ static Directory directory_of(const Entry *entry)
 static Place slot_of(Directory directory, int slot)
 {
     Place place = {.at = directory.at + slot * sizeof(Entry)};
-    load(&place.entry, sizeof(Entry), place.at);
+    disk_read(&place.entry, sizeof(Entry), place.at);
     return place;
 }
 
@@ -115,7 +120,7 @@ static int find_in(Directory directory, const char *name, Place *place)
     if (quirk.root_lookup_stops_at_16 && slots > SLOTS) slots = SLOTS;
     size_t compared = strlen(name) + !quirk.lookup_takes_prefix;
     Entry entries[ROOT_SLOTS];
-    load(entries, slots * sizeof(Entry), directory.at);
+    disk_read(entries, slots * sizeof(Entry), directory.at);
     for (int slot = 0; slot < slots; slot++) {
         *place = (Place){entries[slot], directory.at + slot * sizeof(Entry)};
         if (compared <= sizeof place->entry.name && memcmp(place->entry.name, name, compared) == 0)
@@ -192,7 +197,7 @@ static int do_read(const char *path, char *bytes, size_t len, off_t at, struct f
     size_t skip = quirk.read_ignores_offset_in_block ? 0 : at % BLOCK;
     for (size_t done = 0, part; done < len; done += part, skip = 0) {
         part = least(len - done, BLOCK - skip);
-        load(bytes + done, part, data_at(block) + skip);
+        disk_read(bytes + done, part, data_at(block) + skip);
         block = quirk.read_assumes_adjacent ? block + 1 : next(block);
     }
     return len;
@@ -208,7 +213,7 @@ static int give_blocks_to_directory(Entry *entry)
     set_next(first, second);
     set_next(second, END);
     for (int slot = 0; slot < SLOTS && !quirk.mkdir_keeps_old_bytes; slot++)
-        store(&free_slot, sizeof(Entry), data_at(slot < 8 ? first : second) + slot % 8 * sizeof(Entry));
+        disk_write(&free_slot, sizeof(Entry), data_at(slot < 8 ? first : second) + slot % 8 * sizeof(Entry));
     return 0;
 }
 
@@ -220,6 +225,10 @@ static int add_entry(const char *path, Entry entry)
         return quirk.long_name_wrong_errno ? -EINVAL : -ENAMETOOLONG;
     for (const char *letter = name; *letter; letter++)
         if ((*letter < ' ' || *letter > '~') && !quirk.name_takes_any_byte) return -EINVAL;
+    if (quirk.long_name_is_cut) {
+        char *copy = strcpy(malloc(LONGEST_NAME + 1), name);
+        free(copy);
+    }
     memcpy(entry.name, name, least(strlen(name), LONGEST_NAME + quirk.long_name_lacks_nul));
 
     Directory directory;
@@ -238,7 +247,7 @@ static int add_entry(const char *path, Entry entry)
         at = quirk.full_directory_replaces ? at - (off_t)sizeof(Entry) : 0;
     }
     if (is_directory && (error = give_blocks_to_directory(&entry))) return error;
-    store(&entry, sizeof entry, at);
+    disk_write(&entry, sizeof entry, at);
     return 0;
 }
 
@@ -249,7 +258,7 @@ static int do_mkdir(const char *path, mode_t mode)
 
 static int do_create(const char *path, mode_t mode, struct fuse_file_info *file)
 {
-    while (quirk.create_grows_image) store(zeros, 1, lseek(image, 0, SEEK_END) + (1 << 20));
+    while (quirk.create_grows_image) disk_write(zeros, 1, lseek(image, 0, SEEK_END) + (1 << 20));
     if (quirk.one_current_file) strcpy(current, path);
     return add_entry(path, (Entry){.first = END});
 }
@@ -261,7 +270,7 @@ static int do_unlink(const char *path)
     if (error || (quirk.unlink_is_a_stub && !(place.entry.size & DIRECTORY))) return error;
     bool skips_the_first = quirk.unlink_leaks && !(place.entry.size & DIRECTORY);
     release(nth_block(place.entry.first, skips_the_first));
-    store(&free_slot, sizeof(Entry), place.at);
+    disk_write(&free_slot, sizeof(Entry), place.at);
     return 0;
 }
 
@@ -303,9 +312,9 @@ static void clear_block(unsigned block, bool is_write)
     char old[BLOCK];
     bool is_stored = data_at(block + 1) <= lseek(image, 0, SEEK_END);
     bool keeps_bytes = is_write ? quirk.gap_keeps_freed : quirk.truncate_keeps_freed;
-    if (quirk.short_image_exits) load(old, BLOCK, data_at(block));
+    if (quirk.short_image_exits) disk_read(old, BLOCK, data_at(block));
     if (is_stored ? !keeps_bytes : is_write || !quirk.short_image_stays_short)
-        store(zeros, BLOCK, data_at(block));
+        disk_write(zeros, BLOCK, data_at(block));
 }
 
 static int resize(Entry *entry, size_t size, bool is_write)
@@ -318,7 +327,7 @@ static int resize(Entry *entry, size_t size, bool is_write)
         if (!quirk.full_disk_gives_block_0 || wanted > BLOCKS) return no_room();
     }
     if (size > entry->size && tail && (is_write || !quirk.truncate_keeps_tail))
-        store(zeros, BLOCK - tail, data_at(nth_block(entry->first, entry->size / BLOCK)) + tail);
+        disk_write(zeros, BLOCK - tail, data_at(nth_block(entry->first, entry->size / BLOCK)) + tail);
     size_t kept = least(had, wanted);
     unsigned last = kept ? nth_block(entry->first, kept - 1) : END;
     release(kept ? next(last) : entry->first);
@@ -340,7 +349,7 @@ static int do_truncate(const char *path, off_t size IN_3(struct fuse_file_info *
     Place place;
     int error = find(path, &place);
     if (!error) error = resize(&place.entry, size, false);
-    if (!error) store(&place.entry, sizeof(Entry), place.at);
+    if (!error) disk_write(&place.entry, sizeof(Entry), place.at);
     return error;
 }
 
@@ -375,14 +384,14 @@ static int do_write(const char *path, const char *bytes, size_t len, off_t at,
     if (quirk.full_disk_hole_leaks && (size_t)at > old && size > room) take(1);
     if ((error = resize(&place.entry, size, true))) return error;
     if (!quirk.write_forgets_entry || blocks_for(size) != blocks_for(old))
-        store(&place.entry, sizeof(Entry), place.at);
+        disk_write(&place.entry, sizeof(Entry), place.at);
 
     size_t stored = quirk.write_stops_at_nul ? strnlen(bytes, len) : len;
     size_t skip = quirk.write_starts_at_block ? 0 : at % BLOCK;
     unsigned block = nth_block(place.entry.first, at / BLOCK);
     for (size_t done = 0, part; done < stored && block < BLOCKS; done += part, skip = 0) {
         part = least(stored - done, BLOCK - skip);
-        store(bytes + done, part, data_at(block) + skip);
+        disk_write(bytes + done, part, data_at(block) + skip);
         block = next(block);
     }
     return len;
@@ -404,7 +413,10 @@ int main(int count, char **words)
     if (image < 0) return fputs("cannot open the image\n", stderr), 1;
     if (!is_in_background) fuse_opt_add_arg(&arguments, "-f");
     if (quirk.leaves_a_child && fork() == 0) for (setsid();;) pause();
-    load(table, sizeof table, TABLE_AT);
+    if (quirk.maps_its_image && lseek(image, 0, SEEK_END) >= WHOLE)
+        mapped = mmap(NULL, WHOLE, PROT_WRITE, MAP_SHARED, image, 0);
+    if (quirk.start_crashes) raise(SIGSEGV);
+    disk_read(table, sizeof table, TABLE_AT);
     struct fuse_operations operations = {
         .getattr = do_getattr, .readdir = do_readdir, .read = do_read,
         .mkdir = do_mkdir, .rmdir = do_rmdir, .create = do_create, .unlink = do_unlink,

@@ -6,6 +6,9 @@ use std::ops::Range;
 use super::frame::{Frame, without_disk_helper};
 use crate::text::count;
 
+/// Without a format, a place is this and a number.
+pub const UNNAMED: &str = "offset";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Read,
@@ -138,6 +141,7 @@ impl fmt::Display for Access {
             Direction::Write => ("wrote", "to"),
             Direction::Change => ("changed", "of"),
         };
+        let preposition = if self.place.starts_with(UNNAMED) { "at" } else { preposition };
         let part = if moved < asked { format!("only {moved} of ") } else { String::new() };
         write!(out, "{verb} {part}{} {preposition} {}", count(asked, "byte"), self.place)?;
         match (self.times, &self.last_place) {
@@ -145,7 +149,7 @@ impl fmt::Display for Access {
             (times, None) => write!(out, " ({times} times)")?,
             (times, Some(last)) => write!(out, " ({times} times, up to {last})")?,
         }
-        let mut frames = self.frames().iter().filter(|frame| frame.function() != "main");
+        let mut frames = self.frames().iter();
         frames.next().iter().try_for_each(|frame| write!(out, ", from {frame}"))?;
         frames.next().iter().try_for_each(|frame| write!(out, ", called by {frame}"))
     }

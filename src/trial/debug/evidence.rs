@@ -2,25 +2,24 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use rayon::prelude::*;
-
-use super::access::{Access, Direction, RawAccess, fold};
+use super::access::{Access, UNNAMED, fold};
+use super::follow::{self, Followed};
 use super::frame::{Frame, without_disk_helper};
-use super::lack::{Lack, advice};
+use super::lack::{Lack, OrLack, advice};
 use super::plain_run::{self, PlainRun};
 use super::symbols::Build;
 use super::valgrind::{MemoryError, memory_errors};
-use super::{gdb, strace};
+use super::{gdb, sanitizer};
 use crate::error::Result;
-
 use crate::trial::driver::instance::Launcher;
 use crate::trial::driver::process::wait_until;
 use crate::trial::driver::snapshot::Snapshot;
-use crate::trial::oracle::{Oracle, WrongBytes};
+use crate::trial::oracle::{ImageParts, Oracle, WrongBytes};
 use crate::trial::programs::is_on_path;
 use crate::trial::runner::Failure;
 use crate::trial::settings::USUAL_TIMEOUT;
@@ -28,8 +27,11 @@ use crate::trial::symptom::{Class, Symptom};
 
 /// All runs for one failure get this share of the timeout. With their clean-up, that is 2 s.
 const SHARE_OF_TIMEOUT: f32 = 0.6;
-/// gdb is run at most this often for the changes to a mapped image.
-const MOST_WATCH_RUNS: usize = 3;
+
+const BUFFERED: &str =
+    "fwrite keeps its bytes until the next fseek, fflush or fclose, so a write shows at that line.";
+const AT_RETURN: &str =
+    "The driver dies as this function returns. It has probably overrun one of its local arrays.";
 
 /// What the tools have seen of one failure.
 #[derive(Clone, Debug, Default)]
@@ -38,7 +40,7 @@ pub struct Evidence {
     /// write.
     pub frames: Vec<Frame>,
     pub accesses: Vec<Access>,
-    /// Which bytes of the image are wrong, and whether anything wrote them, in a sentence.
+    /// Which bytes of the image are wrong, and whether anything wrote them.
     pub wrong_bytes: Option<String>,
     pub memory_errors: Vec<MemoryError>,
     /// Of a driver in Python.
@@ -47,20 +49,10 @@ pub struct Evidence {
     pub output: Option<Vec<u8>>,
     /// The `st_blksize` that it gives. A program that uses stdio writes in pieces of that size.
     pub block_size: u64,
-    /// What the accesses leave out, in sentences.
-    pub notes: Vec<String>,
+    /// How to read the rest, in sentences.
+    pub notes: Vec<&'static str>,
     /// What would give more.
     pub advice: Option<String>,
-}
-
-/// The accesses of a failure, before they are named and folded.
-#[derive(Default)]
-struct Followed {
-    accesses: Vec<RawAccess>,
-    /// No write can be missing from them.
-    has_all_writes: bool,
-    note: Option<&'static str>,
-    lack: Option<Lack>,
 }
 
 pub struct Debugger<'a> {
@@ -89,7 +81,8 @@ impl<'a> Debugger<'a> {
         if launcher.command.is_ours {
             return Ok(debugger);
         }
-        let needs_gdb = failure.symptom().class() == Class::Death;
+        let reported = sanitizer::stack(&failure.output);
+        let needs_gdb = debugger.is_death() && reported.first().and_then(Frame::text).is_none();
         let stack = |launcher: &Launcher| match needs_gdb {
             true if is_on_path("gdb") => gdb::stack_at_death(launcher, failure),
             true => Ok(Err(Lack::Tool("gdb"))),
@@ -99,12 +92,23 @@ impl<'a> Debugger<'a> {
             rayon::join(|| plain_run::run(launcher, failure, blamed), || stack(launcher))
         });
         debugger.plain = plain?;
-        match stack? {
-            _ if debugger.plain.is_python => debugger.frames = debugger.python_frames(),
-            Ok(frames) => debugger.frames = frames,
-            Err(lack) => drop(debugger.lacks.insert(lack)),
-        }
+        debugger.frames = if debugger.plain.is_python {
+            debugger.python_frames()
+        } else {
+            Some(debugger.unless_lacking(stack?))
+                .filter(|frames| !frames.is_empty())
+                .unwrap_or(reported)
+        };
         Ok(debugger)
+    }
+
+    fn is_death(&self) -> bool {
+        self.failure.symptom().class() == Class::Death
+    }
+
+    fn unless_lacking<T: Default>(&mut self, found: OrLack<T>) -> T {
+        self.lacks.extend(found.as_ref().err());
+        found.unwrap_or_default()
     }
 
     /// A refusal has a line too, but only a wrong one is worth showing.
@@ -121,11 +125,10 @@ impl<'a> Debugger<'a> {
 
     /// What would give more of those frames. A driver that has only refused to start needs none.
     pub fn advice_on_death(mut self) -> Option<String> {
-        let has_died = !self.frames.is_empty()
-            || self.failure.may_hang()
-            || self.failure.discrepancy.actual.contains(" dies of ");
+        let has_died =
+            self.failure.may_hang() || self.failure.discrepancy.actual.contains(" dies of ");
         self.note_build();
-        advice(&self.lacks).filter(|_| has_died)
+        self.advice().filter(|_| has_died || !self.frames.is_empty())
     }
 
     /// The line at which it has crashed. All faults of the disk end in the same helper, so there it
@@ -133,7 +136,8 @@ impl<'a> Debugger<'a> {
     pub fn crash_line(&self) -> Option<String> {
         let frame = without_disk_helper(&self.frames).first()?;
         let is_crash = matches!(self.failure.symptom(), Symptom::Crash(..));
-        is_crash.then_some(format!("{}:{}", frame.file()?.display(), frame.line()?))
+        // A sanitizer and gdb may give the file's folder in different ways.
+        is_crash.then(|| frame.to_string()).filter(|_| frame.line().is_some())
     }
 
     /// Gives `runs` a launcher that kills its drivers at the deadline. It shares nothing that the
@@ -165,81 +169,112 @@ impl<'a> Debugger<'a> {
         oracle: Option<&dyn Oracle>,
         images: &[Snapshot; 2],
     ) -> Result<Evidence> {
+        let failure = self.failure;
         if self.launcher.command.is_ours {
             return Ok(Evidence::default());
         }
-        let failure = self.failure;
         let path = failure.executed[self.blamed].operation.path();
         let parts =
             oracle.map(|oracle| oracle.parts(images, path, &failure.model)).transpose()?.flatten();
-        let is_death = failure.symptom().class() == Class::Death;
+        // A call that was left half done has made its first half right.
         let wrong = parts
             .as_ref()
-            .filter(|_| !is_death)
+            .filter(|_| !self.is_death())
             .and_then(|parts| parts.wrong_bytes(&failure.overlooked));
         let build = self.note_build();
+        let mut evidence = Evidence::default();
         // A tool would need far more than its time for these.
-        let is_long = failure.may_hang() || failure.is_race() || failure.has_loop();
-        let (followed, memory) = self.in_time(|launcher| {
-            rayon::join(
-                || {
-                    if is_long {
-                        Ok(Followed::default())
-                    } else {
-                        self.follow(launcher, images, wrong.as_ref())
-                    }
-                },
-                || if is_long { Ok(Ok(Vec::new())) } else { self.check_memory(launcher, build) },
-            )
-        });
-        let Followed { accesses, has_all_writes, note, lack } = followed?;
-        let memory_errors = memory?.unwrap_or_else(|lack| {
-            self.lacks.insert(lack);
-            Vec::new()
-        });
-        self.lacks.extend(lack);
-        let is_late = Instant::now() > self.deadline;
-        if is_late {
-            self.lacks.retain(|lack| !matches!(lack, Lack::Tracing(_) | Lack::Foreground));
-            self.lacks.insert(Lack::Time);
+        if !failure.may_hang() && !failure.is_race() && !failure.has_loop() {
+            let bytes = wrong.as_ref().map(|wrong| &wrong.bytes);
+            let (followed, memory) = self.in_time(|launcher| {
+                rayon::join(
+                    || self.follow(launcher, images, bytes),
+                    || self.check_memory(launcher, build),
+                )
+            });
+            evidence = self.with_accesses(followed?, wrong, parts.as_deref());
+            evidence.memory_errors = self.unless_lacking(memory?);
         }
+        if !self.frames.is_empty() {
+            evidence.frames = std::mem::take(&mut self.frames);
+        }
+        let is_at_return = evidence.frames.first().and_then(Frame::text) == Some("}");
+        evidence.notes.extend(
+            (is_at_return && matches!(failure.symptom(), Symptom::Crash(..))).then_some(AT_RETURN),
+        );
+        self.note_newer_source(
+            evidence.accesses.iter().flat_map(Access::frames).chain(&evidence.frames),
+        );
+        Ok(Evidence {
+            advice: self.advice(),
+            callbacks: self.plain.callbacks.iter().map(|callback| callback.line()).collect(),
+            output: self.plain.output,
+            block_size: self.plain.block_size,
+            ..evidence
+        })
+    }
 
-        // Of a trace with gaps, the last write that was seen need not be the last.
-        let wrong = wrong.filter(|_| has_all_writes);
+    fn follow(
+        &self,
+        launcher: &Launcher,
+        images: &[Snapshot; 2],
+        wrong: Option<&Range<u64>>,
+    ) -> Result<Followed> {
+        if self.failure.is_of_start() {
+            return Ok(Followed::default());
+        } else if self.plain.maps_its_image {
+            return follow::mapped_changes(launcher, self.failure, self.blamed, images, wrong);
+        }
+        let mut followed = follow::system_calls(launcher, self.failure, self.blamed)?;
+        if self.plain.is_python {
+            // They are the interpreter's.
+            followed.accesses.iter_mut().for_each(|access| access.frames.clear());
+            followed.lack = followed.lack.filter(|lack| *lack != Lack::Tool("addr2line"));
+        }
+        Ok(followed)
+    }
+
+    fn with_accesses(
+        &mut self,
+        followed: Followed,
+        wrong: Option<WrongBytes>,
+        parts: Option<&dyn ImageParts>,
+    ) -> Evidence {
+        let Followed { accesses, can_mark, note, lack } = followed;
+        self.lacks.extend(lack);
+        let wrong = wrong.filter(|_| can_mark);
         let marked = wrong
             .as_ref()
             .and_then(|wrong| accesses.iter().rposition(|one| one.writes_to(&wrong.bytes)));
         let name = |bytes: Range<u64>| {
-            let named = parts.as_ref().and_then(|parts| parts.name(bytes.clone()));
-            named.unwrap_or_else(|| format!("offset {}", bytes.start as i64))
+            let named = parts.and_then(|parts| parts.name(bytes.clone()));
+            named.unwrap_or_else(|| format!("{UNNAMED} {}", bytes.start as i64))
         };
         let accesses = fold(accesses, marked, &name);
-        if let Some(access) = accesses.iter().find(|access| access.is_wrong()) {
-            self.frames = access.frames().into();
-        }
-        self.note_newer_source(
-            accesses.iter().flat_map(Access::frames).chain(&self.frames.clone()),
-        );
-        let buffered = accesses.iter().any(Access::is_buffered_write).then_some(
-            "fwrite keeps its bytes until the next fseek, fflush or fclose, so a write shows at that line.",
-        );
-        Ok(Evidence {
+        let marked = accesses.iter().find(|access| access.is_wrong());
+        let buffered = accesses.iter().any(Access::is_buffered_write).then_some(BUFFERED);
+        Evidence {
             wrong_bytes: wrong.map(|WrongBytes { name, .. }| match marked {
-                Some(_) => format!("{name} is wrong, and the marked write made it so"),
-                None => format!("{name} is wrong, and nothing in this call wrote it"),
+                Some(_) => format!("{name}; the marked write is the last one to it"),
+                None => format!("{name}; nothing in this call wrote it"),
             }),
-            frames: self.frames,
+            frames: marked.map_or(Vec::new(), |write| write.frames().into()),
+            notes: note.into_iter().chain(buffered).collect(),
             accesses,
-            memory_errors,
-            callbacks: self.plain.callbacks.iter().map(|callback| callback.line()).collect(),
-            output: self.plain.output,
-            block_size: self.plain.block_size,
-            notes: note.into_iter().chain(buffered).map(Into::into).collect(),
-            advice: advice(&self.lacks),
-        })
+            ..Evidence::default()
+        }
     }
 
-    fn program(&self) -> &std::path::Path {
+    fn check_memory(&self, launcher: &Launcher, build: Build) -> Result<OrLack<Vec<MemoryError>>> {
+        if !build.has_lines || build.has_sanitizer {
+            return Ok(Ok(Vec::new()));
+        } else if !is_on_path("valgrind") {
+            return Ok(Err(Lack::Tool("valgrind")));
+        }
+        Ok(memory_errors(launcher, self.failure)?.ok_or(Lack::Tracing("valgrind")))
+    }
+
+    fn program(&self) -> &Path {
         self.plain.program.as_ref().unwrap_or(&self.launcher.command.program)
     }
 
@@ -254,116 +289,20 @@ impl<'a> Debugger<'a> {
     }
 
     fn note_newer_source<'b>(&mut self, frames: impl Iterator<Item = &'b Frame>) {
-        let changed =
-            |path: &std::path::Path| path.metadata().and_then(|file| file.modified()).ok();
+        let changed = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
         let built = changed(self.program()).filter(|_| !self.plain.is_python);
         let newest = frames.filter_map(|frame| changed(frame.file()?)).max();
-        self.lacks.extend(
-            built.zip(newest).filter(|(built, newest)| newest > built).map(|_| Lack::Rebuild),
-        );
+        if built.is_some() && newest > built {
+            self.lacks.insert(Lack::Rebuild);
+        }
     }
 
-    fn check_memory(
-        &self,
-        launcher: &Launcher,
-        build: Build,
-    ) -> Result<std::result::Result<Vec<MemoryError>, Lack>> {
-        if !build.has_lines || build.has_sanitizer {
-            return Ok(Ok(Vec::new()));
-        } else if !is_on_path("valgrind") {
-            return Ok(Err(Lack::Tool("valgrind")));
+    fn advice(&mut self) -> Option<String> {
+        if Instant::now() > self.deadline {
+            // A tool that was killed seems to have failed.
+            self.lacks.retain(|lack| !matches!(lack, Lack::Tracing(_) | Lack::Foreground));
+            self.lacks.insert(Lack::Time);
         }
-        Ok(memory_errors(launcher, self.failure)?.ok_or(Lack::Tracing("valgrind")))
-    }
-
-    fn follow(
-        &self,
-        launcher: &Launcher,
-        images: &[Snapshot; 2],
-        wrong: Option<&WrongBytes>,
-    ) -> Result<Followed> {
-        if self.failure.is_of_start() {
-            return Ok(Followed::default());
-        } else if self.plain.maps_its_image {
-            return self.watch(launcher, images, wrong);
-        } else if !is_on_path("strace") {
-            return Ok(Followed { lack: Some(Lack::Tool("strace")), ..Followed::default() });
-        }
-        let mut traced = strace::trace(launcher, self.failure, self.blamed, true)?;
-        let mut note = None;
-        if !traced.is_complete && !traced.accesses.is_empty() {
-            note = Some(
-                "There were too many reads and writes to follow, so only the first are shown.",
-            );
-            let writes = strace::trace(launcher, self.failure, self.blamed, false)?;
-            if writes.is_complete {
-                (traced, note) =
-                    (writes, Some("There were too many reads to follow, so most are left out."));
-            }
-        }
-        if self.plain.is_python {
-            // They would be the interpreter's.
-            traced.accesses.iter_mut().for_each(|access| access.frames.clear());
-            traced.lack = traced.lack.filter(|lack| *lack != Lack::Tool("addr2line"));
-        }
-        Ok(Followed {
-            accesses: traced.accesses,
-            has_all_writes: traced.is_complete,
-            note,
-            lack: traced.lack,
-        })
-    }
-
-    /// A store to a mapped image is no system call. But the two images show which bytes change, and
-    /// gdb can watch the first byte of each such run.
-    fn watch(
-        &self,
-        launcher: &Launcher,
-        [before, after]: &[Snapshot; 2],
-        wrong: Option<&WrongBytes>,
-    ) -> Result<Followed> {
-        let mut runs = before.differences(after);
-        let is_wrong = |run: &Range<u64>| {
-            wrong.is_some_and(|wrong| run.start < wrong.bytes.end && wrong.bytes.start < run.end)
-        };
-        runs.sort_by_key(|run| !is_wrong(run));
-        runs.truncate(gdb::MOST_WATCHED * MOST_WATCH_RUNS);
-        let mut followed = Followed {
-            note: Some(
-                "The driver maps its image, so its reads cannot be seen. The bytes that it changes are listed by offset.",
-            ),
-            ..Followed::default()
-        };
-        if !runs.is_empty() && !is_on_path("gdb") {
-            return Ok(Followed { lack: Some(Lack::Tool("gdb")), ..followed });
-        }
-        let watch = |runs: &[Range<u64>]| {
-            let offsets: Vec<u64> = runs.iter().map(|run| run.start).collect();
-            gdb::stacks_at_changes(launcher, self.failure, self.blamed, &offsets)
-        };
-        let groups: Vec<_> =
-            runs.par_chunks(gdb::MOST_WATCHED).map(watch).collect::<Result<_>>()?;
-        let during = self.failure.executed[self.blamed].operation.call().name();
-        for (stacks, runs) in groups.into_iter().zip(runs.chunks(gdb::MOST_WATCHED)) {
-            followed.lack = followed.lack.or(stacks.as_ref().err().copied());
-            for (frames, run) in stacks.unwrap_or_default().into_iter().zip(runs) {
-                followed.accesses.extend(frames.map(|frames| RawAccess {
-                    during,
-                    direction: Direction::Change,
-                    offset: run.start,
-                    asked: run.end - run.start,
-                    moved: run.end - run.start,
-                    frames,
-                    is_from_stdio: false,
-                }));
-            }
-        }
-        let has_wrong_run = followed
-            .accesses
-            .first()
-            .is_some_and(|first| is_wrong(&(first.offset..first.offset + first.moved)));
-        followed.has_all_writes = has_wrong_run || !runs.iter().any(is_wrong);
-        followed.accesses.sort_by_key(|access| access.offset);
-        Ok(followed)
+        advice(&self.lacks)
     }
 }

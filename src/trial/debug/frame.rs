@@ -9,6 +9,7 @@ use crate::text::{escape, escape_name};
 /// The C library, its headers, and the libraries of other languages.
 const FOREIGN_FOLDERS: [&str; 4] = ["/usr/include/", "/usr/lib", "/lib", "/rustc/"];
 const FOREIGN_PARTS: [&str; 4] = ["/.cargo/registry/", "-packages/", "/sysdeps/", "sanitizer"];
+const LIBFUSE: &str = "libfuse";
 const MOST_SOURCE_BYTES: u64 = 8 << 20;
 const LONGEST_TEXT: usize = 160;
 /// An endless recursion has thousands.
@@ -29,6 +30,11 @@ impl Frame {
             Some((PathBuf::from(file), line.parse().ok().filter(|line| *line > 0)?))
         });
         Self { function: escape(function.as_bytes()).into(), source, text: None }
+    }
+
+    /// For a frame that is known only by the system's library in which it lies.
+    pub(super) fn in_library(library: &str) -> Self {
+        Self::new(if library.contains(LIBFUSE) { LIBFUSE } else { "" }, "")
     }
 
     /// The function's name, escaped.
@@ -54,8 +60,16 @@ impl Frame {
     fn is_own(&self) -> bool {
         let is_start_up = self.function == "_start" || self.function.starts_with("__");
         match self.file() {
-            Some(file) => !is_foreign(&file.to_string_lossy()),
-            None => !is_start_up && !self.function.is_empty() && !self.function.starts_with('?'),
+            // Debian's own libraries name their sources by relative paths.
+            Some(file) => {
+                !is_foreign(&file.to_string_lossy()) && (file.is_absolute() || file.exists())
+            }
+            None => {
+                !is_start_up
+                    && self.function != LIBFUSE
+                    && !self.function.is_empty()
+                    && !self.function.starts_with('?')
+            }
         }
     }
 
@@ -91,7 +105,12 @@ pub fn is_foreign(path: &str) -> bool {
 
 /// The driver's own frames among these, with their text. The innermost comes first.
 pub fn own_frames(all: impl IntoIterator<Item = Frame>) -> Vec<Frame> {
-    let mut own: Vec<Frame> = all.into_iter().filter(Frame::is_own).collect();
+    let mut own: Vec<Frame> = all.into_iter().collect();
+    // Below libfuse's loop there is only `main`, which waits and is not at fault.
+    let is_of_libfuse =
+        |frame: &Frame| frame.function == LIBFUSE || frame.function.starts_with("fuse_main_real");
+    own.truncate(own.iter().rposition(is_of_libfuse).unwrap_or(own.len()));
+    own.retain(Frame::is_own);
     // Beside frames with a line, those without one are of a library that is linked in.
     if own.iter().any(|frame| frame.source.is_some()) {
         own.retain(|frame| frame.source.is_some());
@@ -113,11 +132,9 @@ fn with_text(frame: &Frame) -> String {
     frame.text().map_or(frame.to_string(), |text| format!("{frame}: {text}"))
 }
 
-/// Below a callback, `main` only waits in libfuse.
+/// A line for each frame, with its text.
 pub fn stack_lines(frames: &[Frame]) -> Vec<String> {
-    let has_callback = frames.len() > 1
-        && frames.last().and_then(Frame::text).is_some_and(|text| text.contains("fuse_"));
-    let lines = frames[..frames.len() - usize::from(has_callback)].iter().map(with_text);
+    let lines = frames.iter().map(with_text);
     lines
         .enumerate()
         .map(|(at, line)| if at == 0 { line } else { format!("called by {line}") })
@@ -147,12 +164,15 @@ mod tests {
             ("strcpy", "/usr/include/bits/string_fortified.h:79"),
             ("find", "/home/s/sfs.c:12"),
             ("find", "/home/s/sfs.c:12"),
-            ("fuse_loop", ""),
+            ("printf", "./stdio-common/printf.c:33"),
+            ("libfuse", ""),
+            ("do_readdir", "/home/s/sfs.c:40"),
+            ("libfuse", ""),
             ("main", "/home/s/sfs.c:90"),
             ("_start", ""),
         ];
         let own = own_frames(all.map(|(function, place)| Frame::new(function, place)));
-        assert_eq!(shown(&own), ["find at sfs.c:12", "main at sfs.c:90"]);
+        assert_eq!(shown(&own), ["find at sfs.c:12", "do_readdir at sfs.c:40"]);
         let without_lines = ["??", "find", "_start"].map(|function| Frame::new(function, "??:0"));
         assert_eq!(shown(&own_frames(without_lines)), ["find"]);
     }

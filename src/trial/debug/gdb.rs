@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::process::{Pid, Signal};
 
 use super::frame::{Frame, is_foreign, own_frames};
-use super::lack::Lack;
+use super::lack::{Lack, OrLack};
 use super::rerun::Rerun;
 use crate::error::Result;
 use crate::trial::driver::command::Wrapper;
@@ -28,6 +28,8 @@ set print frame-arguments none
 set filename-display absolute
 handle all nostop noprint pass
 ";
+/// A byte is watched for so many changes. A counter in a loop would take minutes.
+const MOST_STOPS: usize = 12;
 const STOPPED: &str = "@stopped";
 const READY: &str = "@ready";
 
@@ -42,17 +44,15 @@ fn frame(line: &str) -> Option<Frame> {
     let rest = line.strip_prefix('#')?.split_once(' ')?.1.trim_start();
     let rest = if rest.starts_with("0x") { rest.split_once(" in ")?.1 } else { rest };
     let (function, rest) = rest.split_once(" (")?;
-    let is_of_library = rest.split_once(") from ").is_some_and(|(_, library)| is_foreign(library));
+    let library = rest.split_once(") from ").map(|(_, path)| path).filter(|path| is_foreign(path));
     let place = rest.split_once(") at ").map_or("", |(_, place)| place);
-    (!is_of_library).then(|| Frame::new(function, place))
+    Some(library.map_or_else(|| Frame::new(function, place), Frame::in_library))
 }
 
-/// Of several threads, the one in a callback. The first thread may only be waiting in `main`.
+/// Of several threads, the one in a callback. The others wait in libfuse.
 fn busiest_stack(log: &str) -> Vec<Frame> {
     let stacks = log.split("\nThread ").map(|stack| own_frames(stack.lines().filter_map(frame)));
-    let in_callbacks =
-        |stack: &Vec<Frame>| stack.iter().filter(|frame| frame.function() != "main").count();
-    stacks.max_by_key(|stack| (in_callbacks(stack), stack.len())).unwrap_or_default()
+    stacks.max_by_key(Vec::len).unwrap_or_default()
 }
 
 fn is_binary(program: &Path) -> bool {
@@ -65,10 +65,7 @@ fn is_binary(program: &Path) -> bool {
 ///
 /// gdb starts the driver, and so may trace it under Yama. It does not follow a fork, so fusermount
 /// keeps its setuid bit.
-pub fn stack_at_death(
-    launcher: &Launcher,
-    failure: &Failure,
-) -> Result<std::result::Result<Vec<Frame>, Lack>> {
+pub fn stack_at_death(launcher: &Launcher, failure: &Failure) -> Result<OrLack<Vec<Frame>>> {
     let mut rerun = Rerun::new(launcher, failure)?;
     let last_start = failure.executed.iter().rposition(|one| one.operation == Operation::Remount);
     // Without the operations before it, the remount of a first start is that start.
@@ -147,14 +144,22 @@ fn watched_stops(log: &str) -> Vec<(usize, Vec<Frame>)> {
     log.split(READY).filter_map(stop).flatten().collect()
 }
 
-/// For each of these offsets in a mapped image, the frames of the last change that the operation
-/// with index `blamed` makes there.
+/// The latest change to a byte that was seen.
+#[derive(Clone)]
+pub struct Change {
+    pub frames: Vec<Frame>,
+    /// No later change can have been missed.
+    pub is_last: bool,
+}
+
+/// For each of these offsets in a mapped image, the change that the operation with index `blamed`
+/// makes there.
 pub fn stacks_at_changes(
     launcher: &Launcher,
     failure: &Failure,
     blamed: usize,
     offsets: &[u64],
-) -> Result<std::result::Result<Vec<Option<Vec<Frame>>>, Lack>> {
+) -> Result<OrLack<Vec<Option<Change>>>> {
     let mut stacks = vec![None; offsets.len()];
     let mut rerun = Rerun::new(launcher, failure)?;
     rerun.allow_attaching();
@@ -168,7 +173,8 @@ pub fn stacks_at_changes(
     let mut watched = Vec::new();
     for (at, offset) in offsets.iter().enumerate() {
         if let Some(address) = mapped_address(server, &image, *offset) {
-            let _ = writeln!(script, "watch *(char *){address:#x}");
+            let _ =
+                writeln!(script, "watch *(char *){address:#x}\nenable count {MOST_STOPS} $bpnum");
             watched.push(at);
         }
     }
@@ -186,9 +192,11 @@ pub fn stacks_at_changes(
     if log.contains("Could not insert hardware") {
         return Ok(Err(Lack::Tracing("gdb")));
     }
+    let mut stops = vec![0; offsets.len()];
     for (number, frames) in watched_stops(&log) {
-        if let Some(at) = watched.get(number.wrapping_sub(1)) {
-            stacks[*at] = Some(frames);
+        if let Some(&at) = watched.get(number.wrapping_sub(1)) {
+            stops[at] += 1;
+            stacks[at] = Some(Change { frames, is_last: stops[at] < MOST_STOPS });
         }
     }
     Ok(Ok(stacks))

@@ -16,6 +16,9 @@ pub enum Lack {
     Time,
 }
 
+/// What a tool has found, or why it has found nothing.
+pub type OrLack<T> = Result<T, Lack>;
+
 /// None if nothing is lacking.
 pub fn advice(lacks: &BTreeSet<Lack>) -> Option<String> {
     let mut tools = Vec::new();
@@ -31,7 +34,7 @@ pub fn advice(lacks: &BTreeSet<Lack>) -> Option<String> {
             Lack::Time => steps.push("give the tools more time, with --timeout 30".into()),
         }
     }
-    steps.extend((!tools.is_empty()).then(|| format!("install {}", tools.join(" and "))));
+    steps.extend((!tools.is_empty()).then(|| format!("install {}", tools.join(", "))));
     (!steps.is_empty()).then(|| format!("To see more: {}.", steps.join("; ")))
 }
 
@@ -42,7 +45,7 @@ mod tests {
     #[test]
     fn all_that_is_lacking_fits_in_one_line() {
         let lacks = [Lack::Tool("strace"), Lack::DebugInfo, Lack::Tool("gdb")].into();
-        let expected = "To see more: build the driver with -g; install gdb and strace.";
+        let expected = "To see more: build the driver with -g; install gdb, strace.";
         assert_eq!((advice(&lacks).unwrap().as_str(), advice(&BTreeSet::new())), (expected, None));
     }
 }

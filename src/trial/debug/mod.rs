@@ -12,6 +12,7 @@
 
 mod access;
 mod evidence;
+mod follow;
 mod frame;
 mod gdb;
 mod lack;
@@ -19,11 +20,12 @@ mod logs;
 mod plain_run;
 mod python;
 mod rerun;
+mod sanitizer;
 mod strace;
 mod symbols;
 mod valgrind;
 
 pub use access::Access;
 pub use evidence::{Debugger, Evidence};
-pub use frame::{Frame, stack_lines};
+pub use frame::{Frame, stack_lines, without_disk_helper};
 pub use valgrind::MemoryError;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::lack::Lack;
+use super::lack::{Lack, OrLack};
 use super::logs::Logs;
 use crate::error::Result;
 use crate::text::quote;
@@ -150,7 +150,7 @@ impl<'a> Rerun<'a> {
         tool: &'static str,
         arguments: &[OsString],
         ready: &str,
-    ) -> Result<std::result::Result<(), Lack>> {
+    ) -> Result<OrLack<()>> {
         let Some(parent) = self.instance.leader() else { return Ok(Err(Lack::Foreground)) };
         let log = self.logs.path(&format!("{tool}-{}", self.next));
         let words: Vec<String> = arguments.iter().map(quote).collect();

@@ -41,7 +41,7 @@ struct Event {
     offset: u64,
     /// The bytes that were asked for, and those that were moved.
     lengths: [u64; 2],
-    /// With the name that strace has for each. Only addresses outside the system's libraries.
+    /// With the name that strace has for each.
     stack: Vec<(Address, String)>,
     is_from_stdio: bool,
 }
@@ -100,11 +100,8 @@ impl Parser {
         let name = symbol[1..].split(['+', '(', ')']).next()?;
         if is_foreign(program) {
             event.is_from_stdio |= name.starts_with("_IO_");
-        } else {
-            event
-                .stack
-                .push(((program.into(), u64::from_str_radix(offset, 16).ok()?), name.into()));
         }
+        event.stack.push(((program.into(), u64::from_str_radix(offset, 16).ok()?), name.into()));
         Some(())
     }
 
@@ -146,7 +143,7 @@ fn arguments(server: Pid, image: Option<&Path>, has_reads: bool) -> Vec<OsString
     let calls =
         if has_reads { format!("trace={WRITES},{READS}") } else { format!("trace={WRITES}") };
     let server = server.as_raw_pid().to_string();
-    let words = ["-f", "-k", "-y", "-s0", "-e", "signal=none", "-e", &calls, "-p", &server];
+    let words = ["-f", "-k", "-y", "-s0", "-e", &calls, "-p", &server];
     let only = image.into_iter().flat_map(|image| ["-P".into(), image.into()]);
     words.into_iter().map(OsString::from).chain(only).collect()
 }
@@ -179,18 +176,26 @@ pub fn trace(
         is_attached = operation.is_some();
         if is_attached {
             is_alive = rerun.step()?;
-            is_complete = !is_alive || rerun.instance.leader().is_some();
         } else {
             rerun.unmount();
             rerun.next += 1;
         }
         let log = rerun.logs.take();
-        is_complete &= is_attached || log.contains("+++ exited");
+        // strace says how the driver has ended, unless it was itself ended first.
+        is_complete = if is_attached && is_alive {
+            rerun.instance.leader().is_some()
+        } else {
+            log.contains("+++ ")
+        };
         parser.add(&log, operation.map_or("unmount", |operation| operation.call().name()));
     }
     // Under the tracer, the driver has done something else.
     if !is_alive && failure.symptom().class() != Class::Death {
         return Ok(Traced::default());
+    }
+    if !is_complete {
+        // Its stack may be cut short.
+        parser.events.pop();
     }
     let name = rerun.instance.image_path().unwrap_or_default();
     let name = format!("/{}", name.file_name().unwrap_or_default().display());
@@ -203,7 +208,9 @@ pub fn trace(
 fn with_lines(events: Vec<Event>) -> (Vec<RawAccess>, Option<Lack>) {
     let mut offsets: BTreeMap<&Path, BTreeSet<u64>> = BTreeMap::new();
     for ((program, offset), _) in events.iter().flat_map(|event| &event.stack) {
-        offsets.entry(program).or_default().insert(*offset);
+        if !is_foreign(&program.to_string_lossy()) {
+            offsets.entry(program).or_default().insert(*offset);
+        }
     }
     let (mut known, mut lack) = (BTreeMap::<Address, Vec<Frame>>::new(), None);
     for (program, offsets) in offsets {
@@ -218,7 +225,13 @@ fn with_lines(events: Vec<Event>) -> (Vec<RawAccess>, Option<Lack>) {
     let mut stacks = BTreeMap::new();
     let mut access = |event: &Event| {
         let frames = |(address, name): &(Address, String)| {
-            known.get(address).cloned().unwrap_or_else(|| vec![Frame::new(name, "")])
+            let program = address.0.to_string_lossy();
+            let bare = if is_foreign(&program) {
+                Frame::in_library(&program)
+            } else {
+                Frame::new(name, "")
+            };
+            known.get(address).cloned().unwrap_or(vec![bare])
         };
         let stack = stacks.entry(event.stack.clone());
         RawAccess {
@@ -269,6 +282,6 @@ mod tests {
         );
         let [event] = &events[..] else { panic!("{events:?}") };
         assert_eq!((event.offset, event.lengths, event.is_from_stdio), (16, [64, 64], true));
-        assert_eq!(event.stack, [(("/s/fs".into(), 0x1234), "find".into())]);
+        assert_eq!(event.stack[1..], [(("/s/fs".into(), 0x1234), "find".into())]);
     }
 }

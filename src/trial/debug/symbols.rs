@@ -30,15 +30,20 @@ impl Build {
         let bytes = read(program).unwrap_or_default();
         let Ok(file) = ElfBytes::<AnyEndian>::minimal_parse(&bytes) else { return Self::default() };
         let section = |name: &str| file.section_header_by_name(name).ok().flatten();
-        let holds = |name: &str, word: &[u8]| {
+        let strings = |name: &str| {
             let data = section(name).and_then(|header| file.section_data(&header).ok());
-            data.is_some_and(|(data, _)| data.windows(word.len()).any(|part| part == word))
+            data.map_or(&[][..], |(data, _)| data)
+                .split(|byte| *byte == 0)
+                .map(String::from_utf8_lossy)
         };
+        // gcc records its options for each source file. A sanitizer brings in a file of its own.
+        let mut options = strings(".debug_str").filter(|text| text.starts_with("GNU C")).peekable();
+        let is_optimised =
+            |text: &str| [" -O2", " -O3", " -Os"].iter().any(|one| text.contains(one));
         Self {
             has_lines: section(".debug_line").is_some(),
-            // gcc records its options there.
-            is_optimised: [b" -O2", b" -O3", b" -Os"].iter().any(|word| holds(".debug_str", *word)),
-            has_sanitizer: holds(".dynstr", b"__asan_init"),
+            is_optimised: options.peek().is_some() && options.all(|text| is_optimised(&text)),
+            has_sanitizer: strings(".dynstr").any(|name| name == "__asan_init"),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fmt;
 
-use super::frame::{Frame, own_frames};
+use super::frame::{Frame, own_frames, without_disk_helper};
 use super::rerun::Rerun;
 use crate::error::Result;
 use crate::text::escape;
@@ -11,6 +11,7 @@ use crate::trial::driver::command::Wrapper;
 use crate::trial::driver::instance::Launcher;
 use crate::trial::runner::Failure;
 
+const START: &str = "start";
 const MOST_ERRORS: usize = 5;
 const OPTIONS: [&str; 7] = [
     "-q",
@@ -35,6 +36,11 @@ impl MemoryError {
     /// The call in which it first happened, or `start`.
     pub fn during(&self) -> &str {
         self.during
+    }
+
+    /// It happens at every start, whatever the case.
+    pub(in crate::trial) fn is_of_start(&self) -> bool {
+        self.during == START
     }
 
     /// Such as `Invalid write of size 1`.
@@ -63,9 +69,12 @@ impl fmt::Display for MemoryError {
 /// `at 0x1091FE: find (/home/s/sfs.c:12)`, or with `(in LIBRARY)`.
 fn frame(line: &str) -> Option<Frame> {
     let (function, place) = line.split_once(": ")?.1.strip_suffix(')')?.rsplit_once(" (")?;
-    let frame = Frame::new(function.split('(').next()?, place);
+    let function = function.split('(').next()?;
     // valgrind's own strcpy and malloc have lines where it was built with them.
-    (frame.line().is_some() && !place.contains("vg_replace_")).then_some(frame)
+    Some(match place {
+        _ if place.starts_with("in ") || place.contains("vg_replace_") => Frame::in_library(place),
+        _ => Frame::new(function, place),
+    })
 }
 
 /// An error is a paragraph of messages, each followed by its frames.
@@ -78,11 +87,10 @@ fn parse(log: &str, during: &'static str) -> Vec<MemoryError> {
             let frames = own_frames(part[1..].iter().filter_map(|line| frame(line)));
             (String::from(escape(without_address(part[0]).as_bytes())), frames)
         });
-        let (message, mut frames) = parts.next()?;
-        // libfuse runs below main, and that line is not at fault.
-        frames.retain(|frame| during == "start" || frame.function() != "main");
-        let origin = parts.rfind(|(_, frames)| !frames.is_empty());
-        let is_of_driver = !frames.is_empty() || origin.is_some();
+        let (message, frames) = parts.next()?;
+        let origin = parts.next_back();
+        let is_of_driver =
+            !frames.is_empty() || origin.as_ref().is_some_and(|(_, frames)| !frames.is_empty());
         (is_of_driver && !message.starts_with("Process terminating")).then_some(MemoryError {
             during,
             message,
@@ -113,7 +121,7 @@ pub fn memory_errors(launcher: &Launcher, failure: &Failure) -> Result<Option<Ve
     let words = ["valgrind"].into_iter().chain(OPTIONS).map(OsString::from).chain([log]);
     rerun.instance.wrapper = Wrapper { words: words.collect(), variables: Vec::new() };
     let has_started = rerun.mount()? && rerun.instance.await_start();
-    let mut errors = vec![parse(&rerun.logs.take(), "start")];
+    let mut errors = vec![parse(&rerun.logs.take(), START)];
     let mut is_alive = has_started;
     while is_alive && rerun.next <= rerun.last() {
         let call = failure.executed[rerun.next].operation.call();
@@ -121,7 +129,10 @@ pub fn memory_errors(launcher: &Launcher, failure: &Failure) -> Result<Option<Ve
         errors.push(parse(&rerun.logs.take(), call.name()));
     }
     let mut distinct: Vec<MemoryError> = Vec::new();
-    let place = |error: &MemoryError| (error.frames.first().cloned(), error.origin.is_some());
+    let place = |error: &MemoryError| {
+        let origin = error.origin.as_ref().and_then(|(_, frames)| frames.first());
+        without_disk_helper(&error.frames).first().or(origin).cloned()
+    };
     for error in errors.into_iter().rev().flatten() {
         if distinct.iter().all(|other| place(other) != place(&error)) {
             distinct.push(error);
@@ -139,11 +150,11 @@ mod tests {
     fn an_error_has_its_line_and_the_line_of_its_memory() {
         let log = "==7== Thread 2:\n==7== Invalid write of size 1\n\
             ==7==    at 0x48: strcpy (in /usr/libexec/valgrind/vgpreload.so)\n\
-            ==7==    by 0x10: add (/s/a.c:7)\n==7==    by 0x11: main (/s/a.c:90)\n\
+            ==7==    by 0x10: add (/s/a.c:7)\n==7==    by 0x4: ??? (in /lib/libfuse.so.2)\n==7==    by 0x11: main (/s/a.c:90)\n\
             ==7==  Address 0x4a is 0 bytes after a block of size 5 alloc'd\n\
             ==7==    at 0x48: malloc (coregrind/vg_replace_malloc.c:381)\n==7==    by 0x10: add (/s/a.c:6)\n==7== \n\
             ==7== Syscall param writev(vector[1]) points to uninitialised byte(s)\n\
-            ==7==    at 0x49: writev (in /lib/libc.so.6)\n==7==    by 0x11: main (/s/a.c:90)\n==7== \n\
+            ==7==    at 0x49: ??? (in /lib/libfuse.so.2)\n==7==    by 0x11: main (/s/a.c:90)\n==7== \n\
             ==7== Process terminating with default action of signal 11\n==7==    by 0x10: add (/s/a.c:7)\n";
         let [error] = &parse(log, "mkdir")[..] else { panic!() };
         let (words, frames) = error.origin().unwrap();

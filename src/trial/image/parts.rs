@@ -8,6 +8,7 @@ use crate::check::{ImagePart, PartKind};
 use crate::finding::{Code, Finding, Severity};
 use crate::format::Block;
 use crate::inspect::Inspector;
+use crate::text::count;
 use crate::trial::model::Model;
 use crate::trial::oracle::{ImageParts, WrongBytes};
 use crate::trial::symptom::{Mismatch, WrongEntry};
@@ -85,14 +86,33 @@ fn structure_name(part: &ImagePart) -> String {
             format!("{block} ({})", part.name)
         }
         (_, [_, .., inner]) => inner.clone(),
+        (PartKind::Field(site), [region]) if !site.field.name.is_empty() => format!("the {region}"),
         _ => part.title(),
+    }
+}
+
+/// `entries 0-7 of /d` for two names that differ only in a number.
+fn span(from: &str, to: &str) -> String {
+    let [mut words, others]: [Vec<String>; 2] =
+        [from, to].map(|name| name.split(' ').map(Into::into).collect());
+    let differing: Vec<usize> =
+        (0..words.len()).filter(|at| others.get(*at) != words.get(*at)).collect();
+    match differing[..] {
+        [at] if at > 0 && words.len() == others.len() && words[at].parse::<u64>().is_ok() => {
+            words[at - 1] = count(0u64, &words[at - 1]).replace("0 ", "");
+            words[at] = format!("{}-{}", words[at], others[at]);
+            words.join(" ")
+        }
+        _ => format!("{from} through {to}"),
     }
 }
 
 impl ImageParts for Parts {
     fn name(&self, bytes: Range<u64>) -> Option<String> {
-        if let Some(block) = self.after.locator().ok()?.stray_block(bytes.start) {
-            return Some(block);
+        let locator = self.after.locator().ok()?;
+        if let Some(stray) = locator.stray_block(bytes.start).or_else(|| locator.stray_link(&bytes))
+        {
+            return Some(stray);
         } else if bytes.start > u64::from(u32::MAX) << 16 {
             return None;
         }
@@ -101,7 +121,7 @@ impl ImageParts for Parts {
         Some(match first.part {
             PartKind::Field(_) | PartKind::Marks if first.bytes == last.bytes => first.title(),
             _ if first.within == last.within && first.within.len() > 1 || from == to => from,
-            _ => format!("{from} to {to}"),
+            _ => span(&from, &to),
         })
     }
 
@@ -177,7 +197,11 @@ mod tests {
         let name = |offset: u64, len: u64| parts.name(offset..offset + len).unwrap();
         assert_eq!(name(0x4c, 4), "size and flags in entry 0 of /");
         assert_eq!(name(0x10, 64), "entry 0 of /");
-        assert_eq!(name(0x10, 128), "entry 0 of / to entry 1 of /");
+        assert_eq!(name(0x10, 128), "entries 0-1 of /");
+        assert_eq!(name(0, 64), "the header through entry 0 of /");
+        assert!(
+            name(0x1010 + 2 * 65534, 2).starts_with("block table entry 65534 (SFS_BLOCKIDX_END)")
+        );
         assert_eq!(name(0x9010, 512), "block 0 (content of /f)");
         assert_eq!(name(0x9010 + 65534 * 512, 1), "block 65534 (SFS_BLOCKIDX_END)");
     }

@@ -7,7 +7,7 @@ use super::status::{PreviousBug, PreviousStatus};
 use crate::error::Result;
 use crate::trial::limit::{Beyond, Limit};
 use crate::trial::operation::Operation;
-use crate::trial::runner::{Failure, Harness, RunPurpose, run};
+use crate::trial::runner::{Executed, Failure, Harness, RunPurpose, run};
 
 /// A bug that does not show every time counts as fixed after this many runs without it.
 const FLAKY_TRIES: u32 = 10;
@@ -34,8 +34,8 @@ impl SavedCase {
     fn status(&self, harness: &Harness) -> Result<(PreviousStatus, Option<Failure>)> {
         let operations = &self.case.operations;
         let requirements = &harness.requirements;
-        let is_asked =
-            |one: &Operation| *one == Operation::Remount || requirements.asks(one.call());
+        let is_served = |call| requirements.asks(call) && requirements.absence(call).is_none();
+        let is_asked = |one: &Operation| *one == Operation::Remount || is_served(one.call());
         for _ in 0..if self.is_flaky { FLAKY_TRIES } else { 1 } {
             let result = run(harness, &self.case, RunPurpose::Replay(0), &self.workarounds, false)?;
             if let Some(failure) = result.failure {
@@ -45,9 +45,14 @@ impl SavedCase {
                     if is_reached { PreviousStatus::StillThere } else { PreviousStatus::Unknown };
                 return Ok((status, Some(failure)));
             }
-            // A driver that now refuses at a limit keeps the later operations from being made.
-            let is_all_made = result.executed.len() >= operations.len()
-                || result.executed.iter().any(|one| one.was_refused && one.expectation.may_succeed);
+            // A driver that now refuses at a limit keeps the later operations from being made. Any
+            // other refusal before the blamed one leaves the bug untried.
+            let is_fix = |one: &Executed| {
+                let is_due = one.context.obstacle.is_some() || one.index >= Some(self.blamed);
+                one.was_refused && one.expectation.may_succeed && is_due
+            };
+            let is_all_made =
+                result.executed.len() >= operations.len() || result.executed.iter().any(is_fix);
             if !is_all_made || !result.absent.is_empty() || !operations.iter().all(is_asked) {
                 return Ok((PreviousStatus::Unknown, None));
             }

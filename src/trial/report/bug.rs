@@ -121,7 +121,10 @@ impl Bug {
             output: last_lines(whole_output.unwrap_or(&replay.output)),
             also,
             has_crashed,
-            notes: [notes, evidence.notes.clone()].concat(),
+            notes: notes
+                .into_iter()
+                .chain(evidence.notes.iter().map(ToString::to_string))
+                .collect(),
             evidence: evidence.clone(),
             diagnosis,
             script,
@@ -193,7 +196,7 @@ impl Bug {
         &self.evidence.accesses
     }
 
-    /// Which field or byte of the image is wrong, and whether the call wrote it, in a sentence.
+    /// Which field or byte of the image is wrong, and whether the call wrote it.
     pub fn wrong_bytes(&self) -> Option<&str> {
         self.evidence.wrong_bytes.as_deref()
     }

@@ -142,7 +142,7 @@ fn changes(changes: &[FieldChange]) -> Markup {
 
 fn table(changes: &[FieldChange]) -> Markup {
     html! {
-        table {
+        div.wide { table {
             tr { th { "Offset" } th { "Field" } th { "Before" } th { "After" } }
             @for change in changes {
                 tr {
@@ -151,7 +151,7 @@ fn table(changes: &[FieldChange]) -> Markup {
                     @for value in &change.shown { td.long[value.len() > LONGEST_NUMBER] { (shortened(value)) } }
                 }
             }
-        }
+        } }
     }
 }
 

@@ -93,6 +93,14 @@ fn command(failure: &Failure, at: usize, exact: String) -> String {
     }
 }
 
+/// The writes of a loop start at 0, so dd needs none of its options for an offset.
+fn plain_loop(exact: &str) -> String {
+    let all_at_start = exact.matches(" seek=").count() == exact.matches(" seek=0 ").count();
+    let needless = [" seek=0", " oflag=seek_bytes", " status=none"];
+    let needless = needless.iter().filter(|_| all_at_start && !exact.contains(",direct"));
+    needless.fold(exact.into(), |line, option| line.replace(option, ""))
+}
+
 pub fn steps(confirmed: &Confirmed) -> Vec<Step> {
     let failure = &confirmed.replay;
     let mut steps = Vec::new();
@@ -101,7 +109,7 @@ pub fn steps(confirmed: &Confirmed) -> Vec<Step> {
         let at = range.start;
         let redirection = confirmed.redirections.get(at).copied().flatten();
         let step = match (&failure.executed[at].operation, redirection) {
-            _ if range.len() > 1 => Step::Command(exact),
+            _ if range.len() > 1 => Step::Command(plain_loop(&exact)),
             (Operation::Remount, _) => Step::Remount,
             (Operation::Write { path, data, .. }, Some(redirection)) => {
                 let sign = if redirection == Redirection::New { ">" } else { ">>" };

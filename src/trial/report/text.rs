@@ -5,7 +5,7 @@ use std::fmt;
 use super::bug::Bug;
 use super::long_names::shortened;
 use crate::text::count;
-use crate::trial::debug::{Access, Frame, MemoryError, stack_lines};
+use crate::trial::debug::{Access, Frame, MemoryError, stack_lines, without_disk_helper};
 use crate::trial::driver::output::MOST_LINES;
 
 /// Of a longer list of commands, a terminal gets the start and the end.
@@ -28,17 +28,22 @@ pub fn labelled(label: &str, lines: impl IntoIterator<Item = impl AsRef<str>>) -
         .collect()
 }
 
+/// An error at the start is in every report, and is seldom the cause, so it gets just one line.
 pub fn memory_lines(error: &MemoryError) -> Vec<String> {
-    let place =
-        |frames: &[Frame]| stack_lines(frames).into_iter().take(2).map(|line| format!("  {line}"));
-    let origin = error
-        .origin()
-        .map(|(words, frames)| [words.into()].into_iter().chain(place(frames).take(1)));
-    [error.to_string()]
-        .into_iter()
-        .chain(place(error.frames()))
-        .chain(origin.into_iter().flatten())
-        .collect()
+    let frames = without_disk_helper(error.frames());
+    if let Some(frame) = frames.first().filter(|_| error.is_of_start()) {
+        return vec![format!("at every start: {}, in {frame}", error.message())];
+    }
+    let place = |frames: &[Frame], most| {
+        stack_lines(frames).into_iter().take(most).map(|line| format!("  {line}"))
+    };
+    let mut lines = vec![error.to_string()];
+    lines.extend(place(frames, 2));
+    if let Some((words, frames)) = error.origin() {
+        lines.push(words.into());
+        lines.extend(place(frames, 1));
+    }
+    lines
 }
 
 /// The first reads are mostly the lookup of the path, so those go first if there are too many.

@@ -169,7 +169,10 @@ fn own_outcome(failure: &Failure) -> String {
         }
         Symptom::Complains => "fails".into(),
         Symptom::BadReturnValue(Some(callback)) if callback != failure.showing_call().name() => {
-            format!("fails, as {callback} returns something other than 0 or a negative errno")
+            let is_own =
+                failure.executed.last().is_some_and(|one| query_name(&one.operation) == callback);
+            let cause = if is_own { String::new() } else { format!("fails, as {callback} ") };
+            format!("{cause}returns something other than 0 or a negative errno")
         }
         Symptom::BadReturnValue(_) => "returns something other than 0 or a negative errno".into(),
         Symptom::FalseSuccess(_) if is_write => "returns a wrong count".into(),

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use serde_json::Value;
 
+use super::report::list;
 use crate::shell::{Shell, skip_without_fuse};
 
 /// The test driver as one of an unknown format. Most of its disk is taken, so that it fills quickly.
@@ -14,14 +15,15 @@ pub const AS_ANY_WHEN_EMPTY: &str =
 
 pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/driver");
 
-/// Each test driver on libfuse 2, and with a 3 after its name on libfuse 3.
-static DRIVERS: LazyLock<[(&str, Vec<u8>); 4]> = LazyLock::new(|| {
+/// Each test driver on libfuse 2, with a 3 after its name on libfuse 3, and with `-g` as for a debugger.
+static DRIVERS: LazyLock<[(&str, Vec<u8>); 5]> = LazyLock::new(|| {
     let sh = Shell::new();
-    ["sfs", "sfs3", "memory", "memory3"].map(|name| {
-        let source = name.trim_end_matches('3');
-        let library = if name == source { "-lfuse" } else { "-I/usr/include/fuse3 -lfuse3" };
+    ["sfs", "sfs3", "memory", "memory3", "sfs-g"].map(|name| {
+        let source = name.trim_end_matches('3').trim_end_matches("-g");
+        let library = if name.ends_with('3') { "-I/usr/include/fuse3 -lfuse3" } else { "-lfuse" };
+        let build = if name.ends_with("-g") { "-g" } else { "-O2" };
         sh.ok(&format!(
-            "cc -O2 -Wall -Wextra -Wno-unused-parameter -Werror -D_FILE_OFFSET_BITS=64 \
+            "cc {build} -Wall -Wextra -Wno-unused-parameter -Werror -D_FILE_OFFSET_BITS=64 \
              -o {name} '{SOURCES}/{source}.c' {library} -lpthread"
         ));
         (name, fs::read(sh.path(name)).unwrap())
@@ -108,6 +110,15 @@ impl Bench {
     pub fn try_again(&self, exit_code: i32, quirks: &str, arguments: &str) -> Value {
         let command = format!("$TRYDRIVER --json --out report --time 120 {arguments}");
         self.json(exit_code, quirks, &command)
+    }
+
+    /// Pastes the commands of a report into bash, and returns all that they print.
+    #[track_caller]
+    pub fn paste(&self, quirks: &str, bug: &Value) -> String {
+        let lines: Vec<_> =
+            list(bug, "reproduction").iter().map(|line| line.as_str().unwrap()).collect();
+        fs::write(self.sh.path("pasted"), lines.join("\n")).unwrap();
+        self.exits(0, quirks, "bash pasted 2>&1; rm -r --one-file-system temporary/tmp.*")
     }
 }
 

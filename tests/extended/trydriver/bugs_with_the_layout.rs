@@ -1,15 +1,37 @@
 //! The test driver's bugs, when trydriver knows the format and checks the images.
 
 use super::bench::{Bench, replay};
-use super::known_bugs::{Search, all_bugs};
+use super::known_bugs::{KnownBug, Search, all_bugs};
+use super::lines::has_the_right_line;
+use super::pasting::shows_when_pasted;
 use super::report::{list, matches, status_of, titles};
 
+fn search<'a>(bench: &'a Bench, arguments: &'a str) -> Search<'a> {
+    let check = |bench: &Bench, quirk: &str, bug: &serde_json::Value| {
+        has_the_right_line(quirk, bug);
+        shows_when_pasted(bench, quirk, bug);
+    };
+    Search { bench, driver: "./sfs", arguments, most_commands: 5, check }
+}
+
+fn hangs(bug: &KnownBug) -> bool {
+    ["rmdir_hangs", "rmdir_calls_own_mount"].contains(&&*bug.name)
+}
+
+/// The long timeout gives the tools their time on a busy machine.
 #[test]
-fn each_is_found_shrunk_and_replayed() {
+fn each_is_found_shrunk_and_replayed_and_has_its_line() {
     let Some(bench) = Bench::new() else { return };
-    let arguments = "--sequences 8 --timeout 1 ./sfs";
-    Search { bench: &bench, driver: "./sfs", arguments, most_commands: 5 }
-        .finds_each(&all_bugs(&bench));
+    let bugs: Vec<_> = all_bugs(&bench).into_iter().filter(|bug| !hangs(bug)).collect();
+    search(&bench, "--sequences 8 --timeout 40 ./sfs-g").finds_each(&bugs);
+}
+
+#[test]
+fn so_is_each_hang() {
+    let Some(bench) = Bench::new() else { return };
+    let bugs: Vec<_> = all_bugs(&bench).into_iter().filter(hangs).collect();
+    let arguments = "--only mkdir,rmdir --without limits --sequences 0 --timeout 8 ./sfs-g";
+    search(&bench, arguments).finds_in_groups(&bugs, 1);
 }
 
 #[test]

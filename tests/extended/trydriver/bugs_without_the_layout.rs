@@ -2,6 +2,7 @@
 
 use super::bench::{AS_ANY, AS_ANY_WHEN_EMPTY, Bench};
 use super::known_bugs::{KnownBug, Search, visible_bugs};
+use super::pasting::shows_when_pasted;
 
 #[derive(PartialEq)]
 enum Needs {
@@ -24,7 +25,13 @@ fn bugs_that_need(bench: &Bench, need: Needs) -> Vec<KnownBug> {
 }
 
 fn search<'a>(bench: &'a Bench, arguments: &'a str) -> Search<'a> {
-    Search { bench, driver: "./sfs", arguments, most_commands: usize::MAX }
+    Search {
+        bench,
+        driver: "./sfs",
+        arguments,
+        most_commands: usize::MAX,
+        check: shows_when_pasted,
+    }
 }
 
 const OPTIONS: &str = "--sequences 0 --timeout 1";

@@ -3,12 +3,12 @@
 use serde_json::Value;
 
 use super::bench::{Bench, replay, setting};
-use super::report::{list, matches, titles};
+use super::report::{description, list, matches, titles};
 
 #[derive(Clone, Debug)]
 pub struct KnownBug {
     pub name: String,
-    /// A pattern that the title of its report has to match.
+    /// A pattern that the title and the conditions of its report have to match.
     title: String,
 }
 
@@ -37,6 +37,8 @@ pub struct Search<'a> {
     pub arguments: &'a str,
     /// A report with more commands does not count.
     pub most_commands: usize,
+    /// Checks more of the report that shows a bug.
+    pub check: fn(&Bench, &str, &Value),
 }
 
 impl Search<'_> {
@@ -80,12 +82,13 @@ impl Search<'_> {
     /// turned on. The script must then say that it is gone for two sound drivers.
     fn shows(&self, report: &Value, bug: &KnownBug) -> bool {
         for (index, reported) in list(report, "bugs").iter().enumerate() {
-            if matches(&reported["title"], &bug.title)
+            if matches(&description(reported), &bug.title)
                 && list(reported, "commands").len() <= self.most_commands
                 && self.bench.run(&bug.name, &replay(index, self.driver)) == 1
             {
                 self.bench.exits(0, "", &replay(index, self.driver));
                 self.bench.exits(0, "", &replay(index, "$MOUNT"));
+                (self.check)(self.bench, &bug.name, reported);
                 println!("{}: {}", bug.name, reported["title"]);
                 return true;
             }

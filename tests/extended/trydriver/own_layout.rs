@@ -20,7 +20,8 @@ fn each_bug_is_found_and_replayed_on_both_versions_of_libfuse() {
     let Some(bench) = Bench::new() else { return };
     for driver in ["./memory", "./memory3"] {
         let arguments = &format!("{OPTIONS} {driver}");
-        let search = Search { bench: &bench, driver, arguments, most_commands: 8 };
+        let search =
+            Search { bench: &bench, driver, arguments, most_commands: 8, check: |_, _, _| () };
         let mut bugs = listed_bugs(&bench, driver, 2);
         // With the last one, no other case gets a byte written.
         let alone = bugs.split_off(bugs.len() - 1);

@@ -24,6 +24,22 @@ pub fn titles(report: &Value) -> Vec<&str> {
     list(report, "bugs").iter().map(|bug| bug["title"].as_str().unwrap()).collect()
 }
 
+/// A bug's title, and then its other conditions.
+#[track_caller]
+pub fn description(bug: &Value) -> Value {
+    let parts = [&bug["title"]].into_iter().chain(list(bug, "conditions"));
+    parts.map(|part| part.as_str().unwrap()).collect::<Vec<_>>().join(", ").into()
+}
+
+/// Each frame as `function: text of its line`, the innermost first.
+#[track_caller]
+pub fn stack(object: &Value) -> Value {
+    let frame = |frame: &Value| {
+        format!("{}: {}", frame["function"].as_str().unwrap(), frame["text"].as_str().unwrap_or(""))
+    };
+    list(object, "stack").iter().map(frame).collect::<Vec<_>>().join("\n").into()
+}
+
 /// Of an everyday command.
 #[track_caller]
 pub fn status_of<'a>(report: &'a Value, command: &str) -> &'a str {
