@@ -63,6 +63,7 @@ pub trait ImageParts {
 pub struct WrongBytes {
     pub bytes: Range<u64>,
     pub name: String,
+    pub has_changed: bool,
 }
 
 /// The image of one run, as it was when it was last found right.

@@ -28,11 +28,14 @@ pub struct RawAccess {
     pub moved: u64,
     pub frames: Vec<Frame>,
     pub is_from_stdio: bool,
+    /// The wrong bytes had their last value before its call began. It may only write them again.
+    pub is_too_late: bool,
 }
 
 impl RawAccess {
     fn bytes(&self) -> Range<u64> {
-        self.offset..self.offset.saturating_add(self.asked.max(1))
+        let len = if self.moved > 0 { self.moved } else { self.asked.max(1) };
+        self.offset..self.offset.saturating_add(len)
     }
 
     pub fn writes_to(&self, bytes: &Range<u64>) -> bool {
@@ -151,7 +154,8 @@ impl fmt::Display for Access {
         }
         let mut frames = self.frames().iter();
         frames.next().iter().try_for_each(|frame| write!(out, ", from {frame}"))?;
-        frames.next().iter().try_for_each(|frame| write!(out, ", called by {frame}"))
+        frames.next().iter().try_for_each(|frame| write!(out, ", called by {frame}"))?;
+        frames.last().iter().try_for_each(|callback| write!(out, ", in {}", callback.function()))
     }
 }
 
@@ -162,7 +166,16 @@ mod tests {
     fn raw(direction: Direction, offset: u64, function: &str) -> RawAccess {
         let frames = ["disk_write", function].map(|name| Frame::new(name, "a.c:7"));
         let (during, frames) = ("write", frames.into());
-        RawAccess { during, direction, offset, asked: 2, moved: 2, frames, is_from_stdio: false }
+        RawAccess {
+            during,
+            direction,
+            offset,
+            asked: 2,
+            moved: 2,
+            frames,
+            is_from_stdio: false,
+            is_too_late: false,
+        }
     }
 
     #[test]

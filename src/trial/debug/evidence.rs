@@ -225,7 +225,7 @@ impl<'a> Debugger<'a> {
         } else if self.plain.maps_its_image {
             return follow::mapped_changes(launcher, self.failure, self.blamed, images, wrong);
         }
-        let mut followed = follow::system_calls(launcher, self.failure, self.blamed)?;
+        let mut followed = follow::system_calls(launcher, self.failure, self.blamed, wrong)?;
         if self.plain.is_python {
             // They are the interpreter's.
             followed.accesses.iter_mut().for_each(|access| access.frames.clear());
@@ -243,9 +243,9 @@ impl<'a> Debugger<'a> {
         let Followed { accesses, can_mark, note, lack } = followed;
         self.lacks.extend(lack);
         let wrong = wrong.filter(|_| can_mark);
-        let marked = wrong
-            .as_ref()
-            .and_then(|wrong| accesses.iter().rposition(|one| one.writes_to(&wrong.bytes)));
+        let marked = wrong.as_ref().and_then(|wrong| {
+            accesses.iter().rposition(|one| one.writes_to(&wrong.bytes) && !one.is_too_late)
+        });
         let name = |bytes: Range<u64>| {
             let named = parts.and_then(|parts| parts.name(bytes.clone()));
             named.unwrap_or_else(|| format!("{UNNAMED} {}", bytes.start as i64))
@@ -254,7 +254,8 @@ impl<'a> Debugger<'a> {
         let marked = accesses.iter().find(|access| access.is_wrong());
         let buffered = accesses.iter().any(Access::is_buffered_write).then_some(BUFFERED);
         Evidence {
-            wrong_bytes: wrong.map(|WrongBytes { name, .. }| match marked {
+            wrong_bytes: wrong.map(|WrongBytes { name, has_changed, .. }| match marked {
+                Some(_) if !has_changed => format!("{name}; the marked write left it as it was"),
                 Some(_) => format!("{name}; the marked write is the last one to it"),
                 None => format!("{name}; nothing in this call wrote it"),
             }),

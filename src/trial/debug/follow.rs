@@ -32,14 +32,19 @@ pub struct Followed {
     pub lack: Option<Lack>,
 }
 
-pub fn system_calls(launcher: &Launcher, failure: &Failure, blamed: usize) -> Result<Followed> {
+pub fn system_calls(
+    launcher: &Launcher,
+    failure: &Failure,
+    blamed: usize,
+    wrong: Option<&Range<u64>>,
+) -> Result<Followed> {
     if !is_on_path("strace") {
         return Ok(Followed { lack: Some(Lack::Tool("strace")), ..Followed::default() });
     }
-    let mut traced = strace::trace(launcher, failure, blamed, true)?;
+    let mut traced = strace::trace(launcher, failure, blamed, wrong, true)?;
     let mut note = None;
     if !traced.is_complete && !traced.accesses.is_empty() {
-        let writes = strace::trace(launcher, failure, blamed, false)?;
+        let writes = strace::trace(launcher, failure, blamed, wrong, false)?;
         note = Some(if writes.is_complete { ONLY_WRITES } else { ONLY_THE_FIRST });
         if writes.is_complete {
             traced = writes;
@@ -95,6 +100,7 @@ pub fn mapped_changes(
                 moved: run.end - run.start,
                 frames,
                 is_from_stdio: false,
+                is_too_late: false,
             });
         }
     }

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use rustix::process::Pid;
@@ -44,6 +46,7 @@ struct Event {
     /// With the name that strace has for each.
     stack: Vec<(Address, String)>,
     is_from_stdio: bool,
+    is_too_late: bool,
 }
 
 #[derive(Default)]
@@ -135,6 +138,7 @@ impl Parser {
             lengths,
             stack: Vec::new(),
             is_from_stdio: false,
+            is_too_late: false,
         })
     }
 }
@@ -148,11 +152,18 @@ fn arguments(server: Pid, image: Option<&Path>, has_reads: bool) -> Vec<OsString
     words.into_iter().map(OsString::from).chain(only).collect()
 }
 
+fn bytes_in(image: &Path, range: &Range<u64>) -> Vec<u8> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    let _ = std::fs::File::open(image).and_then(|file| file.read_at(&mut bytes, range.start));
+    bytes
+}
+
 /// Follows the blamed operation, those after it, and the unmount.
 pub fn trace(
     launcher: &Launcher,
     failure: &Failure,
     blamed: usize,
+    wrong: Option<&Range<u64>>,
     has_reads: bool,
 ) -> Result<Traced> {
     let mut rerun = Rerun::new(launcher, failure)?;
@@ -160,6 +171,8 @@ pub fn trace(
     let mut parser = Parser::default();
     let (mut is_alive, mut is_attached) = (rerun.run_to(blamed)?, false);
     let mut is_complete = is_alive;
+    // How many events there were when the wrong bytes had got their last value.
+    let (mut value, mut settled) = (None, 0);
     // The step after the last operation is the unmount.
     while is_alive && is_complete && rerun.next <= rerun.last() + 1 {
         if !is_attached {
@@ -188,6 +201,11 @@ pub fn trace(
             log.contains("+++ ")
         };
         parser.add(&log, operation.map_or("unmount", |operation| operation.call().name()));
+        let new =
+            wrong.map(|wrong| bytes_in(&rerun.instance.image_path().unwrap_or_default(), wrong));
+        if value.replace(new.clone()) != Some(new) {
+            settled = parser.events.len();
+        }
     }
     // Under the tracer, the driver has done something else.
     if !is_alive && failure.symptom().class() != Class::Death {
@@ -197,6 +215,7 @@ pub fn trace(
         // Its stack may be cut short.
         parser.events.pop();
     }
+    parser.events.iter_mut().skip(settled).for_each(|event| event.is_too_late = true);
     let name = rerun.instance.image_path().unwrap_or_default();
     let name = format!("/{}", name.file_name().unwrap_or_default().display());
     parser.events.retain(|event| event.file.ends_with(&name));
@@ -244,6 +263,7 @@ fn with_lines(events: Vec<Event>) -> (Vec<RawAccess>, Option<Lack>) {
                 .or_insert_with(|| own_frames(event.stack.iter().flat_map(frames)))
                 .clone(),
             is_from_stdio: event.is_from_stdio,
+            is_too_late: event.is_too_late,
         }
     };
     (events.iter().map(&mut access).collect(), lack)

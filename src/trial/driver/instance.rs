@@ -49,6 +49,13 @@ pub struct Launcher {
     pub outlived_eios: Arc<AtomicI64>,
 }
 
+impl Launcher {
+    /// For a driver that starts with these files.
+    pub fn most_file_len(&self, files: &FolderSnapshot) -> u64 {
+        files.files().map(|(_, content)| content.len).max().unwrap_or(0) + self.most_growth
+    }
+}
+
 pub struct Instance<'a> {
     launcher: &'a Launcher,
     pub mode: StartMode,
@@ -68,12 +75,11 @@ pub struct Instance<'a> {
 
 impl<'a> Instance<'a> {
     pub fn new(launcher: &'a Launcher, files: &FolderSnapshot, mode: StartMode) -> Result<Self> {
-        let largest = files.files().map(|(_, content)| content.len).max().unwrap_or(0);
         Ok(Self {
             launcher,
             mode,
             wrapper: Wrapper::default(),
-            most_file_len: largest + launcher.most_growth,
+            most_file_len: launcher.most_file_len(files),
             process: None,
             open_files: OpenFiles::default(),
             own_mount: None,

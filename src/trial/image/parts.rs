@@ -44,6 +44,11 @@ impl Parts {
         self.before.as_ref().is_some_and(|before| read(before) != read(&self.after))
     }
 
+    fn is_start_of_inode(part: &ImagePart) -> bool {
+        let is_first = matches!(part.part, PartKind::Field(site) if site.base == site.offset());
+        is_first && part.within.last().is_some_and(|inner| inner.starts_with("inode "))
+    }
+
     fn size_field(&self, path: &str) -> Option<Range<u64>> {
         let stat = self.after.stat(path).ok()?;
         let fields = stat.structures().iter().flat_map(|structure| structure.fields());
@@ -161,9 +166,11 @@ impl ImageParts for Parts {
                     (first + bytes.start - content.start, self.after.survey.label(node));
                 format!("byte {byte} of {path} (in {})", within.last()?)
             }
+            // A finding about a whole inode has the offset of its first field.
+            part if Self::is_start_of_inode(&part) => structure_name(&part),
             _ => self.name(bytes.clone())?,
         };
-        Some(WrongBytes { bytes, name })
+        Some(WrongBytes { has_changed: self.has_changed(&bytes), bytes, name })
     }
 }
 

@@ -36,6 +36,9 @@ fn unmount_command() -> String {
 
 /// The command that shows what is wrong with the image, if anything is.
 fn image_command(harness: &Harness, confirmed: &Confirmed, format: &str) -> Option<String> {
+    if *confirmed.replay.symptom() == Symptom::ImageGrows {
+        return Some("ls -lA".into());
+    }
     let option = harness.oracle.as_ref()?.fsck_options().into_iter().next()?;
     let image = harness.launcher.command.image_name;
     let run = |name| format!("{} {option} {image}", own_program(name, format));
@@ -62,8 +65,15 @@ impl Reproduction {
         };
         let making: Vec<String> = failure.start.commands.iter().map(with_own_program).collect();
         let mode = StartMode { has_threads: failure.is_race(), ..StartMode::default() };
-        let start =
-            [format!("{} &", shell::start_elsewhere(&launcher.command, mode)), AWAIT_MOUNT.into()];
+        let mut start = format!("{} &", shell::start_elsewhere(&launcher.command, mode));
+        if *failure.symptom() == Symptom::ImageGrows {
+            let most = launcher.most_file_len(&failure.start.files) / 1024;
+            start = format!(
+                "(ulimit -f {most}; exec {}) &   # the limit keeps it from filling your disk",
+                start.trim_end_matches(" &")
+            );
+        }
+        let start = [start, AWAIT_MOUNT.into()];
         let await_end = if launcher.lingers.load(SeqCst) { "sleep 1; kill $!" } else { "wait $!" };
         let stop = format!("{}; {await_end}", unmount_command());
 

@@ -11,7 +11,10 @@ pub fn shows_when_pasted(bench: &Bench, quirk: &str, bug: &Value) {
     if ["rmdir_calls_own_mount", "lookup_races"].contains(&quirk) {
         return;
     }
-    let [wrong, right] = [quirk, ""].map(|quirks| bench.paste(quirks, bug));
+    // dd says how fast it was, which would make any two runs differ.
+    let steady =
+        |said: String| said.lines().filter(|line| !line.contains(" copied, ")).collect::<String>();
+    let [wrong, right] = [quirk, ""].map(|quirks| steady(bench.paste(quirks, bug)));
     let lines = list(bug, "reproduction");
     assert_ne!(wrong, right, "{quirk}: {lines:#?}");
     for words in ["command not found", "not connected", "failed to unmount"] {

@@ -52,12 +52,12 @@ fn a_script_shows_printf_and_takes_a_flag_or_a_tool() {
             "gdb -batch -ex run -ex 'frame function release' -ex 'print after' --args ./sfs-g",
             r"\$1 = \d",
         ),
-        ("valgrind ./sfs-g", "Process terminating"),
+        ("valgrind --leak-check=no ./sfs-g", "Process terminating"),
     ] {
         let said = bench.exits(1, TWO, &format!("bash report/bug-1.sh {command}"));
         assert!(matches(&said.clone().into(), pattern), "{command}: {said}");
     }
-    bench.exits(0, "", "bash report/bug-1.sh valgrind --leak-check=no ./sfs-g");
+    bench.exits(0, "", "bash report/bug-1.sh valgrind ./sfs-g");
     let said = bench.exits(1, TWO, "$TRYDRIVER --replay --out report ./sfs-g");
     assert!(said.contains("release at sfs.c:"), "{said}");
 }
