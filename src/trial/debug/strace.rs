@@ -158,7 +158,8 @@ fn bytes_in(image: &Path, range: &Range<u64>) -> Vec<u8> {
     bytes
 }
 
-/// Follows the blamed operation, those after it, and the unmount.
+/// Follows the blamed operation, and those after it. If there are `wrong` bytes, it follows the
+/// unmount too.
 pub fn trace(
     launcher: &Launcher,
     failure: &Failure,
@@ -173,8 +174,9 @@ pub fn trace(
     let mut is_complete = is_alive;
     // How many events there were when the wrong bytes had got their last value.
     let (mut value, mut settled) = (None, 0);
-    // The step after the last operation is the unmount.
-    while is_alive && is_complete && rerun.next <= rerun.last() + 1 {
+    // The step after the last operation is the unmount, at which a driver may write late.
+    let end = rerun.last() + usize::from(wrong.is_some());
+    while is_alive && is_complete && rerun.next <= end {
         if !is_attached {
             let is_ready = rerun.mount()? && rerun.instance.await_start();
             let Some(server) = rerun.server().filter(|_| is_ready) else { break };

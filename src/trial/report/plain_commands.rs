@@ -87,6 +87,7 @@ fn command(failure: &Failure, at: usize, exact: String) -> String {
             }
         }
         Stat(own) | FullStat(own) if is_status_fresh(&before, own) => exact.replace(STAT, "stat"),
+        Access { .. } => format!("{exact} || echo 'access is refused'"),
         Unlink(_) => format!("rm {path}"),
         Link { from, .. } => format!("ln {} {path}", mounted(from)),
         _ => exact,
