@@ -64,7 +64,8 @@
     X(open_returns_3, "", "") \
     X(mkdir_keeps_old_bytes, "", "") \
     X(release_crashes, "", "") \
-    X(start_crashes, "", "")
+    X(start_crashes, "", "") \
+    X(second_start_crashes, "", "")
 
 /* No handout forbids these, so none may be reported as a bug. */
 #define HABITS(X) \

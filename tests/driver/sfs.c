@@ -417,6 +417,7 @@ int main(int count, char **words)
         mapped = mmap(NULL, WHOLE, PROT_WRITE, MAP_SHARED, image, 0);
     if (quirk.start_crashes) raise(SIGSEGV);
     disk_read(table, sizeof table, TABLE_AT);
+    if (quirk.second_start_crashes && table[0] != UNUSED) raise(SIGSEGV);
     struct fuse_operations operations = {
         .getattr = do_getattr, .readdir = do_readdir, .read = do_read,
         .mkdir = do_mkdir, .rmdir = do_rmdir, .create = do_create, .unlink = do_unlink,

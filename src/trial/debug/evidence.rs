@@ -23,7 +23,7 @@ use crate::trial::oracle::{ImageParts, Oracle, WrongBytes};
 use crate::trial::programs::is_on_path;
 use crate::trial::runner::Failure;
 use crate::trial::settings::USUAL_TIMEOUT;
-use crate::trial::symptom::{Class, Symptom};
+use crate::trial::symptom::{Class, Exit, Symptom};
 
 /// All runs for one failure get this share of the timeout. With their clean-up, that is 2 s.
 const SHARE_OF_TIMEOUT: f32 = 0.6;
@@ -32,6 +32,9 @@ const BUFFERED: &str =
     "fwrite keeps its bytes until the next fseek, fflush or fclose, so a write shows at that line.";
 const AT_RETURN: &str =
     "The driver dies as this function returns. It has probably overrun one of its local arrays.";
+
+const ELSEWHERE: &str =
+    "The driver does not die in its own code. It has probably overwritten some memory before that.";
 
 /// What the tools have seen of one failure.
 #[derive(Clone, Debug, Default)]
@@ -62,6 +65,8 @@ pub struct Debugger<'a> {
     deadline: Instant,
     plain: PlainRun,
     frames: Vec<Frame>,
+    /// gdb has a stack, but none of its frames is the driver's.
+    has_foreign_stack: bool,
     lacks: BTreeSet<Lack>,
 }
 
@@ -76,6 +81,7 @@ impl<'a> Debugger<'a> {
             deadline: Instant::now() + time,
             plain: PlainRun::default(),
             frames: Vec::new(),
+            has_foreign_stack: false,
             lacks: BTreeSet::new(),
         };
         if launcher.command.is_ours {
@@ -86,19 +92,20 @@ impl<'a> Debugger<'a> {
         let stack = |launcher: &Launcher| match needs_gdb {
             true if is_on_path("gdb") => gdb::stack_at_death(launcher, failure),
             true => Ok(Err(Lack::Tool("gdb"))),
-            false => Ok(Ok(Vec::new())),
+            false => Ok(Ok(None)),
         };
         let (plain, stack) = debugger.in_time(|launcher| {
             rayon::join(|| plain_run::run(launcher, failure, blamed), || stack(launcher))
         });
         debugger.plain = plain?;
-        debugger.frames = if debugger.plain.is_python {
-            debugger.python_frames()
-        } else {
-            Some(debugger.unless_lacking(stack?))
-                .filter(|frames| !frames.is_empty())
-                .unwrap_or(reported)
-        };
+        if debugger.plain.is_python {
+            debugger.frames = debugger.python_frames();
+            return Ok(debugger);
+        }
+        let stack = debugger.unless_lacking(stack?);
+        debugger.has_foreign_stack =
+            stack.as_ref().is_some_and(Vec::is_empty) && reported.is_empty();
+        debugger.frames = stack.filter(|frames| !frames.is_empty()).unwrap_or(reported);
         Ok(debugger)
     }
 
@@ -198,10 +205,11 @@ impl<'a> Debugger<'a> {
         if !self.frames.is_empty() {
             evidence.frames = std::mem::take(&mut self.frames);
         }
-        let is_at_return = evidence.frames.first().and_then(Frame::text) == Some("}");
-        evidence.notes.extend(
-            (is_at_return && matches!(failure.symptom(), Symptom::Crash(..))).then_some(AT_RETURN),
-        );
+        if let Symptom::Crash(Exit::Signal(_), _) = failure.symptom() {
+            let is_at_return = evidence.frames.first().and_then(Frame::text) == Some("}");
+            evidence.notes.extend(is_at_return.then_some(AT_RETURN));
+            evidence.notes.extend((self.has_foreign_stack && build.has_lines).then_some(ELSEWHERE));
+        }
         self.note_newer_source(
             evidence.accesses.iter().flat_map(Access::frames).chain(&evidence.frames),
         );

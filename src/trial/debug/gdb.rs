@@ -61,19 +61,21 @@ fn is_binary(program: &Path) -> bool {
     read.is_ok() && start == *b"\x7fELF"
 }
 
-/// The driver's frames where it crashes, exits or hangs. There are none if it does not do so again.
+/// The driver's frames where it crashes, exits or hangs. None if it does not do so again.
 ///
 /// gdb starts the driver, and so may trace it under Yama. It does not follow a fork, so fusermount
 /// keeps its setuid bit.
-pub fn stack_at_death(launcher: &Launcher, failure: &Failure) -> Result<OrLack<Vec<Frame>>> {
+pub fn stack_at_death(
+    launcher: &Launcher,
+    failure: &Failure,
+) -> Result<OrLack<Option<Vec<Frame>>>> {
     let mut rerun = Rerun::new(launcher, failure)?;
     let last_start = failure.executed.iter().rposition(|one| one.operation == Operation::Remount);
-    // Without the operations before it, the remount of a first start is that start.
-    if let Some(at) = last_start.filter(|_| rerun.last() > 0) {
-        if !rerun.run_to(at)? || !rerun.mount()? {
-            return Ok(Ok(Vec::new()));
-        }
-        rerun.unmount();
+    // Only the last start is under gdb. A remount that is the only operation stands for the first.
+    if let Some(at) = last_start.filter(|_| rerun.last() > 0)
+        && !(rerun.run_to(at)? && rerun.mount()?)
+    {
+        return Ok(Ok(None));
     }
     let backtrace = if failure.may_hang() { "thread apply all bt 40" } else { "bt 40" };
     let script = format!(
@@ -100,12 +102,12 @@ pub fn stack_at_death(launcher: &Launcher, failure: &Failure) -> Result<OrLack<V
     }
     let log = rerun.logs.take();
     Ok(match log.split_once(STOPPED) {
-        Some((_, stacks)) if stacks.contains("\n#") => Ok(busiest_stack(stacks)),
+        Some((_, stacks)) if stacks.contains("\n#") => Ok(Some(busiest_stack(stacks))),
         Some(_) if log.contains("Detaching after") && !failure.is_of_start() => {
             Err(Lack::Foreground)
         }
         None if log.contains("ptrace") || log.is_empty() => Err(Lack::Tracing("gdb")),
-        _ => Ok(Vec::new()),
+        _ => Ok(None),
     })
 }
 

@@ -38,9 +38,10 @@ impl MemoryError {
         self.during
     }
 
-    /// It happens at every start, whatever the case.
-    pub(in crate::trial) fn is_of_start(&self) -> bool {
-        self.during == START
+    /// Such an error is in nearly every report on a driver, and is seldom the cause: it comes at the
+    /// start, or it is a write of a struct that is only partly set.
+    pub(in crate::trial) fn is_minor(&self) -> bool {
+        self.during == START || self.message.ends_with("points to uninitialised byte(s)")
     }
 
     /// Such as `Invalid write of size 1`.
@@ -138,6 +139,7 @@ pub fn memory_errors(launcher: &Launcher, failure: &Failure) -> Result<Option<Ve
             distinct.push(error);
         }
     }
+    distinct.sort_by_key(MemoryError::is_minor);
     distinct.truncate(MOST_ERRORS);
     Ok((has_started || !distinct.is_empty()).then_some(distinct))
 }

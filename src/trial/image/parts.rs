@@ -96,20 +96,31 @@ fn structure_name(part: &ImagePart) -> String {
     }
 }
 
-/// `entries 0-7 of /d` for two names that differ only in a number.
-fn span(from: &str, to: &str) -> String {
+/// The block that holds it, or else its region.
+fn outer_name(part: &ImagePart) -> String {
+    match &part.within[..] {
+        [] => "the end of the image".into(),
+        [_, block, ..] if block.starts_with("block ") => block.clone(),
+        [region, ..] => format!("the {region}"),
+    }
+}
+
+/// One name for two that are the same or differ only in a number, such as `entries 0-7 of /d`.
+fn joined([from, to]: [String; 2]) -> Option<String> {
     let [mut words, others]: [Vec<String>; 2] =
         [from, to].map(|name| name.split(' ').map(Into::into).collect());
     let differing: Vec<usize> =
         (0..words.len()).filter(|at| others.get(*at) != words.get(*at)).collect();
     match differing[..] {
-        [at] if at > 0 && words.len() == others.len() && words[at].parse::<u64>().is_ok() => {
+        _ if words.len() != others.len() => return None,
+        [] => {}
+        [at] if at > 0 && words[at].parse::<u64>().is_ok() => {
             words[at - 1] = count(0u64, &words[at - 1]).replace("0 ", "");
             words[at] = format!("{}-{}", words[at], others[at]);
-            words.join(" ")
         }
-        _ => format!("{from} through {to}"),
+        _ => return None,
     }
+    Some(words.join(" "))
 }
 
 impl ImageParts for Parts {
@@ -122,11 +133,11 @@ impl ImageParts for Parts {
             return None;
         }
         let (first, last) = (self.part_at(bytes.start)?, self.part_at(bytes.end - 1)?);
-        let [from, to] = [&first, &last].map(structure_name);
+        let [outer, inner] = [outer_name, structure_name].map(|name| [&first, &last].map(name));
         Some(match first.part {
             PartKind::Field(_) | PartKind::Marks if first.bytes == last.bytes => first.title(),
-            _ if first.within == last.within && first.within.len() > 1 || from == to => from,
-            _ => span(&from, &to),
+            PartKind::Content(..) if first.within == last.within => structure_name(&first),
+            _ => joined(inner).or(joined(outer.clone())).unwrap_or(outer.join(" through ")),
         })
     }
 
@@ -205,7 +216,8 @@ mod tests {
         assert_eq!(name(0x4c, 4), "size and flags in entry 0 of /");
         assert_eq!(name(0x10, 64), "entry 0 of /");
         assert_eq!(name(0x10, 128), "entries 0-1 of /");
-        assert_eq!(name(0, 64), "the header through entry 0 of /");
+        assert_eq!(name(0, 64), "the header through the root directory");
+        assert_eq!(name(0x9010, 4096), "blocks 0-7");
         assert!(
             name(0x1010 + 2 * 65534, 2).starts_with("block table entry 65534 (SFS_BLOCKIDX_END)")
         );

@@ -201,7 +201,7 @@ impl Bug {
         self.evidence.wrong_bytes.as_deref()
     }
 
-    /// What valgrind sees, with the errors of the latest call first.
+    /// What valgrind sees, with the errors that are most likely the cause first.
     pub fn memory_errors(&self) -> &[MemoryError] {
         &self.evidence.memory_errors
     }

@@ -207,7 +207,7 @@ impl Outcome {
         let is_kept =
             |old: &Bug| self.all_bugs().any(|bug| is_same(old, bug) && old.label == bug.label);
         if !seen.iter().all(is_kept) {
-            news += "Some of the reports above have one cause. So the bugs have new numbers from here on.\n";
+            news += "Some of the reports above have one cause, and are now one bug. This list has the final numbers.\n";
         }
         reports + &news + &self.summary()
     }

@@ -100,7 +100,7 @@ impl Reproduction {
         }
         let open = failure.model.open_files.keys();
         lines.extend(open.map(|Descriptor(number)| format!("exec {number}>&-")));
-        lines.extend((!failure.is_of_start()).then_some(stop));
+        lines.push(stop);
         lines.extend(image_command(harness, confirmed, format));
         let (variables, lines) = with_variables(&lines);
         Self {

@@ -28,12 +28,15 @@ pub fn labelled(label: &str, lines: impl IntoIterator<Item = impl AsRef<str>>) -
         .collect()
 }
 
-/// An error at the start is in every report, and is seldom the cause, so it gets just one line.
+fn brief_memory_lines(error: &MemoryError) -> Vec<String> {
+    match without_disk_helper(error.frames()).first() {
+        Some(frame) if error.is_minor() => vec![format!("{error}, in {frame}")],
+        _ => memory_lines(error),
+    }
+}
+
 pub fn memory_lines(error: &MemoryError) -> Vec<String> {
     let frames = without_disk_helper(error.frames());
-    if let Some(frame) = frames.first().filter(|_| error.is_of_start()) {
-        return vec![format!("at every start: {}, in {frame}", error.message())];
-    }
     let place = |frames: &[Frame], most| {
         stack_lines(frames).into_iter().take(most).map(|line| format!("  {line}"))
     };
@@ -99,7 +102,8 @@ impl fmt::Display for Bug {
         let is_sanitizers = output.first().is_some_and(|line| line.contains("==ERROR: "));
         let needs_all = is_sanitizers || self.has_crashed && self.stack().is_empty();
         let quiet = if needs_all { 0 } else { output.len().saturating_sub(MOST_QUIET_LINES) };
-        let memory = self.memory_errors().iter().take(MOST_MEMORY_ERRORS).flat_map(memory_lines);
+        let memory =
+            self.memory_errors().iter().take(MOST_MEMORY_ERRORS).flat_map(brief_memory_lines);
         let parts = [
             ("only:", self.conditions().to_vec()),
             ("expected:", vec![self.expected().into()]),

@@ -114,6 +114,18 @@ fn a_crash_at_the_start_has_its_line() {
 }
 
 #[test]
+fn a_crash_in_the_start_after_a_remount_has_its_line() {
+    let Some(bench) = Bench::new() else { return };
+    let arguments = format!(
+        r#"-t any --setup "$MKFS -q disk.img" --only stat,mkdir {QUICK} ./sfs-g -s -i disk.img mnt"#
+    );
+    let report = bench.try_driver(1, "second_start_crashes", &arguments);
+    let bug = &report["bugs"][0];
+    assert!(matches(&stack(bug), "^main: .*second_start_crashes[^\n]*$"), "{bug:#}");
+    super::pasting::shows_when_pasted(&bench, "second_start_crashes", bug);
+}
+
+#[test]
 fn a_memory_error_has_its_line() {
     let Some(bench) = Bench::new() else { return };
     let arguments =
