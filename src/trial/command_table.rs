@@ -121,9 +121,11 @@ fn judge(
         (None, Some(Ok(Answer::Bytes(printed))), _) => judge_output(command, printed),
         (None, Some(Ok(_)), _) => Works,
         (None, _, Some(call)) => Needs(call.name()),
-        (None, Some(Err(refusal)), None) if refusal.errno == Errno::NOSYS => {
-            Needs(if command == Everyday::SetOwner { "chown" } else { command.calls()[0].name() })
-        }
+        (None, Some(Err(refusal)), None) if refusal.errno == Errno::NOSYS => Needs(match command {
+            Everyday::SetOwner => "chown",
+            Everyday::DiskFree => "statfs",
+            _ => command.calls()[0].name(),
+        }),
         (None, Some(Err(refusal)), None) => Refused(refusal.errno),
     }
 }

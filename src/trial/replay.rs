@@ -95,7 +95,14 @@ impl fmt::Display for Replay {
                 None => writeln!(out, "bug {}: {bug}", at + 1)?,
                 Some(at) => writeln!(out, "direct {}: {bug}", at + 1)?,
             }
-            let Some(failure) = &bug.failure else { continue };
+            let Some(failure) = &bug.failure else {
+                let reason = "one of its calls is now refused, or not implemented";
+                out.write_str(&labelled(
+                    "note:",
+                    (bug.status() == PreviousStatus::Unknown).then_some(reason),
+                ))?;
+                continue;
+            };
             let is_earlier = bug.status() == PreviousStatus::Unknown;
             let earlier = is_earlier
                 .then(|| format!("an earlier call, {}, goes wrong", failure.showing_call()));

@@ -14,9 +14,9 @@ use clap::{Arg, Command, CommandFactory, Parser};
 const USUAL_FORMAT: &str = "sfs";
 
 const AFTER_HELP: &str = "\
-Without ARGs, DRIVER is started as the format's course starts it, and under -t any with -f -s {mount}.
-ARGs with {mount} replace those. They may use {image}, and should keep the driver in the foreground and,
-with -s, on one thread. ARGs without {mount}, such as -v, are added to the usual ones.
+Without ARGs, DRIVER is started as the format's course starts it. Under -t any, that is with -f -s {mount}.
+
+ARGs with {mount} replace the usual ones, and may use {image}. They should keep the driver in the foreground and, with -s, on one thread. ARGs without {mount}, such as your driver's -v, are added to the usual ones.
 
 Build the driver with -g, and install gdb, strace and valgrind: reports then name lines of its source.
 

@@ -186,12 +186,21 @@ impl Arguments {
         let mut lines: Vec<String> = outcome.text_after(seen).lines().map(String::from).collect();
         if let Some((bug, folder)) = outcome.bugs().first().zip(folder) {
             let [page, script] = [folder.join("index.html"), bug.script_path(folder)];
-            let (page, script, driver) = (escape(&page), escape(&script), escape(&self.command[0]));
+            let (page, script) = (escape(&page), escape(&script));
+            let python = self.command.get(1).filter(|word| word.to_string_lossy().ends_with(".py"));
+            let tools = if python.is_some() { "" } else { " [gdb | valgrind]" };
+            let words: Vec<_> = self.command.iter().take(1).chain(python).map(escape).collect();
+            let driver = words.join(" ");
             let out =
                 self.out.as_ref().map_or(String::new(), |out| format!(" --out {}", escape(out)));
             let at = lines.len() - usize::from(!outcome.is_complete());
             lines.insert(at, format!("See {page}. To try a fix: trydriver --replay{out} {driver}"));
-            lines.insert(at + 1, format!("To watch one bug, with the driver's output: bash {script} [gdb | valgrind] {driver}"));
+            lines.insert(
+                at + 1,
+                format!(
+                    "To watch one bug, with the driver's output: bash {script}{tools} {driver}"
+                ),
+            );
         }
         lines.join("\n") + "\n"
     }

@@ -36,6 +36,8 @@ const AT_RETURN: &str =
 const ELSEWHERE: &str =
     "The driver does not die in its own code. It has probably overwritten some memory before that.";
 
+const RECURSION: &str = "The stack is very deep. A function probably calls itself without end.";
+
 /// What the tools have seen of one failure.
 #[derive(Clone, Debug, Default)]
 pub struct Evidence {
@@ -52,6 +54,7 @@ pub struct Evidence {
     pub output: Option<Vec<u8>>,
     /// The `st_blksize` that it gives. A program that uses stdio writes in pieces of that size.
     pub block_size: u64,
+    pub dies_in_init: bool,
     /// How to read the rest, in sentences.
     pub notes: Vec<&'static str>,
     /// What would give more.
@@ -65,8 +68,8 @@ pub struct Debugger<'a> {
     deadline: Instant,
     plain: PlainRun,
     frames: Vec<Frame>,
-    /// gdb has a stack, but none of its frames is the driver's.
-    has_foreign_stack: bool,
+    /// What the stack suggests, if the driver has died of a signal.
+    crash_note: Option<&'static str>,
     lacks: BTreeSet<Lack>,
 }
 
@@ -81,7 +84,7 @@ impl<'a> Debugger<'a> {
             deadline: Instant::now() + time,
             plain: PlainRun::default(),
             frames: Vec::new(),
-            has_foreign_stack: false,
+            crash_note: None,
             lacks: BTreeSet::new(),
         };
         if launcher.command.is_ours {
@@ -103,9 +106,21 @@ impl<'a> Debugger<'a> {
             return Ok(debugger);
         }
         let stack = debugger.unless_lacking(stack?);
-        debugger.has_foreign_stack =
-            stack.as_ref().is_some_and(Vec::is_empty) && reported.is_empty();
-        debugger.frames = stack.filter(|frames| !frames.is_empty()).unwrap_or(reported);
+        if needs_gdb && debugger.plain.is_child {
+            debugger.lacks.retain(|lack| *lack != Lack::Foreground);
+            debugger.lacks.insert(Lack::Exec);
+        }
+        let stack = stack.filter(|_| !debugger.plain.is_child);
+        debugger.crash_note = match &stack {
+            Some(stack) if stack.is_deep => Some(RECURSION),
+            Some(stack) if stack.frames.is_empty() && reported.is_empty() => Some(ELSEWHERE),
+            Some(stack) if stack.frames.first().and_then(Frame::text) == Some("}") => {
+                Some(AT_RETURN)
+            }
+            _ => None,
+        };
+        let frames = stack.map(|stack| stack.frames).filter(|frames| !frames.is_empty());
+        debugger.frames = frames.unwrap_or(reported);
         Ok(debugger)
     }
 
@@ -205,11 +220,8 @@ impl<'a> Debugger<'a> {
         if !self.frames.is_empty() {
             evidence.frames = std::mem::take(&mut self.frames);
         }
-        if let Symptom::Crash(Exit::Signal(_), _) = failure.symptom() {
-            let is_at_return = evidence.frames.first().and_then(Frame::text) == Some("}");
-            evidence.notes.extend(is_at_return.then_some(AT_RETURN));
-            evidence.notes.extend((self.has_foreign_stack && build.has_lines).then_some(ELSEWHERE));
-        }
+        let is_signal = matches!(failure.symptom(), Symptom::Crash(Exit::Signal(_), _));
+        evidence.notes.extend(self.crash_note.filter(|_| is_signal && build.has_lines));
         self.note_newer_source(
             evidence.accesses.iter().flat_map(Access::frames).chain(&evidence.frames),
         );
@@ -217,6 +229,8 @@ impl<'a> Debugger<'a> {
             advice: self.advice(),
             callbacks: self.plain.callbacks.iter().map(|callback| callback.line()).collect(),
             output: self.plain.output,
+            dies_in_init: self.plain.dies_in_init
+                && matches!(failure.symptom(), Symptom::Crash(..)),
             block_size: self.plain.block_size,
             ..evidence
         })
@@ -263,8 +277,10 @@ impl<'a> Debugger<'a> {
         let buffered = accesses.iter().any(Access::is_buffered_write).then_some(BUFFERED);
         Evidence {
             wrong_bytes: wrong.map(|WrongBytes { name, has_changed, .. }| match marked {
-                Some(_) if !has_changed => format!("{name}; the marked write left it as it was"),
-                Some(_) => format!("{name}; the marked write is the last one to it"),
+                Some(_) if !has_changed => {
+                    format!("{name}; the write that is marked below left it as it was")
+                }
+                Some(_) => format!("{name}; the last write to it is marked below"),
                 None => format!("{name}; nothing in this call wrote it"),
             }),
             frames: marked.map_or(Vec::new(), |write| write.frames().into()),

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::fmt::Write;
-use std::io::Read;
 use std::path::Path;
 
 use rustix::process::{Pid, Signal};
@@ -55,10 +54,10 @@ fn busiest_stack(log: &str) -> Vec<Frame> {
     stacks.max_by_key(Vec::len).unwrap_or_default()
 }
 
-fn is_binary(program: &Path) -> bool {
-    let mut start = [0; 4];
-    let read = std::fs::File::open(program).and_then(|mut file| file.read_exact(&mut start));
-    read.is_ok() && start == *b"\x7fELF"
+pub struct DeathStack {
+    pub frames: Vec<Frame>,
+    /// It fills the whole backtrace.
+    pub is_deep: bool,
 }
 
 /// The driver's frames where it crashes, exits or hangs. None if it does not do so again.
@@ -68,7 +67,7 @@ fn is_binary(program: &Path) -> bool {
 pub fn stack_at_death(
     launcher: &Launcher,
     failure: &Failure,
-) -> Result<OrLack<Option<Vec<Frame>>>> {
+) -> Result<OrLack<Option<DeathStack>>> {
     let mut rerun = Rerun::new(launcher, failure)?;
     let last_start = failure.executed.iter().rposition(|one| one.operation == Operation::Remount);
     // Only the last start is under gdb. A remount that is the only operation stands for the first.
@@ -87,7 +86,7 @@ pub fn stack_at_death(
     );
     let script = rerun.logs.add_script("commands", &script)?;
     // gdb cannot start a script, but it follows an exec.
-    let starter = (!is_binary(&launcher.command.program)).then(|| "env".into());
+    let starter = launcher.command.is_script().then(|| "env".into());
     let words = ["gdb".into()].into_iter().chain(arguments(&script)).chain(["--args".into()]);
     rerun.instance.wrapper = Wrapper {
         words: words.chain(starter).collect(),
@@ -102,7 +101,10 @@ pub fn stack_at_death(
     }
     let log = rerun.logs.take();
     Ok(match log.split_once(STOPPED) {
-        Some((_, stacks)) if stacks.contains("\n#") => Ok(Some(busiest_stack(stacks))),
+        Some((_, stacks)) if stacks.contains("\n#") => Ok(Some(DeathStack {
+            frames: busiest_stack(stacks),
+            is_deep: stacks.contains("\n#39 "),
+        })),
         Some(_) if log.contains("Detaching after") && !failure.is_of_start() => {
             Err(Lack::Foreground)
         }

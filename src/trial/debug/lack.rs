@@ -13,6 +13,8 @@ pub enum Lack {
     /// The tool is there, and could not trace the driver.
     Tracing(&'static str),
     Foreground,
+    /// A script starts the driver as its child.
+    Exec,
     Time,
 }
 
@@ -31,6 +33,7 @@ pub fn advice(lacks: &BTreeSet<Lack>) -> Option<String> {
             Lack::Rebuild => steps.push("build again, as the source has changed".into()),
             Lack::Tracing(tool) => steps.push(format!("run where {tool} can trace a program")),
             Lack::Foreground => steps.push("keep the driver in the foreground, with -f".into()),
+            Lack::Exec => steps.push("start the driver with exec in your script".into()),
             Lack::Time => steps.push("give the tools more time, with --timeout 30".into()),
         }
     }

@@ -2,6 +2,7 @@
 //! what kind of driver this is.
 
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::process::Signal;
 
@@ -27,6 +28,10 @@ pub struct PlainRun {
     pub callbacks: Vec<Callback>,
     /// What serves the mount. A script may have started it.
     pub program: Option<PathBuf>,
+    /// That is a child of the program that was started.
+    pub is_child: bool,
+    /// It mounts, and is gone before it has answered anything.
+    pub dies_in_init: bool,
     pub maps_its_image: bool,
     /// The `st_blksize` of its root.
     pub block_size: u64,
@@ -37,11 +42,14 @@ pub fn run(launcher: &Launcher, failure: &Failure, blamed: usize) -> Result<Plai
     let words = if is_on_path("stdbuf") { vec!["stdbuf".into(), "-oL".into()] } else { Vec::new() };
     rerun.instance.wrapper = Wrapper { words, variables: python::variables(&rerun.logs)? };
     let mut found = PlainRun::default();
-    let mut is_alive = rerun.mount()? && rerun.instance.await_start();
+    let is_mounted = rerun.mount()?;
+    let mut is_alive = is_mounted && rerun.instance.await_start();
+    found.dies_in_init = is_mounted && !is_alive && !launcher.is_stopped.load(SeqCst);
     found.block_size = rerun.instance.stated_block_size();
     found.is_python = !rerun.logs.take().is_empty();
     if let Some(server) = rerun.server() {
         found.program = std::fs::read_link(format!("/proc/{}/exe", server.as_raw_pid())).ok();
+        found.is_child = rerun.instance.leader().is_some_and(|leader| leader != server);
         let image = rerun.instance.image_path();
         found.maps_its_image =
             image.is_some_and(|image| mapped_address(server, &image, 0).is_some());
@@ -63,6 +71,10 @@ pub fn run(launcher: &Launcher, failure: &Failure, blamed: usize) -> Result<Plai
     }
     rerun.unmount();
     let is_as_before = is_alive != (failure.symptom().class() == Class::Death);
-    found.output = is_as_before.then(|| std::mem::take(&mut rerun.instance.output));
+    // A traceback would show the hook, and a script would tell of the signal that ended a hang.
+    let output = std::mem::take(&mut rerun.instance.output);
+    let is_spoiled = String::from_utf8_lossy(&output).contains(python::HOOK_NAME)
+        || found.is_child && failure.may_hang();
+    found.output = (is_as_before && !is_spoiled).then_some(output);
     Ok(found)
 }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::format::Call;
 use crate::text::escape;
 
-const HOOK_NAME: &str = "sitecustomize.py";
+pub const HOOK_NAME: &str = "sitecustomize.py";
 
 /// The variables that make Python load the hook. Another program ignores them.
 pub fn variables(logs: &Logs) -> Result<Vec<(&'static str, OsString)>> {

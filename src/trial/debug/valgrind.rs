@@ -106,9 +106,12 @@ fn is_thread(line: &str) -> bool {
     line.starts_with("Thread ") && line.ends_with(':')
 }
 
-/// An address differs from run to run, and tells a student nothing.
+/// An address differs from run to run, and tells a student nothing unless it is near 0.
 fn without_address(message: &str) -> String {
     match message.strip_prefix("Address 0x").and_then(|rest| rest.split_once(' ')) {
+        Some((digits, _)) if digits.len() <= 3 => {
+            format!("The address is 0x{digits}, from a null pointer")
+        }
         Some((_, rest)) => format!("The address {rest}"),
         None => message.into(),
     }
@@ -119,7 +122,11 @@ pub fn memory_errors(launcher: &Launcher, failure: &Failure) -> Result<Option<Ve
     let mut rerun = Rerun::new(launcher, failure)?;
     let mut log = OsString::from("--log-file=");
     log.push(rerun.logs.path("%p"));
-    let words = ["valgrind"].into_iter().chain(OPTIONS).map(OsString::from).chain([log]);
+    // fusermount needs its setuid bit, which it loses under valgrind.
+    let children = ["--trace-children=yes", "--trace-children-skip=*fusermount*"];
+    let children = children.into_iter().filter(|_| launcher.command.is_script());
+    let words =
+        ["valgrind"].into_iter().chain(OPTIONS).chain(children).map(OsString::from).chain([log]);
     rerun.instance.wrapper = Wrapper { words: words.collect(), variables: Vec::new() };
     let has_started = rerun.mount()? && rerun.instance.await_start();
     let mut errors = vec![parse(&rerun.logs.take(), START)];

@@ -1,6 +1,7 @@
 //! The command line that starts a driver.
 
 use std::ffi::{OsStr, OsString};
+use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -97,6 +98,13 @@ impl DriverCommand {
             });
         }
         self
+    }
+
+    pub fn is_script(&self) -> bool {
+        let mut start = [0; 2];
+        let read =
+            std::fs::File::open(&self.program).and_then(|mut file| file.read_exact(&mut start));
+        read.is_ok() && start == *b"#!"
     }
 
     /// What a report calls the driver, escaped. For `python3 fs.py` it is the script.

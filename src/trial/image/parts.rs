@@ -87,7 +87,8 @@ impl Parts {
 /// A block that holds content is known by its owner, and any other structure by its own name.
 fn structure_name(part: &ImagePart) -> String {
     match (part.part, &part.within[..]) {
-        (PartKind::Content(..) | PartKind::Unused, [_, block]) => {
+        (PartKind::Unused, [_, block]) => block.clone(),
+        (PartKind::Content(..), [_, block]) => {
             format!("{block} ({})", part.name)
         }
         (_, [_, .., inner]) => inner.clone(),

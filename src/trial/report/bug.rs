@@ -21,6 +21,9 @@ use crate::trial::search::{Confirmed, Frequency, KnownBug};
 use crate::trial::select::Selection;
 use crate::trial::symptom::Class;
 
+/// Whichever call comes first meets that.
+const DIES_IN_INIT: &str = "the driver crashes as it starts, before any call";
+
 /// One bug in a driver, shrunk to the fewest calls that show it. It displays as a short report.
 ///
 /// Whatever came from the driver or its image is [escaped](crate::escape).
@@ -71,9 +74,11 @@ impl Bug {
         let Confirmed { replay, blamed, images, evidence, .. } = confirmed;
         let requirements =
             &Requirements { measured: known.limits.clone(), ..harness.requirements.clone() };
-        let own_title = title(isolated, requirements);
+        let own_title =
+            if evidence.dies_in_init { DIES_IN_INIT.into() } else { title(isolated, requirements) };
         let others = known.variants.iter().map(|sign| title(&sign.isolated, requirements));
-        let mut also: Vec<String> = others.filter(|other| *other != own_title).collect();
+        let mut also: Vec<String> =
+            others.filter(|other| *other != own_title && !evidence.dies_in_init).collect();
         also.sort_unstable();
         also.dedup();
         let path = replay.executed[*blamed].operation.path();

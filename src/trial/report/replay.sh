@@ -87,13 +87,14 @@ copy_image_to_model() {
 }
 
 # Prints the device number of the mount, such as 0:51, and fails if there is no mount.
+# In a trap, a bare `return` would give the status of the command that was interrupted.
 # The table is read whole first: `read` seeks in a file, and skips lines if other mounts come and go.
 mount_device() {
     local device point
     while read -r _ _ device _ point _; do
         [[ $point == */work/mnt ]] || continue
         printf -v point %b "${point//\\/\\0}"
-        [[ $point != "$scratch/work/mnt" ]] || { echo "$device" && return; }
+        [[ $point != "$scratch/work/mnt" ]] || { echo "$device" && return 0; }
     done <<<"$(</proc/self/mountinfo)"
     return 1
 }
@@ -474,7 +475,7 @@ clean_up() {
 if [[ ${1:-} =~ (^|/)(gdb|valgrind)$ ]]; then
     tool=("${BASH_REMATCH[2]}")
     type -P "${tool[0]}" >/dev/null || give_up 2 "${tool[0]} is not installed"
-    for ((timeout *= 5; $# > 1; )); do
+    while (($# > 1)); do
         shift
         [[ $1 == -* || ${tool[-1]} =~ ^-(ex|iex|x)$ ]] || break
         [[ $1 == --args ]] || tool+=("$1")
@@ -482,8 +483,11 @@ if [[ ${1:-} =~ (^|/)(gdb|valgrind)$ ]]; then
     [[ $1 != -* && ! $1 =~ (^|/)(gdb|valgrind)$ ]] || shift
 fi
 case ${tool[*]} in
-valgrind) tool+=(-q --track-origins=yes) ;;
+valgrind*)
+    ((timeout *= 5, ${#tool[@]} > 1)) || tool+=(-q --track-origins=yes)
+    ;;
 gdb*)
+    ((timeout *= 2))
     if [[ -t 0 && ${tool[*]} != *-batch* ]]; then
         is_interactive=true timeout=86400 tries=1
     elif ((${#tool[@]} == 1)); then
@@ -493,10 +497,12 @@ gdb*)
     ASAN_OPTIONS+=:abort_on_error=1
     ;;
 esac
-(($# > 0)) || give_up 2 "usage: bash ${0##*/} [gdb | valgrind] DRIVER [ARG]..."
+[[ -n ${1:-} && $1 != -* ]] || give_up 2 "usage: bash ${0##*/} [gdb | valgrind] DRIVER [ARG]..."
 if [[ -f $1 ]]; then driver=$(realpath -s -- "$1"); else driver=$(type -P -- "$1"); fi
 [[ -x $driver ]] || give_up 3 "cannot run $1"
 shift
+# gdb cannot start a script, but it follows an exec.
+if [[ ${tool[0]:-} == gdb && $(head -c 2 -- "$driver") == '#!' ]]; then tool+=(env); fi
 is_ours=false
 if [[ ${driver##*/} =~ ^mount(\.|$) && $(timeout -s KILL 5 "$driver" --help 2>&1 </dev/null) == "$own_help"* ]]; then
     is_ours=true

@@ -18,6 +18,9 @@ const LEAVE: &str = "cd - >/dev/null";
 const AWAIT_MOUNT: &str = "until mountpoint -q mnt || ! kill -0 $!; do sleep 0.1; done";
 /// The caller of a driver that hangs cannot be killed, not even by Ctrl-C.
 const END_HANG: &str = "(sleep 3; kill -KILL $!) &   # only this ends the hang";
+/// A script may have started the driver as its child.
+const END_HANG_OF_SCRIPT: &str =
+    "(sleep 3; pkill -KILL -P $!; kill -KILL $!) &   # only this ends the hang";
 pub const MARK: &str = "   # goes wrong";
 
 #[derive(Clone, Debug)]
@@ -96,7 +99,8 @@ impl Reproduction {
         let last = lines.len() - if failure.is_of_start() { start.len() } else { 1 };
         lines[last] += MARK;
         if failure.may_hang() {
-            lines.insert(last + usize::from(failure.is_of_start()), END_HANG.into());
+            let end = if launcher.command.is_script() { END_HANG_OF_SCRIPT } else { END_HANG };
+            lines.insert(last + usize::from(failure.is_of_start()), end.into());
         }
         let open = failure.model.open_files.keys();
         lines.extend(open.map(|Descriptor(number)| format!("exec {number}>&-")));

@@ -104,6 +104,20 @@ fn without_debug_information_the_functions_are_still_named() {
 }
 
 #[test]
+fn behind_a_script_a_crash_has_its_line_only_with_exec() {
+    let Some(bench) = Bench::new() else { return };
+    let bug = |exec: &str| {
+        bench.sh.ok(&format!(
+            r#"printf '#!/bin/bash\n{exec} %s "$@"; exit $?\n' "$PWD/sfs-g" >start; chmod +x start"#
+        ));
+        bench.try_driver(1, "release_crashes", &format!("--only unlink {QUICK} ./start"))["bugs"][0]
+            .clone()
+    };
+    assert!(matches(&stack(&bug("exec")), "^release: "));
+    assert_eq!(bug("")["advice"], "To see more: start the driver with exec in your script.");
+}
+
+#[test]
 fn a_crash_at_the_start_has_its_line() {
     let Some(bench) = Bench::new() else { return };
     bench.exits(3, "start_crashes", "$TRYDRIVER --timeout 40 --out report ./sfs-g");

@@ -40,6 +40,16 @@ fn a_bug_is_printed_before_the_run_ends_and_only_once() {
 }
 
 #[test]
+fn a_script_that_is_interrupted_in_a_hang_leaves_no_mount() {
+    let Some(bench) = Bench::new() else { return };
+    bench.try_driver(1, "rmdir_ignores_entries", &format!("--only rmdir {QUICK} ./sfs"));
+    let command = "bash report/bug-1.sh ./sfs >early &
+                   until grep -q '^+ rmdir' early || not kill -0 $!; do sleep 0.1; done
+                   kill $!; wait $!";
+    bench.exits(130, "rmdir_hangs", command);
+}
+
+#[test]
 fn a_script_shows_printf_and_takes_a_flag_or_a_tool() {
     let Some(bench) = Bench::new() else { return };
     bench.try_driver(1, "release_crashes", &format!("--only unlink {QUICK} ./sfs-g -o noatime"));
