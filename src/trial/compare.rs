@@ -182,7 +182,7 @@ pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Op
 }
 
 /// Whether a file is part of the way from `old` to `new`. No handout says how much of a write or a
-/// truncate has been done when it is refused. `replay.sh` has the same rule.
+/// truncate has been done when it is refused. `replay-checks.sh` has the same rule.
 pub fn is_partly_done(old: &[u8], new: &[u8], found: &[u8]) -> bool {
     let done = new.iter().zip(found).take_while(|(one, other)| one == other).count();
     let is_old = |(at, byte): (usize, &u8)| *byte == old.get(at).copied().unwrap_or(0);

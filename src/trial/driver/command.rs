@@ -166,7 +166,7 @@ impl DriverCommand {
 }
 
 /// `base` with more words. They go after whatever both start with, such as a script, and so before the
-/// paths, which some drivers want last. `replay.sh` has the same rule.
+/// paths, which some drivers want last. `replay-main.sh` has the same rule.
 pub fn with_extra(base: &[OsString], extra: &[OsString]) -> Vec<OsString> {
     let shared = base.iter().zip(extra).take_while(|(one, other)| one == other).count();
     [extra, &base[shared..]].concat()

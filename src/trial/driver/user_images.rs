@@ -1,7 +1,7 @@
 //! Keeping a driver away from the user's own images.
 //!
 //! A trial fills and empties whatever image the driver has open. So an argument that names an image
-//! file is made to name a scratch file instead. `replay.sh` has the same rules.
+//! file is made to name a scratch file instead. `replay-main.sh` has the same rules.
 
 use std::ffi::{OsStr, OsString};
 use std::io::Read;

@@ -21,7 +21,13 @@ use crate::trial::select::Selection;
 use crate::trial::shell::{self, quote};
 use crate::trial::symptom::Symptom;
 
-const COMMON_PART: &str = include_str!("replay.sh");
+const COMMON_PART: &str = concat!(
+    include_str!("replay-driver.sh"),
+    "\n",
+    include_str!("replay-checks.sh"),
+    "\n",
+    include_str!("replay-main.sh")
+);
 /// A script is known by these lines.
 pub const USAGE: &str = "# usage: bash SCRIPT DRIVER [ARG]...\n\
     # It exits 1 while the bug is there, 0 once it is gone, and 2 or 3 if it cannot tell.";
