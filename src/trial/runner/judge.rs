@@ -17,7 +17,7 @@ use crate::trial::operation::{MOST_BYTES, Operation, Route};
 use crate::trial::symptom::{Discrepancy, Symptom};
 
 /// Whether three measurements of the free space, with the same calls between them, show a leak.
-/// One loss alone may be a directory that keeps its blocks. `replay.sh` has the same rule.
+/// One loss alone may be a directory that keeps its blocks. `replay-checks.sh` has the same rule.
 fn is_leak(first: u64, second: u64, third: u64) -> bool {
     third < second && second < first || first > 0 && second.max(third) <= first / 2
 }
