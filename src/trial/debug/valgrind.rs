@@ -160,7 +160,7 @@ mod tests {
         let log = "==7== Thread 2:\n==7== Invalid write of size 1\n\
             ==7==    at 0x48: strcpy (in /usr/libexec/valgrind/vgpreload.so)\n\
             ==7==    by 0x10: add (/s/a.c:7)\n==7==    by 0x4: ??? (in /lib/libfuse.so.2)\n==7==    by 0x11: main (/s/a.c:90)\n\
-            ==7==  Address 0x4a is 0 bytes after a block of size 5 alloc'd\n\
+            ==7==  Address 0x4a5b040 is 0 bytes after a block of size 5 alloc'd\n\
             ==7==    at 0x48: malloc (coregrind/vg_replace_malloc.c:381)\n==7==    by 0x10: add (/s/a.c:6)\n==7== \n\
             ==7== Syscall param writev(vector[1]) points to uninitialised byte(s)\n\
             ==7==    at 0x49: ??? (in /lib/libfuse.so.2)\n==7==    by 0x11: main (/s/a.c:90)\n==7== \n\
