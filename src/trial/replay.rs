@@ -22,8 +22,8 @@ use crate::text::{count, escape, escape_name};
 pub struct Replay {
     /// Those that need `O_DIRECT` come last.
     bugs: Vec<PreviousBug>,
-    /// Where the driver dies in each.
-    stacks: Vec<Vec<Frame>>,
+    /// Where the driver dies in each, and what would give more of that.
+    stacks: Vec<(Vec<Frame>, Option<String>)>,
     counted: usize,
     /// The last run's command, if that was of another program.
     other_driver: Option<String>,
@@ -70,9 +70,10 @@ pub fn run(given: &Settings, folder: &Path, scratch: &Path) -> Result<Replay> {
     let bugs = saved.replay(&harness.with_unassigned_calls())?;
     let stack = |bug: &PreviousBug| match &bug.failure {
         Some(failure) if failure.symptom().class() == Class::Death => {
-            Ok(Debugger::start(&harness.launcher, failure, failure.blamed)?.frames().into())
+            let debugger = Debugger::start(&harness.launcher, failure, failure.blamed)?;
+            Ok((debugger.frames().into(), debugger.advice_on_death()))
         }
-        _ => Ok(Vec::new()),
+        _ => Ok((Vec::new(), None)),
     };
     let program = escape_name(&harness.launcher.command.program);
     let is_same_driver = format!("{command} ").starts_with(&format!("{program} "));
@@ -90,7 +91,7 @@ impl fmt::Display for Replay {
         if let Some(command) = &self.other_driver {
             writeln!(out, "These bugs were found in another program: {command}")?;
         }
-        for (at, (bug, stack)) in self.bugs.iter().zip(&self.stacks).enumerate() {
+        for (at, (bug, (stack, advice))) in self.bugs.iter().zip(&self.stacks).enumerate() {
             match at.checked_sub(self.counted) {
                 None => writeln!(out, "bug {}: {bug}", at + 1)?,
                 Some(at) => writeln!(out, "direct {}: {bug}", at + 1)?,
@@ -110,6 +111,7 @@ impl fmt::Display for Replay {
             out.write_str(&labelled("expected:", [&failure.discrepancy.expected]))?;
             out.write_str(&labelled("actual:", [&failure.discrepancy.actual]))?;
             out.write_str(&labelled("line:", stack_lines(stack)))?;
+            out.write_str(&labelled("note:", advice))?;
         }
         let all = count(self.counted as u64, "bug");
         match self.left() {
