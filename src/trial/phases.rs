@@ -80,8 +80,8 @@ pub fn run(settings: &Settings, scratch: &Path, listeners: Listeners) -> Result<
     phases.tell(Phase::Calls, 0.0);
     let probed = probe::calls::find_absent(&mut phases.harness)?;
 
-    let saved = settings.previous.as_deref().and_then(SavedCases::load);
-    let saved = saved.filter(|(identity, _)| *identity == selection.identity).unwrap_or_default().1;
+    let load = |folder| SavedCases::load_own(folder, &selection.identity);
+    let saved = settings.previous.as_deref().and_then(load).unwrap_or_default();
     if !saved.cases.is_empty() {
         phases.tell(Phase::PreviousBugs, 0.0);
     }

@@ -109,8 +109,8 @@ impl DriverCommand {
 
     /// What a report calls the driver, escaped. For `python3 fs.py` it is the script.
     pub fn name(&self) -> String {
-        let is_script = |word: &&Path| word.extension().is_some_and(|end| end == "py");
-        let script = self.arguments.first().map(Path::new).filter(is_script);
+        let is_python = |word: &&Path| word.extension().is_some_and(|end| end == "py");
+        let script = self.arguments.first().map(Path::new).filter(is_python);
         escape_name(script.unwrap_or(&self.program).file_name().unwrap_or_default()).into()
     }
 

@@ -140,14 +140,18 @@ impl<'a> Instance<'a> {
         Ok(None)
     }
 
+    /// Asks something that is no operation. None if there is no driver, or it gives no answer in time.
+    fn ask<T>(&self, patience: Duration, question: impl FnOnce(&Path) -> T) -> Option<T> {
+        self.process.as_ref()?.within(patience, |_| question(&self.workdir.mount))
+    }
+
     /// The mount is there before the driver's init callback has run. The kernel holds each request
     /// back until then, and libfuse answers this one by itself unless the driver has a callback for it.
     /// Returns whether the driver is still there.
-    pub fn await_start(&mut self) -> bool {
-        let ask = |_: &(dyn Fn() + Sync)| {
-            rustix::fs::getxattr(&self.workdir.mount, "user.trydriver", &mut [0u8; 0][..])
-        };
-        let answer = self.process.as_ref().and_then(|process| process.within(self.patience(), ask));
+    pub fn await_start(&self) -> bool {
+        let answer = self.ask(self.patience(), |mount| {
+            rustix::fs::getxattr(mount, "user.trydriver", &mut [0u8; 0][..])
+        });
         !matches!(answer, None | Some(Err(Errno::NOTCONN | Errno::CONNABORTED)))
     }
 
@@ -175,18 +179,15 @@ impl<'a> Instance<'a> {
 
     /// The size of its disk, by its own statfs. It is 0 if it does not say.
     pub fn stated_size(&self) -> u64 {
-        let ask = |_: &(dyn Fn() + Sync)| rustix::fs::statvfs(&self.workdir.mount).ok();
         let status =
-            self.process.as_ref().and_then(|process| process.within(self.launcher.timeout, ask)?);
+            self.ask(self.launcher.timeout, |mount| rustix::fs::statvfs(mount).ok()).flatten();
         status
             .map_or(0, |status| status.f_blocks.saturating_mul(status.f_frsize.max(status.f_bsize)))
     }
 
     /// The `st_blksize` of its root. It is 0 if it does not say.
     pub fn stated_block_size(&self) -> u64 {
-        let ask = |_: &(dyn Fn() + Sync)| self.workdir.mount.metadata().ok();
-        let status =
-            self.process.as_ref().and_then(|process| process.within(self.launcher.timeout, ask)?);
+        let status = self.ask(self.launcher.timeout, |mount| mount.metadata().ok()).flatten();
         status.map_or(0, |status| status.blksize())
     }
 

@@ -31,6 +31,11 @@ impl SavedCases {
         format!("{SIGNATURE}2\n{identity}\n{}\n", serde_json::to_string(self).unwrap_or_default())
     }
 
+    /// None also if they are of another driver.
+    pub fn load_own(folder: &Path, identity: &str) -> Option<Self> {
+        Self::load(folder).filter(|(own, _)| own == identity).map(|(_, saved)| saved)
+    }
+
     /// With the identity of their driver. None if there is no such file, or it cannot be read.
     pub fn load(folder: &Path) -> Option<(String, Self)> {
         let path = folder.join(FILE_NAME);
@@ -120,6 +125,15 @@ mod tests {
             let text = saved.text(DRIVER);
             assert_eq!(SavedCases::parse(&text), Some((DRIVER.into(), saved)));
         }
+    }
+
+    #[test]
+    fn a_full_run_gets_only_its_own_drivers_cases() {
+        let folder = tempfile::tempdir().unwrap();
+        let saved = saved(Case::of([Operation::Remount]));
+        std::fs::write(folder.path().join(FILE_NAME), saved.text(DRIVER)).unwrap();
+        assert_eq!(SavedCases::load_own(folder.path(), DRIVER), Some(saved));
+        assert_eq!(SavedCases::load_own(folder.path(), "any\t./on"), None);
     }
 
     #[test]

@@ -75,12 +75,8 @@ impl Invocation {
         }
         if given.arguments.is_empty() {
             settings.arguments = words(&self.arguments);
-            if given.extra_arguments.is_empty() {
-                settings.extra_arguments = words(&self.extra_arguments);
-            } else {
-                settings.extra_arguments =
-                    with_extra(&words(&self.extra_arguments), &given.extra_arguments);
-            }
+            settings.extra_arguments =
+                with_extra(&words(&self.extra_arguments), &given.extra_arguments);
         }
         settings.setup = settings.setup.or(self.setup.clone());
         settings.input = settings.input.or(self.input.as_ref().map(Into::into));

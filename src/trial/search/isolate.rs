@@ -41,7 +41,7 @@ pub struct Isolated {
     pub directory_blocks: BlockSet,
     /// How it has shown, before shrinking too.
     pub symptoms: Vec<Symptom>,
-    /// `FILE:LINE`, if a debugger has shown where it crashes.
+    /// Such as `find at sfs.c:12`, if gdb or a sanitizer has shown where it crashes.
     pub crash_line: Option<String>,
 }
 

@@ -310,7 +310,6 @@ impl KnownBugs {
             }
         }
         self.bugs.append(&mut self.waived_bugs);
-        self.bugs.sort_by_key(|bug| bug.order);
     }
 
     pub fn has_given_up_on(&self, call: Call) -> bool {

@@ -30,19 +30,9 @@ pub fn failure(
     symptom: Symptom,
 ) -> Failure {
     let context = context(call, obstacle, conditions);
-    Failure {
-        fixture: Default::default(),
-        start: Default::default(),
-        executed: vec![executed(context)],
-        blamed: 0,
-        context,
-        suspects: Vec::new(),
-        check: None,
-        discrepancy: Discrepancy::new(symptom, "", ""),
-        model: Default::default(),
-        overlooked: Vec::new(),
-        output: Vec::new(),
-    }
+    let operations = vec![Operation::Create("/f".into())];
+    let plain = Failure::plain(Default::default(), operations, Discrepancy::new(symptom, "", ""));
+    Failure { executed: vec![executed(context)], context, ..plain }
 }
 
 /// With all of its conditions named.
