@@ -65,7 +65,7 @@ unpack_tarball() {
 
 check_scripts() (
     cd "$root" || exit
-    find scripts -type f ! -name '*.txt' ! -name '*.awk' -print0 | xargs -0 shellcheck -x .ci/run src/trial/*/*.sh tests/driver/course
+    find scripts -type f ! -name '*.txt' ! -name '*.awk' -print0 | xargs -0 shellcheck -x .ci/run src/trial/*/*/*.sh tests/driver/course
 )
 
 check_python() (
@@ -77,7 +77,7 @@ check_python() (
     fi
     "$tools/bin/ruff" check --quiet --no-cache --line-length 100 src tests
     "$tools/bin/ruff" format --quiet --no-cache --line-length 100 --diff src tests
-    "$tools/bin/mypy" --strict --no-error-summary --cache-dir "$tools/cache" src/trial/debug/sitecustomize.py
+    "$tools/bin/mypy" --strict --no-error-summary --cache-dir "$tools/cache" src/trial/driver/debug/sitecustomize.py
 )
 
 with_root() { if ((EUID == 0)); then "$@"; else sudo "$@"; fi; }

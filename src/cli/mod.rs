@@ -6,6 +6,8 @@ mod console;
 pub mod json;
 mod launch;
 pub mod options;
+#[cfg(all(feature = "mount", target_os = "linux"))]
+pub mod trial;
 pub mod xv6_mkfs;
 
 pub use console::{Console, stdout, summarised, terminal_width, wants_colour, write_file};

@@ -25,53 +25,20 @@
 //! # Ok::<(), chalkfs::Error>(())
 //! ```
 
-// What a case is, and what is right.
-mod by_name;
-mod case;
-mod compare;
-mod condition;
-mod data;
-mod errno;
-mod everyday;
-mod feature;
-mod fixture;
-mod limit;
-mod model;
-mod operation;
-mod path;
-mod programs;
-mod requirements;
-mod shell;
-mod symptom;
-mod wording;
-// Running one case. Only `image` knows a format.
-mod debug;
 mod driver;
-mod image;
-mod oracle;
-mod runner;
-// A whole trial.
-mod cases;
-mod command_table;
-mod options;
-mod phases;
-mod previous;
-mod probe;
-mod progress;
-mod replay;
-mod report;
-mod search;
-mod select;
-mod settings;
+mod shared;
 
-pub use command_table::EverydayCommand;
-pub use debug::{Access, Frame, MemoryError};
-pub use feature::Feature;
-pub use limit::Limit;
-pub use options::{Trial, assigned_calls};
-pub use previous::{PreviousBug, PreviousStatus};
-pub use progress::Progress;
-pub use replay::Replay;
-pub use report::{Bug, Outcome, remove_reports, report_folder, save_failed_start};
+pub use driver::{Trial, assigned_calls};
+pub use shared::evidence::{Access, Frame, MemoryError};
+#[doc(hidden)]
+pub use shared::kind::SystemKind;
+pub use shared::model::feature::Feature;
+pub use shared::model::limit::Limit;
+pub use shared::previous::{PreviousBug, PreviousStatus};
+pub use shared::progress::Progress;
+pub use shared::replay::Replay;
+pub use shared::report::{
+    Bug, EverydayCommand, Outcome, remove_reports, report_folder, save_failed_start,
+};
 
 pub use crate::format::Call;

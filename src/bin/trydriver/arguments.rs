@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use chalkfs::cli::UsageError;
 use chalkfs::cli::options::FormatParser;
+use chalkfs::cli::trial::parse_seconds;
 use chalkfs::trial::{Call, Feature, Trial, assigned_calls};
 use chalkfs::{Format, escape};
 use clap::builder::{PossibleValue, TypedValueParser};
@@ -117,11 +118,6 @@ impl TypedValueParser for DriverTypeParser {
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
         Some(Box::new(FormatParser.possible_values()?.chain([PossibleValue::new("any")])))
     }
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    seconds.filter(|time| !time.is_zero()).ok_or("expected a number of seconds above 0")
 }
 
 /// The calls and the features that these words name.

@@ -4,10 +4,6 @@
 #[cfg(target_os = "linux")]
 mod arguments;
 #[cfg(target_os = "linux")]
-mod json;
-#[cfg(target_os = "linux")]
-mod progress_line;
-#[cfg(target_os = "linux")]
 mod run;
 
 use std::process::ExitCode;
