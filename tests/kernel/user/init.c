@@ -1,0 +1,5 @@
+/* A placeholder. The Makefile links this file only once trykernel has replaced it. */
+int main(void)
+{
+    return 0;
+}

@@ -1,0 +1,1 @@
+WARNINGS = -Wall -Wextra -Wshadow -Werror -O1 -g
