@@ -53,3 +53,5 @@ pub(crate) use rules::{Conventions, Counting, DirectoryLinks, Leaks, Rules, Vari
 pub(crate) use runs::{Block, Run, RunSet, Runs, describe_run};
 pub(crate) use slots::dot_spacing;
 pub(crate) use space::{Marks, SeededRng, Space};
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(crate) use xv6::inode_pointers::InodePointers;

@@ -7,6 +7,8 @@ mod entries;
 mod field_order;
 mod hints;
 mod holes;
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(super) mod inode_pointers;
 mod inodes;
 mod kernel;
 mod lab;
