@@ -57,7 +57,7 @@ pub enum ErrorKind {
     /// The image fits several variants of its format, which give different files. The message names
     /// each as a [`Format`](crate::Format) would.
     Ambiguous,
-    /// The driver in a trial would not start.
+    /// The driver in a trial would not start, or the kernel would not build or boot.
     DriverFailed,
 }
 

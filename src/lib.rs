@@ -30,7 +30,7 @@
 //! | [`copy`] | copy trees in and out, and remove them | `cpin`, `cpout`, `rmimg` |
 //! | [`inspect`] | check, repair, list, compare, map and explain | `fsck`, `lsimg` |
 //! | `mount` | serve an image over FUSE, on Linux | `mount` |
-//! | `trial` | find the bugs in a FUSE driver, on Linux | `trydriver` |
+//! | `trial` | find the bugs in a FUSE driver or an xv6 kernel, on Linux | `trydriver`, `trykernel` |
 //!
 //! Every image is untrusted: damage gives an [`Error`] or a [`Finding`], never a panic or a hang.
 //!

@@ -1,4 +1,4 @@
-//! Finding the bugs in a FUSE driver, as `trydriver` does.
+//! Finding the bugs in a FUSE driver or an xv6 kernel, as `trydriver` and `trykernel` do.
 //!
 //! A [`Trial`] starts the driver many times, and compares each of its answers with a model. If the
 //! driver's format is known, it also checks the image after each call. **It is not a sandbox**: the
@@ -24,11 +24,21 @@
 //! outcome.limits().iter().for_each(|limit| println!("{limit}"));
 //! # Ok::<(), chalkfs::Error>(())
 //! ```
+//!
+//! A [`KernelTrial`] builds a copy of an xv6 tree, and does the same under qemu.
+//!
+//! ```no_run
+//! let outcome = chalkfs::trial::KernelTrial::new("xv6-riscv").run()?;
+//! print!("{outcome}");
+//! # Ok::<(), chalkfs::Error>(())
+//! ```
 
 mod driver;
+mod kernel;
 mod shared;
 
 pub use driver::{Trial, assigned_calls};
+pub use kernel::KernelTrial;
 pub use shared::evidence::{Access, Frame, MemoryError};
 #[doc(hidden)]
 pub use shared::kind::SystemKind;

@@ -95,7 +95,7 @@ fn start_with(driver: &DriverCommand, mode: StartMode, show: impl Fn(&OsStr) -> 
 fn write(data: Data, path: &str, offset: u64, route: Route) -> String {
     let source = source(data);
     let direct = match route {
-        Route::Append => return format!("{source} >>{path}"),
+        Route::Append | Route::Killed(_) => return format!("{source} >>{path}"),
         Route::Held(Descriptor(number)) => return format!("{source} >&{number}"),
         Route::Direct => ",direct",
         Route::Cached => "",
@@ -113,7 +113,7 @@ fn read(path: &str, range: &Range<u64>, route: Route) -> String {
             return format!("dd bs={len} count=1 status=none <&{number} | md5sum");
         }
         Route::Direct => ",direct",
-        Route::Cached | Route::Append => "",
+        Route::Cached | Route::Append | Route::Killed(_) => "",
     };
     format!(
         "dd if={path} skip={skip} bs={len} count=1 iflag=skip_bytes{direct} status=none | md5sum"

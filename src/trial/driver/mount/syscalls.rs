@@ -213,7 +213,7 @@ impl Caller<'_> {
         match route {
             Route::Cached => open(path, flags),
             Route::Direct => open(path, flags | OFlags::DIRECT),
-            Route::Append => open(path, flags_of(OpenMode::Append)),
+            Route::Append | Route::Killed(_) => open(path, flags_of(OpenMode::Append)),
             Route::Held(own) => self.open_files.all().get(&own).ok_or(Errno::BADF)?.try_clone(),
         }
     }

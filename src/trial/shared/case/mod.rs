@@ -54,7 +54,8 @@ impl Case {
     pub fn renamed(&self, from: &str, to: &str) -> Self {
         self.changed(|case| {
             let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
-            for path in in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
+            for path in
+                in_fixture.chain(case.operations.iter_mut().flat_map(Operation::all_paths_mut))
             {
                 *path = moved(path, from, to);
             }
@@ -70,7 +71,7 @@ impl Case {
 
     /// The paths that its operations name.
     pub fn paths(&self) -> Vec<String> {
-        self.operations.iter().flat_map(Operation::paths).collect()
+        self.operations.iter().flat_map(Operation::all_paths).collect()
     }
 
     /// Roughly how many requests the driver gets. Budgets count these, and not time, so that a

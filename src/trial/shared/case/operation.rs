@@ -1,4 +1,4 @@
-//! One operation on the mount.
+//! One operation on the filesystem that is tried.
 
 use std::ops::Range;
 
@@ -9,7 +9,7 @@ use super::everyday::Everyday;
 use crate::format::Call;
 
 /// The model holds no more of a file than this. Of a larger one, it knows the size and the start.
-pub const MOST_BYTES: u64 = 64 << 20;
+pub const MOST_BYTES: u64 = 68 << 20;
 /// The access time that [`Operation::Touch`] gives, in 1998. It differs from the modification time,
 /// so that a swap shows.
 pub const GIVEN_ATIME: i64 = 900_000_000;
@@ -31,6 +31,16 @@ pub enum Route {
     Append,
     /// It is open already. The model sets the path and the offset.
     Held(Descriptor),
+    /// A kernel is killed while it appends. The model sets the offset.
+    Killed(KillTime),
+}
+
+/// When a kernel is killed: after its log has had so many commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct KillTime {
+    pub commits: u8,
+    /// The last of them is still in the log. Otherwise the next one is being prepared.
+    pub is_in_log: bool,
 }
 
 /// The flags of an open, as a shell's redirections have them.
@@ -51,7 +61,8 @@ pub enum OpenMode {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Operation {
     Stat(String),
-    /// A stat whose link count, block count and time are checked too.
+    /// A stat whose link count, block count and time are checked too. A kernel opens a symlink for it
+    /// with `O_NOFOLLOW`.
     FullStat(String),
     List(String),
     /// A listing whose types are checked too.
@@ -131,6 +142,7 @@ pub enum Operation {
         path: String,
         data: Data,
     },
+    /// For a kernel, a reboot.
     Remount,
 }
 
@@ -265,6 +277,19 @@ impl Operation {
         vec![path]
     }
 
+    /// [`Self::paths`], and a symlink's target if that is a path from the root.
+    pub fn all_paths(&self) -> Vec<String> {
+        self.clone().all_paths_mut().into_iter().map(std::mem::take).collect()
+    }
+
+    pub fn all_paths_mut(&mut self) -> Vec<&mut String> {
+        let is_absolute = matches!(self, Self::Symlink { target, .. } if target.starts_with('/'));
+        match (self, is_absolute) {
+            (Self::Symlink { target, path }, true) => vec![target, path],
+            (other, _) => other.paths_mut(),
+        }
+    }
+
     /// Of a read or a write.
     pub fn route(&self) -> Option<Route> {
         match self {
@@ -286,6 +311,10 @@ impl Operation {
 
     pub fn is_direct(&self) -> bool {
         self.route() == Some(Route::Direct)
+    }
+
+    pub fn is_killed(&self) -> bool {
+        matches!(self.route(), Some(Route::Killed(_)))
     }
 
     pub fn by(mut self, new_route: Route) -> Self {

@@ -6,13 +6,17 @@ use super::operation::{DESCRIPTORS, Handle, OpenMode, Operation, Route};
 use super::path::{child, leaf};
 use crate::format::{Call, FileType, SeededRng};
 use crate::trial::shared::case::Case;
+use crate::trial::shared::kind::SystemKind;
 use crate::trial::shared::model::feature::Feature;
 use crate::trial::shared::model::requirements::{LONGEST_NAME, Requirements};
-use crate::trial::shared::model::{Body, Model, expect};
+use crate::trial::shared::model::{Model, expect};
 
 const LENGTH: usize = 30;
 /// One sequence in so many keeps files open. No check is made while one is, so most do not.
 const WITH_OPEN_FILES: u64 = 5;
+/// Where the pointers are known, this file ends just before one of them starts.
+const LARGE_FILE: &str = "/large";
+const MOST_PREPARED: u64 = 300 << 10;
 
 /// `varies_image` allows fixtures that only mkfs can make: scattered, or nearly full.
 pub fn case(requirements: &Requirements, varies_image: bool, seed: u64, number: u64) -> Case {
@@ -97,6 +101,14 @@ impl Generator<'_> {
         if !varies_image {
             return fixture;
         }
+        let starts = &self.requirements.pointer_starts;
+        let near = starts.iter().map(|start| start.byte).filter(|byte| *byte <= MOST_PREPARED);
+        let near: Vec<u64> = near.collect();
+        if !near.is_empty() && self.take(&Operation::Create(LARGE_FILE.into())) {
+            let len = self.pick(&near).unwrap_or(0).saturating_sub(self.size());
+            fixture = fixture.add(LARGE_FILE, Some(Data::text(0, len)));
+            self.take(&Operation::write(LARGE_FILE, 0, Data::text(0, len)));
+        }
         for path in self.paths(FileType::File) {
             if self.one_in(4) {
                 self.take(&Operation::Unlink(path.clone()));
@@ -120,6 +132,17 @@ impl Generator<'_> {
 
     fn existing(&mut self, kind: FileType) -> Option<String> {
         self.pick(&self.paths(kind))
+    }
+
+    fn is_for_a_kernel(&self) -> bool {
+        self.requirements.kind == SystemKind::Kernel
+    }
+
+    /// A kernel follows symlinks itself, where Linux does that for a driver.
+    fn path_to_open(&mut self) -> Option<String> {
+        let is_symlink = self.is_for_a_kernel() && self.one_in(3);
+        let symlink = if is_symlink { self.existing(FileType::Symlink) } else { None };
+        symlink.or_else(|| self.existing(FileType::File))
     }
 
     fn directory(&mut self) -> Option<String> {
@@ -171,17 +194,20 @@ impl Generator<'_> {
             Call::Stat if self.one_in(3) => Operation::Stat(self.new_path(any_kind)?),
             Call::Stat => Operation::Stat(self.existing(any_kind)?),
             Call::Readdir => Operation::List(self.directory()?),
-            Call::Read if self.one_in(2) => Operation::read(&self.existing(FileType::File)?),
+            Call::Read if self.one_in(2) => Operation::read(&self.path_to_open()?),
             Call::Read => {
                 let start = self.size();
                 let range = Some(start..start + self.size().max(1));
-                Operation::Read { path: self.existing(FileType::File)?, range, route: self.route() }
+                Operation::Read { path: self.path_to_open()?, range, route: self.route() }
             }
             Call::Mkdir => Operation::Mkdir(self.new_path(FileType::Directory)?),
             Call::Rmdir => Operation::Rmdir(self.existing(FileType::Directory)?),
             Call::Create => Operation::Create(self.new_path(FileType::File)?),
             Call::Unlink if self.one_in(4) => Operation::Unlink(self.existing(FileType::Symlink)?),
             Call::Unlink => Operation::Unlink(self.existing(FileType::File)?),
+            Call::Truncate if self.is_for_a_kernel() => {
+                Operation::truncate(&self.path_to_open()?, 0)
+            }
             Call::Truncate => Operation::truncate(&self.existing(FileType::File)?, self.size()),
             Call::Write => self.write()?,
             Call::Rename if self.one_in(4) => {
@@ -192,6 +218,10 @@ impl Generator<'_> {
             }
             Call::Link => Operation::Link {
                 from: self.existing(FileType::File)?,
+                path: self.new_path(FileType::File)?,
+            },
+            Call::Symlink if self.is_for_a_kernel() => Operation::Symlink {
+                target: self.path_to_open()?,
                 path: self.new_path(FileType::File)?,
             },
             Call::Symlink => {
@@ -234,9 +264,8 @@ impl Generator<'_> {
     }
 
     fn write(&mut self) -> Option<Operation> {
-        let path = self.existing(FileType::File)?;
-        let Body::File(content) = &self.model.get(&path)?.body else { return None };
-        let size = content.len() as u64;
+        let path = self.path_to_open()?;
+        let size = self.model.size(&path);
         let offset = match self.rng.below(6) {
             0 => 0,
             1 | 2 => self.rng.below(size as u32 + 1).into(),

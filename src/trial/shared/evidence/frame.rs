@@ -57,6 +57,16 @@ impl Frame {
         self.text.as_deref()
     }
 
+    /// For a source file that was built in a copy of its folder.
+    pub(in crate::trial) fn moved(mut self, copy: &Path, original: &Path) -> Self {
+        if let Some((file, _)) = &mut self.source
+            && let Ok(rest) = file.strip_prefix(copy)
+        {
+            *file = original.join(rest);
+        }
+        self
+    }
+
     fn is_own(&self) -> bool {
         let is_start_up = self.function == "_start" || self.function.starts_with("__");
         match self.file() {

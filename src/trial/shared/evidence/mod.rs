@@ -1,6 +1,7 @@
 //! What explains a failure: frames of a stack, reads and writes of the image, and printed lines.
 
 pub mod access;
+pub mod addr2line;
 pub mod frame;
 pub mod memory_error;
 pub mod output;

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use crate::error::{AtHost, Result};
 use crate::format::{FileType, Format};
 use crate::inspect::{Entry, Inspector};
-use crate::text::{escape, path_bytes};
+use crate::text::{components, escape, path_bytes};
 use crate::trial::shared::case::path::is_within;
 use crate::trial::shared::host::snapshot::Snapshot;
 use crate::trial::shared::model::compare::{
@@ -22,17 +22,23 @@ pub fn inspect(image: &Path, format: Option<Format>) -> Result<Inspector> {
     Inspector::as_known(Volume::open(Arc::new(File::open(image).at_host(image)?), format)?, format)
 }
 
-/// An inspector keeps its file open, so the files can go at once.
+/// None if it cannot be opened. An inspector keeps its file open, so the file can go at once.
+pub fn inspect_snapshot(
+    image: &Snapshot,
+    layout: Format,
+    scratch: &Path,
+) -> Result<Option<Inspector>> {
+    let file = tempfile::NamedTempFile::new_in(scratch).at_host(scratch)?;
+    image.save(file.path()).map(|()| inspect(file.path(), Some(layout)).ok())
+}
+
 pub fn inspect_both(
     images: &[Snapshot; 2],
     layout: Format,
     scratch: &Path,
 ) -> Result<[Option<Inspector>; 2]> {
-    let read = |image: &Snapshot| {
-        let file = tempfile::NamedTempFile::new_in(scratch).at_host(scratch)?;
-        image.save(file.path()).map(|()| inspect(file.path(), Some(layout)).ok())
-    };
-    Ok([read(&images[0])?, read(&images[1])?])
+    let [before, after] = images.each_ref().map(|image| inspect_snapshot(image, layout, scratch));
+    Ok([before?, after?])
 }
 
 /// Compares what is written to it, so that a large file needs no copy.
@@ -83,6 +89,10 @@ pub fn check_content(image: &Inspector, model: &Model, named: &[String]) -> Opti
     let mut differences: Vec<(String, ContentDifference)> = Vec::new();
     let mut unseen: BTreeSet<&str> = model.entries().map(|(path, _)| path).collect();
     for entry in image.list("/").into_iter().flatten() {
+        let top = components(path_bytes(entry.path())).next().unwrap_or_default();
+        if model.other_names.iter().any(|name| name == top) {
+            continue;
+        }
         let path = escape(path_bytes(entry.path())).into_owned();
         let difference = if let Some(node) = model.get(&path)
             && unseen.remove(path.as_str())

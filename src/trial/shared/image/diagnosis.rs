@@ -19,8 +19,14 @@ pub fn diagnose(
     let Some(after) = after else { return Diagnosis::default() };
     let changes = before.and_then(|before| before.changes_to(after).ok());
     let was_compared = changes.is_some();
-    let changes: Vec<FieldChange> =
-        changes.into_iter().flatten().flatten().take(MOST_CHANGES).collect();
+    // Every call of a kernel rewrites its log, and what that holds is in the other blocks too.
+    let regions = after.info().regions().unwrap_or_default();
+    let log: Vec<_> =
+        regions.iter().filter(|region| ["log header", "log"].contains(&region.name())).collect();
+    let is_in_log =
+        |change: &FieldChange| log.iter().any(|region| region.bytes().contains(&change.offset()));
+    let changes = changes.into_iter().flatten().flatten().filter(|change| !is_in_log(change));
+    let changes: Vec<FieldChange> = changes.take(MOST_CHANGES).collect();
     let mut report = after.report();
     let has_right_content = check_content(after, model, &[]).is_none();
     let stored = after.node(path.as_bytes()).ok().map(|node| after.survey[node].record.size);

@@ -37,13 +37,16 @@ pub trait Oracle: Send + Sync {
     /// What a report says of the images before and after a call on `path`.
     fn diagnose(&self, images: &[Snapshot; 2], path: &str, model: &Model) -> Result<Diagnosis>;
 
-    /// The parts of the same two images. None if the later one cannot be read.
+    /// The parts of the same two images. None if the later one cannot be read, or nothing would
+    /// use them.
     fn parts(
         &self,
-        images: &[Snapshot; 2],
-        path: &str,
-        model: &Model,
-    ) -> Result<Option<Box<dyn ImageParts>>>;
+        _images: &[Snapshot; 2],
+        _path: &str,
+        _model: &Model,
+    ) -> Result<Option<Box<dyn ImageParts>>> {
+        Ok(None)
+    }
 
     /// The options with which a script runs fsck. The image is right if it passes with any of them.
     fn fsck_options(&self) -> Vec<String>;
@@ -75,6 +78,9 @@ pub trait ImageWatch {
 
     /// Whether a correct driver would also find no room for the operation.
     fn has_no_room_for(&self, operation: &Operation, model: &Model) -> bool;
+
+    /// Whether [`Self::content`] is right for a file of this size.
+    fn can_read(&self, size: u64) -> bool;
 
     /// A file's content in the image as it is now.
     fn content(&self, path: &str) -> Option<Vec<u8>>;

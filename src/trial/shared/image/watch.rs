@@ -1,4 +1,4 @@
-//! Following a driver's image through one run.
+//! Following an image through one run.
 
 use std::path::{Path, PathBuf};
 
@@ -6,15 +6,15 @@ use super::contents::{check_content, content_of, inspect};
 use super::oracle::{ImageSpace, ImageWatch, Placement};
 use super::placement::{Need, Placer};
 use crate::error::{AtHost, ErrorKind, Result};
-use crate::finding::{Code, Severity};
+use crate::finding::{Code, Finding, Severity};
 use crate::format::Format;
 use crate::image::{Image, OpenOptions};
 use crate::inspect::Inspector;
 use crate::text::count;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::host::snapshot::Snapshot;
-use crate::trial::shared::model::Model;
 use crate::trial::shared::model::symptom::{Discrepancy, Symptom};
+use crate::trial::shared::model::{Body, Model};
 
 /// With fewer blocks than this to spare, a refusal is allowed. Every driver may keep a block back.
 const SPARE_BLOCKS: u64 = 1;
@@ -23,7 +23,45 @@ const SPARE_BLOCKS_IF_CHOSEN: u64 = 24;
 /// Where the record of free space cannot be read, only this much is sure to be there.
 const FEWEST_BLOCKS: u64 = 200;
 
+/// What a check can be sure of in a kernel's image. A driver's has no such bounds.
+#[derive(Clone, Debug, Default)]
+pub struct Scope {
+    /// The image had these before the first call.
+    pub old_findings: Vec<Finding>,
+    /// How a larger file is stored is not known.
+    pub largest_file: Option<u64>,
+    /// Nor is how a symlink is stored.
+    pub lacks_symlinks: bool,
+    /// No file is open at a check, so an inode without a name is a leak, and no mere warning.
+    pub counts_unlinked: bool,
+}
+
+impl Scope {
+    fn covers_size(&self, size: u64) -> bool {
+        self.largest_file.is_none_or(|most| size <= most)
+    }
+
+    pub fn covers(&self, model: &Model) -> bool {
+        model.entries().all(|(_, node)| match &node.body {
+            Body::Symlink(_) => !self.lacks_symlinks,
+            body => self.covers_size(body.bytes().len() as u64),
+        })
+    }
+
+    /// The findings that show a bug.
+    pub fn errors_in(&self, image: &Inspector) -> Vec<Finding> {
+        let counts = |finding: &Finding| {
+            finding.severity() == Severity::Error
+                || self.counts_unlinked && finding.flaw.code == Code::Unlinked
+        };
+        let mut findings = image.survey.to_report().findings;
+        findings.retain(|finding| counts(finding) && !self.old_findings.contains(finding));
+        findings
+    }
+}
+
 pub struct Watch<'a> {
+    pub scope: Scope,
     scratch: &'a Path,
     path: PathBuf,
     layout: Format,
@@ -45,7 +83,16 @@ impl<'a> Watch<'a> {
         overlooked: Vec<Code>,
     ) -> Self {
         let free = free_in(&view);
-        Self { scratch, path: path.into(), layout, is_chosen, view, free, overlooked }
+        Self {
+            scope: Scope::default(),
+            scratch,
+            path: path.into(),
+            layout,
+            is_chosen,
+            view,
+            free,
+            overlooked,
+        }
     }
 
     fn placer<'b>(&'b self, model: &'b Model) -> Placer<'b> {
@@ -64,8 +111,7 @@ impl<'a> Watch<'a> {
         };
         let image = inspect(&self.path, format)
             .map_err(|error| damage(vec![Code::BadSuperblock], error.message().to_owned()))?;
-        let mut errors = image.survey.to_report().findings;
-        errors.retain(|finding| finding.severity() == Severity::Error);
+        let mut errors = self.scope.errors_in(&image);
         let mut codes: Vec<Code> = errors.iter().map(|finding| finding.flaw.code).collect();
         codes.sort_unstable();
         codes.dedup();
@@ -74,10 +120,11 @@ impl<'a> Watch<'a> {
         errors.retain(|finding| codes.contains(&finding.flaw.code));
         let (first, actual) = match &errors[..] {
             [] => return check_content(&image, model, named).map_or(Ok(image), Err),
-            [only] => (only, only.to_string()),
-            [first, rest @ ..] => {
-                (first, format!("{first}, and {}", count(rest.len() as u64, "more error")))
-            }
+            [only] => (only, without_hint(only)),
+            [first, rest @ ..] => (
+                first,
+                format!("{}, and {}", without_hint(first), count(rest.len() as u64, "more error")),
+            ),
         };
         Err(Discrepancy { quoted_finding: Some(Box::new(first.clone())), ..damage(codes, actual) })
     }
@@ -119,6 +166,10 @@ impl ImageWatch for Watch<'_> {
             && attempt().is_err_and(|error| error.kind() == ErrorKind::NoSpace)
     }
 
+    fn can_read(&self, size: u64) -> bool {
+        self.scope.covers_size(size)
+    }
+
     fn content(&self, path: &str) -> Option<Vec<u8>> {
         content_of(&inspect(&self.path, Some(self.layout)).ok()?, path)
     }
@@ -130,7 +181,7 @@ impl ImageWatch for Watch<'_> {
         tolerated: &[Code],
     ) -> Option<Discrepancy> {
         // A driver need not set its bookkeeping up before it stores something.
-        if self.is_chosen && model.is_empty() {
+        if self.is_chosen && model.is_empty() || !self.scope.covers(model) {
             return None;
         }
         let reading = match self.read_as(Some(self.layout), model, named, tolerated) {
@@ -147,6 +198,11 @@ impl ImageWatch for Watch<'_> {
     fn overlooked(&self) -> &[Code] {
         &self.overlooked
     }
+}
+
+/// A report has a hint of its own, which knows the call.
+fn without_hint(finding: &Finding) -> String {
+    Finding { hint: None, ..finding.clone() }.to_string()
 }
 
 fn free_in(image: &Inspector) -> Need {

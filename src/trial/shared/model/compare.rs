@@ -175,6 +175,12 @@ pub fn check_answer(operation: &Operation, answer: &Answer, model: &Model) -> Op
             compare_bytes(model.content_in(path, Some(range.clone())), bytes, range.start)
         }
         (Answer::Bytes(bytes), _) => compare_bytes(model.content(path), bytes, 0),
+        (Answer::WrongBytes { at, sample }, _) => {
+            let right = model.content_in(path, Some(*at..at + sample.len() as u64));
+            let show = |bytes: &[u8]| format!("\"{}\" from byte {at}", bytes.escape_ascii());
+            let difference = ContentDifference::new(Mismatch::Bytes, show(right), show(sample));
+            Some(ContentDifference { byte: Some(*at), ..difference })
+        }
         (Answer::InRace(query, answer), _) => return check_answer(query, answer, model),
     }?;
     let symptom = Symptom::WrongAnswer(difference.mismatch);

@@ -7,9 +7,13 @@ use crate::error::Error;
 /// Linux has no higher errno.
 const LAST_ERRNO: i32 = 133;
 
+/// Stands for a refusal by xv6, which has no errnos. FUSE passes no number as high as this one on.
+pub const NO_ERRNO: Errno = Errno::from_raw_os_error(4095);
+
 /// As a C program spells it.
 pub fn errno_name(errno: Errno) -> String {
     match nix::errno::Errno::from_raw(errno.raw_os_error()) {
+        _ if errno == NO_ERRNO => "-1".into(),
         nix::errno::Errno::UnknownErrno => format!("errno {}", errno.raw_os_error()),
         known => format!("{known:?}"),
     }
@@ -22,6 +26,9 @@ pub fn errno_text(errno: Errno) -> String {
 
 /// Both its name and its text.
 pub fn errno_words(errno: Errno) -> String {
+    if errno == NO_ERRNO {
+        return "it fails".into();
+    }
     format!("{} ({})", errno_name(errno), errno_text(errno))
 }
 

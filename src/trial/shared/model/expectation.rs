@@ -16,6 +16,7 @@ use crate::trial::shared::case::data::Pattern;
 use crate::trial::shared::case::everyday::Everyday;
 use crate::trial::shared::case::operation::{OpenMode, Operation};
 use crate::trial::shared::case::path::{ancestors, depth, is_odd, is_within, leaf, parent};
+use crate::trial::shared::kind::SystemKind;
 
 /// None for an operation that is not asked for, makes no sense here, or never reaches the driver.
 pub fn expect(
@@ -26,7 +27,11 @@ pub fn expect(
     let rules = Rules { model, requirements };
     if let Operation::Command { .. } = operation {
         return rules.of_command(operation);
-    } else if !rules.is_asked(operation) || !rules.can_follow(operation) {
+    } else if !rules.is_asked(operation) {
+        return None;
+    } else if requirements.kind == SystemKind::Kernel {
+        return rules.in_xv6(operation);
+    } else if !rules.can_follow(operation) {
         return None;
     }
     let mut expectation = rules.stated(operation)?;

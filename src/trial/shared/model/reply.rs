@@ -1,4 +1,4 @@
-//! What a driver answers to an operation.
+//! What a driver or a kernel answers to an operation.
 
 use std::io;
 
@@ -33,6 +33,12 @@ pub enum Answer {
     Names(Vec<Listed>),
     /// What was read, or what a command printed.
     Bytes(Vec<u8>),
+    /// A read gave the right number of bytes, and these from the first wrong one on. `at` counts from
+    /// the start of the file.
+    WrongBytes {
+        at: u64,
+        sample: Vec<u8>,
+    },
     /// How many bytes fitted, or how many files if they were empty.
     Room(u64),
     /// The query of a race that went wrong, with its answer.

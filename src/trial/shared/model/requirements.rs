@@ -1,4 +1,4 @@
-//! What one trial asks of its driver.
+//! What one trial asks of its driver or kernel.
 //!
 //! With a known format, the rules come from the format and its course's handout. Without one, they
 //! are only what the driver was seen to do: the calls that it serves, and the limits that it has.
@@ -68,6 +68,18 @@ pub struct Requirements {
     pub existing_names: Vec<Vec<u8>>,
     /// A file in the driver's folder, and the length that it must not pass.
     pub image_limit: Option<(String, u64)>,
+    /// For a kernel: each pointer in its inode that is not direct, as far as they are known.
+    pub pointer_starts: Vec<PointerStart>,
+    /// A kernel can open a symlink itself.
+    pub has_nofollow: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PointerStart {
+    /// 1 for an indirect pointer, 2 for a doubly indirect one.
+    pub depth: usize,
+    /// The first of a file's bytes that lie beneath it.
+    pub byte: u64,
 }
 
 impl Requirements {
@@ -87,6 +99,8 @@ impl Requirements {
             root_holds_files: true,
             existing_names: Vec::new(),
             image_limit: None,
+            pointer_starts: Vec::new(),
+            has_nofollow: false,
         }
     }
 
@@ -133,6 +147,11 @@ impl Requirements {
         } else {
             limit.value
         })
+    }
+
+    /// The depth of the pointer to the last byte of a file of this size.
+    pub fn depth_at(&self, size: u64) -> usize {
+        self.pointer_starts.iter().rfind(|start| start.byte < size).map_or(0, |start| start.depth)
     }
 
     pub fn largest_file(&self) -> u64 {

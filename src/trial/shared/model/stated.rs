@@ -21,6 +21,13 @@ pub enum Obstacle {
     WrongLevel,
     PastTheEnd,
     BadName,
+    /// Only a kernel meets the next six. Linux answers for a driver.
+    Exists,
+    NoDirectory,
+    NotDirectory,
+    IsDirectory,
+    DanglingSymlink,
+    SymlinkCycle,
     NameTooLong,
     PathTooLong,
     TooDeep,
@@ -34,7 +41,8 @@ impl Obstacle {
     /// Whether it is a limit on a length or a number.
     pub fn is_limit(self) -> bool {
         use Obstacle::*;
-        !matches!(self, Missing | NotEmpty | WrongLevel | PastTheEnd | BadName)
+        matches!(self, NameTooLong | PathTooLong | TooDeep | FileTooLarge)
+            || matches!(self, DirectoryFull | TooManyNodes | DiskFull)
     }
 }
 
@@ -150,7 +158,7 @@ impl Rules<'_> {
     }
 
     /// The errnos count only if the handout prescribes the first.
-    fn refusal(&self, obstacle: Obstacle, kinds: &[ErrorKind]) -> Expectation {
+    pub fn refusal(&self, obstacle: Obstacle, kinds: &[ErrorKind]) -> Expectation {
         let prescribed = self.requirements.handout.as_ref().map_or(&[][..], |rules| rules.errnos);
         let is_prescribed = kinds.first().is_some_and(|kind| prescribed.contains(kind));
         let errnos = if is_prescribed {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::finding::{Code, Finding};
 use crate::trial::shared::by_name;
+use crate::trial::shared::evidence::Frame;
 
 /// How the reason starts, for a driver that lives and does not mount.
 pub const NOT_IN_TIME: &str = "it has mounted nothing after";
@@ -45,7 +46,7 @@ pub enum Exit {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Symptom {
     NoStart,
-    /// With what a sanitizer calls the fault.
+    /// With what a sanitizer calls the fault, or the message of a panic.
     Crash(Exit, Option<String>),
     Hang,
     ImageGrows,
@@ -114,6 +115,8 @@ pub struct Discrepancy {
     /// The finding that `actual` gives in full, which a report need not repeat.
     pub quoted_finding: Option<Box<Finding>>,
     pub wrong_entry: Option<Box<WrongEntry>>,
+    /// Where a kernel was when it panicked or hung.
+    pub stack: Box<[Frame]>,
 }
 
 /// The file or directory that differs from the model.
@@ -128,7 +131,14 @@ pub struct WrongEntry {
 impl Discrepancy {
     pub fn new(symptom: Symptom, expected: impl Into<String>, actual: impl Into<String>) -> Self {
         let (expected, actual) = (expected.into(), actual.into());
-        Self { symptom, expected, actual, quoted_finding: None, wrong_entry: None }
+        Self {
+            symptom,
+            expected,
+            actual,
+            quoted_finding: None,
+            wrong_entry: None,
+            stack: Box::default(),
+        }
     }
 }
 

@@ -53,6 +53,8 @@ pub struct OpenFile {
     position: u64,
     /// Another descriptor is open, or was since this one was opened.
     pub had_company: bool,
+    /// Its name is gone, so the model can do no more with it than close it.
+    is_unlinked: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -89,6 +91,17 @@ impl ModelNode {
     }
 }
 
+/// Where a path leads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Destination<'a> {
+    /// Which need not exist. So many symlinks were followed.
+    Path {
+        path: &'a str,
+        symlinks: usize,
+    },
+    Cycle,
+}
+
 static ROOT: ModelNode = ModelNode::new(Body::Directory);
 
 #[derive(Clone, Debug, Default)]
@@ -105,6 +118,9 @@ pub struct Model {
     pub total_bytes: u64,
     pub has_freed_blocks: bool,
     pub was_remounted: bool,
+    pub was_killed: bool,
+    /// The names in the root of a kernel's image that no case touches, such as its programs.
+    pub other_names: Arc<[Vec<u8>]>,
 }
 
 impl Model {
@@ -125,8 +141,28 @@ impl Model {
         Some(self.get(path)?.body.kind())
     }
 
+    /// Only a target that starts at the root is followed. A driver gets none of those, and kernels
+    /// disagree on where any other starts.
+    pub fn destination<'a>(&'a self, mut path: &'a str) -> Destination<'a> {
+        for symlinks in 0..=self.names.len() {
+            match self.get(path).map(|node| &node.body) {
+                Some(Body::Symlink(target)) if target.starts_with('/') => path = target,
+                _ => return Destination::Path { path, symlinks },
+            }
+        }
+        Destination::Cycle
+    }
+
+    /// The path at the end of any symlinks. For a cycle, it is the given one.
+    pub fn followed<'a>(&'a self, path: &'a str) -> &'a str {
+        match self.destination(path) {
+            Destination::Path { path, .. } => path,
+            Destination::Cycle => path,
+        }
+    }
+
     pub fn content(&self, path: &str) -> &[u8] {
-        self.get(path).map_or(&[], |node| node.body.bytes())
+        self.get(self.followed(path)).map_or(&[], |node| node.body.bytes())
     }
 
     /// What a read gives. Without a range, all of it.
@@ -145,6 +181,7 @@ impl Model {
     }
 
     pub fn is_same_node(&self, one: &str, other: &str) -> bool {
+        let [one, other] = [one, other].map(|path| self.followed(path));
         self.names.contains_key(one) && self.names.get(one) == self.names.get(other)
     }
 
@@ -203,11 +240,11 @@ impl Model {
     pub fn resolve(&self, operation: &Operation) -> Option<Operation> {
         let mut resolved = operation.clone();
         match &mut resolved {
-            Operation::Write { path, offset, route: Route::Append, .. } => {
+            Operation::Write { path, offset, route: Route::Append | Route::Killed(_), .. } => {
                 *offset = self.size(path)
             }
             Operation::Write { path, offset, route: Route::Held(descriptor), .. } => {
-                let file = self.open_files.get(descriptor)?;
+                let file = self.open_files.get(descriptor).filter(|file| !file.is_unlinked)?;
                 path.clone_from(&file.path);
                 *offset = match file.mode {
                     OpenMode::Read => return None,
@@ -216,7 +253,7 @@ impl Model {
                 };
             }
             Operation::Read { path, range, route: Route::Held(descriptor) } => {
-                let file = self.open_files.get(descriptor)?;
+                let file = self.open_files.get(descriptor).filter(|file| !file.is_unlinked)?;
                 if !matches!(file.mode, OpenMode::Read | OpenMode::ReadWrite) {
                     return None;
                 }
@@ -308,7 +345,8 @@ impl Model {
         }
         let had_company = !self.open_files.is_empty();
         self.open_files.values_mut().for_each(|file| file.had_company = true);
-        let file = OpenFile { path: path.into(), mode, position: 0, had_company };
+        let file =
+            OpenFile { path: path.into(), mode, position: 0, had_company, is_unlinked: false };
         self.open_files.insert(descriptor, file);
     }
 
@@ -321,7 +359,7 @@ impl Model {
     /// Changes a file's content.
     pub fn edit(&mut self, path: &str, change: impl FnOnce(&mut Vec<u8>)) {
         let in_turns = self.would_grow_in_turns(path);
-        let Some(&index) = self.names.get(path) else { return };
+        let Some(&index) = self.names.get(self.followed(path)) else { return };
         let node = &mut self.nodes[index];
         let Body::File(content) = &mut node.body else { return };
         let old = content.len() as u64;
@@ -346,6 +384,7 @@ impl Model {
     fn remove(&mut self, path: &str) {
         let Some(index) = self.names.remove(path) else { return };
         self.removed.insert(path.into());
+        self.open_files.values_mut().for_each(|file| file.is_unlinked |= file.path == path);
         let node = &mut self.nodes[index];
         node.links -= 1;
         if node.links == 0 {

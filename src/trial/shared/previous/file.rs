@@ -52,8 +52,9 @@ impl SavedCases {
                 case.title = escape(case.title.as_bytes()).into();
             }
         }
-        let is_sound =
-            |one: &SavedCase| one.blamed < one.case.operations.len() && is_within_bounds(&one.case);
+        let is_sound = |one: &SavedCase| {
+            one.blamed < one.case.operations.len() && is_within_bounds(&one.case, kind)
+        };
         let is_local = |(name, _): &(String, u64)| !name.contains("..") && !name.starts_with('/');
         let is_sound = saved.cases.iter().all(is_sound) && saved.image_limit.iter().all(is_local);
         (is_sound && saved.cases.len() <= MOST_CASES).then_some((identity.into(), saved))

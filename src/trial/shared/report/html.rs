@@ -99,10 +99,10 @@ fn section(bug: &Bug, word: &str) -> Markup {
             }
             @for note in bug.notes().iter().map(|note| &note[..]).chain(bug.advice()) { p { (note) } }
             (lines("The line", &stack_lines(bug.stack())))
-            (lines("The callbacks", bug.callbacks()))
+            (lines(["The callbacks", "What the calls returned"][bug.kind as usize], bug.callbacks()))
             (lines("What valgrind says", &memory))
             (accesses(bug.accesses()))
-            (lines("The driver's output", bug.driver_output()))
+            (lines(&format!("The {}'s output", bug.kind.noun()), bug.driver_output()))
             (lines("What fsck says", &bug.fsck_lines()))
             @if bug.diagnosis.was_compared { (changes(bug.changes())) }
             @if let Some(map) = &bug.diagnosis.map { (diagram(map)) }

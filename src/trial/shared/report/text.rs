@@ -110,7 +110,10 @@ impl fmt::Display for Bug {
             ("only:", self.conditions().to_vec()),
             ("expected:", vec![self.expected().into()]),
             ("actual:", vec![self.actual().into()]),
-            ("callback:", at_most(MOST_PRINTED, self.callbacks())),
+            (
+                ["callback:", "returned:"][self.kind as usize],
+                at_most(MOST_PRINTED, self.callbacks()),
+            ),
             ("wrong:", Vec::from_iter(self.wrong_bytes().map(Into::into))),
             ("line:", stack_lines(self.stack())),
             ("valgrind:", memory.collect()),

@@ -1,12 +1,14 @@
 //! A bug in one line: the call, the rarest condition that it was seen to need, and what goes wrong.
 
+use crate::finding::Code;
 use crate::format::Call;
 use crate::text::count;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::case::path::parent;
+use crate::trial::shared::kind::SystemKind;
 use crate::trial::shared::model::Obstacle;
 use crate::trial::shared::model::condition::Condition;
-use crate::trial::shared::model::errno::errno_name;
+use crate::trial::shared::model::errno::{NO_ERRNO, errno_name};
 use crate::trial::shared::model::limit::Dimension;
 use crate::trial::shared::model::requirements::Requirements;
 use crate::trial::shared::model::symptom::{Class, Exit, Mismatch, Symptom};
@@ -32,17 +34,23 @@ fn wordings(isolated: &Isolated, requirements: &Requirements) -> Vec<Wording> {
         .named
         .iter()
         .filter(|one| ![Condition::ThenRemount, Condition::ByCommand].contains(one));
-    obstacle.into_iter().chain(block).chain(named.map(|one| one.wording(block_size))).collect()
+    let wording = |one: Condition| match one {
+        Condition::AfterRemount => {
+            Clause(format!("there was a {} before", requirements.kind.restart()))
+        }
+        _ => one.wording(block_size),
+    };
+    obstacle.into_iter().chain(block).chain(named.map(wording)).collect()
 }
 
 /// It has only the rarest condition. With two, a title has to be read twice.
 pub fn title(isolated: &Isolated, requirements: &Requirements) -> String {
-    let failure = &isolated.failure;
+    let (failure, kind) = (&isolated.failure, requirements.kind);
     // A clause reads best at the end of the sentence, and a phrase right after the call.
     match wordings(isolated, requirements).first() {
-        None => sentence(failure, None),
-        Some(Phrase(words)) => sentence(failure, Some(words)),
-        Some(clause) => format!("{} {clause}", sentence(failure, None)),
+        None => sentence(failure, kind, None),
+        Some(Phrase(words)) => sentence(failure, kind, Some(words)),
+        Some(clause) => format!("{} {clause}", sentence(failure, kind, None)),
     }
 }
 
@@ -51,7 +59,7 @@ pub fn other_conditions(isolated: &Isolated, requirements: &Requirements) -> Vec
     wordings(isolated, requirements).iter().skip(1).map(Wording::to_string).collect()
 }
 
-fn sentence(failure: &Failure, phrase: Option<&str>) -> String {
+fn sentence(failure: &Failure, kind: SystemKind, phrase: Option<&str>) -> String {
     let name = match &failure.blamed().operation {
         Operation::Command { command, .. } => command.label(),
         _ => failure.context.call.name(),
@@ -59,40 +67,64 @@ fn sentence(failure: &Failure, phrase: Option<&str>) -> String {
     let call = phrase.map_or(name.into(), |phrase| format!("{name} {phrase}"));
     let blamed = failure.blamed();
     let symptom = failure.symptom();
-    let refused = if blamed.was_refused { "a refused " } else { "" };
+    let was_refused = blamed.was_refused && !blamed.operation.is_killed();
+    let refused = if was_refused { "a refused " } else { "" };
+    let (noun, restart) = (kind.noun(), kind.restart());
     let earlier = match (&blamed.operation, failure.needs_remount()) {
-        (Operation::Remount, true) => "a remount".into(),
-        (Operation::Remount, false) => return format!("mounting {}", own_outcome(failure)),
-        (_, true) => format!("{refused}{call} and a remount"),
+        (Operation::Remount, true) => format!("a {restart}"),
+        (Operation::Remount, false) if kind == SystemKind::Kernel => {
+            return format!("a reboot {}", own_outcome(failure, kind));
+        }
+        (Operation::Remount, false) => return format!("mounting {}", own_outcome(failure, kind)),
+        (_, true) => format!("{refused}{call} and a {restart}"),
         (_, false) => format!("{refused}{call}"),
     };
-    let yet = if blamed.was_refused { "fails, yet " } else { "" };
+    let yet = if was_refused { "fails, yet " } else { "" };
     let last = failure.executed[failure.blamed + 1..].last().map(|one| &one.operation);
     let last = last
         .filter(|one| !matches!(one, Operation::Close { .. }) || symptom.class() != Class::Content);
+    let effect = effect(symptom, kind);
     match (symptom, failure.check.as_ref().or(last)) {
-        (Symptom::NoStart, _) => format!("after {earlier}, the driver does not start"),
+        (Symptom::NoStart, _) => format!("after {earlier}, the {noun} does not start"),
         // The refused write at the end of each filling may leak just as well as the unlink.
         (Symptom::Leak, _) if matches!(blamed.operation, Operation::Rounds { .. }) => {
             format!("{call} does not give back all that was taken")
         }
         (Symptom::Leak, _) if failure.context.call == Call::Unlink && phrase.is_none() => {
-            format!("unlink, or a call on a full disk, {}", own_outcome(failure))
+            format!("unlink, or a call on a full disk, {}", own_outcome(failure, kind))
         }
-        (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure)),
-        (Symptom::OtherFileChanged, _) => {
-            format!("{call} {yet}changes another file or directory")
+        (Symptom::Leak, _) => format!("{call} {}", own_outcome(failure, kind)),
+        (_, Some(later)) if kind == SystemKind::Kernel && was_refused && later.is_change() => {
+            let outcome = if effect.is_empty() { own_outcome(failure, kind) } else { effect };
+            format!("after {earlier}, {} {outcome}", later.call())
         }
-        (Symptom::WrongImage(mismatch), _) => format!("{call} {yet}{}", stored(*mismatch)),
-        (Symptom::Damage(codes), _) => {
-            let names: Vec<&str> = codes.iter().take(3).map(|code| code.info().name).collect();
-            format!("{call} {yet}damages the image ({})", names.join(", "))
-        }
+        _ if !effect.is_empty() => format!("{call} {yet}{effect}"),
         // From outside, it cannot be told whether the change or the query is at fault.
         (_, Some(query)) => {
-            format!("after {earlier}, {} {}", query_name(query), own_outcome(failure))
+            format!("after {earlier}, {} {}", query_name(query), own_outcome(failure, kind))
         }
-        (_, None) => format!("{call} {}", own_outcome(failure)),
+        (_, None) => format!("{call} {}", own_outcome(failure, kind)),
+    }
+}
+
+/// What a call has done to the image or to other files. It is empty for any other symptom.
+fn effect(symptom: &Symptom, kind: SystemKind) -> String {
+    match (symptom, kind) {
+        (Symptom::OtherFileChanged, _) => "changes another file or directory".into(),
+        (Symptom::WrongImage(mismatch), _) => stored(*mismatch).into(),
+        (Symptom::Damage(codes), SystemKind::Kernel) if codes[..] == [Code::Leak] => {
+            "leaks blocks".into()
+        }
+        (Symptom::Damage(codes), SystemKind::Kernel)
+            if matches!(codes[..], [Code::Unlinked | Code::Orphan]) =>
+        {
+            "leaks an inode".into()
+        }
+        (Symptom::Damage(codes), _) => {
+            let names: Vec<&str> = codes.iter().take(3).map(|code| code.info().name).collect();
+            format!("damages the image ({})", names.join(", "))
+        }
+        _ => String::new(),
     }
 }
 
@@ -118,6 +150,12 @@ fn obstacle_wording(
     let phrase = |words: &str| Phrase(words.into());
     match obstacle {
         Obstacle::Missing => phrase("of a name that does not exist"),
+        Obstacle::Exists => phrase("with a name that exists"),
+        Obstacle::NoDirectory => phrase("in a directory that does not exist"),
+        Obstacle::NotDirectory => phrase("on a path that leads through a file"),
+        Obstacle::IsDirectory => phrase("on a directory"),
+        Obstacle::DanglingSymlink => phrase("through a symlink whose target is missing"),
+        Obstacle::SymlinkCycle => phrase("through a cycle of symlinks"),
         Obstacle::NotEmpty => phrase("of a directory that is not empty"),
         Obstacle::WrongLevel => phrase("at a level where it is not allowed"),
         Obstacle::PastTheEnd => phrase("that starts past the end of the file"),
@@ -150,11 +188,16 @@ fn obstacle_wording(
 }
 
 /// What a call does wrong in its own answer.
-fn own_outcome(failure: &Failure) -> String {
+fn own_outcome(failure: &Failure, kind: SystemKind) -> String {
     let is_write = failure.showing_call() == Call::Write;
     match failure.symptom() {
         Symptom::NoStart => "fails".into(),
         Symptom::ImageGrows => "makes the image file grow past its size".into(),
+        Symptom::Crash(_, Some(message)) if kind == SystemKind::Kernel => {
+            format!("panics ({message})")
+        }
+        Symptom::Crash(..) if kind == SystemKind::Kernel => "crashes the kernel".into(),
+        Symptom::Refused(NO_ERRNO) => "fails".into(),
         Symptom::Crash(_, Some(verdict)) => format!("crashes the driver ({verdict})"),
         Symptom::Crash(Exit::Status(_), None) => "crashes the driver (it exits)".into(),
         Symptom::Crash(..) => "crashes the driver".into(),

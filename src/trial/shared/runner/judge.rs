@@ -6,7 +6,7 @@ use super::harness::RunPurpose;
 use super::result::Executed;
 use super::state::Runner;
 use super::workarounds::Waiver;
-use crate::format::Call;
+use crate::format::{Call, FileType};
 use crate::text::count;
 use crate::trial::shared::case::data::Data;
 use crate::trial::shared::case::operation::{MOST_BYTES, Operation, Route};
@@ -36,6 +36,7 @@ impl Runner<'_> {
             }
             Err(refusal) => {
                 next.was_refused = true;
+                self.model.was_killed |= next.operation.is_killed();
                 self.judge_refusal(next, refusal.errno)?;
                 // How much of these has been done cannot be told.
                 let is_lost =
@@ -132,9 +133,15 @@ impl Runner<'_> {
     pub fn adopt_partial(&mut self, operation: &Operation) -> Flow {
         let path = operation.path();
         let Some(end) = operation.new_size(self.model.size(path)) else { return Ok(()) };
+        if self.model.kind(self.model.followed(path)) != Some(FileType::File) {
+            return Ok(());
+        }
+        let most = self.harness.requirements.handout.as_ref().map_or(end, |own| own.max_file);
         let found = match &self.watch {
-            Some(watch) => watch.content(path),
-            None => self.read_after_refusal(operation, end)?,
+            Some(watch) if watch.can_read(end.min(most)) => {
+                watch.content(self.model.followed(path))
+            }
+            _ => self.read_after_refusal(operation, end)?,
         };
         let Some(found) = found else { return Ok(()) };
         let mut done = self.model.clone();

@@ -105,9 +105,10 @@ impl Failure {
         &self.discrepancy.symptom
     }
 
-    /// A race, a leak, many rounds and a real command each come in a case that is as small as it gets.
+    /// A race, a kill, a leak, many rounds and a real command each come in a case that is as small as it gets.
     pub fn needs_whole_case(&self) -> bool {
-        let modes = [Condition::Threads, Condition::Repeated, Condition::ByCommand];
+        let modes =
+            [Condition::Threads, Condition::Killed, Condition::Repeated, Condition::ByCommand];
         *self.symptom() == Symptom::Leak
             || modes.iter().any(|one| self.context.conditions.has(*one))
     }

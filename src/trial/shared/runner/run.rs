@@ -115,7 +115,9 @@ impl Runner<'_> {
         {
             self.instance.stop()?;
             self.check_image()?;
-            if is_search && case.operations.contains(&Operation::Remount) {
+            // A boot takes long, so a kernel's cases have their own queries after a reboot.
+            if is_search && !self.is_of_a_kernel() && case.operations.contains(&Operation::Remount)
+            {
                 self.step(&Operation::Remount, None)?;
                 self.check_tree()?;
             }
@@ -166,7 +168,9 @@ impl Runner<'_> {
             outcome => outcome?,
         }
         let Executed { context, was_refused, .. } = self.executed[at];
-        if operation.is_query() {
+        if operation.is_query() && was_refused && self.is_of_a_kernel() {
+            self.unchecked.push(at);
+        } else if operation.is_query() {
             let is_absent = was_refused && self.result.absent.contains(&context.call);
             if !is_absent {
                 self.result.passes.push(context);

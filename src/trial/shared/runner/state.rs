@@ -8,7 +8,9 @@ use super::workarounds::{Waiver, Workarounds};
 use crate::format::Call;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::image::oracle::{ImageSpace, ImageWatch, StartState};
-use crate::trial::shared::model::condition::{self, Context};
+use crate::trial::shared::kind::SystemKind;
+use crate::trial::shared::model::condition::Context;
+use crate::trial::shared::model::conditions_of;
 use crate::trial::shared::model::limit::Dimension;
 use crate::trial::shared::model::reply::{Answer, Listed, Reply};
 use crate::trial::shared::model::symptom::Symptom;
@@ -48,6 +50,10 @@ impl Runner<'_> {
             && !matches!(self.purpose, RunPurpose::Replay(_))
     }
 
+    pub fn is_of_a_kernel(&self) -> bool {
+        self.harness.requirements.kind == SystemKind::Kernel
+    }
+
     pub fn context_of(
         &self,
         operation: &Operation,
@@ -56,11 +62,11 @@ impl Runner<'_> {
         let (model, requirements) = (&self.model, &self.harness.requirements);
         let placement = self.watch.as_ref().map(|watch| watch.placement(operation, model));
         let of_space = placement.map_or_else(
-            || condition::from_history(operation, model, requirements.block),
+            || conditions_of::from_history(operation, model, requirements.block),
             |placement| placement.conditions,
         );
         let placement = placement.unwrap_or_default();
-        let conditions = condition::from_model(operation, model, requirements).union(of_space);
+        let conditions = conditions_of::from_model(operation, model, requirements).union(of_space);
         let directory_blocks = placement.directory_blocks;
         (
             Context { call: operation.call(), obstacle, conditions, directory_blocks },
@@ -141,8 +147,13 @@ impl Runner<'_> {
     }
 
     /// Counts the unchecked changes as having gone well. A refusal says so only at an obstacle.
+    ///
+    /// A kernel that refuses a call may forget to end its transaction or to give up a lock. Only a
+    /// later change shows that.
     pub fn credit_unchecked(&mut self) {
-        let checked = self.unchecked.drain(..).map(|at| &self.executed[at]);
+        let can_tell = |at: &usize| !self.is_of_a_kernel() || !self.executed[*at].was_refused;
+        let end = self.unchecked.iter().rposition(can_tell).map_or(0, |last| last + 1);
+        let checked = self.unchecked.drain(..end).map(|at| &self.executed[at]);
         let absent = &self.result.absent;
         let passed = checked.filter(|one| {
             !one.was_refused

@@ -134,6 +134,9 @@ impl Workarounds {
             {
                 *bytes = model.content_in(path, range.clone()).into();
             }
+            (answer @ Answer::WrongBytes { .. }, _) if self.waives_at(Waiver::Contents, peak) => {
+                *answer = Answer::Done;
+            }
             (Answer::Names(names), _)
                 if self.waived_past.get(&Waiver::Listings).is_some_and(is_long) =>
             {

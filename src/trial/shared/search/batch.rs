@@ -3,7 +3,8 @@
 //! Cases run side by side in batches of a fixed size. What they show is taken in between two
 //! batches, and in order. So a seed gives the same result on any number of cores.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
@@ -11,13 +12,17 @@ use rayon::prelude::*;
 use rustix::io::Errno;
 
 use super::confirm::{Confirmed, confirm};
+use super::costly_runs;
 use super::experiment::{Experiments, Tally};
 use super::isolate::{Isolated, isolate};
 use super::known::KnownBugs;
 use super::redirections;
 use super::shrink::Shrinker;
 use crate::error::Result;
+use crate::format::Call;
 use crate::trial::shared::case::Case;
+use crate::trial::shared::kind::SystemKind;
+use crate::trial::shared::model::Obstacle;
 use crate::trial::shared::model::condition::Context;
 use crate::trial::shared::model::symptom::Symptom;
 use crate::trial::shared::runner::{
@@ -29,6 +34,8 @@ const BATCH: usize = 8;
 const MOST_SKIPPED: u64 = 1000;
 /// How often a case is run again to see what lies behind its failure.
 const MOST_RETRIES: u32 = 5;
+/// The same for a kernel's edge case. Its random sequences are not run again.
+const MOST_KERNEL_RETRIES: u32 = 1;
 
 struct Job {
     case: Case,
@@ -144,13 +151,16 @@ impl Search {
     /// Returns the cases that may hide more behind their failure.
     fn run_batch(&mut self, harness: &Harness, batch: Vec<Job>) -> Result<Vec<Job>> {
         let before = self.known.workarounds();
-        let results = batch
-            .par_iter()
-            .with_max_len(1)
-            .map(|job| run(harness, &job.case, job.purpose, &before, false));
-        let results: Vec<RunResult> = results.collect::<Result<_>>()?;
+        // The longest start first, so that none of them runs alone at the end.
+        let mut longest_first: Vec<_> = batch.iter().enumerate().collect();
+        longest_first.sort_by_cached_key(|(_, job)| Reverse(harness.system.cost(&job.case)));
+        let run_job = |(at, job): (usize, &Job)| {
+            Ok((at, run(harness, &job.case, job.purpose, &before, false)?))
+        };
+        let results: BTreeMap<usize, RunResult> =
+            longest_first.into_iter().par_bridge().map(run_job).collect::<Result<_>>()?;
         let mut failed = Vec::new();
-        for (job, result) in batch.into_iter().zip(results) {
+        for (job, result) in batch.into_iter().zip(results.into_values()) {
             self.note(&result);
             if job.purpose == RunPurpose::EdgeCase {
                 self.refusals.extend(&result.refusals);
@@ -166,8 +176,14 @@ impl Search {
         )?;
         self.shrinking_time += start.elapsed();
         let after = self.known.workarounds();
+        let most = |job: &Job| match harness.requirements.kind {
+            SystemKind::Driver => MOST_RETRIES,
+            SystemKind::Kernel if job.is_random => 0,
+            SystemKind::Kernel => MOST_KERNEL_RETRIES,
+        };
         Ok(failed
             .into_iter()
+            .filter(|(job, _)| job.retries < most(job))
             .filter_map(|(job, failure)| retry(job, &failure, &before, &after))
             .collect())
     }
@@ -183,7 +199,7 @@ impl Search {
             // Failures of one call wait their turn, as the first may explain the rest.
             let mut calls = HashSet::default();
             let firsts: Vec<Failure> =
-                failures.extract_if(.., |one| calls.insert(one.context.call)).collect();
+                failures.extract_if(.., |one| calls.insert(turn_of(harness, one))).collect();
             let workarounds = self.known.workarounds();
             let examine = |failure: Failure| self.examine(harness, &workarounds, failure);
             let examined: Vec<_> =
@@ -222,6 +238,8 @@ impl Search {
         let smallest = shrinker.best;
         let mut isolated = if is_known(&smallest) {
             Isolated::new(smallest, &[], &[])
+        } else if harness.requirements.kind == SystemKind::Kernel {
+            costly_runs::isolate(&mut experiments, smallest)?
         } else {
             isolate(&mut experiments, smallest)?
         };
@@ -297,6 +315,13 @@ impl Search {
     }
 }
 
+/// Failures with the same value are looked into one after the other. A kernel has few runs to spare,
+/// and its calls with different obstacles go through different code.
+fn turn_of(harness: &Harness, failure: &Failure) -> (Call, Option<Obstacle>) {
+    let is_kernel = harness.requirements.kind == SystemKind::Kernel;
+    (failure.context.call, failure.context.obstacle.filter(|_| is_kernel))
+}
+
 /// The same case if a check has been waived since, and else the case without the blamed operation.
 fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds) -> Option<Job> {
     let Job { mut case, retries, is_random, .. } = job;
@@ -310,10 +335,5 @@ fn retry(job: Job, failure: &Failure, before: &Workarounds, after: &Workarounds)
             _ => return None,
         }
     }
-    (retries < MOST_RETRIES).then_some(Job {
-        case,
-        purpose: RunPurpose::Explore,
-        retries: retries + 1,
-        is_random,
-    })
+    Some(Job { case, purpose: RunPurpose::Explore, retries: retries + 1, is_random })
 }

@@ -8,6 +8,7 @@ use crate::trial::shared::case::Case;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::evidence::Evidence;
 use crate::trial::shared::host::snapshot::Snapshot;
+use crate::trial::shared::kind::SystemKind;
 use crate::trial::shared::model::condition::Condition;
 use crate::trial::shared::model::symptom::{Class, Exit, Symptom};
 use crate::trial::shared::runner::{Executed, Failure, Harness, RunPurpose, Workarounds, run};
@@ -126,8 +127,12 @@ fn replay(
     };
     let is_race = original.context.conditions.has(Condition::Threads);
     let hangs = *original.symptom() == Symptom::Hang;
+    // A kernel on one processor does the same each time, unless it is killed.
+    let is_killed = original.context.conditions.has(Condition::Killed);
+    let is_steady = harness.requirements.kind == SystemKind::Kernel && !is_killed;
     // Each try at a hang takes the whole timeout.
-    let (wanted, most) = if hangs { (1, 1) } else { (if is_race { 1 } else { 2 }, MOST_TRIES) };
+    let (wanted, most) =
+        if hangs { (1, 1) } else { (if is_race || is_steady { 1 } else { 2 }, MOST_TRIES) };
     let (mut seen, mut tries) = (Vec::new(), 0);
     while seen.len() < wanted && tries < most {
         seen.extend(attempt(workarounds, false)?);
@@ -152,7 +157,7 @@ fn replay(
             });
         callbacks = shown.flat_map(|(_, one)| one.callbacks.clone()).collect();
     }
-    let is_flaky = is_race || tries > wanted as u32;
+    let is_flaky = is_race || is_killed || tries > wanted as u32;
     let frequency = if is_flaky { Frequency::Sometimes } else { Frequency::Always };
     Ok(Some(Confirmed {
         replay,

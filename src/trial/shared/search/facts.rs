@@ -32,6 +32,9 @@ pub struct Facts {
     /// The calls that moved many bytes of another file before. Shrinking has kept them, so they matter.
     #[serde(with = "by_name")]
     pub earlier_long_calls: Vec<Call>,
+    /// As in [`Isolated`].
+    #[serde(default)]
+    pub is_of_cleanup: bool,
 }
 
 impl Facts {
@@ -70,6 +73,7 @@ impl Facts {
                 || matches!(failure.symptom(), Symptom::Crash(..))
                     && failure.check.as_ref().is_some_and(is_of_other),
             earlier_long_calls,
+            is_of_cleanup: isolated.is_of_cleanup,
         }
     }
 }

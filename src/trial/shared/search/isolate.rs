@@ -17,9 +17,8 @@ use crate::trial::shared::case::Case;
 use crate::trial::shared::case::fixture::Room;
 use crate::trial::shared::case::operation::{Operation, Route};
 use crate::trial::shared::model::Obstacle;
-use crate::trial::shared::model::condition::{
-    BlockSet, Condition, Conditions, Context, directory_of,
-};
+use crate::trial::shared::model::condition::{BlockSet, Condition, Conditions, Context};
+use crate::trial::shared::model::conditions_of::directory_of;
 use crate::trial::shared::model::requirements::PAGE;
 use crate::trial::shared::model::symptom::{Mismatch, Symptom};
 use crate::trial::shared::runner::{Executed, Failure, Trigger};
@@ -45,6 +44,8 @@ pub struct Isolated {
     pub symptoms: Vec<Symptom>,
     /// Such as `find at sfs.c:12`, if gdb or a sanitizer has shown where it crashes.
     pub crash_line: Option<String>,
+    /// A kernel has refused the blamed call, and has left something behind that a later call met.
+    pub is_of_cleanup: bool,
 }
 
 impl Isolated {
@@ -78,6 +79,7 @@ impl Isolated {
             matches!(failure.symptom(), Symptom::Accepted | Symptom::WrongErrno(_) | Symptom::Leak);
         Self {
             crash_line: None,
+            is_of_cleanup: false,
             names_obstacle: own.obstacle.is_some() && (is_about_refusal || !without.is_empty()),
             directory_blocks: if needs_block { blocks } else { 0 },
             symptoms: vec![failure.symptom().clone()],
@@ -103,19 +105,24 @@ impl Isolated {
 
     /// If an earlier operation has passed a limit, the one that failed only met what that left behind.
     pub fn blame_overrun(&mut self) {
-        let failure = &mut self.failure;
+        let failure = &self.failure;
         let is_overrun = |one: &Executed| one.context.obstacle.is_some_and(Obstacle::is_limit);
         let overrun = failure.executed[..failure.blamed].iter().position(is_overrun);
         if let Some(at) = overrun
             && failure.context.obstacle.is_none()
             && !failure.symptom().is_harmless()
         {
-            self.named = self.named.filter(Condition::is_mode);
-            let context = failure.executed[at].context;
-            (failure.blamed, self.names_obstacle, self.needed) = (at, true, self.named);
-            failure.context =
-                Context { conditions: context.conditions.union(self.named), ..context };
+            self.blame(at);
         }
+    }
+
+    /// Blames an earlier operation for the obstacle that it met.
+    pub fn blame(&mut self, at: usize) {
+        let failure = &mut self.failure;
+        self.named = self.named.filter(Condition::is_mode);
+        let context = failure.executed[at].context;
+        (failure.blamed, self.names_obstacle, self.needed) = (at, true, self.named);
+        failure.context = Context { conditions: context.conditions.union(self.named), ..context };
     }
 
     /// The conditions under which any call can go wrong, for the bugs that are of that kind.

@@ -7,9 +7,9 @@ use super::facts::{Facts, family, is_spoiled_by};
 use crate::format::Call;
 use crate::trial::shared::model::Obstacle;
 use crate::trial::shared::model::condition::Condition::{self, *};
-use crate::trial::shared::model::condition::Conditions;
+use crate::trial::shared::model::condition::{Conditions, Context};
 use crate::trial::shared::model::symptom::{Class, Mismatch, Symptom};
-use crate::trial::shared::runner::Trigger;
+use crate::trial::shared::runner::{Failure, Trigger};
 
 /// What two failures have to agree in. Only keys from the same row are compared.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,7 +26,7 @@ struct Key {
 /// A row gives a failure's keys of one kind. It is told the triggers that are in question.
 type Row = fn(&Facts, &[Trigger]) -> Vec<Key>;
 
-const KEYS: [Row; 13] = [
+const KEYS: [Row; 15] = [
     triggers_met,
     |facts, _| Vec::from_iter(crash_site(facts)),
     |facts, _| Vec::from_iter(bad_callback(facts)),
@@ -40,11 +40,14 @@ const KEYS: [Row; 13] = [
     |facts, _| key_if(uses_up_space(facts)),
     |facts, _| key_if(adds_to_the_size(facts)),
     |facts, _| key_if(loses_zero_bytes(facts)),
+    |facts, _| Vec::from_iter(cleanup(facts)),
+    |facts, _| Vec::from_iter(kernel_function(&facts.context, &facts.symptom)),
 ];
 
 pub fn share_a_key(one: &Facts, other: &Facts) -> bool {
     let triggers: Vec<Trigger> = one.trigger.into_iter().chain(other.trigger).collect();
-    let modes = |of: &Facts| of.named.filter(|one| matches!(one, Threads | Direct));
+    let modes =
+        |of: &Facts| (of.named.filter(|one| matches!(one, Threads | Direct)), of.is_of_cleanup);
     let share = |row: &Row| {
         let own = row(one, &triggers);
         row(other, &triggers).iter().any(|key| own.contains(key))
@@ -200,6 +203,34 @@ fn loses_zero_bytes(facts: &Facts) -> bool {
         || conditions.has(Hole)
         || facts.context.call == Call::Truncate && conditions.has(Grows);
     makes_zeros && matches!(facts.symptom.mismatch(), Some(Mismatch::TooShort | Mismatch::Bytes))
+}
+
+/// A system call mostly has one way out for all that can go wrong in it.
+fn cleanup(facts: &Facts) -> Option<Key> {
+    facts.is_of_cleanup.then(|| Key { call: Some(facts.context.call), ..Key::default() })
+}
+
+/// In xv6, open follows symlinks for every call. Reads and writes share bmap, and all that frees blocks
+/// shares itrunc. A mistake at one depth is mostly copied to the next. A panic has its own line, and so
+/// gets its own report.
+fn kernel_function(context: &Context, symptom: &Symptom) -> Option<Key> {
+    let has = |condition| context.conditions.has(condition);
+    let function = match (context.obstacle, context.call) {
+        _ if has(Killed) => "commit",
+        _ if has(ThroughChain) || has(LongTarget) && has(ThroughSymlink) => "open",
+        (None | Some(Obstacle::FileTooLarge), Call::Read | Call::Write) if has(Indirect) => "bmap",
+        (None, _) if has(Indirect) => "itrunc",
+        (None, _) if has(ThroughSymlink) && !has(AfterRemount) => "open",
+        _ => return None,
+    };
+    let class = Some(symptom.class()).filter(|class| *class == Class::Death);
+    Some(Key { place: Some(function.into()), class, ..Key::default() })
+}
+
+/// This key needs no shrinking, which saves a kernel many boots.
+pub fn share_a_kernel_function(one: &Failure, other: &Failure) -> bool {
+    let [one, other] = [one, other].map(|own| kernel_function(&own.context, own.symptom()));
+    one.is_some() && one == other
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::confirm::Confirmed;
 use super::facts::{Facts, family, is_spoiled_by};
 use super::isolate::Isolated;
-use super::keys::share_a_key;
+use super::keys::{share_a_kernel_function, share_a_key};
 use super::passes::Passes;
 use crate::format::Call;
 use crate::trial::shared::model::Obstacle;
@@ -130,7 +130,9 @@ impl KnownFailure {
     fn explains(&self, failure: &Failure) -> bool {
         let symptoms = &self.isolated.symptoms;
         let is_decisive = self.is_decisive();
-        if is_decisive && self.trigger.call.is_none() {
+        if share_a_kernel_function(&self.isolated.failure, failure) {
+            return true;
+        } else if is_decisive && self.trigger.call.is_none() {
             let contexts = failure.executed.iter().map(|one| one.context).chain([failure.context]);
             return is_spoiled_by(&self.trigger, failure.symptom(), contexts);
         }

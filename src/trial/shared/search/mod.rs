@@ -5,6 +5,7 @@
 
 mod batch;
 mod confirm;
+mod costly_runs;
 mod experiment;
 mod facts;
 mod isolate;

@@ -12,6 +12,7 @@
 
 use rustix::io::Errno;
 
+use super::costly_runs;
 use super::experiment::Experiments;
 use super::variations;
 use crate::error::Result;
@@ -21,6 +22,7 @@ use crate::trial::shared::case::fixture::{Fixture, is_filler};
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::case::path::{ancestors, leaf, parent};
 use crate::trial::shared::case::series;
+use crate::trial::shared::kind::SystemKind;
 use crate::trial::shared::model::condition::Condition;
 use crate::trial::shared::model::symptom::Symptom;
 use crate::trial::shared::model::{Body, Model, Obstacle};
@@ -75,6 +77,9 @@ impl Shrinker<'_, '_> {
             return Ok(());
         }
         self.locate()?;
+        if self.experiments.harness.requirements.kind == SystemKind::Kernel {
+            return self.shrink_briefly();
+        }
         self.leave_direct_io()?;
         self.offer_each(Self::on_prepared_image)?;
         self.offer_each(Self::with_mere_lookup)?;
@@ -89,6 +94,23 @@ impl Shrinker<'_, '_> {
         self.offer_each(|this| variations::plainer(&this.best.case()))?;
         self.drop_operations()?;
         self.leave_direct_io()
+    }
+
+    /// Each run of a kernel takes a boot, so its names and its exact sizes stay as they are.
+    fn shrink_briefly(&mut self) -> Result<()> {
+        self.offer_each(|this| costly_runs::without_refusals(&this.best))?;
+        self.offer_each(|this| costly_runs::without_looks(&this.best))?;
+        self.offer_each(|this| variations::without_symlinks(&this.best))?;
+        self.offer_each(Self::without_unrelated_paths)?;
+        self.offer_each(|this| {
+            variations::shallower_pointers(
+                &this.best.case(),
+                &this.experiments.harness.requirements,
+            )
+        })?;
+        self.drop_operations()?;
+        self.offer_each(|this| variations::plainer(&this.best.case()))?;
+        self.drop_items()
     }
 
     /// Step 1, by halving. It tries the likeliest answer first: that the last change is to blame.
@@ -153,7 +175,12 @@ impl Shrinker<'_, '_> {
 
     fn offer(&mut self, case: &Case) -> Result<bool> {
         let old = self.best.case();
-        if *case == old || self.is_done() {
+        let requirements = &self.experiments.harness.requirements;
+        let is_in_vain = || {
+            requirements.kind == SystemKind::Kernel
+                && !costly_runs::may_fail_alike(case, &self.best, requirements)
+        };
+        if *case == old || self.is_done() || is_in_vain() {
             return Ok(false);
         }
         let failure = self.experiments.run_new(case)?.and_then(|result| result.failure);
@@ -225,7 +252,8 @@ impl Shrinker<'_, '_> {
     /// Without what neither the blamed operation nor the check that failed names.
     fn without_unrelated_paths(&self) -> Vec<Case> {
         let case = self.best.case();
-        let mut own = self.best.blamed().operation.paths();
+        let mut own = self.best.blamed().operation.all_paths();
+        own.push(self.best.model.followed(self.best.blamed().operation.path()).into());
         own.extend(self.best.check.iter().flat_map(Operation::paths));
         let named = case.paths();
         let is_near =

@@ -7,7 +7,9 @@ use crate::trial::shared::case::fixture::{FixtureItem, Room};
 use crate::trial::shared::case::operation::{OpenMode, Operation, Route};
 use crate::trial::shared::case::path::{ancestors, child, is_within, leaf, parent};
 use crate::trial::shared::case::series;
+use crate::trial::shared::model::Body;
 use crate::trial::shared::model::requirements::Requirements;
+use crate::trial::shared::runner::Failure;
 
 /// Without `O_DIRECT`.
 pub fn cached(case: &Case) -> Case {
@@ -81,7 +83,7 @@ pub fn only_about(case: &Case, paths: &[String]) -> Case {
     let is_related = |own: &String| paths.iter().any(|path| is_within(path, own));
     case.changed(|case| {
         case.operations
-            .retain(|one| *one == Operation::Remount || one.paths().iter().any(is_related));
+            .retain(|one| *one == Operation::Remount || one.all_paths().iter().any(is_related));
     })
 }
 
@@ -189,7 +191,7 @@ fn has_no_twins(case: &Case) -> bool {
 
 fn each_path(case: &mut Case) -> impl Iterator<Item = &mut String> {
     let in_fixture = case.fixture.items.iter_mut().map(|item| &mut item.path);
-    in_fixture.chain(case.operations.iter_mut().flat_map(Operation::paths_mut))
+    in_fixture.chain(case.operations.iter_mut().flat_map(Operation::all_paths_mut))
 }
 
 fn each_data(case: &mut Case) -> impl Iterator<Item = &mut Data> {
@@ -225,6 +227,45 @@ pub fn with_other_numbers(case: &Case, most: usize, values: impl Fn(u64) -> Vec<
         values(old).into_iter().filter(move |new| *new != old).map(move |new| (at, new))
     });
     of_each.map(|(at, new)| replace(at, new)).collect()
+}
+
+/// For each shallower pointer of a kernel's inode, and for the direct ones: the case moved to there.
+/// The sizes and offsets keep their distance from where the pointer starts, as far as there is room.
+pub fn shallower_pointers(case: &Case, requirements: &Requirements) -> Vec<Case> {
+    let near = 4 * requirements.block;
+    let end_of = |one: &Operation| one.new_size(0).unwrap_or(0);
+    let ends = case.clone().made_by_calls().operations.iter().map(end_of).collect::<Vec<_>>();
+    let largest = ends.into_iter().max().unwrap_or(0);
+    let starts = requirements.pointer_starts.iter().filter(|start| start.byte < largest);
+    let mut starts: Vec<_> = starts.collect();
+    let own = starts.last().map_or(0, |start| start.byte);
+    starts.dedup_by_key(|start| start.depth);
+    starts.pop();
+    let moved = |new: u64| {
+        case.changed(|case| {
+            for number in each_number(case).filter(|number| **number > own.saturating_sub(near)) {
+                *number = ((*number).min(own + near - 1) + new).saturating_sub(own);
+            }
+        })
+    };
+    let direct = (own > 0).then_some(requirements.block * 2);
+    direct.into_iter().chain(starts.iter().map(|start| start.byte)).map(moved).collect()
+}
+
+/// With the blamed operation made on the file itself, and on the last symlink before it.
+pub fn without_symlinks(failure: &Failure) -> Vec<Case> {
+    let model = failure.model_before(failure.blamed);
+    let path = failure.blamed().operation.path();
+    let file = model.followed(path);
+    let last = model.entries().find(|(_, node)| node.body == Body::Symlink(file.into()));
+    let instead = |other: &str| {
+        failure.case().changed(|case| {
+            let own = case.operations[failure.blamed].paths_mut().pop();
+            own.into_iter().for_each(|own| *own = other.into());
+        })
+    };
+    let others = [file].into_iter().chain(last.map(|(symlink, _)| symlink));
+    others.filter(|_| file != path).map(instead).collect()
 }
 
 /// Each with every number that is `old` replaced by one of its `values`, so that a write which

@@ -6,7 +6,8 @@ use crate::trial::shared::case::fixture::Fixture;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::case::path::{child, leaf, parent};
 use crate::trial::shared::case::series;
-use crate::trial::shared::model::condition::{ONE_REPLY, listed_len};
+use crate::trial::shared::model::condition::ONE_REPLY;
+use crate::trial::shared::model::conditions_of::listed_len;
 use crate::trial::shared::model::limit::Dimension;
 use crate::trial::shared::model::requirements::LONGEST_NAME;
 

@@ -242,3 +242,26 @@ fn recorded_failures_share_keys_within_a_bug_and_no_reported_two_do() {
         }
     }
 }
+
+#[test]
+fn a_missing_end_op_is_one_bug_and_is_not_the_acceptance_beside_it() {
+    let missing = Symptom::WrongImage(Mismatch::Missing);
+    let left_open = |obstacle| Isolated {
+        is_of_cleanup: true,
+        ..isolated(Call::Symlink, Some(obstacle), &[], missing.clone())
+    };
+    assert!(merge(true, &left_open(Exists), &left_open(DiskFull)));
+    let accepted = isolated(Call::Symlink, Some(Exists), &[], Symptom::Accepted);
+    assert!(!merge(true, &left_open(Exists), &accepted));
+}
+
+#[test]
+fn a_kernels_calls_that_share_a_function_share_its_bug() {
+    let deep = |call, symptom| isolated(call, None, &[Indirect], symptom);
+    assert!(merge(true, &deep(Call::Read, WRONG), &deep(Call::Write, SHORT)));
+    assert!(merge(true, &deep(Call::Truncate, WRONG), &deep(Call::Unlink, SHORT)));
+    assert!(!merge(true, &deep(Call::Write, WRONG), &deep(Call::Unlink, SHORT)));
+    assert!(!merge(true, &deep(Call::Close, HANG), &deep(Call::Unlink, SHORT)));
+    let chain = |call, symptom| isolated(call, None, &[ThroughChain], symptom);
+    assert!(merge(true, &chain(Call::Read, SHORT), &chain(Call::Write, Symptom::Complains)));
+}
