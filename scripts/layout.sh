@@ -8,7 +8,7 @@ lay_out() (
     umask 022
     mkdir -p "$2"/{bin,libexec/chalkfs,share/{man/man1,bash-completion/completions,zsh/site-functions,fish/vendor_completions.d}}
     install -m 755 "$1"/{mkfs,fsck,mount} "$2/libexec/chalkfs"
-    install -m 755 "$1"/{lsimg,cpin,cpout,rmimg,trydriver} "$2/bin"
+    install -m 755 "$1"/{lsimg,cpin,cpout,rmimg,trydriver,trykernel} "$2/bin"
     cd "$2" || exit
     for format in $(libexec/chalkfs/mkfs --generate formats); do
         for program in mkfs fsck mount; do ln -s "../libexec/chalkfs/$program" "bin/$program.$format"; done

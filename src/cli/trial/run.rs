@@ -190,9 +190,11 @@ impl<P: TrialProgram> Run<'_, P> {
         let progress_line = ProgressLine::new(console, options.quiet);
         // Once the system has started, an earlier verdict must not be taken for this run's.
         let removal = Once::new();
-        let show_progress = |progress: &_| {
+        let show_progress = |progress: &Progress| {
             // If this fails, so does saving, which says why.
-            removal.call_once(|| drop(remove_reports(folder)));
+            if progress.has_started() {
+                removal.call_once(|| drop(remove_reports(folder)));
+            }
             progress_line.show(progress);
         };
         let seen = Mutex::new(Vec::new());
