@@ -334,6 +334,8 @@ impl<'a> Cases<'a> {
             calls.extend(with_changes([append("/f", last), append("/f", 1)]));
         } else if self.is_unchecked(size) {
             calls.extend([append("/f", last), Remount, Operation::read("/f")]);
+        } else if (2 * last..=FAR * self.block).contains(&size) {
+            calls.extend([append("/f", last), Operation::read("/f")]);
         } else {
             return Vec::new();
         }

@@ -17,6 +17,7 @@ use super::report::KernelReporter;
 use super::settings::Settings;
 use crate::error::Result;
 use crate::text::{escape, escape_name, quote};
+use crate::trial::shared::case::Case;
 use crate::trial::shared::case::fixture::Room;
 use crate::trial::shared::kind::SystemKind;
 use crate::trial::shared::listeners::{Effort, Listeners, Teller};
@@ -56,6 +57,12 @@ fn panics_with(kernel: &Kernel, room: Room) -> bool {
     matches!((room, of_blocks, of_inodes), (Room::Blocks(_), true, _) | (Room::Inodes(_), _, true))
 }
 
+/// Whether a stock kernel of its age goes wrong with so little room.
+fn is_excused(probed: &Probed, room: Room) -> bool {
+    panics_with(&probed.harness.system, room)
+        || probed.has_no_log && matches!(room, Room::Blocks(_))
+}
+
 /// What was not tried on a full disk, and why.
 fn full_disk_notes(probed: &Probed, cases: Cases) -> Result<Vec<String>> {
     let mut notes = Vec::new();
@@ -72,6 +79,9 @@ fn full_disk_notes(probed: &Probed, cases: Cases) -> Result<Vec<String>> {
             "The kernel panics when no {} is free. Stock xv6 did so until 2022, so that is no bug.",
             panics.join(" or no ")
         )
+    }));
+    notes.extend(probed.has_no_log.then(|| {
+        "The kernel was not tried with no free block, as stock xv6 without a log then gives out blocks past the end of the disk.".into()
     }));
     notes.extend((!too_large.is_empty()).then(|| {
         format!(
@@ -90,7 +100,7 @@ pub fn run(settings: &Settings, scratch: &Path, listeners: Listeners) -> Result<
     begin(Phase::Layout);
     let probed = probe::probe(prober, settings)?;
     let mut subject = subject(&probed, settings);
-    let (harness, kernel) = (&subject.harness, &probed.harness.system);
+    let harness = &subject.harness;
     let teller = Teller { listeners, subject: &subject, told_bugs: &Cell::new(0) };
     let mut search = Search::new(harness);
 
@@ -105,10 +115,12 @@ pub fn run(settings: &Settings, scratch: &Path, listeners: Listeners) -> Result<
     let mut run =
         |phase, purpose, cases| teller.run_cases(phase, &mut search, harness, (purpose, cases));
     run(Phase::EdgeCases, RunPurpose::EdgeCase, cases.edge())?;
-    run(Phase::FullDisk, RunPurpose::Explore, cases.when_first_full())?;
-    let mut when_full = cases.when_full();
-    when_full.retain(|case| !panics_with(kernel, case.fixture.room));
-    run(Phase::FullDisk, RunPurpose::EdgeCase, when_full)?;
+    let unexcused = |mut cases: Vec<Case>| {
+        cases.retain(|case| !is_excused(&probed, case.fixture.room));
+        cases
+    };
+    run(Phase::FullDisk, RunPurpose::Explore, unexcused(cases.when_first_full()))?;
+    run(Phase::FullDisk, RunPurpose::EdgeCase, unexcused(cases.when_full()))?;
     run(
         Phase::Kills,
         RunPurpose::Explore,
@@ -117,7 +129,7 @@ pub fn run(settings: &Settings, scratch: &Path, listeners: Listeners) -> Result<
     let has_edge_cases = !harness.is_stopped();
     let random = |number| {
         let mut case = cases.random(settings.seed, number);
-        if panics_with(kernel, case.fixture.room) {
+        if is_excused(&probed, case.fixture.room) {
             case.fixture.room = Room::Plenty;
         }
         case

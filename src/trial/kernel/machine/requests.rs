@@ -8,6 +8,7 @@ use super::instance::KernelInstance;
 use super::seek::{FEWEST_BLOCKS, Shortcut};
 use crate::error::AtHost;
 use crate::format::FileType;
+use crate::inspect::Inspector;
 use crate::trial::kernel::c_lines::{self, Flags};
 use crate::trial::shared::case::data::{Data, Pattern};
 use crate::trial::shared::case::operation::{KillTime, Operation, Route};
@@ -268,7 +269,7 @@ impl KernelInstance<'_> {
     }
 }
 
-pub fn log_header(image: &crate::inspect::Inspector) -> Option<u64> {
+pub fn log_header(image: &Inspector) -> Option<u64> {
     let regions = image.info().regions().ok()?;
     let header = regions.iter().find(|region| region.name() == "log header")?.bytes();
     (!header.is_empty()).then_some(header.start)

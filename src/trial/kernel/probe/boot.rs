@@ -1,9 +1,14 @@
 //! The first boot. The greeting gives what fs.h and fcntl.h define, and the image that the boot leaves
 //! is the one that every case starts from.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
 use super::prober::Prober;
-use crate::error::{AtHost, ErrorKind, Result};
+use crate::error::{AtHost, Error, ErrorKind, Result};
 use crate::format::Call;
+use crate::image::Image;
 use crate::trial::kernel::build::built::Kernel;
 use crate::trial::kernel::build::make::failure;
 use crate::trial::kernel::build::qemu::IMAGE_NAME;
@@ -20,8 +25,6 @@ use crate::trial::shared::model::feature::Feature;
 use crate::trial::shared::model::reply::Answer;
 use crate::trial::shared::model::requirements::{Handout, Requirements};
 use crate::trial::shared::system::{Instance, StartMode, Stop};
-use std::path::Path;
-use std::sync::Arc;
 
 const CALLS: [Call; 11] = {
     use Call::*;
@@ -66,9 +69,26 @@ fn requirements_of(greeting: [i64; 5], has_symlink: bool) -> Requirements {
 
 #[cfg(test)]
 pub fn test_requirements() -> Requirements {
-    let pointers = InodePointers::of(Some("x86,direct=10,indirect=1+2+3")).unwrap();
+    let pointers = crate::format::InodePointers::of(Some("x86,direct=10,indirect=1+2+3")).unwrap();
     let requirements = requirements_of([512, pointers.blocks() as i64, 14, 1, 1], true);
     Requirements { pointer_starts: super::pointers::starts_of(pointers), ..requirements }
+}
+
+fn no_boot(stop: Stop, output: &[u8]) -> Error {
+    let Stop::Failed(own) = stop else {
+        return failure("the kernel does not boot: its disk is full".into(), output, None);
+    };
+    let advice = match &own.stack[..] {
+        _ if output.is_empty() => Some("it prints nothing: see whether 'make qemu' boots it, as an old tree may need a newer linker script, or lines that set the PMP".into()),
+        [] => None,
+        _ => Some(format!("it stops in {}", stack_lines(&own.stack).join(", "))),
+    };
+    failure(format!("the kernel does not boot: {}", own.actual), output, advice.as_deref())
+}
+
+fn names_in_root(image: &Path) -> Vec<Vec<u8>> {
+    let entries = Image::open(image).and_then(|image| image.read_dir("/")).unwrap_or_default();
+    entries.iter().flatten().map(|entry| entry.file_name().as_bytes().into()).collect()
 }
 
 /// The inner error is of a kernel that runs, and never starts the guest program.
@@ -77,41 +97,25 @@ fn first_boot(kernel: Kernel) -> Result<Result<Prober>> {
     let mut start = StartState { files, ..StartState::default() };
     let mode = StartMode { wants_symbols: true, ..StartMode::default() };
     let mut instance = KernelInstance::new(&kernel, &start, mode)?;
-    let mut greet = || {
-        let greeting = instance.boot()?.numbers;
-        let listing = instance.perform(&Operation::List("/".into()), &start.model)?;
-        instance.shut_down().map(|()| (greeting, listing))
-    };
-    let (greeting, names) = match greet() {
-        Ok((greeting, Ok(Answer::Names(names)))) => (greeting, names),
+    let greeting = match instance.boot() {
+        Ok(greeting) => greeting.numbers,
         Err(Stop::Host(error)) => return Err(error),
-        Err(Stop::Failed(own)) => {
-            let is_silent = instance.output.is_empty();
-            let place = stack_lines(&own.stack).join(", ");
-            let advice = match &own.stack[..] {
-                _ if is_silent => Some("it prints nothing: see whether 'make qemu' boots it, as an old tree may need a newer linker script, or lines that set the PMP".into()),
-                [] => None,
-                _ => Some(format!("it stops in {place}")),
-            };
-            let error = failure(
-                format!("the kernel does not boot: {}", own.actual),
-                &instance.output,
-                advice.as_deref(),
-            );
-            return if is_silent { Err(error) } else { Ok(Err(error)) };
+        Err(stop) => {
+            let error = no_boot(stop, &instance.output);
+            return if instance.output.is_empty() { Err(error) } else { Ok(Err(error)) };
         }
-        _ => {
-            return Ok(Err(failure(
-                "the kernel boots, but cannot list its root".into(),
-                &instance.kill(),
-                None,
-            )));
-        }
+    };
+    // A kernel that fails here has a bug in its filesystem, which the cases will report.
+    let listing = instance.perform(&Operation::List("/".into()), &start.model);
+    let _ = instance.shut_down();
+    let names = match listing {
+        Ok(Ok(Answer::Names(names))) => names.into_iter().map(|one| one.name).collect(),
+        _ => names_in_root(&instance.image_path()),
     };
     let mut requirements = requirements_of(greeting, kernel.built.names.symlink.is_some());
     // A kernel that writes only on sync may not have saved its console yet.
     let own = [FILLER, "console"].map(Vec::from);
-    requirements.existing_names = names.into_iter().map(|one| one.name).chain(own).collect();
+    requirements.existing_names = names.into_iter().chain(own).collect();
     start.model.other_names = requirements.existing_names.clone().into();
     start.files = FolderSnapshot::of_file(IMAGE_NAME, instance.image());
     drop(instance);

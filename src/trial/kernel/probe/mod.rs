@@ -43,6 +43,8 @@ pub struct Probed {
     pub most_prepared: u64,
     pub most_tried: u64,
     pub can_be_killed: bool,
+    /// Its layout is known, and is from before xv6 had a log.
+    pub has_no_log: bool,
     pub notes: Vec<String>,
 }
 
@@ -88,6 +90,7 @@ fn with_oracle(
     let (&Samples { timing, takes_our_files, .. }, block) = (samples, prober.requirements.block);
     let image = prober.inspect(&prober.empty_image(), pointers)?;
     let usage = image.as_ref().and_then(|image| image.volume.usage().ok());
+    let has_log = image.as_ref().and_then(log_header).is_some();
     let free = usage.map_or(0, |usage| usage.free_blocks);
     // A file needs pointer blocks too, and a case has small files beside it.
     let room = ((free - free / 64).saturating_sub(40) * block).min(MOST_BYTES - 64 * block);
@@ -123,8 +126,8 @@ fn with_oracle(
         most_tried: room
             .min(readable + MOST_WRITTEN_BLOCKS * block)
             .min(prober.requirements.largest_file()),
-        can_be_killed: timing != WriteTiming::AtUnmount
-            && image.as_ref().and_then(log_header).is_some(),
+        can_be_killed: timing != WriteTiming::AtUnmount && has_log,
+        has_no_log: !has_log,
         ..probed
     })
 }
@@ -138,6 +141,7 @@ fn without_oracle(prober: &Prober) -> Probed {
         most_prepared: 0,
         most_tried: (FEWEST_FREE_BLOCKS * requirements.block).min(requirements.largest_file()),
         can_be_killed: false,
+        has_no_log: false,
         notes: summary(prober).into_iter().chain(prober.notes.clone()).collect(),
     }
 }

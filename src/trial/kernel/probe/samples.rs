@@ -8,6 +8,7 @@ use crate::trial::kernel::build::qemu::IMAGE_NAME;
 use crate::trial::shared::case::data::Data;
 use crate::trial::shared::case::fixture::Fixture;
 use crate::trial::shared::case::operation::Operation;
+use crate::trial::shared::host::snapshot::Snapshot;
 use crate::trial::shared::image::contents::check_content;
 use crate::trial::shared::image::oracle::WriteTiming;
 use crate::trial::shared::image::watch::Scope;
@@ -41,7 +42,7 @@ pub fn layout_of(
     let Some(mut pointers) =
         InodePointers::of(given.unwrap_or(image.info().exact_format()).variant())
     else {
-        return Ok(Err("it has no words".into()));
+        return Ok(Err("chalkfs cannot name its layout".into()));
     };
     if given.is_none() {
         let largest = image.survey.node_indices().map(|node| image.survey[node].record.size).max();
@@ -82,9 +83,7 @@ pub fn probe_writing(
     let result =
         prober.attempt(prober.empty.clone(), [&calls[..], &reading].concat(), calls.len())?;
     let [before_sync, at_end] = &result.images;
-    let is_written = |image: &crate::trial::shared::host::snapshot::Snapshot| {
-        image.contains(&Data::text(20, 20).bytes())
-    };
+    let is_written = |image: &Snapshot| image.contains(&Data::text(20, 20).bytes());
     let has_reached_reboot =
         result.failure.as_ref().is_none_or(|failure| failure.executed.len() > calls.len());
     let timing = match &prober.kernel.built.names.sync {

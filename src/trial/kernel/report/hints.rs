@@ -42,6 +42,7 @@ pub fn hint(isolated: &Isolated, symlink: &str) -> String {
             let places = earlier.into_iter().rev().take(2).chain(["iput".into()]).collect::<Vec<_>>();
             format!("An earlier call has kept a reference: each namei and each create needs an iput or an iunlockput. Look at {}.", places.join(", then "))
         }
+        None if has(ThroughSymlink) && has(AfterRemount) => format!("Look at what sys_{symlink} stores, and at iupdate and ilock, which have to copy each new field of the inode."),
         None if has(ThroughSymlink) && !has(Indirect) => format!("Look at how sys_open follows a symlink, and at what sys_{symlink} stores."),
         None if uses_content && failure.symptom().class() == Class::Death => "Look at bmap: at its indices, and that each bread has a brelse and each changed block a log_write.".into(),
         None if uses_content => "Look at bmap, which has to find each block and log each new pointer, and at iupdate and ilock, which have to copy all of the inode's pointers.".into(),

@@ -50,9 +50,11 @@ impl Scope {
 
     /// The findings that show a bug.
     pub fn errors_in(&self, image: &Inspector) -> Vec<Finding> {
-        let counts = |finding: &Finding| {
-            finding.severity() == Severity::Error
-                || self.counts_unlinked && finding.flaw.code == Code::Unlinked
+        let counts = |finding: &Finding| match finding.flaw.code {
+            Code::Unlinked if self.counts_unlinked => true,
+            // A leaked symlink is still there once the model has none.
+            Code::BadSymlink if self.lacks_symlinks => false,
+            _ => finding.severity() == Severity::Error,
         };
         let mut findings = image.survey.to_report().findings;
         findings.retain(|finding| counts(finding) && !self.old_findings.contains(finding));

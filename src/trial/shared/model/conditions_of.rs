@@ -99,7 +99,10 @@ fn note_depth(
     let end = match operation {
         Operation::Write { offset, data, .. } => offset + data.len,
         Operation::Read { range, .. } => range.as_ref().map_or(size, |range| range.end.min(size)),
-        _ if matches!(operation.call(), Call::Unlink | Call::Truncate | Call::Close) => size,
+        Operation::Close { descriptor, .. } => {
+            model.open_files.get(descriptor).and_then(|file| file.unlinked_size).unwrap_or(0)
+        }
+        _ if matches!(operation.call(), Call::Unlink | Call::Truncate) => size,
         _ => 0,
     };
     let deeper = [Indirect, DoublyIndirect, TriplyIndirect].into_iter();

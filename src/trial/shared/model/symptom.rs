@@ -79,6 +79,20 @@ pub enum Class {
 }
 
 impl Symptom {
+    /// Only a kernel's crash has a message and no exit status.
+    pub fn is_panic(&self) -> bool {
+        matches!(self, Self::Crash(Exit::Unknown, Some(_)))
+    }
+
+    /// One mistake has many symptoms of one class. But two panics are at different lines.
+    pub fn may_share_cause(&self, other: &Self) -> bool {
+        if self.is_panic() && other.is_panic() {
+            self == other
+        } else {
+            self.class() == other.class()
+        }
+    }
+
     pub fn class(&self) -> Class {
         match self {
             Self::NoStart | Self::Crash(..) | Self::Hang | Self::ImageGrows => Class::Death,

@@ -53,8 +53,8 @@ pub struct OpenFile {
     position: u64,
     /// Another descriptor is open, or was since this one was opened.
     pub had_company: bool,
-    /// Its name is gone, so the model can do no more with it than close it.
-    is_unlinked: bool,
+    /// Its size when its name went. From then on, the model can do no more with it than close it.
+    pub unlinked_size: Option<u64>,
 }
 
 #[derive(Clone, Debug)]
@@ -244,7 +244,8 @@ impl Model {
                 *offset = self.size(path)
             }
             Operation::Write { path, offset, route: Route::Held(descriptor), .. } => {
-                let file = self.open_files.get(descriptor).filter(|file| !file.is_unlinked)?;
+                let file =
+                    self.open_files.get(descriptor).filter(|file| file.unlinked_size.is_none())?;
                 path.clone_from(&file.path);
                 *offset = match file.mode {
                     OpenMode::Read => return None,
@@ -253,7 +254,8 @@ impl Model {
                 };
             }
             Operation::Read { path, range, route: Route::Held(descriptor) } => {
-                let file = self.open_files.get(descriptor).filter(|file| !file.is_unlinked)?;
+                let file =
+                    self.open_files.get(descriptor).filter(|file| file.unlinked_size.is_none())?;
                 if !matches!(file.mode, OpenMode::Read | OpenMode::ReadWrite) {
                     return None;
                 }
@@ -346,7 +348,7 @@ impl Model {
         let had_company = !self.open_files.is_empty();
         self.open_files.values_mut().for_each(|file| file.had_company = true);
         let file =
-            OpenFile { path: path.into(), mode, position: 0, had_company, is_unlinked: false };
+            OpenFile { path: path.into(), mode, position: 0, had_company, unlinked_size: None };
         self.open_files.insert(descriptor, file);
     }
 
@@ -384,8 +386,10 @@ impl Model {
     fn remove(&mut self, path: &str) {
         let Some(index) = self.names.remove(path) else { return };
         self.removed.insert(path.into());
-        self.open_files.values_mut().for_each(|file| file.is_unlinked |= file.path == path);
         let node = &mut self.nodes[index];
+        for file in self.open_files.values_mut().filter(|file| file.path == path) {
+            file.unlinked_size.get_or_insert(node.body.bytes().len() as u64);
+        }
         node.links -= 1;
         if node.links == 0 {
             let body = std::mem::replace(&mut node.body, Body::Directory);

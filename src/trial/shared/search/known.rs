@@ -137,7 +137,7 @@ impl KnownFailure {
             return is_spoiled_by(&self.trigger, failure.symptom(), contexts);
         }
         let is_alike = symptoms.contains(failure.symptom())
-            || is_decisive && symptoms.iter().any(|one| one.class() == failure.symptom().class());
+            || is_decisive && symptoms.iter().any(|one| one.may_share_cause(failure.symptom()));
         is_alike && failure.contexts().any(|context| self.trigger.matches(&context))
     }
 

@@ -131,6 +131,10 @@ impl Shrinker<'_, '_> {
         while least < failing {
             let start = case.operations[..len].iter().cloned().chain(remount.clone());
             match self.experiments.run(&Case::new(case.fixture.clone(), start))?.failure {
+                // A panic has its own line, and so gets its own report, whatever went wrong before it.
+                Some(failure) if self.best.symptom().is_panic() && (self.is_known)(&failure) => {
+                    break;
+                }
                 Some(failure) => {
                     failing = len.min(failure.blamed + 1);
                     self.best = failure;
