@@ -8,11 +8,12 @@ use super::isolate::Isolated;
 use crate::error::Result;
 use crate::format::Call;
 use crate::trial::shared::case::Case;
+use crate::trial::shared::case::fixture::Room;
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::model::condition::Condition::{self, *};
 use crate::trial::shared::model::condition::Conditions;
 use crate::trial::shared::model::requirements::Requirements;
-use crate::trial::shared::model::{Model, expect};
+use crate::trial::shared::model::{Model, Obstacle, expect};
 use crate::trial::shared::runner::{Executed, Failure};
 
 /// The conditions that shrinking tries to take away. Of each group, the first that holds is named.
@@ -92,8 +93,12 @@ fn needed_refusal(experiments: &mut Experiments, failure: &Failure) -> Result<Op
     Ok(experiments.run(&keeping(failure, |own, _| own != at))?.failure.is_none().then_some(at))
 }
 
-pub fn isolate(experiments: &mut Experiments, failure: Failure) -> Result<Isolated> {
+pub fn isolate(experiments: &mut Experiments, mut failure: Failure) -> Result<Isolated> {
     let refusal = needed_refusal(experiments, &failure)?;
+    // The model counts no pointer blocks, so a call may meet a full disk though the model sees room.
+    if refusal.is_none() && failure.fixture.room != Room::Plenty {
+        failure.context.obstacle.get_or_insert(Obstacle::DiskFull);
+    }
     let Failure { context, .. } = failure;
     let first =
         |group: &&[Condition]| group.iter().copied().find(|one| context.conditions.has(*one));

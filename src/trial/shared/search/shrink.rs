@@ -18,7 +18,7 @@ use super::variations;
 use crate::error::Result;
 use crate::format::{Call, FileType};
 use crate::trial::shared::case::Case;
-use crate::trial::shared::case::fixture::{Fixture, is_filler};
+use crate::trial::shared::case::fixture::{Fixture, Room, is_filler};
 use crate::trial::shared::case::operation::Operation;
 use crate::trial::shared::case::path::{ancestors, leaf, parent};
 use crate::trial::shared::case::series;
@@ -98,6 +98,13 @@ impl Shrinker<'_, '_> {
 
     /// Each run of a kernel takes a boot, so its names and its exact sizes stay as they are.
     fn shrink_briefly(&mut self) -> Result<()> {
+        // If a case fails in any way with room to spare, the full disk is beside the point.
+        if self.best.fixture.room != Room::Plenty {
+            let with_room = self.best.case().changed(|case| case.fixture.room = Room::Plenty);
+            if let Some(failure) = self.experiments.run(&with_room)?.failure {
+                self.best = failure;
+            }
+        }
         self.offer_each(|this| costly_runs::without_refusals(&this.best))?;
         self.offer_each(|this| costly_runs::without_looks(&this.best))?;
         self.offer_each(|this| variations::without_symlinks(&this.best))?;
