@@ -1,5 +1,6 @@
-//! The tests that need root, a corpus or a C compiler. `scripts/as-root`, `scripts/conformance` and
-//! `scripts/check-trydriver` each set up and run one module, and `scripts/extended` runs the rest.
+//! The tests that need root, a corpus or a C compiler. `scripts/as-root`, `scripts/conformance`,
+//! `scripts/check-trydriver` and `scripts/check-trykernel` each set up and run one module,
+//! and `scripts/extended` runs the rest.
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
@@ -15,4 +16,5 @@ mod manifest;
 #[path = "../programs/shell.rs"]
 mod shell;
 mod trydriver;
+mod trykernel;
 mod undo_records;

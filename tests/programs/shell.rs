@@ -6,7 +6,7 @@ use std::process::{Command, Output, Stdio};
 
 use chalkfs::Format;
 
-const PROGRAMS: [(&str, &str); 8] = [
+const PROGRAMS: [(&str, &str); 9] = [
     ("MKFS", env!("CARGO_BIN_EXE_mkfs")),
     ("FSCK", env!("CARGO_BIN_EXE_fsck")),
     ("LSIMG", env!("CARGO_BIN_EXE_lsimg")),
@@ -15,6 +15,7 @@ const PROGRAMS: [(&str, &str); 8] = [
     ("RMIMG", env!("CARGO_BIN_EXE_rmimg")),
     ("MOUNT", env!("CARGO_BIN_EXE_mount")),
     ("TRYDRIVER", env!("CARGO_BIN_EXE_trydriver")),
+    ("TRYKERNEL", env!("CARGO_BIN_EXE_trykernel")),
 ];
 
 /// `CHALKFS_PROGRAMS` names a folder with another build to test.

@@ -48,14 +48,20 @@ impl Bench {
         if skip_without_fuse() {
             return None;
         }
-        let sh = Shell::new();
+        let Self { sh } = Self::empty();
         // Another thread's child may inherit this file while it is open, so only a copy is safe to run.
         for (name, program) in &*DRIVERS {
             fs::write(sh.path("built"), program).unwrap();
             sh.ok(&format!("install built {name}"));
         }
-        sh.ok("mkdir temporary");
         Some(Self { sh })
+    }
+
+    /// Without the drivers.
+    pub fn empty() -> Self {
+        let sh = Shell::new();
+        sh.ok("mkdir temporary");
+        Self { sh }
     }
 
     /// Runs a command with the driver's quirks turned on, and returns its exit code.

@@ -2,7 +2,7 @@
 //! `scripts/check-trydriver` runs this. Its parts are the modules that have tests.
 
 mod assignments;
-mod bench;
+pub mod bench;
 mod bugs_with_the_layout;
 mod bugs_without_the_layout;
 mod harmless;
