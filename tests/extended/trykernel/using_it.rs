@@ -40,6 +40,10 @@ fn a_tree_that_does_not_build_or_boot_gets_3_and_the_last_output() {
     bench.exits(3, "", "$TRYKERNEL --make QEMU=no-such-qemu xv6");
     assert!(bench.sh.read("complaints").contains("no-such-qemu, which is not installed"));
 
+    bench.sh.ok(r"printf '#!/bin/sh\n: >fs.img; echo disk full; exit 1' >xv6/fails");
+    bench.exits(3, "", "$TRYKERNEL --make MKFS=./fails xv6");
+    assert!(bench.sh.read("complaints").contains("| disk full"));
+
     bench.sh.ok("echo 'oops' >>xv6/kernel/tree.c");
     bench.exits(3, "", "$TRYKERNEL xv6");
     let complaints = bench.sh.read("complaints");

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::make::make;
 use super::qemu::{IMAGE_NAME, QemuCommand};
-use super::sources::{CallNames, Place, add_guest, call_names};
+use super::sources::{CallNames, Place, add_guest, call_names, empty_usertests};
 use super::tree::Tree;
 use crate::error::{AtHost, Result};
 use crate::format::Format;
@@ -48,6 +48,7 @@ impl Kernel {
         let names = call_names(&tree, &settings.invocation)?;
         tree.allow_warnings()?;
         add_guest(&tree, &names, place)?;
+        empty_usertests(&tree)?;
         let made = make(&tree, settings, scratch)?;
         let QemuCommand { words, disks, kernel } = QemuCommand::new(&made.words, &tree.copy)?;
         let (mut image, mut other_disks) = (Snapshot::default(), Vec::new());

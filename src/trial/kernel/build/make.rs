@@ -59,6 +59,8 @@ impl Make<'_> {
         // With one processor, a run is the same each time, and an idle one does not spin.
         command
             .args(["-s", "CPUS=1"])
+            // A second try must not take the image of a mkfs that has failed for a finished one.
+            .args(["--eval", ".DELETE_ON_ERROR:"])
             .args(&self.settings.invocation.make_arguments)
             .args(arguments);
         command.current_dir(&self.tree.copy).env("PWD", &self.tree.copy).process_group(0);

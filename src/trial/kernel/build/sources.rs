@@ -139,6 +139,13 @@ pub fn add_guest(tree: &Tree, names: &CallNames, place: Place) -> Result<()> {
     tree.replace(&file, format!("{text}#line 1 \"trykernel's program\"\n{GUEST}"))
 }
 
+/// usertests is never run, and takes an eighth of a stock x86 disk. On a disk that a course has nearly
+/// filled, the guest program and the cases need that room.
+pub fn empty_usertests(tree: &Tree) -> Result<()> {
+    let Some(file) = tree.find("usertests.c") else { return Ok(()) };
+    tree.replace(file, "int main(void) { return 0; }\n")
+}
+
 /// The line that has this panic, if only one has. It serves where qemu gives no stack.
 pub fn panic_site(tree: &Tree, message: &str) -> Option<Frame> {
     let call = format!("panic(\"{message}\"");
