@@ -5,7 +5,7 @@ use crate::format::Call;
 use crate::trial::shared::model::Obstacle;
 use crate::trial::shared::model::condition::Condition::*;
 use crate::trial::shared::model::symptom::{Class, Symptom};
-use crate::trial::shared::search::Isolated;
+use crate::trial::shared::search::{Isolated, is_refused_by_open};
 
 fn function_of(call: Call, symlink: &str) -> String {
     let name = match call {
@@ -42,6 +42,7 @@ pub fn hint(isolated: &Isolated, symlink: &str) -> String {
             let places = earlier.into_iter().rev().take(2).chain(["iput".into()]).collect::<Vec<_>>();
             format!("An earlier call has kept a reference: each namei and each create needs an iput or an iunlockput. Look at {}.", places.join(", then "))
         }
+        None if is_refused_by_open(&context, failure.symptom()) && !has(ThroughSymlink) => "Look at where sys_open returns -1. An inode's type and size are valid only after ilock.".into(),
         None if has(ThroughSymlink) && has(AfterRemount) => format!("Look at what sys_{symlink} stores, and at iupdate and ilock, which have to copy each new field of the inode."),
         None if has(ThroughSymlink) && !has(Indirect) => format!("Look at how sys_open follows a symlink, and at what sys_{symlink} stores."),
         None if uses_content && failure.symptom().class() == Class::Death => "Look at bmap: at its indices, and that each bread has a brelse and each changed block a log_write.".into(),

@@ -6,7 +6,7 @@ use super::contents::{check_content, content_of, inspect};
 use super::oracle::{ImageSpace, ImageWatch, Placement};
 use super::placement::{Need, Placer};
 use crate::error::{AtHost, ErrorKind, Result};
-use crate::finding::{Code, Finding, Severity};
+use crate::finding::{Code, Finding, Flaw, Severity};
 use crate::format::Format;
 use crate::image::{Image, OpenOptions};
 use crate::inspect::Inspector;
@@ -23,6 +23,8 @@ const SPARE_BLOCKS_IF_CHOSEN: u64 = 24;
 /// Where the record of free space cannot be read, only this much is sure to be there.
 const FEWEST_BLOCKS: u64 = 200;
 
+const XV6_SYMLINK_TYPE: &str = "type 4";
+
 /// What a check can be sure of in a kernel's image. A driver's has no such bounds.
 #[derive(Clone, Debug, Default)]
 pub struct Scope {
@@ -34,6 +36,15 @@ pub struct Scope {
     pub lacks_symlinks: bool,
     /// No file is open at a check, so an inode without a name is a leak, and no mere warning.
     pub counts_unlinked: bool,
+}
+
+/// A symlink that keeps its target in the inode has a bad type to fsck. Without a name, it is a leak.
+fn take_for_leaked_symlink(finding: &mut Finding) {
+    let Flaw { code, offset, ref found, .. } = finding.flaw;
+    if code == Code::BadType && finding.path.is_none() && found == XV6_SYMLINK_TYPE {
+        let words = format!("a symlink has no name, but was never freed (inode at {offset:#x})");
+        finding.flaw = Flaw::new(Code::Unlinked, offset, "free", "in use").worded(words);
+    }
 }
 
 impl Scope {
@@ -57,6 +68,9 @@ impl Scope {
             _ => finding.severity() == Severity::Error,
         };
         let mut findings = image.survey.to_report().findings;
+        if self.lacks_symlinks {
+            findings.iter_mut().for_each(take_for_leaked_symlink);
+        }
         findings.retain(|finding| counts(finding) && !self.old_findings.contains(finding));
         findings
     }

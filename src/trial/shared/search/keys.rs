@@ -8,6 +8,7 @@ use crate::format::Call;
 use crate::trial::shared::model::Obstacle;
 use crate::trial::shared::model::condition::Condition::{self, *};
 use crate::trial::shared::model::condition::{Conditions, Context};
+use crate::trial::shared::model::errno::NO_ERRNO;
 use crate::trial::shared::model::symptom::{Class, Mismatch, Symptom};
 use crate::trial::shared::runner::{Failure, Trigger};
 
@@ -221,10 +222,21 @@ fn kernel_function(context: &Context, symptom: &Symptom) -> Option<Key> {
         (None | Some(Obstacle::FileTooLarge), Call::Read | Call::Write) if has(Indirect) => "bmap",
         (None, _) if has(Indirect) => "itrunc",
         (None, _) if has(ThroughSymlink) && !has(AfterRemount) => "open",
+        (Some(Obstacle::DanglingSymlink), _) => "open, without a target",
+        _ if is_refused_by_open(context, symptom) => "open",
         _ => return None,
     };
     let class = Some(symptom.class()).filter(|class| *class == Class::Death);
     Some(Key { place: Some(function.into()), class, ..Key::default() })
+}
+
+/// In xv6, nothing but open has a reason to refuse a call on a small file that exists.
+pub fn is_refused_by_open(context: &Context, symptom: &Symptom) -> bool {
+    use Call::*;
+    *symptom == Symptom::Refused(NO_ERRNO)
+        && context.obstacle.is_none()
+        && matches!(context.call, Stat | Readdir | Read | Write | Truncate)
+        && !context.conditions.has(Indirect)
 }
 
 /// This key needs no shrinking, which saves a kernel many boots.

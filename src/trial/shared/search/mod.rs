@@ -22,5 +22,6 @@ pub use batch::Search;
 pub use confirm::{Confirmed, Frequency};
 pub use facts::Facts;
 pub use isolate::Isolated;
+pub use keys::is_refused_by_open;
 pub use known::KnownBug;
 pub use redirections::Redirection;

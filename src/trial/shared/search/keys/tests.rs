@@ -264,4 +264,7 @@ fn a_kernels_calls_that_share_a_function_share_its_bug() {
     assert!(!merge(true, &deep(Call::Close, HANG), &deep(Call::Unlink, SHORT)));
     let chain = |call, symptom| isolated(call, None, &[ThroughChain], symptom);
     assert!(merge(true, &chain(Call::Read, SHORT), &chain(Call::Write, Symptom::Complains)));
+    let refused = |call| isolated(call, None, &[], Symptom::Refused(NO_ERRNO));
+    assert!(merge(true, &refused(Call::Stat), &refused(Call::Write)));
+    assert!(!merge(true, &refused(Call::Stat), &refused(Call::Mkdir)));
 }
