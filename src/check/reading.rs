@@ -46,7 +46,7 @@ impl Survey {
     pub fn caveats(&self, volume: &Volume) -> impl Iterator<Item = Error> {
         let message = || {
             format!(
-                "the image is damaged ({}); run fsck for the list",
+                "the image is damaged ({}); run chalkfs fsck for the list",
                 count(self.errors() as u64, "error")
             )
         };

@@ -149,8 +149,11 @@ impl Survey {
         } else if let Some(other) = other {
             return Err(other.to_error().and("writing could ruin it"));
         }
-        let advice =
-            if self.note().is_some() { "run fsck for the list" } else { "run fsck -r first" };
+        let advice = if self.note().is_some() {
+            "run chalkfs fsck for the list"
+        } else {
+            "run chalkfs fsck -r first"
+        };
         match self.problems.iter().find(|problem| !problem.flaw.code.is_safe_to_write_over()) {
             None => Ok(()),
             Some(first) => fail!(

@@ -48,7 +48,10 @@ impl Remove {
 
     fn stage(&self, volume: &mut Volume, path: &[u8]) -> Result<()> {
         if components(path).next().is_none() && !path.is_empty() {
-            fail!(NotPermitted, "the root cannot be removed; make an empty image with mkfs");
+            fail!(
+                NotPermitted,
+                "the root cannot be removed; make an empty image with chalkfs mkfs"
+            );
         }
         let (parent, name) = volume.resolve_parent(path)?;
         if path.ends_with(b"/") {

@@ -194,10 +194,13 @@ pub(crate) fn open(store: &Store, forced: Option<Format>) -> Result<(Format, Box
     match forced {
         Some(format) => Err(not_of_type(store, format)),
         None if store.len() == 0 => {
-            fail!(NotAnImage, "not an image: the file is empty; make one with mkfs")
+            fail!(NotAnImage, "not an image: the file is empty; make one with chalkfs mkfs")
         }
         None if store.is_blank(start)? => {
-            fail!(NotAnImage, "not an image: the file starts with only zeros; make one with mkfs")
+            fail!(
+                NotAnImage,
+                "not an image: the file starts with only zeros; make one with chalkfs mkfs"
+            )
         }
         None if is_text(&store.bytes(0, store.len().min(1024) as usize)?) => {
             fail!(NotAnImage, "not an image: it is text, and matches none of {}", names())

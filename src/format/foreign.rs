@@ -31,7 +31,7 @@ const SIGNATURES: &[(u64, &[u8], &str, &str)] = &[
         257,
         b"ustar",
         "a tar archive",
-        "make an image from it with mkfs -d, or unpack the image that it holds",
+        "make an image from it with chalkfs mkfs -d, or unpack the image that it holds",
     ),
     (0, b"version https://git-lfs", "a Git LFS pointer", "fetch the real file with git lfs pull"),
     (0, b"/annex/objects/", "a git-annex pointer", "fetch the real file with git annex get"),

@@ -201,8 +201,10 @@ impl Volume {
         let outcome = staged.and_then(|value| {
             self.store.commit().map(|()| value).map_err(|error| {
                 // Part of the transaction is on disk, and only a repair knows which.
-                self.refuse_writes("an earlier write to the image failed half way; run fsck -r");
-                error.and("the change is incomplete: run fsck -r")
+                self.refuse_writes(
+                    "an earlier write to the image failed half way; run chalkfs fsck -r",
+                );
+                error.and("the change is incomplete: run chalkfs fsck -r")
             })
         });
         if outcome.is_err()

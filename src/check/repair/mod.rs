@@ -55,7 +55,7 @@ impl RepairPlan {
     pub fn apply(self, options: RepairOptions) -> Result<Repair> {
         if let Some(changes) = self.changes {
             changes.apply().map_err(|error| {
-                Error::from(error).and("the repair is incomplete: run fsck -r again")
+                Error::from(error).and("the repair is incomplete: run chalkfs fsck -r again")
             })?;
             if options.sync {
                 changes.base().sync()?;

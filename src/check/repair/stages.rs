@@ -126,7 +126,7 @@ pub(super) fn run(
         let Round { volume, no_room, .. } = round;
         let obstacle = match no_room {
             Some(error) => Some(format!(
-                "no room for lost+found ({}); the data that belongs to no file is still there: remove something with rmimg, or free that data with fsck -r --discard",
+                "no room for lost+found ({}); the data that belongs to no file is still there: remove something with rmimg, or free that data with chalkfs fsck -r --discard",
                 error.message()
             )),
             None if survey.problems.is_empty() => None,

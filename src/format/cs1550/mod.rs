@@ -27,7 +27,7 @@ use crate::finding::{Code, Flaw};
 
 const ROOT: Address = Address(0);
 
-const UNKNOWN_BOOKKEEPING: &str = "it records free space in a way that chalkfs does not know; copy it to a new image with mkfs -t cs1550 NEW -d OLD, or, if you know its edition, name that, as with --type cs1550:a";
+const UNKNOWN_BOOKKEEPING: &str = "it records free space in a way that chalkfs does not know; copy it to a new image with chalkfs mkfs -t cs1550 NEW -d OLD, or, if you know its edition, name that, as with --type cs1550:a";
 
 static LIMITS: Limits = Limits {
     root_entries: ROOT_SLOTS,
