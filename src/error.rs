@@ -72,8 +72,8 @@ struct Details {
     kind: ErrorKind,
     place: Option<String>,
     message: String,
-    /// The message for an image that is the source of another, if that differs.
-    message_for_source: Option<String>,
+    /// If the message names `--type`, its parts between those.
+    around_type_option: Vec<String>,
     host_errno: Option<Errno>,
     /// The format that an image has, where another was named.
     actual_format: Option<&'static str>,
@@ -87,7 +87,7 @@ impl Error {
             kind,
             place: None,
             message: message.into(),
-            message_for_source: None,
+            around_type_option: Vec::new(),
             host_errno: None,
             actual_format: None,
             causes: Vec::new(),
@@ -142,15 +142,17 @@ impl Error {
         self
     }
 
-    pub(crate) fn with_message_for_source(mut self, message: String) -> Self {
-        self.0.message_for_source = Some(message);
-        self
+    /// Its message is these parts, with `--type` between them.
+    pub(crate) fn around_type_option(kind: ErrorKind, parts: Vec<String>) -> Self {
+        let mut error = Self::new(kind, parts.join("--type"));
+        error.0.around_type_option = parts;
+        error
     }
 
-    /// For an image that is the source of another. There `--type` is the new image's option.
-    pub(crate) fn worded_for_source(mut self) -> Self {
-        if let Some(message) = self.0.message_for_source.take() {
-            self.0.message = message;
+    /// For a command's second image, whose type has another option than `--type`.
+    pub(crate) fn naming_option(mut self, option: &str) -> Self {
+        if !self.0.around_type_option.is_empty() {
+            self.0.message = self.0.around_type_option.join(option);
         }
         self
     }

@@ -112,17 +112,14 @@ pub(super) fn pick_variant<T: Copy>(variant: &str, names: &[&str], values: &[T])
 
 /// The error for an image that fits several variants. Each comes with what sets it apart.
 pub(super) fn ambiguity(format: &str, readings: &[(String, String)]) -> Error {
-    let message = |option: &str| {
-        let choices: Vec<String> = readings
-            .iter()
-            .map(|(variant, summary)| format!("{option} {format}:{variant} ({summary})"))
-            .collect();
-        format!(
-            "this {format} image fits {} layouts that give different files, so choose one: {}",
-            readings.len(),
-            choices.join(" or ")
-        )
+    let start = format!(
+        "this {format} image fits {} layouts that give different files, so choose one: ",
+        readings.len()
+    );
+    let choice = |(at, (variant, summary)): (usize, &(String, String))| {
+        let more = if at + 1 < readings.len() { " or " } else { "" };
+        format!(" {format}:{variant} ({summary}){more}")
     };
-    Error::new(ErrorKind::Ambiguous, message("--type"))
-        .with_message_for_source(message("--from-type"))
+    let parts = [start].into_iter().chain(readings.iter().enumerate().map(choice));
+    Error::around_type_option(ErrorKind::Ambiguous, parts.collect())
 }

@@ -22,7 +22,9 @@ pub(crate) use open::{
 pub use options::OpenOptions;
 #[cfg(all(feature = "fuse", target_os = "linux"))]
 pub(crate) use source::is_only_readable;
-pub(crate) use source::{is_foreign, open_input, save_image, save_zip};
+pub(crate) use source::{
+    input_for_reader, is_foreign, only_file, open_input, save_image, save_zip,
+};
 
 use crate::check::{self, Repair, RepairOptions, Report};
 use crate::error::{AtHost, Error, Result};

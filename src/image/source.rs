@@ -95,9 +95,9 @@ pub(crate) fn save_image(stream: &mut Stream, forced: Option<Format>) -> Result<
     Ok(file)
 }
 
-pub(super) fn open_for_reading(path: &Path, forced: Option<Format>) -> Result<ImageFile> {
-    let mut warnings = Vec::new();
-    let input = if is_standard_input(path) {
+/// Like [`open_input`], but it takes `-`, and does not wait for ever on a pipe.
+pub(crate) fn input_for_reader(path: &Path, warnings: &mut Vec<Error>) -> Result<Input> {
+    Ok(if is_standard_input(path) {
         if path.exists() {
             let message = "reading the file named '-', and not standard input";
             warnings.push(Error::new(ErrorKind::InvalidInput, message));
@@ -109,7 +109,12 @@ pub(super) fn open_for_reading(path: &Path, forced: Option<Format>) -> Result<Im
         open_pipe_in_use(path)?
     } else {
         open_input(path)?
-    };
+    })
+}
+
+pub(super) fn open_for_reading(path: &Path, forced: Option<Format>) -> Result<ImageFile> {
+    let mut warnings = Vec::new();
+    let input = input_for_reader(path, &mut warnings)?;
     let (Input::Stored(file) | Input::Piped(file)) = &input;
     let id = FileId::of(&file.metadata()?);
     let file = match input {
@@ -145,12 +150,16 @@ pub(crate) fn save_zip(input: &Input, stream: &mut Stream) -> Result<File> {
 }
 
 #[cfg(not(feature = "compression"))]
-fn only_file(_: &File, _: Option<Format>, _: &ExpansionLimit) -> Result<File> {
+pub(crate) fn only_file(_: &File, _: Option<Format>, _: &ExpansionLimit) -> Result<File> {
     Err(crate::unpack::no_zip_support())
 }
 
 #[cfg(feature = "compression")]
-fn only_file(zip: &File, forced: Option<Format>, expansion_limit: &ExpansionLimit) -> Result<File> {
+pub(crate) fn only_file(
+    zip: &File,
+    forced: Option<Format>,
+    expansion_limit: &ExpansionLimit,
+) -> Result<File> {
     use crate::unpack::zip::Zip;
     use crate::unpack::{Member, Receiver};
 
@@ -178,7 +187,7 @@ fn only_file(zip: &File, forced: Option<Format>, expansion_limit: &ExpansionLimi
     let [path] = &zip.file_paths(2)?[..] else {
         fail!(
             Unsupported,
-            "this is a zip archive, and not of one image alone; unpack it, or make an image from it with mkfs -d"
+            "this is a zip archive, and not of one image alone; unpack it, or make an image from it with chalkfs mkfs -d"
         )
     };
     let mut picker = Picker { path, forced, expansion_limit, image: None };

@@ -1,17 +1,16 @@
-//! What differs between the trees of two images, whatever their formats and layouts.
+//! What differs between an image and another tree of files, whatever their formats and layouts.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::path::Path;
 
+use super::compared::{ComparedNode, Found, Summary};
+use super::file_tree::{FileTree, Files};
 use super::inspector::Inspector;
-use crate::check::NodeIx;
 use crate::clock::format_utc;
 use crate::device::{CHUNK, Extent};
-use crate::error::{ErrorKind, Result};
-use crate::format::{FileType, Record};
-use crate::text::{Name, abridge, absolute, as_path, count, escape, path_bytes};
-use crate::volume::damaged;
+use crate::error::{Error, ErrorKind, Result};
+use crate::text::{Name, abridge, absolute, as_path, escape, path_bytes};
 
 /// What [`Inspector::diff`] looks at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,11 +18,11 @@ use crate::volume::damaged;
 pub enum Compare {
     /// Names, types, content and link targets.
     Content,
-    /// Those, and the modes, owners and times that both formats store.
+    /// Those, and the modes, owners and times that both sides store.
     ContentAndMetadata,
 }
 
-/// One of two images that are compared.
+/// One of two trees that are compared.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Side {
     /// The one that [`Inspector::diff`] was called on.
@@ -40,7 +39,7 @@ const SIDES: [Side; 2] = [Side::This, Side::Other];
 pub enum Change {
     /// Only this side has it.
     OnlyIn(Side),
-    /// It is damaged on this side.
+    /// It is damaged on this side, or the host refuses to read it.
     Unreadable(Side),
     /// It is a file on one side and a directory on the other, say.
     Type,
@@ -73,7 +72,7 @@ impl Change {
     }
 }
 
-/// One way in which two images differ. It displays as one line with every name escaped.
+/// One way in which two trees differ. It displays as one line with every name escaped.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Difference {
     path: Vec<u8>,
@@ -104,22 +103,19 @@ impl fmt::Display for Difference {
     }
 }
 
-/// What each side has under one name.
-type ComparedNode = [Option<Result<NodeIx>>; 2];
-
 /// A name that is still to be compared.
-struct Pending {
+struct Pending<'a> {
     /// The length of its directory's path.
     parent_len: usize,
     name: Option<Name>,
-    found: ComparedNode,
+    /// What each side has under it.
+    found: [Found<'a>; 2],
 }
 
 struct TreeComparison<'a> {
-    sides: [&'a Inspector; 2],
     compare: Compare,
     path: Vec<u8>,
-    pending: Vec<Pending>,
+    pending: Vec<Pending<'a>>,
     /// The differences of the present path.
     ready: VecDeque<Difference>,
 }
@@ -147,17 +143,40 @@ impl Inspector {
         compare: Compare,
     ) -> Result<impl Iterator<Item = Result<Difference>> + use<'a, P>> {
         let path = path_bytes(path.as_ref());
-        let sides = [self, other];
-        let found = match sides.map(|side| side.node(path)) {
-            [Err(error), Err(_)] => return Err(error),
-            [Err(error), _] | [_, Err(error)] if error.kind() != ErrorKind::NotFound => {
-                return Err(error);
-            }
-            tops => tops.map(|top| top.ok().map(Ok)),
+        TreeComparison::new([self, other].map(|side| side.compared_node(path)), path, compare)
+    }
+
+    /// Like [`Inspector::diff`], with a directory, an archive or an image.
+    ///
+    /// ```
+    /// use chalkfs::inspect::{Compare, Inspector};
+    /// # let scratch = tempfile::tempdir()?;
+    /// # let [path, folder] = ["img", "expected"].map(|name| scratch.path().join(name));
+    /// # std::fs::create_dir(&folder)?;
+    /// chalkfs::Image::create(&path, "sfs".parse()?)?.write("/motd", "hello")?;
+    /// std::fs::write(folder.join("motd"), "hello")?;
+    ///
+    /// let image = Inspector::open(path)?;
+    /// let expected = image.open_tree(folder, None)?;
+    /// assert_eq!(image.diff_tree(&expected, "/", Compare::Content)?.count(), 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn diff_tree<'a, P: AsRef<Path>>(
+        &'a self,
+        other: &'a FileTree,
+        path: P,
+        compare: Compare,
+    ) -> Result<impl Iterator<Item = Result<Difference>> + use<'a, P>> {
+        let path = path_bytes(path.as_ref());
+        let other = match &other.files {
+            Files::Image(image) => image.compared_node(path),
+            Files::Listed(files) => files.find(path).map(|id| ComparedNode::Listed(files, id)),
         };
-        let path = absolute(path);
-        let pending = vec![Pending { parent_len: path.len(), name: None, found }];
-        Ok(TreeComparison { sides, compare, path, pending, ready: VecDeque::new() })
+        TreeComparison::new([self.compared_node(path), other], path, compare)
+    }
+
+    fn compared_node(&self, path: &[u8]) -> Result<ComparedNode<'_>> {
+        Ok(ComparedNode::Stored(self, self.node(path)?))
     }
 }
 
@@ -175,14 +194,20 @@ impl Iterator for TreeComparison<'_> {
     }
 }
 
-fn describe(record: &Record) -> String {
-    match record.kind {
-        FileType::File => format!("file of {}", count(record.size, "byte")),
-        kind => kind.name().into(),
+impl<'a> TreeComparison<'a> {
+    fn new(tops: [Result<ComparedNode<'a>>; 2], path: &[u8], compare: Compare) -> Result<Self> {
+        let found = match tops {
+            [Err(error), Err(_)] => return Err(error),
+            [Err(error), _] | [_, Err(error)] if error.kind() != ErrorKind::NotFound => {
+                return Err(error);
+            }
+            tops => tops.map(|top| top.ok().map(Ok)),
+        };
+        let path = absolute(path);
+        let pending = vec![Pending { parent_len: path.len(), name: None, found }];
+        Ok(Self { compare, path, pending, ready: VecDeque::new() })
     }
-}
 
-impl TreeComparison<'_> {
     fn note(&mut self, change: Change, detail: String) {
         let path = match change {
             Change::Unreadable(_) => abridge(&self.path).into(),
@@ -191,13 +216,25 @@ impl TreeComparison<'_> {
         self.ready.push_back(Difference { path, change, detail });
     }
 
-    fn contrast(&mut self, change: Change, [this, other]: [String; 2]) {
-        if this != other {
-            self.note(change, format!("{this} against {other}"));
+    fn note_unreadable(&mut self, side: Side, error: &Error) {
+        self.note(Change::Unreadable(side), error.to_string());
+    }
+
+    /// A value that one side does not store is no difference.
+    fn contrast<T: PartialEq>(
+        &mut self,
+        change: Change,
+        values: [Option<T>; 2],
+        show: impl Fn(T) -> String,
+    ) {
+        if let [Some(this), Some(other)] = values
+            && this != other
+        {
+            self.note(change, format!("{} against {}", show(this), show(other)));
         }
     }
 
-    fn visit(&mut self, Pending { parent_len, name, found }: Pending) -> Result<()> {
+    fn visit(&mut self, Pending { parent_len, name, found }: Pending<'a>) -> Result<()> {
         self.path.truncate(parent_len);
         if let Some(name) = &name {
             if !self.path.ends_with(b"/") {
@@ -208,7 +245,7 @@ impl TreeComparison<'_> {
         let mut is_readable = true;
         for (side, found) in SIDES.into_iter().zip(&found) {
             if let Some(Err(error)) = found {
-                self.note(Change::Unreadable(side), error.to_string());
+                self.note_unreadable(side, error);
                 is_readable = false;
             }
         }
@@ -216,13 +253,10 @@ impl TreeComparison<'_> {
         match nodes {
             [Some(this), Some(other)] => self.compare_nodes([this, other])?,
             [Some(node), None] if is_readable => {
-                self.note(Change::OnlyIn(Side::This), describe(&self.sides[0].survey[node].record));
+                self.note(Change::OnlyIn(Side::This), node.summary().describe());
             }
             [None, Some(node)] if is_readable => {
-                self.note(
-                    Change::OnlyIn(Side::Other),
-                    describe(&self.sides[1].survey[node].record),
-                );
+                self.note(Change::OnlyIn(Side::Other), node.summary().describe());
             }
             _ => {}
         }
@@ -230,18 +264,15 @@ impl TreeComparison<'_> {
         Ok(())
     }
 
-    fn queue_children(&mut self, nodes: [Option<NodeIx>; 2]) {
-        let mut children: BTreeMap<&Name, ComparedNode> = BTreeMap::new();
-        for (index, Inspector { survey, volume, .. }) in self.sides.into_iter().enumerate() {
-            let Some(node) = nodes[index].filter(|node| survey[*node].record.is_dir()) else {
-                continue;
-            };
-            if let Some(reason) = survey.incomplete(volume, node) {
-                self.note(Change::Unreadable(SIDES[index]), damaged(reason).to_string());
+    fn queue_children(&mut self, nodes: [Option<ComparedNode<'a>>; 2]) {
+        let mut children: BTreeMap<&Name, [Found; 2]> = BTreeMap::new();
+        for (index, node) in nodes.into_iter().enumerate() {
+            let Some(node) = node else { continue };
+            if let Some(reason) = node.incompleteness() {
+                self.note_unreadable(SIDES[index], &reason);
             }
-            for step in survey.entries(node) {
-                let found = survey.readable_node(volume, &step).transpose();
-                let known = &mut children.entry(&step.slot.name).or_default()[index];
+            for (name, found) in node.entries() {
+                let known = &mut children.entry(name).or_default()[index];
                 if known.is_none() || matches!(found, Some(Err(_))) {
                     *known = found;
                 }
@@ -256,79 +287,67 @@ impl TreeComparison<'_> {
         }));
     }
 
-    fn compare_nodes(&mut self, nodes: [NodeIx; 2]) -> Result<()> {
-        let sides = self.sides;
-        let records = [0, 1].map(|side| sides[side].survey[nodes[side]].record);
-        if records[0].kind != records[1].kind {
-            self.contrast(Change::Type, records.each_ref().map(describe));
+    fn compare_nodes(&mut self, nodes: [ComparedNode; 2]) -> Result<()> {
+        let [this, other] = nodes.map(ComparedNode::summary);
+        if std::mem::discriminant(&this) != std::mem::discriminant(&other) {
+            self.note(Change::Type, format!("{} against {}", this.describe(), other.describe()));
             return Ok(());
         }
-        if self.compare == Compare::ContentAndMetadata && nodes[0] != NodeIx::ROOT {
-            self.compare_metadata(&records);
-        }
-        match records[0].kind {
-            FileType::Directory => {}
-            FileType::Device => {
-                let numbers = records.map(|Record { device, .. }| {
-                    format!("device {}, {}", device.major, device.minor)
+        if self.compare == Compare::ContentAndMetadata && !nodes[0].is_root() {
+            let metas = nodes.map(ComparedNode::meta);
+            if !matches!(this, Summary::Symlink { .. }) {
+                self.contrast(Change::Mode, metas.map(|own| own.mode), |mode| {
+                    format!("{mode:04o}")
                 });
-                self.contrast(Change::Content, numbers);
             }
-            FileType::Symlink => {
-                let [this, other] =
-                    [0, 1].map(|side| sides[side].target(nodes[side]).unwrap_or_default());
-                if this != other {
-                    self.note(
-                        Change::Target,
-                        format!("'{}' against '{}'", escape(&this), escape(&other)),
-                    );
-                }
+            let owners = metas.map(|own| own.owner);
+            self.contrast(Change::Owner, owners, |owner| format!("{}:{}", owner.uid, owner.gid));
+            self.contrast(Change::Mtime, metas.map(|own| own.mtime), format_utc);
+        }
+        match (this, other) {
+            (Summary::Device(this), Summary::Device(other)) => {
+                self.contrast(Change::Content, [this, other].map(Some), |number| {
+                    format!("device {}, {}", number.major, number.minor)
+                });
             }
-            FileType::File => {
-                if let Some(byte) = first_difference(sides, nodes)? {
-                    let [this, other] = records.map(|record| record.size);
-                    self.note(
-                        Change::Content,
-                        format!("from byte {byte}, with sizes {this} and {other}"),
-                    );
-                }
+            (Summary::Symlink { target: this }, Summary::Symlink { target: other }) => {
+                let show = |target: Vec<u8>| format!("'{}'", escape(&target));
+                self.contrast(Change::Target, [this, other].map(Some), show);
             }
+            (Summary::File { size: this }, Summary::File { size: other }) => {
+                self.compare_content(nodes, [this, other])?;
+            }
+            _ => {}
         }
         Ok(())
     }
 
-    fn compare_metadata(&mut self, records: &[Record; 2]) {
-        let limits = self.sides.map(|side| side.volume.limits());
-        let attributes = records.map(|record| record.attributes);
-        if limits.iter().all(|limits| limits.modes) && records[0].kind != FileType::Symlink {
-            self.contrast(Change::Mode, attributes.map(|stored| format!("{:04o}", stored.mode)));
+    fn compare_content(&mut self, nodes: [ComparedNode; 2], sizes: [u64; 2]) -> Result<()> {
+        let sources = match nodes.map(ComparedNode::open) {
+            [this, Ok(other)] => [this?, other],
+            [_, Err(error)] => {
+                self.note_unreadable(Side::Other, &error);
+                return Ok(());
+            }
+        };
+        let [this, other] = sizes;
+        let mut first_difference = (this != other).then_some(this.min(other));
+        let mut buffers = [Vec::new(), Vec::new()];
+        for piece in (Extent { offset: 0, len: this.min(other) }).chunks(CHUNK) {
+            for (read, buffer) in sources.iter().zip(&mut buffers) {
+                buffer.resize(piece.len as usize, 0);
+                read(piece.offset, buffer)?;
+            }
+            if buffers[0] != buffers[1] {
+                let pairs = buffers[0].iter().zip(&buffers[1]);
+                let equal = pairs.take_while(|(one, other)| one == other).count();
+                first_difference = Some(piece.offset + equal as u64);
+                break;
+            }
         }
-        if limits.iter().all(|limits| limits.owners) {
-            self.contrast(
-                Change::Owner,
-                attributes.map(|stored| format!("{}:{}", stored.owner.uid, stored.owner.gid)),
-            );
+        if let Some(byte) = first_difference {
+            self.note(Change::Content, format!("from byte {byte}, with sizes {this} and {other}"));
         }
-        if limits.iter().all(|limits| limits.times.is_some()) {
-            self.contrast(Change::Mtime, attributes.map(|stored| format_utc(stored.mtime)));
-        }
+        Ok(())
     }
-}
-
-fn first_difference(sides: [&Inspector; 2], nodes: [NodeIx; 2]) -> Result<Option<u64>> {
-    let seen = [0, 1].map(|side| &sides[side].survey[nodes[side]]);
-    let common = seen[0].record.size.min(seen[1].record.size);
-    let mut buffers = [Vec::new(), Vec::new()];
-    for piece in (Extent { offset: 0, len: common }).chunks(CHUNK) {
-        for (side, buffer) in buffers.iter_mut().enumerate() {
-            buffer.resize(piece.len as usize, 0);
-            sides[side].volume.read_blocks(&seen[side].block_map.data, piece.offset, buffer)?;
-        }
-        if buffers[0] != buffers[1] {
-            let equal =
-                buffers[0].iter().zip(&buffers[1]).take_while(|(one, other)| one == other).count();
-            return Ok(Some(piece.offset + equal as u64));
-        }
-    }
-    Ok((seen[0].record.size != seen[1].record.size).then_some(common))
 }

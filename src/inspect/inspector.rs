@@ -10,6 +10,7 @@ use crate::device::Access;
 use crate::error::{Error, Result};
 use crate::finding::Finding;
 use crate::format::Format;
+use crate::host::FileId;
 use crate::image::{Opened, Opening, open_volume};
 use crate::text::{as_path, components, escape, path_bytes};
 use crate::volume::Volume;
@@ -21,6 +22,7 @@ use crate::volume::Volume;
 pub struct Inspector {
     pub(crate) volume: Volume,
     pub(crate) survey: Survey,
+    pub(super) file: Option<FileId>,
     warnings: Vec<Error>,
     forced: Option<Format>,
     causes: OnceCell<Vec<Cause>>,
@@ -46,8 +48,18 @@ impl Inspector {
     }
 
     fn read(path: &Path, forced: Option<Format>) -> Result<Self> {
-        let Opened { volume, mut warnings, .. } =
+        let Opened { volume, warnings, file } =
             open_volume(path, Opening { forced, ..Opening::new(Access::Read) })?;
+        Ok(Self { file: Some(file), ..Self::with_warnings(volume, forced, path, warnings)? })
+    }
+
+    /// Adds the survey's warnings to those from opening `path`.
+    pub(super) fn with_warnings(
+        volume: Volume,
+        forced: Option<Format>,
+        path: &Path,
+        mut warnings: Vec<Error>,
+    ) -> Result<Self> {
         let image = Self::new(volume, forced).map_err(|error| error.at_host(path))?;
         warnings.extend(image.survey.caveats(&image.volume).map(|caveat| caveat.at_host(path)));
         Ok(Self { warnings, ..image })
@@ -72,6 +84,7 @@ impl Inspector {
         Ok(Self {
             volume,
             survey,
+            file: None,
             warnings: Vec::new(),
             forced,
             causes: OnceCell::new(),

@@ -4,10 +4,11 @@ use std::ops::Range;
 use std::path::Path;
 
 use super::inspector::Inspector;
+use super::stat::BlockRun;
 use crate::check::NodeIx;
 use crate::device::Extent;
 use crate::error::Result;
-use crate::format::{Block, Holds};
+use crate::format::{Block, Holds, Run};
 use crate::text::path_bytes;
 
 /// What bytes of an image are used for.
@@ -55,7 +56,9 @@ pub struct Map {
     len: u64,
     origin: u64,
     block_size: u64,
+    blocks: Run,
     selection: Option<String>,
+    selected_blocks: Vec<BlockRun>,
 }
 
 /// A [`Map`] in cells of equal size, for drawing.
@@ -93,6 +96,24 @@ impl Map {
     /// The selected path, escaped for a legend.
     pub fn selection(&self) -> Option<&str> {
         self.selection.as_deref()
+    }
+
+    /// The selected path's own blocks: those of its content in order, and then any others.
+    pub fn selected_blocks(&self) -> &[BlockRun] {
+        &self.selected_blocks
+    }
+
+    /// The bytes in a block.
+    pub fn block_size(&self) -> u64 {
+        self.block_size
+    }
+
+    /// The number of the block that holds this byte. None before the first block, and after the last.
+    pub fn block_at(&self, offset: u64) -> Option<u32> {
+        let number = u32::try_from(offset.checked_sub(self.origin)? / self.block_size).ok()?;
+        // Where blocks are counted from the start of the image, the tables are in blocks too.
+        (number < self.blocks.end && (self.origin == 0 || number >= self.blocks.start))
+            .then_some(number)
     }
 
     /// Scales the map to at most about this many cells, each a whole number of blocks.
@@ -218,6 +239,8 @@ impl Inspector {
         Ok(Map {
             spans,
             selection: selected.map(|node| survey.label(node)),
+            selected_blocks: selected.map(|node| self.block_runs(node)).unwrap_or_default(),
+            blocks: geometry.blocks.clone(),
             len: self.volume.store.len(),
             origin: geometry.origin,
             block_size: geometry.block_size.into(),

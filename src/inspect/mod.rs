@@ -22,9 +22,11 @@
 
 mod changes;
 mod checker;
+mod compared;
 mod diff;
 mod dump;
 mod explain;
+mod file_tree;
 mod info;
 mod inspector;
 mod listing;
@@ -39,6 +41,7 @@ pub use checker::{Checker, Checkup};
 pub use diff::{Change, Compare, Difference, Side};
 pub use dump::{Piece, PieceKind};
 pub use explain::Explanation;
+pub use file_tree::FileTree;
 pub use info::{Feature, Info, Region, Usage};
 pub use inspector::Inspector;
 pub use listing::{Digests, Entry, Listing};

@@ -209,7 +209,7 @@ impl Inspector {
         Ok(structures)
     }
 
-    fn block_runs(&self, node: NodeIx) -> Vec<BlockRun> {
+    pub(super) fn block_runs(&self, node: NodeIx) -> Vec<BlockRun> {
         let block_map = &self.survey[node].block_map;
         let content = |numbers: Run| BlockRun {
             offset: self.volume.geometry().span(&numbers).offset,

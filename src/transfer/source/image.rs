@@ -8,7 +8,7 @@ use crate::text::Name;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Source, Tree};
 use crate::volume::{NodeId, Volume, damaged};
 
-fn meta_of(volume: &Volume, record: &Record, names: u32) -> Meta {
+pub(crate) fn meta_of(volume: &Volume, record: &Record, names: u32) -> Meta {
     let limits = volume.limits();
     let is_linked = names > 1 && !record.is_dir();
     Meta {

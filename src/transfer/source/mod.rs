@@ -2,6 +2,6 @@
 
 mod archive;
 pub(crate) mod host;
-mod image;
+pub(crate) mod image;
 pub(crate) mod packed;
 pub(crate) mod subtree;

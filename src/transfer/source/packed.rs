@@ -10,7 +10,7 @@ use crate::device::{Access, Device, ImageFile};
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{Format, Limits};
 use crate::host::FileId;
-use crate::image::{Opening, is_foreign, load_volume, open_input, save_image, save_zip};
+use crate::image::{Opening, is_foreign, load_volume, only_file, open_input, save_image, save_zip};
 use crate::observer::Observer;
 use crate::transfer::plan::tree::{ItemId, Tree};
 use crate::unpack::{
@@ -18,9 +18,28 @@ use crate::unpack::{
 };
 use crate::volume::Volume;
 
-enum PackedSource {
+pub(crate) enum PackedSource {
     Image(Box<Volume>),
     Members(Tree),
+}
+
+/// What a zip stands for if its only file is an image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ZippedImage {
+    Member,
+    Image,
+}
+
+/// Unlike [`read_packed`], it takes a zipped image for that image, as every reader does.
+pub(crate) fn open_packed(
+    (input, source): (&Input, &Path),
+    forced: Option<Format>,
+    limits: &Limits,
+    observer: &dyn Observer,
+) -> Result<PackedSource> {
+    let expansion_limit = ExpansionLimit::new(USUAL_LIMIT, "if that is meant, unpack it first");
+    let extractor = Extractor::new(source, limits, &expansion_limit, observer);
+    identify(input, forced, &expansion_limit, extractor, ZippedImage::Image)
 }
 
 /// `size` is the one that the user gave the new image, which the source may then expand to.
@@ -37,8 +56,15 @@ pub(crate) fn read_packed(
     );
     let extractor = Extractor::new(source, limits, &expansion_limit, observer);
     let input = if is_standard_input(source) { Input::standard() } else { open_input(source) };
-    let found = input.and_then(|input| identify(&input, forced, &expansion_limit, extractor));
-    match found.map_err(|error| error.worded_for_source().at_host(source))? {
+    let found = input.and_then(|input| {
+        identify(&input, forced, &expansion_limit, extractor, ZippedImage::Member)
+    });
+    let explain = |error: Error| match error.kind() {
+        ErrorKind::NotAnImage => Error::new(ErrorKind::InvalidInput, error.message())
+            .and("to copy one file, write /NAME:HOSTFILE"),
+        _ => error.naming_option("--from-type"),
+    };
+    match found.map_err(|error| explain(error).at_host(source))? {
         PackedSource::Members(tree) => Ok(tree),
         PackedSource::Image(volume) => read_image(*volume, source, observer),
     }
@@ -57,6 +83,7 @@ fn identify(
     forced: Option<Format>,
     expansion_limit: &ExpansionLimit,
     mut extractor: Extractor,
+    zipped_image: ZippedImage,
 ) -> Result<PackedSource> {
     let mut not_an_image = None;
     if let Input::Stored(file) = input {
@@ -70,7 +97,15 @@ fn identify(
     if tar::is_header(stream.start()) {
         tar::read(&mut stream, &mut extractor)?;
     } else if starts_a_zip(stream.start()) {
-        read_zip(&save_zip(input, &mut stream)?, expansion_limit, &mut extractor)?;
+        let zip = save_zip(input, &mut stream)?;
+        if zipped_image == ZippedImage::Image {
+            let file = only_file(&zip, forced, expansion_limit);
+            match file.and_then(|file| as_image(file, forced, &mut extractor)) {
+                Err(error) if is_foreign(&error) => {}
+                found => return found,
+            }
+        }
+        read_zip(&zip, expansion_limit, &mut extractor)?;
     } else {
         let as_image = if let Some(error) = not_an_image
             && !stream.was_compressed()
@@ -94,8 +129,7 @@ fn identify(
                 read_zip(file, expansion_limit, &mut extractor)?;
             }
             (Err(error), _) if error.kind() == ErrorKind::NotAnImage => {
-                let message = "is not a directory, a tar, a zip or an image; to copy one file, write /NAME:HOSTFILE";
-                return Err(Error::new(ErrorKind::InvalidInput, message));
+                return Err(error.reworded("is not a directory, a tar, a zip or an image".into()));
             }
             (Err(error), _) if stream.start().get(257..262) == Some(b"ustar") => {
                 let message = "the tar is damaged or cut short: its first header is not whole, or has a wrong checksum";
