@@ -199,16 +199,11 @@ fn is_mounted(file: &File, lock: Option<Flock>) -> bool {
         Some(lock) if lock.typ == FlockType::ReadLock => true,
         // On NFS every writer's flock is an exclusive POSIX lock, and leaves no room for the mark.
         Some(_) => host::path_of(file).is_some_and(|path| {
-            let source = mount_source(&path);
-            host::fuse_mounts().iter().any(|mount| mount.source == source.as_bytes())
+            let source = path.as_os_str().as_encoded_bytes();
+            host::fuse_mounts().iter().any(|mount| mount.source == source)
         }),
         None => false,
     }
-}
-
-/// How the mount table shows an image, given its full path.
-pub(crate) fn mount_source(image: &Path) -> String {
-    escape(image.as_os_str().as_encoded_bytes()).replace([',', '\\'], "_")
 }
 
 /// Whether another process may be changing the image. `file` must hold no lock itself.

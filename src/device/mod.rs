@@ -21,11 +21,11 @@ pub(crate) use faulty::Faulty;
 pub(crate) use file::{ImageFile, open_image};
 pub(crate) use fresh::FreshFile;
 pub(crate) use kept::RemovedContent;
+#[cfg(all(feature = "fuse", target_os = "linux"))]
+pub(crate) use lock::deter_writers;
 #[cfg(feature = "cli")]
 pub(crate) use lock::report_waits_to;
 pub(crate) use lock::{Access, has_writer};
-#[cfg(all(feature = "fuse", target_os = "linux"))]
-pub(crate) use lock::{deter_writers, mount_source};
 #[cfg(any(test, fuzzing))]
 pub(crate) use memory::Memory;
 pub(crate) use overlay::Overlay;

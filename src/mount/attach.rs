@@ -96,7 +96,8 @@ pub(super) fn remount(mountpoint: &Path, flags: &Flags) -> Result<()> {
 }
 
 pub(super) struct MountRequest<'a> {
-    pub source: String,
+    /// What the mount table shows. `umount IMAGE` and `mount -a` look for the image's exact path there.
+    pub source: PathBuf,
     pub format: Format,
     pub is_writable: bool,
     pub checks_permissions: bool,
@@ -157,7 +158,7 @@ impl MountRequest<'_> {
 
     fn helper_config(&self) -> Config {
         let options = [
-            (true, MountOption::FSName(self.source.clone())),
+            (true, MountOption::FSName(self.source.to_string_lossy().into())),
             (true, MountOption::Subtype(self.format.name().into())),
             (true, MountOption::NoAtime),
             (!self.is_writable, MountOption::RO),

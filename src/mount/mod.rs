@@ -24,7 +24,7 @@
 //! ```
 
 // Only this module knows fuser. It relies on nothing but what the FUSE protocol promises, and
-// docs/design.md goes through each shortcut.
+// docs/maintainers/design.md goes through each shortcut.
 mod attach;
 mod busy_poll;
 mod calls;

@@ -13,7 +13,6 @@ use super::busy_poll::BusyPoll;
 use super::calls::{Calls, Log};
 use super::flags::Flags;
 use super::mounted::MountedVolume;
-use crate::device::mount_source;
 use crate::error::{Result, fail};
 use crate::volume::Volume;
 
@@ -82,8 +81,8 @@ impl Mount {
         volume.store.removed_contents.locate_scratch();
         let request = MountRequest {
             source: match &flags.source_name {
-                Some(name) => name.clone(),
-                None => mount_source(&image.canonicalize().unwrap_or(image)),
+                Some(name) => name.into(),
+                None => image.canonicalize().unwrap_or(image),
             },
             format: volume.format,
             is_writable: volume.check_writable().is_ok(),
@@ -135,7 +134,7 @@ impl Mount {
         };
         // Holding the lock means that no call is half done.
         let Ok(mut mounted) = self.mounted.lock() else {
-            fail!(Io, "the mount failed; check the image with fsck")
+            fail!(Io, "the mount failed; check the image with chalkfs fsck")
         };
         let was_writable = mounted.volume.check_writable().is_ok();
         mounted.volume.refuse_writes("the mount has ended");
