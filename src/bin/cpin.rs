@@ -5,23 +5,23 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use chalkfs::cli::options::{ImportArguments, TypeOption, WriteOptions, source_date_epoch};
-use chalkfs::cli::{self, Invocation, Program, UsageError};
+use chalkfs::cli::{self, Invocation, Manual, Program, UsageError};
 use chalkfs::copy::CopyIn;
 use clap::Parser;
 
-const AFTER_HELP: &str = "\
-As with cp, files go inside DEST if it is a directory, ends in '/', or follows several of them.
-Either everything is copied or nothing is.
+const MANUAL: Manual = Manual {
+    description: "\
+As with cp, files go inside DEST if it is a directory, ends in '/', or follows several of them. Either everything is copied or nothing is.
 
-Examples:
-  cpin img notes.txt /docs/
-  cpin -r img DIR/. /          the contents of DIR
-  date | cpin img - /etc/built";
+With -r, write DIR/. to copy only the contents of DIR.",
+    exit_codes: Manual::USUAL_EXIT_CODES,
+    examples: &["cpin img notes.txt /docs/", "cpin -r img DIR/. /", "date | cpin img - /etc/built"],
+};
 
 /// Copy host files into an image
 #[derive(Parser, Debug)]
-#[command(name = "cpin", after_help = AFTER_HELP, override_usage = "cpin [OPTIONS] <IMAGE> <HOST>... <DEST>")]
-struct Arguments {
+#[command(name = "cpin")]
+pub(crate) struct Arguments {
     /// The image to write
     image: PathBuf,
     /// Host files, or '-' for standard input, then DEST: where in the image they go. Missing parents are made
@@ -49,6 +49,9 @@ fn main() -> ExitCode {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
+    const OPERANDS: Option<&str> = Some("<IMAGE> <HOST>... <DEST>");
+
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);

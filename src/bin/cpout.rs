@@ -6,25 +6,24 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use chalkfs::cli::options::TypeOption;
-use chalkfs::cli::{self, Invocation, Program, UsageError};
+use chalkfs::cli::{self, Invocation, Manual, Program, UsageError};
 use chalkfs::copy::CopyOut;
 use chalkfs::{Image, OpenOptions};
 use clap::Parser;
 
-const AFTER_HELP: &str = "\
-As with cp, files go inside DEST if it is a directory. From a damaged image every healthy file is
-copied, each of the others is named, and the exit code is 1. So is one that fsck flags, though its
-bytes are copied if they can be read.
+const MANUAL: Manual = Manual {
+    description: "\
+As with cp, files go inside DEST if it is a directory.
 
-Examples:
-  cpout img /etc/motd -
-  cpout -r img / DIR           the whole image, into DIR
-  cpout --tar img / - | gzip > img.tar.gz";
+From a damaged image, every sound file is copied. Each file that fsck finds an error in is named, and its bytes are copied if they can be read.",
+    exit_codes: &[("0", "success"), ("1", "failure, or a file is damaged"), ("2", "wrong usage")],
+    examples: &["cpout img /etc/motd -", "cpout -r img / DIR", "cpout --tar img / - | gzip >img.tar.gz"],
+};
 
 /// Copy files out of an image
 #[derive(Parser, Debug)]
-#[command(name = "cpout", after_help = AFTER_HELP, override_usage = "cpout [OPTIONS] <IMAGE> <PATH>... <DEST>")]
-struct Arguments {
+#[command(name = "cpout")]
+pub(crate) struct Arguments {
     /// The image to read. It may be compressed, a pipe, or '-' for standard input
     image: PathBuf,
     /// Paths in the image, with wildcards if quoted, then DEST: a host path, or '-' for standard output
@@ -54,6 +53,9 @@ fn main() -> ExitCode {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
+    const OPERANDS: Option<&str> = Some("<IMAGE> <PATH>... <DEST>");
+
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);

@@ -10,12 +10,13 @@ use chalkfs::build::{Builder, Spec};
 use chalkfs::cli::options::{
     FormatParser, ImportArguments, WriteOptions, parse_size, parse_small_size, source_date_epoch,
 };
-use chalkfs::cli::{self, Invocation, Program, byte_size, xv6_mkfs};
+use chalkfs::cli::{self, Invocation, Manual, Program, byte_size, xv6_mkfs};
 use chalkfs::inspect::Usage;
 use chalkfs::{Format, escape};
 use clap::Parser;
 
-const AFTER_HELP: &str = "\
+const MANUAL: Manual = Manual {
+    description: "\
 Each SPEC is one of:
   /dir/            a directory
   /file            an empty file
@@ -23,17 +24,19 @@ Each SPEC is one of:
   /dir/:HOSTDIR    a directory with the contents of a host directory
   HOSTFILE         for xv6, as its own mkfs has it: user/_cat becomes /cat
 
-Examples:
-  mkfs img /README:README.rst /foo/
-  mkfs -t lard img -d src.tar.gz
-  mkfs -t xv6:x86,direct=11,indirect=1+2 fs.img README _cat
-
-With SOURCE_DATE_EPOCH set, the same content and options give the same bytes.";
+With SOURCE_DATE_EPOCH set, the same content and options give the same bytes.",
+    exit_codes: Manual::USUAL_EXIT_CODES,
+    examples: &[
+        "chalkfs mkfs img /README:README.rst /foo/",
+        "chalkfs mkfs -t lard img -d src.tar.gz",
+        "chalkfs mkfs -t xv6:x86,direct=11,indirect=1+2 fs.img README _cat",
+    ],
+};
 
 /// Make a teaching filesystem image, and fill it
 #[derive(Parser, Debug)]
-#[command(name = "mkfs", after_help = AFTER_HELP)]
-struct Arguments {
+#[command(name = "mkfs")]
+pub(crate) struct Arguments {
     /// The image file to make. An old image is replaced only once the new one is whole
     image: PathBuf,
     /// What to put in it; parent directories are made as needed
@@ -84,7 +87,12 @@ struct Arguments {
 fn parse_seed(text: &str) -> Result<u64, &'static str> {
     text.parse()
         .or_else(|_| text.parse::<i64>().map(|seed| seed as u64))
-        .map_err(|_| "expected a whole number")
+        .map_err(|_| "expected a whole number, as this is a seed; for the image's size, use --size")
+}
+
+/// In `truncate -s`, a round number like this is the size. Seeds are small, or random.
+fn looks_like_a_size(seed: u64) -> bool {
+    seed >= 1000 && (seed.is_multiple_of(512) || seed.is_multiple_of(1000))
 }
 
 fn main() -> ExitCode {
@@ -92,9 +100,13 @@ fn main() -> ExitCode {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
     const HAS_NAMESAKE: bool = true;
 
-    fn run(mut self, Invocation { console, format }: &Invocation) -> anyhow::Result<u8> {
+    fn run(
+        mut self,
+        Invocation { console, format, arguments, .. }: &Invocation,
+    ) -> anyhow::Result<u8> {
         console.set_quiet(self.quiet);
         console.set_verbose(self.verbose);
         if format.is_some() {
@@ -113,6 +125,14 @@ impl Program for Arguments {
             return Ok(Self::FAILURE_EXIT);
         }
         let specs: Vec<Spec> = specs.into_iter().flatten().collect();
+        if let Some(seed) = self.seed.filter(|seed| looks_like_a_size(*seed))
+            && self.size.is_none()
+            && !arguments.iter().any(|word| word.as_encoded_bytes().starts_with(b"--seed"))
+        {
+            console.say(format_args!(
+                "warning: -s {seed} is a seed that scatters the blocks; for the image's size write --size {seed}, and for a seed without this warning --seed {seed}"
+            ));
+        }
         let seed = self.seed.or_else(|| self.randomize.then(rand::random));
         let mut builder = Builder::new()
             .format(format)

@@ -5,15 +5,22 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use chalkfs::cli::options::{TypeOption, WriteOptions, source_date_epoch};
-use chalkfs::cli::{self, Console, Invocation, Program};
+use chalkfs::cli::{self, Console, Invocation, Manual, Program};
 use chalkfs::copy::Remove;
 use chalkfs::{ErrorKind, Image, OpenOptions, escape};
 use clap::Parser;
 
+const MANUAL: Manual = Manual {
+    description: "\
+Each PATH is removed whole or not at all. After a failure, rmimg goes on to the next PATH.",
+    exit_codes: Manual::USUAL_EXIT_CODES,
+    examples: &["rmimg -r img /tmp /etc/motd"],
+};
+
 /// Remove files from an image
 #[derive(Parser, Debug)]
-#[command(name = "rmimg", after_help = "Example:\n  rmimg -r img /tmp /etc/motd")]
-struct Arguments {
+#[command(name = "rmimg")]
+pub(crate) struct Arguments {
     /// The image to write
     image: PathBuf,
     /// Paths in the image, with wildcards if quoted
@@ -42,6 +49,8 @@ fn main() -> ExitCode {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
+
     fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
         let image = OpenOptions::new()
             .format(self.typed.format)

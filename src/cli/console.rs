@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use super::wrapping::{with_command, wrapped, wrapping_width};
 use crate::error::{AtHost, Error};
 use crate::host::{FileId, open_output};
 use crate::observer::Observer;
@@ -19,6 +20,7 @@ const QUIET_START: Duration = Duration::from_millis(500);
 
 pub struct Console {
     pub program: String,
+    width: Option<usize>,
     started: Instant,
     shows_progress: AtomicBool,
     lists_paths: AtomicBool,
@@ -38,20 +40,14 @@ pub fn wants_colour() -> bool {
         && std::env::var_os("TERM").is_none_or(|term| term != "dumb")
 }
 
-pub fn terminal_width() -> usize {
-    let measured = rustix::termios::tcgetwinsize(io::stdout())
-        .ok()
-        .map(|size| size.ws_col.into())
-        .filter(|width| *width > 0);
-    measured.or_else(|| std::env::var("COLUMNS").ok()?.parse().ok()).unwrap_or(80).clamp(20, 1000)
-}
-
 impl Console {
     pub fn new(program: String) -> Self {
+        let width = wrapping_width(io::stderr());
         Self {
             program,
+            width,
             started: Instant::now(),
-            shows_progress: io::stderr().is_terminal().into(),
+            shows_progress: width.is_some().into(),
             lists_paths: false.into(),
             done: 0.into(),
             total: 0.into(),
@@ -73,9 +69,18 @@ impl Console {
         warnings.iter().for_each(|warning| self.warn(warning));
     }
 
-    /// Writes one line. With standard error closed there is nobody to tell that it failed.
     pub fn say(&self, message: impl Display) {
-        let line = format!("{}: {message}\n", self.program);
+        self.write(wrapped(&format!("{}: {message}", self.program), self.width));
+    }
+
+    /// Ends the message with a command to paste.
+    pub fn suggest(&self, message: impl Display, command: &str) {
+        self.write(with_command(&format!("{}: {message}", self.program), command, self.width));
+    }
+
+    /// With standard error closed there is nobody to tell that it failed.
+    fn write(&self, text: String) {
+        let line = text + "\n";
         let write = || drop(io::stderr().write_all(line.as_bytes()));
         self.bar.get().map_or_else(write, |bar| bar.suspend(write));
     }

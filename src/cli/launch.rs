@@ -1,26 +1,36 @@
 //! Starts a program: parses its arguments, runs it, prints its error, and returns its exit code.
 
-use std::ffi::OsString;
-use std::io::{self, Write};
+use std::ffi::{OsStr, OsString};
+use std::io;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, FromArgMatches};
+use clap::{Command, CommandFactory, FromArgMatches};
 use rustix::process::Signal;
 
 use super::console::Console;
+use super::manual::Manual;
 use crate::error::{Error, ErrorKind};
 use crate::format::Format;
+use crate::text::quote;
 
 /// How the program was called.
 pub struct Invocation {
     pub console: Console,
     /// From a name such as `mkfs.lard`.
     pub format: Option<Format>,
+    /// The words that started it: its path, or chalkfs's path and its name.
+    pub called: Vec<OsString>,
+    pub arguments: Vec<OsString>,
 }
 
 impl Invocation {
+    /// The words that start it again in the user's shell.
+    pub fn command(&self) -> String {
+        self.called.iter().map(quote).collect::<Vec<_>>().join(" ")
+    }
+
     /// For a name such as `fsck.sfs` and an image of another format, adds the name to use.
     pub fn with_right_program(&self, error: Error) -> Error {
         match (self.console.program.split_once('.'), error.actual_format()) {
@@ -31,10 +41,18 @@ impl Invocation {
 }
 
 pub trait Program: CommandFactory + FromArgMatches {
+    const MANUAL: Manual;
+    /// Its usage line after `[OPTIONS]`, where clap's would mislead.
+    const OPERANDS: Option<&str> = None;
     const USAGE_EXIT: u8 = 2;
     const FAILURE_EXIT: u8 = 1;
     /// Whether the system has another program of this name.
     const HAS_NAMESAKE: bool = false;
+
+    /// For wrong usage, and for a failure.
+    fn exit_codes(_: &Invocation) -> [u8; 2] {
+        [Self::USAGE_EXIT, Self::FAILURE_EXIT]
+    }
 
     fn run(self, invocation: &Invocation) -> anyhow::Result<u8>;
 }
@@ -74,32 +92,59 @@ pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
             .is_some_and(|error| error.causes().iter().all(Error::is_closed_pipe))
 }
 
-fn format_in_name(called: &OsString, program: &str) -> Option<Format> {
-    let suffix =
-        Path::new(called).file_name()?.to_str()?.strip_prefix(program)?.strip_prefix('.')?;
+/// `fsck.sfs` is `fsck` and `sfs`.
+pub(super) fn split_name(called: &OsStr) -> (&str, Option<Format>) {
+    let name = Path::new(called).file_name().and_then(OsStr::to_str).unwrap_or_default();
+    let Some((base, suffix)) = name.split_once('.') else { return (name, None) };
     // For a remount, mount(8) calls the helper that is named after the type in the mount table.
-    suffix.trim_start_matches("fuse.").parse().ok()
+    (base, suffix.trim_start_matches("fuse.").parse().ok())
 }
 
+pub(super) fn versioned(command: Command, manual: &Manual) -> Command {
+    command.version(env!("CARGO_PKG_VERSION")).after_help(manual.after_help())
+}
+
+/// Returns the exit code, if the arguments are `--generate WHAT`.
+pub(super) fn generate(
+    command: &Command,
+    manual: &Manual,
+    words: &[OsString],
+) -> Option<anyhow::Result<u8>> {
+    let [flag, what] = words else { return None };
+    (flag == "--generate").then(|| {
+        if manual.generate(command.clone(), &what.to_string_lossy())? {
+            return Ok(0);
+        }
+        Err(UsageError("--generate takes man, bash, zsh, fish or formats".into()).into())
+    })
+}
+
+/// Starts a program that has a file of its own.
 pub fn launch<P: Program>() -> ExitCode {
-    let arguments: Vec<OsString> = std::env::args_os().collect();
-    let command = P::command().version(env!("CARGO_PKG_VERSION")).args_override_self(true);
+    start::<P>(std::env::args_os().collect(), 1)
+}
+
+/// The first `named_by` words of the command line name the program.
+pub(super) fn start<P: Program>(mut called: Vec<OsString>, named_by: usize) -> ExitCode {
+    let arguments = called.split_off(named_by.min(called.len()));
+    let mut command = versioned(P::command(), &P::MANUAL).args_override_self(true);
     let base = command.get_name().to_owned();
-    let format = arguments.first().and_then(|called| format_in_name(called, &base));
+    let (own_base, format) = called.last().map_or(("", None), |word| split_name(word));
+    let format = format.filter(|_| own_base == base);
     let name = format.map_or(base.clone(), |format| format!("{base}.{format}"));
-    let command = command.name(&name).bin_name(&name);
+    let shown = if named_by > 1 { format!("chalkfs {name}") } else { name.clone() };
+    if let Some(operands) = P::OPERANDS {
+        command = command.override_usage(format!("{shown} [OPTIONS] {operands}"));
+    }
+    let command = command.name(&name).bin_name(shown).no_binary_name(true);
     let waiting = Console::new(name.clone());
     crate::device::report_waits_to(Box::new(move |message| waiting.say(message)));
-    let invocation = Invocation { console: Console::new(name), format };
+    let invocation = Invocation { console: Console::new(name), format, called, arguments };
+    let [usage_exit, failure_exit] = P::exit_codes(&invocation);
 
-    let outcome = match &arguments[..] {
-        [_, flag, what] if flag == "--generate" => {
-            generate(command, &what.to_string_lossy()).map(|()| 0)
-        }
-        _ => match command
-            .try_get_matches_from(arguments)
-            .and_then(|matches| P::from_arg_matches(&matches))
-        {
+    let outcome = generate(&command, &P::MANUAL, &invocation.arguments).unwrap_or_else(|| {
+        let matches = command.try_get_matches_from(&invocation.arguments);
+        match matches.and_then(|matches| P::from_arg_matches(&matches)) {
             Ok(program) => program.run(&invocation),
             Err(error) => {
                 let _ = error.print();
@@ -110,16 +155,16 @@ pub fn launch<P: Program>() -> ExitCode {
                 {
                     invocation.console.say(note);
                 }
-                Ok(if is_misuse { P::USAGE_EXIT } else { 0 })
+                Ok(if is_misuse { usage_exit } else { 0 })
             }
-        },
-    };
+        }
+    });
     ExitCode::from(outcome.unwrap_or_else(|error| {
         report(&error, &invocation);
         match error {
             _ if is_closed_pipe(&error) => 0,
-            _ if error.is::<UsageError>() => P::USAGE_EXIT,
-            _ => P::FAILURE_EXIT,
+            _ if error.is::<UsageError>() => usage_exit,
+            _ => failure_exit,
         }
     }))
 }
@@ -136,27 +181,6 @@ fn report(error: &anyhow::Error, invocation: &Invocation) {
         None if is_closed_pipe(error) => {}
         None => console.say(error),
     }
-}
-
-/// Prints the man page, a shell's completions or the formats' names, for `scripts/install`.
-fn generate(mut command: clap::Command, what: &str) -> anyhow::Result<()> {
-    let name = command.get_name().to_owned();
-    let mut text = Vec::new();
-    match what.parse::<clap_complete::Shell>() {
-        Ok(shell) => clap_complete::generate(shell, &mut command, name, &mut text),
-        Err(_) if what == "formats" => {
-            Format::all().try_for_each(|format| writeln!(text, "{format}"))?
-        }
-        Err(_) if what == "man" => {
-            clap_mangen::Man::new(command).source("chalkfs").render(&mut text)?
-        }
-        Err(_) => {
-            return Err(
-                UsageError("--generate takes man, bash, zsh, fish or formats".into()).into()
-            );
-        }
-    }
-    Ok(io::stdout().write_all(&text)?)
 }
 
 /// Adds a pointer to the system's program if `image` looks like something meant for that one.

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use chalkfs::cli::options::FormatParser;
-use chalkfs::cli::{self, Console, Invocation, Program, UsageError, count, json};
+use chalkfs::cli::{self, Console, Invocation, Manual, Program, UsageError, count, json};
 use chalkfs::inspect::{Checker, Checkup, Inspector, Undo};
 use chalkfs::{Error, Format, Repair, Report, escape};
 use clap::Parser;
@@ -22,21 +22,21 @@ const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
 const COULD_NOT_RUN: u8 = 8;
 
-const AFTER_HELP: &str = "\
-A clean image prints nothing. Each finding goes to standard error with a code, a path and a byte
-offset; 'lsimg IMAGE --explain OFFSET' tells what is at that offset. A 'cause:' line before some
-findings names the wrong field or block that accounts for them.
+const MANUAL: Manual = Manual {
+    description: "\
+A clean image prints nothing. Each finding goes to standard error with a code, a path and a byte offset; 'lsimg IMAGE --explain OFFSET' tells what is at that offset. A 'cause:' line before some findings names the wrong field or block that accounts for them.
 
-After -r, a 'doubtful:' line names each file that may hold wrong bytes, and --undo takes the whole
-repair back. If the errors may come from a changed layout, a 'note:' line says so, and -r needs
---force. An xv6 image that shows another layout gets exit code 8.
+After -r, a 'doubtful:' line names each file that may hold wrong bytes, and --undo takes the whole repair back. If the errors may come from a changed layout, a 'note:' line says so, and -r needs --force.
 
-Exit codes, or-ed over the images: 0 clean, 1 repaired, 4 damage left, 8 could not run, 16 usage.";
+With several images, the exit code is the bitwise OR of theirs.",
+    exit_codes: &[("0", "clean, or only warnings"), ("1", "repaired, and now clean"), ("4", "damage is left"), ("8", "could not run, or an xv6 image seems to have another layout"), ("16", "wrong usage")],
+    examples: &["chalkfs fsck -l img", "chalkfs fsck -r img", "chalkfs fsck --undo img"],
+};
 
 /// Check, list and repair teaching filesystem images
 #[derive(Parser, Debug)]
-#[command(name = "fsck", after_help = AFTER_HELP)]
-struct Arguments {
+#[command(name = "fsck")]
+pub(crate) struct Arguments {
     /// The images to check. Without -r, one may be compressed, a pipe, or '-' for standard input
     #[arg(value_name = "IMAGE", required = true)]
     images: Vec<PathBuf>,
@@ -100,12 +100,13 @@ fn main() -> ExitCode {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
     const USAGE_EXIT: u8 = 16;
     const FAILURE_EXIT: u8 = COULD_NOT_RUN;
     const HAS_NAMESAKE: bool = true;
 
     fn run(self, invocation: &Invocation) -> anyhow::Result<u8> {
-        let Invocation { console, format } = invocation;
+        let Invocation { console, format, .. } = invocation;
         if let Some(format) = self.mistaken_type() {
             let advice =
                 format!("here -t prints the block table, so name the format with --type {format}");
@@ -140,7 +141,7 @@ impl Program for Arguments {
             });
             status |= self.status(&outcome);
             // A closed pipe must not hide the verdict.
-            if let Err(error) = self.print(console, path, &outcome)
+            if let Err(error) = self.print(invocation, path, &outcome)
                 && !cli::is_closed_pipe(&error)
             {
                 console.say(error);
@@ -198,7 +199,13 @@ impl Arguments {
         }
     }
 
-    fn print(&self, console: &Console, path: &Path, outcome: &CheckResult) -> anyhow::Result<()> {
+    fn print(
+        &self,
+        invocation: &Invocation,
+        path: &Path,
+        outcome: &CheckResult,
+    ) -> anyhow::Result<()> {
+        let console = &invocation.console;
         let mut out = cli::stdout();
         match outcome {
             Ok(checkup) => console.warn_of_each(checkup.warnings()),
@@ -211,13 +218,17 @@ impl Arguments {
         let Ok(checkup) = outcome else { return Ok(()) };
         let listed = checkup.inspector().map_or(Ok(()), |image| self.list(path, image, &mut out));
         let say = |line: &str| console.say(format_args!("{}: {line}", escape(path)));
-        let mut messages = self.messages_about(path, checkup.repair());
+        let mut messages = self.messages_about(checkup.repair());
         if self.quiet {
             messages.keep_only_urgent();
         }
         let folds = std::io::stderr().is_terminal() && !self.verbose;
         let lines = if folds { messages.folded_lines() } else { messages.lines() };
         lines.iter().for_each(|line| say(line));
+        if checkup.repair().undo_record().is_some() && !self.quiet {
+            let message = format_args!("{}: to take this repair back", escape(path));
+            console.suggest(message, &self.undo_command(invocation, path));
+        }
         if let Some(image) = checkup.inspector()
             && self.verbose
         {
@@ -233,7 +244,7 @@ impl Arguments {
         Ok(self.listing.write(image, out)?)
     }
 
-    fn messages_about(&self, path: &Path, repair: &Repair) -> Messages {
+    fn messages_about(&self, repair: &Repair) -> Messages {
         let mut messages = Messages::default();
         messages.add_report(repair.found());
         if let Some(reason) = repair.found().other_layout() {
@@ -242,21 +253,14 @@ impl Arguments {
             messages.add("note", format_args!("note: {note}"));
         }
         messages.add_repair(repair, if self.dry_run { "would repair" } else { "repaired" });
-        if repair.undo_record().is_some() {
-            // As it was called, since a plain fsck would be the system's.
-            let program = std::env::args_os().next().unwrap_or_default();
-            let file = self.undo_file.iter().filter(|file| !file.is_empty());
-            let option: String = file.map(|file| format!(" -z {}", cli::quote(file))).collect();
-            messages.add(
-                "undo",
-                format_args!(
-                    "to take this repair back: {} --undo{option} {}",
-                    cli::quote(&program),
-                    cli::quote(path)
-                ),
-            );
-        }
         messages
+    }
+
+    /// As it was called, since a plain fsck would be the system's.
+    fn undo_command(&self, invocation: &Invocation, path: &Path) -> String {
+        let file = self.undo_file.iter().filter(|file| !file.is_empty());
+        let option: String = file.map(|file| format!(" -z {}", cli::quote(file))).collect();
+        format!("{} --undo{option} {}", invocation.command(), cli::quote(path))
     }
 
     fn to_json(&self, path: &Path, outcome: &CheckResult) -> Value {

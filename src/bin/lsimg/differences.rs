@@ -1,4 +1,4 @@
-//! Prints the files that differ between two images (`--diff`), as text and as JSON.
+//! Prints the files that differ between an image and another tree (`--diff`), as text and as JSON.
 
 use std::io::Write;
 use std::path::Path;
@@ -10,7 +10,7 @@ use serde_json::json;
 
 type Differences<'a> = &'a mut dyn Iterator<Item = chalkfs::Result<Difference>>;
 
-/// The paths of the two image files.
+/// The host paths of the two sides.
 pub struct Files<'a> {
     pub this: &'a Path,
     pub other: &'a Path,
@@ -25,6 +25,11 @@ impl Files<'_> {
             Change::Unreadable(side) => format!("unreadable in {}: {detail}", name(side)),
             change => format!("{} differs: {detail}", change.name()),
         }
+    }
+
+    pub fn key(&self) -> String {
+        let [this, other] = [self.this, self.other].map(escape);
+        format!("signs: + only in {this}, - only in {other}, ~ differs, ! unreadable")
     }
 
     pub fn text(&self, differences: Differences, out: &mut dyn Write) -> anyhow::Result<()> {

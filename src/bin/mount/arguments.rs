@@ -1,26 +1,32 @@
 //! The arguments of `mount`, in its own form and in that of a helper of mount(8).
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use chalkfs::cli::options::{TypeOption, WriteOptions};
-use chalkfs::cli::{self, Console, Invocation, Program, UsageError};
+use chalkfs::cli::{self, Console, Invocation, Manual, Program, UsageError};
 use chalkfs::escape;
 use chalkfs::inspect::Inspector;
 use chalkfs::mount::{self, Options};
 use clap::Parser;
 
-use crate::{daemon, signals};
+use super::{daemon, signals};
 
-const AFTER_HELP: &str = "\
-It returns once the mount is usable. Every change is in the image file when its call returns, so
-fsck and cpout can read the image while it is mounted.
+const MANUAL: Manual = Manual {
+    description: "\
+It returns once the mount is usable. Every change is in the image file when its call returns, so fsck and cpout can read the image while it is mounted.
 
-End it with 'fusermount3 -u MOUNTPOINT', with umount, or with INT or TERM.";
+End it with 'fusermount3 -u MOUNTPOINT', with umount, or with INT or TERM.
+
+The system's mount runs this program as mount.FORMAT in /sbin, and for a remount as mount.fuse.FORMAT.",
+    exit_codes: &[("0", "success"), ("1", "failure; through the system's mount, wrong usage"), ("2", "wrong usage"), ("32", "through the system's mount, failure")],
+    examples: &["chalkfs mount img mnt", "chalkfs mount -o ro damaged.img mnt"],
+};
 
 /// Mount a teaching filesystem image over FUSE
 #[derive(Parser, Debug)]
-#[command(name = "mount", after_help = AFTER_HELP, allow_missing_positional = true, override_usage = "mount [OPTIONS] <IMAGE> <MOUNTPOINT>")]
+#[command(name = "mount", allow_missing_positional = true)]
 pub struct Arguments {
     /// The image to mount. With -o ro it may be compressed, a pipe, or '-' for standard input
     #[arg(required_unless_present = "img", conflicts_with = "img")]
@@ -63,20 +69,36 @@ pub struct Arguments {
     namespace: Option<PathBuf>,
 }
 
-/// mount(8) puts its flags after both paths.
-fn has_paths_first() -> bool {
-    std::env::args_os().skip(1).take(2).all(|word| !word.as_encoded_bytes().starts_with(b"-"))
+/// What mount(8) defines for wrong usage and for a failure.
+const MOUNT8_EXIT_CODES: [u8; 2] = [1, 32];
+
+/// mount(8) calls `mount.FORMAT`, and puts its flags after both paths.
+fn is_helper(Invocation { format, arguments, .. }: &Invocation) -> bool {
+    let is_path = |word: &OsString| !word.as_encoded_bytes().starts_with(b"-");
+    format.is_some() && arguments.iter().take(2).all(is_path)
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
+    const OPERANDS: Option<&str> = Some("<IMAGE> <MOUNTPOINT>");
     const HAS_NAMESAKE: bool = true;
 
-    fn run(mut self, Invocation { console, format: suffix }: &Invocation) -> anyhow::Result<u8> {
+    /// A script may also call `mount.FORMAT` itself, and keeps the usual codes. Only mount(8) looks in sbin.
+    fn exit_codes(invocation: &Invocation) -> [u8; 2] {
+        let folder = invocation.called.first().and_then(|path| Path::new(path).parent());
+        if is_helper(invocation) && folder.is_some_and(|folder| folder.ends_with("sbin")) {
+            return MOUNT8_EXIT_CODES;
+        }
+        [Self::USAGE_EXIT, Self::FAILURE_EXIT]
+    }
+
+    fn run(mut self, invocation: &Invocation) -> anyhow::Result<u8> {
+        let Invocation { console, format: suffix, .. } = invocation;
         let image = self.image.take().or(self.img.take()).unwrap_or_default();
         self.typed.format = self.typed.format.or(*suffix);
         let is_remount = self.take_option("remount");
         let may_be_missing = self.take_option("nofail");
-        let is_helper = suffix.is_some() && has_paths_first();
+        let is_helper = is_helper(invocation);
         // mount(8) passes rw unless it is told ro, so there rw is no demand.
         let access = self.options.iter().rfind(|option| ["ro", "rw"].contains(&option.as_str()));
         if is_helper && access.is_some_and(|access| access == "rw") {

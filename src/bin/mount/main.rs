@@ -10,8 +10,11 @@ mod signals;
 use std::process::ExitCode;
 
 #[cfg(target_os = "linux")]
+pub(crate) use arguments::Arguments;
+
+#[cfg(target_os = "linux")]
 fn main() -> ExitCode {
-    chalkfs::cli::launch::<arguments::Arguments>()
+    chalkfs::cli::launch::<Arguments>()
 }
 
 #[cfg(not(target_os = "linux"))]

@@ -4,9 +4,9 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use chalkfs::cli::UsageError;
 use chalkfs::cli::options::FormatParser;
 use chalkfs::cli::trial::parse_seconds;
+use chalkfs::cli::{Manual, UsageError};
 use chalkfs::trial::{Call, Feature, Trial, assigned_calls};
 use chalkfs::{Format, escape};
 use clap::builder::{PossibleValue, TypedValueParser};
@@ -14,37 +14,28 @@ use clap::{Arg, Command, CommandFactory, Parser};
 
 const USUAL_FORMAT: &str = "sfs";
 
-const AFTER_HELP: &str = "\
+pub const MANUAL: Manual = Manual {
+    description: "\
 Without ARGs, DRIVER is started as the format's course starts it. Under -t any, that is with -f -s {mount}.
 
 ARGs with {mount} replace the usual ones, and may use {image}. They should keep the driver in the foreground and, with -s, on one thread. ARGs without {mount}, such as your driver's -v, are added to the usual ones.
 
 Build the driver with -g, and install gdb, strace and valgrind: reports then name lines of its source.
 
-With -t any, the driver may have any layout. It runs in an empty folder, which --setup can prepare.
-Only its answers are checked, and its limits are measured.
+With -t any, the driver may have any layout. It runs in an empty folder, which --setup can prepare. Only its answers are checked, and its limits are measured.
 
 Calls: stat, readdir, read, mkdir, rmdir, create, unlink, truncate, write, rename, link, symlink, chmod.
-Features: holes, truncate-nonzero, rename-across, rename-over, persistence, nested-directories,
-binary-data, limits, space-reuse, threads, direct-io, open-files, times, odd-names, large-sizes,
-nonempty-rmdir.
 
-This is not a sandbox. DRIVER runs with all your rights: run other people's code in a container or
-as a user that owns nothing.
+Features: holes, truncate-nonzero, rename-across, rename-over, persistence, nested-directories, binary-data, limits, space-reuse, threads, direct-io, open-files, times, odd-names, large-sizes, nonempty-rmdir.
 
-Exit codes: 0 no bug, 1 bugs, 2 wrong usage, 3 the driver would not start, 4 the host failed.
-
-Examples:
-  trydriver ./sfs
-  trydriver --replay ./sfs
-  trydriver -t cs1550 --out report ./cs1550
-  trydriver -t lard python3 driver.py {image} {mount}
-  trydriver -t any ./nufs -s -f {mount} data.nufs
-  trydriver -t any --without holes --setup 'truncate -s 1M img; ./mkfs img' ./myfs img -f -s {mount}";
+This is not a sandbox. DRIVER runs with all your rights: run other people's code in a container or as a user that owns nothing.",
+    exit_codes: &[("0", "no bug was found; with --replay, all are fixed"), ("1", "bugs were found; with --replay, some are left"), ("2", "wrong usage"), ("3", "the driver would not start"), ("4", "the host failed"), ("128+N", "signal N ended the run")],
+    examples: &["trydriver ./sfs", "trydriver --replay ./sfs", "trydriver -t cs1550 --out report ./cs1550", "trydriver -t lard python3 driver.py {image} {mount}", "trydriver -t any ./nufs -s -f {mount} data.nufs", "trydriver -t any --without holes --setup 'truncate -s 1M img; ./mkfs img' ./myfs img -f -s {mount}"],
+};
 
 /// Find the bugs in a FUSE driver for a teaching filesystem
 #[derive(Parser, Debug)]
-#[command(name = "trydriver", after_help = AFTER_HELP, override_usage = "trydriver [OPTIONS] <DRIVER> [ARG]...")]
+#[command(name = "trydriver")]
 pub struct Arguments {
     /// The driver's program, and any arguments to start it with. Options must come before it
     #[arg(value_name = "DRIVER", required = true, trailing_var_arg = true)]

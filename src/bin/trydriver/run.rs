@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use chalkfs::cli::trial::{self, ReportOptions, TrialProgram};
-use chalkfs::cli::{Invocation, Program};
+use chalkfs::cli::{Invocation, Manual, Program};
 use chalkfs::trial::{Bug, Outcome, Progress, Replay, SystemKind, Trial};
 use chalkfs::{Result, escape};
 
-use crate::arguments::Arguments;
+use super::arguments::{Arguments, MANUAL};
 
 struct DriverProgram {
     arguments: Arguments,
@@ -18,10 +18,12 @@ struct DriverProgram {
 }
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
+    const OPERANDS: Option<&str> = Some("<DRIVER> [ARG]...");
     const FAILURE_EXIT: u8 = trial::FAILURE_EXIT;
 
-    fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
-        trial::run(&DriverProgram { trial: self.trial()?, arguments: self }, console)
+    fn run(self, invocation: &Invocation) -> anyhow::Result<u8> {
+        trial::run(&DriverProgram { trial: self.trial()?, arguments: self }, invocation)
     }
 }
 
@@ -63,9 +65,9 @@ impl TrialProgram for DriverProgram {
         words.map(escape).collect::<Vec<_>>().join(" ")
     }
 
-    fn script_line(&self, script: &str) -> String {
+    fn script_use(&self, script: &str) -> (&'static str, String) {
         let tools = if self.python_script().is_some() { "" } else { " [gdb | valgrind]" };
         let driver = self.subject_words();
-        format!("To watch one bug, with the driver's output: bash {script}{tools} {driver}")
+        ("To watch one bug, with the driver's output", format!("bash {script}{tools} {driver}"))
     }
 }

@@ -4,26 +4,23 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chalkfs::Format;
+use chalkfs::cli::Manual;
 use chalkfs::cli::trial::parse_seconds;
 use chalkfs::trial::{Call, KernelTrial};
 use clap::Parser;
 
-const AFTER_HELP: &str = "\
+pub const MANUAL: Manual = Manual {
+    description: "\
 It builds a copy of TREE with the tree's own Makefile, boots that under qemu, and compares each answer and each image with what a correct kernel gives. It needs only what 'make qemu' needs, and never changes your files.
 
-This is not a sandbox. The Makefile runs with all your rights: build other people's trees in a container or as a user that owns nothing.
-
-Exit codes: 0 no bug, 1 bugs, 2 wrong usage, 3 the tree would not build or boot, 4 the host failed.
-
-Examples:
-  trykernel
-  trykernel --replay
-  trykernel --symlink make_link --out report xv6-public
-  trykernel --make LAB=fs --json xv6-labs";
+This is not a sandbox. The Makefile runs with all your rights: build other people's trees in a container or as a user that owns nothing.",
+    exit_codes: &[("0", "no bug was found; with --replay, all are fixed"), ("1", "bugs were found; with --replay, some are left"), ("2", "wrong usage"), ("3", "the tree would not build or boot"), ("4", "the host failed"), ("128+N", "signal N ended the run")],
+    examples: &["trykernel", "trykernel --replay", "trykernel --symlink make_link --out report xv6-public", "trykernel --make LAB=fs --json xv6-labs"],
+};
 
 /// Find the filesystem bugs in an xv6 kernel
 #[derive(Parser, Debug)]
-#[command(name = "trykernel", after_help = AFTER_HELP)]
+#[command(name = "trykernel")]
 pub struct Arguments {
     /// The folder in which 'make qemu' boots the kernel [default: the current one]
     pub tree: Option<PathBuf>,

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use chalkfs::cli::trial::{self, ReportOptions, TrialProgram};
-use chalkfs::cli::{Invocation, Program};
+use chalkfs::cli::{Invocation, Manual, Program};
 use chalkfs::trial::{Bug, Outcome, Progress, Replay, SystemKind};
 use chalkfs::{Result, escape};
 
-use crate::arguments::Arguments;
+use super::arguments::{Arguments, MANUAL};
 
 impl Program for Arguments {
+    const MANUAL: Manual = MANUAL;
     const FAILURE_EXIT: u8 = trial::FAILURE_EXIT;
 
-    fn run(self, Invocation { console, .. }: &Invocation) -> anyhow::Result<u8> {
-        trial::run(&self, console)
+    fn run(self, invocation: &Invocation) -> anyhow::Result<u8> {
+        trial::run(&self, invocation)
     }
 }
 
@@ -50,7 +51,7 @@ impl TrialProgram for Arguments {
         self.tree.as_ref().map(|tree| escape(tree).into()).unwrap_or_default()
     }
 
-    fn script_line(&self, script: &str) -> String {
-        format!("To try one bug alone: bash {script} {}", self.subject_words()).trim_end().into()
+    fn script_use(&self, script: &str) -> (&'static str, String) {
+        ("To try one bug alone", format!("bash {script} {}", self.subject_words()))
     }
 }

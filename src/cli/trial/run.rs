@@ -7,7 +7,8 @@ use std::sync::{Arc, Mutex, Once, PoisonError};
 
 use std::time::Duration;
 
-use crate::cli::{self, Console, UsageError};
+use crate::cli::wrapping::{with_command, wrapped, wrapping_width};
+use crate::cli::{self, Console, Invocation, UsageError};
 use crate::trial::{Bug, Outcome, Progress, Replay, SystemKind, remove_reports};
 use crate::{ErrorKind, escape};
 use anyhow::anyhow;
@@ -51,8 +52,8 @@ pub trait TrialProgram {
     /// The words that name the subject in a command, escaped.
     fn subject_words(&self) -> String;
 
-    /// The line that says what a bug's script is for, and how to run it.
-    fn script_line(&self, script: &str) -> String;
+    /// What a bug's script is for, and the command that runs it.
+    fn script_use(&self, script: &str) -> (&'static str, String);
 }
 
 pub fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
@@ -80,6 +81,14 @@ fn print(text: &str) -> std::io::Result<()> {
     }
 }
 
+/// Wraps all but a report's commands, which are for pasting. Only those are indented by four.
+fn for_stdout(text: &str) -> String {
+    let width = wrapping_width(std::io::stdout());
+    let is_command = |line: &str| line.len() - line.trim_start().len() == 4;
+    let line = |line: &str| wrapped(line, if is_command(line) { None } else { width });
+    text.split('\n').map(line).collect::<Vec<_>>().join("\n")
+}
+
 /// The exit code for a trial that has no result.
 fn explain(error: &crate::Error, console: &Console) -> anyhow::Result<u8> {
     match error.kind() {
@@ -93,12 +102,13 @@ fn is_users_fault(error: &crate::Error) -> bool {
     [ErrorKind::DriverFailed, ErrorKind::InvalidInput].contains(&error.kind())
 }
 
-pub fn run<P: TrialProgram>(program: &P, console: &Console) -> anyhow::Result<u8> {
+pub fn run<P: TrialProgram>(program: &P, invocation: &Invocation) -> anyhow::Result<u8> {
+    let (console, command) = (&invocation.console, invocation.command());
     let (stop, signal) = catch_signals()?;
     let options = program.options();
     let given_folder = options.out.map_or(P::KIND.usual_folder().into(), PathBuf::from);
     let folder = P::KIND.report_folder(&given_folder)?;
-    let run = Run { program, options, console, given_folder, folder, stop, signal };
+    let run = Run { program, options, console, command, given_folder, folder, stop, signal };
     if options.replay { run.replay() } else { run.search_and_report() }
 }
 
@@ -106,6 +116,8 @@ struct Run<'a, P> {
     program: &'a P,
     options: ReportOptions<'a>,
     console: &'a Console,
+    /// The words that started this program.
+    command: String,
     given_folder: PathBuf,
     /// Where the reports go. It is inside the given one if that holds files of the same names.
     folder: PathBuf,
@@ -130,7 +142,7 @@ impl<P: TrialProgram> Run<'_, P> {
             (replay, _) => replay?,
         };
         let json = || cli::json::line(&super::json::replay(&replay)) + "\n";
-        print(&if self.options.json { json() } else { replay.to_string() })?;
+        print(&if self.options.json { json() } else { for_stdout(&replay.to_string()) })?;
         Ok(if replay.left() == 0 { 0 } else { FOUND_BUGS })
     }
 
@@ -203,7 +215,7 @@ impl<P: TrialProgram> Run<'_, P> {
                 (true, true) => {}
                 (true, false) => console.say(format!("{}: {}", bug.label(), bug.title())),
                 // If this fails, so does the summary, which says why.
-                (false, _) => drop(print(&format!("{}: {bug}\n", bug.label()))),
+                (false, _) => drop(print(&for_stdout(&format!("{}: {bug}\n", bug.label())))),
             });
             seen.lock().unwrap_or_else(PoisonError::into_inner).push(bug.clone());
         };
@@ -214,16 +226,21 @@ impl<P: TrialProgram> Run<'_, P> {
 
     /// `folder` holds the reports. That a run was cut short stays the last line.
     fn last_text(&self, outcome: &Outcome, seen: &[Bug], folder: Option<&Path>) -> String {
-        let mut lines: Vec<String> = outcome.text_after(seen).lines().map(String::from).collect();
+        let mut lines: Vec<String> = outcome.text_after(seen).lines().map(for_stdout).collect();
         if let Some((bug, folder)) = outcome.bugs().first().zip(folder) {
             let [page, script] = [folder.join("index.html"), bug.script_path(folder)];
             let (page, script) = (escape(&page), escape(&script));
             let out =
                 self.options.out.map_or(String::new(), |out| format!(" --out {}", escape(out)));
             let at = lines.len() - usize::from(!outcome.is_complete());
-            let (name, words) = (P::KIND.program(), self.program.subject_words());
-            let replay = format!("See {page}. To try a fix: {name} --replay{out} {words}");
-            lines.splice(at..at, [replay.trim_end().into(), self.program.script_line(&script)]);
+            let replay = format!("{} --replay{out} {}", self.command, self.program.subject_words());
+            let (purpose, watch) = self.program.script_use(&script);
+            let hints = [(&format!("See {page}. To try a fix")[..], replay), (purpose, watch)].map(
+                |(words, command)| {
+                    with_command(words, command.trim_end(), wrapping_width(std::io::stdout()))
+                },
+            );
+            lines.splice(at..at, hints);
         }
         lines.join("\n") + "\n"
     }

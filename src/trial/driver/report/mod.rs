@@ -6,7 +6,6 @@ mod reproduction;
 mod script;
 
 use super::select::Selection;
-use crate::format::Format;
 use crate::trial::shared::model::requirements::Requirements;
 use crate::trial::shared::previous::SavedCase;
 use crate::trial::shared::report::{Reporter, Reproduction, Script};
@@ -14,7 +13,7 @@ use crate::trial::shared::search::{Confirmed, Isolated};
 
 impl Reporter for Selection {
     fn reproduction(&self, confirmed: &Confirmed) -> Reproduction {
-        reproduction::of(&self.harness, confirmed, self.format.map_or("lard", Format::name))
+        reproduction::of(&self.harness, confirmed)
     }
 
     fn script(&self, confirmed: &Confirmed, saved: &SavedCase) -> Script {

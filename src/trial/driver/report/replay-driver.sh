@@ -66,11 +66,10 @@ fi
 chalkfs() {
     local name=$1 folder found
     shift
-    found=$(type -P trydriver)
+    found=$(type -P chalkfs)
     for folder in "${CHALKFS_PROGRAMS:-}" "$programs" "${found%/*}"; do
-        [[ -x $folder/lsimg ]] || continue
-        if [[ -x $folder/$name.$format ]]; then name+=.$format; fi
-        "$folder/$name" "$@"
+        [[ -x $folder/chalkfs || -x $folder/lsimg ]] || continue
+        if [[ -x $folder/chalkfs ]]; then "$folder/chalkfs" "$name" "$@"; else "$folder/$name" "$@"; fi
         return
     done
     give_up 2 "cannot find chalkfs; set CHALKFS_PROGRAMS to the folder with its programs"

@@ -31,17 +31,13 @@ fn unmount_command() -> String {
 }
 
 /// The command that shows what is wrong with the image, if anything is.
-fn image_command(
-    harness: &Harness<Launcher>,
-    confirmed: &Confirmed,
-    format: &str,
-) -> Option<String> {
+fn image_command(harness: &Harness<Launcher>, confirmed: &Confirmed) -> Option<String> {
     if *confirmed.replay.symptom() == Symptom::ImageGrows {
         return Some("ls -lA".into());
     }
     let option = harness.oracle.as_ref()?.fsck_options().into_iter().next()?;
     let image = harness.system.command.image_name;
-    let run = |name| format!("{} {option} {image}", own_program(name, format));
+    let run = |name| format!("{} {option} {image}", own_program(name));
     let wrong = confirmed.replay.discrepancy.wrong_entry.as_deref();
     match (confirmed.replay.symptom(), wrong.filter(|wrong| wrong.byte.is_some())) {
         (Symptom::Damage(_), _) => Some(run("fsck")),
@@ -53,12 +49,11 @@ fn image_command(
     }
 }
 
-/// `format` is the name of the one in which our programs make the image.
-pub fn of(harness: &Harness<Launcher>, confirmed: &Confirmed, format: &str) -> Reproduction {
+pub fn of(harness: &Harness<Launcher>, confirmed: &Confirmed) -> Reproduction {
     let (failure, launcher) = (&confirmed.replay, &harness.system);
     let with_own_program = |line: &String| match line.split_once(' ') {
         Some((name @ ("mkfs" | "rmimg"), rest)) if !failure.start.is_from_setup => {
-            format!("{} {rest}", own_program(name, format))
+            format!("{} {rest}", own_program(name))
         }
         _ => line.clone(),
     };
@@ -100,7 +95,7 @@ pub fn of(harness: &Harness<Launcher>, confirmed: &Confirmed, format: &str) -> R
     let open = failure.model.open_files.keys();
     lines.extend(open.map(|Descriptor(number)| format!("exec {number}>&-")));
     lines.push(stop);
-    lines.extend(image_command(harness, confirmed, format));
+    lines.extend(image_command(harness, confirmed));
     let (variables, lines) = with_variables(&lines);
     Reproduction {
         setup: [making, vec![format!("{} &", shell::start(&launcher.command, mode))]].concat(),

@@ -86,7 +86,6 @@ pub fn of(selection: &Selection, confirmed: &Confirmed, title: &str) -> Script {
         ("arguments", selection.usual_arguments.map_or(array(own), array)),
         ("own_arguments", array(&selection.own_arguments)),
         ("input", array(&launcher.command.input)),
-        ("format", quote(format.map_or("lard", |format| format.name()))),
         ("image", launcher.command.image_name.into()),
         (
             "has_format",

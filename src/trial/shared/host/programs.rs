@@ -18,22 +18,18 @@ pub fn is_on_path(name: &str) -> bool {
     on_path(name).is_some()
 }
 
-/// The word with which the user's shell runs one of our programs. A plain `mkfs` or `fsck` is the
-/// system's, and a course may have its own `mkfs.sfs`. So a name is given without its folder only if
-/// PATH leads to ours.
-pub fn own_program(name: &str, format: &str) -> String {
-    let is_shared_name = ["mkfs", "fsck"].contains(&name);
-    let installed = if is_shared_name { format!("{name}.{format}") } else { name.into() };
-    let running = std::env::current_exe().ok();
-    let beside = [running, on_path("lsimg")].into_iter().flatten();
-    let folder =
-        beside.map(|path| path.with_file_name("")).find(|folder| is_program(&folder.join("lsimg")));
-    let candidates = folder.iter().flat_map(|folder| [folder.join(&installed), folder.join(name)]);
+/// The words with which the user's shell runs one of our programs. A plain `mkfs` or `fsck` is the
+/// system's, so all go through `chalkfs`. Its folder is left out only if PATH leads to the same file.
+pub fn own_program(name: &str) -> String {
+    let beside = |name| {
+        Some(std::env::current_exe().ok()?.with_file_name(name)).filter(|path| is_program(path))
+    };
     let real = |path: &Path| path.canonicalize().ok();
-    match candidates.into_iter().find(|path| is_program(path)) {
-        Some(path) if on_path(&installed).is_none_or(|found| real(&found) != real(&path)) => {
-            quote(path)
+    match (beside("chalkfs"), beside(name)) {
+        (Some(path), _) if on_path("chalkfs").is_none_or(|found| real(&found) != real(&path)) => {
+            format!("{} {name}", quote(path))
         }
-        _ => installed,
+        (None, Some(separate)) => quote(separate),
+        _ => format!("chalkfs {name}"),
     }
 }
