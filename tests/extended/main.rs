@@ -15,6 +15,7 @@ mod manifest;
 #[allow(dead_code, reason = "the tests of the programs use the rest")]
 #[path = "../programs/shell.rs"]
 mod shell;
+mod terminal;
 mod trydriver;
 mod trykernel;
 mod undo_records;

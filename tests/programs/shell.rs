@@ -6,7 +6,8 @@ use std::process::{Command, Output, Stdio};
 
 use chalkfs::Format;
 
-const PROGRAMS: [(&str, &str); 9] = [
+const PROGRAMS: [(&str, &str); 10] = [
+    ("CHALKFS", env!("CARGO_BIN_EXE_chalkfs")),
     ("MKFS", env!("CARGO_BIN_EXE_mkfs")),
     ("FSCK", env!("CARGO_BIN_EXE_fsck")),
     ("LSIMG", env!("CARGO_BIN_EXE_lsimg")),

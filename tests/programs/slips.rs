@@ -104,3 +104,15 @@ fn a_program_for_another_format_names_the_right_one() {
     sh.fails("./mkfs.sfs -a img /f", "use mkfs.lard");
     assert!(sh.exits(8, "$FSCK --type sfs img").1.ends_with("it is lard\n"));
 }
+
+#[test]
+fn a_round_seed_may_be_meant_as_a_size() {
+    let sh = Shell::new();
+    for words in ["-s 1000000", "-s1048576", "-qs 368640"] {
+        sh.warns(&format!("$MKFS -t lard img {words}"), "write --size");
+    }
+    for words in ["-s 42", "-s 1767225601", "--seed 1000000", "-s 1000000 --size 1M"] {
+        sh.is_silent(&format!("$MKFS -t lard img {words}"));
+    }
+    assert!(sh.exits(2, "$MKFS img -s 1M").1.contains("use --size"));
+}
