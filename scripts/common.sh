@@ -7,6 +7,9 @@ target=${CARGO_TARGET_DIR:-$root/target}
 # CHALKFS_PROGRAMS names a folder with another build to use.
 # shellcheck disable=SC2034 # the scripts that source this one use it
 bin=${CHALKFS_PROGRAMS:-$target/release}
+# scripts/package leaves the program that it has packaged here, with a link for each plain name.
+# shellcheck disable=SC2034
+packaged=$target/packaged
 
 die() {
     printf '%s: %s\n' "${0##*/}" "$*" >&2

@@ -20,9 +20,9 @@ const MANUAL: Manual = Manual {
 Each SPEC is one of:
   /dir/            a directory
   /file            an empty file
-  /file:HOSTFILE   a copy of a host file, or of standard input for '-'
-  /dir/:HOSTDIR    a directory with the contents of a host directory
-  HOSTFILE         for xv6, as its own mkfs has it: user/_cat becomes /cat
+  /file:HOSTFILE   a copy of a host file; '-' is standard input
+  /dir/:HOSTDIR    a directory with a host directory's contents
+  HOSTFILE         for xv6 only: user/_cat becomes /cat
 
 With SOURCE_DATE_EPOCH set, the same content and options give the same bytes.",
     exit_codes: Manual::USUAL_EXIT_CODES,

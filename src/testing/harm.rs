@@ -48,7 +48,7 @@ const HARMS: [Harm; 9] = [
     Harm::NotRestored,
 ];
 
-/// The cases in 10,000 that had each of [`HARMS`], as `docs/causes.md` gives them.
+/// The cases in 10,000 that had each of [`HARMS`], as `docs/maintainers/repair.md` gives them.
 const MEASURED: [(&str, [u32; 9]); Format::COUNT] = [
     ("sfs", [3, 0, 21, 0, 0, 0, 0, 0, 5279]),
     ("lard", [0, 0, 43, 0, 4, 4, 0, 7, 6369]),

@@ -1,4 +1,4 @@
-//! Taking a repair back. `docs/undo.md` has the record's bytes.
+//! Taking a repair back. `docs/maintainers/repair.md` has the record's bytes.
 //!
 //! Before a repair writes, a `record` of all its writes is saved, in the user's state `folder` or in
 //! a file that the user names. Undoing makes those writes again, backwards.

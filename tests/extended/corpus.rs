@@ -1,4 +1,4 @@
-//! Finds and unpacks the images of a corpus. `docs/testing.md` describes its files.
+//! Finds and unpacks the images of a corpus. `docs/maintainers/testing.md` describes its files.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};

@@ -2,7 +2,7 @@
 include warnings.mk
 
 QEMU = ./machine
-MKFS ?= $(error set MKFS to the path of chalkfs's mkfs)
+MKFS ?= chalkfs mkfs
 LAYOUT ?= triple
 
 # NUMBERS makes a file of about 40 blocks.

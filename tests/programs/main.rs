@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod causes;
+mod comparing;
 mod copying;
 mod editions;
 mod handed_in;
@@ -13,7 +14,10 @@ mod inspecting;
 mod kills;
 mod layouts;
 mod making;
+mod manual;
+mod mount_helper;
 mod mounting;
+mod one_program;
 mod races;
 mod repairs;
 mod shell;

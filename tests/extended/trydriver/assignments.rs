@@ -15,9 +15,10 @@ const OPTIONS: &str =
 /// The arguments of each of the manual's commands.
 fn arguments_in_the_manual() -> Vec<&'static str> {
     let manual = include_str!("../../../docs/guides/any-driver.md");
-    let (_, rest) = manual.split_once("\n## A command for each assignment\n").unwrap();
-    let section = rest.split("\n## ").next().unwrap();
-    section.lines().filter_map(|line| line.strip_prefix("    trydriver ")).collect()
+    let blocks = manual.split("```sh assignment\n").skip(1);
+    let lines = blocks.flat_map(|rest| rest.split("```").next().unwrap().lines());
+    let commands = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
+    commands.map(|line| line.strip_prefix("trydriver ").unwrap()).collect()
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Working a changed layout out from the image. `docs/formats/xv6-layouts.md` gives the rules.
+//! Working a changed layout out from the image. `docs/maintainers/detection.md` gives the rules.
 //!
 //! Each step offers a few candidates from a small sample: `tables` where the inodes and the bitmap
 //! lie, `inode_shape` and `entry_shape` the two structures, and `roles` the superblock's fields.
