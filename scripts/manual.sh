@@ -21,5 +21,5 @@ run_blocks() {
     output=$(mktemp -p "$scratch") script=$(mktemp -p "$scratch")
     # root may have no sudo.
     printf '%s\n' 'set -eu' '((EUID)) || sudo() { "$@"; }' "${3:-}" "$commands" >"$script"
-    OUTPUT=$output COLUMNS=80 bash "$script" </dev/null || die "${2##*/} failed after: $(cat "$output")"
+    TMPDIR=$scratch OUTPUT=$output COLUMNS=80 bash "$script" </dev/null || die "${2##*/} failed after: $(cat "$output")"
 }

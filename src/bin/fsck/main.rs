@@ -76,7 +76,7 @@ pub(crate) struct Arguments {
     /// Print no findings, causes or repairs; the exit code tells. Errors and doubtful files are still named
     #[arg(short, long, conflicts_with = "verbose")]
     quiet: bool,
-    /// Also print a summary of each image, and on a terminal every one of many like findings
+    /// Also print a summary of each image, and on a terminal do not fold repeated findings
     #[arg(short, long)]
     verbose: bool,
     /// From fsck(8): every check is a full one anyway

@@ -19,8 +19,8 @@ It returns once the mount is usable. Every change is in the image file when its 
 
 End it with 'fusermount3 -u MOUNTPOINT', with umount, or with INT or TERM.
 
-The system's mount runs this program as mount.FORMAT in /sbin, and for a remount as mount.fuse.FORMAT.",
-    exit_codes: &[("0", "success"), ("1", "failure; through the system's mount, wrong usage"), ("2", "wrong usage"), ("32", "through the system's mount, failure")],
+The system's mount runs this program as mount.FORMAT in /sbin, and for a remount as mount.fuse.FORMAT. The exit code is then 32 for a failure, and 1 for wrong usage.",
+    exit_codes: Manual::USUAL_EXIT_CODES,
     examples: &["chalkfs mount img mnt", "chalkfs mount -o ro damaged.img mnt"],
 };
 

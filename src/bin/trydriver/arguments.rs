@@ -61,7 +61,7 @@ pub struct Arguments {
     /// Stop after this many random sequences
     #[arg(long, value_name = "N")]
     sequences: Option<u64>,
-    /// A call that takes longer than this hangs [default: 3]
+    /// Report a hang if a call takes longer than this [default: 3]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<Duration>,
     /// Make only these calls, or 'all' [default: the assignment's; all with -t any]

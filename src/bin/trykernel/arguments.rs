@@ -51,7 +51,7 @@ pub struct Arguments {
     /// Stop after this many random sequences
     #[arg(long, value_name = "N")]
     sequences: Option<u64>,
-    /// A kernel that neither answers nor writes for this long hangs [default: 3]
+    /// Report a hang if the kernel neither answers nor writes for this long [default: 3]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     timeout: Option<Duration>,
     /// The folder for each bug's script and images, index.html and junit.xml [default: trykernel-report, if there are bugs]
