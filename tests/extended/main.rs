@@ -15,7 +15,6 @@ mod manifest;
 #[allow(dead_code, reason = "the tests of the programs use the rest")]
 #[path = "../programs/shell.rs"]
 mod shell;
-mod terminal;
 mod trydriver;
 mod trykernel;
 mod undo_records;

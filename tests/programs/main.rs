@@ -24,6 +24,7 @@ mod shell;
 mod slips;
 mod snapshots;
 mod tars;
+mod terminal;
 mod trying;
 mod undoing;
 mod xv6;

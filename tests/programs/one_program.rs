@@ -73,6 +73,7 @@ fn a_man_page_has_values_exit_codes_and_examples() {
             page.lines().filter_map(|line| line.strip_prefix(".SH ")).collect();
         let mut wanted = vec!["NAME", "SYNOPSIS", "DESCRIPTION", "COMMANDS", "OPTIONS"];
         wanted.retain(|name| command.is_empty() || *name != "COMMANDS");
+        wanted.extend((command == "fsck").then_some("LISTING"));
         wanted.extend(["\"EXIT STATUS\"", "EXAMPLES", "\"SEE ALSO\""]);
         assert_eq!(sections, wanted, "{command}");
     }

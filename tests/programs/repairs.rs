@@ -223,6 +223,7 @@ fn a_large_scattered_leak_is_a_few_lines_and_a_few_files_or_is_freed() {
     let lines = |options: &str| {
         sh.ok(&format!("cp damaged img; script -qc \"$FSCK {options} img\" /dev/null"))
             .lines()
+            .filter(|line| line.starts_with("fsck: "))
             .count()
     };
     assert!(lines("") < 20 && lines("-r") < 30 && lines("-v") > 1000);
