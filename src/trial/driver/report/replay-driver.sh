@@ -68,8 +68,8 @@ chalkfs() {
     shift
     found=$(type -P chalkfs)
     for folder in "${CHALKFS_PROGRAMS:-}" "$programs" "${found%/*}"; do
-        [[ -x $folder/chalkfs || -x $folder/lsimg ]] || continue
-        if [[ -x $folder/chalkfs ]]; then "$folder/chalkfs" "$name" "$@"; else "$folder/$name" "$@"; fi
+        [[ -n $folder && (-f $folder/chalkfs || -x $folder/lsimg) ]] || continue
+        if [[ -f $folder/chalkfs ]]; then "$folder/chalkfs" "$name" "$@"; else "$folder/$name" "$@"; fi
         return
     done
     give_up 2 "cannot find chalkfs; set CHALKFS_PROGRAMS to the folder with its programs"

@@ -3,7 +3,7 @@
 
 trykernel=("${CHALKFS_PROGRAMS:-$programs}/trykernel")
 [[ -x ${trykernel[0]} ]] || trykernel=("${trykernel[0]%/*}/chalkfs" trykernel)
-[[ -x ${trykernel[0]} ]] || trykernel[0]=$(type -P chalkfs) || {
+[[ -f ${trykernel[0]} ]] || trykernel[0]=$(type -P chalkfs) || {
     echo "${0##*/}: cannot find chalkfs; set CHALKFS_PROGRAMS to the folder with its programs" >&2
     exit 2
 }
