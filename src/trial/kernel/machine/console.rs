@@ -273,7 +273,7 @@ mod tests {
 
     #[test]
     fn what_a_kernel_prints_is_no_part_of_a_reply() {
-        let script = r"printf 'debug\n@.a%20b\r\nmore debug\n@.\n@= -1 0\n'; exec sleep 60";
+        let script = r"printf 'debug\n@.a%%20b\r\nmore debug\n@.\n@= -1 0\n'; exec sleep 60";
         assert_eq!(response_of(script), Ok((-1, vec![b"a b".into()])));
     }
 

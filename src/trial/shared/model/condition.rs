@@ -249,7 +249,8 @@ mod tests {
 
     #[test]
     fn a_driver_without_a_format_is_told_nothing_of_blocks() {
-        let needs_an_image = [LastBlocks, Fragmented, Scattered];
+        let needs_an_image =
+            [LastBlocks, Fragmented, Scattered, Indirect, DoublyIndirect, TriplyIndirect];
         for row in ALL.iter().filter(|row| !needs_an_image.contains(&row.condition)) {
             assert!(
                 !row.condition.wording(Some(512)).to_string().contains("block"),
