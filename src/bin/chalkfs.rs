@@ -53,6 +53,7 @@ Always write 'chalkfs' before mkfs, fsck and mount. Alone, those three names run
         "chalkfs fsck -l img",
         "chalkfs cpout img /etc/motd -",
         "chalkfs mount img mnt",
+        "fusermount3 -u mnt",
     ],
 };
 

@@ -130,7 +130,7 @@ impl Program for Arguments {
             && !arguments.iter().any(|word| word.as_encoded_bytes().starts_with(b"--seed"))
         {
             console.say(format_args!(
-                "warning: -s {seed} is a seed that scatters the blocks; for the image's size write --size {seed}, and for a seed without this warning --seed {seed}"
+                "warning: -s {seed} is a seed that scatters the blocks, and not the image's size, which is --size; to hide this warning, write --seed {seed}"
             ));
         }
         let seed = self.seed.or_else(|| self.randomize.then(rand::random));

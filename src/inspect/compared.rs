@@ -5,12 +5,12 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 
-use super::file_tree::ListedFiles;
 use super::inspector::Inspector;
 use crate::check::NodeIx;
 use crate::error::{Error, ErrorKind, Result};
 use crate::format::{DeviceNumber, FileType};
 use crate::text::{Name, count};
+use crate::transfer::plan::lookup::IndexedTree;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Source};
 use crate::transfer::source::image::meta_of;
 use crate::volume::damaged;
@@ -18,7 +18,7 @@ use crate::volume::damaged;
 #[derive(Clone, Copy)]
 pub(super) enum ComparedNode<'a> {
     Stored(&'a Inspector, NodeIx),
-    Listed(&'a ListedFiles, ItemId),
+    Listed(&'a IndexedTree, ItemId),
 }
 
 /// All that is compared, but for attributes and a file's bytes.
@@ -112,7 +112,7 @@ impl<'a> ComparedNode<'a> {
             Self::Stored(..) => Vec::new(),
             Self::Listed(files, id) => {
                 let entry = |id| (&files.tree[id].name, Some(Ok(Self::Listed(files, id))));
-                files.children(id).map(entry).collect()
+                files.children(id).iter().copied().map(entry).collect()
             }
         }
     }

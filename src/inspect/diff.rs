@@ -170,7 +170,10 @@ impl Inspector {
         let path = path_bytes(path.as_ref());
         let other = match &other.files {
             Files::Image(image) => image.compared_node(path),
-            Files::Listed(files) => files.find(path).map(|id| ComparedNode::Listed(files, id)),
+            Files::Listed(files) => {
+                let found = files.find(path).map(|id| ComparedNode::Listed(files, id));
+                found.ok_or_else(|| Error::from(ErrorKind::NotFound).at(path))
+            }
         };
         TreeComparison::new([self.compared_node(path), other], path, compare)
     }

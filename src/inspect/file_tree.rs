@@ -5,13 +5,13 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use super::inspector::Inspector;
-use crate::error::{Error, ErrorKind, Result, fail};
+use crate::error::{Error, Result};
 use crate::format::{Format, Limits};
 use crate::image::input_for_reader;
 use crate::observer::Observer;
-use crate::text::components;
 use crate::transfer::plan::import_options::{ImportOptions, Symlinks};
-use crate::transfer::plan::tree::{Content, ItemId, Tree};
+use crate::transfer::plan::lookup::IndexedTree;
+use crate::transfer::plan::tree::{ItemId, Tree};
 use crate::transfer::source::host::{Host, Streams};
 use crate::transfer::source::packed::{PackedSource, open_packed};
 use crate::unpack::is_standard_input;
@@ -24,14 +24,8 @@ pub struct FileTree {
 
 pub(super) enum Files {
     Image(Box<Inspector>),
-    Listed(Box<ListedFiles>),
-}
-
-/// Those of a directory or an archive.
-pub(super) struct ListedFiles {
-    pub tree: Tree,
-    /// For each item, by its index.
-    children: Vec<Vec<ItemId>>,
+    /// Those of a directory or an archive.
+    Listed(Box<IndexedTree>),
 }
 
 impl fmt::Debug for FileTree {
@@ -47,32 +41,6 @@ impl FileTree {
             Files::Image(image) => image.warnings(),
             Files::Listed(_) => &self.warnings,
         }
-    }
-}
-
-impl ListedFiles {
-    fn new(tree: Tree) -> Self {
-        let mut children = vec![Vec::new(); tree.len()];
-        tree.ids().for_each(|id| children[tree[id].parent.index()].push(id));
-        Self { tree, children }
-    }
-
-    pub fn children(&self, id: ItemId) -> impl Iterator<Item = ItemId> + '_ {
-        self.children[id.index()].iter().copied()
-    }
-
-    pub fn find(&self, path: &[u8]) -> Result<ItemId> {
-        let step = |at: ItemId, name: &[u8]| match self.tree[at].content {
-            Content::Symlink(_) => {
-                fail!(InvalidInput, "it leads through a symlink; name the path without that")
-            }
-            _ if name == b".." => Ok(self.tree[at].parent),
-            _ => Ok(self
-                .children(at)
-                .find(|id| *self.tree[*id].name == *name)
-                .ok_or(ErrorKind::NotFound)?),
-        };
-        components(path).try_fold(ItemId::ROOT, step).map_err(|error| error.at(path))
     }
 }
 
@@ -116,7 +84,7 @@ impl Inspector {
         };
         warnings.extend(observer.0.into_inner().unwrap_or_else(PoisonError::into_inner));
         let files = match found {
-            PackedSource::Members(tree) => Files::Listed(ListedFiles::new(tree).into()),
+            PackedSource::Members(tree) => Files::Listed(IndexedTree::new(tree).into()),
             PackedSource::Image(volume) => {
                 let warnings = std::mem::take(&mut warnings);
                 Files::Image(Self::with_warnings(*volume, None, path, warnings)?.into())

@@ -23,5 +23,6 @@ pub(crate) use attributes::AttributeChanges;
 pub(crate) use content::{doubts_content, missing_data};
 pub(crate) use namespace::{IfTaken, NewNode};
 pub(crate) use nodes::NodeId;
+pub(crate) use path::MOST_SYMLINKS;
 pub(crate) use read_rules::{ReadRules, damaged};
 pub(crate) use state::{SpaceUsage, Volume};

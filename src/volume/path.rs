@@ -8,7 +8,7 @@ use crate::format::{Attributes, FileType};
 use crate::text::{Name, components};
 
 /// As many as Linux follows.
-const MOST_SYMLINKS: u32 = 40;
+pub(crate) const MOST_SYMLINKS: u32 = 40;
 
 /// What to do with a symlink at the very end of a path.
 #[derive(Clone, Copy, PartialEq, Eq)]

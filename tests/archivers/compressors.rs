@@ -14,6 +14,7 @@ fn an_image_is_read_from_every_compressor_and_from_a_zip() {
             sh.ok(&format!("{pack} | cat >packed"));
             sh.ok("$FSCK --strict packed");
             sh.ok("cat packed | $LSIMG - --diff img");
+            sh.ok("$LSIMG img --diff packed; cat packed | $LSIMG img --diff -");
             if !zips.contains(&pack) {
                 sh.ok("$MKFS -t $FORMAT copy -d packed; $LSIMG copy --diff img");
             }

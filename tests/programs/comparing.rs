@@ -64,12 +64,22 @@ fn the_image_is_left_out_of_its_own_directory() {
 #[test]
 fn what_cannot_be_compared_is_named() {
     let sh = Shell::new();
-    sh.ok("mkdir d; ln -s . d/link; $MKFS -q img /link/f; noise 2000 >junk");
+    sh.ok("mkdir d; ln -s link d/link; $MKFS -q img /link/f; noise 2000 >junk");
     sh.fails("$LSIMG img --diff junk", "junk: is not a directory, a tar, a zip or an image");
     sh.fails("$LSIMG img --diff none", "none: No such file");
     sh.fails("$LSIMG d --diff img", "name the image first");
     sh.fails("$LSIMG img --diff d --fields", "compares two images");
-    sh.fails("$LSIMG img --diff d /link/f", "through a symlink");
+    sh.fails("$LSIMG img --diff d /link/none", "/link/none: No such file");
+}
+
+#[test]
+fn a_path_leads_through_symlinks_as_it_does_in_the_image() {
+    let sh = Shell::new();
+    sh.ok("mkdir -p d/sub; echo 1 >d/sub/f; ln -s sub d/near; ln -s /near d/sub/far; $MKFS -q -t lard img -d d");
+    for path in ["/near/", "/near/f", "/sub/far/f"] {
+        sh.is_silent(&format!("echo 1 >d/sub/f; $LSIMG img --diff d {path}"));
+        sh.exits(1, &format!("echo 2 >d/sub/f; $LSIMG img --diff d {path}"));
+    }
 }
 
 #[test]
@@ -112,4 +122,5 @@ fn svg_needs_no_map() {
     sh.ok("$MKFS -q img /f:<(seq 400); $LSIMG img --svg one /f; $LSIMG img --map --svg two /f; cmp one two
            grep -q 'in order: 0-2' one");
     sh.exits(2, "$LSIMG img --svg one --info");
+    sh.refuses("cp img other; $LSIMG --svg img other", "img: is an image");
 }

@@ -109,7 +109,7 @@ fn a_program_for_another_format_names_the_right_one() {
 fn a_round_seed_may_be_meant_as_a_size() {
     let sh = Shell::new();
     for words in ["-s 1000000", "-s1048576", "-qs 368640"] {
-        sh.warns(&format!("$MKFS -t lard img {words}"), "write --size");
+        sh.warns(&format!("$MKFS -t lard img {words}"), "which is --size");
     }
     for words in ["-s 42", "-s 1767225601", "--seed 1000000", "-s 1000000 --size 1M"] {
         sh.is_silent(&format!("$MKFS -t lard img {words}"));

@@ -56,7 +56,7 @@ pub(crate) struct Arguments {
     /// Show PATH's raw records and blocks, with byte offsets
     #[arg(long, group = "view")]
     stat: bool,
-    /// Draw what each block is used for. With PATH, also mark that file's blocks and list them in order
+    /// Draw what each block is used for. With PATH, also mark all blocks beneath it, and list its own in order
     #[arg(long, group = "view")]
     map: bool,
     /// Write the picture of --map to this SVG file ('-' for standard output)
@@ -211,6 +211,10 @@ impl Arguments {
         };
         match self.svg.as_deref() {
             Some(file) if file == Path::new("-") => out.write_all(picture.svg().as_bytes())?,
+            // In `lsimg --svg *.img`, the first image would be lost.
+            Some(file) if file.is_file() && Inspector::open(file).is_ok() => {
+                bail!("{}: is an image; after --svg, name the file for the picture", escape(file))
+            }
             Some(file) => cli::write_file(file, picture.svg().as_bytes(), &self.image)?,
             None if self.json => writeln!(out, "{}", json::line(&picture.json()))?,
             None => {

@@ -2,6 +2,7 @@
 
 pub(crate) mod fit;
 pub(crate) mod import_options;
+pub(crate) mod lookup;
 pub(crate) mod reader;
 pub(crate) mod spool;
 pub(crate) mod tree;

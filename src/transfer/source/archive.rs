@@ -12,11 +12,10 @@ use crate::observer::Observer;
 use crate::text::{Name, byte_size, components};
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Source, Tree};
 use crate::unpack::{ExpansionLimit, Member, MemberKind, Receiver, USUAL_LIMIT};
+use crate::volume::MOST_SYMLINKS;
 
 /// Names and symlink targets stay in memory.
 const MOST_TEXT_BYTES: usize = 256 << 20;
-/// As many as Linux follows.
-const MOST_SYMLINKS: u32 = 40;
 
 pub(crate) struct Extractor<'a> {
     pub tree: Tree,

@@ -102,7 +102,12 @@ fn identify(
             let file = only_file(&zip, forced, expansion_limit);
             match file.and_then(|file| as_image(file, forced, &mut extractor)) {
                 Err(error) if is_foreign(&error) => {}
-                found => return found,
+                found => {
+                    let message =
+                        "the zip's only file is an image, so that image's files are compared";
+                    extractor.warn(Error::new(ErrorKind::Ambiguous, message));
+                    return found;
+                }
             }
         }
         read_zip(&zip, expansion_limit, &mut extractor)?;

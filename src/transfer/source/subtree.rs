@@ -6,8 +6,9 @@ use rayon::prelude::*;
 use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::check_depth;
 use crate::host::FileId;
-use crate::text::{Name, components};
+use crate::text::Name;
 use crate::transfer::plan::import_options::Symlinks;
+use crate::transfer::plan::lookup::IndexedTree;
 use crate::transfer::plan::tree::{Content, ItemId, Meta, Tree};
 
 /// Followed symlinks can multiply a tree without end.
@@ -86,56 +87,27 @@ pub(crate) fn add_subtree<L: Lister>(
 }
 
 /// A tree that was read from a tar or an image, as a source.
-struct Archive<'a> {
-    tree: &'a Tree,
-    children: Vec<Vec<ItemId>>,
+struct Archive {
+    files: IndexedTree,
     symlinks: Symlinks,
 }
 
-pub(crate) fn add_archive(tree: &mut Tree, mut archive: Tree, symlinks: Symlinks) -> Result<()> {
-    let mut children = vec![Vec::new(); archive.len()];
-    archive.ids().for_each(|id| children[archive[id].parent.index()].push(id));
-    children.iter_mut().for_each(|ids| ids.sort_by_key(|id| &archive[*id].name));
-    add_subtree(
-        tree,
-        ItemId::ROOT,
-        &Archive { tree: &archive, children, symlinks },
-        (ItemId::ROOT, FileId(0, 0)),
-    )?;
-    tree.spool = std::mem::take(&mut archive.spool);
-    tree.image = archive.image.take();
+pub(crate) fn add_archive(tree: &mut Tree, archive: Tree, symlinks: Symlinks) -> Result<()> {
+    let archive = Archive { files: IndexedTree::new(archive), symlinks };
+    add_subtree(tree, ItemId::ROOT, &archive, (ItemId::ROOT, FileId(0, 0)))?;
+    (tree.spool, tree.image) = (archive.files.tree.spool, archive.files.tree.image);
     Ok(())
 }
 
-impl Archive<'_> {
-    /// What a symlink leads to, inside the archive.
-    fn follow(&self, id: ItemId, hops_left: &mut u32) -> Option<ItemId> {
-        let Content::Symlink(target) = &self.tree[id].content else { return Some(id) };
-        *hops_left = hops_left.checked_sub(1)?;
-        let start = if target.starts_with(b"/") { ItemId::ROOT } else { self.tree[id].parent };
-        components(target).try_fold(start, |directory, name| {
-            if name == b".." {
-                return Some(self.tree[directory].parent);
-            }
-            let children = &self.children[directory.index()];
-            let found =
-                children.binary_search_by_key(&name, |child| &self.tree[*child].name).ok()?;
-            self.follow(children[found], hops_left)
-        })
-    }
-}
-
-impl Lister for Archive<'_> {
+impl Lister for Archive {
     type Directory = ItemId;
 
     fn list(&self, directory: &ItemId) -> Result<Vec<Child<ItemId>>> {
         let child = |&id: &ItemId| {
-            let name = self.tree[id].name.clone();
-            let Some(id) = (if self.symlinks == Symlinks::Follow {
-                self.follow(id, &mut 40)
-            } else {
-                Some(id)
-            }) else {
+            let name = self.files.tree[id].name.clone();
+            let Some(id) =
+                (if self.symlinks == Symlinks::Follow { self.files.follow(id) } else { Some(id) })
+            else {
                 return Child {
                     name,
                     meta: Meta::default(),
@@ -143,8 +115,8 @@ impl Lister for Archive<'_> {
                     directory: None,
                 };
             };
-            let meta = self.tree[id].meta;
-            let content = self.tree[id].content.clone();
+            let meta = self.files.tree[id].meta;
+            let content = self.files.tree[id].content.clone();
             Child {
                 name,
                 meta,
@@ -152,6 +124,6 @@ impl Lister for Archive<'_> {
                 content,
             }
         };
-        Ok(self.children[directory.index()].iter().map(child).collect())
+        Ok(self.files.children(*directory).iter().map(child).collect())
     }
 }

@@ -18,7 +18,7 @@ fn a_fix_is_tried_with_a_replay_or_with_the_script() {
     assert!(said.contains("  line:     bfree at bitmap.c:"), "{said}");
     bench.sh.ok("cd trykernel-report; xmllint --noout junit.xml; grep -q 'freeing free block' index.html; $FSCK bug-1-before.img");
 
-    let script = "env -u CHALKFS_PROGRAMS bash trykernel-report/bug-1.sh xv6";
+    let script = "env -u CHALKFS_PROGRAMS bash trykernel-report/bug-1.sh";
     for command in ["$TRYKERNEL --replay xv6", script] {
         assert!(bench.exits(1, "itrunc-panics", command).contains("bug 1: still there: unlink"));
         bench.exits(0, "", command);

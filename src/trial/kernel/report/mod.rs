@@ -64,10 +64,11 @@ impl Reporter for KernelReporter {
             .iter()
             .map(|line| format!("#     {line}\n"))
             .collect();
+        let tree = quote(&self.kernel.built.tree.original);
         let (title, exit_codes) = (&saved.title, Script::EXIT_CODES);
         Script {
             own_part: format!(
-                "#!/usr/bin/env bash\n# {title}\n#\n{USAGE}\n{exit_codes}\n#\n{lines}\ncases={cases}\n"
+                "#!/usr/bin/env bash\n# {title}\n#\n{USAGE}\n{exit_codes}\n#\n{lines}\ntree={tree}\ncases={cases}\n"
             ),
             common_part: include_str!("replay.sh"),
         }

@@ -7,6 +7,7 @@ trykernel=("${CHALKFS_PROGRAMS:-$programs}/trykernel")
     echo "${0##*/}: cannot find chalkfs; set CHALKFS_PROGRAMS to the folder with its programs" >&2
     exit 2
 }
+(($#)) || [[ -e Makefile ]] || set -- "$tree"
 folder=$(mktemp -d) || exit 2
 trap 'rm -rf "$folder"' EXIT
 printf '%s\n' "$cases" >"$folder/cases.txt"
