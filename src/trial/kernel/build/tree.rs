@@ -121,7 +121,9 @@ impl Tree {
 
     /// As the student has it. It is empty if it cannot be read.
     pub fn text(&self, file: &Path) -> String {
-        String::from_utf8_lossy(&std::fs::read(self.original.join(file)).unwrap_or_default()).into()
+        let bytes = std::fs::read(self.original.join(file)).unwrap_or_default();
+        // Windows editors start a file with this mark, which would hide its first #include.
+        String::from_utf8_lossy(&bytes).trim_start_matches('\u{feff}').into()
     }
 
     pub fn replace(&self, file: &Path, content: impl AsRef<[u8]>) -> Result<()> {
@@ -158,7 +160,7 @@ mod tests {
         let [tree, scratch] = [(); 2].map(|()| tempfile::tempdir().unwrap());
         let put = |name: &str, text: &str| std::fs::write(tree.path().join(name), text).unwrap();
         put("Makefile", "A = -Werror -Werror=x\nB = -Werror");
-        put("real.c", "old");
+        put("real.c", "\u{feff}old");
         put("fs.img", "x");
         put("sh.o", "x");
         put("mkfs", "\x7fELF");
