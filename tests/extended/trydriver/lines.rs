@@ -166,6 +166,9 @@ fn a_write_to_a_mapped_image_has_its_line() {
     let bug = &report["bugs"][0];
     has_the_right_line("rmdir_ignores_entries", bug);
     assert!(matches(&bug["notes"][0], "maps its image"), "{bug:#}");
+    // One store changes both the first block, at 74, and the flags. The report folds the two.
+    let fields = &list(bug, "accesses")[1];
+    assert!(fields["offset"] == 74 && fields["times"] == 2, "{bug:#}");
 }
 
 #[test]

@@ -14,7 +14,7 @@ use crate::trial::shared::host::programs::is_on_path;
 use crate::trial::shared::host::snapshot::Snapshot;
 use crate::trial::shared::runner::Failure;
 
-/// gdb is run at most this often for the changes to a mapped image.
+/// gdb is run at most this often for the changes to a mapped image, and once more for the wrong bytes.
 const MOST_WATCH_RUNS: usize = 3;
 
 const ONLY_THE_FIRST: &str =
@@ -60,7 +60,8 @@ pub fn system_calls(
 }
 
 /// A store to a mapped image is no system call. But the two images show which bytes change, and gdb
-/// can watch the first byte of each run of those. The run in the `wrong` bytes is always watched.
+/// can watch the first byte of each run of those. The run in the `wrong` bytes is watched alone, so
+/// that another byte's changes cannot use up gdb's stops.
 pub fn mapped_changes(
     launcher: &Launcher,
     failure: &Failure,
@@ -75,20 +76,21 @@ pub fn mapped_changes(
         runs[at] = start..wrong.start.max(start);
         Some(wrong.start.max(start)..end)
     });
-    let runs = wrong_run.iter().cloned().chain(runs).filter(|run| !run.is_empty());
-    let runs: Vec<Range<u64>> = runs.take(gdb::MOST_WATCHED * MOST_WATCH_RUNS).collect();
+    runs.retain(|run| !run.is_empty());
+    let others = runs.chunks(gdb::MOST_WATCHED).take(MOST_WATCH_RUNS);
+    let groups: Vec<&[Range<u64>]> = wrong_run.as_slice().chunks(1).chain(others).collect();
     let mut followed =
         Followed { note: Some(MAPPED), can_mark: wrong_run.is_none(), ..Followed::default() };
-    if !runs.is_empty() && !is_on_path("gdb") {
+    if !groups.is_empty() && !is_on_path("gdb") {
         return Ok(Followed { lack: Some(Lack::Tool("gdb")), ..followed });
     }
-    let watch = |runs: &[Range<u64>]| {
+    let watch = |runs: &&[Range<u64>]| {
         let offsets: Vec<u64> = runs.iter().map(|run| run.start).collect();
         gdb::stacks_at_changes(launcher, failure, blamed, &offsets)
     };
-    let groups: Vec<_> = runs.par_chunks(gdb::MOST_WATCHED).map(watch).collect::<Result<_>>()?;
+    let watched: Vec<_> = groups.par_iter().map(watch).collect::<Result<_>>()?;
     let during = failure.executed[blamed].operation.call().name();
-    for (changes, runs) in groups.into_iter().zip(runs.chunks(gdb::MOST_WATCHED)) {
+    for (changes, runs) in watched.into_iter().zip(groups) {
         followed.lack = followed.lack.or(changes.as_ref().err().copied());
         for (change, run) in changes.unwrap_or_default().into_iter().zip(runs) {
             let Some(gdb::Change { frames, is_last }) = change else { continue };

@@ -1,7 +1,6 @@
 //! Stacks from gdb: where a driver dies or hangs, and where it changes a byte of a mapped image.
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::path::Path;
 
 use rustix::process::{Pid, Signal};
@@ -27,8 +26,8 @@ set print frame-arguments none
 set filename-display absolute
 handle all nostop noprint pass
 ";
-/// A byte is watched for so many changes. A counter in a loop would take minutes.
-const MOST_STOPS: usize = 12;
+/// One run is stopped for so many changes. A counter in a loop would take minutes.
+const MOST_STOPS: usize = 48;
 const STOPPED: &str = "@stopped";
 const READY: &str = "@ready";
 
@@ -126,12 +125,22 @@ pub fn mapped_address(process: Pid, file: &Path, offset: u64) -> Option<u64> {
     })
 }
 
-/// The number of the watchpoint at each stop, with the stack. A watchpoint stops after its store,
-/// which may be on the next line already. So the first frame gets the line of the byte before.
-fn watched_stops(log: &str) -> Vec<(usize, Vec<Frame>)> {
+/// One number made of the bytes at these addresses, with the first as its lowest byte. A watchpoint
+/// for each byte would not do: of several that one store sets off, gdb reports only one.
+fn watched_value(addresses: &[u64]) -> String {
+    let byte = |(at, address): (usize, &u64)| {
+        format!("(unsigned long)*(unsigned char *){address:#x} << {}", 8 * at)
+    };
+    addresses.iter().enumerate().map(byte).collect::<Vec<_>>().join(" | ")
+}
+
+/// Which bytes of the watched value changed at each stop, with the stack. A watchpoint stops after
+/// its store, which may be on the next line already. So the first frame gets the line of the byte before.
+fn watched_stops(log: &str) -> Vec<([bool; MOST_WATCHED], Vec<Frame>)> {
     let stop = |text: &str| {
         let (event, stack) = text.split_once(STOPPED)?;
-        let number = |line: &str| line.split_once("atchpoint ")?.1.split_once(':')?.0.parse().ok();
+        let value = |label: &str| event.split_once(label)?.1.lines().next()?.parse::<u32>().ok();
+        let changed = value("Old value = ")? ^ value("New value = ")?;
         let line_before = stack.split_once("\nLine ").and_then(|(_, rest)| {
             let (line, rest) = rest.split_once(" of \"")?;
             Some(format!("{}:{line}", rest.split_once('"')?.0))
@@ -142,10 +151,9 @@ fn watched_stops(log: &str) -> Vec<(usize, Vec<Frame>)> {
             }
             (own, _) => Some(own),
         });
-        let frames = own_frames(frames);
-        Some(event.lines().filter_map(number).map(|at| (at, frames.clone())).collect::<Vec<_>>())
+        Some((changed.to_le_bytes().map(|bits| bits != 0), own_frames(frames)))
     };
-    log.split(READY).filter_map(stop).flatten().collect()
+    log.split(READY).filter_map(stop).collect()
 }
 
 /// The latest change to a byte that was seen.
@@ -173,18 +181,17 @@ pub fn stacks_at_changes(
     else {
         return Ok(Ok(stacks));
     };
-    let mut script = String::from(SETTINGS);
-    let mut watched = Vec::new();
-    for (at, offset) in offsets.iter().enumerate() {
-        if let Some(address) = mapped_address(server, &image, *offset) {
-            let _ =
-                writeln!(script, "watch *(char *){address:#x}\nenable count {MOST_STOPS} $bpnum");
-            watched.push(at);
-        }
+    let address =
+        |(at, offset): (usize, &u64)| Some((at, mapped_address(server, &image, *offset)?));
+    let (watched, addresses): (Vec<usize>, Vec<u64>) =
+        offsets.iter().enumerate().filter_map(address).unzip();
+    if watched.is_empty() {
+        return Ok(Ok(stacks));
     }
-    let _ = writeln!(
-        script,
-        "while 1\necho {READY}\\n\ncontinue\necho {STOPPED}\\n\ninfo line *($pc - 1)\nbt 40\nend"
+    let script = format!(
+        "{SETTINGS}watch {}\nenable count {MOST_STOPS} $bpnum\n\
+         while 1\necho {READY}\\n\ncontinue\necho {STOPPED}\\n\ninfo line *($pc - 1)\nbt 40\nend\n",
+        watched_value(&addresses)
     );
     let mut words = arguments(&rerun.logs.add_script("commands", &script)?);
     words.extend(["-p".into(), server.as_raw_pid().to_string().into()]);
@@ -196,11 +203,11 @@ pub fn stacks_at_changes(
     if log.contains("Could not insert hardware") {
         return Ok(Err(Lack::Tracing("gdb")));
     }
-    let mut stops = vec![0; offsets.len()];
-    for (number, frames) in watched_stops(&log) {
-        if let Some(&at) = watched.get(number.wrapping_sub(1)) {
-            stops[at] += 1;
-            stacks[at] = Some(Change { frames, is_last: stops[at] < MOST_STOPS });
+    let stops = watched_stops(&log);
+    let is_last = stops.len() < MOST_STOPS;
+    for (changed, frames) in stops {
+        for (&at, _) in watched.iter().zip(changed).filter(|(_, has_changed)| *has_changed) {
+            stacks[at] = Some(Change { frames: frames.clone(), is_last });
         }
     }
     Ok(Ok(stacks))
@@ -223,14 +230,14 @@ mod tests {
     }
 
     #[test]
-    fn a_store_is_on_the_line_before_its_stop() {
-        let log = "\nHardware watchpoint 2: *(char *)0x10\n\nOld value = 0\n@stopped\n\
+    fn a_store_is_on_the_line_before_its_stop_and_may_change_several_bytes() {
+        let log = "\nOld value = 256\nNew value = 131329\n@stopped\n\
             Line 7 of \"/s/a.c\" starts at address 0x5 <grow+9>.\n#0  grow (n=...) at /s/a.c:8\n\
             #1  0x55 in main () at /s/a.c:20\n@ready\n";
-        let [(number, frames)] = &watched_stops(log)[..] else { panic!() };
+        let [(changed, frames)] = &watched_stops(log)[..] else { panic!() };
         assert_eq!(
-            (*number, shown(frames).join(", ")),
-            (2, "grow at a.c:7, main at a.c:20".into())
+            (*changed, shown(frames).join(", ")),
+            ([true, false, true, false], "grow at a.c:7, main at a.c:20".into())
         );
     }
 }
