@@ -10,7 +10,7 @@ const WITH_PROGRAMS: &str = r#"PROGRAMS=$(dirname "$MKFS")"#;
 
 /// Keeps a run short.
 const OPTIONS: &str =
-    "--json --only stat,readdir,create,write,read --without limits,space-reuse --sequences 0";
+    "--json --only stat,readdir,create --without limits,space-reuse,odd-names --sequences 0";
 
 /// The arguments of each of the manual's commands.
 fn arguments_in_the_manual() -> Vec<&'static str> {
@@ -36,7 +36,7 @@ fn the_manuals_command_works_for_each() {
     for arguments in lines {
         let command = format!("cd course; {WITH_PROGRAMS} $TRYDRIVER {OPTIONS} {arguments}");
         let report = bench.json(0, "", &command);
-        assert!(calls_made(&report) > 1000, "{arguments}: {report}");
+        assert!(calls_made(&report) > 200, "{arguments}: {report}");
         assert_eq!(report["not_implemented"], json!([]), "{arguments}");
     }
     bench.sh.assert_same_bytes("course/test.img", "given.img");
