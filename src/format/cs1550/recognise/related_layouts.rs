@@ -8,6 +8,7 @@ use crate::error::{Error, ErrorKind, Result, fail};
 use crate::format::RunSet;
 use crate::format::cs1550::edition::Edition;
 use crate::format::cs1550::fields::{BLOCK_SIZE, BLOCKS, IMAGE_LEN, LINK};
+use crate::text::count;
 
 /// No record of free space that we know of takes more blocks.
 const MARGIN: u32 = 41;
@@ -51,7 +52,10 @@ pub fn sign(store: &Store, best: &Reading) -> Result<Option<String>> {
         Some((len, files))
             if len > best.codec.geometry.content.start as usize && files > is_known.into() =>
         {
-            Ok(Some(format!("it seems to have {len} bytes before the content of each block")))
+            Ok(Some(format!(
+                "it seems to have {} before the content of each block",
+                count(len as u64, "byte")
+            )))
         }
         _ if !is_known && has_stray_data(store, best)? => {
             Ok(Some("its pointers do not lead to its data".into()))
