@@ -14,7 +14,7 @@ use super::lost::chains_in;
 use super::survey::{NodeIx, Slot, SlotRole, Subject, Survey, SurveyedNode};
 use crate::error::Result;
 use crate::finding::{Code, Flaw};
-use crate::format::{Block, Link, Runs};
+use crate::format::{Block, FileType, Link, Runs};
 use crate::volume::Volume;
 
 /// Evidence that a node is the rightful owner of the blocks it shares, strongest first.
@@ -30,6 +30,8 @@ struct Claim {
     sound: bool,
     holds_entries: bool,
     ending: Ending,
+    /// It is a symlink, and the data stops before its size. xv6's labs pad a target to a fixed size.
+    is_padded_target: bool,
     /// Allocators hand out neighbouring blocks, and a stray pointer jumps.
     adjacency: i32,
 }
@@ -182,6 +184,12 @@ fn claim(
     };
     let shares_its_end =
         !record.is_dir() && needed > 0 && blocks.iter().any(|(_, at)| *at == Some(needed - 1));
+    let ending = if shares_its_end {
+        evidence::ending(volume, record, &block_map.data)?
+    } else {
+        Ending::NoSign
+    };
+    let is_padded_target = record.kind == FileType::Symlink && ending == Ending::StopsEarly;
     Ok(Claim {
         reachable: *reachable,
         needs_them: (record.is_dir() || record.size > 0)
@@ -191,11 +199,8 @@ fn claim(
         was_cut_off: lacks_only_a_link && volume.codec.next(&volume.store, first)? == Link::End,
         sound: block_map.fault.is_none() && has_own_slots,
         holds_entries: record.slots > 0 && (!slots.is_empty() || !volume.has_inodes()),
-        ending: if shares_its_end {
-            evidence::ending(volume, record, &block_map.data)?
-        } else {
-            Ending::NoSign
-        },
+        ending: if is_padded_target { Ending::NoSign } else { ending },
+        is_padded_target,
         adjacency: position.map_or(0, |position| {
             // Both files may go on in the same blocks, which says nothing. A first block has no
             // neighbour to miss, so it lies half way between one that follows and one that jumps.

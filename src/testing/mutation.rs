@@ -1,6 +1,7 @@
 //! Seeded damage to the sample images.
 
 use super::exercise::FuzzedImage;
+use super::fixture::InspectedImage;
 use super::sample::{self, Contents, lacking};
 use super::{damage, effort, for_each_format, for_variants};
 use crate::check::RepairOptions;
@@ -75,6 +76,35 @@ fn one_wrong_field_harms_only_its_own_node(format: Format) {
 
 for_each_format!(one_wrong_field_harms_only_its_own_node);
 for_variants!(one_wrong_field_in_a_variant, one_wrong_field_harms_only_its_own_node: xv6_lab "xv6:lab" xv6_no_log "xv6:no-log");
+
+#[test]
+fn a_padded_symlink_keeps_its_block_against_a_stray_pointer() {
+    let image = InspectedImage::new("xv6:lab");
+    let block = image.node("/a/soft").block_map.data.first().unwrap();
+    let inode = image.0.volume.codec.record_offset(image.node("/b/exact").record.address);
+    let image = image.with(inode + 12, &block.0.to_le_bytes());
+    let readable = sample::contents_of(&image.0);
+    let is_readable = |path: &str| readable.contains_key(path.as_bytes());
+    assert_eq!(["/a/soft", "/b/exact"].map(is_readable), [true, false]);
+}
+
+#[test]
+fn the_parent_in_an_inode_shows_which_of_two_names_is_wrong() {
+    let image = InspectedImage::new("fisopfs");
+    let entry = image.0.survey[image.node("/a/one.txt").via.unwrap()].offset;
+    let top = image.node("/top").record.address;
+    let report = image.with(entry, &top.0.to_le_bytes()).0.report();
+    assert_eq!(report.causes().iter().map(|cause| cause.offset()).collect::<Vec<_>>(), [entry]);
+}
+
+#[test]
+fn an_empty_cs518_file_without_a_type_is_a_file_and_needs_no_force() {
+    let image = InspectedImage::new("cs518");
+    let inode = image.0.volume.codec.record_offset(image.node("/a/empty").record.address);
+    let image = image.with(inode + 8, &[0; 4]);
+    let report = image.0.report();
+    assert!(!report.is_clean() && !report.needs_force() && !image.node("/a/empty").record.is_dir());
+}
 
 fn many_wrong_fields_are_survived(format: Format) {
     let sound = sample::sample(format);

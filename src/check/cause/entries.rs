@@ -112,7 +112,7 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
             let gain =
                 neighbours.adjacent(address.0, stride) - neighbours.adjacent(present.0, stride);
             let candidate = Candidate {
-                evidence: IN_ORDER * gain,
+                evidence: IN_ORDER * (gain + 2 * parent_gain(context, slot, *address)),
                 ..Candidate::new(vec![edit], effect, explains)
             };
             candidates.push(score_target(
@@ -125,6 +125,19 @@ fn targets(context: &CauseContext) -> Result<Vec<Candidate>> {
         }
     }
     Ok(candidates)
+}
+
+/// Where an inode records its directory: 1 if only `other` records the slot's, and -1 if only the inode
+/// that the slot names does. It is 0 if the slot names none, as the name may be that of a removed file.
+fn parent_gain(context: &CauseContext, slot: SlotIx, other: Address) -> i32 {
+    let CauseContext { survey, volume, .. } = *context;
+    let directory = survey[survey[slot].directory].record.address;
+    let fits =
+        |address| Some(i32::from(survey[survey.node_at(address)?].record.parent == directory));
+    match (fits(other), fits(survey[slot].target)) {
+        (Some(other), Some(present)) if volume.conventions().subtree_sizes => other - present,
+        _ => 0,
+    }
 }
 
 /// The entries that lead nowhere, or to an inode that has too many names, each with its finding.

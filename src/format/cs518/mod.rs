@@ -97,13 +97,17 @@ impl Cs518 {
         self.pool..self.geometry.blocks.end
     }
 
-    /// Guesses the type of an inode whose mode has none. An empty one is from a failed mkdir; any
-    /// other is judged by its content.
+    /// Guesses the type of an inode whose mode has none. An empty one is from a failed mkdir, unless
+    /// it has a file's link count. Any other is judged by its content.
     fn guess_kind(&self, store: &Store, address: Address, size: u64) -> Result<FileType> {
+        if size == 0 {
+            let is_file = LINKS.read(store, inode_offset(address))? == 1;
+            return Ok(if is_file { FileType::File } else { FileType::Directory });
+        }
         let slot = store.array::<SLOT_LEN>(self.geometry.offset(self.extent_block(address, 0)))?;
         let starts_with_entry =
             (1..self.geometry.inodes.end).contains(&TARGET.get32(&slot)) && slot[NAME.offset] != 0;
-        let is_directory = size == 0 || size.is_multiple_of(SLOT_LEN as u64) && starts_with_entry;
+        let is_directory = size.is_multiple_of(SLOT_LEN as u64) && starts_with_entry;
         Ok(if is_directory { FileType::Directory } else { FileType::File })
     }
 
