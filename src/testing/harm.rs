@@ -48,20 +48,36 @@ const HARMS: [Harm; 9] = [
     Harm::NotRestored,
 ];
 
-/// The cases in 10,000 that had each of [`HARMS`], as `docs/maintainers/repair.md` gives them.
-const MEASURED: [(&str, [u32; 9]); Format::COUNT] = [
-    ("sfs", [3, 0, 21, 0, 0, 0, 0, 0, 5279]),
-    ("lard", [0, 0, 43, 0, 4, 4, 0, 7, 6369]),
-    ("cs1550", [4, 0, 8, 0, 367, 25, 83, 29, 6610]),
-    ("cs518", [0, 0, 16, 0, 4, 4, 0, 0, 6099]),
-    ("fisopfs", [0, 0, 0, 0, 17, 17, 0, 9, 6687]),
-    ("xv6", [11, 0, 7, 0, 11, 11, 0, 4, 5320]),
+/// For each format, the cases in 10,000 that had each of [`HARMS`].
+type Rates = [(&'static str, [u32; 9]); Format::COUNT];
+
+/// The rates were measured with this effort, as `docs/maintainers/repair.md` says.
+const MEASURED_EFFORT: f64 = 20.0;
+
+const MEASURED: Rates = [
+    ("sfs", [6, 0, 18, 3, 3, 3, 0, 5, 5318]),
+    ("lard", [5, 0, 32, 2, 16, 16, 0, 10, 6444]),
+    ("cs1550", [3, 0, 4, 1, 416, 34, 80, 16, 6528]),
+    ("cs518", [0, 0, 13, 0, 4, 4, 0, 0, 5911]),
+    ("fisopfs", [23, 0, 5, 2, 8, 8, 0, 10, 6613]),
+    ("xv6", [6, 0, 8, 1, 14, 10, 2, 5, 5301]),
 ];
 
-/// The measured number, and what chance may add on other seeds: three standard deviations and one case.
+const MEASURED_AS_IF_LARGE: Rates = [
+    ("sfs", [11, 13, 84, 11, 3, 3, 0, 3, 5459]),
+    ("lard", [5, 0, 34, 0, 21, 21, 0, 8, 6605]),
+    ("cs1550", [0, 3, 12, 3, 401, 31, 56, 28, 6715]),
+    ("cs518", [0, 0, 21, 0, 6, 6, 0, 0, 5809]),
+    ("fisopfs", [10, 10, 0, 3, 10, 10, 0, 6, 6799]),
+    ("xv6", [8, 0, 5, 3, 8, 8, 0, 3, 5381]),
+];
+
+/// The measured number, and what chance may add on other seeds: three standard deviations and one
+/// case. The measurement is a sample too, and may have missed a rare harm.
 fn most_allowed(in_ten_thousand: u32, cases: u64) -> u64 {
-    let expected = f64::from(in_ten_thousand) * cases as f64 / 10_000.0;
-    (expected + 3.0 * expected.sqrt()) as u64 + 1
+    let share = effort() as f64 / MEASURED_EFFORT;
+    let expected = f64::from(in_ten_thousand) * cases as f64 / 10_000.0 + share;
+    (expected + 3.0 * (expected * (1.0 + share)).sqrt()) as u64 + 1
 }
 
 struct JudgedRepair<'a> {
@@ -336,7 +352,7 @@ fn keeps_to_its_rates(histories: u64, as_if_large: bool) {
     let manner = if as_if_large { ", as if large" } else { "" };
     let mut all = HarmTally::default();
     let mut too_many = Vec::new();
-    for (name, rates) in MEASURED {
+    for (name, rates) in if as_if_large { MEASURED_AS_IF_LARGE } else { MEASURED } {
         let seeds = (first..first + histories * effort()).into_par_iter();
         let mut own = HarmTally::default();
         let tallies = seeds.map(|seed| measure(name.parse().unwrap(), seed, as_if_large));
