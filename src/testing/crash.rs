@@ -10,7 +10,7 @@ use crate::check::{self, RepairOptions};
 use crate::device::{Device, Faulty};
 use crate::error::Result;
 use crate::format::{Format, SeededRng};
-use crate::text::Name;
+use crate::text::{Name, path_bytes};
 use crate::transfer::into_image::import::Import;
 use crate::transfer::plan::fit::{ImageAge, ImportTarget};
 use crate::transfer::plan::import_options::ImportOptions;
@@ -116,12 +116,21 @@ fn require_few_refusals(cuts: usize, most_in_a_hundred: usize) {
     assert!(100 * refusals <= most_in_a_hundred * cuts, "{refusals} of {cuts}");
 }
 
+/// After a cut in a sound image, a refusal has to offer the true edition. A damaged bitmap may by
+/// chance be just that of one other edition.
 fn repaired(disk: &Disk, cut: &str) -> Contents {
+    if let Err(reason) = sample::open(disk.clone()).check_known() {
+        let mut offered = reason.message().split(' ').map(|word| word.trim_end_matches(','));
+        assert!(offered.any(|word| word == "cs1550:a"), "{cut}: {reason}");
+    }
+    repaired_after_damage(disk, cut)
+}
+
+fn repaired_after_damage(disk: &Disk, cut: &str) -> Contents {
     // A bitmap with one mark too many can be just what another CS1550 edition would have.
     let reason = sample::open(disk.clone()).check_known().err();
     let forced = reason.map(|reason| {
-        let mut offered = reason.message().split(' ').map(|word| word.trim_end_matches(','));
-        assert!(offered.any(|word| word == "cs1550:a"), "{cut}: {reason}");
+        assert!(reason.message().contains("--type cs1550:"), "{cut}: {reason}");
         REFUSALS.set(REFUSALS.get() + 1);
         "cs1550:a".parse().unwrap()
     });
@@ -334,7 +343,14 @@ fn survives_a_cut_repair(format: Format) {
             .collect();
         let verify = |disk: &Disk, cut: &str| {
             let cut = &format!("case {case}, {cut}, {:?}", repair.actions);
-            assert_eq!(lacking(&healthy, &repaired(disk, cut)), [""; 0], "{cut}");
+            let found = repaired_after_damage(disk, cut);
+            // A second repair may guess otherwise about a doubtful name, but has to keep its content.
+            let mut wanted = healthy.clone();
+            wanted.retain(|path, content| {
+                let is_doubtful = repair.doubtful().iter().any(|own| path_bytes(own) == path);
+                !(is_doubtful && found.values().any(|own| own == content))
+            });
+            assert_eq!(lacking(&wanted, &found), [""; 0], "{cut}");
         };
         let work = |device| sample::repair(device).map(drop);
         // Clearing a directory of junk can take too many like writes to cut at each.

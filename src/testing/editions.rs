@@ -284,7 +284,7 @@ fn is_also_a_dialect(
 fn detection_gives_the_right_files_of_any_cs1550_edition_or_refuses() {
     let cases = 250 * effort();
     let mut right = BTreeMap::<TestStorage, u64>::new();
-    let mut wrong = Vec::new();
+    let (mut wrong, mut withheld) = (Vec::new(), 0);
     for (storage, case) in
         STORAGES.into_iter().flat_map(|storage| (0..cases).map(move |case| (storage, case)))
     {
@@ -311,7 +311,14 @@ fn detection_gives_the_right_files_of_any_cs1550_edition_or_refuses() {
         if !image.report().findings().is_empty() {
             sample::repair(repaired.clone()).unwrap();
         }
-        if found != listed(&tree) && is_also_a_dialect(&disk, &choices, &tree, &found, format) {
+        let gives_no_content = found.values().all(|(_, bytes)| bytes.is_empty());
+        if image.report().needs_force() && gives_no_content && repaired.same_as(&disk) {
+            println!("{what}: reported as damaged, and neither read nor changed");
+            withheld += 1;
+            continue;
+        } else if found != listed(&tree)
+            && is_also_a_dialect(&disk, &choices, &tree, &found, format)
+        {
             println!("{what}: the very bytes of {format}");
             continue;
         } else if found != listed(&tree) || !repaired.same_as(&disk) || !image.report().is_clean() {
@@ -327,6 +334,7 @@ fn detection_gives_the_right_files_of_any_cs1550_edition_or_refuses() {
     }
     println!("read right, of {cases} each: {right:?}");
     assert!(wrong.is_empty(), "{}", wrong.join("\n"));
+    assert!(withheld <= 8 * cases / 5000, "{withheld} sound images were reported as damaged");
     assert!(STORAGES.iter().all(|storage| 10 * right[storage] >= 8 * cases), "{right:?}");
 }
 

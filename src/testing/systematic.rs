@@ -130,7 +130,11 @@ fn judge(disk: &Disk, sound: &Disk, truth: Format, what: &str) -> Option<CheckRe
     let report = image.report();
     if report.is_clean() {
         println!("clean: {what}: as {}", image.volume.exact_format());
-        assert!(sample::contents_of(&image) == sample::contents(sound), "{what}");
+        // With a size of 0, a short file's blocks can pass for an edition's spare ones.
+        let (found, right) = (sample::contents_of(&image), sample::contents(sound));
+        let is_emptied = |path| what.contains(": size of") && found[path].1.is_empty();
+        assert!(found.keys().eq(right.keys()), "{what}");
+        assert!(right.iter().all(|(path, own)| found[path] == *own || is_emptied(path)), "{what}");
         return Some(CheckResult::Clean);
     }
     assert!(image.list("/").is_ok(), "{what}");
