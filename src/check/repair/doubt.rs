@@ -310,11 +310,12 @@ impl DoubtFinder<'_> {
         let (old, new) = (&self.before.survey[was], &self.after.survey[now]);
         if old.record.is_dir() && new.record.is_dir() {
             return Ok(None);
+        } else if self.after.volume.has_inodes() && old.record.address != new.record.address {
+            // The name leads to another inode now, so the two sizes say nothing about either file.
+            return Ok(Some(Doubt::Name));
         } else if new.record.is_dir() || new.record.size < old.record.size {
             return Ok(Some(Doubt::Cut));
-        } else if (old.record.kind, old.record.size) != (new.record.kind, new.record.size)
-            || self.after.volume.has_inodes() && old.record.address != new.record.address
-        {
+        } else if (old.record.kind, old.record.size) != (new.record.kind, new.record.size) {
             return Ok(Some(Doubt::Guessed));
         }
         let needed = self.after.volume.geometry().blocks_for_bytes(new.record.size);
