@@ -116,21 +116,24 @@ fn require_few_refusals(cuts: usize, most_in_a_hundred: usize) {
     assert!(100 * refusals <= most_in_a_hundred * cuts, "{refusals} of {cuts}");
 }
 
-/// After a cut in a sound image, a refusal has to offer the true edition. A damaged bitmap may by
-/// chance be just that of one other edition.
+/// After a cut in a sound image, a refusal has to offer the true edition.
 fn repaired(disk: &Disk, cut: &str) -> Contents {
-    if let Err(reason) = sample::open(disk.clone()).check_known() {
-        let mut offered = reason.message().split(' ').map(|word| word.trim_end_matches(','));
-        assert!(offered.any(|word| word == "cs1550:a"), "{cut}: {reason}");
-    }
-    repaired_after_damage(disk, cut)
+    repaired_if_offered(disk, cut, |edition| edition == "a")
 }
 
+/// A damaged bitmap can by chance be just what one other edition would have.
 fn repaired_after_damage(disk: &Disk, cut: &str) -> Contents {
-    // A bitmap with one mark too many can be just what another CS1550 edition would have.
+    repaired_if_offered(disk, cut, |_| true)
+}
+
+/// If the image is refused, the refusal has to offer a CS1550 edition that `is_wanted`.
+fn repaired_if_offered(disk: &Disk, cut: &str, is_wanted: fn(&str) -> bool) -> Contents {
     let reason = sample::open(disk.clone()).check_known().err();
     let forced = reason.map(|reason| {
+        let words = reason.message().split([' ', ',']);
+        let mut editions = words.filter_map(|word| word.strip_prefix("cs1550:"));
         assert!(reason.message().contains("--type cs1550:"), "{cut}: {reason}");
+        assert!(editions.any(is_wanted), "{cut}: {reason}");
         REFUSALS.set(REFUSALS.get() + 1);
         "cs1550:a".parse().unwrap()
     });
